@@ -1,0 +1,48 @@
+"""Position, clock bias and velocity from times of arrival and Doppler: fast, differentiable, and honest about failure."""
+
+from ._analysis.forward import crlb, jacobian, predict, simulate
+from ._problem.custom import Custom
+from ._problem.earth import SPEED_OF_LIGHT
+from ._problem.geodesy import ecef_to_enu, ecef_to_geodetic, enu_rotation, enu_to_ecef, geodetic_to_ecef
+from ._problem.kinds import Altitude, Azimuth, Elevation, Range, RangeDifference, RangeRate, RangeRateDifference
+from ._problem.losses import Cauchy, Huber
+from ._problem.doppler import doppler_to_range_rate
+from ._problem.model import Model
+from ._problem.prior import Prior
+from ._problem.state import State, Stations
+from ._solver.fix import Covariance, Fix, Status
+from ._solver.solve import solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SPEED_OF_LIGHT",
+    "Altitude",
+    "Azimuth",
+    "Cauchy",
+    "Covariance",
+    "Custom",
+    "Elevation",
+    "Fix",
+    "Huber",
+    "Model",
+    "Prior",
+    "Range",
+    "RangeDifference",
+    "RangeRate",
+    "RangeRateDifference",
+    "State",
+    "Stations",
+    "Status",
+    "crlb",
+    "doppler_to_range_rate",
+    "ecef_to_enu",
+    "ecef_to_geodetic",
+    "enu_rotation",
+    "enu_to_ecef",
+    "geodetic_to_ecef",
+    "jacobian",
+    "predict",
+    "simulate",
+    "solve",
+]

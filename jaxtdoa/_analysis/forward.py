@@ -1,0 +1,130 @@
+"""The model run forwards: what a known target would give, and how well it could be found."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._arrays import common_batch
+from .._batch import Operand, lane_count, per_target
+from .._problem.model import Model
+from .._problem.state import State
+from .._problem.vector import total
+from .._solver.fix import Covariance
+from .._solver.kernel import report_covariance
+from .._solver.linalg import across
+from .._solver.normal import invert_normal, linearise, unknown_parts
+from .._solver.problem import Problem, Unknowns, in_dtype, pack, pack_state, to_unknowns
+from .._solver.rows import Site, as_observed, design_row, predicted, scan_sites, stacked, wrapped
+from .._solver.tile import Tile, by_channel, place_stations, screen
+
+Observations = list[Float[Array, "*targets observations"]]
+
+
+class _Scene(NamedTuple):
+    problem: Problem
+    state: dict[str, Any]
+
+
+def predict(model: Model, state: State) -> Observations:
+    """The exact observations of `state`, as `solve` takes them. A missing station's are NaN."""
+    return per_target(_predict, _scene(model, state))
+
+
+def simulate(key: PRNGKeyArray, model: Model, state: State) -> Observations:
+    """Observations of `state` with the model's noise. Each target gets its own draw, of the stations' errors too."""
+    scene = _scene(model, state)
+    layout = scene.problem.layout
+    batch = common_batch({leaf.name: (leaf.array.shape, leaf.rank) for leaf in jax.tree.leaves(scene)})
+    rows = sum(map(layout.rows, range(len(layout.channels))))
+    noise_key, station_key = jax.random.split(key)
+    noise, errors = Operand("noise", jax.random.normal(noise_key, (*batch, rows), layout.dtype), 1), None
+    if model.stations.position_sigma is not None:
+        shape = (*batch, layout.stations, layout.dimension)
+        errors = Operand("errors", jax.random.normal(station_key, shape, layout.dtype), 2)
+    return per_target(_simulate, (scene, noise, errors))
+
+
+def jacobian(model: Model, state: State) -> Float[Array, "*targets observations unknowns"]:
+    """A, eq. (19), not weighted. Its columns are position, bias, velocity, drift, as far as the model has them."""
+    return per_target(_jacobian, _scene(model, state))
+
+
+def crlb(model: Model, state: State) -> Covariance:
+    """The Cramér-Rao bound (AᵀV⁻¹A)⁻¹, eq. (28), with the model's prior if it has one.
+
+    It is NaN for an unknown that the geometry leaves undetermined, and throughout if that is the position.
+    """
+    return per_target(_crlb, _scene(model, state))
+
+
+def _scene(model: Model, state: State) -> _Scene:
+    if not isinstance(state, State):
+        raise TypeError(f"state must be a State, not {type(state).__name__}")
+    problem = pack(model, [state.position])
+    return _Scene(problem, pack_state(problem.layout, "state", state))
+
+
+def _open(scene: _Scene, lanes: int) -> tuple[Tile, Unknowns]:
+    """The tile of a scene with every measurement present, and its unknowns."""
+    layout = scene.problem.layout
+    problem, state = in_dtype(layout, scene)
+    observed = [jnp.zeros((layout.observations(index), 1), layout.dtype) for index in range(len(layout.channels))]
+    return screen(problem, observed, lanes), to_unknowns(layout, state, lanes)
+
+
+def _masked(scene: _Scene, rows: list[Array]) -> Observations:
+    """Rows as observations, with NaN for those of a missing station."""
+    known = place_stations(scene.problem)[1]
+    gaps = as_observed(scene.problem, [jnp.where(station, 0.0, jnp.nan) for station in known])
+    return [
+        jnp.where(jnp.isnan(jnp.expand_dims(gap, range(1, value.ndim - 1))), jnp.nan, value)
+        for gap, value in zip(gaps, as_observed(scene.problem, rows))
+    ]
+
+
+def _values(tile: Tile, x: Unknowns) -> list[Array]:
+    def visit(_: None, site: Site) -> tuple[None, dict[int, Array]]:
+        return None, {index: predicted(tile.problem, site, index, x) for index in site.weight}
+
+    values = scan_sites(tile, visit, None)[1]
+    return [value if offset is None else value + offset for value, offset in zip(values, tile.problem.offsets)]
+
+
+def _predict(scene: _Scene) -> Observations:
+    return _masked(scene, _values(*_open(scene, lane_count(scene))))
+
+
+def _simulate(arguments: tuple[_Scene, Array, Array | None]) -> Observations:
+    scene, noise, errors = arguments
+    tile, x = _open(scene, lane_count(arguments))
+    problem, layout = tile.problem, tile.layout
+    if errors is not None:
+        moved = problem.position + errors * jnp.atleast_2d(problem.position_sigma)[:, None]
+        tile = tile._replace(problem=problem._replace(position=moved))
+    if tile.root is None:
+        noises = [draw * sigma for draw, sigma in zip(by_channel(layout, noise), problem.sigmas)]
+    else:
+        weight = jnp.concatenate(tile.weight)
+        correlated = across(jnp.add, tile.root.columns * noise[:, None]) / jnp.where(weight > 0, weight, 1)
+        noises = by_channel(layout, jnp.where(tile.bad, jnp.nan, correlated))
+    return _masked(scene, [wrapped(problem, i, total(pair)) for i, pair in enumerate(zip(_values(tile, x), noises))])
+
+
+def _jacobian(scene: _Scene) -> Float[Array, "observations unknowns lanes"]:
+    tile, x = _open(scene, lane_count(scene))
+
+    def visit(_: None, site: Site) -> tuple[None, dict[int, Array]]:
+        rows = {index: design_row(tile.problem, site, index, x) for index in site.weight}
+        return None, {index: stacked(row, range(tile.layout.public), tile.lanes) for index, row in rows.items()}
+
+    return jnp.concatenate(_masked(scene, scan_sites(tile, visit, None)[1]))
+
+
+def _crlb(scene: _Scene) -> Covariance:
+    tile, x = _open(scene, lane_count(scene))
+    layout, finite = tile.layout, jnp.isfinite(x)
+    inverse = invert_normal(layout, linearise(tile, jnp.where(finite, x, 0), None))
+    failed = tile.bad | inverse.singular | ~finite[: layout.dimension].all(0)
+    return report_covariance(layout, inverse, unknown_parts(layout, inverse) | failed)

@@ -1,0 +1,61 @@
+"""Turning what users pass into arrays, with errors that name the argument."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+Numbers = ArrayLike | Sequence[Any]
+Shape = tuple[int, ...]
+
+
+def floats_in_place(name: str, value: Any) -> Float[Array | np.ndarray, "..."]:
+    """`value` as a float array, left on the host if it is there: a large batch is not copied."""
+    if not isinstance(value, jax.Array):
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(float).filled(np.nan)
+        try:
+            value = np.asarray(value)
+        except jax.errors.TracerArrayConversionError:
+            value = jnp.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers; pad it with NaN") from error
+    if value.dtype in (np.float32, np.float64):
+        return value
+    if not (jnp.issubdtype(value.dtype, jnp.integer) or jnp.issubdtype(value.dtype, jnp.floating)):
+        raise TypeError(f"{name} must hold real numbers, with NaN for a missing one, but its type is {value.dtype}")
+    return value.astype(float)
+
+
+def floats(name: str, value: Any) -> Float[Array, "..."]:
+    """`value` as a JAX float array."""
+    return jnp.asarray(floats_in_place(name, value))
+
+
+def optional_floats(name: str, value: Any) -> Float[Array, "..."] | None:
+    return None if value is None else floats(name, value)
+
+
+def expect(name: str, shape: Shape, core: Shape, reason: str) -> None:
+    """Raise unless `shape` ends in `core`."""
+    if len(shape) < len(core) or shape[len(shape) - len(core) :] != core:
+        wanted = ", ".join(["...", *map(str, core)])
+        raise ValueError(f"{name} has shape {shape}, but needs ({wanted}): {reason}")
+
+
+def common_batch(arguments: Mapping[str, tuple[Shape, int]]) -> Shape:
+    """The targets' shape, from each argument's shape and the number of its trailing axes that are not targets."""
+    batches = {name: shape[: len(shape) - rank] for name, (shape, rank) in arguments.items() if len(shape) > rank}
+    if len(distinct := set(batches.values())) <= 1:
+        return next(iter(distinct), ())
+    for name, batch in batches.items():
+        for other, rival in batches.items():
+            if any(a != b and 1 not in (a, b) for a, b in zip(reversed(batch), reversed(rival))):
+                raise ValueError(
+                    f"{name} has shape {arguments[name][0]} and {other} has shape {arguments[other][0]}: "
+                    f"their target axes, {batch} and {rival}, do not broadcast"
+                )
+    return np.broadcast_shapes(*distinct)

@@ -1,0 +1,6 @@
+"""Running a function of a tile of targets over any batch, on any platform. It knows nothing of positioning."""
+
+from .kernel import Outcome, lane_count
+from .primitive import Operand, per_target
+
+__all__ = ["Operand", "Outcome", "lane_count", "per_target"]

@@ -1,0 +1,65 @@
+"""All that differs by platform: how wide a tile is, how tiles are compiled, and how many threads run them."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+# A CPU tile: enough vectors to hide the latency of a square root, few enough to stay in the first-level cache.
+TILE = 64
+# A tile that is not one kernel pays a dispatch for each operation, and must be wide to make up for it.
+LOOSE_TILE = 1024
+# A tile goes on without its slowest targets once so few are left: running them again later is cheaper than waiting.
+STRAGGLERS = TILE // 8
+# Targets in one call from a host thread. The bytes bound its working memory, and keep its results in cache.
+CHUNK, CHUNK_BYTES = 8192, 2**23
+# XLA's default is 256 bits even where the processor has 512. Only an outermost `jit` takes options.
+COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+# What XLA can compile inside one kernel. Anything else it may hand to a library, and then the compilation fails.
+_INLINE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp closed_call
+    concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vjp_call div dynamic_slice
+    dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p
+    logistic lt max min mul ne neg not optimization_barrier or pad pow rem remat2 reshape rev round rsqrt scan select_n
+    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
+    xor""".split()  # noqa: SIM905
+)
+_REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
+_LIBRARY_REDUCTION = 4096  # XLA hands a reduction of this many elements to a library.
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = None
+
+
+def threads() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def fits_one_kernel(program: Jaxpr) -> bool:
+    for equation in program.eqns:
+        if equation.primitive.name in _REDUCTIONS:
+            if math.prod(getattr(equation.invars[0].aval, "shape", ())) >= _LIBRARY_REDUCTION:
+                return False
+        elif equation.primitive.name not in _INLINE:
+            return False
+        if not all(map(fits_one_kernel, jaxprs_in_params(equation.params))):
+            return False
+    return set_xla_metadata is not None
+
+
+def as_one_kernel(function: Callable[..., list[jax.Array]], *arguments: Any) -> list[jax.Array]:
+    """Call a function, asking XLA's CPU compiler to make one piece of machine code of it.
+
+    Otherwise the runtime dispatches each fused operation on its own, which is several times slower. The attribute
+    is experimental, and no result depends on it.
+    """
+    assert set_xla_metadata is not None
+    first, *rest = jax.jit(function)(*arguments)
+    marked: Any = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return [marked, *rest]

@@ -1,0 +1,103 @@
+"""Laying a flat batch out as tiles. Arrays come and go with the targets first; a shared one has a single row."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Array, Int
+
+from . import platform
+from .kernel import Kernel, Slot, Traced, trace
+
+
+class Job(NamedTuple):
+    kernel: Kernel
+    slots: tuple[Slot, ...]
+    memo: bool = False
+    """Whether the results include the kernel's memo."""
+
+    def traced(self, lanes: int | None = None) -> Traced:
+        """The kernel at some width; by default, the one that a CPU runs."""
+        default = 1 if all(slot.shared for slot in self.slots) else platform.TILE
+        return trace(self.kernel, self.slots, lanes or default)
+
+    def results(self) -> tuple[Slot, ...]:
+        traced = self.traced()
+        return traced.value + traced.memo if self.memo else traced.value
+
+
+def whole(job: Job, arrays: Sequence[Array]) -> list[Array]:
+    """The batch as one tile, as an accelerator wants it."""
+    program = jaxpr_as_fun(job.traced(max(map(len, arrays))).program)
+    results = program(jnp.int32(0), *(jnp.moveaxis(array, 0, -1) for array in arrays))
+    return [jnp.moveaxis(result, -1, 0) for result in results[: len(job.results())]]
+
+
+def tiled(job: Job, arrays: Sequence[Array], count: Int[Array, ""] | int) -> list[Array]:
+    """The first `count` targets, a tile at a time, as a CPU wants them."""
+    if not platform.fits_one_kernel(job.traced().program.jaxpr):
+        return _loose(job, arrays, count)
+    if all(slot.shared for slot in job.slots):
+        return platform.as_one_kernel(lambda arrays: whole(job, arrays), arrays)
+    return platform.as_one_kernel(lambda *arguments: _queued(job, *arguments), arrays, jnp.int32(count))
+
+
+def _blank(job: Job, size: int) -> list[Array]:
+    return [jnp.zeros((size, *slot.core), slot.dtype) for slot in job.results()]
+
+
+def _loose(job: Job, arrays: Sequence[Array], count: Int[Array, ""] | int) -> list[Array]:
+    size = max(map(len, arrays))
+    lanes = min(size, platform.LOOSE_TILE)
+
+    def run_tile(index: Array, results: list[Array]) -> list[Array]:
+        start = index * lanes  # The last tile is moved back to fit, and repeats some targets.
+        tile = [array if len(array) == 1 else lax.dynamic_slice_in_dim(array, start, lanes) for array in arrays]
+        return [lax.dynamic_update_slice_in_dim(*pair, start, 0) for pair in zip(results, whole(job, tile))]
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32((count + lanes - 1) // lanes), run_tile, _blank(job, size))
+
+
+def _queued(job: Job, arrays: Sequence[Array], count: Int[Array, ""]) -> list[Array]:
+    """Take tiles from a queue of targets. Those that a tile leaves unfinished join its end, among their like."""
+    size, lanes = max(map(len, arrays)), platform.TILE
+    program = jaxpr_as_fun(job.traced().program)
+    shared = [jnp.moveaxis(array, 0, -1) if slot.shared else None for array, slot in zip(arrays, job.slots)]
+
+    def put(array: Array, row: Array, index: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+    def lane_of(array: Array, lane: Array) -> Array:
+        return lax.dynamic_index_in_dim(array, lane, -1 % array.ndim, keepdims=False, allow_negative_indices=False)
+
+    def run_tile(carry: tuple[Array, Array, Array, Array, list[Array]]) -> tuple[Array, Array, Array, Array, list[Array]]:
+        # A pass reads `queue[head:end]`, and writes what it sets aside over `queue[:tail]`, which it has read.
+        head, end, tail, queue, results = carry
+        places = jnp.minimum(head + jnp.arange(lanes, dtype=jnp.int32), end - 1)
+        targets = lax.optimization_barrier(queue.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False))
+        tile = [
+            jnp.moveaxis(array.at[targets].get(mode="promise_in_bounds", wrap_negative_indices=False), 0, -1)
+            if lane is None
+            else lane
+            for array, lane in zip(arrays, shared)
+        ]
+        spare = jnp.where(end > lanes, jnp.int32(platform.STRAGGLERS), 0)
+        *values, finished = program(spare, *lax.optimization_barrier(tile))
+        values, finished = lax.optimization_barrier((values[: len(results)], finished))
+
+        def store(lane: Array, carry: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
+            tail, queue, results = carry
+            target = lane_of(targets, lane)
+            results = [put(result, lane_of(value, lane), target) for result, value in zip(results, values)]
+            return tail + jnp.int32(~lane_of(finished, lane)), put(queue, target, tail), results
+
+        tail, queue, results = lax.fori_loop(jnp.int32(0), jnp.minimum(lanes, end - head), store, (tail, queue, results))
+        more = head + lanes < end
+        return jnp.where(more, head + lanes, 0), jnp.where(more, end, tail), jnp.where(more, tail, 0), queue, results
+
+    zero = jnp.int32(0)
+    start = (zero, count, zero, jnp.arange(size, dtype=jnp.int32), _blank(job, size))
+    return jax.lax.while_loop(lambda carry: carry[1] > 0, run_tile, start)[-1]

@@ -1,0 +1,1 @@
+"""The description of a problem: stations, targets, measurement kinds and noise."""

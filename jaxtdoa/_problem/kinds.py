@@ -1,0 +1,174 @@
+"""The kinds of measurement. Each tells the solver what it is through a `Channel`, and through nothing else."""
+
+import abc
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from . import measurements
+from .._arrays import Numbers, floats
+from .vector import Scalar
+
+Sigma = Float[Array, ""] | Float[Array, "*targets stations"]
+
+
+class Channel(NamedTuple):
+    """All that the solver knows of a kind, apart from its arrays."""
+
+    function: Callable[..., Scalar]
+    """`function(target, station, *parameters)`, one station's value. It must be hashable: it keys compiled code."""
+    uses: tuple[str, ...] = ()
+    """The unknowns that the kind brings, beside position: "velocity", "bias", "drift"."""
+    reads_all: bool = False
+    """Whether the function also sees the unknowns that other kinds bring."""
+    groups: tuple[int, ...] | None = None
+    """Each station's clock group."""
+    per_station: bool = True
+    """False for a kind with one value for each target."""
+    reference: int | None = None
+    """For differences, the station whose value is taken off the others'."""
+    period: float | None = None
+    """Residuals wrap at this."""
+    needs_height: bool = False
+    """Whether the kind has no meaning in 2D."""
+
+
+class Kind(eqx.Module):
+    """A kind of measurement. `sigma` is one station's standard deviation: a scalar, (..., n) or (..., 1)."""
+
+    sigma: Sigma
+
+    def __init__(self, sigma: Numbers = 1.0) -> None:
+        self.sigma = floats(f"{type(self).__name__}.sigma", sigma)
+
+    @abc.abstractmethod
+    def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
+        """The kind as the solver sees it, and the parameters that its function takes."""
+
+    def _offset(self) -> Array | None:
+        """What is added to each station's value."""
+        return None
+
+
+class Range(Kind):
+    """Distance + bias + offset, in metres: a time of arrival times the speed of the signal.
+
+    Args:
+        sigma: Each station's standard deviation.
+        bias: Whether the target's clock adds an unknown bias.
+        groups: n concrete integers from 0 to k − 1, for one bias in each group of stations.
+        offset: Each station's known delay: a scalar or (..., n).
+    """
+
+    offset: Float[Array, ""] | Float[Array, "*targets stations"]
+    bias: bool = eqx.field(static=True)
+    groups: tuple[int, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self, sigma: Numbers = 1.0, bias: bool = True, groups: Numbers | None = None, offset: Numbers = 0.0
+    ) -> None:
+        super().__init__(sigma)
+        self.offset = floats("Range.offset", offset)
+        self.bias = _flag("Range.bias", bias)
+        self.groups = None if groups is None else _groups(groups)
+        if groups is not None and not bias:
+            raise ValueError("Range.groups gives each group a bias, so it needs bias=True")
+
+    def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
+        return Channel(measurements.pseudorange, ("bias",) if self.bias else (), groups=self.groups), ()
+
+    def _offset(self) -> Array | None:
+        return self.offset
+
+
+class RangeRate(Kind):
+    """How fast the distance grows, in m/s. With `drift`, the target's clock adds one unknown rate to all."""
+
+    drift: bool = eqx.field(static=True)
+
+    def __init__(self, sigma: Numbers = 1.0, drift: bool = False) -> None:
+        super().__init__(sigma)
+        self.drift = _flag("RangeRate.drift", drift)
+
+    def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
+        return Channel(measurements.pseudorange_rate, ("velocity", "drift") if self.drift else ("velocity",)), ()
+
+
+class _Difference(Kind):
+    reference: int = eqx.field(static=True)
+
+    def __init__(self, sigma: Numbers = 1.0, reference: int = 0) -> None:
+        super().__init__(sigma)
+        self.reference = whole_number(f"{type(self).__name__}.reference", reference)
+
+
+class RangeDifference(_Difference):
+    """TDOA, in metres: each distance less the `reference` station's, (..., n − 1), in station order.
+
+    `sigma` is each of the n stations' own standard deviation. The differences' correlations follow from it.
+    """
+
+    def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
+        return Channel(measurements.pseudorange, reference=self.reference), ()
+
+
+class RangeRateDifference(_Difference):
+    """FDOA, in m/s: each range rate less the `reference` station's, laid out as `RangeDifference` is."""
+
+    def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
+        return Channel(measurements.pseudorange_rate, ("velocity",), reference=self.reference), ()
+
+
+class Altitude(Kind):
+    """The target's z, or in "ecef" its height above the ellipsoid, in metres: (..., 1)."""
+
+    def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
+        return Channel(measurements.altitude, per_station=False, needs_height=True), ()
+
+
+class _Bearing(Kind):
+    def __init__(self, sigma: Numbers) -> None:  # No default: a standard deviation of one radian is never meant.
+        super().__init__(sigma)
+
+
+class Azimuth(_Bearing):
+    """atan2(Δy, Δx) from each station to the target, in radians. In "ecef", x and y are its east and north."""
+
+    def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
+        return Channel(measurements.azimuth, period=2 * math.pi), ()
+
+
+class Elevation(_Bearing):
+    """The target's angle above each station's horizon, in radians."""
+
+    def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
+        return Channel(measurements.elevation, needs_height=True), ()
+
+
+def whole_number(name: str, value: Any) -> int:
+    try:
+        return operator.index(value)
+    except TypeError as error:
+        raise TypeError(f"{name} must be a concrete integer, not {value!r}") from error
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} says whether there is such an unknown, so it must be True or False, not {value!r}")
+    return bool(value)
+
+
+def _groups(value: Numbers) -> tuple[int, ...]:
+    try:
+        groups = np.asarray(value)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError("Range.groups sets the number of unknowns, so it must be concrete, not traced") from error
+    if groups.ndim != 1 or groups.dtype.kind not in "iu" or groups.min() < 0:
+        raise ValueError(f"Range.groups must be n integers from 0 up, but is {groups.dtype} of shape {groups.shape}")
+    return tuple(groups.tolist())

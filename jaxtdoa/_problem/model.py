@@ -1,0 +1,90 @@
+"""A whole problem: stations, kinds, noise and what is known beforehand."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import Numbers, expect, optional_floats
+from .kinds import Kind
+from .prior import Prior
+from .state import Stations
+
+
+class Model(eqx.Module):
+    """What is measured, from where, and how well.
+
+    Args:
+        stations: The stations, shared or per target.
+        kinds: The kinds of measurement. Observations come in the same order.
+        covariance: The full V, (..., m, m), over all observations in the kinds' order. It replaces their sigmas.
+        static: The target is at rest, so its velocity is no unknown.
+        earth_rotation: The stations' Earth-fixed coordinates are those of the time of transmission, as GNSS gives
+            them, and are turned by the flight time. It needs the frame `"ecef"`.
+        prior: What is known of the target before the measurements.
+    """
+
+    stations: Stations
+    kinds: tuple[Kind, ...]
+    covariance: Float[Array, "*targets observations observations"] | None
+    prior: Prior | None
+    static: bool = eqx.field(static=True)
+    earth_rotation: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        stations: Stations,
+        kinds: Sequence[Kind],
+        covariance: Numbers | None = None,
+        static: bool = False,
+        earth_rotation: bool = False,
+        *,
+        prior: Prior | None = None,
+    ) -> None:
+        if not isinstance(stations, Stations):
+            raise TypeError(f"Model.stations must be a Stations, not {type(stations).__name__}")
+        kinds = (kinds,) if isinstance(kinds, Kind) else kinds
+        if not isinstance(kinds, Sequence) or not kinds or not all(isinstance(kind, Kind) for kind in kinds):
+            raise TypeError(f"Model.kinds must be a list of kinds, such as [Range(sigma=3.0)], not {kinds!r}")
+        if not isinstance(prior, Prior | None):
+            raise TypeError(f"Model.prior must be a Prior, not {type(prior).__name__}")
+        if earth_rotation and stations.frame != "ecef":
+            raise ValueError("Model.earth_rotation needs Earth-fixed stations: Stations(..., frame='ecef')")
+        self.stations = stations
+        self.kinds = tuple(kinds)
+        self.covariance = optional_floats("Model.covariance", covariance)
+        self.prior = prior
+        self.static = bool(static)
+        self.earth_rotation = bool(earth_rotation)
+        self._check_shapes()
+
+    def _check_shapes(self) -> None:
+        shape = self.stations.position.shape
+        if len(shape) < 2 or shape[-2] == 0:
+            raise ValueError(f"Stations.position has shape {shape}, but needs (..., n, d): a row for each station")
+        count, dimension = shape[-2:]
+        reason = f"Stations.position has shape {shape}"
+        observations = 0
+        for kind in self.kinds:
+            name, (channel, _) = type(kind).__name__, kind._channel()
+            rows = count if channel.per_station else 1
+            observations += rows - (channel.reference is not None)
+            _check_each(f"{name}.sigma", kind.sigma, rows, reason)
+            _check_each(f"{name}.offset", kind._offset(), rows, reason)
+            if channel.groups is not None:
+                expect(f"{name}.groups", (len(channel.groups),), (count,), reason)
+            if channel.reference is not None and (count < 2 or not -count <= channel.reference < count):
+                raise ValueError(f"{name}.reference is {channel.reference}, and needs another station, but {reason}")
+            if channel.needs_height and dimension != 3:
+                raise ValueError(f"{name} needs three axes, but {reason}")
+        _check_each("Stations.position_sigma", self.stations.position_sigma, count, reason)
+        if self.covariance is not None:
+            reason = f"the kinds give {observations} observations"
+            expect("Model.covariance", self.covariance.shape, (observations, observations), reason)
+
+
+def _check_each(name: str, value: Array | None, count: int, reason: str) -> None:
+    """Raise unless `value` has one number for each station, or one for all."""
+    if value is not None and (shape := jnp.shape(value))[-1:] not in ((), (1,)):
+        expect(name, shape, (count,), f"{reason}. One value for each target is (..., 1)")

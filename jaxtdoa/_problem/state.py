@@ -1,0 +1,87 @@
+"""Stations and targets."""
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from .._arrays import Numbers, expect, floats, optional_floats
+
+FRAMES = ("local", "ecef")
+
+
+def _check_motion(owner: str, position: Array, velocity: Array | None) -> None:
+    if position.shape[-1:] not in ((2,), (3,)):
+        raise ValueError(f"{owner}.position has shape {position.shape}, but needs (..., 2) or (..., 3)")
+    if velocity is not None:
+        expect(f"{owner}.velocity", velocity.shape, position.shape[-1:], f"the position has shape {position.shape}")
+
+
+class Stations(eqx.Module):
+    """Where the stations are, in metres, and how they move, in m/s. A station whose position is NaN is missing.
+
+    Args:
+        position: (..., n, d), with d = 2 or 3. Leading axes are targets.
+        velocity: Likewise. The stations are at rest without it.
+        position_sigma: How well each position is known, per axis, in metres: a scalar or (..., n).
+        frame: `"local"`, where z is up, or `"ecef"`, the Earth-fixed axes of WGS84.
+    """
+
+    position: Float[Array, "*targets stations axes"]
+    velocity: Float[Array, "*targets stations axes"] | None
+    position_sigma: Float[Array, "*targets stations"] | None
+    frame: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        position: Numbers,
+        velocity: Numbers | None = None,
+        position_sigma: Numbers | None = None,
+        frame: str = "local",
+    ) -> None:
+        self.position = floats("Stations.position", position)
+        self.velocity = optional_floats("Stations.velocity", velocity)
+        self.position_sigma = optional_floats("Stations.position_sigma", position_sigma)
+        self.frame = frame
+        _check_motion("Stations", self.position, self.velocity)
+        if self.velocity is not None:
+            reason = f"the position has shape {self.position.shape}"
+            expect("Stations.velocity", self.velocity.shape, self.position.shape[-2:], reason)
+        if frame not in FRAMES:
+            raise ValueError(f"Stations.frame must be 'local' or 'ecef', not {frame!r}")
+        if frame == "ecef":
+            expect("Stations.position", self.position.shape, (3,), "the frame 'ecef' has three axes")
+
+
+class State(eqx.Module):
+    """A target, or a batch of them. As an input, a part left out is zero.
+
+    Args:
+        position: (..., d), in metres.
+        velocity: (..., d), in m/s.
+        bias: (...), the clock's error in metres; (..., k) with k clock groups.
+        drift: (...), the rate of the clock's error, in m/s.
+    """
+
+    position: Float[Array, "*targets axes"]
+    velocity: Float[Array, "*targets axes"] | None
+    bias: Float[Array, "*targets"] | Float[Array, "*targets groups"] | None
+    drift: Float[Array, "*targets"] | None
+
+    def __init__(
+        self,
+        position: Numbers,
+        velocity: Numbers | None = None,
+        bias: Numbers | None = None,
+        drift: Numbers | None = None,
+    ) -> None:
+        self.position = floats("State.position", position)
+        self.velocity = optional_floats("State.velocity", velocity)
+        self.bias = optional_floats("State.bias", bias)
+        self.drift = optional_floats("State.drift", drift)
+        _check_motion("State", self.position, self.velocity)
+
+
+def state_as_given(position: Array, velocity: Array | None, bias: Array | None, drift: Array | None) -> State:
+    """A `State` with no checks, for the solver, whose arrays have the targets last."""
+    state = object.__new__(State)
+    state.__dict__.update(position=position, velocity=velocity, bias=bias, drift=drift)
+    return state

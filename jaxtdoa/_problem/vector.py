@@ -1,0 +1,76 @@
+"""Vectors held by component. XLA fuses and vectorises that across targets; it does neither for a 3-long axis."""
+
+import functools
+import operator
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Scalar = Float[Array, "*lanes"]
+
+
+def total(terms: Iterable[Any]) -> Array:
+    """A sum with no leading zero, which would cost an addition."""
+    return functools.reduce(operator.add, terms)
+
+
+class Vector:
+    """Two or three components, each an array over targets."""
+
+    def __init__(self, components: Iterable[Any]) -> None:
+        self.components: tuple[Scalar, ...] = tuple(components)
+
+    def __iter__(self) -> Iterator[Scalar]:
+        return iter(self.components)
+
+    def __getitem__(self, axis: int) -> Scalar:
+        return self.components[axis]
+
+    def __add__(self, other: "Vector") -> "Vector":
+        return Vector(map(operator.add, self, other))
+
+    def __sub__(self, other: "Vector") -> "Vector":
+        return Vector(map(operator.sub, self, other))
+
+    def __mul__(self, factor: Scalar | float) -> "Vector":
+        return Vector(component * factor for component in self)
+
+
+def dot(a: Iterable[Scalar], b: Iterable[Scalar]) -> Scalar:
+    return total(map(operator.mul, a, b))
+
+
+@jax.custom_jvp
+def _root(square: Scalar) -> tuple[Scalar, Scalar]:
+    """√square and its reciprocal. At zero both are zero, with zero slope, so a target may sit on a station."""
+    least = float(jnp.finfo(square.dtype).tiny) ** 0.25  # The reciprocal's cube must not overflow.
+    vanishes = square < least**2
+    root = jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
+    return root, jnp.where(vanishes, 0, 1 / jnp.maximum(root, least))
+
+
+@_root.defjvp
+def _root_slope(primals: tuple[Scalar], tangents: tuple[Scalar]) -> tuple[tuple[Scalar, Scalar], tuple[Scalar, Scalar]]:
+    # One square root and one division serve a station's values and all their derivatives.
+    root, reciprocal = _root(*primals)
+    return (root, reciprocal), (tangents[0] * (0.5 * reciprocal), tangents[0] * (-0.5 * reciprocal**3))
+
+
+def norm(vector: Vector) -> Scalar:
+    return _root(dot(vector, vector))[0]
+
+
+def reciprocal_norm(vector: Vector) -> Scalar:
+    return _root(dot(vector, vector))[1]
+
+
+def unit(vector: Vector) -> Vector:
+    return vector * reciprocal_norm(vector)
+
+
+def angle(y: Scalar, x: Scalar) -> Scalar:
+    """atan2, with a finite slope at the origin."""
+    return jnp.arctan2(y, jnp.where((x == 0) & (y == 0), 1, x))

@@ -1,0 +1,119 @@
+"""Starts from ranges or their differences, by squaring them (after Bancroft).
+
+About the stations' weighted centroid, and with the ranges' mean taken off, the squared equations are linear in
+(L, S), and |L|² − S² is known. The linear system's weakest direction is left open, which covers coplanar stations and
+equal ranges. The quadratic then gives two points along it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.lax import optimization_barrier as barrier
+from jaxtyping import Array, Float
+
+from .._problem.measurements import pseudorange
+from .._problem.vector import Scalar, Vector, dot, norm, reciprocal_norm
+from .layout import Layout
+from .linalg import Column, Matrix, across, invert, largest_column, rank_tolerance, reciprocal, times, trace
+from .tile import Mask, Tile
+
+# The form is trusted when the data spread over 10 sigma or more in every direction but the weakest.
+LEAST_INFORMATION = 100.0
+
+
+class Roots(NamedTuple):
+    first: Float[Array, "axes lanes"]
+    second: Float[Array, "axes lanes"]
+    usable: Mask
+    """Whether every good fit lies near the line through the two."""
+    separation: Scalar
+    """How far apart they are, as a chi2 of the linear system."""
+
+
+def ranging_channel(layout: Layout) -> int | None:
+    return next((index for index, channel in enumerate(layout.channels) if channel.function is pseudorange), None)
+
+
+def weighted_mean(points: Float[Array, "stations size lanes"], weight: Float[Array, "stations lanes"]) -> Column:
+    mass = across(jnp.add, weight)
+    zero = jnp.zeros((points.shape[1], weight.shape[-1]), weight.dtype)
+    summed = lax.scan(lambda summed, pair: (summed + pair[0] * pair[1], None), zero, (points, weight))[0]
+    return barrier(summed * reciprocal(mass, mass > 0))
+
+
+def weakest_direction(scatter: Matrix) -> Column:
+    """Of a positive semi-definite matrix with a trace of 1."""
+    identity = jnp.eye(len(scatter), dtype=scatter.dtype)[..., None]
+    inverse = invert(scatter + rank_tolerance(scatter.dtype) * identity, jnp.zeros_like(scatter[0]))
+    direction, largest = largest_column(inverse, len(scatter))
+    direction = times(inverse, direction / largest)
+    return barrier(direction * reciprocal_norm(Vector(direction)))
+
+
+def solve_squared(tile: Tile, index: int) -> Roots:
+    layout, stations, ranges = tile.layout, tile.problem.position, tile.observed[index]
+    dimension, biased = layout.dimension, bool(layout.sees(index, "bias")) or index in layout.hidden
+    weight = _largest_group(layout, index, tile.weight[index]) ** 2
+    mass = across(jnp.add, weight)
+    centre = weighted_mean(stations, weight)
+    level = weighted_mean(ranges[:, None], weight)[0] if biased else 0.0
+
+    def add(sums: tuple[Matrix, Column, Scalar], row: tuple[Array, ...]) -> tuple[tuple[Matrix, Column, Scalar], None]:
+        station, distance, weight = row
+        p, rho = barrier((station - centre, distance - level))
+        q, square = barrier((jnp.concatenate([p, rho[None]]) if biased else p, weight * (dot(p, p) - rho**2)))
+        return (sums[0] + (weight * q)[:, None] * q, sums[1] + q * (square / 2), sums[2] - square), None
+
+    zeros = jnp.zeros((dimension + biased,) * 2 + (tile.lanes,), layout.dtype)
+    (matrix, right, interval), _ = lax.scan(add, (zeros, zeros[0], zeros[0, 0]), (stations, ranges, weight))
+    size = barrier(trace(matrix))
+    per_size, per_mass = reciprocal(size, size > 0), reciprocal(mass, mass > 0)
+    matrix, right = barrier((matrix * per_size, right * per_size))
+
+    # The best solutions, for each value along the weakest direction, lie on the line `origin + t along`.
+    weakest = weakest_direction(matrix)
+    tolerance = rank_tolerance(layout.dtype)
+    inverse = invert(matrix + weakest[:, None] * weakest, jnp.zeros_like(right))
+    origin, along = times(inverse, right), times(inverse, weakest)
+    stiffness = barrier(dot(along, times(matrix, along)) - tolerance)
+
+    def lorentz(a: Column, b: Column) -> Scalar:
+        return dot(a[:dimension], b[:dimension]) - (a[-1] * b[-1] if biased else 0)
+
+    a, b, c = barrier((lorentz(along, along), lorentz(origin, along), lorentz(origin, origin) - interval * per_mass))
+    real = b * b >= a * c
+    # Complex roots give starts as far apart as their imaginary parts: midway there may be a saddle, which would hold.
+    q = barrier(-b - jnp.where(b < 0, -1, 1) * jnp.sqrt(jnp.abs(b * b - a * c)))
+    t = barrier(jnp.stack([jnp.where(real, c / q, -(2 * b + q) / a), q / a]))
+    t = jnp.where(jnp.isfinite(t), t, 0)
+    points = barrier(origin + t[:, None] * along)
+
+    # An error in a range enters its squared equation multiplied by that range.
+    spread = jnp.sqrt(size * per_mass)
+    reach = barrier(norm(Vector(points.swapaxes(0, 1)[:dimension])) + 2 * spread)
+    misfit = jnp.abs(t * stiffness - dot(along, weakest) * dot(origin, weakest)) / reach
+    misfit = jnp.where(points[:, -1] < 0, jnp.inf, misfit) if biased else misfit  # It needs negative distances.
+    swap = barrier(misfit[1] < misfit[0])
+    first, second = (centre + jnp.where(swap, points[1 - k, :dimension], points[k, :dimension]) for k in (0, 1))
+    looseness = trace(inverse)
+    usable = (looseness > 0) & (looseness * tolerance < 1e-2) & (size > LEAST_INFORMATION * looseness)
+    usable &= _full_rank(inverse)
+    separation = ((t[0] - t[1]) / jnp.maximum(reach[0], reach[1])) ** 2 * stiffness * size
+    return barrier(Roots(first, second, usable, jnp.where(real & usable, separation, 0)))
+
+
+def _full_rank(inverse: Matrix) -> Mask:
+    return jnp.stack([inverse[index, index] > 0 for index in range(len(inverse))]).all(0)
+
+
+def _largest_group(layout: Layout, index: int, weight: Array) -> Array:
+    """The weights of the clock group with the most ranges: the form has room for one bias."""
+    if layout.groups is None or not layout.sees(index, "bias"):
+        return weight
+    groups = jnp.asarray(layout.groups, jnp.int32)[:, None]
+    counts = [across(jnp.add, jnp.int32((weight > 0) & (groups == group))) for group in range(max(layout.groups) + 1)]
+    largest, most = jnp.zeros_like(counts[0]), counts[0]
+    for group, count in enumerate(counts):
+        largest, most = jnp.where(count > most, group, largest), jnp.maximum(count, most)
+    return jnp.where(groups == largest, weight, 0)

@@ -1,0 +1,98 @@
+"""The static shape of a problem: which unknowns it has, and where each stands."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._problem.kinds import Channel
+from .._problem.vector import total
+
+PARTS = ("position", "bias", "velocity", "drift")  # The order of eq. (20).
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The unknowns are the parts of a `State`, then one hidden offset for each kind of differences.
+
+    Differences are solved as what they were made from: every station's value plus a common unknown, with the
+    reference's observed as zero. That is the same estimate, and its noise is independent whichever stations are missing.
+    """
+
+    dimension: int
+    stations: int
+    channels: tuple[Channel, ...]
+    frame: str
+    static: bool
+    earth_rotation: bool
+    dtype: np.dtype
+    resolution: float
+    """The machine epsilon of the coarsest input."""
+
+    @cached_property
+    def groups(self) -> tuple[int, ...] | None:
+        distinct = {channel.groups for channel in self.channels if channel.groups is not None}
+        if len(distinct) > 1:
+            raise ValueError("Range.groups must be the same in every kind of a model, as they share the biases")
+        return next(iter(distinct), None)
+
+    @cached_property
+    def parts(self) -> dict[str, range]:
+        """The columns of each part of a `State`; empty for one that the model lacks."""
+        used = {"position"}.union(*(channel.uses for channel in self.channels))
+        sizes = (self.dimension, max(self.groups or [0]) + 1, 0 if self.static else self.dimension, 1)
+        parts, start = {}, 0
+        for name, size in zip(PARTS, sizes):
+            parts[name] = range(start, start + size * (name in used))
+            start = parts[name].stop
+        return parts
+
+    @cached_property
+    def public(self) -> int:
+        """How many unknowns users see."""
+        return self.parts["drift"].stop
+
+    @cached_property
+    def hidden(self) -> dict[int, int]:
+        """The column of the hidden offset, by channel."""
+        differenced = [index for index, channel in enumerate(self.channels) if channel.reference is not None]
+        return {index: self.public + place for place, index in enumerate(differenced)}
+
+    @cached_property
+    def size(self) -> int:
+        """How many unknowns there are. It is also the column of a row's residual."""
+        return self.public + len(self.hidden)
+
+    @cached_property
+    def order(self) -> tuple[int, ...]:
+        """The order of elimination. Position comes last, so that its rank is judged with all else accounted for."""
+        parts = self.parts
+        return (*parts["velocity"], *parts["drift"], *reversed(self.hidden.values()), *parts["bias"], *parts["position"])
+
+    def rows(self, index: int) -> int:
+        """How many rows a channel has, counting the reference of differences."""
+        return self.stations if self.channels[index].per_station else 1
+
+    def reference(self, index: int) -> int | None:
+        reference = self.channels[index].reference
+        return None if reference is None else reference % self.stations
+
+    def observations(self, index: int) -> int:
+        return self.rows(index) - (index in self.hidden)
+
+    def sees(self, index: int, part: str) -> range:
+        """The columns of a part that a channel's function depends on."""
+        channel = self.channels[index]
+        return self.parts[part] if part == "position" or channel.reads_all or part in channel.uses else range(0)
+
+    def pooled(self, sizes: Sequence[Array]) -> list[Array]:
+        """One size for each unknown, with a vector's axes sharing their sum, so that turning the axes changes nothing."""
+        result = list(sizes)
+        for columns in (self.parts["position"], self.parts["velocity"]):
+            if columns:
+                result[columns.start : columns.stop] = [total(sizes[column] for column in columns)] * len(columns)
+        return result

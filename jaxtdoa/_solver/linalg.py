@@ -1,0 +1,153 @@
+"""Small linear algebra, elementwise along the lanes. No LAPACK: a call for each target costs more than the work.
+
+The barriers make XLA store a value that is used many times. Left alone, it computes the value again in each use.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.lax import optimization_barrier as barrier
+from jaxtyping import Array, Bool, Float
+
+from .._problem.vector import Scalar, total
+
+Matrix = Float[Array, "size size lanes"]
+Column = Float[Array, "size lanes"]
+Triangle = list[Float[Array, "rest lanes"]]
+"""A symmetric matrix as its rows from the diagonal on, each with the right-hand side's entry at its end."""
+
+UNROLLED_ROWS = 16  # Beyond this, a loop compiles faster and runs as fast.
+
+
+def rank_tolerance(dtype: Any) -> float:
+    """Information below this share of its block's total is rounding: 3e-13 in float64, 3e-6 in float32."""
+    return float(jnp.finfo(dtype).eps) ** 0.8
+
+
+def reciprocal(value: Array, valid: Bool[Array, "..."]) -> Array:
+    """1 / value, and zero with zero slope where it is not valid."""
+    return barrier(jnp.where(valid, 1 / jnp.where(valid, value, 1), 0))
+
+
+def across(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
+    """Reduce the first axis. A large `reduce` would go to a library, which one kernel cannot hold."""
+    if len(rows) <= UNROLLED_ROWS:
+        return functools.reduce(combine, (rows[index] for index in range(len(rows))))
+    return lax.scan(lambda result, row: (combine(result, row), None), rows[0], rows[1:])[0]
+
+
+class Factor(NamedTuple):
+    """N = UᵀD⁻¹U, with U in `rows` and D its diagonal. A pivot that is mere rounding has a reciprocal of zero."""
+
+    rows: Triangle
+    reciprocals: list[Scalar]
+
+
+def reduced(matrix: Triangle, done: Factor) -> Triangle:
+    """The rows that remain once those of `done` are eliminated: the Schur complement."""
+    first = len(done.rows)
+    return barrier([_less(row, index, done) for index, row in enumerate(matrix[first:], first)])
+
+
+def factor(matrix: Triangle, floors: Sequence[Scalar], damping: Scalar | float = 0.0) -> Factor:
+    """Eliminate one leading unknown for each of `floors`, the least pivots that count."""
+    done = Factor([], [])
+    for index, (row, floor) in enumerate(zip(matrix, floors)):
+        row = barrier(_less(row, index, done))
+        pivot = row[0] + damping
+        done = Factor([*done.rows, row], [*done.reciprocals, reciprocal(pivot, pivot > floor)])
+    return done
+
+
+def _less(row: Array, index: int, done: Factor) -> Array:
+    for above, (other, scale) in enumerate(zip(*done)):
+        row = row - (other[index - above] * scale) * other[index - above :]
+    return row
+
+
+def substitute(done: Factor) -> list[Scalar]:
+    """The solution for the right-hand side that was eliminated along with the matrix."""
+    solution: list[Scalar] = []
+    for row, scale in reversed(list(zip(*done))):
+        rest = total([row[-1], *(-row[place] * value for place, value in enumerate(solution, 1))])
+        solution.insert(0, barrier(rest * scale))
+    return solution
+
+
+def quadratic_form(matrix: Triangle, vector: Sequence[Scalar] | Column) -> Scalar:
+    return total(
+        (1 if i == j else 2) * row[j - i] * vector[i] * vector[j]
+        for i, row in enumerate(matrix)
+        for j in range(i, len(matrix))
+    )
+
+
+def times(matrix: Matrix, vector: Column) -> Column:
+    return barrier(total(matrix[:, index] * vector[index] for index in range(len(vector))))
+
+
+def diagonal(matrix: Float[Array, "size columns lanes"]) -> Column:
+    return lax.slice_in_dim(matrix.reshape(-1, matrix.shape[-1]), 0, None, matrix.shape[1] + 1)
+
+
+def trace(matrix: Matrix) -> Scalar:
+    return total(matrix[index, index] for index in range(len(matrix)))
+
+
+def largest_column(matrix: Matrix, among: int) -> tuple[Column, Scalar]:
+    """The column with the largest diagonal entry among the first few, and that entry."""
+    column, largest = matrix[:, 0], matrix[0, 0]
+    for index in range(1, among):
+        larger = matrix[index, index] > largest
+        column, largest = jnp.where(larger, matrix[:, index], column), jnp.maximum(matrix[index, index], largest)
+    return barrier((column, largest))
+
+
+def invert(matrix: Matrix, floors: Column) -> Matrix:
+    """Gauss-Jordan without exchanges. An unknown whose pivot is no larger in size than its floor is held at zero."""
+    places = jnp.arange(len(matrix), dtype=jnp.uint32)[:, None]
+
+    def sweep(matrix: Matrix, pivot: tuple[Array, Scalar]) -> tuple[Matrix, None]:
+        index, floor = pivot
+        row, column = barrier((matrix[index], matrix[:, index]))
+        scale, here = reciprocal(row[index], jnp.abs(row[index]) > floor), places == index
+        row, column = barrier((jnp.where(here, 1, row) * scale, jnp.where(here, -1, column)))
+        return jnp.where(here | here[:, None], 0, matrix) - column[:, None] * row, None
+
+    return lax.scan(sweep, matrix, (jnp.arange(len(matrix), dtype=jnp.uint32), floors))[0]
+
+
+class Root(NamedTuple):
+    """The lower Cholesky factor of a correlation matrix, by columns. Its size is no bar to compiling."""
+
+    columns: Matrix
+    reciprocals: Column
+    """Of the diagonal; zero where the matrix is not positive definite."""
+
+
+def cholesky(matrix: Matrix) -> Root:
+    places = jnp.arange(len(matrix), dtype=jnp.uint32)[:, None]
+
+    def eliminate(rest: Matrix, index: Array) -> tuple[Matrix, tuple[Column, Scalar]]:
+        row = barrier(rest[index])
+        positive = row[index] > rank_tolerance(matrix.dtype)
+        scale = reciprocal(jnp.sqrt(jnp.where(positive, row[index], 1)), positive)
+        column = barrier(jnp.where(places >= index, row * scale, 0))
+        return rest - column[:, None] * column, (column, scale)
+
+    return Root(*lax.scan(eliminate, matrix, jnp.arange(len(matrix), dtype=jnp.uint32))[1])
+
+
+def decorrelate(root: Root, rows: Float[Array, "size columns lanes"]) -> Float[Array, "size columns lanes"]:
+    """L⁻¹ times `rows`."""
+
+    def eliminate(rest: Array, pivot: tuple[Array, Column, Scalar]) -> tuple[Array, Array]:
+        index, column, scale = pivot
+        row = barrier(rest[index] * scale)
+        return rest - column[:, None] * row, row
+
+    rows = jnp.broadcast_to(rows, jnp.broadcast_shapes(rows.shape, root.reciprocals.shape[-1:]))
+    return lax.scan(eliminate, rows, (jnp.arange(len(rows), dtype=jnp.uint32), *root))[1]

@@ -1,0 +1,113 @@
+"""The normal equations of (26), and the covariance (28) with what they leave undetermined."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import optimization_barrier as barrier
+from jaxtyping import Array, Bool, Int
+
+from .._problem.losses import Loss
+from .._problem.vector import Scalar, total
+from .layout import Layout
+from .linalg import Column, Factor, Matrix, Triangle, factor, rank_tolerance, reduced
+from .problem import Unknowns
+from .rows import Row, stacked
+from .tile import Mask, Tile
+from .whiten import fold
+
+
+class Normal(NamedTuple):
+    rows: Triangle
+    """AᵀV⁻¹A beside AᵀV⁻¹b, in the order of elimination."""
+    cost: Scalar
+    """What is minimised: chi2, or the sum of a robust loss."""
+    chi2: Scalar
+
+    @staticmethod
+    def zero(tile: Tile) -> "Normal":
+        size, dtype = tile.layout.size, tile.layout.dtype
+        rows = [jnp.zeros((size + 1 - place, tile.lanes), dtype) for place in range(size)]
+        return Normal(rows, jnp.zeros(tile.lanes, dtype), jnp.zeros(tile.lanes, dtype))
+
+
+def linearise(tile: Tile, x: Unknowns, loss: Loss | None) -> Normal:
+    layout = tile.layout
+    columns = (*layout.order, layout.size)
+
+    def add(normal: Normal, rows: list[Row], loss: Loss | None) -> Normal:
+        sums, cost, chi2 = list(normal.rows), normal.cost, normal.chi2
+        for row in rows:
+            first = min(place for place, column in enumerate(columns) if column in row)
+            entries = barrier(stacked(row, columns[first:], tile.lanes))
+            square = entries[-1] ** 2
+            own_cost, weight = (square, 1) if loss is None else barrier(loss._weigh(entries[-1]))
+            for place, column in enumerate(layout.order):
+                if column in row:
+                    sums[place] += (entries[place - first] * weight) * entries[place - first :]
+            cost, chi2 = cost + own_cost, chi2 + square
+        return Normal(sums, cost, chi2)
+
+    normal = fold(tile, x, loss, add, Normal.zero(tile))
+    return normal if loss is not None else normal._replace(cost=normal.chi2)
+
+
+def scales(layout: Layout, normal: Normal) -> list[Scalar]:
+    """What each unknown's information is measured against, by column."""
+    return layout.pooled([normal.rows[layout.order.index(column)][0] for column in range(layout.size)])
+
+
+def eliminate(layout: Layout, normal: Normal, damping: Scalar | float = 0.0) -> tuple[Factor, Triangle]:
+    """Factor the equations, with `damping` on the position alone. Also give the position's own information."""
+    sizes, others = scales(layout, normal), layout.size - layout.dimension
+    floors = [sizes[column] * rank_tolerance(layout.dtype) for column in layout.order]
+    first = factor(normal.rows, floors[:others])
+    information = reduced(normal.rows, first)
+    last = factor(information, floors[others:], damping)
+    return Factor(first.rows + last.rows, first.reciprocals + last.reciprocals), information
+
+
+class Inverse(NamedTuple):
+    covariance: Matrix
+    """Finite, and right for the unknowns that are determined."""
+    undetermined: Bool[Array, "unknowns lanes"]
+    rank: Int[Array, " lanes"]
+    other_rank: Int[Array, " lanes"]
+    """How many measurements the unknowns beside position take up."""
+    singular: Mask
+    """The position is undetermined in some direction."""
+
+
+def invert_normal(layout: Layout, normal: Normal) -> Inverse:
+    """The inverse is a sum over directions with independent errors. One whose variance is 1 / rounding is null."""
+    done, _ = eliminate(layout, normal)
+    sizes, tolerance = scales(layout, normal), rank_tolerance(layout.dtype)
+    size = barrier(jnp.stack(sizes))
+    directions: list[Column] = []
+    for place, column in enumerate(layout.order):
+        start = np.eye(layout.size, dtype=layout.dtype)[column, :, None]
+        earlier = (z * (row[place - k] * scale) for k, (z, row, scale) in enumerate(zip(directions, *done)))
+        directions.append(barrier(total([jnp.broadcast_to(start, size.shape), *(-term for term in earlier)])))
+    z, variance = barrier((jnp.stack(directions), jnp.stack(done.reciprocals)))
+    length = barrier(total(z[:, column] ** 2 * size[column] for column in range(layout.size)))
+    null = barrier(~((variance > 0) & (variance * length * tolerance < 1)))
+    variance = barrier(jnp.where(null, 0, variance))
+    places = range(layout.size)
+    covariance = barrier(total((z[k][:, None] * z[k]) * variance[k] for k in places))
+    undetermined = size <= 0
+    for k in places:
+        undetermined |= null[k] & (z[k] ** 2 * size > tolerance**0.5 * length[k])
+    others = layout.size - layout.dimension
+    counts = jnp.int32(~null)
+    other_rank = total([jnp.zeros_like(counts[0]), *counts[:others]])
+    rank = total([other_rank, *counts[others:]])
+    return Inverse(covariance, barrier(undetermined), rank, other_rank, rank - other_rank < layout.dimension)
+
+
+def unknown_parts(layout: Layout, inverse: Inverse) -> Bool[Array, "unknowns lanes"]:
+    """Which unknowns to report as NaN. A velocity is known as a whole or not at all, and a position is always given."""
+    flags, velocity = list(inverse.undetermined[: layout.public]), layout.parts["velocity"]
+    flags[: layout.dimension] = [jnp.zeros_like(inverse.singular)] * layout.dimension
+    if velocity:
+        flags[velocity.start : velocity.stop] = [jnp.stack(flags[velocity.start : velocity.stop]).any(0)] * len(velocity)
+    return barrier(jnp.stack(flags))

@@ -1,0 +1,137 @@
+"""The rows of eq. (15), one station at a time: values from a kind's function, and A from `jax.jacfwd`.
+
+A loop over the stations compiles once however many there are, and keeps each station's rows in cache.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._problem.measurements import Station, Target, at_reception
+from .._problem.vector import Scalar, Vector, total
+from .layout import PARTS
+from .problem import Problem, Unknowns
+from .tile import PerRow, Tile
+
+Row = dict[int, Scalar]
+"""The entries that are not always zero, by column. The column after the last unknown is the residual."""
+Carry = TypeVar("Carry")
+
+
+class Site(NamedTuple):
+    """One station and its measurements, by channel. The kinds that need no station share a site with none."""
+
+    observed: dict[int, Scalar]
+    weight: dict[int, Scalar]
+    position: Float[Array, "axes lanes"] | None = None
+    velocity: Float[Array, "axes lanes"] | None = None
+    position_sigma: Scalar | None = None
+    group: Int[Array, ""] | None = None
+
+
+def scan_sites(
+    tile: Tile, visit: Callable[[Carry, Site], tuple[Carry, dict[int, Any]]], carry: Carry
+) -> tuple[Carry, list[Any]]:
+    """Visit each site. What `visit` gives for each channel comes back stacked over that channel's rows."""
+    problem, layout = tile.problem, tile.layout
+
+    def site(per_station: bool) -> Site:
+        chosen = [index for index, channel in enumerate(layout.channels) if channel.per_station == per_station]
+        return Site({index: tile.observed[index] for index in chosen}, {index: tile.weight[index] for index in chosen})
+
+    results: dict[int, Any] = {}
+    stations, spread = site(True), problem.position_sigma
+    if stations.weight:
+        stations = stations._replace(
+            position=problem.position,
+            velocity=problem.velocity,
+            position_sigma=None if spread is None else jnp.broadcast_to(spread, (layout.stations, spread.shape[-1])),
+            group=None if layout.groups is None else jnp.asarray(np.int32(layout.groups)),
+        )
+    for sites in (stations, site(False)):
+        if sites.weight:
+            carry, stacked = jax.lax.scan(visit, carry, sites)
+            results |= stacked
+    return carry, [results[index] for index in sorted(results)]
+
+
+def predicted(problem: Problem, site: Site, index: int, x: Sequence[Scalar] | Unknowns) -> Scalar:
+    """A channel's value at one site."""
+    layout = problem.layout
+    zero = jnp.zeros(1, layout.dtype)
+    position, biases, velocity, drift = ([x[column] for column in layout.sees(index, part)] for part in PARTS)
+    if site.group is not None:
+        biases = [jnp.where(site.group == group, bias, 0) for group, bias in enumerate(biases)]
+    rest = [zero] * layout.dimension
+    target = Target(Vector(position), Vector(velocity or rest), total(biases or [zero]), total(drift or [zero]))
+    station = Station(*(Vector(rest if part is None else part) for part in site[2:4]), layout.frame)
+    if layout.earth_rotation and site.position is not None:
+        station = at_reception(target, station)
+    value = layout.channels[index].function(target, station, *problem.parameters[index])
+    return value + x[layout.hidden[index]] if index in layout.hidden else value
+
+
+def wrapped(problem: Problem, index: int, difference: Scalar) -> Scalar:
+    period = problem.layout.channels[index].period
+    return difference if period is None else difference - period * jnp.round(difference / period)
+
+
+def residual(problem: Problem, site: Site, index: int, x: Sequence[Scalar] | Unknowns) -> Scalar:
+    return wrapped(problem, index, site.observed[index] - predicted(problem, site, index, x))
+
+
+def slopes(function: Callable[[list[Scalar]], Scalar], point: Sequence[Scalar] | Array, columns: Sequence[int]) -> Row:
+    """Partial derivatives, each from its own `jacfwd`, so that JAX drops the terms that it knows are zero.
+
+    Targets are independent, so one nudge shared by all the lanes gives each its own derivative.
+    """
+    values = list(point)
+
+    def nudged(nudge: Array, column: int) -> Scalar:
+        return function([value + nudge if place == column else value for place, value in enumerate(values)])
+
+    return {column: jax.jacfwd(nudged)(jnp.zeros((), values[0].dtype), column) for column in columns}
+
+
+def design_row(problem: Problem, site: Site, index: int, x: Unknowns) -> Row:
+    """One row of A, eq. (19), with its residual."""
+    layout, point = problem.layout, list(x)
+    columns = [column for part in PARTS for column in layout.sees(index, part)]
+    columns += [layout.hidden[index]] if index in layout.hidden else []
+    row = slopes(lambda x: predicted(problem, site, index, x), point, columns)
+    return row | {layout.size: residual(problem, site, index, point)}
+
+
+def station_slopes(problem: Problem, site: Site, index: int, x: Unknowns) -> Row:
+    """How far a value moves when its station moves by one sigma, by axis."""
+    axes = range(problem.layout.dimension)
+    if site.position is None or site.position_sigma is None:
+        return {axis: jnp.zeros_like(x[0]) for axis in axes}
+    moved: Any = site
+    row = slopes(lambda position: predicted(problem, moved._replace(position=position), index, x), site.position, axes)
+    return {axis: slope * site.position_sigma for axis, slope in row.items()}
+
+
+def weighted(row: Row, weight: Scalar) -> Row:
+    """A row times its weight. One with no weight is zero, whatever its function gave."""
+    return {column: jnp.where(weight > 0, entry * weight, 0) for column, entry in row.items()}
+
+
+def stacked(row: Row, columns: Sequence[int], lanes: int) -> Float[Array, "columns lanes"]:
+    zero = jnp.zeros_like(next(iter(row.values())))
+    return jnp.stack([jnp.broadcast_to(row.get(column, zero), lanes) for column in columns])
+
+
+def as_observed(problem: Problem, rows: Sequence[Array], *, differenced: bool = True) -> PerRow:
+    """Each channel's rows without the reference's, which by default is taken off the others."""
+    results = list(rows)
+    for index in problem.layout.hidden:
+        reference = problem.layout.reference(index) or 0
+        before, own, after = jnp.split(rows[index], [reference, reference + 1])
+        others = jnp.concatenate([before, after])
+        results[index] = others - own if differenced else others
+    return tuple(results)

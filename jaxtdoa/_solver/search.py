@@ -1,0 +1,175 @@
+"""Trying starts one after another, and keeping the best fit and its best rival."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._problem.losses import Loss
+from .._problem.vector import Scalar
+from . import starts
+from .gauss_newton import Found, descend
+from .layout import Layout
+from .linalg import quadratic_form
+from .problem import Unknowns
+from .starts import Box, Point
+from .statistics import chi2_limit
+from .tile import Mask, Tile
+
+RIVAL_MARGIN = 9.0  # A rival fits within this of the best chi2, and lies beyond this squared Mahalanobis distance.
+SAME_COST = 1e-6  # Two costs this close are one minimum found twice, or mirror images. The first found stays.
+GROSS_CHI2 = 1e4  # Beyond this an outlier may have dragged the least-squares fix out of the robust fix's basin.
+
+
+class Guidance(NamedTuple):
+    """What the caller says about the search."""
+
+    initial: Unknowns | None
+    """NaN where it is not known."""
+    within: Box | None
+    loss: Loss | None
+    max_steps: int
+    cold: bool
+    """Whether any target may lack an initial position."""
+    partial: bool
+    """Whether `initial` leaves some unknown out."""
+
+
+class Tally(NamedTuple):
+    best: Found
+    rival: Unknowns
+    """The next best minimum that is clearly elsewhere, or NaN."""
+    rival_cost: Scalar
+    unfinished: Mask
+
+    @staticmethod
+    def of(best: Found) -> "Tally":
+        nowhere = jnp.full_like(best.x, jnp.nan)
+        return Tally(best, nowhere, jnp.full_like(best.normal.cost, jnp.inf), jnp.zeros_like(best.dropped))
+
+
+def inside(within: Box | None, x: Unknowns) -> Mask:
+    if within is None:
+        return jnp.ones(x.shape[-1], bool)
+    position = x[: len(within[0])]
+    return ((within[0] <= position) & (position <= within[1])).all(0)
+
+
+def is_elsewhere(best: Found, x: Unknowns) -> Mask:
+    return quadratic_form(best.information, x - best.x) > RIVAL_MARGIN
+
+
+def choose(mask: Mask, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, otherwise)
+
+
+def search(tile: Tile, guidance: Guidance, active: Mask, spare: Int[Array, ""]) -> Tally:
+    """The best least-squares fit, and then, from it, the best robust one."""
+    layout, initial = tile.layout, guidance.initial
+    given = jnp.zeros((layout.size, tile.lanes), layout.dtype) if initial is None else initial
+    warm = jnp.isfinite(given[: layout.dimension]).all(0) & (initial is not None)
+    settle = ~warm | guidance.partial | ~jnp.isfinite(given).all(0)
+    given = jnp.where(jnp.isfinite(given), given, 0)
+
+    def at(position: Point) -> Unknowns:
+        return jnp.concatenate([position, jnp.zeros_like(given[layout.dimension :])])
+
+    if guidance.cold:
+        plan, count = starts.prepare(tile, guidance.within, active & ~warm), tile.count()
+        
+
+        def budget(best: Found) -> Int[Array, " lanes"]:
+            bar = _bar(guidance, best)
+            wanted = plan.budget(bar, bar - RIVAL_MARGIN > chi2_limit(layout, count - best.other_rank - layout.dimension))
+            return jnp.where(warm | _underdetermined(layout, best, count), 1, wanted)
+
+        def start(index: Array, best: Found, wanted: Mask) -> tuple[Unknowns, Mask]:
+            return jnp.where(warm, given, at(plan.position(index, best.x[: layout.dimension], wanted & ~warm))), settle
+
+        plain = _explore(tile, guidance, None, start, budget, active, spare)
+    else:
+        no_bar = jnp.full(tile.lanes, jnp.inf, layout.dtype)
+        best, unfinished = descend(
+            tile, given, None, active=active, settle=settle, bar=no_bar, max_steps=guidance.max_steps, spare=spare
+        )
+        plain = Tally.of(best)._replace(unfinished=unfinished)
+    if guidance.loss is None:
+        return plain
+
+    gross = guidance.cold & ~(plain.best.normal.chi2 < GROSS_CHI2)
+    fresh = jnp.where(warm, given, jnp.where(gross, at(starts.middle(tile)), jnp.nan))
+    seeds = jnp.stack([plain.best.x, plain.rival, fresh])
+    spare -= jnp.sum(plain.unfinished, dtype=jnp.int32)
+    robust = _explore(
+        tile,
+        guidance,
+        guidance.loss,
+        lambda index, best, wanted: (seeds[index], settle & (index == len(seeds) - 1)),
+        lambda best: jnp.full(tile.lanes, len(seeds), jnp.int32),
+        active & ~plain.unfinished,
+        spare,
+    )
+    rival_cost = jnp.where(warm, jnp.inf, robust.rival_cost)
+    return robust._replace(rival_cost=rival_cost, unfinished=plain.unfinished | robust.unfinished)
+
+
+def _bar(guidance: Guidance, best: Found) -> Scalar:
+    """The cost that a candidate must stay under to matter."""
+    return jnp.where(inside(guidance.within, best.x) & ~best.dropped, best.normal.cost + RIVAL_MARGIN, jnp.inf)
+
+
+def _underdetermined(layout: Layout, best: Found, count: Int[Array, " lanes"]) -> Mask:
+    """Whether too few rows are left for a position once the other unknowns have theirs. No start can mend that."""
+    return count - best.other_rank < layout.dimension
+
+
+def _explore(
+    tile: Tile,
+    guidance: Guidance,
+    loss: Loss | None,
+    start: Callable[[Array, Found, Mask], tuple[Unknowns, Mask]],
+    budget: Callable[[Found], Int[Array, " lanes"]],
+    active: Mask,
+    spare: Int[Array, ""],
+) -> Tally:
+    def attempt(carry: tuple[Array, Mask, Tally]) -> tuple[Array, Mask, Tally]:
+        index, wanted, tally = carry
+        x, settle = start(index, tally.best, wanted)
+        found, unfinished = descend(
+            tile,
+            x,
+            loss,
+            active=wanted & jnp.isfinite(x).all(0),
+            settle=settle,
+            bar=_bar(guidance, tally.best),
+            max_steps=guidance.max_steps,
+            spare=spare - jnp.sum(tally.unfinished, dtype=jnp.int32),
+        )
+        tally = _enter(guidance.within, tally, found)
+        unfinished |= tally.unfinished
+        wanted &= (index + 1 < budget(tally.best)) & ~unfinished
+        few = jnp.sum(wanted | unfinished, dtype=jnp.int32) <= spare
+        return index + 1, wanted & ~few, tally._replace(unfinished=unfinished | (wanted & few))
+
+    tally = Tally.of(Found.none(tile))
+    return jax.lax.while_loop(lambda carry: carry[1].any(), attempt, (jnp.int32(0), active, tally))[2]
+
+
+def _enter(within: Box | None, tally: Tally, found: Found) -> Tally:
+    """Rank a new candidate: one inside the box beats one outside, and then the lower cost wins."""
+    old, new_cost = tally.best, found.normal.cost
+    valid = ~found.dropped & jnp.isfinite(new_cost)
+    old_inside, new_inside = inside(within, old.x), inside(within, found.x)
+    tie = SAME_COST * (1 + new_cost)
+    margin = jnp.where(found.converged & ~old.converged, -tie, tie)
+    wins = valid & (old.dropped | jnp.where(old_inside == new_inside, new_cost + margin < old.normal.cost, new_inside))
+    wins = jax.lax.optimization_barrier(wins)
+    best = choose(wins, found, old)
+    x, cost = choose(wins, (old.x, old.normal.cost), (found.x, new_cost))
+    standing = jnp.where(is_elsewhere(best, tally.rival), tally.rival_cost, jnp.inf)
+    standing = jnp.where(wins & (old_inside != new_inside), jnp.inf, standing)
+    contends = valid & ~old.dropped & (old_inside == new_inside) & is_elsewhere(best, x) & (cost < standing)
+    rival = jnp.where(contends, x, jnp.where(standing < jnp.inf, tally.rival, jnp.nan))
+    return Tally(best, rival, jnp.where(contends, cost, standing), tally.unfinished)

@@ -1,0 +1,104 @@
+"""Where to start, and how many starts a target deserves. Only this and the closed form know one kind from another."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.lax import optimization_barrier as barrier
+from jaxtyping import Array, Float, Int
+
+from .._problem import earth
+from .._problem.vector import Scalar, Vector, dot, reciprocal_norm, total
+from .closed_form import Roots, ranging_channel, solve_squared, weakest_direction, weighted_mean
+from .linalg import across, reciprocal, trace
+from .tile import Mask, Tile
+
+Point = Float[Array, "axes lanes"]
+Box = tuple[Point, Point]
+
+# The starts, in order: the closed form's two roots, the best fit's mirror image, the middle, then a scatter.
+MIRROR, MIDDLE = 2, 3
+# How many are tried with the closed form and without it, while the best fit is good and while it is poor.
+WITH_ROOTS, WITHOUT_ROOTS = (4, 10), (32, 96)
+# Two points that both fit within some chi2 are at most 4 times that apart. The rest is a margin for second-order terms.
+UNIQUE = 16.0
+RADII = (0.3, 30.0)  # The scatter's nearest and farthest, in multiples of the stations' spread.
+
+
+class Starts(NamedTuple):
+    tile: Tile
+    roots: Roots
+    within: Box | None
+
+    def budget(self, bar: Scalar, poor: Mask) -> Int[Array, " lanes"]:
+        """How many starts to try, given the cost that a rival must stay under."""
+        with_roots, without = (jnp.where(poor, jnp.int32(many), few) for few, many in (WITH_ROOTS, WITHOUT_ROOTS))
+        return jnp.where(self.roots.separation > UNIQUE * bar, 1, jnp.where(self.roots.usable, with_roots, without))
+
+    def position(self, index: Int[Array, ""], best: Point, wanted: Mask) -> Point:
+        root = jnp.where(index == 0, self.roots.first, self.roots.second)
+        rooted = (index < MIRROR) & self.roots.usable
+        return lax.cond(
+            (rooted | ~wanted).all(), lambda: root, lambda: jnp.where(rooted, root, self._other(index, best))
+        )
+
+    def _other(self, index: Int[Array, ""], best: Point) -> Point:
+        tile = self.tile
+        centre, spread, normal = _survey(tile)
+        offset = jnp.asarray(_scatter(tile.layout.dimension), centre.dtype)[index][:, None]
+        point = barrier(centre + spread * offset)
+        if tile.layout.frame == "ecef":  # Most targets are near the ground, which satellites' centroid is not.
+            grounded = point * reciprocal_norm(Vector(point)) * earth.EQUATORIAL_RADIUS
+            point = jnp.where(index % 2 == MIDDLE % 2, grounded, point)
+        if self.within is not None:  # Reflect before clipping: a side of the box may be a plane of symmetry.
+            point = jnp.clip(2 * jnp.clip(point, *self.within) - point, *self.within)
+        if tile.prior_mean is not None:
+            point = jnp.where(index == MIDDLE, tile.prior_mean[: len(point)], point)
+        return jnp.where(index == MIRROR, best - 2 * dot(best - centre, normal) * normal, point)
+
+
+def prepare(tile: Tile, within: Box | None, wanted: Mask) -> Starts:
+    nowhere = jnp.zeros((tile.layout.dimension, tile.lanes), tile.layout.dtype)
+    roots = none = Roots(nowhere, nowhere, jnp.zeros(tile.lanes, bool), nowhere[0])
+    if (index := ranging_channel(tile.layout)) is not None:
+        roots = lax.cond(wanted.any(), lambda: solve_squared(tile, index), lambda: none)
+    if tile.correlation is not None or tile.problem.position_sigma is not None:
+        roots = roots._replace(separation=none.separation)  # Its chi2 assumes independent noise.
+    return Starts(tile, roots, within)
+
+
+def middle(tile: Tile) -> Point:
+    centre, spread, _ = _survey(tile)
+    return centre + spread * jnp.asarray(_scatter(len(centre))[MIDDLE, :, None], centre.dtype)
+
+
+def _survey(tile: Tile) -> tuple[Point, Scalar, Point]:
+    """The centroid of the stations in use, the size of the scene, and the normal of the plane that fits them best."""
+    layout, stations = tile.layout, tile.problem.position
+    weights = [weight for weight, channel in zip(tile.weight, layout.channels) if channel.per_station]
+    used = (total([jnp.zeros((layout.stations, tile.lanes), layout.dtype), *weights]) > 0).astype(layout.dtype)
+    centre = weighted_mean(stations, used)
+
+    def add(scatter: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        offset = barrier((row[0] - centre) * row[1])
+        return scatter + offset[:, None] * offset, None
+
+    scatter, _ = lax.scan(add, jnp.zeros((len(centre), *centre.shape), layout.dtype), (stations, used))
+    size = trace(scatter)
+    spread = jnp.sqrt(size / jnp.maximum(across(jnp.add, used), 1))
+    normal = weakest_direction(scatter * reciprocal(size, size > 0))
+    return centre, jnp.where(spread > 0, spread, 1), normal
+
+
+@functools.cache
+def _scatter(dimension: int) -> Float[np.ndarray, "starts axes"]:
+    """Points spread evenly over directions and over the logarithm of the radius, from a low-discrepancy sequence."""
+    plastic = 1.2207440846  # The root of x⁴ = x + 1, which is to three dimensions what the golden ratio is to one.
+    turn, height, size = (0.5 + np.arange(1, WITHOUT_ROOTS[1] + 1) * plastic ** -np.arange(1.0, 4)[:, None]) % 1
+    z = 2 * height - 1 if dimension == 3 else 0 * height
+    flat = np.sqrt(1 - z**2) * np.exp(2j * np.pi * turn)
+    radius = RADII[0] * (RADII[1] / RADII[0]) ** size
+    radius[: MIDDLE + 1] = RADII[0]  # Near the centroid but not on it, where a symmetric array has a saddle.
+    return np.stack([flat.real, flat.imag, z][:dimension], axis=1) * radius[:, None]

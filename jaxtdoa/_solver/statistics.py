@@ -1,0 +1,18 @@
+"""The test of a fit's chi2."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+from scipy.special import chdtri
+
+from .._problem.vector import Scalar
+from .layout import Layout
+
+FALSE_ALARMS = 1e-3  # The share of sound fits that are called poor.
+
+
+def chi2_limit(layout: Layout, dof: Int[Array, " lanes"]) -> Scalar:
+    """The 99.9% point of chi2. A fit with no degree of freedom gets that of one: it should leave no residual at all."""
+    most = sum(map(layout.rows, range(len(layout.channels)))) + layout.public
+    table = chdtri(np.maximum(np.arange(most + 1), 1), FALSE_ALARMS)
+    return jnp.asarray(table, layout.dtype).at[jnp.maximum(dof, 0)].get(mode="clip")

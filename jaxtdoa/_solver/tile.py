@@ -1,0 +1,192 @@
+"""Screening a tile's input. What leaves here is finite: a missing or bad measurement is one with a weight of zero."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import optimization_barrier as barrier
+from jaxtyping import Array, Bool, Float, Int
+
+from .layout import Layout
+from .linalg import Matrix, Root, across, cholesky, decorrelate, diagonal, reciprocal
+from .problem import Belief, Problem, Unknowns, to_unknowns
+
+Mask = Bool[Array, " lanes"]
+PerRow = tuple[Float[Array, "rows lanes"], ...]
+"""One array for each channel."""
+
+STAND_IN = 1234.5678  # Where a missing station is put: anywhere that a target is not likely to be exactly.
+ASYMMETRY = 1e-3  # A V whose correlations differ by more across the diagonal was filled in wrongly.
+
+
+class Tile(NamedTuple):
+    problem: Problem
+    observed: PerRow
+    """Less their offsets."""
+    weight: PerRow
+    """1 / sigma."""
+    correlation: Matrix | None
+    root: Root | None
+    """Of `correlation`, over the rows in use."""
+    prior_mean: Unknowns | None
+    prior_rows: Float[Array, "rows unknowns lanes"] | None
+    """Whitened."""
+    bad: Mask
+
+    @property
+    def layout(self) -> Layout:
+        return self.problem.layout
+
+    @property
+    def lanes(self) -> int:
+        return len(self.bad)
+
+    def count(self) -> Int[Array, " lanes"]:
+        """How many rows count."""
+        used = [weight > 0 for weight in self.weight]
+        if self.prior_rows is not None:
+            used.append(diagonal(self.prior_rows) > 0)
+        return sum((across(jnp.add, rows.astype(jnp.int32)) for rows in used), jnp.zeros(self.lanes, jnp.int32))
+
+    def keeping(self, kept: Sequence[Bool[Array, "rows lanes"]]) -> "Tile":
+        weight = tuple(jnp.where(keep, weight, 0) for keep, weight in zip(kept, self.weight))
+        tile = self._replace(weight=weight)
+        return tile if self.correlation is None else tile._replace(root=cholesky(tile.live_correlation()))
+
+    def live_correlation(self) -> Matrix:
+        assert self.correlation is not None
+        return _isolate(self.correlation, jnp.concatenate(self.weight) > 0)
+
+
+def place_stations(problem: Problem) -> tuple[Problem, list[Bool[Array, "rows lanes"]]]:
+    """The problem with finite stations, and the rows of each channel whose station is known."""
+    layout, position, velocity = problem.layout, problem.position, problem.velocity
+    placed = _on_all_axes(~jnp.isnan(position))
+    moving = placed if velocity is None else placed & _on_all_axes(~jnp.isnan(velocity))
+    known = [
+        (moving if "velocity" in channel.uses else placed) if channel.per_station else jnp.ones((1, 1), bool)
+        for channel in layout.channels
+    ]
+    position = jnp.where(placed[:, None], position, STAND_IN)
+    velocity = None if velocity is None else jnp.where(jnp.isnan(velocity), 0, velocity)
+    return problem._replace(position=position, velocity=velocity), known
+
+
+def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes"]], lanes: int) -> Tile:
+    layout = problem.layout
+    problem, known = place_stations(problem)
+    values = [_with_reference(layout, index, value) for index, value in enumerate(observed)]
+    present = [~jnp.isnan(value) & station for value, station in zip(values, known)]
+    covariance, sigmas = None, problem.sigmas
+    if problem.covariance is not None:
+        covariance = _over_rows(layout, problem.covariance, present)
+        sigmas = by_channel(layout, _deviations(covariance))
+
+    faults, weight, shifted = [], [], []
+    for index, (value, here, sigma, offset) in enumerate(zip(values, present, sigmas, problem.offsets)):
+        sound = sigma > 0
+        if offset is not None:
+            sound &= jnp.isfinite(offset)
+        if layout.channels[index].per_station:
+            sound &= _sound_stations(problem)
+        faults.append(across(jnp.logical_or, jnp.isinf(value) | (here & ~sound)))
+        live = jnp.isfinite(value) & here & sound
+        weight.append(jnp.where(live, reciprocal(sigma, (sigma > 0) & (sigma < jnp.inf)), 0))
+        shifted.append(jnp.where(live, value if offset is None else value - offset, 0))
+    if (spread := problem.position_sigma) is not None:
+        problem = problem._replace(position_sigma=jnp.where(jnp.isfinite(spread), spread, 0))
+
+    weight, shifted = barrier([tuple(jnp.broadcast_to(a, (len(a), lanes)) for a in rows) for rows in (weight, shifted)])
+    correlation = root = mean = prior_rows = None
+    if covariance is not None:
+        correlation, root, fault = _correlate(covariance, jnp.concatenate(weight))
+        faults.append(fault)
+    if problem.prior is not None:
+        mean, prior_rows, fault = _whiten_prior(layout, problem.prior, lanes)
+        faults.append(fault)
+    bad = jnp.stack([jnp.broadcast_to(fault, lanes) for fault in faults]).any(0)
+    return Tile(problem, shifted, weight, correlation, root, mean, prior_rows, bad)
+
+
+def by_channel(layout: Layout, rows: Array) -> list[Array]:
+    return jnp.split(rows, np.cumsum([layout.rows(index) for index in range(len(layout.channels) - 1)], dtype=int))
+
+
+def _on_all_axes(holds: Bool[Array, "stations axes lanes"]) -> Bool[Array, "stations lanes"]:
+    return across(jnp.logical_and, holds.swapaxes(0, 1))
+
+
+def _sound_stations(problem: Problem) -> Bool[Array, "stations lanes"]:
+    sound = _on_all_axes(jnp.isfinite(problem.position))
+    if problem.velocity is not None:
+        sound &= _on_all_axes(jnp.isfinite(problem.velocity))
+    spread = problem.position_sigma
+    return sound if spread is None else sound & (spread >= 0) & (spread < jnp.inf)
+
+
+def _with_reference(layout: Layout, index: int, values: Array) -> Array:
+    if (reference := layout.reference(index)) is None:
+        return values
+    own = jnp.where(across(jnp.logical_or, ~jnp.isnan(values)), jnp.zeros_like(values[:1]), jnp.nan)
+    return jnp.concatenate([values[:reference], own, values[reference:]])
+
+
+def _over_rows(layout: Layout, covariance: Matrix, present: Sequence[Array]) -> Matrix:
+    """V over observations, as V over rows: a reference gets noise of its own, and adds it to its whole channel.
+
+    The hidden offset absorbs that noise, so any amount gives the same fix. One of like size keeps V well conditioned.
+    """
+    channel_of = np.repeat(range(len(present)), [len(rows) for rows in present])
+    references = [int(np.argmax(channel_of == index)) + (layout.reference(index) or 0) for index in layout.hidden]
+    for row in references:
+        for axis in (0, 1):
+            before, after = jnp.split(covariance, [row], axis)
+            zeros = jnp.zeros_like(jnp.split(covariance, [1], axis)[0])
+            covariance = jnp.concatenate([before, zeros, after], axis)
+    deviations = by_channel(layout, _deviations(covariance))
+    for index in layout.hidden:
+        own = across(jnp.maximum, jnp.where(present[index] & jnp.isfinite(deviations[index]), deviations[index], 0))
+        block = np.outer(channel_of == index, channel_of == index)[..., None]
+        covariance = covariance + jnp.where(block, own**2, 0)
+    return covariance
+
+
+def _deviations(covariance: Matrix) -> Array:
+    """The diagonal's square roots; zero where it is not positive."""
+    variance = diagonal(covariance)
+    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+
+
+def _isolate(matrix: Matrix, live: Bool[Array, "rows lanes"]) -> Matrix:
+    return jnp.where(live & live[:, None], matrix, jnp.eye(len(matrix), dtype=matrix.dtype)[..., None])
+
+
+def _correlate(covariance: Matrix, weight: Array) -> tuple[Matrix, Root, Mask]:
+    """The correlations of the rows with a weight, their root, and whether they are no covariance at all."""
+    live = weight > 0
+    scaled = _isolate(_isolate(covariance, live) * weight * weight[:, None], live)
+    mirrored = scaled.swapaxes(0, 1)
+    correlation = barrier((scaled + mirrored) / 2)
+    root = cholesky(correlation)
+    lopsided = across(jnp.logical_or, ~(jnp.abs(scaled - mirrored) <= ASYMMETRY))
+    return correlation, root, across(jnp.logical_or, lopsided | (root.reciprocals == 0))
+
+
+def _whiten_prior(layout: Layout, prior: Belief, lanes: int) -> tuple[Unknowns, Array, Mask]:
+    mean = to_unknowns(layout, prior.mean, lanes)
+    if prior.sigma is not None:
+        sigma = to_unknowns(layout, prior.sigma, lanes, absent=jnp.nan)[: layout.public]
+        silent = jnp.isnan(sigma)
+    else:
+        sigma = _deviations(prior.covariance)
+        silent = jnp.isnan(diagonal(prior.covariance))
+    silent = silent | (sigma == jnp.inf) | jnp.isnan(mean[: len(sigma)])
+    sound = (sigma > 0) & jnp.isfinite(mean[: len(sigma)])
+    weight = reciprocal(sigma, sound & ~silent)
+    rows = jnp.eye(len(sigma), layout.size, dtype=layout.dtype)[..., None] * weight[:, None]
+    fault = across(jnp.logical_or, ~sound & ~silent)
+    if prior.covariance is not None:
+        _, root, improper = _correlate(prior.covariance, weight)
+        rows, fault = decorrelate(root, rows), fault | improper
+    return jnp.where(jnp.isfinite(mean), mean, 0), rows, fault

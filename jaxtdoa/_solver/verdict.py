@@ -1,0 +1,95 @@
+"""Judging a fit. Converged does not mean right, and each refusal names its cause."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.lax import optimization_barrier as barrier
+from jaxtyping import Array, Int
+
+from .._problem.vector import Scalar, total
+from .fix import Status
+from .gauss_newton import rounding
+from .linalg import across, largest_column
+from .normal import Inverse, scales
+from .problem import Unknowns
+from .rows import Site, predicted, scan_sites, wrapped
+from .search import RIVAL_MARGIN, Tally, inside
+from .starts import Box
+from .statistics import chi2_limit
+from .tile import Mask, Tile
+
+# A number is stored to within half of epsilon times its size. Past this many sigmas, that would show in the fix.
+COARSEST_ROUNDING = 0.5
+# A position is undetermined, too, if its information changes by all of itself within 1 / FOLD of a sigma: it then lies
+# on a singular set, such as the stations' own plane, to within what a solver can tell.
+FOLD = 100.0
+PROBE = 0.1  # Sigmas. Long enough to step over the kink that a range has at its station.
+WELL_CONDITIONED = 1e3  # Below this ratio of information no fold is near, and the probe is skipped.
+
+
+class Verdict(NamedTuple):
+    status: Int[Array, " lanes"]
+    dof: Int[Array, " lanes"]
+    rival: Unknowns
+    """NaN unless it is a close one."""
+
+
+def too_coarse(tile: Tile) -> Mask:
+    """Whether the observations' own rounding rivals their noise."""
+    largest = [across(jnp.maximum, jnp.abs(value) * weight) for value, weight in zip(tile.observed, tile.weight)]
+    return jnp.stack(largest).max(0) * tile.layout.resolution > COARSEST_ROUNDING
+
+
+def judge(tile: Tile, tally: Tally, inverse: Inverse, within: Box | None, refused: Mask) -> Verdict:
+    """`refused` marks the lanes that were never solved."""
+    layout, best, count = tile.layout, tally.best, tile.count()
+    dof = count - inverse.rank
+    rivalled = tally.rival_cost < best.normal.cost + RIVAL_MARGIN
+    coarse = rounding(tile, best.x, best.normal) * layout.resolution**2 > (2 * COARSEST_ROUNDING) ** 2
+    faults = {
+        Status.BAD_INPUT: tile.bad,
+        Status.TOO_FEW: count - jnp.where(refused, 0, inverse.other_rank) < layout.dimension,
+        Status.LOW_PRECISION: refused | coarse,
+        Status.DEGENERATE: inverse.singular | (best.converged & _on_fold(tile, tally, inverse)),
+        Status.NOT_CONVERGED: ~best.converged,
+        Status.OUTSIDE: ~inside(within, best.x),
+        Status.POOR_FIT: ~(best.normal.chi2 <= chi2_limit(layout, dof)),
+        Status.AMBIGUOUS: rivalled,
+    }
+    status = jnp.zeros(tile.lanes, jnp.int32)
+    for fault, applies in reversed(faults.items()):
+        status = jnp.where(applies, int(fault), status)
+    status = barrier(status)
+    return Verdict(status, jnp.where(has_values(status), dof, 0), jnp.where(rivalled, tally.rival, jnp.nan))
+
+
+def has_values(status: Int[Array, " lanes"]) -> Mask:
+    return (status == int(Status.OK)) | (status >= int(Status.DEGENERATE))
+
+
+def _on_fold(tile: Tile, tally: Tally, inverse: Inverse) -> Mask:
+    layout, problem, x = tile.layout, tile.problem, tally.best.x
+    column, variance = largest_column(inverse.covariance, layout.dimension)
+    suspect = ~inverse.singular & (variance * scales(layout, tally.best.normal)[0] > WELL_CONDITIONED)
+
+    def probe() -> Mask:
+        step = column * (PROBE / jnp.sqrt(jnp.where(suspect, variance, 1)))
+        points = barrier((x - step, x, x + step))
+
+        def add(sums: tuple[Scalar, Scalar, Scalar], site: Site) -> tuple[tuple[Scalar, Scalar, Scalar], dict]:
+            for index, weight in site.weight.items():
+                behind, here, ahead = (predicted(problem, site, index, point) for point in points)
+                back, forth = (
+                    barrier(jnp.where(weight > 0, weight * wrapped(problem, index, change), 0))
+                    for change in (here - behind, ahead - here)
+                )
+                slope, bend = (forth + back) / 2, forth - back
+                sums = (sums[0] + slope * bend, sums[1] + slope**2, sums[2] + (site.observed[index] * weight) ** 2)
+            return sums, {}
+
+        (growth, information, magnitude), _ = scan_sites(tile, add, (jnp.zeros_like(variance),) * 3)
+        noise = total([magnitude, rounding(tile, x, tally.best.normal)]) * float(jnp.finfo(layout.dtype).eps) ** 2
+        return suspect & (jnp.abs(growth) > FOLD * PROBE * jnp.maximum(information, PROBE**2) + 4 * noise)
+
+    return lax.cond(suspect.any(), probe, lambda: suspect)
