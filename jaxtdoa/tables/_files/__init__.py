@@ -1,0 +1,22 @@
+"""Files and frames in and out. Nothing here knows what a column measures."""
+
+from .frames import is_pandas, to_pandas
+from .labels import label_codes, label_keys
+from .numbers import parse_numbers
+from .read import STANDARD_INPUT, Source, read_table
+from .write import atomic_output, check_output, check_table_output, write_table
+
+__all__ = [
+    "STANDARD_INPUT",
+    "Source",
+    "atomic_output",
+    "check_output",
+    "check_table_output",
+    "is_pandas",
+    "label_codes",
+    "label_keys",
+    "parse_numbers",
+    "read_table",
+    "to_pandas",
+    "write_table",
+]

@@ -1,0 +1,85 @@
+"""Which fixes are solved together, and which slot of the padded arrays each row takes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from jaxtyping import Int
+
+from ._kinds import FIX, IS_REFERENCE
+from ._measurements import Measurements
+
+# This many slots are solved in a small part of the time that one more shape takes to compile. Below it, padding
+# is free, and shapes are made alike so that one file's compiled code serves the next.
+_FREE_SLOTS = 2**17
+_LEAST_WIDTH = 8
+# Above it, a bucket has at most this many slots for each row.
+_MOST_PADDING = 2
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Some fixes, as rows of one width."""
+
+    fixes: Int[np.ndarray, " fixes"]  # ascending
+    rows: pl.DataFrame  # those of these fixes
+    slot: Int[np.ndarray, " rows"]
+    clock: Int[np.ndarray, " slots"]  # a model has one clock for each slot, whichever station fills it
+    reference: int = 0  # the slot that differences are taken against
+    share: bool = True  # whether to give the model what all fixes have in common only once
+
+    @property
+    def width(self) -> int:
+        return len(self.clock)
+
+
+def layouts(measurements: Measurements) -> Iterator[Layout]:
+    """Split the fixes into the few buckets that keep padding in bounds."""
+    fix = measurements.rows[FIX].to_numpy()
+    counts = np.bincount(fix)
+    for least, most in _buckets(counts):
+        chosen = (least <= counts) & (counts <= most)
+        rows = measurements.rows if chosen.all() else measurements.rows.filter(pl.Series(chosen[fix]))
+        fixes = np.flatnonzero(chosen)
+        small = len(fixes) * most <= _FREE_SLOTS
+        few_stations = not small and len(fixes) * len(measurements.stations) <= _MOST_PADDING * rows.height
+        yield (few_stations and by_station(fixes, rows, len(measurements.stations))) or _by_rank(fixes, rows, small)
+
+
+def _buckets(counts: Int[np.ndarray, " fixes"]) -> Iterator[tuple[int, int]]:
+    """Ranges of station counts, from the top down, each as wide as its padding allows."""
+    sizes, fixes = (values[::-1] for values in np.unique(counts, return_counts=True))
+    while len(sizes):
+        slots, rows = sizes[0] * np.cumsum(fixes), np.cumsum(sizes * fixes)
+        taken = np.count_nonzero(slots <= np.maximum(_MOST_PADDING * rows, _FREE_SLOTS))
+        yield int(sizes[taken - 1]), int(sizes[0])
+        sizes, fixes = sizes[taken:], fixes[taken:]
+
+
+def by_station(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, stations: int) -> Layout | None:
+    """Station i in slot i, so that all fixes can share stations. None if a clock or the reference varies."""
+    slot, clock = rows["station"].to_numpy(), rows["clock"].to_numpy()
+    slot_clock = np.full(stations, clock[0])
+    slot_clock[slot] = clock
+    references = rows["station"].filter(rows[IS_REFERENCE]).unique() if IS_REFERENCE in rows.columns else []
+    if len(references) > 1 or stations < 2 or not np.array_equal(slot_clock[slot], clock):
+        return None
+    return Layout(fixes, rows, slot, slot_clock, references[0] if len(references) else 0)
+
+
+def _by_rank(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, small: bool) -> Layout:
+    """Each clock has a run of slots, which a fix's rows fill from the left, its reference first."""
+    keys = [FIX] if rows["clock"].max() == 0 else [FIX, "clock"]
+    rank = pl.int_range(pl.len(), dtype=pl.Int32)
+    if IS_REFERENCE in rows.columns:
+        rank = (~pl.col(IS_REFERENCE)).cast(pl.UInt8).rank("ordinal").cast(pl.Int32) - 1
+    rank = rows.select(rank.over(keys)).to_series().to_numpy()
+    clock = rows["clock"].to_numpy()
+    widths = np.zeros(clock.max() + 1, np.int32)
+    np.maximum.at(widths, clock, rank + 1)
+    if len(widths) == 1:
+        # A difference needs two slots.
+        widths[0] = max(_LEAST_WIDTH, 2 ** int(rank.max()).bit_length()) if small else max(2, widths[0])
+    starts = np.cumsum(widths) - widths
+    return Layout(fixes, rows, starts[clock] + rank, np.repeat(np.arange(len(widths)), widths), share=not small)

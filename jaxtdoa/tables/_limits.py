@@ -1,0 +1,20 @@
+"""The most that a table may hold. Past these it is refused before the work that would exhaust memory."""
+
+# Tables are held in memory. Both are about ten times a day of GNSS at 1 Hz.
+MAX_BYTES = 4 * 2**30
+MAX_ROWS = 40_000_000
+
+# Excel's own width. Every row costs as much as the header is wide.
+MAX_COLUMNS = 16_384
+
+# A sheet is held as a dense rectangle, however few of its cells are filled.
+MAX_SHEET_CELLS = 100_000_000
+
+# The largest receiver networks see one signal at some hundreds of stations.
+MAX_STATIONS_PER_FIX = 10_000
+
+# Each clock is an unknown of every fix. All satellite systems on all their bands come to about twenty.
+MAX_CLOCKS = 32
+
+# How far down the header is looked for, below titles and export details.
+MAX_TITLE_ROWS = 200

@@ -1,0 +1,123 @@
+"""Where the stations are: in a table of their own, or on the measurements' rows."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+import jaxtdoa as jt
+
+from ._columns import AXES, GEODETIC, STATION_COLUMNS, VELOCITY
+from ._errors import TableError, listed, quoted
+from ._files import Source, label_codes, label_keys, parse_numbers, read_table
+from ._options import Options
+from ._table import LINE, Table
+
+
+@dataclass(frozen=True)
+class Located:
+    """A table whose positions, if it has any, are Cartesian. `geodetic` says that they were converted."""
+
+    table: Table
+    geodetic: bool
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return tuple(axis for axis in AXES if axis in self.table)
+
+    def frame(self, options: Options) -> Literal["local", "ecef"]:
+        if self.geodetic and options.frame == "local":
+            raise TableError("latitude and longitude are solved in Earth-fixed coordinates, but --frame is local")
+        earth_fixed = self.geodetic or options.earth_rotation or options.frame == "ecef"
+        if earth_fixed and len(self.axes) < len(AXES):
+            raise self.table.origin.error("Earth-fixed coordinates need a 'z' column", self.table.header_line)
+        return "ecef" if earth_fixed else "local"
+
+
+def read_stations(source: Source, options: Options, notes: list[str]) -> Located:
+    """A stations table: one row for each station, each with a label of its own."""
+    table = read_table(source, "stations", STATION_COLUMNS, options, notes)
+    if "station" not in table:
+        raise missing_column(table, "'station'")
+    stations = locate(parse_numbers(table, options.decimal, notes), notes)
+    if not stations.axes:
+        raise missing_column(table, "'x' and 'y', or 'latitude', 'longitude' and 'height'")
+    table.refuse(pl.col("station").is_null(), "station is empty")
+    table.refuse(
+        ~label_keys(table.rows["station"]).is_first_distinct(),
+        lambda row: f"station {quoted(row['station'])} is listed twice",
+    )
+    return stations
+
+
+def missing_column(table: Table, names: str) -> TableError:
+    return table.origin.error(f"missing column {names}; the header has {listed(table.header.cells)}", table.header_line)
+
+
+def locate(table: Table, notes: list[str]) -> Located:
+    """Check the position columns, and turn geodetic ones into Earth-fixed x, y and z."""
+    for name in (*AXES, *GEODETIC, *VELOCITY, "range_offset", "position_sigma"):
+        if name in table:
+            table.refuse(pl.col(name).is_infinite(), f"{name} is infinite")
+    if "position_sigma" in table:
+        table.refuse(pl.col("position_sigma") < 0, "position_sigma is negative")
+    if "x" in table and "y" in table:
+        if unused := [name for name in GEODETIC if name in table]:
+            notes.append(table.origin.message(f"positions are read from x, y and z, and not from {listed(unused)}"))
+        if "z" in table and table.rows["z"].is_null().all():
+            notes.append(table.origin.message("z is empty throughout, so the problem is 2D"))
+            table = table.without("z")
+        return Located(table.without(*GEODETIC), geodetic=False)
+    if "latitude" in table or "longitude" in table:
+        return Located(_from_geodetic(table), geodetic=True)
+    for present, absent in (("x", "y"), ("y", "x")):
+        if present in table:
+            raise missing_column(table, f"'{absent}'")
+    return Located(table.without(*AXES, *GEODETIC), geodetic=False)
+
+
+def _from_geodetic(table: Table) -> Table:
+    for name in GEODETIC:
+        if name not in table:
+            raise missing_column(table, f"'{name}'")
+    table.refuse(
+        ~pl.col("latitude").is_between(-90, 90),
+        lambda row: f"latitude {row['latitude']} is out of the range -90 to 90 degrees",
+    )
+    table.refuse(
+        ~pl.col("longitude").is_between(-180, 360),
+        lambda row: f"longitude {row['longitude']} is out of the range -180 to 360 degrees",
+    )
+    position = np.asarray(jt.geodetic_to_ecef(*(table.rows[name].to_numpy() for name in GEODETIC)))
+    columns = (pl.Series(axis, values, nan_to_null=True) for axis, values in zip(AXES, position.T))
+    return table.without(*GEODETIC).with_columns(*columns)
+
+
+def join_stations(measured: Located, stations: Located, notes: list[str]) -> Located:
+    """Fill the measurements' absent columns and empty cells from the stations table."""
+    table, known = measured.table, stations.table
+    if "station" not in table:
+        raise missing_column(table, f"'station', which joins it to {known.origin.name}")
+    if measured.axes:
+        if (measured.axes, measured.geodetic) != (stations.axes, stations.geodetic):
+            cause = f"it and {known.origin.name} both give station positions, in different columns; keep one set"
+            raise table.origin.error(cause, table.header_line)
+        notes.append(table.origin.message(f"where a row gives a position, that of {known.origin.name} is not used"))
+
+    codes, first = label_codes(table.rows["station"])
+    keys = label_keys(known.rows["station"])
+    places = label_keys(table.rows["station"].gather(first)).replace_strict(
+        keys, pl.arange(0, len(keys), eager=True), default=None
+    )
+    place = places.gather(codes)
+    unknown = place.is_null() & table.rows["station"].is_not_null()
+    table.refuse(
+        unknown & table.rows["x"].is_null() if measured.axes else unknown,
+        lambda row: (
+            f"unknown station {quoted(row['station'])}: {known.origin.name} has {listed(known.rows['station'])}"
+        ),
+    )
+    joined = known.rows.drop("station", LINE)[place]
+    columns = (table.rows[column.name].fill_null(column) if column.name in table else column for column in joined)
+    return Located(table.with_columns(*columns), stations.geodetic)
