@@ -1,0 +1,75 @@
+"""`jaxtdoa solve`: a table of measurements in, a table of fixes out."""
+
+import polars as pl
+import typer
+
+import jaxtdoa as jt
+from jaxtdoa.tables._files import check_table_output, write_table
+from jaxtdoa.tables._fixes import solve_measurements
+from jaxtdoa.tables._hints import hints
+from jaxtdoa.tables._measurements import read_measurements
+
+from . import options
+from .terminal import progress_bar, say, say_each
+
+
+def solve(
+    context: typer.Context,
+    measurements: options.MeasurementsFile,
+    stations: options.StationsFile = None,
+    output: options.OutputFile = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    no_bias: options.NoBias = False,
+    drift: options.Drift = False,
+    static: options.Static = False,
+    earth_rotation: options.EarthRotation = False,
+    frame: options.Frame = None,
+    speed: options.Speed = jt.SPEED_OF_LIGHT,
+    prior: options.Prior = None,
+    range_sigma: options.RangeSigma = None,
+    range_rate_sigma: options.RangeRateSigma = None,
+    range_difference_sigma: options.RangeDifferenceSigma = None,
+    range_rate_difference_sigma: options.RangeRateDifferenceSigma = None,
+    altitude_sigma: options.AltitudeSigma = None,
+    azimuth_sigma: options.AzimuthSigma = None,
+    elevation_sigma: options.ElevationSigma = None,
+    position_sigma: options.PositionSigma = None,
+    loss: options.Loss = None,
+    loss_scale: options.LossScale = None,
+    exclude: options.Exclude = 0,
+    within: options.Within = None,
+    max_steps: options.MaxSteps = None,
+) -> None:
+    """Solve a table of measurements, and write one row for each fix.
+
+    The table has one row for each epoch and station, in metres, seconds and radians:
+
+    \b
+      labels        epoch, target, station, clock
+      the station   x y z, or latitude longitude height; vx vy vz
+      measurements  range, toa or toa_ns; range_rate, or doppler_hz and
+                    carrier_hz; range_difference or range_rate_difference, and
+                    reference; altitude, azimuth, elevation
+      noise         range_sigma, range_rate_sigma, ...
+
+    Example: jaxtdoa solve ranges.csv --stations anchors.csv --range-sigma 0.1
+    """
+    settings = options.table_options(context)
+    check_table_output(output, [measurements, stations])
+    notes: list[str] = []
+    with progress_bar() as bar:
+        task = bar.add_task("Reading", total=None)
+        table = read_measurements(measurements, stations, settings, notes)
+        bar.update(task, description="Solving", total=table.labels.height)
+        fixes = solve_measurements(table, settings, lambda done: bar.advance(task, done))
+    write_table(fixes, output)
+    say_each("note", notes)
+    say(_count_statuses(fixes))
+    say_each("hint", hints(table, fixes, settings))
+
+
+def _count_statuses(fixes: pl.DataFrame) -> str:
+    counts = fixes["status"].value_counts().sort("count", "status", descending=[True, False])
+    each = ", ".join(f"{count:,} {status}" for status, count in counts.iter_rows())
+    return f"{fixes.height:,} {'fix' if fixes.height == 1 else 'fixes'}: {each}"
