@@ -1,12 +1,13 @@
 """Position, clock bias and velocity from times of arrival and Doppler: fast, differentiable, and honest about failure."""
 
+from ._analysis.accuracy import Dop, Ellipse, cep, dop, error_ellipse
 from ._analysis.forward import crlb, jacobian, predict, simulate
 from ._problem.custom import Custom
+from ._problem.doppler import doppler_to_range_rate
 from ._problem.earth import SPEED_OF_LIGHT
 from ._problem.geodesy import ecef_to_enu, ecef_to_geodetic, enu_rotation, enu_to_ecef, geodetic_to_ecef
 from ._problem.kinds import Altitude, Azimuth, Elevation, Range, RangeDifference, RangeRate, RangeRateDifference
 from ._problem.losses import Cauchy, Huber
-from ._problem.doppler import doppler_to_range_rate
 from ._problem.model import Model
 from ._problem.prior import Prior
 from ._problem.state import State, Stations
@@ -22,7 +23,9 @@ __all__ = [
     "Cauchy",
     "Covariance",
     "Custom",
+    "Dop",
     "Elevation",
+    "Ellipse",
     "Fix",
     "Huber",
     "Model",
@@ -34,12 +37,15 @@ __all__ = [
     "State",
     "Stations",
     "Status",
+    "cep",
     "crlb",
+    "dop",
     "doppler_to_range_rate",
     "ecef_to_enu",
     "ecef_to_geodetic",
     "enu_rotation",
     "enu_to_ecef",
+    "error_ellipse",
     "geodetic_to_ecef",
     "jacobian",
     "predict",
