@@ -2,5 +2,6 @@
 
 from .kernel import Outcome, lane_count
 from .primitive import Operand, per_target
+from .stored import stored
 
-__all__ = ["Operand", "Outcome", "lane_count", "per_target"]
+__all__ = ["Operand", "Outcome", "lane_count", "per_target", "stored"]

@@ -24,8 +24,8 @@ _INLINE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp closed_call
     concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vjp_call div dynamic_slice
     dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p
-    logistic lt max min mul ne neg not optimization_barrier or pad pow rem remat2 reshape rev round rsqrt scan select_n
-    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
+    logistic lt max min mul ne neg not or pad pow rem remat2 reshape rev round rsqrt scan select_n
+    sign sin sinh slice split sqrt square squeeze stack stop_gradient stored sub tan tanh transpose unstack while
     xor""".split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})

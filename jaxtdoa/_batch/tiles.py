@@ -11,6 +11,7 @@ from jaxtyping import Array, Int
 
 from . import platform
 from .kernel import Kernel, Slot, Traced, trace
+from .stored import stored
 
 
 class Job(NamedTuple):
@@ -77,7 +78,7 @@ def _queued(job: Job, arrays: Sequence[Array], count: Int[Array, ""]) -> list[Ar
         # A pass reads `queue[head:end]`, and writes what it sets aside over `queue[:tail]`, which it has read.
         head, end, tail, queue, results = carry
         places = jnp.minimum(head + jnp.arange(lanes, dtype=jnp.int32), end - 1)
-        targets = lax.optimization_barrier(queue.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False))
+        targets = queue.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
         tile = [
             jnp.moveaxis(array.at[targets].get(mode="promise_in_bounds", wrap_negative_indices=False), 0, -1)
             if lane is None
@@ -85,16 +86,15 @@ def _queued(job: Job, arrays: Sequence[Array], count: Int[Array, ""]) -> list[Ar
             for array, lane in zip(arrays, shared)
         ]
         spare = jnp.where(end > lanes, jnp.int32(platform.STRAGGLERS), 0)
-        *values, finished = program(spare, *lax.optimization_barrier(tile))
-        values, finished = lax.optimization_barrier((values[: len(results)], finished))
+        *values, finished = program(spare, *[stored(a) if a.dtype.kind == 'f' else a for a in tile])
 
-        def store(lane: Array, carry: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
+        def write(lane: Array, carry: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
             tail, queue, results = carry
             target = lane_of(targets, lane)
             results = [put(result, lane_of(value, lane), target) for result, value in zip(results, values)]
             return tail + jnp.int32(~lane_of(finished, lane)), put(queue, target, tail), results
 
-        tail, queue, results = lax.fori_loop(jnp.int32(0), jnp.minimum(lanes, end - head), store, (tail, queue, results))
+        tail, queue, results = lax.fori_loop(jnp.int32(0), jnp.minimum(lanes, end - head), write, (tail, queue, results))
         more = head + lanes < end
         return jnp.where(more, head + lanes, 0), jnp.where(more, end, tail), jnp.where(more, tail, 0), queue, results
 

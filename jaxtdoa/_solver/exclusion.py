@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jax.lax import optimization_barrier as barrier
 from jaxtyping import Array, Bool, Float, Int
 
+from .._batch import stored
 from .._problem.vector import Scalar, total
 from .gauss_newton import Found
 from .linalg import Matrix, across, rank_tolerance, reciprocal
@@ -62,7 +62,7 @@ def _scores(tile: Tile, x: Unknowns, covariance: Matrix) -> Float[Array, "rows l
     def score(pull: Float[Array, "*rows columns lanes"], own: Scalar) -> Scalar:
         """From a row of V⁻¹ (A | b), and V⁻¹'s diagonal entry."""
         a = [pull[..., column, :] for column in range(size)]
-        free = barrier(own - total(a[i] * total(covariance[i, j] * a[j] for j in range(size)) for i in range(size)))
+        free = stored(own - total(a[i] * total(covariance[i, j] * a[j] for j in range(size)) for i in range(size)))
         return pull[..., size, :] ** 2 * reciprocal(free, free > own * rank_tolerance(x.dtype) ** 0.5)
 
     if tile.correlation is not None:
@@ -78,7 +78,7 @@ def _scores(tile: Tile, x: Unknowns, covariance: Matrix) -> Float[Array, "rows l
         rows, scores = site_rows(tile, site, x, marked=True), {}
         for mark, index in enumerate(site.weight, size + 1):
             touched = [row for row in rows if mark in row]
-            pull = barrier(total(row[mark] * stacked(row, range(size + 1), tile.lanes) for row in touched))
+            pull = stored(total(row[mark] * stacked(row, range(size + 1), tile.lanes) for row in touched))
             scores[index] = score(pull, total(row[mark] ** 2 for row in touched))
         return None, scores
 

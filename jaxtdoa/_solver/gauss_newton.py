@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.lax import optimization_barrier as barrier
 from jaxtyping import Array, Int
 
+from .._batch import stored
 from .._problem.losses import Loss
 from .._problem.vector import Scalar, dot, total
 from .linalg import Triangle, across, substitute
@@ -100,17 +100,17 @@ def descend(
     magnitude = total(across(jnp.add, (value * weight) ** 2) for value, weight in zip(tile.observed, tile.weight))
 
     def advance(walk: _Walk) -> _Walk:
-        trial = barrier(jnp.where(walk.reach > 0, walk.x + walk.reach * walk.step, walk.x))
+        trial = stored(jnp.where(walk.reach > 0, walk.x + walk.reach * walk.step, walk.x))
         normal = linearise(tile, trial, loss)
-        floor = barrier(epsilon**2 * (magnitude + rounding(tile, trial, normal)))
-        tolerance = barrier(TOLERANCE + floor + RELATIVE_TOLERANCE * jnp.minimum(normal.cost, walk.cost))
+        floor = stored(epsilon**2 * (magnitude + rounding(tile, trial, normal)))
+        tolerance = stored(TOLERANCE + floor + RELATIVE_TOLERANCE * jnp.minimum(normal.cost, walk.cost))
         gradient = [normal.rows[layout.order.index(column)][-1] for column in range(layout.size)]
         judged = _judge(walk, normal.cost, dot(gradient, walk.step), dot(*[walk.step[position]] * 2), floor)
 
         done, information = eliminate(layout, normal, judged.damping)
         solution = dict(zip(layout.order, substitute(done)))
         step = [solution[column] for column in range(layout.size)]
-        fall = barrier(dot(gradient, step))
+        fall = stored(dot(gradient, step))
         # While a stale damping rules the step, a small predicted fall says nothing of how far the minimum is.
         held = judged.stale & (judged.damping * dot(step[position], step[position]) > fall / 2)
         settling = judged.damping == jnp.inf
@@ -124,12 +124,12 @@ def descend(
         exhausted = ((steps >= max_steps) & ~(moved & settling)) | ~jnp.isfinite(cost + fall)
         hopeless = moved & (steps >= 2) & (cost - HOPELESS_STEPS * fall > bar)
         deciding = walk.running & ~walk.closing
-        stop = barrier(walk.closing | arrived | exhausted | hopeless)
+        stop = stored(walk.closing | arrived | exhausted | hopeless)
         running = walk.running & ~(stop & judged.accepted)
         return _Walk(
             x=jnp.where(moved, trial, walk.x),
             cost=cost,
-            step=jnp.where(moved, barrier(jnp.stack(step)), walk.step),
+            step=jnp.where(moved, stored(jnp.stack(step)), walk.step),
             reach=jnp.where(stop | ~running, 0, judged.reach),
             fall=fall,
             damping=jnp.where(moved, judged.damping, walk.damping),
@@ -182,18 +182,18 @@ class _Judged(NamedTuple):
 def _judge(walk: _Walk, cost: Scalar, slope: Scalar, length: Scalar, floor: Scalar) -> _Judged:
     """Take or refuse a trial point, given its cost, the downhill slope there, and the step's squared length."""
     t, fall = walk.reach, walk.fall
-    slope, length = barrier((slope, length))
+    slope, length = stored((slope, length))
     # Near the minimum, slopes tell the gain better than a difference of two costs, which rounding swamps. They also
     # ignore the part of the cost that changes only because V does, with uncertain stations.
     blur = 1 + 10 * jnp.sqrt(floor * jnp.minimum(cost, walk.cost))
     near = (t * fall < blur) & (jnp.abs(walk.cost - cost) < blur)
-    gain = barrier(jnp.where(near, t * (fall + slope), walk.cost - cost))
+    gain = stored(jnp.where(near, t * (fall + slope), walk.cost - cost))
     accepted = (t == 0) | (gain >= -floor - TOLERANCE)
 
     free = (t > 0) & (length > 0) & (walk.damping < jnp.inf)
     damping = jnp.where(free, walk.damping, 0)
     foreseen = t * (2 * fall - t * (fall - damping * length))
-    per_length = barrier(1 / jnp.where(free, t * length, 1))
+    per_length = stored(1 / jnp.where(free, t * length, 1))
     missed = jnp.minimum((foreseen - gain) / t, 10 * fall) * per_length
     shortened = jnp.where(t < 1, damping + (1 - t) * fall * per_length, damping / 10)
     plain = (damping == 0) & (t >= 1) & (gain > WELL_FORESEEN * foreseen)
@@ -204,7 +204,7 @@ def _judge(walk: _Walk, cost: Scalar, slope: Scalar, length: Scalar, floor: Scal
     shorter = jnp.where(best > t / 10, jnp.minimum(best, t / 2), t / 10)
     longer = jnp.where(free & near & (damping == 0) & (best > 1 / WELL_FORESEEN), jnp.minimum(best, LONGEST_REACH), 1)
     stale = free & (missed < damping / 2)
-    return barrier(_Judged(accepted, damping, stale, jnp.where(accepted, longer, shorter)))
+    return stored(_Judged(accepted, damping, stale, jnp.where(accepted, longer, shorter)))
 
 
 def _finish(tile: Tile, walk: _Walk) -> Found:

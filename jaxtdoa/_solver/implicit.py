@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from .._batch import stored
 from .._problem.losses import Loss
 from .._problem.vector import total
 from .linalg import diagonal, invert, rank_tolerance, times
@@ -39,7 +40,7 @@ def _solution_change(primals: tuple[Tile, Loss | None, Unknowns], tangents: tupl
     layout = tile.layout
     # The true Hessian. AᵀV⁻¹A alone gives a wrong gradient as soon as the residuals are not zero.
     hessian = -jax.jacfwd(lambda nudge: downhill(tile, loss, x + nudge[:, None]))(jnp.zeros(layout.size, x.dtype))
-    hessian = jax.lax.optimization_barrier(hessian.swapaxes(1, 2))
+    hessian = stored(hessian.swapaxes(1, 2))
     sizes = jnp.stack(layout.pooled(list(jnp.abs(diagonal(hessian)))))
     inverse = invert(hessian, sizes * rank_tolerance(x.dtype))
     _, push = jax.jvp(lambda tile, loss: downhill(tile, loss, x), (tile, loss), tangents[:2])

@@ -1,6 +1,6 @@
 """Small linear algebra, elementwise along the lanes. No LAPACK: a call for each target costs more than the work.
 
-The barriers make XLA store a value that is used many times. Left alone, it computes the value again in each use.
+
 """
 
 import functools
@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.lax import optimization_barrier as barrier
 from jaxtyping import Array, Bool, Float
 
+from .._batch import stored
 from .._problem.vector import Scalar, total
 
 Matrix = Float[Array, "size size lanes"]
@@ -29,7 +29,7 @@ def rank_tolerance(dtype: Any) -> float:
 
 def reciprocal(value: Array, valid: Bool[Array, "..."]) -> Array:
     """1 / value, and zero with zero slope where it is not valid."""
-    return barrier(jnp.where(valid, 1 / jnp.where(valid, value, 1), 0))
+    return stored(jnp.where(valid, 1 / jnp.where(valid, value, 1), 0))
 
 
 def across(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
@@ -49,14 +49,14 @@ class Factor(NamedTuple):
 def reduced(matrix: Triangle, done: Factor) -> Triangle:
     """The rows that remain once those of `done` are eliminated: the Schur complement."""
     first = len(done.rows)
-    return barrier([_less(row, index, done) for index, row in enumerate(matrix[first:], first)])
+    return stored([_less(row, index, done) for index, row in enumerate(matrix[first:], first)])
 
 
 def factor(matrix: Triangle, floors: Sequence[Scalar], damping: Scalar | float = 0.0) -> Factor:
     """Eliminate one leading unknown for each of `floors`, the least pivots that count."""
     done = Factor([], [])
     for index, (row, floor) in enumerate(zip(matrix, floors)):
-        row = barrier(_less(row, index, done))
+        row = stored(_less(row, index, done))
         pivot = row[0] + damping
         done = Factor([*done.rows, row], [*done.reciprocals, reciprocal(pivot, pivot > floor)])
     return done
@@ -73,7 +73,7 @@ def substitute(done: Factor) -> list[Scalar]:
     solution: list[Scalar] = []
     for row, scale in reversed(list(zip(*done))):
         rest = total([row[-1], *(-row[place] * value for place, value in enumerate(solution, 1))])
-        solution.insert(0, barrier(rest * scale))
+        solution.insert(0, stored(rest * scale))
     return solution
 
 
@@ -86,7 +86,7 @@ def quadratic_form(matrix: Triangle, vector: Sequence[Scalar] | Column) -> Scala
 
 
 def times(matrix: Matrix, vector: Column) -> Column:
-    return barrier(total(matrix[:, index] * vector[index] for index in range(len(vector))))
+    return stored(total(matrix[:, index] * vector[index] for index in range(len(vector))))
 
 
 def diagonal(matrix: Float[Array, "size columns lanes"]) -> Column:
@@ -103,7 +103,7 @@ def largest_column(matrix: Matrix, among: int) -> tuple[Column, Scalar]:
     for index in range(1, among):
         larger = matrix[index, index] > largest
         column, largest = jnp.where(larger, matrix[:, index], column), jnp.maximum(matrix[index, index], largest)
-    return barrier((column, largest))
+    return stored((column, largest))
 
 
 def invert(matrix: Matrix, floors: Column) -> Matrix:
@@ -112,9 +112,9 @@ def invert(matrix: Matrix, floors: Column) -> Matrix:
 
     def sweep(matrix: Matrix, pivot: tuple[Array, Scalar]) -> tuple[Matrix, None]:
         index, floor = pivot
-        row, column = barrier((matrix[index], matrix[:, index]))
+        row, column = stored((matrix[index], matrix[:, index]))
         scale, here = reciprocal(row[index], jnp.abs(row[index]) > floor), places == index
-        row, column = barrier((jnp.where(here, 1, row) * scale, jnp.where(here, -1, column)))
+        row, column = stored((jnp.where(here, 1, row) * scale, jnp.where(here, -1, column)))
         return jnp.where(here | here[:, None], 0, matrix) - column[:, None] * row, None
 
     return lax.scan(sweep, matrix, (jnp.arange(len(matrix), dtype=jnp.uint32), floors))[0]
@@ -132,10 +132,10 @@ def cholesky(matrix: Matrix) -> Root:
     places = jnp.arange(len(matrix), dtype=jnp.uint32)[:, None]
 
     def eliminate(rest: Matrix, index: Array) -> tuple[Matrix, tuple[Column, Scalar]]:
-        row = barrier(rest[index])
+        row = stored(rest[index])
         positive = row[index] > rank_tolerance(matrix.dtype)
         scale = reciprocal(jnp.sqrt(jnp.where(positive, row[index], 1)), positive)
-        column = barrier(jnp.where(places >= index, row * scale, 0))
+        column = stored(jnp.where(places >= index, row * scale, 0))
         return rest - column[:, None] * column, (column, scale)
 
     return Root(*lax.scan(eliminate, matrix, jnp.arange(len(matrix), dtype=jnp.uint32))[1])
@@ -146,7 +146,7 @@ def decorrelate(root: Root, rows: Float[Array, "size columns lanes"]) -> Float[A
 
     def eliminate(rest: Array, pivot: tuple[Array, Column, Scalar]) -> tuple[Array, Array]:
         index, column, scale = pivot
-        row = barrier(rest[index] * scale)
+        row = stored(rest[index] * scale)
         return rest - column[:, None] * row, row
 
     rows = jnp.broadcast_to(rows, jnp.broadcast_shapes(rows.shape, root.reciprocals.shape[-1:]))

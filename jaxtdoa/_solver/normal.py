@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.lax import optimization_barrier as barrier
 from jaxtyping import Array, Bool, Int
 
+from .._batch import stored
 from .._problem.losses import Loss
 from .._problem.vector import Scalar, total
 from .layout import Layout
@@ -39,9 +39,9 @@ def linearise(tile: Tile, x: Unknowns, loss: Loss | None) -> Normal:
         sums, cost, chi2 = list(normal.rows), normal.cost, normal.chi2
         for row in rows:
             first = min(place for place, column in enumerate(columns) if column in row)
-            entries = barrier(stacked(row, columns[first:], tile.lanes))
+            entries = stored(stacked(row, columns[first:], tile.lanes))
             square = entries[-1] ** 2
-            own_cost, weight = (square, 1) if loss is None else barrier(loss._weigh(entries[-1]))
+            own_cost, weight = (square, 1) if loss is None else stored(loss._weigh(entries[-1]))
             for place, column in enumerate(layout.order):
                 if column in row:
                     sums[place] += (entries[place - first] * weight) * entries[place - first :]
@@ -82,18 +82,18 @@ def invert_normal(layout: Layout, normal: Normal) -> Inverse:
     """The inverse is a sum over directions with independent errors. One whose variance is 1 / rounding is null."""
     done, _ = eliminate(layout, normal)
     sizes, tolerance = scales(layout, normal), rank_tolerance(layout.dtype)
-    size = barrier(jnp.stack(sizes))
+    size = stored(jnp.stack(sizes))
     directions: list[Column] = []
     for place, column in enumerate(layout.order):
         start = np.eye(layout.size, dtype=layout.dtype)[column, :, None]
         earlier = (z * (row[place - k] * scale) for k, (z, row, scale) in enumerate(zip(directions, *done)))
-        directions.append(barrier(total([jnp.broadcast_to(start, size.shape), *(-term for term in earlier)])))
-    z, variance = barrier((jnp.stack(directions), jnp.stack(done.reciprocals)))
-    length = barrier(total(z[:, column] ** 2 * size[column] for column in range(layout.size)))
-    null = barrier(~((variance > 0) & (variance * length * tolerance < 1)))
-    variance = barrier(jnp.where(null, 0, variance))
+        directions.append(stored(total([jnp.broadcast_to(start, size.shape), *(-term for term in earlier)])))
+    z, variance = stored((jnp.stack(directions), jnp.stack(done.reciprocals)))
+    length = stored(total(z[:, column] ** 2 * size[column] for column in range(layout.size)))
+    null = stored(~((variance > 0) & (variance * length * tolerance < 1)))
+    variance = stored(jnp.where(null, 0, variance))
     places = range(layout.size)
-    covariance = barrier(total((z[k][:, None] * z[k]) * variance[k] for k in places))
+    covariance = stored(total((z[k][:, None] * z[k]) * variance[k] for k in places))
     undetermined = size <= 0
     for k in places:
         undetermined |= null[k] & (z[k] ** 2 * size > tolerance**0.5 * length[k])
@@ -101,7 +101,7 @@ def invert_normal(layout: Layout, normal: Normal) -> Inverse:
     counts = jnp.int32(~null)
     other_rank = total([jnp.zeros_like(counts[0]), *counts[:others]])
     rank = total([other_rank, *counts[others:]])
-    return Inverse(covariance, barrier(undetermined), rank, other_rank, rank - other_rank < layout.dimension)
+    return Inverse(covariance, stored(undetermined), rank, other_rank, rank - other_rank < layout.dimension)
 
 
 def unknown_parts(layout: Layout, inverse: Inverse) -> Bool[Array, "unknowns lanes"]:
@@ -110,4 +110,4 @@ def unknown_parts(layout: Layout, inverse: Inverse) -> Bool[Array, "unknowns lan
     flags[: layout.dimension] = [jnp.zeros_like(inverse.singular)] * layout.dimension
     if velocity:
         flags[velocity.start : velocity.stop] = [jnp.stack(flags[velocity.start : velocity.stop]).any(0)] * len(velocity)
-    return barrier(jnp.stack(flags))
+    return stored(jnp.stack(flags))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._batch import stored
 from .._problem.losses import Loss
 from .._problem.vector import Scalar
 from . import starts
@@ -165,7 +166,7 @@ def _enter(within: Box | None, tally: Tally, found: Found) -> Tally:
     tie = SAME_COST * (1 + new_cost)
     margin = jnp.where(found.converged & ~old.converged, -tie, tie)
     wins = valid & (old.dropped | jnp.where(old_inside == new_inside, new_cost + margin < old.normal.cost, new_inside))
-    wins = jax.lax.optimization_barrier(wins)
+    wins = stored(wins)
     best = choose(wins, found, old)
     x, cost = choose(wins, (old.x, old.normal.cost), (found.x, new_cost))
     standing = jnp.where(is_elsewhere(best, tally.rival), tally.rival_cost, jnp.inf)

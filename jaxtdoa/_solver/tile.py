@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.lax import optimization_barrier as barrier
 from jaxtyping import Array, Bool, Float, Int
 
+from .._batch import stored
 from .layout import Layout
 from .linalg import Matrix, Root, across, cholesky, decorrelate, diagonal, reciprocal
 from .problem import Belief, Problem, Unknowns, to_unknowns
@@ -97,7 +97,7 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
     if (spread := problem.position_sigma) is not None:
         problem = problem._replace(position_sigma=jnp.where(jnp.isfinite(spread), spread, 0))
 
-    weight, shifted = barrier([tuple(jnp.broadcast_to(a, (len(a), lanes)) for a in rows) for rows in (weight, shifted)])
+    weight, shifted = stored([tuple(jnp.broadcast_to(a, (len(a), lanes)) for a in rows) for rows in (weight, shifted)])
     correlation = root = mean = prior_rows = None
     if covariance is not None:
         correlation, root, fault = _correlate(covariance, jnp.concatenate(weight))
@@ -167,7 +167,7 @@ def _correlate(covariance: Matrix, weight: Array) -> tuple[Matrix, Root, Mask]:
     live = weight > 0
     scaled = _isolate(_isolate(covariance, live) * weight * weight[:, None], live)
     mirrored = scaled.swapaxes(0, 1)
-    correlation = barrier((scaled + mirrored) / 2)
+    correlation = stored((scaled + mirrored) / 2)
     root = cholesky(correlation)
     lopsided = across(jnp.logical_or, ~(jnp.abs(scaled - mirrored) <= ASYMMETRY))
     return correlation, root, across(jnp.logical_or, lopsided | (root.reciprocals == 0))

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.lax import optimization_barrier as barrier
 from jaxtyping import Array, Float
 
+from .._batch import stored
 from .._problem.losses import Loss
 from .._problem.vector import Vector, dot, norm, total
 from .linalg import cholesky, decorrelate
@@ -46,19 +46,19 @@ def site_rows(tile: Tile, site: Site, x: Unknowns, *, marked: bool = False) -> l
     if marked:
         rows = [row | {tile.layout.size + 1 + place: jnp.ones_like(x[0])} for place, row in enumerate(rows)]
     if site.position_sigma is None:
-        return barrier(rows)
+        return stored(rows)
     # The station's own error is d more sources of noise, shared by its rows. Gram-Schmidt over the sources parts them.
     noises = [
         weighted(station_slopes(problem, site, index, x), weight) | {-1 - index: jnp.ones_like(x[0])}
         for index, weight in site.weight.items()
     ]
     done: list[tuple[Row, Row]] = []
-    for row, noise in barrier(list(zip(rows, noises))):
+    for row, noise in stored(list(zip(rows, noises))):
         for other, other_noise in done:
             shared = dot(*zip(*((noise[key], other_noise[key]) for key in other_noise if key in noise)))
             row, noise = _less(row, other, shared), _less(noise, other_noise, shared)
-        scale = barrier(1 / norm(Vector(noise.values())))
-        done.append(barrier((weighted(row, scale), weighted(noise, scale))))
+        scale = stored(1 / norm(Vector(noise.values())))
+        done.append(stored((weighted(row, scale), weighted(noise, scale))))
     return [row for row, _ in done]
 
 
@@ -73,7 +73,7 @@ def dense_rows(tile: Tile, x: Unknowns, *, marked: bool = False) -> Float[Array,
     def gather(make: Callable[..., Row], columns: Sequence[int]) -> Array:
         def visit(_: None, site: Site) -> tuple[None, dict[int, Array]]:
             rows = {index: weighted(make(problem, site, index, x), weight) for index, weight in site.weight.items()}
-            return None, {index: stacked(row, columns, tile.lanes) for index, row in barrier(rows).items()}
+            return None, {index: stacked(row, columns, tile.lanes) for index, row in stored(rows).items()}
 
         return jnp.concatenate(scan_sites(tile, visit, None)[1])
 
