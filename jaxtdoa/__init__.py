@@ -2,6 +2,8 @@
 
 from ._analysis.accuracy import Dop, Ellipse, cep, dop, error_ellipse
 from ._analysis.forward import crlb, jacobian, predict, simulate
+from ._analysis.placement.optimize import Placement, optimize_placement
+from ._analysis.placement.projections import Box, Sphere, Terrain
 from ._problem.custom import Custom
 from ._problem.doppler import doppler_to_range_rate
 from ._problem.earth import SPEED_OF_LIGHT
@@ -20,6 +22,7 @@ __all__ = [
     "SPEED_OF_LIGHT",
     "Altitude",
     "Azimuth",
+    "Box",
     "Cauchy",
     "Covariance",
     "Custom",
@@ -29,14 +32,17 @@ __all__ = [
     "Fix",
     "Huber",
     "Model",
+    "Placement",
     "Prior",
     "Range",
     "RangeDifference",
     "RangeRate",
     "RangeRateDifference",
+    "Sphere",
     "State",
     "Stations",
     "Status",
+    "Terrain",
     "cep",
     "crlb",
     "dop",
@@ -48,6 +54,7 @@ __all__ = [
     "error_ellipse",
     "geodetic_to_ecef",
     "jacobian",
+    "optimize_placement",
     "predict",
     "simulate",
     "solve",

@@ -1,0 +1,45 @@
+"""What placement and calibration both ask of their arguments."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Bool, PyTree
+
+from .._arrays import Numbers
+from .._problem.kinds import whole_number
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether some values are not known yet, as under `jit`, so that Python cannot look at them."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def without_gradient(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else leaf, tree)
+
+
+def require(holds: Any, message: str) -> None:
+    """Raise unless a condition on values holds throughout. One on traced values cannot be checked."""
+    if not is_traced(holds) and not np.all(holds):
+        raise ValueError(message)
+
+
+def at_least_one(name: str, value: Any) -> int:
+    require((count := whole_number(name, value)) >= 1, f"{name} must be at least 1, but is {count}")
+    return count
+
+
+def station_mask(name: str, chosen: Numbers | None, count: int) -> Bool[Array, " stations"]:
+    """Stations given by their indices, or by a boolean for each."""
+    array = jnp.asarray([] if chosen is None else chosen)
+    if array.size == 0:
+        return jnp.zeros(count, bool)
+    if array.dtype == bool and array.shape == (count,):
+        return array
+    wanted = f"{name} must be indices of the {count} stations, or a boolean for each, but is {chosen!r}"
+    require(array.dtype.kind == "i" and array.ndim <= 1, wanted)
+    require((array >= -count) & (array < count), wanted)
+    return jnp.zeros(count, bool).at[array].set(True)

@@ -1,0 +1,1 @@
+"""Moving stations to where the bound is least."""

@@ -1,0 +1,151 @@
+"""`optimize_placement`: checking its arguments, and running the search."""
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._arrays import Numbers, common_batch, expect, floats
+from ..._problem.model import Model
+from ..._problem.state import State
+from ..arguments import at_least_one, is_traced, require, station_mask, without_gradient
+from ..forward import crlb
+from .goal import CRITERIA, Criterion, Goal, Noise
+from .progress import BAR, is_watched, show
+from .region import Projection, Region
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+
+class Placement(eqx.Module):
+    model: Model
+    """With the stations moved. Their new positions carry no gradient."""
+    value: Float[Array, ""]
+    """The criterion there. Its gradient is that with the stations held where they were put."""
+    history: Float[Array, " steps+1"]
+    """The criterion of the given layout, once projected, then the least found after each step. Infinite for none."""
+
+
+def optimize_placement(
+    model: Model,
+    targets: State,
+    *,
+    project: Projection | None = None,
+    criterion: Criterion = "trace",
+    part: str = "position",
+    weights: Numbers | None = None,
+    fixed: Numbers | None = None,
+    separation: Numbers | None = None,
+    project_velocity: Projection | None = None,
+    noise: Noise | None = None,
+    optimizer: "GradientTransformation | None" = None,
+    starts: int = 16,
+    steps: int = 200,
+    key: PRNGKeyArray | None = None,
+    progress: bool | None = None,
+) -> Placement:
+    """Move the stations to where the Cramér-Rao bound over `targets` is least.
+
+    Args:
+        model: Its stations, (n, d), are the first start. A missing one stays missing.
+        targets: A batch of states. One whose position is NaN does not count.
+        project: Maps (n, d) positions to allowed ones: a `Box`, `Sphere`, `Terrain`, or any function that JAX can
+            differentiate.
+        criterion: `"trace"` or `"logdet"` of the bound, as a mean over the targets; `"worst"`, the largest trace; or
+            a function of the targets' `Covariance` that gives one number, or one for each target.
+        part: `"position"` or `"velocity"`: the block of the bound that a named criterion judges.
+        weights: How much each target counts. For `"worst"`, each trace is multiplied by its weight over the largest.
+        fixed: The stations that stay as they are, by index or as n booleans.
+        separation: The least distance between two stations, unless both are fixed.
+        project_velocity: Maps (n, d) velocities to a bounded set. With it, the stations' velocities are optimised too.
+        noise: Maps the distances from targets to stations, (..., n), to factors on the stations' sigmas: one array
+            for all kinds, or a list with one for each.
+        optimizer: Any Optax optimiser. It works in shares of the region's size, so its rate has no unit.
+        starts: How many layouts descend at once. All but the first are random.
+        steps: How many steps each takes.
+        key: For the random starts. The same key gives the same result.
+        progress: Whether to write progress to standard error. By default, only on a terminal or in a notebook.
+
+    Raises:
+        ValueError: If no allowed layout was found that gives every target a bound. Under `jit` or `vmap`, `value` is
+            infinite instead.
+    """
+    from .descent import Descent  # It loads Optax, which those who only solve should not wait for.
+
+    starts, steps = at_least_one("starts", starts), at_least_one("steps", steps)
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a Model, not {type(model).__name__}")
+    if not isinstance(targets, State):
+        raise TypeError(f"targets must be a State, not {type(targets).__name__}")
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be an Optax optimiser, such as optax.adam(0.05), not {optimizer!r}")
+    region = _region(model, targets, project, project_velocity, fixed, separation)
+    goal = _goal(model, targets, region, criterion, part, weights, noise)
+    descent = without_gradient(Descent(goal, region, jax.random.key(0) if key is None else key, optimizer, starts, steps))
+
+    search = descent.begin()
+    traced = is_traced((descent, search))
+    shown = not traced and (is_watched() if progress is None else progress)
+    # Between stages Python can show progress, and hear an interrupt.
+    stages = np.unique(np.linspace(0, steps + 1, 2 if traced else BAR + 1).astype(np.int32))
+    for first, stop in itertools.pairwise(stages):
+        search = jax.block_until_ready(descent.advance(search, np.asarray(first), np.asarray(stop)))
+        if shown:
+            show(int(stop) - 1, steps, float(search.least))
+    failure = f"no allowed layout was found that determines every target's {part}: add stations, or relax a constraint"
+    require(jnp.isfinite(search.least), failure)
+
+    plan, value = jnp.where(region.fixed[None, :, None], region.given, search.best), search.least
+    if is_traced(goal):
+        value = jnp.where(jnp.isfinite(value), goal.judge(plan)[1], value)
+    return Placement(goal.placed(plan), value, search.history)
+
+
+def _region(model: Model, targets: State, project: Any, project_velocity: Any, fixed: Any, separation: Any) -> Region:
+    position, velocity = model.stations.position, model.stations.velocity
+    dtype = np.promote_types(position.dtype, targets.position.dtype)
+    parts = {"position": ("project", project, position)}
+    if project_velocity is not None:
+        velocity = jnp.zeros_like(position) if velocity is None else velocity
+        parts["velocity"] = ("project_velocity", project_velocity, velocity)
+    for part, (name, projection, points) in parts.items():
+        require(points.ndim == 2, f"Stations.{part} has shape {points.shape}, but needs (n, d): one layout for all")
+        if projection is not None:
+            if not callable(projection):
+                raise TypeError(f"{name} must be a function of (n, d) points, such as a Box, not {projection!r}")
+            shape = jnp.shape(projection(points.astype(dtype)))
+            require(shape == points.shape, f"{name} gave shape {shape} for points of shape {points.shape}")
+    if separation is not None:
+        separation = floats("separation", separation).astype(dtype)
+        require(separation.ndim == 0 and separation >= 0, f"separation must be one distance, but is {separation}")
+    missing = jnp.isnan(position).any(-1)
+    given = jnp.nan_to_num(jnp.stack([points.astype(dtype) for _, _, points in parts.values()]))
+    projections = tuple(projection for _, projection, _ in parts.values())
+    return Region(given, projections, station_mask("fixed", fixed, len(position)) | missing, missing, separation)
+
+
+def _goal(model: Model, targets: State, region: Region, criterion: Any, part: str, weights: Any, noise: Any) -> Goal:
+    require(callable(criterion) or criterion in CRITERIA, f"criterion must be a function or one of {CRITERIA}")
+    require(part in ("position", "velocity"), f"part must be 'position' or 'velocity', not {part!r}")
+    if noise is not None and not callable(noise):
+        raise TypeError(f"noise must be a function of the distances, not {noise!r}")
+    require(noise is None or model.covariance is None, "noise scales the sigmas, which Model.covariance replaces")
+    shape = model.stations.position.shape
+    expect("targets.position", targets.position.shape, shape[-1:], f"Stations.position has shape {shape}")
+    bound = eqx.filter_eval_shape(crlb, model, targets)
+    require(part == "position" or bool(bound._velocity), "part is 'velocity', but the model has no such unknown")
+
+    batch, dtype = bound.matrix.shape[:-2], region.given.dtype
+    weights = floats("weights", 1.0 if weights is None else weights).astype(dtype)
+    fits = common_batch({"weights": (weights.shape, 0), "the batch of targets": (batch, 0)}) == batch
+    require(fits, f"weights has shape {weights.shape}, but needs the targets', {batch}")
+    require(jnp.isfinite(weights) & (weights >= 0), "weights must be finite, and not negative")
+    present = jnp.broadcast_to(jnp.isfinite(targets.position).all(-1), batch)
+    weights = jnp.where(present, jnp.broadcast_to(weights, batch), 0)
+    require(weights.sum() > 0, "targets has none that counts: each needs a finite position, and weights above zero")
+    return Goal(model, targets, weights / weights.sum(), region.missing, criterion, part, noise)
