@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from . import earth
 from .._arrays import Numbers, common_batch, expect, floats
+from . import earth
 from .vector import Vector, angle
 
 Point = Float[Array, "*points 3"]

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from . import measurements
 from .._arrays import Numbers, floats
+from . import measurements
 from .vector import Scalar
 
 Sigma = Float[Array, ""] | Float[Array, "*targets stations"]

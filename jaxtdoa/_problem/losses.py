@@ -1,10 +1,12 @@
 """Robust losses, on whitened residuals. Each is the square near zero, and grows more slowly beyond its scale."""
 
 import abc
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._arrays import Numbers, floats
 from .vector import Scalar
@@ -41,3 +43,16 @@ class Cauchy(Loss):
     def _weigh(self, residual: Scalar) -> tuple[Scalar, Scalar]:
         ratio = (residual / self.scale) ** 2
         return self.scale**2 * jnp.log1p(ratio), 1 / (1 + ratio)
+
+
+class Switched(NamedTuple):
+    """A loss that is plain least squares while it is off."""
+
+    loss: Loss
+    on: Bool[Array, ""]
+
+    def _weigh(self, residual: Scalar) -> tuple[Scalar, Scalar]:
+        return jax.lax.cond(self.on, self.loss._weigh, lambda r: (r**2, jnp.ones_like(r)), residual)
+
+
+AnyLoss = Loss | Switched | None

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._batch import stored
-from .._problem.losses import Loss
+from .._problem.losses import Switched
 from .._problem.vector import Scalar, dot, total
-from .linalg import Triangle, across, substitute
-from .normal import Normal, eliminate, linearise, scales
+from .linalg import Triangle, across, factor, rank_tolerance, substitute
+from .normal import Normal, linearise, reduce_to_position, scales
 from .problem import Unknowns
 from .tile import Mask, Tile
 
@@ -39,6 +39,7 @@ class Found(NamedTuple):
     """How many rows those take up."""
     steps: Int[Array, " lanes"]
     converged: Mask
+    singular: Mask
     dropped: Mask
     """Hopeless, or never begun."""
 
@@ -46,13 +47,15 @@ class Found(NamedTuple):
     def none(tile: Tile) -> "Found":
         layout, no = tile.layout, jnp.zeros(tile.lanes, bool)
         normal, x = Normal.zero(tile), jnp.zeros((layout.size, tile.lanes), layout.dtype)
-        return Found(x, normal, normal.rows[-layout.dimension :], jnp.int32(no), jnp.int32(no), no, ~no)
+        return Found(x, normal, normal.rows[-layout.dimension :], jnp.int32(no), jnp.int32(no), no, no, ~no)
 
 
 class _Walk(NamedTuple):
     x: Unknowns
     """The last point accepted."""
     cost: Scalar
+    slack: Scalar
+    """How much of the cost the unknowns beside position can remove by themselves."""
     step: Unknowns
     reach: Scalar
     """The multiple of `step` to try next. Zero evaluates `x` itself."""
@@ -80,7 +83,7 @@ def rounding(tile: Tile, x: Unknowns, normal: Normal) -> Scalar:
 def descend(
     tile: Tile,
     start: Unknowns,
-    loss: Loss | None,
+    loss: Switched | None,
     *,
     active: Mask,
     settle: Mask,
@@ -105,14 +108,22 @@ def descend(
         floor = stored(epsilon**2 * (magnitude + rounding(tile, trial, normal)))
         tolerance = stored(TOLERANCE + floor + RELATIVE_TOLERANCE * jnp.minimum(normal.cost, walk.cost))
         gradient = [normal.rows[layout.order.index(column)][-1] for column in range(layout.size)]
-        judged = _judge(walk, normal.cost, dot(gradient, walk.step), dot(*[walk.step[position]] * 2), floor)
+        reduction = reduce_to_position(layout, normal)
+        # A point is judged by the cost that the best bias and velocity there would give. They enter linearly, and
+        # this straightens the curved valleys that they make. A robust cost is not quadratic, and is taken as it is.
+        slack = sum((row[-1] ** 2 * scale for row, scale in zip(*reduction.others)), jnp.zeros_like(floor))
+        slope = dot((row[-1] for row in reduction.information), walk.step[position])
+        if loss is not None:
+            slack, slope = jnp.where(loss.on, 0, slack), jnp.where(loss.on, dot(gradient, walk.step), slope)
+        slack = stored(slack)
+        judged = _judge(walk, normal.cost, slack, slope, dot(*[walk.step[position]] * 2), floor)
 
-        done, information = eliminate(layout, normal, judged.damping)
+        done = reduction.factored(judged.damping)
         solution = dict(zip(layout.order, substitute(done)))
         step = [solution[column] for column in range(layout.size)]
         fall = stored(dot(gradient, step))
         # While a stale damping rules the step, a small predicted fall says nothing of how far the minimum is.
-        held = judged.stale & (judged.damping * dot(step[position], step[position]) > fall / 2)
+        held = judged.stale & (judged.damping * dot(step[position], step[position]) > (fall - slack) / 2)
         settling = judged.damping == jnp.inf
         moved = walk.running & judged.accepted
         steps = walk.steps + jnp.int32(walk.running & (walk.reach > 0) & (walk.damping < jnp.inf))
@@ -139,7 +150,8 @@ def descend(
             converged=jnp.where(deciding, arrived | (exhausted & ~settling & (fall < CLOSE_ENOUGH)), walk.converged),
             dropped=walk.dropped | (deciding & hopeless),
             normal=normal,
-            information=information,
+            information=reduction.information,
+            slack=jnp.where(moved, slack, walk.slack),
             other_rank=sum((jnp.int32(r > 0) for r in done.reciprocals[: -layout.dimension]), jnp.zeros_like(steps)),
             waited=walk.waited + jnp.int32(_count(running) <= spare),
         )
@@ -149,6 +161,7 @@ def descend(
     walk = _Walk(
         x=start,
         cost=zero + jnp.inf,
+        slack=zero,
         step=blank.x,
         reach=zero,
         fall=zero,
@@ -179,16 +192,17 @@ class _Judged(NamedTuple):
     reach: Scalar
 
 
-def _judge(walk: _Walk, cost: Scalar, slope: Scalar, length: Scalar, floor: Scalar) -> _Judged:
+def _judge(walk: _Walk, cost: Scalar, slack: Scalar, slope: Scalar, length: Scalar, floor: Scalar) -> _Judged:
     """Take or refuse a trial point, given its cost, the downhill slope there, and the step's squared length."""
-    t, fall = walk.reach, walk.fall
+    t, fall = walk.reach, walk.fall - walk.slack
+    drop = (walk.cost - walk.slack) - (cost - slack)
     slope, length = stored((slope, length))
     # Near the minimum, slopes tell the gain better than a difference of two costs, which rounding swamps. They also
     # ignore the part of the cost that changes only because V does, with uncertain stations.
     blur = 1 + 10 * jnp.sqrt(floor * jnp.minimum(cost, walk.cost))
-    near = (t * fall < blur) & (jnp.abs(walk.cost - cost) < blur)
-    gain = stored(jnp.where(near, t * (fall + slope), walk.cost - cost))
-    accepted = (t == 0) | (gain >= -floor - TOLERANCE)
+    near = (t * fall < blur) & (jnp.abs(drop) < blur)
+    gain = stored(jnp.where(near, t * (fall + slope), drop))
+    accepted = (t == 0) | (gain >= -floor - TOLERANCE) | (((t < 0.01) | (walk.damping == jnp.inf)) & (cost < walk.cost))
 
     free = (t > 0) & (length > 0) & (walk.damping < jnp.inf)
     damping = jnp.where(free, walk.damping, 0)
@@ -209,8 +223,9 @@ def _judge(walk: _Walk, cost: Scalar, slope: Scalar, length: Scalar, floor: Scal
 
 def _finish(tile: Tile, walk: _Walk) -> Found:
     """Take the last step too, where it is too short to need another look."""
-    step = walk.step[: tile.layout.dimension]
-    short = walk.converged & (walk.fall + dot(step, step) * scales(tile.layout, walk.normal)[0] < CLOSE_ENOUGH)
+    step, size = walk.step[: tile.layout.dimension], scales(tile.layout, walk.normal)[0]
+    short = walk.converged & (walk.fall + dot(step, step) * size < CLOSE_ENOUGH)
     x = jnp.where(short, walk.x + walk.step, walk.x)
-    dropped = walk.dropped | walk.running
-    return Found(x, walk.normal, walk.information, walk.other_rank, walk.steps, walk.converged, dropped)
+    pivots = factor(walk.information, [size * rank_tolerance(size.dtype)] * len(step)).reciprocals
+    singular, dropped = (jnp.stack(pivots) == 0).any(0), walk.dropped | walk.running
+    return Found(x, walk.normal, walk.information, walk.other_rank, walk.steps, walk.converged, singular, dropped)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from .._batch import stored
-from .._problem.losses import Loss
+from .._problem.losses import AnyLoss, Loss
 from .._problem.vector import total
 from .linalg import diagonal, invert, rank_tolerance, times
 from .problem import Unknowns
@@ -17,7 +17,7 @@ def downhill(tile: Tile, loss: Loss | None, x: Unknowns) -> Unknowns:
     """AᵀV⁻¹b, which is zero at the solution."""
     size = tile.layout.size
 
-    def add(sums: list[jax.Array], rows: list[Row], loss: Loss | None) -> list[jax.Array]:
+    def add(sums: list[jax.Array], rows: list[Row], loss: AnyLoss) -> list[jax.Array]:
         pulls = [row[size] if loss is None else row[size] * loss._weigh(row[size])[1] for row in rows]
         return [
             total([part, *(row[column] * pull for row, pull in zip(rows, pulls) if column in row)])

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._batch import stored
-from .._problem.losses import Loss
+from .._problem.losses import AnyLoss
 from .._problem.vector import Scalar, total
 from .layout import Layout
 from .linalg import Column, Factor, Matrix, Triangle, factor, rank_tolerance, reduced
@@ -31,11 +31,11 @@ class Normal(NamedTuple):
         return Normal(rows, jnp.zeros(tile.lanes, dtype), jnp.zeros(tile.lanes, dtype))
 
 
-def linearise(tile: Tile, x: Unknowns, loss: Loss | None) -> Normal:
+def linearise(tile: Tile, x: Unknowns, loss: AnyLoss) -> Normal:
     layout = tile.layout
     columns = (*layout.order, layout.size)
 
-    def add(normal: Normal, rows: list[Row], loss: Loss | None) -> Normal:
+    def add(normal: Normal, rows: list[Row], loss: AnyLoss) -> Normal:
         sums, cost, chi2 = list(normal.rows), normal.cost, normal.chi2
         for row in rows:
             first = min(place for place, column in enumerate(columns) if column in row)
@@ -57,14 +57,22 @@ def scales(layout: Layout, normal: Normal) -> list[Scalar]:
     return layout.pooled([normal.rows[layout.order.index(column)][0] for column in range(layout.size)])
 
 
-def eliminate(layout: Layout, normal: Normal, damping: Scalar | float = 0.0) -> tuple[Factor, Triangle]:
-    """Factor the equations, with `damping` on the position alone. Also give the position's own information."""
-    sizes, others = scales(layout, normal), layout.size - layout.dimension
-    floors = [sizes[column] * rank_tolerance(layout.dtype) for column in layout.order]
-    first = factor(normal.rows, floors[:others])
-    information = reduced(normal.rows, first)
-    last = factor(information, floors[others:], damping)
-    return Factor(first.rows + last.rows, first.reciprocals + last.reciprocals), information
+class Reduction(NamedTuple):
+    """The equations with every unknown but the position eliminated."""
+
+    others: Factor
+    information: Triangle
+    floor: Scalar
+
+    def factored(self, damping: Scalar | float = 0.0) -> Factor:
+        last = factor(self.information, [self.floor] * len(self.information), damping)
+        return Factor(self.others.rows + last.rows, self.others.reciprocals + last.reciprocals)
+
+
+def reduce_to_position(layout: Layout, normal: Normal) -> Reduction:
+    floors = [size * rank_tolerance(layout.dtype) for size in scales(layout, normal)]
+    others = factor(normal.rows, [floors[column] for column in layout.order[: -layout.dimension]])
+    return Reduction(others, reduced(normal.rows, others), floors[0])
 
 
 class Inverse(NamedTuple):
@@ -80,7 +88,7 @@ class Inverse(NamedTuple):
 
 def invert_normal(layout: Layout, normal: Normal) -> Inverse:
     """The inverse is a sum over directions with independent errors. One whose variance is 1 / rounding is null."""
-    done, _ = eliminate(layout, normal)
+    done = reduce_to_position(layout, normal).factored()
     sizes, tolerance = scales(layout, normal), rank_tolerance(layout.dtype)
     size = stored(jnp.stack(sizes))
     directions: list[Column] = []

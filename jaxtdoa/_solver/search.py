@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from .._batch import stored
-from .._problem.losses import Loss
+from .._problem.losses import Loss, Switched
 from .._problem.vector import Scalar
 from . import starts
 from .gauss_newton import Found, descend
-from .layout import Layout
 from .linalg import quadratic_form
 from .problem import Unknowns
 from .starts import Box, Point
@@ -70,50 +69,56 @@ def search(tile: Tile, guidance: Guidance, active: Mask, spare: Int[Array, ""]) 
     """The best least-squares fit, and then, from it, the best robust one."""
     layout, initial = tile.layout, guidance.initial
     given = jnp.zeros((layout.size, tile.lanes), layout.dtype) if initial is None else initial
-    warm = jnp.isfinite(given[: layout.dimension]).all(0) & (initial is not None)
-    settle = ~warm | guidance.partial | ~jnp.isfinite(given).all(0)
+    warm = stored(jnp.isfinite(given[: layout.dimension]).all(0) & (initial is not None))
+    settle = stored(~warm | guidance.partial | ~jnp.isfinite(given).all(0))
     given = jnp.where(jnp.isfinite(given), given, 0)
-
-    def at(position: Point) -> Unknowns:
-        return jnp.concatenate([position, jnp.zeros_like(given[layout.dimension :])])
-
-    if guidance.cold:
-        plan, count = starts.prepare(tile, guidance.within, active & ~warm), tile.count()
-        
-
-        def budget(best: Found) -> Int[Array, " lanes"]:
-            bar = _bar(guidance, best)
-            wanted = plan.budget(bar, bar - RIVAL_MARGIN > chi2_limit(layout, count - best.other_rank - layout.dimension))
-            return jnp.where(warm | _underdetermined(layout, best, count), 1, wanted)
-
-        def start(index: Array, best: Found, wanted: Mask) -> tuple[Unknowns, Mask]:
-            return jnp.where(warm, given, at(plan.position(index, best.x[: layout.dimension], wanted & ~warm))), settle
-
-        plain = _explore(tile, guidance, None, start, budget, active, spare)
-    else:
+    if not guidance.cold and guidance.loss is None:
         no_bar = jnp.full(tile.lanes, jnp.inf, layout.dtype)
         best, unfinished = descend(
             tile, given, None, active=active, settle=settle, bar=no_bar, max_steps=guidance.max_steps, spare=spare
         )
-        plain = Tally.of(best)._replace(unfinished=unfinished)
-    if guidance.loss is None:
-        return plain
+        return Tally.of(best)._replace(unfinished=unfinished)
 
-    gross = guidance.cold & ~(plain.best.normal.chi2 < GROSS_CHI2)
-    fresh = jnp.where(warm, given, jnp.where(gross, at(starts.middle(tile)), jnp.nan))
-    seeds = jnp.stack([plain.best.x, plain.rival, fresh])
-    spare -= jnp.sum(plain.unfinished, dtype=jnp.int32)
-    robust = _explore(
-        tile,
-        guidance,
-        guidance.loss,
-        lambda index, best, wanted: (seeds[index], settle & (index == len(seeds) - 1)),
-        lambda best: jnp.full(tile.lanes, len(seeds), jnp.int32),
-        active & ~plain.unfinished,
-        spare,
-    )
-    rival_cost = jnp.where(warm, jnp.inf, robust.rival_cost)
-    return robust._replace(rival_cost=rival_cost, unfinished=plain.unfinished | robust.unfinished)
+    plan, count = starts.prepare(tile, guidance.within, active & ~warm) if guidance.cold else None, tile.count()
+
+    def start(index: Array, best: Found, wanted: Mask) -> tuple[Unknowns, Mask]:
+        if plan is None:
+            return given, settle
+        position = plan.position(index, best.x[: layout.dimension], wanted & ~warm)
+        return jnp.where(warm, given, jnp.concatenate([position, jnp.zeros_like(given[layout.dimension :])])), settle
+
+    def budget(best: Found) -> Int[Array, " lanes"]:
+        if plan is None:
+            return jnp.ones_like(count)
+        # No start mends a lack of rows for the position, once the other unknowns have theirs.
+        bar, dof = _bar(guidance, best), count - best.other_rank - layout.dimension
+        return jnp.where(warm | (dof < 0), 1, plan.budget(bar, bar - RIVAL_MARGIN > chi2_limit(layout, dof)))
+
+    if (loss := guidance.loss) is None:
+        return _explore(tile, guidance, None, start, budget, active, spare)
+
+    def stage(plain: Tally, robust: Bool[Array, ""]) -> tuple[Tally, None]:
+        """Both stages are turns of one loop, so that Gauss-Newton is compiled once."""
+        afresh = warm | ~(plain.best.normal.chi2 < GROSS_CHI2)
+
+        def restart(index: Array, best: Found, wanted: Mask) -> tuple[Unknowns, Mask]:
+            seeded = robust & (index < 2)
+            x, _ = start(jnp.where(robust, starts.MIDDLE, index), best, wanted & ~seeded)
+            return jnp.where(seeded, jnp.where(index == 0, plain.best.x, plain.rival), x), settle & ~seeded
+
+        tally = _explore(
+            tile,
+            guidance,
+            Switched(loss, robust),
+            restart,
+            lambda best: jnp.where(robust, 2 + jnp.int32(afresh), budget(best)),
+            active & ~plain.unfinished,
+            spare - jnp.sum(plain.unfinished, dtype=jnp.int32),
+        )
+        rival_cost = jnp.where(warm, jnp.inf, tally.rival_cost)
+        return tally._replace(rival_cost=rival_cost, unfinished=plain.unfinished | tally.unfinished), None
+
+    return jax.lax.scan(stage, Tally.of(Found.none(tile)), jnp.array([False, True]))[0]
 
 
 def _bar(guidance: Guidance, best: Found) -> Scalar:
@@ -121,15 +126,10 @@ def _bar(guidance: Guidance, best: Found) -> Scalar:
     return jnp.where(inside(guidance.within, best.x) & ~best.dropped, best.normal.cost + RIVAL_MARGIN, jnp.inf)
 
 
-def _underdetermined(layout: Layout, best: Found, count: Int[Array, " lanes"]) -> Mask:
-    """Whether too few rows are left for a position once the other unknowns have theirs. No start can mend that."""
-    return count - best.other_rank < layout.dimension
-
-
 def _explore(
     tile: Tile,
     guidance: Guidance,
-    loss: Loss | None,
+    loss: Switched | None,
     start: Callable[[Array, Found, Mask], tuple[Unknowns, Mask]],
     budget: Callable[[Found], Int[Array, " lanes"]],
     active: Mask,
@@ -168,9 +168,11 @@ def _enter(within: Box | None, tally: Tally, found: Found) -> Tally:
     wins = valid & (old.dropped | jnp.where(old_inside == new_inside, new_cost + margin < old.normal.cost, new_inside))
     wins = stored(wins)
     best = choose(wins, found, old)
-    x, cost = choose(wins, (old.x, old.normal.cost), (found.x, new_cost))
+    x, cost, adrift = choose(wins, (old.x, old.normal.cost, old.singular), (found.x, new_cost, found.singular))
     standing = jnp.where(is_elsewhere(best, tally.rival), tally.rival_cost, jnp.inf)
-    standing = jnp.where(wins & (old_inside != new_inside), jnp.inf, standing)
-    contends = valid & ~old.dropped & (old_inside == new_inside) & is_elsewhere(best, x) & (cost < standing)
+    standing = stored(jnp.where(wins & (old_inside != new_inside), jnp.inf, standing))
+    # A descent that ended where the position is undetermined ran off to infinity or onto a saddle: it is no minimum.
+    contends = valid & ~old.dropped & ~adrift & (old_inside == new_inside) & (cost < standing)
+    contends = stored(contends & is_elsewhere(best, x))
     rival = jnp.where(contends, x, jnp.where(standing < jnp.inf, tally.rival, jnp.nan))
     return Tally(best, rival, jnp.where(contends, cost, standing), tally.unfinished)

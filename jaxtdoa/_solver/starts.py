@@ -69,11 +69,6 @@ def prepare(tile: Tile, within: Box | None, wanted: Mask) -> Starts:
     return Starts(tile, roots, within)
 
 
-def middle(tile: Tile) -> Point:
-    centre, spread, _ = _survey(tile)
-    return centre + spread * jnp.asarray(_scatter(len(centre))[MIDDLE, :, None], centre.dtype)
-
-
 def _survey(tile: Tile) -> tuple[Point, Scalar, Point]:
     """The centroid of the stations in use, the size of the scene, and the normal of the plane that fits them best."""
     layout, stations = tile.layout, tile.problem.position

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._batch import stored
-from .._problem.losses import Loss
+from .._problem.losses import AnyLoss
 from .._problem.vector import Vector, dot, norm, total
 from .linalg import cholesky, decorrelate
 from .problem import Unknowns
@@ -17,7 +17,7 @@ from .tile import Tile
 
 
 def fold(
-    tile: Tile, x: Unknowns, loss: Loss | None, add: Callable[[Carry, list[Row], Loss | None], Carry], carry: Carry
+    tile: Tile, x: Unknowns, loss: AnyLoss, add: Callable[[Carry, list[Row], AnyLoss], Carry], carry: Carry
 ) -> Carry:
     """Pass all the whitened rows at `x` to `add`, a few at a time, with the loss that applies to them."""
     if tile.correlation is None:
@@ -31,7 +31,7 @@ def fold(
 
 
 def _fold_dense(
-    rows: Array, loss: Loss | None, add: Callable[[Carry, list[Row], Loss | None], Carry], carry: Carry
+    rows: Array, loss: AnyLoss, add: Callable[[Carry, list[Row], AnyLoss], Carry], carry: Carry
 ) -> Carry:
     return lax.scan(lambda carry, row: (add(carry, [dict(enumerate(row))], loss), None), carry, rows)[0]
 
