@@ -52,7 +52,7 @@ class Switched(NamedTuple):
     on: Bool[Array, ""]
 
     def _weigh(self, residual: Scalar) -> tuple[Scalar, Scalar]:
-        return jax.lax.cond(self.on, self.loss._weigh, lambda r: (r**2, jnp.ones_like(r)), residual)
+        return jax.lax.cond(self.on, lambda r: self.loss._weigh(r), lambda r: (r**2, jnp.ones_like(r)), residual)
 
 
 AnyLoss = Loss | Switched | None
