@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from .goal import Goal, Scalar
-from .region import Plan, Region
+from .region import Draws, Plan, Region
 
 # The default optimiser's first and last step, as shares of the region: it can cross it, and then settle.
 FIRST_STEP, LAST_STEP = 0.25, 1e-4
@@ -33,7 +33,7 @@ class Search(NamedTuple):
 class Descent(eqx.Module):
     goal: Goal
     region: Region
-    key: PRNGKeyArray
+    draws: Draws
     optimizer: optax.GradientTransformation | None
     starts: int
     steps: int
@@ -45,9 +45,8 @@ class Descent(eqx.Module):
         points = jnp.broadcast_to(self.goal.targets.position, (*self.goal.weights.shape, given.shape[-1]))
         points = jnp.nan_to_num(points.astype(given.dtype)).reshape(len(weights), -1)
         centre = (weights * points).sum(0)
-        survey_key, start_key = jax.random.split(self.key)
-        middle, size = self.region.survey(survey_key, centre, (weights * (points - centre[None]) ** 2).sum())
-        drawn = middle[None] + size[None] * jax.random.normal(start_key, (self.starts, *given.shape), given.dtype)
+        middle, size = self.region.survey(self.draws, centre, (weights * (points - centre[None]) ** 2).sum())
+        drawn = middle[None] + size[None] * self.draws[: self.starts]
         plans = jax.vmap(self.region.allow)(drawn.at[0].set(given))
         plans = jnp.where(jnp.isfinite(plans), plans, drawn)
         with jax.numpy_dtype_promotion("standard"):  # Optax mixes its step count with floats.
@@ -76,7 +75,7 @@ class Descent(eqx.Module):
         (losses, values), slopes = jax.vmap(jax.value_and_grad(judge, has_aux=True))(search.plans)
         unit = search.unit
         if callable(self.goal.criterion):
-            typical = jnp.nanmedian(jnp.abs(values))
+            typical = jnp.nanmin(jnp.abs(values))
             unit = jnp.where((index == 0) & (typical > 0) & jnp.isfinite(typical), typical, unit)
 
         def move(plan: Plan, state: Any, loss: Scalar, slope: Plan, kick: Plan) -> tuple[Plan, Any]:
@@ -96,7 +95,7 @@ class Descent(eqx.Module):
             state = jax.tree.map(lambda old, new: jnp.where(lost, old, new.astype(old.dtype)), state, after)
             return jnp.where(jnp.isfinite(moved).all(), moved, plan), state
 
-        kicks = jax.random.normal(jax.random.fold_in(self.key, index), search.plans.shape, dtype)
+        kicks = jnp.roll(self.draws, index + 1, axis=0)[: self.starts]
         plans, states = jax.vmap(move)(search.plans, search.states, losses, slopes, kicks)
         values = jnp.where(jnp.isfinite(values) & jax.vmap(region.holds)(search.plans), values, jnp.inf)
         least = jnp.minimum(values.min(), search.least)

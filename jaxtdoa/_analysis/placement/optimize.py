@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from ..._arrays import Numbers, common_batch, expect, floats
+from ..._problem.kinds import whole_number
 from ..._problem.model import Model
 from ..._problem.state import State
 from ..arguments import at_least_one, is_traced, require, station_mask, without_gradient
@@ -20,6 +21,8 @@ from .region import Projection, Region
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
+
+LEAST_DRAWS = 64  # Random layouts. So many give the region's size to within a tenth.
 
 
 class Placement(eqx.Module):
@@ -46,7 +49,7 @@ def optimize_placement(
     optimizer: "GradientTransformation | None" = None,
     starts: int = 16,
     steps: int = 200,
-    key: PRNGKeyArray | None = None,
+    seed: int = 0,
     progress: bool | None = None,
 ) -> Placement:
     """Move the stations to where the Cramér-Rao bound over `targets` is least.
@@ -68,7 +71,7 @@ def optimize_placement(
         optimizer: Any Optax optimiser. It works in shares of the region's size, so its rate has no unit.
         starts: How many layouts descend at once. All but the first are random.
         steps: How many steps each takes.
-        key: For the random starts. The same key gives the same result.
+        seed: For the random starts. The same seed gives the same result.
         progress: Whether to write progress to standard error. By default, only on a terminal or in a notebook.
 
     Raises:
@@ -86,7 +89,10 @@ def optimize_placement(
         raise TypeError(f"optimizer must be an Optax optimiser, such as optax.adam(0.05), not {optimizer!r}")
     region = _region(model, targets, project, project_velocity, fixed, separation)
     goal = _goal(model, targets, region, criterion, part, weights, noise)
-    descent = without_gradient(Descent(goal, region, jax.random.key(0) if key is None else key, optimizer, starts, steps))
+    # From NumPy, as JAX's generator takes as long to compile as all the rest.
+    generator = np.random.default_rng(whole_number("seed", seed))
+    draws = generator.normal(size=(max(starts, LEAST_DRAWS), *region.given.shape)).astype(region.given.dtype)
+    descent = without_gradient(Descent(goal, region, jnp.asarray(draws), optimizer, starts, steps))
 
     search = descent.begin()
     traced = is_traced((descent, search))

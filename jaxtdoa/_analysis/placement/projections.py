@@ -99,5 +99,5 @@ class Terrain(eqx.Module):
 def _cell(nodes: Float[Array, " nodes"], value: Array) -> tuple[Array, Array, Array]:
     """The value within the nodes' span, the node before it, and its share of the way to the next."""
     value = jnp.where(value < nodes[0], nodes[0], jnp.where(value > nodes[-1], nodes[-1], value))
-    index = jnp.clip(jnp.searchsorted(nodes, value) - 1, 0, len(nodes) - 2)
+    index = jnp.clip(jnp.searchsorted(nodes, value, method="compare_all") - 1, 0, len(nodes) - 2)
     return value, index, (value - nodes[index]) / (nodes[index + 1] - nodes[index])

@@ -6,18 +6,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from ..._problem.earth import SPEED_OF_LIGHT
 from .projections import Points
 
 Plan = Float[Array, "parts stations axes"]
 """A layout: the stations' positions and, if they are optimised too, their velocities."""
+Draws = Float[Array, "draws parts stations axes"]
+"""Standard normal."""
 Projection = Callable[[Points], Points]
 
 SPREADING_ROUNDS = 16  # Each halves what a pair lacks when one of the two is against a wall.
 SPARE_SEPARATION = 1e-4  # Pairs are pushed this share too far, so that a finite number of rounds is enough.
-SURVEY_DRAWS = 64  # They give the region's size to within a tenth.
 
 
 class Region(eqx.Module):
@@ -63,7 +64,7 @@ class Region(eqx.Module):
         counts = others & ~(self.fixed[:, None] & self.fixed[None]) & ~(self.missing[:, None] | self.missing[None])
         return jnp.where(counts, distance, jnp.inf), lines / length[..., None]
 
-    def survey(self, key: PRNGKeyArray, centre: Float[Array, " axes"], variance: Float[Array, ""]) -> tuple[Plan, Plan]:
+    def survey(self, draws: Draws, centre: Float[Array, " axes"], variance: Float[Array, ""]) -> tuple[Plan, Plan]:
         """The middle and the size of each coordinate's range, for targets with this centre and variance.
 
         A projection can only be asked where a point lands. So points are thrown over the whole scene, about the
@@ -74,7 +75,7 @@ class Region(eqx.Module):
         reach = jnp.sqrt(((plan[0] - centre[None]) ** 2).sum(-1).mean(where=~self.missing) + variance)
         # Nothing in a scene limits a velocity, so only its projection can give it a size.
         reaches = jnp.stack([jnp.where(reach > 0, reach, 1), jnp.full_like(reach, SPEED_OF_LIGHT)])[: len(plan)]
-        origins = jnp.tile(jnp.stack([plan, plan.at[0].set(centre[None])]), (SURVEY_DRAWS // 2, 1, 1, 1))
-        thrown = origins + reaches[None, :, None, None] * jax.random.normal(key, origins.shape, plan.dtype)
+        origins = jnp.stack([plan, plan.at[0].set(centre[None])])[np.arange(len(draws)) % 2]
+        thrown = origins + reaches[None, :, None, None] * draws
         moves = jax.vmap(self.project)(thrown) - plan[None]
         return plan + jnp.nanmean(moves, axis=0), jnp.nanstd(moves, axis=0)
