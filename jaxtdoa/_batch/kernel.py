@@ -112,11 +112,11 @@ class Traced(NamedTuple):
 
 
 def trace(kernel: Kernel, slots: tuple[Slot, ...], lanes: int) -> Traced:
-    return _trace(kernel, slots, lanes, jax.enable_x64.value)
+    return _trace(kernel, slots, lanes, (jax.enable_x64.value, jax.sharding.get_abstract_mesh()))
 
 
 @functools.lru_cache(maxsize=256)
-def _trace(kernel: Kernel, slots: tuple[Slot, ...], lanes: int, x64: bool) -> Traced:
+def _trace(kernel: Kernel, slots: tuple[Slot, ...], lanes: int, context: Any) -> Traced:
     def run(spare: Array, *arrays: Array) -> Outcome:
         value, memo, finished = kernel.run(arrays, spare)
         outcome = Outcome(value, memo, jnp.ones(lanes, bool) if finished is None else finished)

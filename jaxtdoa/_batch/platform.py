@@ -2,11 +2,15 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Jaxpr, jaxprs_in_params
+from jaxtyping import Array
+
+from .stored import stored
 
 # A CPU tile: enough vectors to hide the latency of a square root, few enough to stay in the first-level cache.
 TILE = 64
@@ -53,13 +57,20 @@ def fits_one_kernel(program: Jaxpr) -> bool:
     return set_xla_metadata is not None
 
 
-def as_one_kernel(function: Callable[..., list[jax.Array]], *arguments: Any) -> list[jax.Array]:
-    """Call a function, asking XLA's CPU compiler to make one piece of machine code of it.
+def as_one_kernel(function: Callable[..., list[Array]], arrays: Sequence[Array], count: Array) -> list[Array]:
+    """Call `function(arrays, count)`, asking XLA's CPU compiler to make one piece of machine code of it.
 
     Otherwise the runtime dispatches each fused operation on its own, which is several times slower. The attribute
     is experimental, and no result depends on it.
     """
     assert set_xla_metadata is not None
-    first, *rest = jax.jit(function)(*arguments)
+
+    def using_all(arrays: Sequence[Array], count: Array) -> list[Array]:
+        # XLA aborts on such a call with an argument that it does not use. So add a zero, made from each, to `count`.
+        firsts = [array[(0,) * array.ndim] for array in arrays if array.size]
+        seen = jnp.stack([first.astype(bool) for first in firsts])
+        return function(arrays, count + jnp.int32((stored(seen) != seen).any()))
+
+    first, *rest = jax.jit(using_all)(arrays, count)
     marked: Any = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return [marked, *rest]

@@ -19,6 +19,7 @@ from jaxtyping import Array, PyTree
 from .._arrays import Shape, common_batch
 from . import host, tiles
 from .kernel import Derivative, Direct, Iterative, Kernel, Slot
+from .sharding import Split, find_split, varying_alike, where_they_lie
 from .tiles import Job
 
 Ranks = tuple[int, ...]
@@ -45,9 +46,19 @@ def per_target(function: Callable[..., Any], operands: PyTree, *, replay: Callab
     leaves, structure = jax.tree.flatten(operands)
     common_batch({leaf.name: (leaf.array.shape, leaf.rank) for leaf in leaves})
     kernel = Direct(function, structure) if replay is None else Iterative(function, replay, structure)
-    arrays, ranks = [leaf.array for leaf in leaves], tuple(leaf.rank for leaf in leaves)
-    results = _per_target.bind(*arrays, kernel=kernel, ranks=ranks, memo=False)
+    arrays, ranks = varying_alike([leaf.array for leaf in leaves]), tuple(leaf.rank for leaf in leaves)
+    results = _apply(arrays, kernel=kernel, ranks=ranks, memo=False)
     return _plan(arrays, kernel, ranks, False).job.traced().structure.unflatten(results)
+
+
+def _apply(arrays: Sequence[Any], **parameters: Any) -> Sequence[Array]:
+    split = find_split(arrays, parameters["ranks"]) if jax.device_count() > 1 else None
+    return _per_target.bind(*arrays, **parameters) if split is None else _sharded(*arrays, split=split, **parameters)
+
+
+@functools.partial(jax.jit, static_argnames=("split", "kernel", "ranks", "memo"))
+def _sharded(*arrays: Array, split: Split, **parameters: Any) -> Sequence[Array]:
+    return where_they_lie(functools.partial(_per_target.bind, **parameters), split, parameters["ranks"], arrays)
 
 
 class _Plan(NamedTuple):
@@ -77,6 +88,16 @@ def _staged(*arrays: Array, cpu: bool, **parameters: Any) -> list[Array]:
     return [result.reshape(batch + result.shape[1:]) for result in results]
 
 
+def _lower(context: Any, *arrays: Any, cpu: bool, **parameters: Any) -> Any:
+    # XLA may be about to split this program over devices by itself, which it cannot do inside one kernel.
+    cpu = cpu and getattr(context.module_context.axis_context, "num_devices", 1) == 1
+    inputs, outputs = (
+        [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in avals] for avals in (context.avals_in, context.avals_out)
+    )
+    plain = context.replace(avals_in=inputs, avals_out=outputs)
+    return mlir.lower_fun(functools.partial(_staged, cpu=cpu))(plain, *arrays, **parameters)
+
+
 @functools.partial(jax.jit, static_argnames=("kernel", "ranks", "memo"))
 def _jitted(*arrays: Array, **parameters: Any) -> list[Array]:
     return _per_target.bind(*arrays, **parameters)
@@ -96,7 +117,8 @@ def _eager(*arrays: Any, **parameters: Any) -> list[Array]:
 
 def _shapes(*arrays: Any, **parameters: Any) -> list[Any]:
     job, batch = _plan(arrays, **parameters)
-    return [jax.core.ShapedArray(batch + slot.core, slot.dtype) for slot in job.results()]
+    manual = arrays[0].manual_axis_type
+    return [jax.core.ShapedArray(batch + slot.core, slot.dtype, manual_axis_type=manual) for slot in job.results()]
 
 
 def _jvp(arrays: Sequence[Any], tangents: Sequence[Any], *, kernel: Kernel, ranks: Ranks, memo: bool) -> Any:
@@ -147,7 +169,7 @@ def _vmap(arrays: Sequence[Array], axes: Sequence[int | None], *, ranks: Ranks, 
         return jnp.expand_dims(jnp.moveaxis(array, axis, 0), range(1, depth + rank + 2 - array.ndim))
 
     moved = [array if axis is None else in_front(array, rank, axis) for array, rank, axis in zip(arrays, ranks, axes)]
-    results = _per_target.bind(*moved, ranks=ranks, **parameters)
+    results = _apply(moved, ranks=ranks, **parameters)
     return results, [0] * len(results)
 
 
@@ -158,5 +180,5 @@ _per_target.def_abstract_eval(_shapes)
 ad.primitive_jvps[_per_target] = _jvp
 ad.primitive_transposes[_per_target] = _transpose
 batching.primitive_batchers[_per_target] = _vmap
-mlir.register_lowering(_per_target, mlir.lower_fun(functools.partial(_staged, cpu=False)))
-mlir.register_lowering(_per_target, mlir.lower_fun(functools.partial(_staged, cpu=True)), platform="cpu")
+mlir.register_lowering(_per_target, functools.partial(_lower, cpu=False))
+mlir.register_lowering(_per_target, functools.partial(_lower, cpu=True), platform="cpu")

@@ -1,5 +1,6 @@
 """Laying a flat batch out as tiles. Arrays come and go with the targets first; a shared one has a single row."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -41,9 +42,12 @@ def tiled(job: Job, arrays: Sequence[Array], count: Int[Array, ""] | int) -> lis
     """The first `count` targets, a tile at a time, as a CPU wants them."""
     if not platform.fits_one_kernel(job.traced().program.jaxpr):
         return _loose(job, arrays, count)
-    if all(slot.shared for slot in job.slots):
-        return platform.as_one_kernel(lambda arrays: whole(job, arrays), arrays)
-    return platform.as_one_kernel(lambda *arguments: _queued(job, *arguments), arrays, jnp.int32(count))
+    layout = _single if all(slot.shared for slot in job.slots) else _queued
+    return platform.as_one_kernel(functools.partial(layout, job), arrays, jnp.int32(count))
+
+
+def _single(job: Job, arrays: Sequence[Array], count: Int[Array, ""]) -> list[Array]:
+    return lax.cond(count == 1, lambda: whole(job, arrays), lambda: _blank(job, 1))
 
 
 def _blank(job: Job, size: int) -> list[Array]:

@@ -151,6 +151,12 @@ class Elevation(_Bearing):
         return Channel(measurements.elevation, needs_height=True), ()
 
 
+def describe(kind: Kind) -> tuple[Channel, tuple[Array, ...], Array | None]:
+    """A kind's channel, parameters and offset."""
+    # Through the class: Equinox builds a module for each bound method, which costs as much as 100 fixes.
+    return *type(kind)._channel(kind), type(kind)._offset(kind)
+
+
 def whole_number(name: str, value: Any) -> int:
     try:
         return operator.index(value)

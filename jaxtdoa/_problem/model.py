@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import Numbers, expect, optional_floats
-from .kinds import Kind
+from .kinds import Kind, describe
 from .prior import Prior
 from .state import Stations
 
@@ -57,31 +57,32 @@ class Model(eqx.Module):
         self.prior = prior
         self.static = bool(static)
         self.earth_rotation = bool(earth_rotation)
-        self._check_shapes()
+        check_shapes(self)
 
-    def _check_shapes(self) -> None:
-        shape = self.stations.position.shape
-        if len(shape) < 2 or shape[-2] == 0:
-            raise ValueError(f"Stations.position has shape {shape}, but needs (..., n, d): a row for each station")
-        count, dimension = shape[-2:]
-        reason = f"Stations.position has shape {shape}"
-        observations = 0
-        for kind in self.kinds:
-            name, (channel, _) = type(kind).__name__, kind._channel()
-            rows = count if channel.per_station else 1
-            observations += rows - (channel.reference is not None)
-            _check_each(f"{name}.sigma", kind.sigma, rows, reason)
-            _check_each(f"{name}.offset", kind._offset(), rows, reason)
-            if channel.groups is not None:
-                expect(f"{name}.groups", (len(channel.groups),), (count,), reason)
-            if channel.reference is not None and (count < 2 or not -count <= channel.reference < count):
-                raise ValueError(f"{name}.reference is {channel.reference}, and needs another station, but {reason}")
-            if channel.needs_height and dimension != 3:
-                raise ValueError(f"{name} needs three axes, but {reason}")
-        _check_each("Stations.position_sigma", self.stations.position_sigma, count, reason)
-        if self.covariance is not None:
-            reason = f"the kinds give {observations} observations"
-            expect("Model.covariance", self.covariance.shape, (observations, observations), reason)
+
+def check_shapes(model: Model) -> None:
+    shape = model.stations.position.shape
+    if len(shape) < 2 or shape[-2] == 0:
+        raise ValueError(f"Stations.position has shape {shape}, but needs (..., n, d): a row for each station")
+    count, dimension = shape[-2:]
+    reason = f"Stations.position has shape {shape}"
+    observations = 0
+    for kind in model.kinds:
+        name, (channel, _, offset) = type(kind).__name__, describe(kind)
+        rows = count if channel.per_station else 1
+        observations += rows - (channel.reference is not None)
+        _check_each(f"{name}.sigma", kind.sigma, rows, reason)
+        _check_each(f"{name}.offset", offset, rows, reason)
+        if channel.groups is not None:
+            expect(f"{name}.groups", (len(channel.groups),), (count,), reason)
+        if channel.reference is not None and (count < 2 or not -count <= channel.reference < count):
+            raise ValueError(f"{name}.reference is {channel.reference}, and needs another station, but {reason}")
+        if channel.needs_height and dimension != 3:
+            raise ValueError(f"{name} needs three axes, but {reason}")
+    _check_each("Stations.position_sigma", model.stations.position_sigma, count, reason)
+    if model.covariance is not None:
+        reason = f"the kinds give {observations} observations"
+        expect("Model.covariance", model.covariance.shape, (observations, observations), reason)
 
 
 def _check_each(name: str, value: Array | None, count: int, reason: str) -> None:

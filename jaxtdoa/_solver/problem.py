@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from .._arrays import expect, floats
 from .._batch import Operand
-from .._problem.model import Model
+from .._problem.kinds import describe
+from .._problem.model import Model, check_shapes
 from .._problem.prior import Prior
 from .._problem.state import State, state_as_given
 from .layout import PARTS, Layout
@@ -48,9 +49,9 @@ def pack(model: Model, data: Sequence[Any]) -> Problem:
     """The model's operands. The stations and `data` set the float type."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a Model, not {type(model).__name__}")
-    model._check_shapes()
+    check_shapes(model)
     stations, kinds = model.stations, [(type(kind).__name__, kind) for kind in model.kinds]
-    channels, parameters = zip(*(kind._channel() for kind in model.kinds))
+    channels, parameters, offsets = zip(*map(describe, model.kinds))
     types = [np.dtype(jax.dtypes.canonicalize_dtype(array.dtype)) for array in (stations.position, *data)]
     count, dimension = stations.position.shape[-2:]
     resolution = float(np.finfo(min(types)).eps)
@@ -63,7 +64,7 @@ def pack(model: Model, data: Sequence[Any]) -> Problem:
         operand("Stations.velocity", stations.velocity, 2),
         operand("Stations.position_sigma", stations.position_sigma, 1),
         tuple(operand(f"{name}.sigma", kind.sigma, 1) for name, kind in kinds if model.covariance is None),
-        tuple(operand(f"{name}.offset", kind._offset(), 1) for name, kind in kinds),
+        tuple(operand(f"{name}.offset", offset, 1) for (name, _), offset in zip(kinds, offsets)),
         tuple(tuple(operand("Custom.function", array, array.ndim) for array in arrays) for arrays in parameters),
         operand("Model.covariance", model.covariance, 2),
         None if model.prior is None else _pack_prior(layout, model.prior),

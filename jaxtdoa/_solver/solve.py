@@ -8,13 +8,13 @@ import numpy as np
 
 from .._arrays import Numbers, expect, floats_in_place
 from .._batch import Operand, per_target
+from .._problem.custom import Custom
 from .._problem.kinds import whole_number
 from .._problem.losses import Loss
 from .._problem.model import Model
 from .._problem.state import State
 from .fix import Fix
 from .kernel import Options, Request, fix_tile, replay_tile
-from .layout import Layout
 from .problem import operand, pack, pack_state
 
 MAX_STEPS = 100
@@ -47,23 +47,39 @@ def solve(
         A fix for each target, with its own status. Look at `ok` before trusting one.
     """
     arrays = _observations(model, observed)
+    if not isinstance(loss, Loss | None):
+        raise TypeError(f"loss must be Huber(), Cauchy() or None, not {loss!r}")
+    if not isinstance(initial, State | None):
+        raise TypeError(f"initial must be a State, not {type(initial).__name__}")
+    options = Options(_count("max_steps", max_steps), _count("exclude", exclude), _may_lack_a_start(initial))
+    # For one target, Python would take longer than the solver. `jit` remembers the checks and the packing.
+    alone = all(array.ndim == 1 for array in arrays) and not any(isinstance(kind, Custom) for kind in model.kinds)
+    box = None if within is None else _corners(within)
+    return (_solve_jitted if alone else _solve)(model, arrays, initial, box, loss, options)
+
+
+def _solve(
+    model: Model, arrays: list[Any], initial: State | None, box: list[Any] | None, loss: Loss | None, options: Options
+) -> Fix:
     problem = pack(model, arrays)
     layout = problem.layout
     for index, (kind, array) in enumerate(zip(model.kinds, arrays)):
         reason = f"it holds each {type(kind).__name__}, and Stations.position has shape {model.stations.position.shape}"
         expect(f"observed[{index}]", array.shape, (layout.observations(index),), reason)
-    if not isinstance(loss, Loss | None):
-        raise TypeError(f"loss must be Huber(), Cauchy() or None, not {loss!r}")
-    start = None if initial is None else pack_state(layout, "initial", initial)
+    for index, corner in enumerate(box or ()):
+        expect(f"within[{index}]", corner.shape, (layout.dimension,), f"the stations have {layout.dimension} axes")
     request = Request(
         problem,
         [Operand(f"observed[{index}]", array, 1) for index, array in enumerate(arrays)],
-        start,
-        None if within is None else _box(layout, within),
+        None if initial is None else pack_state(layout, "initial", initial),
+        None if box is None else tuple(Operand(f"within[{index}]", corner, 1) for index, corner in enumerate(box)),
         jax.tree.map(lambda scale: operand("loss.scale", scale, 0), loss),
-        Options(_count("max_steps", max_steps), _count("exclude", exclude), cold=_may_lack_a_start(start)),
+        options,
     )
     return per_target(fix_tile, request, replay=replay_tile)
+
+
+_solve_jitted = jax.jit(_solve)
 
 
 def _observations(model: Model, observed: Sequence[Numbers]) -> list[Any]:
@@ -76,13 +92,10 @@ def _observations(model: Model, observed: Sequence[Numbers]) -> list[Any]:
     return [floats_in_place(f"observed[{index}]", array) for index, array in enumerate(observed)]
 
 
-def _box(layout: Layout, within: Any) -> tuple[Operand, ...]:
+def _corners(within: Any) -> list[Any]:
     if not hasattr(within, "__len__") or len(within) != 2:
         raise TypeError(f"within must be a pair of corners, (lower, upper), not {within!r}")
-    corners = tuple(Operand(f"within[{k}]", floats_in_place(f"within[{k}]", within[k]), 1) for k in (0, 1))
-    for corner in corners:
-        expect(corner.name, corner.array.shape, (layout.dimension,), f"the stations have {layout.dimension} axes")
-    return corners
+    return [floats_in_place(f"within[{index}]", corner) for index, corner in enumerate(within)]
 
 
 def _count(name: str, value: Any) -> int:
@@ -91,8 +104,9 @@ def _count(name: str, value: Any) -> int:
     return min(count, np.iinfo(np.int32).max)
 
 
-def _may_lack_a_start(start: dict[str, Operand] | None) -> bool:
-    if start is None or isinstance(position := start["position"].array, jax.core.Tracer):
+def _may_lack_a_start(initial: State | None) -> bool:
+    position = None if initial is None else initial.position
+    if not isinstance(position, jax.Array) or isinstance(position, jax.core.Tracer):
         return True
     on_one_cpu = [device.platform for device in position.devices()] == ["cpu"]
     return not (on_one_cpu and np.isfinite(np.asarray(position).sum()))
