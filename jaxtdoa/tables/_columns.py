@@ -36,6 +36,7 @@ _UNITS = {
     "toa_ns": ("ns",),
 }
 _BY_LETTERS = {name.replace("_", ""): name for name in MEASUREMENT_COLUMNS}
+_NUMBER = re.compile(r"\s*[+-]?\d[\d.,eE+-]*\s*")
 _WITH_UNIT = re.compile(r"(.*)[(\[]([^()\[\]]*)[)\]]")
 
 # difflib's similarity of one wrong letter in seven. `range_true` is 0.8 from `range_rate`, and no typo.
@@ -103,3 +104,13 @@ def read_header(
         if name is None and (close := get_close_matches(cell.lower().strip(), absent, 1, _TYPO_SIMILARITY)):
             notes.append(origin.message(f"column {quoted(cell)} is ignored; did you mean '{close[0]}'?"))
     return Header(cells, index, wrong_units)
+
+
+def check_titles(rows: Iterable[Sequence[str | None]], header: Header, origin: Origin, notes: list[str]) -> None:
+    """Say so if one of the rows above the header, which are skipped as titles, looks like a row of the table."""
+    places = [place for name, place in header.index.items() if name not in LABELS]
+    for line, row in enumerate(rows, 1):
+        numbers = sum(bool(_NUMBER.fullmatch(row[place] or "")) for place in places if place < len(row))
+        if 2 * numbers > len(places):
+            notes.append(origin.message("this looks like data, but is above the header and so is skipped", line))
+            return

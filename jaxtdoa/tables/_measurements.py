@@ -104,10 +104,10 @@ def _check_stations(table: Table, axes: tuple[str, ...], options: Options, notes
     measures = pl.any_horizontal(
         pl.col(name).is_not_null() for name in MEASURED if name in table and name != "altitude"
     )
-    if "station" in table and table.rows["station"].is_not_null().any():
-        table.refuse(measures & pl.col("station").is_null(), "station is empty")
-    else:
-        table = table.without("station")
+    if "station" in table:
+        # A column left blank throughout does no harm where the rows have their own positions.
+        needed = pl.col("station").is_not_null().any() | pl.col("x").is_null().all()
+        table.refuse(measures & needed & pl.col("station").is_null(), "station is empty")
     for name in ("altitude", "elevation"):
         if name in table and "z" not in axes:
             raise table.origin.error(f"{name} needs a 3D problem, but the stations have no z", table.header_line)
@@ -132,7 +132,7 @@ def _check_stations(table: Table, axes: tuple[str, ...], options: Options, notes
 
 def _number_stations(table: Table, labels: pl.DataFrame) -> tuple[Table, pl.Series]:
     """Replace the stations' labels by numbers, and sort the rows by fix and station."""
-    if "station" not in table:
+    if "station" not in table or table.rows["station"].is_null().all():
         table = table.with_columns(station=pl.int_range(1, pl.len() + 1).over(FIX))
     codes, first = label_codes(table.rows["station"])
     stations = table.rows["station"].gather(first)

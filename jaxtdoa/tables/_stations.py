@@ -118,6 +118,6 @@ def join_stations(measured: Located, stations: Located, notes: list[str]) -> Loc
             f"unknown station {quoted(row['station'])}: {known.origin.name} has {listed(known.rows['station'])}"
         ),
     )
-    joined = known.rows.drop("station", LINE)[place]
+    joined = [column.gather(place) for column in known.rows.drop("station", LINE)]
     columns = (table.rows[column.name].fill_null(column) if column.name in table else column for column in joined)
     return Located(table.with_columns(*columns), stations.geodetic)

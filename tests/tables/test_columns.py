@@ -96,6 +96,7 @@ def test_typed_labels_keep_their_type(read):
             "x,y,range\n0,,1\n1,,1\n",
             "line 2: the station has an empty coordinate, so its measurements are left out (and 1",
         ),
+        ("0,0,1\nx,y,range\n0,1,1\n", "line 1: this looks like data, but is above the header"),
         ("x,y,z,range\n0,0,,1\n", "the problem is 2D"),
         ("x,y,height,range\n0,0,3,1\n", "not from 'height'"),
         ("x,y,vx,vy,range_rate\n0,0,1,,1\n", "line 2: an empty cell in the station's velocity counts as 0"),

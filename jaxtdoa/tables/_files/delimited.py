@@ -7,7 +7,7 @@ from itertools import islice
 
 import polars as pl
 
-from .._columns import LABELS, TIMES, Header, known_names, read_header
+from .._columns import LABELS, TIMES, Header, check_titles, known_names, read_header
 from .._errors import Origin, quoted
 from .._limits import MAX_COLUMNS, MAX_ROWS, MAX_TITLE_ROWS
 from .._table import LINE, Table
@@ -16,8 +16,8 @@ from .._table import LINE, Table
 _SEPARATORS = ",;\t|"
 _COMMENTS = ("#", "```")
 _LONGEST_HEADER = 2**20
-# Rows held as Python objects at a time.
-_CHUNK_ROWS = 50_000
+# Rows held as Python objects at a time. With many more, the garbage collector takes most of the time.
+_CHUNK_ROWS = 500
 
 
 def read_delimited(
@@ -30,6 +30,8 @@ def read_delimited(
     if len(cells) > MAX_COLUMNS:
         raise origin.error(f"more than {MAX_COLUMNS:,} columns", line)
     header = read_header(cells, wanted, origin, line, notes)
+    titles = data[:start].decode(errors="replace").split("\n")[: line - 1]
+    check_titles((title.replace('"', "").split(separator) for title in titles), header, origin, notes)
     end = len(data)
     while end > start and data[end - 1] in b"\n\x1a":
         end -= 1
@@ -80,9 +82,10 @@ def _split_regular(
     """Split with Polars, at ten times the speed of `_split_any`. None unless each line is exactly one full row."""
     width = len(header.cells)
     separators = body.count(separator.encode())
-    if separator == " " or separators > lines * (width - 1) or lines > 2 * separators // (width - 1):
-        return None
-    if b'"' in body and separator.encode() + b' "' in body:
+    has_quotes = b'"' in body
+    # Mostly blank lines under a wide header would take far more memory than the file.
+    sparse = lines * (width - 1) > 2 * separators
+    if separator == " " or sparse or (has_quotes and not _quotes_enclose_cells(body, separator.encode())):
         return None
     text = {str(place): pl.String() for place in range(width)}
     numbers = {str(place): pl.Float64() for name, place in header.index.items() if name not in (*LABELS, *TIMES)}
@@ -91,6 +94,9 @@ def _split_regular(
             cells = pl.read_csv(body, has_header=False, separator=separator, schema=schema)
         except pl.exceptions.PolarsError:
             continue
+        if has_quotes:
+            texts = (column for column in cells if column.dtype == pl.String)
+            separators -= sum(column.str.count_matches(separator, literal=True).sum() for column in texts)
         # Polars fills a short row with nulls, which would hide a lost cell and shift those after it.
         blank = cells.select(pl.all_horizontal(pl.all().is_null()).sum()).item()
         if cells.height != lines or separators not in (lines * (width - 1), (lines - blank) * (width - 1)):
@@ -98,6 +104,13 @@ def _split_regular(
         rows = cells.select(pl.col(str(place)).alias(name) for name, place in header.index.items())
         return rows.with_row_index(LINE, header_line + 1)
     return None
+
+
+def _quotes_enclose_cells(body: bytes, separator: bytes) -> bool:
+    """Whether each quotation mark begins or ends a cell. Polars misreads others, or panics."""
+    opening = body.startswith(b'"') + body.count(b'\n"') + body.count(separator + b'"')
+    closing = body.endswith(b'"') + body.count(b'"\n') + body.count(b'"' + separator)
+    return 2 * opening == 2 * closing == body.count(b'"')
 
 
 def _split_any(body: bytes, separator: str, header: Header, header_line: int, origin: Origin) -> pl.DataFrame:
@@ -109,7 +122,7 @@ def _split_any(body: bytes, separator: str, header: Header, header_line: int, or
         lines, rows = zip(*chunk)
         columns = [lines, *([row[place] for row in rows] for place in header.index.values())]
         chunks.append(pl.DataFrame(columns, schema=schema, orient="col"))
-    return pl.concat(chunks)
+    return pl.concat(chunks, rechunk=True)
 
 
 def _records(
@@ -121,7 +134,7 @@ def _records(
     line = header_line + 1
     try:
         for row in reader:
-            if len(row) >= needed and not "".join(row[width:]).strip():
+            if needed <= len(row) <= width or (len(row) > width and not "".join(row[width:]).strip()):
                 yield line, row
             elif "".join(row).strip() and not row[0].startswith(_COMMENTS):
                 cause = f"{len(row)} cell{'s' * (len(row) > 1)} where the header has {width}"

@@ -51,7 +51,7 @@ def _read_file(path: str, wanted: Collection[str], options: Options, notes: list
     origin = Origin("standard input" if path == STANDARD_INPUT else path)
     try:
         if path == STANDARD_INPUT:
-            data = _read_stream(sys.stdin.buffer, origin)
+            data = _read_stream(sys.stdin.buffer, origin) if sys.stdin else b""
         else:
             with open(path, "rb") as stream:
                 data = _read_stream(stream, origin, os.path.getsize(path))

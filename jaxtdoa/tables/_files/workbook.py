@@ -10,7 +10,7 @@ from functools import reduce
 import fastexcel
 import polars as pl
 
-from .._columns import AXES, GEODETIC, LABELS, MEASURED, TIMES, known_names, read_header
+from .._columns import AXES, GEODETIC, LABELS, MEASURED, TIMES, check_titles, known_names, read_header
 from .._errors import Origin, listed, quoted
 from .._limits import MAX_BYTES, MAX_SHEET_CELLS, MAX_TITLE_ROWS
 from .._table import LINE, Table
@@ -31,6 +31,7 @@ def read_workbook(data: bytes, wanted: Collection[str], origin: Origin, notes: l
         raise origin.error(f"cannot read it as a workbook ({str(error).splitlines()[0]})") from None
     origin = Origin(f"{origin.name}, sheet {quoted(sheet)}", "row")
     header = read_header([cell or "" for cell in text.row(place)], wanted, origin, place + 1, notes)
+    check_titles(text[:place].iter_rows(), header, origin, notes)
     text, values = text[place + 1 :], values[place + 1 :]
     columns = {
         name: _labels(text[:, index]) if name in LABELS else _numbers(name, text[:, index], values[:, index])

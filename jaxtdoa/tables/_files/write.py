@@ -29,8 +29,10 @@ def check_output(path: Path, inputs: Iterable[Path | None]) -> None:
         raise origin.error("cannot write it: it is a folder")
     if not os.path.isdir(path.parent):
         raise origin.error("cannot write it: its folder does not exist")
+    if not os.access(path if os.path.exists(path) else path.parent, os.W_OK):
+        raise origin.error("cannot write it: permission denied")
     for source in filter(None, inputs):
-        with suppress(OSError):
+        with suppress(OSError, AttributeError):  # The reader tells of a missing file or a closed standard input.
             status = os.fstat(sys.stdin.fileno()) if str(source) == STANDARD_INPUT else source.stat()
             if path.is_file() and os.path.samestat(status, path.stat()):
                 raise origin.error("the output would overwrite an input; choose another name")
