@@ -71,6 +71,7 @@ def as_one_kernel(function: Callable[..., list[Array]], arrays: Sequence[Array],
         seen = jnp.stack([first.astype(bool) for first in firsts])
         return function(arrays, count + jnp.int32((stored(seen) != seen).any()))
 
-    first, *rest = jax.jit(using_all)(arrays, count)
+    # The barrier keeps XLA from moving a constant argument inside, which would leave that argument unused too.
+    first, *rest = jax.jit(using_all)(*jax.lax.optimization_barrier((arrays, count)))
     marked: Any = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return [marked, *rest]

@@ -117,8 +117,9 @@ def _eager(*arrays: Any, **parameters: Any) -> list[Array]:
 
 def _shapes(*arrays: Any, **parameters: Any) -> list[Any]:
     job, batch = _plan(arrays, **parameters)
-    manual = arrays[0].manual_axis_type
-    return [jax.core.ShapedArray(batch + slot.core, slot.dtype, manual_axis_type=manual) for slot in job.results()]
+    varying = {"manual_axis_type": arrays[0].manual_axis_type}
+    whole = arrays[0].sharding.update(spec=jax.P())
+    return [jax.core.ShapedArray(batch + slot.core, slot.dtype, sharding=whole, **varying) for slot in job.results()]
 
 
 def _jvp(arrays: Sequence[Any], tangents: Sequence[Any], *, kernel: Kernel, ranks: Ranks, memo: bool) -> Any:
