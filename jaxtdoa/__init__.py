@@ -1,6 +1,8 @@
 """Position, clock bias and velocity from times of arrival and Doppler: fast, differentiable, and honest about failure."""
 
 from ._analysis.accuracy import Dop, Ellipse, cep, dop, error_ellipse
+from ._analysis.calibration.calibrate import calibrate
+from ._analysis.calibration.result import Calibration
 from ._analysis.forward import crlb, jacobian, predict, simulate
 from ._analysis.placement.optimize import Placement, optimize_placement
 from ._analysis.placement.projections import Box, Sphere, Terrain
@@ -23,6 +25,7 @@ __all__ = [
     "Altitude",
     "Azimuth",
     "Box",
+    "Calibration",
     "Cauchy",
     "Covariance",
     "Custom",
@@ -43,6 +46,7 @@ __all__ = [
     "Stations",
     "Status",
     "Terrain",
+    "calibrate",
     "cep",
     "crlb",
     "dop",

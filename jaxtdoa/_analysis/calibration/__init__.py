@@ -1,0 +1,1 @@
+"""Fitting what all targets share: the stations' offsets, positions and noise."""

@@ -1,0 +1,84 @@
+"""Summing the targets' terms, and solving for a step in the shifts and one in the noise."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float
+
+from .linearise import Terms
+from .parameters import Gain, Parameters, Point, Shift
+
+Square = Float[Array, "size size"]
+
+NULL_POWER = 0.7  # Information below epsilon to this power, as a share of the gross, is the rounding of a long sum.
+LARGEST_FALL = 0.99  # A linear step can ask for a negative variance. It takes off at most this share instead.
+
+
+class Solved(NamedTuple):
+    """The shortest solution of some normal equations."""
+
+    covariance: Square
+    null: Square
+    """The orthogonal projector onto what they leave undetermined."""
+    score: Float[Array, " size"]
+    step: Float[Array, " size"]
+
+    @property
+    def fall(self) -> Float[Array, ""]:
+        """The fall in chi2 that the step promises."""
+        return jnp.abs(self.step @ self.score)
+
+
+def solve_shifts(parameters: Parameters, point: Point, terms: Terms) -> Solved:
+    """A Gauss-Newton step. The terms have one axis of targets, and are zero for one that is not used."""
+    sigma, gross = parameters.survey_sigma(), terms.gross.sum(0)
+    belief = survey_information(parameters)
+    if (positions := parameters.split(gross)[1]) is not None:  # A station's axes share one scale, as a target's do.
+        gross = gross.at[-positions.size :].set(jnp.repeat(positions.sum(-1), positions.shape[-1]))
+    information = jnp.einsum("tip,tiq->pq", terms.slope, terms.pull) + jnp.diag(belief)
+    return _solve(information, terms.score.sum(0) - belief * point.shift, gross + belief, sigma > 0)
+
+
+def survey_information(parameters: Parameters) -> Shift:
+    sigma = parameters.survey_sigma()
+    return jnp.where(sigma > 0, 1 / jnp.where(sigma > 0, sigma, 1) ** 2, 0)
+
+
+def solve_noise(terms: Terms, shifts: Solved) -> Solved:
+    """A scoring step of restricted maximum likelihood, as a share of each variance.
+
+    A fit hides part of the noise, so the residuals' own spread is too small. This sets each source's squared
+    residual against what the fits, the targets' and the shifts', should leave of it.
+    """
+    left = terms.sources.mT @ terms.projector @ terms.sources
+    seen = jnp.einsum("tik,ti->tk", terms.sources, terms.weighted)
+    leak = terms.sources.mT @ terms.pull
+    expected = jnp.einsum("tkk->k", left)
+    hidden = jnp.einsum("tkp,pq,tkq->k", leak, shifts.covariance, leak)
+    count = (terms.sources != 0).any(1).sum(0).astype(left.dtype)
+    share = jnp.maximum(1 - hidden / jnp.where(expected > 0, expected, 1), 0)
+    information = (left**2).sum(0) / 2 * jnp.sqrt(stop_gradient(share[:, None] * share[None]))
+    score = ((seen**2).sum(0) - expected + hidden) / 2
+    solved = _solve(information, score, count, jnp.ones(len(count), bool))
+    # The others must not make up for a fall that will not be taken.
+    capped: Gain = jnp.where(solved.step < -LARGEST_FALL, -LARGEST_FALL, jnp.zeros_like(score))
+    rest = _solve(information, score - information @ capped, count, capped == 0)
+    step = jnp.maximum(capped + rest.step, -LARGEST_FALL)
+    return solved._replace(step=step, score=information @ step)
+
+
+def _solve(information: Square, score: Array, gross: Array, free: Bool[Array, " size"]) -> Solved:
+    """Solve for the `free` entries. Only the score carries a gradient, which is all that a root's derivative needs."""
+    information, gross = stop_gradient((information, gross))
+    if not len(score):
+        return Solved(information, information, score, score)
+    both, identity = free[:, None] & free[None], jnp.eye(len(score), dtype=score.dtype)
+    scale = 1 / jnp.sqrt(jnp.where(gross > 0, gross, jnp.where(gross.max() > 0, gross.max(), 1)))
+    values, vectors = jnp.linalg.eigh(jnp.where(both, information * scale[:, None] * scale[None], identity))
+    null = values < float(jnp.finfo(score.dtype).eps) ** NULL_POWER
+    vectors = vectors * scale[:, None]
+    basis = jnp.where(null[None], jnp.linalg.qr(vectors)[0], 0)  # The null vectors come first.
+    vectors = vectors - basis @ (basis.T @ vectors)
+    covariance = jnp.where(both, jnp.where(null[None], 0, vectors / values[None]) @ vectors.T, 0)
+    return Solved(covariance, basis @ basis.T, score, covariance @ score)

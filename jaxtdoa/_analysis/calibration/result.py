@@ -1,0 +1,112 @@
+"""What `calibrate` gives back: the model, how well it is known, and what the data left open."""
+
+import itertools
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._problem.model import Model
+from .equations import survey_information
+from .iterate import Search
+from .parameters import Parameters, Point
+
+# A unit vector lies in the null space if it has less than this square outside, and clear of it if less inside.
+OVERLAP = 1e-4
+GAPS = (
+    "{} common offset(s), which a free bias absorbs: each group's offsets were given zero mean",
+    "{} shift(s) or turn(s) of the whole frame: the stations keep their given centre and orientation",
+    "{} other combination(s) of offsets and positions: these stay as given, and their uncertainty is NaN",
+    "{} combination(s) of noise levels: these stay as given, and their uncertainty is NaN",
+)
+
+
+class Uncertainty(eqx.Module):
+    """Standard deviations. NaN for a value that the data do not determine, and None for one that was not fitted."""
+
+    offset: list[Float[Array, " stations"] | None]
+    """For each kind."""
+    position: Float[Array, "stations axes"] | None
+    sigma: list[Float[Array, "*targets stations"]] | None
+    """For each kind."""
+
+
+class Calibration(eqx.Module):
+    model: Model
+    """With the fitted values. They alone carry a gradient."""
+    uncertainty: Uncertainty
+    covariance: Float[Array, "shifts shifts"]
+    """Of each `Range`'s n offsets, then the n × d coordinates if they were fitted."""
+    null_space: Float[Array, "shifts shifts"]
+    """The orthogonal projector onto the changes of those that the data cannot see."""
+    used: Bool[Array, "*targets"]
+    """The targets that counted: not those with no fix, nor blunders."""
+    chi2: Float[Array, ""]
+    dof: Int[Array, ""]
+    converged: Bool[Array, ""]
+    _gaps: Int[Array, "4"] = eqx.field(repr=False)
+
+    @property
+    def undetermined(self) -> tuple[str, ...]:
+        """What the data cannot determine, in words; empty if nothing. Read it outside `jit` and `vmap`."""
+        return tuple(text.format(count) for text, count in zip(GAPS, self._gaps.tolist()) if count)
+
+
+@eqx.filter_jit
+def report(parameters: Parameters, point: Point, search: Search) -> Calibration:
+    model, survey = parameters.model_at(point), search.survey
+    shifts, used = survey.shifts, survey.sound & search.kept
+    # A common offset and the frame are settled by convention, and all else is known relative to that.
+    rest, gaps = shifts.null, []
+    for directions in _conventions(parameters, model, jnp.diag(shifts.null) < 1 - OVERLAP):
+        before = jnp.trace(rest)
+        for direction in directions:
+            inside = rest @ direction
+            size = inside @ inside
+            null = direction @ shifts.null @ direction > (1 - OVERLAP) * (direction @ direction)
+            fresh = null & (size > OVERLAP * (direction @ direction))
+            rest -= jnp.where(fresh, jnp.outer(inside, inside) / jnp.where(fresh, size, 1), 0)
+        gaps.append(before - jnp.trace(rest))
+    lost = jnp.diag(rest) > OVERLAP
+    covariance = jnp.where(lost[:, None] | lost[None], jnp.nan, shifts.covariance)
+    offsets, positions = parameters.split(jnp.sqrt(jnp.diag(covariance)))
+    if positions is not None and (given := parameters.model.stations.position_sigma) is not None:
+        spread = jnp.sqrt((positions**2).mean(-1))
+        spread = jnp.where(parameters.fixed, jnp.broadcast_to(given.astype(spread.dtype), spread.shape), spread)
+        model = eqx.tree_at(lambda model: model.stations.position_sigma, model, spread, is_leaf=lambda x: x is None)
+
+    sigmas, silent = None, jnp.zeros_like(gaps[0])
+    fitted = (parameters.survey_sigma() == jnp.inf).sum().astype(silent.dtype) - jnp.trace(shifts.null)
+    if (noise := survey.noise) is not None:
+        shares = jnp.where(jnp.diag(noise.null) > OVERLAP, jnp.nan, jnp.sqrt(jnp.diag(noise.covariance)) / 2)
+        pairs = (jnp.broadcast_arrays(kind.sigma, share) for kind, share in zip(model.kinds, parameters.by_kind(shares)))
+        sigmas, silent = [stop_gradient(sigma) * share for sigma, share in pairs], jnp.trace(noise.null)
+    return Calibration(
+        model=model,
+        uncertainty=Uncertainty([offsets.get(index) for index in range(len(model.kinds))], positions, sigmas),
+        covariance=covariance,
+        null_space=shifts.null,
+        used=used.reshape(survey.estimate.shape[:-1]),
+        chi2=survey.chi2.sum(where=used) + survey_information(parameters) @ search.point.shift**2,
+        dof=jnp.round(survey.dof.sum(where=used) - fitted).astype(jnp.int32),
+        converged=search.converged,
+        _gaps=jnp.round(jnp.stack([*gaps, jnp.trace(rest), silent])).astype(jnp.int32),
+    )
+
+
+def _conventions(parameters: Parameters, model: Model, seen: Bool[Array, " shifts"]) -> list[list[Array]]:
+    """Each clock group's common offset, and the rigid motions of the stations, over the shifts that are `seen`."""
+    layout = parameters.layout
+    groups, axes = np.array(layout.groups or [0] * layout.stations), np.eye(layout.dimension, dtype=layout.dtype)
+    biased = np.repeat([bool(layout.sees(index, "bias")) for index in parameters.ranges], layout.stations).astype(bool)
+    biased = np.pad(biased, (0, len(seen) - len(biased)))
+    common = [jnp.where(biased, parameters.join(jnp.asarray(groups == group), 0), 0) for group in set(groups)]
+    rigid = []
+    if parameters.positions:
+        arms = model.stations.position
+        arms = jnp.nan_to_num(arms - jnp.nanmean(arms, axis=0, keepdims=True))
+        turns = [arms @ (np.outer(a, b) - np.outer(b, a)) for a, b in itertools.combinations(axes, 2)]
+        rigid = [parameters.join(0, motion) for motion in (*map(jnp.asarray, axes), *turns)]
+    return [[jnp.where(seen, direction, 0) for direction in directions] for directions in (common, rigid)]
