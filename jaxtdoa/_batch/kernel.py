@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
+from jax.interpreters import partial_eval
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._arrays import Shape
@@ -82,6 +83,8 @@ class Derivative(Kernel):
     """Which arguments vary."""
     outputs: tuple[int, ...]
     """Which results matter."""
+    results: tuple[Slot, ...]
+    """Known beforehand, so that a JVP which is only to be transposed is never traced."""
     reverse: bool = False
 
     def smooth(self, arrays: Sequence[Array], memo: Sequence[Array]) -> PyTree:
@@ -131,5 +134,6 @@ def _trace(kernel: Kernel, slots: tuple[Slot, ...], lanes: int, context: Any) ->
             "A Custom function closes over a value that JAX is tracing. "
             "Pass it as a field of an Equinox module, or through jax.tree_util.Partial."
         )
+    needed, _ = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)
     value, memo = (tuple(Slot(leaf.shape[:-1], leaf.dtype) for leaf in jax.tree.leaves(part)) for part in shapes[:2])
-    return Traced(program, jax.tree.structure(shapes.value), value, memo)
+    return Traced(ClosedJaxpr(needed, program.consts), jax.tree.structure(shapes.value), value, memo)

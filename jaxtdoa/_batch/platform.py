@@ -20,8 +20,11 @@ LOOSE_TILE = 1024
 STRAGGLERS = TILE // 8
 # Targets in one call from a host thread. The bytes bound its working memory, and keep its results in cache.
 CHUNK, CHUNK_BYTES = 8192, 2**23
-# XLA's default is 256 bits even where the processor has 512. Only an outermost `jit` takes options.
-COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# Only an outermost `jit` takes options.
+COMPILER_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # XLA's default is 256 bits even where the processor has 512.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",  # A fifth of compiling, in vain.
+}
 
 # What XLA can compile inside one kernel. Anything else it may hand to a library, and then the compilation fails.
 _INLINE = frozenset(

@@ -123,19 +123,20 @@ def _shapes(*arrays: Any, **parameters: Any) -> list[Any]:
 
 
 def _jvp(arrays: Sequence[Any], tangents: Sequence[Any], *, kernel: Kernel, ranks: Ranks, memo: bool) -> Any:
-    traced = _plan(arrays, kernel, ranks, True).job.traced()
+    value = _plan(arrays, kernel, ranks, False).job.results()
+    kept = _plan(arrays, kernel, ranks, True).job.results()[len(value) :]
     results = _per_target.bind(*arrays, kernel=kernel, ranks=ranks, memo=True)
     inputs = tuple(index for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
-    outputs = tuple(index for index, slot in enumerate(traced.value) if slot.dtype.kind == "f")
+    outputs = tuple(index for index, slot in enumerate(value) if slot.dtype.kind == "f")
     changes = _per_target.bind(
         *arrays,
-        *results[len(traced.value) :],
+        *results[len(value) :],
         *(tangents[index] for index in inputs),
-        kernel=Derivative(kernel, len(arrays), inputs, outputs),
-        ranks=(*ranks, *(len(slot.core) for slot in traced.memo), *(ranks[index] for index in inputs)),
+        kernel=Derivative(kernel, len(arrays), inputs, outputs, tuple(value[index] for index in outputs)),
+        ranks=(*ranks, *(len(slot.core) for slot in kept), *(ranks[index] for index in inputs)),
         memo=False,
     )
-    results, changed = results if memo else results[: len(traced.value)], dict(zip(outputs, changes))
+    results, changed = results if memo else results[: len(value)], dict(zip(outputs, changes))
     zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     return results, [changed.get(index, zero) for index, zero in enumerate(zeros)]
 
@@ -147,12 +148,13 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, kernel: Derivative, rank
     results: list[Any] = [None] * len(arrays)
     if not live:
         return results
-    batch = _plan([getattr(array, "aval", array) for array in arrays], kernel, ranks, memo).batch
+    job, batch = _plan([getattr(array, "aval", array) for array in arrays], kernel, ranks, memo)
+    slots = tuple(job.slots[index]._replace(shared=False) for index in linear)
     inputs, outputs = tuple(kernel.inputs[i - split] for i in linear), tuple(kernel.outputs[i] for i in live)
     pulled = _per_target.bind(
         *arrays[:split],
         *(cotangents[index] for index in live),
-        kernel=Derivative(kernel.kernel, kernel.arguments, inputs, outputs, reverse=True),
+        kernel=Derivative(kernel.kernel, kernel.arguments, inputs, outputs, slots, reverse=True),
         ranks=(*ranks[:split], *(cotangents[index].ndim - len(batch) for index in live)),
         memo=False,
     )

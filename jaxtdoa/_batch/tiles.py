@@ -11,7 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Int
 
 from . import platform
-from .kernel import Kernel, Slot, Traced, trace
+from .kernel import Derivative, Kernel, Slot, Traced, trace
 from .stored import stored
 
 
@@ -27,6 +27,8 @@ class Job(NamedTuple):
         return trace(self.kernel, self.slots, lanes or default)
 
     def results(self) -> tuple[Slot, ...]:
+        if isinstance(self.kernel, Derivative):
+            return self.kernel.results
         traced = self.traced()
         return traced.value + traced.memo if self.memo else traced.value
 

@@ -10,7 +10,7 @@ from .gauss_newton import Found
 from .linalg import Matrix, across, rank_tolerance, reciprocal
 from .normal import invert_normal, linearise
 from .problem import Unknowns
-from .rows import Site, scan_sites, stacked
+from .rows import Row, Site, design_row, scan_sites, stacked
 from .search import Guidance, Tally, choose, search
 from .statistics import chi2_limit
 from .tile import Mask, Tile, by_channel
@@ -59,6 +59,9 @@ def _scores(tile: Tile, x: Unknowns, covariance: Matrix) -> Float[Array, "rows l
     """Baarda's w-test, squared: by how much chi2 would fall without each row, whatever V is."""
     size = tile.layout.size
 
+    def make(site: Site, index: int) -> Row:
+        return design_row(tile.problem, site, index, x)
+
     def score(pull: Float[Array, "*rows columns lanes"], own: Scalar) -> Scalar:
         """From a row of V⁻¹ (A | b), and V⁻¹'s diagonal entry."""
         a = [pull[..., column, :] for column in range(size)]
@@ -66,7 +69,7 @@ def _scores(tile: Tile, x: Unknowns, covariance: Matrix) -> Float[Array, "rows l
         return pull[..., size, :] ** 2 * reciprocal(free, free > own * rank_tolerance(x.dtype) ** 0.5)
 
     if tile.correlation is not None:
-        rows = dense_rows(tile, x, marked=True)
+        rows = dense_rows(tile, x, make, range(size + 1), marked=True)
 
         def add(sums: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
             entries, marks = row[: size + 1], row[size + 1 :]
@@ -75,7 +78,7 @@ def _scores(tile: Tile, x: Unknowns, covariance: Matrix) -> Float[Array, "rows l
         return score(*lax.scan(add, (jnp.zeros_like(rows[:, : size + 1]), jnp.zeros_like(rows[:, 0])), rows)[0])
 
     def visit(_: None, site: Site) -> tuple[None, dict[int, Scalar]]:
-        rows, scores = site_rows(tile, site, x, marked=True), {}
+        rows, scores = site_rows(tile, site, x, make, marked=True), {}
         for mark, index in enumerate(site.weight, size + 1):
             touched = [row for row in rows if mark in row]
             pull = stored(total(row[mark] * stacked(row, range(size + 1), tile.lanes) for row in touched))

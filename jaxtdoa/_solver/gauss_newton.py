@@ -224,7 +224,7 @@ def _judge(walk: _Walk, cost: Scalar, slack: Scalar, slope: Scalar, length: Scal
 def _finish(tile: Tile, walk: _Walk) -> Found:
     """Take the last step too, where it is too short to need another look."""
     step, size = walk.step[: tile.layout.dimension], scales(tile.layout, walk.normal)[0]
-    short = walk.converged & (walk.fall + dot(step, step) * size < CLOSE_ENOUGH)
+    short = walk.converged & (walk.damping == 0) & (walk.fall + dot(step, step) * size < CLOSE_ENOUGH)
     x = jnp.where(short, walk.x + walk.step, walk.x)
     pivots = factor(walk.information, [size * rank_tolerance(size.dtype)] * len(step)).reciprocals
     singular, dropped = (jnp.stack(pivots) == 0).any(0), walk.dropped | walk.running

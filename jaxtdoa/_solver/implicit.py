@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from .._batch import stored
 from .._problem.losses import AnyLoss, Loss
-from .._problem.vector import total
+from .._problem.vector import Scalar, total
 from .linalg import diagonal, invert, rank_tolerance, times
 from .problem import Unknowns
 from .rows import Row
@@ -14,17 +14,14 @@ from .whiten import fold
 
 
 def downhill(tile: Tile, loss: Loss | None, x: Unknowns) -> Unknowns:
-    """AᵀV⁻¹b, which is zero at the solution."""
-    size = tile.layout.size
+    """AᵀV⁻¹b, which is zero at the solution: half the cost's downward slope, with V held as it is at `x`."""
 
-    def add(sums: list[jax.Array], rows: list[Row], loss: AnyLoss) -> list[jax.Array]:
-        pulls = [row[size] if loss is None else row[size] * loss._weigh(row[size])[1] for row in rows]
-        return [
-            total([part, *(row[column] * pull for row, pull in zip(rows, pulls) if column in row)])
-            for column, part in enumerate(sums)
-        ]
+    def add(cost: Scalar, rows: list[Row], loss: AnyLoss) -> Scalar:
+        residuals = [row[tile.layout.size] for row in rows]
+        return total([cost, *(r**2 if loss is None else loss._weigh(r)[0] for r in residuals)])
 
-    return jnp.stack(fold(tile, x, loss, add, list(jnp.zeros_like(x))))
+    cost, pull = jax.vjp(lambda point: fold(tile, x, loss, add, jnp.zeros_like(x[0]), point), list(x))
+    return jnp.stack(pull(jnp.full_like(cost, -0.5))[0])
 
 
 @jax.custom_jvp

@@ -19,6 +19,7 @@ from .tile import PerRow, Tile
 
 Row = dict[int, Scalar]
 """The entries that are not always zero, by column. The column after the last unknown is the residual."""
+Point = Sequence[Scalar] | Unknowns
 Carry = TypeVar("Carry")
 
 
@@ -53,13 +54,13 @@ def scan_sites(
             group=None if layout.groups is None else jnp.asarray(np.int32(layout.groups)),
         )
     for sites in (stations, site(False)):
-        if sites.weight:
-            carry, stacked = jax.lax.scan(visit, carry, sites)
+        if sites.weight:  # A reverse derivative computes a site's values again: that is cheaper than storing them.
+            carry, stacked = jax.lax.scan(jax.checkpoint(visit, prevent_cse=False), carry, sites)
             results |= stacked
     return carry, [results[index] for index in sorted(results)]
 
 
-def predicted(problem: Problem, site: Site, index: int, x: Sequence[Scalar] | Unknowns) -> Scalar:
+def predicted(problem: Problem, site: Site, index: int, x: Point) -> Scalar:
     """A channel's value at one site."""
     layout = problem.layout
     zero = jnp.zeros(1, layout.dtype)
@@ -80,11 +81,11 @@ def wrapped(problem: Problem, index: int, difference: Scalar) -> Scalar:
     return difference if period is None else difference - period * jnp.round(difference / period)
 
 
-def residual(problem: Problem, site: Site, index: int, x: Sequence[Scalar] | Unknowns) -> Scalar:
+def residual(problem: Problem, site: Site, index: int, x: Point) -> Scalar:
     return wrapped(problem, index, site.observed[index] - predicted(problem, site, index, x))
 
 
-def slopes(function: Callable[[list[Scalar]], Scalar], point: Sequence[Scalar] | Array, columns: Sequence[int]) -> Row:
+def slopes(function: Callable[[list[Scalar]], Scalar], point: Point, columns: Sequence[int]) -> Row:
     """Partial derivatives, each from its own `jacfwd`, so that JAX drops the terms that it knows are zero.
 
     Targets are independent, so one nudge shared by all the lanes gives each its own derivative.
@@ -97,16 +98,16 @@ def slopes(function: Callable[[list[Scalar]], Scalar], point: Sequence[Scalar] |
     return {column: jax.jacfwd(nudged)(jnp.zeros((), values[0].dtype), column) for column in columns}
 
 
-def design_row(problem: Problem, site: Site, index: int, x: Unknowns) -> Row:
+def design_row(problem: Problem, site: Site, index: int, x: Point) -> Row:
     """One row of A, eq. (19), with its residual."""
-    layout, point = problem.layout, list(x)
+    layout = problem.layout
     columns = [column for part in PARTS for column in layout.sees(index, part)]
     columns += [layout.hidden[index]] if index in layout.hidden else []
-    row = slopes(lambda x: predicted(problem, site, index, x), point, columns)
-    return row | {layout.size: residual(problem, site, index, point)}
+    row = slopes(lambda x: predicted(problem, site, index, x), x, columns)
+    return row | {layout.size: residual(problem, site, index, x)}
 
 
-def station_slopes(problem: Problem, site: Site, index: int, x: Unknowns) -> Row:
+def station_slopes(problem: Problem, site: Site, index: int, x: Point) -> Row:
     """How far a value moves when its station moves by one sigma, by axis."""
     axes = range(problem.layout.dimension)
     if site.position is None or site.position_sigma is None:

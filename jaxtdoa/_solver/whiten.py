@@ -1,6 +1,6 @@
 """Whitening: turning the rows into ones whose noise is independent and of unit size, so that V drops out of (26)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,38 +11,52 @@ from .._batch import stored
 from .._problem.losses import AnyLoss
 from .._problem.vector import Vector, dot, norm, total
 from .linalg import cholesky, decorrelate
-from .problem import Unknowns
-from .rows import Carry, Row, Site, design_row, scan_sites, stacked, station_slopes, weighted
+from .rows import Carry, Point, Row, Site, design_row, residual, scan_sites, stacked, station_slopes, weighted
 from .tile import Tile
+
+Maker = Callable[[Site, int], Row]
 
 
 def fold(
-    tile: Tile, x: Unknowns, loss: AnyLoss, add: Callable[[Carry, list[Row], AnyLoss], Carry], carry: Carry
+    tile: Tile,
+    x: Point,
+    loss: AnyLoss,
+    add: Callable[[Carry, list[Row], AnyLoss], Carry],
+    carry: Carry,
+    residuals_at: Point | None = None,
 ) -> Carry:
-    """Pass all the whitened rows at `x` to `add`, a few at a time, with the loss that applies to them."""
+    """Pass all the whitened rows at `x` to `add`, a few at a time, with the loss that applies to them.
+
+    With `residuals_at`, the rows hold only their residual at that point, while V is still the one at `x`.
+    """
+    size, x = tile.layout.size, list(x)
+    point, columns = (x, range(size + 1)) if residuals_at is None else (list(residuals_at), range(size, size + 1))
+
+    def make(site: Site, index: int) -> Row:
+        if residuals_at is None:
+            return design_row(tile.problem, site, index, x)
+        return {size: residual(tile.problem, site, index, point)}
+
+    def add_dense(carry: Carry, rows: Array, loss: AnyLoss) -> Carry:
+        return lax.scan(lambda carry, row: (add(carry, [dict(zip(columns, row))], loss), None), carry, rows)[0]
+
     if tile.correlation is None:
-        carry, _ = scan_sites(tile, lambda carry, site: (add(carry, site_rows(tile, site, x), loss), {}), carry)
+        carry, _ = scan_sites(tile, lambda carry, site: (add(carry, site_rows(tile, site, x, make), loss), {}), carry)
     else:
-        carry = _fold_dense(dense_rows(tile, x), loss, add, carry)
+        carry = add_dense(carry, dense_rows(tile, x, make, columns), loss)
     if tile.prior_rows is not None and tile.prior_mean is not None:
-        gap = total(tile.prior_rows[:, column] * (tile.prior_mean - x)[column] for column in range(tile.layout.public))
-        carry = _fold_dense(jnp.concatenate([tile.prior_rows, gap[:, None]], axis=1), None, add, carry)
+        gap = total(tile.prior_rows[:, k] * (tile.prior_mean[k] - point[k]) for k in range(tile.layout.public))
+        carry = add_dense(carry, jnp.concatenate([tile.prior_rows, gap[:, None]], axis=1)[:, columns.start :], None)
     return carry
 
 
-def _fold_dense(
-    rows: Array, loss: AnyLoss, add: Callable[[Carry, list[Row], AnyLoss], Carry], carry: Carry
-) -> Carry:
-    return lax.scan(lambda carry, row: (add(carry, [dict(enumerate(row))], loss), None), carry, rows)[0]
-
-
-def site_rows(tile: Tile, site: Site, x: Unknowns, *, marked: bool = False) -> list[Row]:
+def site_rows(tile: Tile, site: Site, x: Point, make: Maker, *, marked: bool = False) -> list[Row]:
     """One site's whitened rows, where V has no terms between stations.
 
     With `marked`, each row first gets a 1 in a column of its own, which shows where whitening takes its error.
     """
     problem = tile.problem
-    rows = [weighted(design_row(problem, site, index, x), weight) for index, weight in site.weight.items()]
+    rows = [weighted(make(site, index), weight) for index, weight in site.weight.items()]
     if marked:
         rows = [row | {tile.layout.size + 1 + place: jnp.ones_like(x[0])} for place, row in enumerate(rows)]
     if site.position_sigma is None:
@@ -66,23 +80,23 @@ def _less(row: Row, other: Row, factor: Array) -> Row:
     return row | {column: row.get(column, 0) - factor * entry for column, entry in other.items()}
 
 
-def dense_rows(tile: Tile, x: Unknowns, *, marked: bool = False) -> Float[Array, "rows columns lanes"]:
+def dense_rows(tile: Tile, x: Point, make: Maker, columns: range, *, marked: bool = False) -> Float[Array, "rows columns lanes"]:
     """All the whitened rows, under a full V."""
     problem, layout = tile.problem, tile.layout
 
-    def gather(make: Callable[..., Row], columns: Sequence[int]) -> Array:
+    def gather(make: Maker, columns: range) -> Array:
         def visit(_: None, site: Site) -> tuple[None, dict[int, Array]]:
-            rows = {index: weighted(make(problem, site, index, x), weight) for index, weight in site.weight.items()}
+            rows = {index: weighted(make(site, index), weight) for index, weight in site.weight.items()}
             return None, {index: stacked(row, columns, tile.lanes) for index, row in stored(rows).items()}
 
         return jnp.concatenate(scan_sites(tile, visit, None)[1])
 
-    rows, root = gather(design_row, range(layout.size + 1)), tile.root
+    rows, root = gather(make, columns), tile.root
     if marked:
         marks = jnp.broadcast_to(jnp.eye(len(rows), dtype=rows.dtype)[..., None], (len(rows), len(rows), tile.lanes))
         rows = jnp.concatenate([rows, marks], axis=1)
     if problem.position_sigma is not None:
-        slopes = gather(station_slopes, range(layout.dimension))
+        slopes = gather(lambda site, index: station_slopes(problem, site, index, x), range(layout.dimension))
         station = np.concatenate([range(layout.rows(index)) for index in range(len(layout.channels))])
         shared = total(slopes[:, None, axis] * slopes[:, axis] for axis in range(layout.dimension))
         root = cholesky(tile.live_correlation() + jnp.where((station == station[:, None])[..., None], shared, 0))
