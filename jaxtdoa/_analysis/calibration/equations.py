@@ -12,7 +12,9 @@ from .parameters import Gain, Parameters, Point, Shift
 Square = Float[Array, "size size"]
 
 NULL_POWER = 0.7  # Information below epsilon to this power, as a share of the gross, is the rounding of a long sum.
-LARGEST_FALL = 0.99  # A linear step can ask for a negative variance. It takes off at most this share instead.
+# The best variance can be zero or less, and its station would then outweigh all others. It is not lowered past this
+# share of its own standard error, where the data cannot tell the two apart.
+LEAST_VARIANCE = 0.25
 
 
 class Solved(NamedTuple):
@@ -62,9 +64,10 @@ def solve_noise(terms: Terms, shifts: Solved) -> Solved:
     score = ((seen**2).sum(0) - expected + hidden) / 2
     solved = _solve(information, score, count, jnp.ones(len(count), bool))
     # The others must not make up for a fall that will not be taken.
-    capped: Gain = jnp.where(solved.step < -LARGEST_FALL, -LARGEST_FALL, jnp.zeros_like(score))
-    rest = _solve(information, score - information @ capped, count, capped == 0)
-    step = jnp.maximum(capped + rest.step, -LARGEST_FALL)
+    error = jnp.sqrt(jnp.diag(solved.covariance))
+    floor: Gain = jnp.minimum(LEAST_VARIANCE * jnp.where(error > 0, error, 1) - 1, 0)
+    held = jnp.where(solved.step < floor, floor, 0)
+    step = jnp.maximum(held + _solve(information, score - information @ held, count, solved.step >= floor).step, floor)
     return solved._replace(step=step, score=information @ step)
 
 

@@ -184,7 +184,8 @@ def _prior(layout: Layout, model: Model, x: Unknowns, free: Bool[Array, "*target
     if prior is None:
         return matrix[..., :1], matrix
     if prior.covariance is None:
-        matrix = matrix.at[..., range(size), range(size)].set(flatten(layout, prior.sigma, batch, jnp.nan) ** 2)
+        places = np.arange(size)
+        matrix = matrix.at[..., places, places].set(flatten(layout, prior.sigma, batch, jnp.nan) ** 2)
     else:
         span = prior.covariance.shape[-1]
         matrix = matrix.at[..., :span, :span].set(jnp.full((*batch, span, span), prior.covariance, x.dtype))
