@@ -16,7 +16,7 @@ def floats_in_place(name: str, value: Any) -> Float[Array | np.ndarray, "..."]:
     """`value` as a float array, left on the host if it is there: a large batch is not copied."""
     if not isinstance(value, jax.Array):
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         try:
             value = np.asarray(value)
         except jax.errors.TracerArrayConversionError:

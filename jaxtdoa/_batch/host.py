@@ -49,7 +49,8 @@ def run(job: Job, arguments: Sequence[Any], batch: Shape, device: Any) -> list[A
             halt.set()  # An interrupt should not wait for the whole batch.
         for other in others:
             other.result()
-    return jax.device_put([result.reshape(*batch, *result.shape[1:]) for result in results], may_alias=True)
+    home = None if device == jax.local_devices()[0] else device  # Naming the default device would pin results to it.
+    return jax.device_put([result.reshape(*batch, *result.shape[1:]) for result in results], home, may_alias=True)
 
 
 @functools.lru_cache(maxsize=256)
@@ -80,7 +81,8 @@ def _reader(array: np.ndarray, slot: Slot, batch: Shape, chunk: int) -> Callable
         if len(rows) == chunk:
             return rows.astype(slot.dtype, copy=False)
         padded = _aligned((chunk, *slot.core), slot.dtype)
-        padded[: len(rows)], padded[len(rows) :] = rows, rows[-1]
+        padded[: len(rows)] = rows
+        padded[len(rows) : len(rows) + platform.LOOSE_TILE] = rows[-1]  # No tile reads further.
         return padded
 
     return read

@@ -129,11 +129,6 @@ def _trace(kernel: Kernel, slots: tuple[Slot, ...], lanes: int, context: Any) ->
     # Broadcasting against the lanes is the convention of all kernels, whatever the user's setting.
     with jax.numpy_rank_promotion("allow"):
         program, shapes = jax.make_jaxpr(run, return_shape=True)(jax.ShapeDtypeStruct((), jnp.int32), *arguments)
-    if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
-        raise TypeError(
-            "A Custom function closes over a value that JAX is tracing. "
-            "Pass it as a field of an Equinox module, or through jax.tree_util.Partial."
-        )
     needed, _ = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)
     value, memo = (tuple(Slot(leaf.shape[:-1], leaf.dtype) for leaf in jax.tree.leaves(part)) for part in shapes[:2])
     return Traced(ClosedJaxpr(needed, program.consts), jax.tree.structure(shapes.value), value, memo)

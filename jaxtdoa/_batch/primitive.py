@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
@@ -92,7 +93,8 @@ def _lower(context: Any, *arrays: Any, cpu: bool, **parameters: Any) -> Any:
     # XLA may be about to split this program over devices by itself, which it cannot do inside one kernel.
     cpu = cpu and getattr(context.module_context.axis_context, "num_devices", 1) == 1
     inputs, outputs = (
-        [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in avals] for avals in (context.avals_in, context.avals_out)
+        [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in avals]
+        for avals in (context.avals_in, context.avals_out)
     )
     plain = context.replace(avals_in=inputs, avals_out=outputs)
     return mlir.lower_fun(functools.partial(_staged, cpu=cpu))(plain, *arrays, **parameters)

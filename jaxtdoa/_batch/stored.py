@@ -2,7 +2,7 @@
 
 That compiler fuses a cheap operation into each of its users, so a chain of them is computed, and compiled, many times
 over. `optimization_barrier` is gone before fusion and does not stop it. A reduction does, and LLVM later removes
-one that only joins a value's bits with themselves. This halves both the time to compile the solver and the time to run it.
+one that only joins a value's bits with themselves. This takes almost half off the solver's run time.
 """
 
 from typing import TypeVar

@@ -80,7 +80,9 @@ def _queued(job: Job, arrays: Sequence[Array], count: Int[Array, ""]) -> list[Ar
     def lane_of(array: Array, lane: Array) -> Array:
         return lax.dynamic_index_in_dim(array, lane, -1 % array.ndim, keepdims=False, allow_negative_indices=False)
 
-    def run_tile(carry: tuple[Array, Array, Array, Array, list[Array]]) -> tuple[Array, Array, Array, Array, list[Array]]:
+    def run_tile(
+        carry: tuple[Array, Array, Array, Array, list[Array]],
+    ) -> tuple[Array, Array, Array, Array, list[Array]]:
         # A pass reads `queue[head:end]`, and writes what it sets aside over `queue[:tail]`, which it has read.
         head, end, tail, queue, results = carry
         places = jnp.minimum(head + jnp.arange(lanes, dtype=jnp.int32), end - 1)
@@ -92,7 +94,7 @@ def _queued(job: Job, arrays: Sequence[Array], count: Int[Array, ""]) -> list[Ar
             for array, lane in zip(arrays, shared)
         ]
         spare = jnp.where(end > lanes, jnp.int32(platform.STRAGGLERS), 0)
-        *values, finished = program(spare, *[stored(a) if a.dtype.kind == 'f' else a for a in tile])
+        *values, finished = program(spare, *[stored(a) if a.dtype.kind == "f" else a for a in tile])
 
         def write(lane: Array, carry: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
             tail, queue, results = carry
@@ -100,7 +102,9 @@ def _queued(job: Job, arrays: Sequence[Array], count: Int[Array, ""]) -> list[Ar
             results = [put(result, lane_of(value, lane), target) for result, value in zip(results, values)]
             return tail + jnp.int32(~lane_of(finished, lane)), put(queue, target, tail), results
 
-        tail, queue, results = lax.fori_loop(jnp.int32(0), jnp.minimum(lanes, end - head), write, (tail, queue, results))
+        tail, queue, results = lax.fori_loop(
+            jnp.int32(0), jnp.minimum(lanes, end - head), write, (tail, queue, results)
+        )
         more = head + lanes < end
         return jnp.where(more, head + lanes, 0), jnp.where(more, end, tail), jnp.where(more, tail, 0), queue, results
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -46,11 +47,34 @@ class Custom(Kind):
             raise ValueError(f"Custom.uses may name {', '.join(UNKNOWNS)}, but is {uses!r}")
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        leaves, structure = jax.tree.flatten(self.function)
-        varies = [eqx.is_array(leaf) or isinstance(leaf, float) for leaf in leaves]
-        parameters = tuple(jnp.asarray(leaf) for leaf, array in zip(leaves, varies) if array)
-        function = _Module(structure, tuple(None if array else leaf for leaf, array in zip(leaves, varies)))
+        function, parameters = _split(self.function)
         return Channel(_OverLanes(function), self.uses, reads_all=True), parameters
+
+    def _for_stations(self, stations: Stations) -> Kind:
+        """Check the function's result. If it closes over traced values, make those its parameters."""
+        vector, number = (jax.ShapeDtypeStruct(s, stations.position.dtype) for s in (stations.position.shape[-1:], ()))
+        module, parameters = _split(self.function)
+        # A new function each time: JAX would remember what an old one closed over in an earlier trace.
+        program = jax.make_jaxpr(lambda *parts: module(stations.frame, *parts, *parameters))(
+            (vector, vector, number, number), (vector, vector)
+        )
+        hidden = [c for c in program.consts if isinstance(c, jax.core.Tracer) and not any(c is p for p in parameters)]
+        if not hidden:
+            return self
+        function = jax.tree_util.Partial(functools.partial(_evaluate, program.jaxpr), list(program.consts))
+        return Custom(function, self.sigma, self.uses)
+
+
+def _evaluate(program: Any, constants: list[Array], target: State, station: Stations) -> Array:
+    parts = zip(jax.tree.leaves((target, station)), program.invars)
+    return jax.core.eval_jaxpr(program, constants, *(part.astype(place.aval.dtype) for part, place in parts))[0]
+
+
+def _split(function: Any) -> tuple["_Module", tuple[Array, ...]]:
+    leaves, structure = jax.tree.flatten(function)
+    varies = [eqx.is_array(leaf) or isinstance(leaf, float) for leaf in leaves]
+    parameters = tuple(jnp.asarray(leaf) for leaf, array in zip(leaves, varies) if array)
+    return _Module(structure, tuple(None if array else leaf for leaf, array in zip(leaves, varies))), parameters
 
 
 @dataclasses.dataclass(frozen=True)

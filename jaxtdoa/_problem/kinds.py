@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import Numbers, floats
 from . import measurements
+from .state import Stations
 from .vector import Scalar
 
 Sigma = Float[Array, ""] | Float[Array, "*targets stations"]
@@ -54,6 +55,10 @@ class Kind(eqx.Module):
     def _offset(self) -> Array | None:
         """What is added to each station's value."""
         return None
+
+    def _for_stations(self, stations: Stations) -> "Kind":
+        """The kind as a model with these stations should hold it."""
+        return self
 
 
 class Range(Kind):

@@ -52,7 +52,7 @@ class Model(eqx.Module):
         if earth_rotation and stations.frame != "ecef":
             raise ValueError("Model.earth_rotation needs Earth-fixed stations: Stations(..., frame='ecef')")
         self.stations = stations
-        self.kinds = tuple(kinds)
+        self.kinds = tuple(kind._for_stations(stations) for kind in kinds)
         self.covariance = optional_floats("Model.covariance", covariance)
         self.prior = prior
         self.static = bool(static)

@@ -83,5 +83,6 @@ class State(eqx.Module):
 def state_as_given(position: Array, velocity: Array | None, bias: Array | None, drift: Array | None) -> State:
     """A `State` with no checks, for the solver, whose arrays have the targets last."""
     state = object.__new__(State)
-    state.__dict__.update(position=position, velocity=velocity, bias=bias, drift=drift)
+    for name, part in {"position": position, "velocity": velocity, "bias": bias, "drift": drift}.items():
+        object.__setattr__(state, name, part)
     return state

@@ -34,7 +34,7 @@ def search_excluding(
         tally = choose(active, found, tally)
         best = tally.best
         plain = invert_normal(layout, best.normal if guidance.loss is None else linearise(part, best.x, None))
-        dof = part.count() - plain.rank
+        dof = part.rows_used() - plain.rank
         poor = active & ~tally.unfinished & (best.normal.chi2 > chi2_limit(layout, dof)) & (dof >= 2) & (dropped < most)
         culprits = lax.cond(
             poor.any(), lambda: _culprits(part, best.x, plain.covariance), lambda: [jnp.zeros_like(k) for k in kept]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._batch import Outcome, lane_count
+from .._batch import Outcome, lane_count, stored
 from .exclusion import search_excluding
 from .fix import Covariance, Fix, Status
 from .implicit import solution
@@ -54,19 +54,20 @@ def fix_tile(request: Request, spare: Int[Array, ""]) -> Outcome:
     )
     if request.loss is not None:
         tile = tile._replace(bad=tile.bad | ~(request.loss.scale > 0))
-    refused = tile.bad | (tile.count() < layout.dimension) | too_coarse(tile)
+    refused = tile.bad | (tile.rows_used() < layout.dimension) | too_coarse(tile)
     kept, tally = search_excluding(tile, guidance, options.exclude, ~refused, spare)
     best = tally.best
     inverse = invert_normal(layout, best.normal)
     verdict = judge(kept, tally, inverse, request.within, refused)
-    fix = _report(request, kept, best.x, best.normal, inverse, verdict, best.steps)
-    memo = (best.x, verdict.status, [weight > 0 for weight in kept.weight] if options.exclude else [])
+    unknown = stored(unknown_parts(layout, inverse) | ~has_values(verdict.status))
+    fix = _report(request, kept, best.x, unknown, best.normal, inverse, verdict, best.steps)
+    memo = (best.x, unknown, verdict.status, [weight > 0 for weight in kept.weight] if options.exclude else [])
     return Outcome(fix, memo, ~tally.unfinished)
 
 
 def replay_tile(request: Request, memo: Sequence[Array]) -> Fix:
     """The same fix, from the known solution, as a differentiable function of the request."""
-    x, status, *kept = memo
+    x, unknown, status, *kept = memo
     # A failed target's numbers may be anything. Cutting its inputs off keeps them out of every gradient.
     smooth = has_values(status) & (status != int(Status.DEGENERATE))
     request, tile = _screened(jax.tree.map(lambda a: _cut(smooth, a), request), lanes=len(status))
@@ -74,7 +75,7 @@ def replay_tile(request: Request, memo: Sequence[Array]) -> Fix:
     x = solution(tile, request.loss, x)
     normal = linearise(tile, x, request.loss)
     verdict = Verdict(status, status, jnp.full_like(x, jnp.nan))
-    fix = _report(request, tile, x, normal, invert_normal(tile.layout, normal), verdict, status)
+    fix = _report(request, tile, x, unknown, normal, invert_normal(tile.layout, normal), verdict, status)
     return jax.tree.map(lambda a: _cut(smooth, a), fix)
 
 
@@ -104,12 +105,18 @@ def report_covariance(layout: Layout, inverse: Inverse, unknown: Array) -> Covar
 
 
 def _report(
-    request: Request, tile: Tile, x: Unknowns, normal: Normal, inverse: Inverse, verdict: Verdict, steps: Array
+    request: Request,
+    tile: Tile,
+    x: Unknowns,
+    unknown: Array,
+    normal: Normal,
+    inverse: Inverse,
+    verdict: Verdict,
+    steps: Array,
 ) -> Fix:
     """Put the NaNs back, each with a last `where`, which also stops a NaN cotangent."""
     layout, problem, status = tile.layout, tile.problem, verdict.status
     failed = ~has_values(status)
-    unknown = unknown_parts(layout, inverse) | failed
 
     def visit(_: None, site: Any) -> tuple[None, dict[int, Array]]:
         return None, {index: residual(problem, site, index, x) for index in site.weight}

@@ -20,7 +20,8 @@ class Layout:
     """The unknowns are the parts of a `State`, then one hidden offset for each kind of differences.
 
     Differences are solved as what they were made from: every station's value plus a common unknown, with the
-    reference's observed as zero. That is the same estimate, and its noise is independent whichever stations are missing.
+    reference's observed as zero. That is the same estimate, and its noise is independent whichever stations
+    are missing.
     """
 
     dimension: int
@@ -71,7 +72,13 @@ class Layout:
     def order(self) -> tuple[int, ...]:
         """The order of elimination. Position comes last, so that its rank is judged with all else accounted for."""
         parts = self.parts
-        return (*parts["velocity"], *parts["drift"], *reversed(self.hidden.values()), *parts["bias"], *parts["position"])
+        return (
+            *parts["velocity"],
+            *parts["drift"],
+            *reversed(self.hidden.values()),
+            *parts["bias"],
+            *parts["position"],
+        )
 
     def rows(self, index: int) -> int:
         """How many rows a channel has, counting the reference of differences."""
@@ -90,7 +97,7 @@ class Layout:
         return self.parts[part] if part == "position" or channel.reads_all or part in channel.uses else range(0)
 
     def pooled(self, sizes: Sequence[Array]) -> list[Array]:
-        """One size for each unknown, with a vector's axes sharing their sum, so that turning the axes changes nothing."""
+        """One size for each unknown, with a vector's axes sharing their sum, so that turning changes nothing."""
         result = list(sizes)
         for columns in (self.parts["position"], self.parts["velocity"]):
             if columns:

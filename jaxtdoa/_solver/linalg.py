@@ -1,7 +1,4 @@
-"""Small linear algebra, elementwise along the lanes. No LAPACK: a call for each target costs more than the work.
-
-
-"""
+"""Small linear algebra, elementwise along the lanes. No LAPACK: a call for each target costs more than the work."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -150,4 +147,4 @@ def decorrelate(root: Root, rows: Float[Array, "size columns lanes"]) -> Float[A
         return rest - column[:, None] * row, row
 
     rows = jnp.broadcast_to(rows, jnp.broadcast_shapes(rows.shape, root.reciprocals.shape[-1:]))
-    return lax.scan(eliminate, rows, (jnp.arange(len(rows), dtype=jnp.uint32), *root))[1]
+    return lax.scan(eliminate, rows, (jnp.arange(len(rows), dtype=jnp.uint32), root.columns, root.reciprocals))[1]

@@ -117,5 +117,7 @@ def unknown_parts(layout: Layout, inverse: Inverse) -> Bool[Array, "unknowns lan
     flags, velocity = list(inverse.undetermined[: layout.public]), layout.parts["velocity"]
     flags[: layout.dimension] = [jnp.zeros_like(inverse.singular)] * layout.dimension
     if velocity:
-        flags[velocity.start : velocity.stop] = [jnp.stack(flags[velocity.start : velocity.stop]).any(0)] * len(velocity)
-    return stored(jnp.stack(flags))
+        flags[velocity.start : velocity.stop] = [jnp.stack(flags[velocity.start : velocity.stop]).any(0)] * len(
+            velocity
+        )
+    return jnp.stack(flags)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._problem.measurements import Station, Target, at_reception
@@ -51,7 +50,7 @@ def scan_sites(
             position=problem.position,
             velocity=problem.velocity,
             position_sigma=None if spread is None else jnp.broadcast_to(spread, (layout.stations, spread.shape[-1])),
-            group=None if layout.groups is None else jnp.asarray(np.int32(layout.groups)),
+            group=None if layout.groups is None else jnp.asarray(layout.groups, jnp.int32),
         )
     for sites in (stations, site(False)):
         if sites.weight:  # A reverse derivative computes a site's values again: that is cheaper than storing them.
@@ -69,7 +68,8 @@ def predicted(problem: Problem, site: Site, index: int, x: Point) -> Scalar:
         biases = [jnp.where(site.group == group, bias, 0) for group, bias in enumerate(biases)]
     rest = [zero] * layout.dimension
     target = Target(Vector(position), Vector(velocity or rest), total(biases or [zero]), total(drift or [zero]))
-    station = Station(*(Vector(rest if part is None else part) for part in site[2:4]), layout.frame)
+    place, motion = (Vector(rest if part is None else part) for part in (site.position, site.velocity))
+    station = Station(place, motion, layout.frame)
     if layout.earth_rotation and site.position is not None:
         station = at_reception(target, station)
     value = layout.channels[index].function(target, station, *problem.parameters[index])

@@ -14,7 +14,7 @@ from . import starts
 from .gauss_newton import Found, descend
 from .linalg import quadratic_form
 from .problem import Unknowns
-from .starts import Box, Point
+from .starts import Box
 from .statistics import chi2_limit
 from .tile import Mask, Tile
 
@@ -79,7 +79,7 @@ def search(tile: Tile, guidance: Guidance, active: Mask, spare: Int[Array, ""]) 
         )
         return Tally.of(best)._replace(unfinished=unfinished)
 
-    plan, count = starts.prepare(tile, guidance.within, active & ~warm) if guidance.cold else None, tile.count()
+    plan, count = starts.prepare(tile, guidance.within, active & ~warm) if guidance.cold else None, tile.rows_used()
 
     def start(index: Array, best: Found, wanted: Mask) -> tuple[Unknowns, Mask]:
         if plan is None:

@@ -42,8 +42,7 @@ class Tile(NamedTuple):
     def lanes(self) -> int:
         return len(self.bad)
 
-    def count(self) -> Int[Array, " lanes"]:
-        """How many rows count."""
+    def rows_used(self) -> Int[Array, " lanes"]:
         used = [weight > 0 for weight in self.weight]
         if self.prior_rows is not None:
             used.append(diagonal(self.prior_rows) > 0)

@@ -43,7 +43,7 @@ def too_coarse(tile: Tile) -> Mask:
 
 def judge(tile: Tile, tally: Tally, inverse: Inverse, within: Box | None, refused: Mask) -> Verdict:
     """`refused` marks the lanes that were never solved."""
-    layout, best, count = tile.layout, tally.best, tile.count()
+    layout, best, count = tile.layout, tally.best, tile.rows_used()
     dof = count - inverse.rank
     rivalled = tally.rival_cost < best.normal.cost + RIVAL_MARGIN
     coarse = rounding(tile, best.x, best.normal) * layout.resolution**2 > (2 * COARSEST_ROUNDING) ** 2
@@ -77,7 +77,7 @@ def _on_fold(tile: Tile, tally: Tally, inverse: Inverse) -> Mask:
         step = column * (PROBE / jnp.sqrt(jnp.where(suspect, variance, 1)))
         points = stored((x - step, x, x + step))
 
-        def add(sums: tuple[Scalar, Scalar, Scalar], site: Site) -> tuple[tuple[Scalar, Scalar, Scalar], dict]:
+        def add(sums: tuple[Scalar, ...], site: Site) -> tuple[tuple[Scalar, ...], dict]:
             for index, weight in site.weight.items():
                 behind, here, ahead = (predicted(problem, site, index, point) for point in points)
                 back, forth = (

@@ -80,7 +80,9 @@ def _less(row: Row, other: Row, factor: Array) -> Row:
     return row | {column: row.get(column, 0) - factor * entry for column, entry in other.items()}
 
 
-def dense_rows(tile: Tile, x: Point, make: Maker, columns: range, *, marked: bool = False) -> Float[Array, "rows columns lanes"]:
+def dense_rows(
+    tile: Tile, x: Point, make: Maker, columns: range, *, marked: bool = False
+) -> Float[Array, "rows columns lanes"]:
     """All the whitened rows, under a full V."""
     problem, layout = tile.problem, tile.layout
 
