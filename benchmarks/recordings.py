@@ -98,8 +98,8 @@ def fit_epoch(rows: pl.DataFrame, options: dict) -> dict[str, float]:
         return least_squares(residuals, start, jacobian, xtol=1e-14, **loss)
 
     starts = [stations.mean(axis=0)]
-    if "altitude" in column:  # The receivers are nearly coplanar, so one start is not enough.
-        places = (TO_GEODETIC.transform(*place)[:2] for place in [*starts, *stations])
+    if "altitude" in column:  # Aircraft are heard far outside the receivers, so start there too.
+        places = np.add(TO_GEODETIC.transform(*starts[0])[:2], [(0, 0), (3, 0), (-3, 0), (0, 3), (0, -3)])
         starts = [np.array(TO_ECEF.transform(*place, column["altitude"][0])) for place in places]
     rest = np.zeros(k + (0 if velocities is None else 4))
     best = min((fit(np.concatenate([start, rest])) for start in starts), key=lambda result: result.cost)
