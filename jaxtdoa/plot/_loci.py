@@ -1,0 +1,93 @@
+"""The curves on which each measurement puts the target: circles, hyperbolas and the like."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from contourpy import contour_generator
+from jaxtyping import Float
+from matplotlib.axes import Axes
+
+from .._analysis.forward import predict
+from .._arrays import Numbers
+from .._problem.kinds import Range, describe
+from .._problem.model import Model
+from .._problem.state import State
+from ._canvas import GOOD, axes, legend
+from ._plan import Spots, grid, open_plan
+from ._stations import Labels, draw_stations, require_one_scene, station_spots
+
+NODES = 401  # Along each side. A curve is then right to far less than its line's width.
+STYLES = ((GOOD, "-"), ("#009e73", "--"), ("#cc79a7", "-."), ("#e69f00", ":"))
+
+
+def loci(
+    model: Model,
+    observed: Sequence[Numbers],
+    state: State | None = None,
+    *,
+    extent: Sequence[float] | None = None,
+    labels: Labels = None,
+    origin: Numbers | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw where each of one target's measurements is met exactly: a circle for a range, a hyperbola for a TDOA.
+
+    Every kind but `Altitude` has such a curve. A missing measurement has none.
+
+    Args:
+        model: One model, with no batch.
+        observed: One target's observations, as for `solve`.
+        state: Usually `fix.state`. The curves hold for its bias, velocity and drift, so it is needed if the model has
+            those. In 3D they are the slice at its height, or else at zero.
+        extent: (left, right, bottom, top), in metres on the map. By default, around the stations and the target.
+        labels: A name for each station.
+        origin: For an Earth-fixed model, the Earth-fixed point at the map's zero.
+        ax: The axes to draw on.
+    """
+    ax, dimension = axes(ax), model.stations.position.shape[-1]
+    state = State(np.full(dimension, np.nan)) if state is None else state
+    values = _checked(model, observed, state)
+    position = np.asarray(state.position, float)
+    plan = open_plan(ax, model, origin, position)
+    height = float(np.nan_to_num(plan.height(position)))
+    stations = station_spots(plan, model)[0]
+    scene = [stations, plan.project(position)[None]]
+    if np.isnan(position).any():  # With no target to look at, show whole circles.
+        radii = [value for kind, value in zip(model.kinds, values) if isinstance(kind, Range) and not kind.bias]
+        scene += [stations + sign * radius[:, None] for radius in radii for sign in (-1, 1)]
+    nodes = grid(ax, extent, np.concatenate(scene), NODES)
+    expected = predict(model, State(plan.lift(nodes, height), state.velocity, state.bias, state.drift))
+    for kind, value, field, (colour, dashes) in zip(model.kinds, values, expected, itertools.cycle(STYLES)):
+        if (channel := describe(kind)[0]).per_station:
+            for residual in np.moveaxis(value - np.asarray(field), -1, 0):
+                for curve in _zeros(nodes, residual, channel.period):
+                    ax.plot(*curve.T, color=colour, linestyle=dashes, linewidth=1, label=type(kind).__name__)
+    draw_stations(ax, plan, model, labels)
+    if dimension == 3:
+        ax.set_title(f"Slice{plan.caption(height)}", fontsize="medium")
+    legend(ax)
+    return ax
+
+
+def _checked(model: Model, observed: Sequence[Numbers], state: State) -> list[Float[np.ndarray, " observations"]]:
+    require_one_scene(model)
+    count, dimension = model.stations.position.shape
+    if state.position.shape != (dimension,):
+        raise ValueError(f"state.position has shape {state.position.shape}, but needs ({dimension},): one target")
+    channels, values = [describe(kind)[0] for kind in model.kinds], [np.asarray(value, float) for value in observed]
+    shapes = [(count - (channel.reference is not None) if channel.per_station else 1,) for channel in channels]
+    if (given := [value.shape for value in values]) != shapes:
+        raise ValueError(f"observed has shapes {given}, but needs {shapes}: one target's array for each kind")
+    for unknown in (unknown for channel in channels for unknown in channel.uses):
+        if getattr(state, unknown) is None and not (unknown == "velocity" and model.static):
+            raise ValueError(f"the curves depend on the target's {unknown}, so give a state with one, as fix.state is")
+    return values
+
+
+def _zeros(nodes: Spots, residual: Float[np.ndarray, "nodes nodes"], period: float | None) -> list[Spots]:
+    if period is not None:
+        residual = (residual + period / 2) % period - period / 2
+        residual[np.abs(residual) > period / 4] = np.nan  # Where an angle wraps, it changes sign with no zero.
+    contours = contour_generator(nodes[..., 0], nodes[..., 1], np.ma.masked_invalid(residual), line_type="Separate")
+    return [np.asarray(line) for line in contours.lines(0.0)]

@@ -1,0 +1,68 @@
+"""Residuals by station."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._problem import kinds
+from .._problem.model import Model
+from .._solver.fix import Fix
+from ._canvas import BAD, FAINT, GOOD, INK, axes, counted, legend, sample
+from ._stations import AS_TYPED, Labels, station_names
+
+UNITS = {
+    (kinds.Range, kinds.RangeDifference, kinds.Altitude): " (m)",
+    (kinds.RangeRate, kinds.RangeRateDifference): " (m/s)",
+    (kinds.Azimuth, kinds.Elevation): " (rad)",
+}
+MOST_DOTS = 2000  # Of each sort, over all stations.
+FEW = 10  # Fixes. So few get large dots, and no quartiles.
+LINE = 60  # Characters of names that fit side by side.
+
+
+def residuals(model: Model, fix: Fix, kind: int = 0, *, labels: Labels = None, ax: Axes | None = None) -> Axes:
+    """Draw each station's residuals, observed less predicted. Those excluded, or of a failed fix, stand apart.
+
+    Args:
+        model: The model that was solved.
+        fix: One fix or a batch. Of a large batch a sample is drawn, but the quartiles are those of all `OK` fixes.
+        kind: Which of the model's kinds, by index.
+        labels: A name for each station.
+        ax: The axes to draw on.
+    """
+    if not -len(model.kinds) <= kind < len(model.kinds):
+        raise ValueError(f"kind is {kind}, but the model has {len(model.kinds)}")
+    measured, names = model.kinds[kind], station_names(model, labels)
+    channel, title = kinds.describe(measured)[0], "station"
+    if channel.reference is not None:
+        title = f"station, less {names.pop(channel.reference)}"
+    if not channel.per_station:
+        names, title = [type(measured).__name__], ""
+    value, used = (np.asarray(array[kind]).reshape(fix.ok.size, len(names)) for array in (fix.residuals, fix.used))
+    ok, present = np.asarray(fix.ok).reshape(-1, 1), np.isfinite(value)
+    good, few = present & used & ok, len(value) <= FEW
+
+    ax = axes(ax)
+    ax.axhline(0, color=FAINT, linewidth=0.8, zorder=1)
+    excluded = present & ~used
+    sorts = [
+        (good, "o", GOOD, counted("ok fixes", ok.sum()), ok.any()),
+        (present & used & ~ok, "x", BAD, counted("fixes not ok", (~ok).sum()), not ok.all()),
+        (excluded, "s", INK, counted("excluded measurements", excluded.sum()), excluded.any()),
+    ]
+    for chosen, marker, colour, name, occurs in sorts:
+        if occurs:
+            row, column = np.divmod(sample(np.flatnonzero(chosen), MOST_DOTS), len(names))
+            across = column + 0.6 * ((row + 0.5) / len(value) - 0.5)  # In batch order, so that a trend shows.
+            size, alpha = (6, 1.0) if few else (2.5, 0.4)
+            ax.plot(across, value[row, column], marker, color=colour, markersize=size, alpha=alpha, label=name)
+    if not few and len(columns := np.flatnonzero(good.any(0))):
+        low, middle, high = np.transpose([np.percentile(value[good[:, i], i], (25, 50, 75)) for i in columns])
+        spread = (middle - low, high - middle)
+        ax.errorbar(columns, middle, spread, fmt="_", color=INK, ms=16, capsize=4, zorder=3, label="quartiles of ok")
+    upright = len(names) * max(map(len, names)) > LINE
+    ax.set_xticks(range(len(names)), names, rotation=90 * upright, **AS_TYPED)
+    ax.set_xlabel(title).set(**AS_TYPED)
+    unit = next((unit for types, unit in UNITS.items() if isinstance(measured, types)), "")
+    ax.set(xlim=(-0.6, len(names) - 0.4), ylabel=f"{type(measured).__name__} residual{unit}")
+    legend(ax)
+    return ax

@@ -1,0 +1,59 @@
+"""Stations on a map, and their names."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
+
+from .._problem.kinds import describe
+from .._problem.model import Model
+from ._canvas import INK, MOST_POINTS, sample
+from ._plan import Plan, finite
+
+Labels = Sequence[object] | None
+
+MOST_NUMBERED = 30  # Past this, numbers that nobody asked for are clutter.
+AS_TYPED = {"parse_math": False, "usetex": False}
+
+
+def station_names(model: Model, labels: Labels) -> list[str]:
+    count = model.stations.position.shape[-2]
+    if labels is not None and (isinstance(labels, str) or len(labels) != count):
+        raise ValueError(f"labels must have one name for each of the {count} stations, but is {labels!r}")
+    return [str(label) for label in (range(count) if labels is None else labels)]
+
+
+def station_spots(plan: Plan, model: Model) -> Float[np.ndarray, "layouts stations 2"]:
+    """Where the stations are drawn: NaN for one that is missing or in space."""
+    position = np.asarray(model.stations.position, float)
+    count, dimension = position.shape[-2:]
+    return plan.grounded(sample(position.reshape(-1, count, dimension), max(1, MOST_POINTS // count)))
+
+
+def draw_stations(ax: Axes, plan: Plan, model: Model, labels: Labels, name: str = "stations") -> None:
+    names, spots = station_names(model, labels), station_spots(plan, model)
+    if not len(places := np.unique(finite(spots), axis=0)):
+        return
+    size, edge = (9, 0.8) if len(places) <= max(len(names), MOST_NUMBERED) else (3, 0)
+    ax.plot(*places.T, "^", color=INK, markersize=size, mec="white", mew=edge, zorder=4, label=name)
+    if labels is None and len(names) > MOST_NUMBERED:
+        return
+    # A plot laid over another must not name a station twice.
+    taken = {tuple(getattr(text, "xy", ())) for text in ax.texts if text.get_text()} if labels is None else set()
+    for text, track in zip(names, spots.swapaxes(0, 1)):
+        if len(track := finite(track)) and tuple(track[0]) not in taken:
+            note = ax.annotate(text, tuple(track[0]), (5, 5), textcoords="offset points", fontsize="small", zorder=5)
+            note.set(color=INK, path_effects=[withStroke(linewidth=2, foreground="white")], **AS_TYPED)
+
+
+def require_one_scene(model: Model) -> None:
+    """A map's nodes are its batch, so the model must have none of its own."""
+    stations = model.stations
+    ranks = [(stations.position, 2), (stations.velocity, 2), (stations.position_sigma, 1), (model.covariance, 2)]
+    ranks += [(part, 1) for kind in model.kinds for part in (kind.sigma, describe(kind)[2])]
+    for array, rank in ranks:
+        if array is not None and jnp.ndim(array) > rank:
+            raise ValueError(f"a map needs one model for all targets, but it has a part of shape {array.shape}")
