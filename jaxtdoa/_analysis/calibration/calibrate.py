@@ -15,6 +15,7 @@ from ..._problem.model import Model
 from ..._problem.state import State
 from ..._solver.problem import pack, pack_state
 from ..arguments import at_least_one, is_traced, require, station_mask, without_gradient
+from .illusion import illusory_directions
 from .iterate import Data, Search, search
 from .linearise import flatten
 from .parameters import Parameters, Point
@@ -52,7 +53,8 @@ def calibrate(
     data = _data(model, observed, known, positions, fixed, noise, within)
     still = without_gradient(data)
     found = search(still, still.parameters.start(still.observed, still.known), max_steps)
-    return report(data.parameters, _root(data, found) if is_traced(data) else found.point, found)
+    point = _root(data, found) if is_traced(data) else found.point
+    return report(data.parameters, point, found, illusory_directions(still, found))
 
 
 def _data(model: Model, observed: Any, known: Any, positions: Any, fixed: Any, noise: Any, within: Any) -> Data:

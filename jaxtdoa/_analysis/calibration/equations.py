@@ -7,7 +7,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from .linearise import Terms
-from .parameters import Gain, Parameters, Point, Shift
+from .parameters import Parameters, Point, Shift
 
 Square = Float[Array, "size size"]
 
@@ -20,11 +20,17 @@ LEAST_VARIANCE = 0.25
 class Solved(NamedTuple):
     """The shortest solution of some normal equations."""
 
-    covariance: Square
+    information: Square
+    root: Square
+    """Of the covariance."""
     null: Square
     """The orthogonal projector onto what they leave undetermined."""
     score: Float[Array, " size"]
     step: Float[Array, " size"]
+
+    @property
+    def covariance(self) -> Square:
+        return self.root @ self.root.T
 
     @property
     def fall(self) -> Float[Array, ""]:
@@ -47,7 +53,7 @@ def survey_information(parameters: Parameters) -> Shift:
     return jnp.where(sigma > 0, 1 / jnp.where(sigma > 0, sigma, 1) ** 2, 0)
 
 
-def solve_noise(terms: Terms, shifts: Solved) -> Solved:
+def solve_noise(point: Point, terms: Terms, shifts: Solved) -> Solved:
     """A scoring step of restricted maximum likelihood, as a share of each variance.
 
     A fit hides part of the noise, so the residuals' own spread is too small. This sets each source's squared
@@ -65,7 +71,9 @@ def solve_noise(terms: Terms, shifts: Solved) -> Solved:
     solved = _solve(information, score, count, jnp.ones(len(count), bool))
     # The others must not make up for a fall that will not be taken.
     error = jnp.sqrt(jnp.diag(solved.covariance))
-    floor: Gain = jnp.minimum(LEAST_VARIANCE * jnp.where(error > 0, error, 1) - 1, 0)
+    # Exact data would take it down without end, so it also stops at epsilon times the given one.
+    least = jnp.maximum(LEAST_VARIANCE * jnp.where(error > 0, error, 1), float(jnp.finfo(left.dtype).eps) / point.gain)
+    floor = jnp.minimum(least - 1, 0)
     held = jnp.where(solved.step < floor, floor, 0)
     step = jnp.maximum(held + _solve(information, score - information @ held, count, solved.step >= floor).step, floor)
     return solved._replace(step=step, score=information @ step)
@@ -75,7 +83,7 @@ def _solve(information: Square, score: Array, gross: Array, free: Bool[Array, " 
     """Solve for the `free` entries. Only the score carries a gradient, which is all that a root's derivative needs."""
     information, gross = stop_gradient((information, gross))
     if not len(score):
-        return Solved(information, information, score, score)
+        return Solved(information, information, information, score, score)
     both, identity = free[:, None] & free[None], jnp.eye(len(score), dtype=score.dtype)
     scale = 1 / jnp.sqrt(jnp.where(gross > 0, gross, jnp.where(gross.max() > 0, gross.max(), 1)))
     values, vectors = jnp.linalg.eigh(jnp.where(both, information * scale[:, None] * scale[None], identity))
@@ -83,5 +91,5 @@ def _solve(information: Square, score: Array, gross: Array, free: Bool[Array, " 
     vectors = vectors * scale[:, None]
     basis = jnp.where(null[None], jnp.linalg.qr(vectors)[0], 0)  # The null vectors come first.
     vectors = vectors - basis @ (basis.T @ vectors)
-    covariance = jnp.where(both, jnp.where(null[None], 0, vectors / values[None]) @ vectors.T, 0)
-    return Solved(covariance, basis @ basis.T, score, covariance @ score)
+    root = jnp.where(free[:, None] & ~null[None], vectors / jnp.sqrt(values[None]), 0)
+    return Solved(information, root, basis @ basis.T, score, root @ (root.T @ score))

@@ -33,7 +33,8 @@ class Survey(NamedTuple):
     chi2: Float[Array, " targets"]
     dof: Float[Array, " targets"]
     sound: Mask
-    estimate: Unknowns
+    states: Unknowns
+    covariance: Float[Array, "targets unknowns unknowns"]
 
 
 class Search(NamedTuple):
@@ -83,8 +84,8 @@ class Data(eqx.Module):
         sound = terms.sound & found.ravel() & jnp.isfinite(terms.chi2)
         used = jax.tree.map(lambda leaf: jnp.where((sound & kept).reshape(-1, *[1] * (leaf.ndim - 1)), leaf, jnp.zeros_like(leaf)), terms)
         shifts = solve_shifts(parameters, point, used)
-        noise = solve_noise(used, shifts) if parameters.noise else None
-        return Survey(shifts, noise, terms.chi2, terms.dof, sound, x)
+        noise = solve_noise(point, used, shifts) if parameters.noise else None
+        return Survey(shifts, noise, terms.chi2, terms.dof, sound, x, terms.covariance)
 
 
 _model_at = eqx.filter_jit(Parameters.model_at)

@@ -44,6 +44,7 @@ class Terms(NamedTuple):
     dof: Each
     sound: Bool[Array, "*targets"]
     estimate: Unknowns
+    covariance: Float[Array, "*targets unknowns unknowns"]
 
 
 def flatten(layout: Layout, state: State | None, batch: tuple[int, ...], absent: float) -> Unknowns:
@@ -116,6 +117,7 @@ def linearise(
         dof=(count + (_diagonal(belief) > 0).sum(-1) - rank).astype(layout.dtype),
         sound=sound & (count > 0),
         estimate=x + move[..., 0],
+        covariance=inverse,
     )
 
 

@@ -9,16 +9,19 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._problem.model import Model
-from .equations import survey_information
+from .equations import Square, survey_information
 from .iterate import Search
 from .parameters import Parameters, Point
 
 # A unit vector lies in the null space if it has less than this square outside, and clear of it if less inside.
 OVERLAP = 1e-4
+# What rests on noise can be ten standard deviations off, so this share of a value's variance spoils it.
+TAINT = 0.01
 GAPS = (
     "{} common offset(s), which a free bias absorbs: each group's offsets were given zero mean",
     "{} shift(s) or turn(s) of the whole frame: the stations keep their given centre and orientation",
     "{} other combination(s) of offsets and positions: these stay as given, and their uncertainty is NaN",
+    "{} combination(s) that rest on noise, as the targets spread too little: survey them, or move them about",
     "{} combination(s) of noise levels: these stay as given, and their uncertainty is NaN",
 )
 
@@ -46,7 +49,7 @@ class Calibration(eqx.Module):
     chi2: Float[Array, ""]
     dof: Int[Array, ""]
     converged: Bool[Array, ""]
-    _gaps: Int[Array, "4"] = eqx.field(repr=False)
+    _gaps: Int[Array, " gaps"] = eqx.field(repr=False)
 
     @property
     def undetermined(self) -> tuple[str, ...]:
@@ -55,7 +58,7 @@ class Calibration(eqx.Module):
 
 
 @eqx.filter_jit
-def report(parameters: Parameters, point: Point, search: Search) -> Calibration:
+def report(parameters: Parameters, point: Point, search: Search, illusory: Square) -> Calibration:
     model, survey = parameters.model_at(point), search.survey
     shifts, used = survey.shifts, survey.sound & search.kept
     # A common offset and the frame are settled by convention, and all else is known relative to that.
@@ -69,7 +72,8 @@ def report(parameters: Parameters, point: Point, search: Search) -> Calibration:
             fresh = null & (size > OVERLAP * (direction @ direction))
             rest -= jnp.where(fresh, jnp.outer(inside, inside) / jnp.where(fresh, size, 1), 0)
         gaps.append(before - jnp.trace(rest))
-    lost = jnp.diag(rest) > OVERLAP
+    lost = (jnp.diag(rest) > OVERLAP) | ((illusory**2).sum(1) > TAINT * jnp.diag(shifts.covariance))
+    gaps += [jnp.trace(rest), (illusory != 0).any(0).sum().astype(rest.dtype)]
     covariance = jnp.where(lost[:, None] | lost[None], jnp.nan, shifts.covariance)
     offsets, positions = parameters.split(jnp.sqrt(jnp.diag(covariance)))
     if positions is not None and (given := parameters.model.stations.position_sigma) is not None:
@@ -88,11 +92,11 @@ def report(parameters: Parameters, point: Point, search: Search) -> Calibration:
         uncertainty=Uncertainty([offsets.get(index) for index in range(len(model.kinds))], positions, sigmas),
         covariance=covariance,
         null_space=shifts.null,
-        used=used.reshape(survey.estimate.shape[:-1]),
+        used=used.reshape(survey.states.shape[:-1]),
         chi2=survey.chi2.sum(where=used) + survey_information(parameters) @ search.point.shift**2,
         dof=jnp.round(survey.dof.sum(where=used) - fitted).astype(jnp.int32),
         converged=search.converged,
-        _gaps=jnp.round(jnp.stack([*gaps, jnp.trace(rest), silent])).astype(jnp.int32),
+        _gaps=jnp.round(jnp.stack([*gaps, silent])).astype(jnp.int32),
     )
 
 
