@@ -66,18 +66,20 @@ def _scene(model: Model, state: State) -> _Scene:
     return _Scene(problem, pack_state(problem.layout, "state", state))
 
 
-def _open(scene: _Scene, lanes: int) -> tuple[Tile, Unknowns]:
-    """The tile of a scene with every measurement present, and its unknowns."""
+def _open(scene: _Scene, lanes: int) -> tuple[Tile, Unknowns, Unknowns]:
+    """The tile of a scene with every measurement present, and its unknowns: made finite, and as given."""
     layout = scene.problem.layout
     problem, state = in_dtype(layout, scene)
     observed = [jnp.zeros((layout.observations(index), 1), layout.dtype) for index in range(len(layout.channels))]
-    return screen(problem, observed, lanes), to_unknowns(layout, state, lanes)
+    given = to_unknowns(layout, state, lanes)
+    return screen(problem, observed, lanes), jnp.where(jnp.isfinite(given), given, 0), given
 
 
-def _masked(scene: _Scene, rows: list[Array]) -> Observations:
-    """Rows as observations, with NaN for those of a missing station."""
+def _masked(scene: _Scene, tile: Tile, given: Unknowns, rows: list[Array]) -> Observations:
+    """Rows as observations, with NaN for those of a missing station and those that read a NaN of the state."""
     known = place_stations(scene.problem)[1]
-    gaps = as_observed(scene.problem, [jnp.where(station, 0.0, jnp.nan) for station in known])
+    raw = jax.lax.stop_gradient(_values(tile, given))
+    gaps = as_observed(scene.problem, [jnp.where(station, value, jnp.nan) for station, value in zip(known, raw)])
     return [
         jnp.where(jnp.isnan(jnp.expand_dims(gap, range(1, value.ndim - 1))), jnp.nan, value)
         for gap, value in zip(gaps, as_observed(scene.problem, rows))
@@ -93,12 +95,13 @@ def _values(tile: Tile, x: Unknowns) -> list[Array]:
 
 
 def _predict(scene: _Scene) -> Observations:
-    return _masked(scene, _values(*_open(scene, lane_count(scene))))
+    tile, x, given = _open(scene, lane_count(scene))
+    return _masked(scene, tile, given, _values(tile, x))
 
 
 def _simulate(arguments: tuple[_Scene, Array, Array | None]) -> Observations:
     scene, noise, errors = arguments
-    tile, x = _open(scene, lane_count(arguments))
+    tile, x, given = _open(scene, lane_count(arguments))
     problem, layout = tile.problem, tile.layout
     if errors is not None:
         moved = problem.position + errors * jnp.atleast_2d(problem.position_sigma)[:, None]
@@ -109,22 +112,23 @@ def _simulate(arguments: tuple[_Scene, Array, Array | None]) -> Observations:
         weight = jnp.concatenate(tile.weight)
         correlated = across(jnp.add, tile.root.columns * noise[:, None]) / jnp.where(weight > 0, weight, 1)
         noises = by_channel(layout, jnp.where(tile.bad, jnp.nan, correlated))
-    return _masked(scene, [wrapped(problem, i, total(pair)) for i, pair in enumerate(zip(_values(tile, x), noises))])
+    rows = [wrapped(problem, index, total(pair)) for index, pair in enumerate(zip(_values(tile, x), noises))]
+    return _masked(scene, tile, given, rows)
 
 
 def _jacobian(scene: _Scene) -> Float[Array, "observations unknowns lanes"]:
-    tile, x = _open(scene, lane_count(scene))
+    tile, x, given = _open(scene, lane_count(scene))
 
     def visit(_: None, site: Site) -> tuple[None, dict[int, Array]]:
         rows = {index: design_row(tile.problem, site, index, x) for index in site.weight}
         return None, {index: stacked(row, range(tile.layout.public), tile.lanes) for index, row in rows.items()}
 
-    return jnp.concatenate(_masked(scene, scan_sites(tile, visit, None)[1]))
+    return jnp.concatenate(_masked(scene, tile, given, scan_sites(tile, visit, None)[1]))
 
 
 def _crlb(scene: _Scene) -> Covariance:
-    tile, x = _open(scene, lane_count(scene))
-    layout, finite = tile.layout, jnp.isfinite(x)
-    inverse = invert_normal(layout, linearise(tile, jnp.where(finite, x, 0), None))
-    failed = tile.bad | inverse.singular | ~finite[: layout.dimension].all(0)
+    tile, x, given = _open(scene, lane_count(scene))
+    layout = tile.layout
+    inverse = invert_normal(layout, linearise(tile, x, None))
+    failed = tile.bad | inverse.singular | ~jnp.isfinite(given[: layout.dimension]).all(0)
     return report_covariance(layout, inverse, unknown_parts(layout, inverse) | failed)

@@ -127,7 +127,7 @@ def _trace(kernel: Kernel, slots: tuple[Slot, ...], lanes: int, context: Any) ->
 
     arguments = [jax.ShapeDtypeStruct((*core, 1 if shared else lanes), dtype) for core, dtype, shared in slots]
     # Broadcasting against the lanes is the convention of all kernels, whatever the user's setting.
-    with jax.numpy_rank_promotion("allow"):
+    with jax.numpy_rank_promotion("allow"), jax.disable_jit(False):
         program, shapes = jax.make_jaxpr(run, return_shape=True)(jax.ShapeDtypeStruct((), jnp.int32), *arguments)
     needed, _ = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)
     value, memo = (tuple(Slot(leaf.shape[:-1], leaf.dtype) for leaf in jax.tree.leaves(part)) for part in shapes[:2])

@@ -107,13 +107,11 @@ def _jitted(*arrays: Array, **parameters: Any) -> list[Array]:
 
 def _eager(*arrays: Any, **parameters: Any) -> list[Array]:
     job, batch = _plan(arrays, **parameters)
-    if math.prod(batch) > 1:
-        device, *others = {d for array in arrays if isinstance(array, jax.Array) for d in array.devices()} or [
-            jax.local_devices()[0]
-        ]
-        if device.platform == "cpu" and not others:
-            return host.run(job, arrays, batch, device)
+    devices = {device for array in arrays if isinstance(array, jax.Array) for device in array.devices()}
+    device, *others = devices or jax.local_devices()[:1]
     with jax.disable_jit(False):
+        if math.prod(batch) > 1 and device.platform == "cpu" and not others:
+            return host.run(job, arrays, batch, device)
         return _jitted(*arrays, **parameters)
 
 

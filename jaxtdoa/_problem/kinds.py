@@ -180,6 +180,6 @@ def _groups(value: Numbers) -> tuple[int, ...]:
         groups = np.asarray(value)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError("Range.groups sets the number of unknowns, so it must be concrete, not traced") from error
-    if groups.ndim != 1 or groups.dtype.kind not in "iu" or groups.min() < 0:
+    if groups.ndim != 1 or groups.dtype.kind not in "iu" or (groups < 0).any():
         raise ValueError(f"Range.groups must be n integers from 0 up, but is {groups.dtype} of shape {groups.shape}")
     return tuple(groups.tolist())

@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import Numbers, floats
 from .vector import Scalar
 
+LARGEST_SCALE = 1e15  # As good as infinity, which would make a weight inf / inf.
+
 
 class Loss(eqx.Module):
     """`scale` is in standard deviations: a scalar, or one for each target."""
@@ -29,9 +31,9 @@ class Huber(Loss):
         self.scale = floats("Huber.scale", scale)
 
     def _weigh(self, residual: Scalar) -> tuple[Scalar, Scalar]:
-        size = jnp.abs(residual)
-        clipped = jnp.minimum(size, self.scale)
-        return clipped * (2 * size - clipped), self.scale / jnp.maximum(size, self.scale)
+        size, scale = jnp.abs(residual), jnp.minimum(self.scale, LARGEST_SCALE)
+        clipped = jnp.minimum(size, scale)
+        return clipped * (2 * size - clipped), scale / jnp.maximum(size, scale)
 
 
 class Cauchy(Loss):
@@ -41,8 +43,9 @@ class Cauchy(Loss):
         self.scale = floats("Cauchy.scale", scale)
 
     def _weigh(self, residual: Scalar) -> tuple[Scalar, Scalar]:
-        ratio = (residual / self.scale) ** 2
-        return self.scale**2 * jnp.log1p(ratio), 1 / (1 + ratio)
+        scale = jnp.minimum(self.scale, LARGEST_SCALE)
+        ratio = (residual / scale) ** 2
+        return scale**2 * jnp.log1p(ratio), 1 / (1 + ratio)
 
 
 class Switched(NamedTuple):

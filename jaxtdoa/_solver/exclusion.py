@@ -1,5 +1,7 @@
 """Fault exclusion: while a fit is poor, drop the measurement with the largest residual for its leverage."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -7,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._batch import stored
 from .._problem.vector import Scalar, total
 from .gauss_newton import Found
-from .linalg import Matrix, across, rank_tolerance, reciprocal
-from .normal import invert_normal, linearise
+from .linalg import Matrix, across, rank_tolerance, reciprocal, trace
+from .normal import invert_normal, linearise, scales
 from .problem import Unknowns
 from .rows import Row, Site, design_row, scan_sites, stacked
 from .search import Guidance, Tally, choose, search
@@ -16,7 +18,21 @@ from .statistics import chi2_limit
 from .tile import Mask, Tile, by_channel
 from .whiten import dense_rows, site_rows
 
-Kept = list[Bool[Array, "rows lanes"]]
+# A gross error can drag the fit so far off that the position's variance exceeds its best direction's by this much.
+ADRIFT = 1e8
+Counts = Int[Array, " lanes"]
+
+
+class _Round(NamedTuple):
+    active: Mask
+    kept: Bool[Array, "rows lanes"]
+    dropped: Counts
+    tally: Tally
+    trying: Counts
+    """Residuals at a fit that is adrift point at nothing. Each row is then left out in turn: this one, or −1."""
+    culprit: Counts
+    lowest: Scalar
+    """The cost without `culprit`."""
 
 
 def search_excluding(
@@ -25,34 +41,44 @@ def search_excluding(
     """Search, dropping up to `most` rows. Give the tile without them, and its fit."""
     if most == 0:
         return tile, search(tile, guidance, active, spare)
-    layout = tile.layout
+    layout, present = tile.layout, jnp.concatenate(tile.weight) > 0
+    places = jnp.arange(len(present), dtype=jnp.int32)[:, None]
 
-    def attempt(carry: tuple[Array, Mask, Kept, Tally]) -> tuple[Array, Mask, Kept, Tally]:
-        dropped, active, kept, tally = carry
-        part = tile.keeping(kept)
-        found = search(part, guidance, active, spare - jnp.sum(tally.unfinished, dtype=jnp.int32))
-        tally = choose(active, found, tally)
-        best = tally.best
-        plain = invert_normal(layout, best.normal if guidance.loss is None else linearise(part, best.x, None))
-        dof = part.rows_used() - plain.rank
-        poor = active & ~tally.unfinished & (best.normal.chi2 > chi2_limit(layout, dof)) & (dof >= 2) & (dropped < most)
-        culprits = lax.cond(
-            poor.any(), lambda: _culprits(part, best.x, plain.covariance), lambda: [jnp.zeros_like(k) for k in kept]
+    def attempt(old: _Round) -> _Round:
+        part = tile.keeping(by_channel(layout, old.kept & (places != old.trying)))
+        found = search(part, guidance, old.active, spare - jnp.sum(old.tally.unfinished, dtype=jnp.int32))
+        unfinished, best = old.tally.unfinished | found.unfinished, found.best
+        fitted, tried = stored((old.active & ~unfinished & (old.trying < 0), old.active & (old.trying >= 0)))
+        normal = best.normal if guidance.loss is None else linearise(part, best.x, None)
+        inverse = invert_normal(layout, normal)
+        dof = part.rows_used() - inverse.other_rank - layout.dimension
+        poor = stored(fitted & (normal.chi2 > chi2_limit(layout, dof)) & (dof >= 2) & (old.dropped < most))
+        variance = trace(inverse.covariance[: layout.dimension])
+        adrift = stored(inverse.singular | ~best.converged | (variance * scales(layout, normal)[0] > ADRIFT))
+
+        def worst() -> Counts:
+            scores = jnp.where(old.kept, _scores(part, best.x, inverse.covariance), -1)
+            return across(jnp.maximum, jnp.where(scores == across(jnp.maximum, scores), places, -1))
+
+        better = stored(tried & ~best.dropped & (best.normal.cost < old.lowest))
+        culprit = jnp.where(better, old.trying, old.culprit)
+        culprit = jnp.where(poor, lax.cond(poor.any(), worst, lambda: culprit), culprit)
+        trying = jnp.where(tried, old.trying + 1, jnp.where(poor & adrift, 0, old.trying))
+        decided = stored((poor & ~adrift) | (trying == len(present)))
+        return _Round(
+            active=(poor | tried) & ~unfinished,
+            kept=old.kept & ~(decided & (places == culprit)),
+            dropped=old.dropped + jnp.int32(decided),
+            tally=choose(fitted, found, old.tally)._replace(unfinished=unfinished),
+            trying=jnp.where(decided, -1, trying),
+            culprit=culprit,
+            lowest=jnp.where(better | fitted, best.normal.cost, old.lowest),
         )
-        return dropped + 1, poor, [keep & ~(poor & culprit) for keep, culprit in zip(kept, culprits)], tally
 
-    nobody = Found.none(tile)
-    carry = (jnp.int32(0), active, [weight > 0 for weight in tile.weight], Tally.of(nobody))
-    _, _, kept, tally = lax.while_loop(lambda carry: carry[1].any(), attempt, carry)
-    return tile.keeping(kept), tally
-
-
-def _culprits(tile: Tile, x: Unknowns, covariance: Matrix) -> Kept:
-    """Mark each target's one worst row."""
-    scores = jnp.where(jnp.concatenate(tile.weight) > 0, _scores(tile, x, covariance), -1)
-    places = jnp.arange(len(scores), dtype=jnp.int32)[:, None]
-    worst = across(jnp.maximum, jnp.where(scores == across(jnp.maximum, scores), places, -1))
-    return by_channel(tile.layout, places == worst)
+    nobody, zero = Tally.of(Found.none(tile)), jnp.zeros(tile.lanes, jnp.int32)
+    first = _Round(active, present, zero, nobody, zero - 1, zero, nobody.rival_cost)
+    last = lax.while_loop(lambda state: state.active.any(), attempt, first)
+    return tile.keeping(by_channel(layout, last.kept)), last.tally
 
 
 def _scores(tile: Tile, x: Unknowns, covariance: Matrix) -> Float[Array, "rows lanes"]:
