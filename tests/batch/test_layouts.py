@@ -1,0 +1,110 @@
+"""However a batch is laid out, chunked or compiled, each target gets the same answer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxtdoa as jt
+from jaxtdoa._batch import Operand, Outcome, host, per_target, platform
+
+rng = np.random.default_rng(0)
+STATIONS = np.array([[0.0, 0], [100, 0], [0, 100], [100, 100], [50, 130]])
+MODEL = jt.Model(jt.Stations(STATIONS), [jt.Range(0.5, bias=False)])
+
+
+def distances(position):
+    return np.linalg.norm(position[..., None, :] - STATIONS, axis=-1)
+
+
+def count_down(start, spare):
+    """An iteration whose length differs by target, and which sets its slowest targets aside."""
+    left, total = jax.lax.while_loop(
+        lambda carry: jnp.sum(carry[0] > 0, dtype=jnp.int32) > spare,
+        lambda carry: (jnp.maximum(carry[0] - 1, 0), carry[1] + carry[0]),
+        (start, jnp.zeros_like(start)),
+    )
+    return Outcome(total, None, left == 0)
+
+
+def closed_form(start, memo):
+    return start * (start + 1) / 2
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (1,), (2,), (63,), (65,), (3, 700), (platform.CHUNK * 2 + 5,)])
+def test_targets_set_aside_are_finished_later_and_put_back_in_place(shape):
+    start = np.floor(rng.pareto(1.5, shape).clip(0, 500) * 3)
+    total = per_target(count_down, Operand("start", np.asarray(start), 0), replay=closed_form)
+    np.testing.assert_array_equal(total, closed_form(start, None), strict=True)
+
+
+def test_partly_broadcast_arguments_reach_the_right_targets():
+    stations, position = rng.normal(size=(70, 1, 5, 2)), rng.normal(size=(1, 130, 2))
+    model = jt.Model(jt.Stations(stations), [jt.Range(bias=False)])
+    expected = np.linalg.norm(position[..., None, :] - stations, axis=-1)
+    np.testing.assert_allclose(jt.predict(model, jt.State(position))[0], expected)
+    np.testing.assert_allclose(jax.jit(jt.predict)(model, jt.State(position))[0], expected)
+
+
+def test_a_call_may_have_unused_and_constant_arguments_inside_a_loop():
+    position = rng.normal(size=(100, 2))
+
+    def step(shift, _):
+        return shift + 1, jt.predict(MODEL, jt.State(position + shift))[0]
+
+    ranges = jax.jit(lambda: jax.lax.scan(step, 0.0, length=2)[1])()
+    np.testing.assert_allclose(ranges, [distances(position), distances(position + 1)])
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    """Easy targets with a few hopeless and empty ones among them, and their fixes."""
+    truth = rng.uniform(0, 100, (3000, 2))
+    ranges = distances(truth) + 0.5 * rng.normal(size=(3000, 5))
+    ranges[::97] = rng.uniform(0, 300, ranges[::97].shape)
+    ranges[5::211] = np.nan
+    return ranges, jt.solve(MODEL, [ranges])
+
+
+def test_a_fix_is_the_same_to_the_bit_in_any_company_and_compiles_once(mixed):
+    ranges, fix = mixed
+    compiled = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        chosen = [rng.permutation(len(ranges))[:size] for size in (2, 500, 2999)] + [rng.integers(0, 3000, 20_000)]
+        others = [jt.solve(MODEL, [ranges[targets]]) for targets in chosen]
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert compiled == []
+    for targets, other in zip(chosen, others):
+        for whole, part in zip(jax.tree.leaves(fix), jax.tree.leaves(other), strict=True):
+            np.testing.assert_array_equal(np.asarray(whole)[targets], part)
+
+
+def test_results_do_not_depend_on_the_one_kernel_mark(mixed, monkeypatch):
+    ranges, fix = mixed
+    monkeypatch.setattr(platform, "set_xla_metadata", None)
+    monkeypatch.setattr(host, "_compile", host._compile.__wrapped__)
+    plain = jt.solve(MODEL, [ranges])
+    np.testing.assert_array_equal(plain.status, fix.status)
+    np.testing.assert_allclose(plain.position, fix.position, atol=1e-2)
+    np.testing.assert_allclose(plain.position[fix.ok], fix.position[fix.ok], atol=1e-6)
+
+
+def test_solve_and_its_gradient_lower_for_cuda_with_nothing_of_the_cpu():
+    def loss(model, ranges):
+        fix = jt.solve(model, [ranges])
+        return jnp.sum(fix.position**2) + fix.covariance.position.sum()
+
+    function, ranges = jax.jit(jax.value_and_grad(loss, (0, 1))), jnp.zeros((1000, 5))
+    leaves, structure = jax.tree.flatten((MODEL, ranges))
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves))))
+    cuda, cpu = (jax.export.export(flat, platforms=[name])(*leaves).mlir_module() for name in ("cuda", "cpu"))
+    assert cpu.count("xla_cpu_small_call") >= 2
+    for unwanted in ("xla_cpu", "inlineable", "callback", "custom_call"):
+        assert unwanted not in cuda
