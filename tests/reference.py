@@ -164,7 +164,7 @@ class Scene(NamedTuple):
 
     @property
     def truth(self):
-        return np.column_stack([self.position, self.bias, self.velocity])
+        return np.concatenate([self.position, self.bias[..., None], self.velocity], -1)
 
     def observe(self, x=None):
         """The ranges, then the rates, of the unknowns `x`, or of the truth."""
