@@ -47,19 +47,26 @@ def over_the_field():
     return jt.optimize_placement(ranging(HUDDLE), jt.State(GRID), project=FIELD)
 
 
-@pytest.mark.parametrize(("dimension", "count"), [(2, 5), (3, 4), (3, 6), (3, 7)])
-def test_a_poor_layout_reaches_the_proven_optimum_at_any_scale(dimension, count):
-    """Every case has seven stations, of which the rest are missing, so that a dimension compiles once."""
-    huddle = np.ones(dimension) + np.random.default_rng(count).normal(0, 0.05, (7, dimension))
+@pytest.mark.parametrize("count", [3, 4, 5, 6])
+def test_in_2d_a_poor_layout_reaches_the_proven_optimum(count):
+    huddle = np.where(np.arange(6)[:, None] < count, HUDDLE, np.nan)
+    placed = jt.optimize_placement(ranging(huddle), jt.State(np.full_like(GRID, 50)), project=FIELD)
+    assert placed.value == pytest.approx(4 / count, rel=1e-4)
+
+
+@pytest.mark.parametrize("count", [4, 6, 7])
+def test_in_3d_a_poor_layout_reaches_the_proven_optimum_at_any_scale(count):
+    """Every case has seven stations, of which the rest are missing, so that all compile as one."""
+    huddle = 1 + np.random.default_rng(count).normal(0, 0.05, (7, 3))
     huddle[count:] = np.nan
     for radius, origin in [(0.02, 0.0), (30.0, 1e7), (2.6e7, 0.0)]:
-        centre = np.full(dimension, origin)
+        centre = np.full(3, origin)
         placed = jt.optimize_placement(
             ranging(centre + radius * huddle), jt.State(centre), project=jt.Sphere(radius, centre)
         )
         stations = np.asarray(placed.model.stations.position)
         assert placed.history[0] > 100
-        assert traces(stations[:count], centre[None])[0] == pytest.approx(dimension**2 / count, rel=1e-4)
+        assert traces(stations[:count], centre[None])[0] == pytest.approx(9 / count, rel=1e-4)
         np.testing.assert_allclose(np.linalg.norm(stations[:count] - centre, axis=-1), radius)
         assert np.isnan(stations[count:]).all()
 
