@@ -8,8 +8,12 @@ import typer
 
 from jaxtdoa.tables import TableError
 
+from .bound_map import bound_map
+from .calibrate import calibrate
 from .demo import demo
+from .place import place
 from .runtime import prepare_jax
+from .simulate import simulate
 from .solve import solve
 from .terminal import say
 
@@ -17,6 +21,10 @@ _BAD_INPUT = 2
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(solve)
+app.command()(calibrate)
+app.command()(simulate)
+app.command("map")(bound_map)
+app.command()(place)
 app.command()(demo)
 
 

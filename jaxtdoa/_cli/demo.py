@@ -13,6 +13,7 @@ from rich.table import Table
 
 import jaxtdoa as jt
 
+from . import options
 from .terminal import progress_bar
 
 _RANGE_SIGMA, _RATE_SIGMA = 3.0, 0.1
@@ -25,7 +26,7 @@ _MOST_TARGETS = 2_000_000
 
 def demo(
     targets: Annotated[int, typer.Option(min=1, max=_MOST_TARGETS, metavar="N", help="Targets to simulate.")] = 100_000,
-    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Seed of the scene and its noise.")] = 0,
+    seed: options.Seed = 0,
 ) -> None:
     """Solve simulated moving targets with and without Doppler, and show each error beside its bound.
 

@@ -8,8 +8,9 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jaxtdoa.tables import TableError
+from jaxtdoa.tables._area import Bounds
 from jaxtdoa.tables._columns import AXES
-from jaxtdoa.tables._errors import quoted
+from jaxtdoa.tables._errors import listed, quoted
 from jaxtdoa.tables._options import Options
 
 
@@ -27,9 +28,19 @@ MeasurementsFile = Annotated[
         metavar="MEASUREMENTS", readable=False, help="CSV, TSV, Parquet or Excel file, or - for standard input."
     ),
 ]
+StationsArgument = Annotated[
+    Path,
+    typer.Argument(
+        metavar="STATIONS", readable=False, help="Table of station and x y z, or latitude longitude height."
+    ),
+]
 StationsFile = Annotated[
     Path | None, _option("Files", "Table of station and x y z, or latitude longitude height.", metavar="FILE")
 ]
+TargetsFile = Annotated[
+    Path | None, _option("Files", "Table of epoch or target, and x y z or latitude longitude height.", metavar="FILE")
+]
+PlotFile = Annotated[Path | None, _option("Files", "Also draw a picture: .png, .svg or .pdf.", metavar="FILE")]
 OutputFile = Annotated[
     Path | None,
     _option("Files", "A .csv, .tsv or .parquet file; otherwise standard output.", "--output", "-o", metavar="FILE"),
@@ -66,12 +77,22 @@ Within = Annotated[
     _option("Solving", "Where the target can be, as z=0: or x=-50:50. Repeat for more axes.", metavar="AXIS=LOW:HIGH"),
 ]
 
+Area = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="AXIS=LOW:HIGH",
+        show_default=False,
+        help="Where the targets are, as x=0:50, z=1.5 or latitude=47:48. Repeat for more axes.",
+    ),
+]
+Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Seed of the targets and their noise.")]
+
 
 def table_options(context: typer.Context) -> Options:
     """Gather those of a subcommand's parameters that are named after a field of `Options`, and `no_bias`."""
     given = {field.name: context.params[field.name] for field in fields(Options) if field.name in context.params}
     given["bias"] = not context.params.get("no_bias")
-    given["within"] = parse_box(given["within"], "--within") if given.get("within") else None
+    given["within"] = _parse_within(given["within"]) if given.get("within") else None
     given["prior"] = dict(map(_parse_prior, given.get("prior") or ()))
     return Options(**given)
 
@@ -85,15 +106,28 @@ def _parse_prior(text: str) -> tuple[str, tuple[float, float]]:
     return name.strip().lower(), (mean, sigma)
 
 
-def parse_box(bounds: list[str], option: str) -> tuple[list[float], list[float]]:
-    """The lower and upper corner, in x, y and z, of bounds such as `z=0:`. What is not given is infinite."""
-    lower, upper = [-math.inf] * len(AXES), [math.inf] * len(AXES)
-    for bound in bounds:
+def parse_bounds(texts: list[str] | None, option: str) -> Bounds:
+    """The ends of each axis, from such as `x=0:50`, `z=1.5` or `z=0:`. An end that is not given is None."""
+    bounds: dict[str, tuple[float | None, float | None]] = {}
+    for text in texts or ():
         try:
-            axis, interval = bound.split("=")
-            low, high = interval.split(":")
-            place = AXES.index(axis.strip().lower())
-            lower[place], upper[place] = float(low or lower[place]), float(high or upper[place])
+            axis, interval = text.split("=")
+            low, high = interval.split(":") if ":" in interval or not interval else (interval, interval)
+            before = bounds.get(name := axis.strip().lower(), (None, None))
+            bounds[name] = float(low) if low else before[0], float(high) if high else before[1]
         except ValueError:
-            raise TableError(f"{option} takes AXIS=LOW:HIGH, such as z=0: or x=-50:50, not {quoted(bound)}") from None
+            raise TableError(f"{option} takes AXIS=LOW:HIGH, such as z=0: or x=-50:50, not {quoted(text)}") from None
+    return bounds
+
+
+def _parse_within(texts: list[str]) -> tuple[list[float], list[float]]:
+    """The lower and upper corner, in x, y and z. What is not given is infinite."""
+    lower, upper = [-math.inf] * len(AXES), [math.inf] * len(AXES)
+    for name, (low, high) in parse_bounds(texts, "--within").items():
+        if name not in AXES:
+            raise TableError(f"--within names {quoted(name)}, but can name only {listed(AXES)}")
+        if low is not None and low == high:
+            raise TableError(f"--within takes a range of {name}; for a known value, give --prior {name}=MEAN:SIGMA")
+        axis = AXES.index(name)
+        lower[axis], upper[axis] = -math.inf if low is None else low, math.inf if high is None else high
     return lower, upper

@@ -4,12 +4,12 @@ import polars as pl
 import typer
 
 import jaxtdoa as jt
-from jaxtdoa.tables._files import check_table_output, write_table
 from jaxtdoa.tables._fixes import solve_measurements
 from jaxtdoa.tables._hints import hints
 from jaxtdoa.tables._measurements import read_measurements
 
-from . import options
+from . import options, pictures
+from .output import Output
 from .terminal import progress_bar, say, say_each
 
 
@@ -18,6 +18,7 @@ def solve(
     measurements: options.MeasurementsFile,
     stations: options.StationsFile = None,
     output: options.OutputFile = None,
+    plot: options.PlotFile = None,
     encoding: options.Encoding = None,
     decimal: options.Decimal = None,
     no_bias: options.NoBias = False,
@@ -56,14 +57,21 @@ def solve(
     Example: jaxtdoa solve ranges.csv --stations anchors.csv --range-sigma 0.1
     """
     settings = options.table_options(context)
-    check_table_output(output, [measurements, stations])
+    files = Output.checked(output, plot, [measurements, stations])
     notes: list[str] = []
+    drawn: list[jt.Fix] = []
     with progress_bar() as bar:
         task = bar.add_task("Reading", total=None)
         table = read_measurements(measurements, stations, settings, notes)
         bar.update(task, description="Solving", total=table.labels.height)
-        fixes = solve_measurements(table, settings, lambda done: bar.advance(task, done))
-    write_table(fixes, output)
+
+        def watch(fix: jt.Fix) -> None:
+            bar.advance(task, fix.ok.size)
+            if plot is not None:
+                drawn.append(pictures.positions_only(fix))
+
+        fixes = solve_measurements(table, settings, watch)
+    files.write(fixes, lambda ax: pictures.fixes(ax, table, drawn))
     say_each("note", notes)
     say(_count_statuses(fixes))
     say_each("hint", hints(table, fixes, settings))

@@ -1,7 +1,8 @@
 """What the command says on standard error. Text from a table is never taken for markup."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -31,3 +32,11 @@ def progress_bar() -> Progress:
         redirect_stdout=False,
         disable=not sys.stderr.isatty(),
     )
+
+
+@contextmanager
+def working(description: str) -> Iterator[None]:
+    """A bar for work that cannot tell how far it is."""
+    with progress_bar() as bar:
+        bar.add_task(description, total=None)
+        yield

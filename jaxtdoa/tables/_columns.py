@@ -22,20 +22,22 @@ KINDS = ("range", "range_rate", *DIFFERENCES, *REMARKS)
 MEASURED = (*KINDS, *TIMES, "doppler_hz")
 SIGMAS = tuple(f"{name}_sigma" for name in (*KINDS, "position"))
 STATION_COLUMNS = ("station", *AXES, *GEODETIC, *VELOCITY, *SIGMAS, "range_offset", "clock")
+TARGET_COLUMNS = (*FIX_LABELS, *AXES, *GEODETIC, *VELOCITY, "bias", "drift")
 MEASUREMENT_COLUMNS = tuple(dict.fromkeys((*LABELS, *MEASURED, "carrier_hz", *STATION_COLUMNS)))
 
 # The spellings of each column's unit that a header may add in brackets. The first is the one that messages use.
 _METRES = ("m", "metre", "metres", "meter", "meters")
 _UNITS = {
     **dict.fromkeys((*AXES, "height", "altitude", "range", "range_difference", "range_offset", "position"), _METRES),
-    **dict.fromkeys((*VELOCITY, "range_rate", "range_rate_difference"), ("m/s", "mps")),
+    **dict.fromkeys((*VELOCITY, "range_rate", "range_rate_difference", "drift"), ("m/s", "mps")),
     **dict.fromkeys(("latitude", "longitude"), ("degrees", "degree", "deg", "°")),
     **dict.fromkeys(("azimuth", "elevation"), ("radians", "radian", "rad")),
     **dict.fromkeys(("doppler_hz", "carrier_hz"), ("hz",)),
+    "bias": _METRES,
     "toa": ("s", "sec", "seconds"),
     "toa_ns": ("ns",),
 }
-_BY_LETTERS = {name.replace("_", ""): name for name in MEASUREMENT_COLUMNS}
+_BY_LETTERS = {name.replace("_", ""): name for name in (*MEASUREMENT_COLUMNS, *TARGET_COLUMNS)}
 _NUMBER = re.compile(r"\s*[+-]?\d[\d.,eE+-]*\s*")
 _WITH_UNIT = re.compile(r"(.*)[(\[]([^()\[\]]*)[)\]]")
 

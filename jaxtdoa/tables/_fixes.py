@@ -19,9 +19,9 @@ _Columns = dict[str, Shaped[np.ndarray, " fixes"]]
 
 
 def solve_measurements(
-    measurements: Measurements, options: Options, advance: Callable[[int], None] = lambda fixes: None
+    measurements: Measurements, options: Options, watch: Callable[[jt.Fix], None] = lambda fix: None
 ) -> pl.DataFrame:
-    """One row for each fix, in order of first appearance. `advance` is told of each batch of fixes done."""
+    """One row for each fix, in order of first appearance. `watch` is shown each batch as it is done."""
     columns: _Columns = {}
     for batch in batches(measurements, options):
         fix = jt.solve(batch.model, batch.observed, **solver_arguments(options, len(measurements.axes)))
@@ -29,7 +29,7 @@ def solve_measurements(
             if name not in columns:
                 columns[name] = np.empty(measurements.labels.height, values.dtype)
             columns[name][batch.fixes] = values
-        advance(len(batch.fixes))
+        watch(fix)
     names = {status.value: status.name.lower() for status in jt.Status}
     fixes = pl.DataFrame(columns, nan_to_null=True).with_columns(pl.col("status").replace_strict(names))
     return pl.DataFrame([*measurements.labels.drop(LINE), *fixes])

@@ -23,6 +23,8 @@ _ORBITS = (6.5e6, 5e7)
 # A flight of over a day is a time of day or a date, not a flight.
 _LONGEST_FLIGHT = 86_400
 
+DEGREES = "x and y look like degrees, but are read as metres: name the columns latitude, longitude and height"
+
 
 def hints(measurements: Measurements, fixes: pl.DataFrame, options: Options) -> list[str]:
     """Advice on a solved table; empty if all looks well."""
@@ -32,7 +34,7 @@ def hints(measurements: Measurements, fixes: pl.DataFrame, options: Options) -> 
         return 2 * fixes["status"].is_in(statuses).sum() > fixes.height
 
     failed = not mostly("ok", "ambiguous", "outside")
-    found = [*_length_hints(rows, measurements, options, failed), *_angle_hints(rows)]
+    found = unit_hints(measurements, options, failed)
     if not found and mostly("poor_fit"):
         found.append("most fits are poor: check the units, and that the sigmas are not too small")
         if options.loss is None and not options.exclude:
@@ -48,6 +50,12 @@ def hints(measurements: Measurements, fixes: pl.DataFrame, options: Options) -> 
                 "the stations look like satellites: if their coordinates are Earth-fixed, give --earth-rotation"
             )
     return found
+
+
+def unit_hints(measurements: Measurements, options: Options, failed: bool) -> list[str]:
+    """What the measurements alone suggest. The weaker signs count only if the work on them `failed`."""
+    rows = measurements.rows.head(_SAMPLE_ROWS)
+    return [*_length_hints(rows, measurements, options, failed), *_angle_hints(rows)]
 
 
 def _extent(column: str) -> pl.Expr:
@@ -72,8 +80,8 @@ def _length_hints(rows: pl.DataFrame, measurements: Measurements, options: Optio
         too_wide = 2 * (spread > _TOO_WIDE * span + _NOISE_SIGMAS * sigma).sum() > each.height
         too_narrow = 2 * (spread < _TOO_NARROW * span).sum() > each.height
 
-    if (too_wide or failed) and measurements.frame == "local" and _looks_geodetic(rows):
-        yield "x and y look like degrees, but are read as metres: name the columns latitude, longitude and height"
+    if (too_wide or failed) and measurements.frame == "local" and looks_geodetic(rows):
+        yield DEGREES
     elif times and not options.bias and rows.select(pl.col("range").median() > _LONGEST_FLIGHT * options.speed).item():
         yield f"with --no-bias, {times} is the time of flight, but these look like times of arrival"
     elif too_wide and times:
@@ -91,7 +99,7 @@ def _length_hints(rows: pl.DataFrame, measurements: Measurements, options: Optio
         yield "the ranges hardly differ between stations: they must be in metres, not km or seconds (toa for times)"
 
 
-def _looks_geodetic(rows: pl.DataFrame) -> bool:
+def looks_geodetic(rows: pl.DataFrame) -> bool:
     places = rows.select("x", "y").drop_nulls().to_numpy()
     if not len(places):
         return False

@@ -18,3 +18,14 @@ MAX_CLOCKS = 32
 
 # How far down the header is looked for, below titles and export details.
 MAX_TITLE_ROWS = 200
+
+# Nodes along each side of a map. A million in all is finer than any screen.
+MAX_GRID = 1000
+
+# Placement holds the bound's gradient for every target and station, in each of its starts.
+MAX_PLACED_STATIONS = 200
+MAX_PLACEMENT_PAIRS = 500_000
+
+# Calibration holds several matrices for each fix, with a row and a column for each measurement: about 2 GiB.
+MAX_CALIBRATED_STATIONS = 1000
+MAX_CALIBRATION_CELLS = 30_000_000

@@ -13,7 +13,7 @@ from ._kinds import FIX, choose_columns, convert_kinds
 from ._limits import MAX_CLOCKS, MAX_STATIONS_PER_FIX
 from ._options import Options
 from ._references import with_reference_rows
-from ._stations import join_stations, locate, missing_column, read_stations
+from ._stations import StationsTable, join_stations, locate, missing_column, read_stations
 from ._table import LINE, Table
 
 
@@ -36,6 +36,8 @@ class Measurements:
     times: str | None  # the column of times that the ranges came from
     origin: Origin
     label_columns: dict[str, int]  # where epoch and target stood in the source
+    stations_table: StationsTable | None
+    has_offsets: bool  # whether the measurements had a `range_offset` of their own
 
 
 def read_measurements(source: Source, stations: "Source | None", options: Options, notes: list[str]) -> Measurements:
@@ -61,8 +63,20 @@ def read_measurements(source: Source, stations: "Source | None", options: Option
     table, clocks = _number_clocks(convert_kinds(table, options, notes), options)
     kinds = tuple(kind for kind in KINDS if kind in table)
     label_columns = {name: table.header.index[name] for name in FIX_LABELS if name in labels.columns}
+    offsets = "range_offset" in table.header.index
     return Measurements(
-        table.rows, labels, station_labels, clocks, kinds, axes, frame, times, table.origin, label_columns
+        table.rows,
+        labels,
+        station_labels,
+        clocks,
+        kinds,
+        axes,
+        frame,
+        times,
+        table.origin,
+        label_columns,
+        known,
+        offsets,
     )
 
 

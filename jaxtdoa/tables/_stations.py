@@ -35,12 +35,27 @@ class Located:
         return "ecef" if earth_fixed else "local"
 
 
-def read_stations(source: Source, options: Options, notes: list[str]) -> Located:
+@dataclass(frozen=True)
+class StationsTable(Located):
+    given: pl.DataFrame  # the known columns, with positions in the coordinates that they came in
+
+    @property
+    def labels(self) -> list[str]:
+        return label_keys(self.given["station"]).to_list()
+
+    def places(self, labels: pl.Series) -> pl.Series:
+        """The row of each label, or null."""
+        keys = label_keys(self.given["station"])
+        return label_keys(labels).replace_strict(keys, pl.arange(0, len(keys), eager=True), default=None)
+
+
+def read_stations(source: Source, options: Options, notes: list[str]) -> StationsTable:
     """A stations table: one row for each station, each with a label of its own."""
     table = read_table(source, "stations", STATION_COLUMNS, options, notes)
     if "station" not in table:
         raise missing_column(table, "'station'")
-    stations = locate(parse_numbers(table, options.decimal, notes), notes)
+    table = parse_numbers(table, options.decimal, notes)
+    stations = locate(table, notes)
     if not stations.axes:
         raise missing_column(table, "'x' and 'y', or 'latitude', 'longitude' and 'height'")
     table.refuse(pl.col("station").is_null(), "station is empty")
@@ -48,7 +63,7 @@ def read_stations(source: Source, options: Options, notes: list[str]) -> Located
         ~label_keys(table.rows["station"]).is_first_distinct(),
         lambda row: f"station {quoted(row['station'])} is listed twice",
     )
-    return stations
+    return StationsTable(stations.table, stations.geodetic, table.rows.drop(LINE))
 
 
 def missing_column(table: Table, names: str) -> TableError:
@@ -57,7 +72,7 @@ def missing_column(table: Table, names: str) -> TableError:
 
 def locate(table: Table, notes: list[str]) -> Located:
     """Check the position columns, and turn geodetic ones into Earth-fixed x, y and z."""
-    for name in (*AXES, *GEODETIC, *VELOCITY, "range_offset", "position_sigma"):
+    for name in (*AXES, *GEODETIC, *VELOCITY, "range_offset", "position_sigma", "bias", "drift"):
         if name in table:
             table.refuse(pl.col(name).is_infinite(), f"{name} is infinite")
     if "position_sigma" in table:
@@ -94,7 +109,7 @@ def _from_geodetic(table: Table) -> Table:
     return table.without(*GEODETIC).with_columns(*columns)
 
 
-def join_stations(measured: Located, stations: Located, notes: list[str]) -> Located:
+def join_stations(measured: Located, stations: StationsTable, notes: list[str]) -> Located:
     """Fill the measurements' absent columns and empty cells from the stations table."""
     table, known = measured.table, stations.table
     if "station" not in table:
@@ -106,11 +121,7 @@ def join_stations(measured: Located, stations: Located, notes: list[str]) -> Loc
         notes.append(table.origin.message(f"where a row gives a position, that of {known.origin.name} is not used"))
 
     codes, first = label_codes(table.rows["station"])
-    keys = label_keys(known.rows["station"])
-    places = label_keys(table.rows["station"].gather(first)).replace_strict(
-        keys, pl.arange(0, len(keys), eager=True), default=None
-    )
-    place = places.gather(codes)
+    place = stations.places(table.rows["station"].gather(first)).gather(codes)
     unknown = place.is_null() & table.rows["station"].is_not_null()
     table.refuse(
         unknown & table.rows["x"].is_null() if measured.axes else unknown,

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import polars as pl
+from jaxtyping import Float
 
 from ._columns import Header
 from ._errors import Origin
@@ -41,6 +43,10 @@ class Table:
         if rows.is_empty():
             raise self.origin.error("there are no rows below the header", self.header_line)
         return self.with_rows(rows)
+
+    def filled(self, column: str, fill: float) -> Float[np.ndarray, " rows"]:
+        """A column's numbers, with `fill` where a cell is empty or the column absent."""
+        return self.rows[column].fill_null(fill).to_numpy() if column in self else np.full(self.rows.height, fill)
 
     def first(self, where: pl.Expr | pl.Series) -> dict[str, Any] | None:
         """The first row where the condition holds."""

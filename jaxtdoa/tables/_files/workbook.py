@@ -73,7 +73,8 @@ def _find_header(
         if len(names) > 1:
             measures = not names.isdisjoint(MEASURED)
             places = not names.isdisjoint((*AXES, *GEODETIC))
-            merit = (measures, "station" in names) if wants_measurements else (places, "station" in names, not measures)
+            labelled = ("station" in names) == ("station" in wanted)
+            merit = (measures, labelled) if wants_measurements else (places, labelled, not measures)
             found.append((merit, sheet, rows.index(names)))
     if not found:
         raise origin.error("no sheet has a header with columns such as epoch, station, x, y, range")

@@ -1,0 +1,79 @@
+"""`jaxtdoa calibrate`: a table of measurements in, the stations table with its range offsets out."""
+
+import math
+
+import numpy as np
+import typer
+
+import jaxtdoa as jt
+from jaxtdoa.tables import TableError
+from jaxtdoa.tables._hints import unit_hints
+from jaxtdoa.tables._measurements import read_measurements
+from jaxtdoa.tables._offsets import fit_offsets
+from jaxtdoa.tables._targets import read_targets
+
+from . import options, pictures
+from .output import Output
+from .terminal import say, say_each, working
+
+# Residuals this many times larger or smaller than their sigmas make the stated uncertainty misleading.
+_MISJUDGED = 1.5
+# With fewer degrees of freedom, chance alone does that.
+_LEAST_DOF = 30
+
+
+def calibrate(
+    context: typer.Context,
+    measurements: options.MeasurementsFile,
+    stations: options.StationsFile = None,
+    targets: options.TargetsFile = None,
+    output: options.OutputFile = None,
+    plot: options.PlotFile = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    no_bias: options.NoBias = False,
+    drift: options.Drift = False,
+    static: options.Static = False,
+    earth_rotation: options.EarthRotation = False,
+    frame: options.Frame = None,
+    speed: options.Speed = jt.SPEED_OF_LIGHT,
+    range_sigma: options.RangeSigma = None,
+    range_rate_sigma: options.RangeRateSigma = None,
+    range_difference_sigma: options.RangeDifferenceSigma = None,
+    altitude_sigma: options.AltitudeSigma = None,
+    azimuth_sigma: options.AzimuthSigma = None,
+    elevation_sigma: options.ElevationSigma = None,
+    position_sigma: options.PositionSigma = None,
+    within: options.Within = None,
+) -> None:
+    """Fit each station's delay, and write the stations table with range_offset, which solve takes off.
+
+    The measurements are as for solve, and --stations is needed. --targets gives true positions, where they were
+    surveyed. Without them, the targets must have moved about among the stations.
+
+    Example: jaxtdoa calibrate ranges.csv --stations anchors.csv --targets truth.csv -o calibrated.csv
+    """
+    settings = options.table_options(context)
+    files = Output.checked(output, plot, [measurements, stations, targets])
+    if stations is None:
+        raise TableError("calibrate writes the stations table anew, so it needs --stations")
+    notes: list[str] = []
+    with working("Calibrating"):
+        table = read_measurements(measurements, stations, settings, notes)
+        assert table.stations_table is not None
+        survey = None if targets is None else read_targets(targets, table.stations_table, settings, notes)
+        rows, fit = fit_offsets(table, table.stations_table, survey, settings, notes)
+    files.write(rows, lambda ax: pictures.offsets(ax, rows))
+    say_each("note", notes)
+    say_each("undetermined", fit.undetermined)
+    used, dof = np.count_nonzero(fit.used), int(fit.dof)
+    say(f"{used:,} of {fit.used.size:,} fixes used: chi2 {float(fit.chi2):,.1f} on {dof:,} degrees of freedom")
+    misfit = math.sqrt(float(fit.chi2) / dof) if dof >= _LEAST_DOF else 1
+    hints = unit_hints(table, settings, failed=not fit.converged or misfit > _MISJUDGED)
+    if not used:
+        hints.append("no fix could be used: jaxtdoa solve gives each one's status")
+    elif not fit.converged:
+        say("warning: the fit did not converge, so do not rely on these offsets")
+    elif not 1 / _MISJUDGED < misfit < _MISJUDGED:
+        hints.append(f"the residuals are {misfit:.2g} times their sigmas, so scale sigma_range_offset by as much")
+    say_each("hint", hints)

@@ -1,0 +1,85 @@
+"""The subcommands' pictures. Each imports `jaxtdoa.plot` as it draws, so that the command starts without Matplotlib."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+import polars as pl
+
+import jaxtdoa as jt
+from jaxtdoa.tables._area import Area
+from jaxtdoa.tables._errors import inert
+from jaxtdoa.tables._files import label_keys
+from jaxtdoa.tables._measurements import Measurements
+from jaxtdoa.tables._network import Network
+from jaxtdoa.tables._offsets import OFFSET, UNCERTAINTY
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# More names, or longer ones, hide the picture.
+_MOST_NAMED, _LONGEST_NAME = 50, 24
+# Of moving stations, over all of them.
+_MOST_PLACES = 5000
+# Standard deviations on each side that hold 95%.
+_BAR = 1.96
+
+
+def positions_only(fix: jt.Fix) -> jt.Fix:
+    """A batch without the parts whose shapes differ from one batch to the next."""
+    covariance = jt.Covariance(fix.covariance.position, range(fix.position.shape[-1]), range(0))
+    state, rival = jt.State(fix.position), jt.State(fix.alternate.position)
+    return replace(fix, state=state, alternate=rival, covariance=covariance, residuals=[], used=[])
+
+
+def fixes(ax: "Axes", measurements: Measurements, batches: list[jt.Fix]) -> None:
+    from jaxtdoa import plot
+
+    count = len(measurements.stations)
+    places = measurements.rows.select("station", *measurements.axes).drop_nulls().unique(maintain_order=True)
+    places = places.with_columns(turn=pl.int_range(pl.len()).shuffle(0).over("station"))
+    places = places.filter(pl.col("turn") <= _MOST_PLACES // count)
+    turn = places["turn"].to_numpy()
+    tracks = np.full((turn.max(initial=0) + 1, count, len(measurements.axes)), np.nan)
+    tracks[turn, places["station"].to_numpy()] = places.select(measurements.axes).to_numpy()
+    model = jt.Model(jt.Stations(tracks, frame=measurements.frame), [jt.Range()])
+    fix = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+    plot.fixes(model, fix, labels=_names(measurements.stations), ax=ax)
+
+
+def bound_map(ax: "Axes", network: Network, area: Area) -> None:
+    from jaxtdoa import plot
+
+    spots, origin = np.asarray(area.position(area.grid([np.linspace(0, 1, 9)] * 3))), None
+    if area.earth_fixed:
+        origin = area.position((area.lower + area.upper)[None] / 2)[0]
+        spots = np.asarray(jt.ecef_to_enu(spots, origin))
+    extent = [float(end(spots[:, axis])) for axis in (0, 1) for end in (np.min, np.max)]
+    height, labels = area.lower[2] if len(area.lower) == 3 else 0.0, _names(network.stations.given["station"])
+    plot.bound_map(network.model, "horizontal", extent=extent, height=height, labels=labels, origin=origin, ax=ax)
+
+
+def placement(ax: "Axes", network: Network, after: jt.Model, targets: jt.State) -> None:
+    from jaxtdoa import plot
+
+    plot.placement(network.model, after, targets, labels=_names(network.stations.given["station"]), ax=ax)
+
+
+def offsets(ax: "Axes", stations: pl.DataFrame) -> None:
+    places, sigma = np.arange(stations.height), stations[UNCERTAINTY].to_numpy()
+    offset = np.where(np.isnan(sigma), np.nan, stations[OFFSET].to_numpy())
+    ax.axvline(0, color="grey", linewidth=0.8)
+    ax.errorbar(offset, places, xerr=_BAR * sigma, fmt="o", markersize=4, capsize=4)
+    ax.set(xlabel="range offset (m), with its 95% interval", ylabel="station", ylim=(len(places) - 0.5, -0.5))
+    ax.grid(alpha=0.3)
+    if names := _names(stations["station"]):
+        names = [name + " (undetermined)" * bool(unknown) for name, unknown in zip(names, np.isnan(sigma))]
+        ax.set_yticks(places, names, parse_math=False)
+
+
+def _names(labels: pl.Series) -> list[str] | None:
+    if len(labels) > _MOST_NAMED:
+        return None
+    names = map(inert, label_keys(labels).fill_null(""))
+    return [name if len(name) <= _LONGEST_NAME else f"{name[:_LONGEST_NAME]}..." for name in names]

@@ -1,0 +1,88 @@
+"""`jaxtdoa place`: a stations table in, and out again with the stations moved."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+import typer
+
+import jaxtdoa as jt
+from jaxtdoa.tables import TableError
+from jaxtdoa.tables._area import Area
+from jaxtdoa.tables._network import read_network
+from jaxtdoa.tables._placement import held_stations, moved_table, place_stations, targets_over
+from jaxtdoa.tables._targets import read_targets
+
+from . import options, pictures
+from .output import Output
+from .terminal import say, say_each, working
+
+
+def place(
+    context: typer.Context,
+    stations: options.StationsArgument,
+    area: options.Area = None,
+    allow: Annotated[
+        list[str] | None,
+        typer.Option(metavar="AXIS=LOW:HIGH", help="Where the stations may go, in the form of --area."),
+    ] = None,
+    hold: Annotated[
+        list[str] | None, typer.Option(metavar="STATION", help="A station that stays where it is. Repeatable.")
+    ] = None,
+    separation: Annotated[float | None, typer.Option(metavar="M", help="Least distance between two stations.")] = None,
+    worst: Annotated[bool, typer.Option("--worst", help="Serve the worst target, and not the average one.")] = False,
+    targets: options.TargetsFile = None,
+    output: options.OutputFile = None,
+    plot: options.PlotFile = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    no_bias: options.NoBias = False,
+    drift: options.Drift = False,
+    static: options.Static = False,
+    frame: options.Frame = None,
+    range_sigma: options.RangeSigma = None,
+    range_rate_sigma: options.RangeRateSigma = None,
+    altitude_sigma: options.AltitudeSigma = None,
+    azimuth_sigma: options.AzimuthSigma = None,
+    elevation_sigma: options.ElevationSigma = None,
+    position_sigma: options.PositionSigma = None,
+) -> None:
+    """Move the stations to where they locate the targets best, and write the new stations table.
+
+    The targets are those of --targets, or else a grid over --area, by default the box of the stations.
+    Unless --allow says otherwise, the stations stay in the box around both, and within their present heights.
+
+    Example: jaxtdoa place anchors.csv --area x=0:40 --area y=0:25 --hold A1 -o better.csv
+    """
+    settings = options.table_options(context)
+    served, walls = options.parse_bounds(area, "--area"), options.parse_bounds(allow, "--allow")
+    if targets is not None and served:
+        raise TableError("--area lays out targets, so it cannot go with --targets")
+    if separation is not None and not 0 < separation < math.inf:
+        raise TableError(f"--separation must be a number above 0, not {separation}")
+    files = Output.checked(output, plot, [stations, targets])
+    notes: list[str] = []
+    with working("Placing"):
+        network = read_network(stations, settings, notes)
+        if targets is None:
+            box = Area.around(network).with_bounds(served, "--area")
+            states, source = targets_over(box), f"over {box}"
+            reach = box.position(box.grid([np.array([0, 1])] * len(box.names)))
+        else:
+            known = read_targets(targets, network.stations, settings, notes).state
+            states, source, reach = jt.State(known.position, known.velocity), f"in {targets}", known.position
+        allowed = Area.around(network, np.asarray(reach)).with_bounds(walls, "--allow")
+        search = {"fixed": held_stations(network, hold or []), "criterion": "worst" if worst else "trace"}
+        after = place_stations(network, states, allowed, separation=separation, progress=False, **search)
+    files.write(moved_table(network, after), lambda ax: pictures.placement(ax, network, after, states))
+    say_each("note", notes)
+    say(f"stations within {allowed}, for targets {source}")
+    say(f"position bound before: {_score(network.model, states)}")
+    say(f"position bound after:  {_score(after, states)}")
+
+
+def _score(model: jt.Model, targets: jt.State) -> str:
+    variance = np.trace(np.asarray(jt.crlb(model, targets).position), axis1=-2, axis2=-1)
+    if lost := np.isnan(variance).sum():
+        return f"undetermined for {lost:,} of {len(variance):,} targets"
+    return f"RMS {np.sqrt(variance.mean()):.3g} m, worst {np.sqrt(variance.max()):.3g} m"

@@ -1,0 +1,65 @@
+"""`jaxtdoa simulate`: stations and targets in, a table of measurements out."""
+
+from typing import Annotated
+
+import typer
+
+from jaxtdoa.tables import TableError
+from jaxtdoa.tables._area import Area
+from jaxtdoa.tables._files import check_table_output, write_table
+from jaxtdoa.tables._network import read_network
+from jaxtdoa.tables._simulation import simulate_area, simulate_targets
+from jaxtdoa.tables._targets import read_targets
+
+from . import options
+from .terminal import say, say_each, working
+
+_COUNT = 100
+
+
+def simulate(
+    context: typer.Context,
+    stations: options.StationsArgument,
+    area: options.Area = None,
+    count: Annotated[
+        int | None, typer.Option(min=1, metavar="N", show_default=False, help=f"Targets to draw; {_COUNT} by default.")
+    ] = None,
+    seed: options.Seed = 0,
+    targets: options.TargetsFile = None,
+    output: options.OutputFile = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    no_bias: options.NoBias = False,
+    drift: options.Drift = False,
+    static: options.Static = False,
+    frame: options.Frame = None,
+    range_sigma: options.RangeSigma = None,
+    range_rate_sigma: options.RangeRateSigma = None,
+    altitude_sigma: options.AltitudeSigma = None,
+    azimuth_sigma: options.AzimuthSigma = None,
+    elevation_sigma: options.ElevationSigma = None,
+    position_sigma: options.PositionSigma = None,
+) -> None:
+    """Simulate a table of measurements, which solve reads back.
+
+    The targets are those of --targets, or else are drawn over --area, by default the box of the stations.
+    Each kind that has a sigma is measured, and ranges are if no other is.
+
+    Example: jaxtdoa simulate anchors.csv --count 500 --range-sigma 0.1 -o ranges.csv
+    """
+    settings, bounds = options.table_options(context), options.parse_bounds(area, "--area")
+    if targets is not None and (bounds or count):
+        raise TableError("--area and --count draw targets, so they cannot go with --targets")
+    check_table_output(output, [stations, targets])
+    notes: list[str] = []
+    with working("Simulating"):
+        network = read_network(stations, settings, notes)
+        if targets is None:
+            box = Area.around(network).with_bounds(bounds, "--area")
+            rows, source = simulate_area(network, box, count or _COUNT, seed), f"over {box}"
+        else:
+            rows = simulate_targets(network, read_targets(targets, network.stations, settings, notes), seed)
+            source = f"in {targets}"
+    write_table(rows, output)
+    say_each("note", notes)
+    say(f"{rows.height:,} rows of {', '.join(network.kinds)}, for targets {source}")

@@ -1,0 +1,93 @@
+"""Boxes in a network's own coordinates: x, y and z, or on the Earth longitude, latitude and height."""
+
+from collections.abc import Mapping
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+import jaxtdoa as jt
+
+from ._columns import AXES
+from ._errors import TableError, listed, quoted
+from ._network import Network
+
+Points = Float[np.ndarray, "points axes"]
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+# In the order of x, y and z, so that the last axis is up either way.
+_ON_EARTH = ("longitude", "latitude", "height")
+# Metres. Beyond the planets, and far from where squares overflow.
+_FARTHEST = 1e15
+_LIMITS = {"latitude": 90, "longitude": 540}
+
+
+class Area(eqx.Module):
+    lower: Float[np.ndarray, " axes"]
+    upper: Float[np.ndarray, " axes"]
+    earth_fixed: bool = eqx.field(static=True)
+
+    @classmethod
+    def around(cls, network: Network, *others: Points) -> Self:
+        """The box of the stations, widened sideways to hold `others`."""
+        stations = network.position[np.isfinite(network.position).all(-1)]
+        points = np.concatenate([stations, *others])
+        if network.earth_fixed:
+            points = np.asarray(_to_geodetic(points, jt.ecef_to_geodetic(points[0])[1]))
+        lower, upper = points.min(0), points.max(0)
+        lower[2:], upper[2:] = points[: len(stations), 2:].min(0), points[: len(stations), 2:].max(0)
+        return cls(lower, upper, network.earth_fixed)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return _ON_EARTH if self.earth_fixed else AXES[: len(self.lower)]
+
+    def __str__(self) -> str:
+        sides = zip(self.names, self.lower, self.upper)
+        return " ".join(f"{name}={low:.8g}" + (f":{high:.8g}" if high > low else "") for name, low, high in sides)
+
+    def level(self, margin: float) -> "Area":
+        """The floor of the box, with a share of its longer side added all round."""
+        extra = margin * (self.upper - self.lower)[:2].max()
+        lower, upper = self.lower.copy(), self.lower.copy()
+        lower[:2], upper[:2] = self.lower[:2] - extra, self.upper[:2] + extra
+        if self.earth_fixed:
+            lower[1], upper[1] = max(lower[1], -90), min(upper[1], 90)
+        return Area(lower, upper, self.earth_fixed)
+
+    def with_bounds(self, bounds: Bounds, option: str) -> "Area":
+        """With the sides that the user gave in place of its own."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        for name, (low, high) in bounds.items():
+            if name not in self.names:
+                raise TableError(f"{option} names {quoted(name)}, but here it can name only {listed(self.names)}")
+            axis = self.names.index(name)
+            lower[axis], upper[axis] = lower[axis] if low is None else low, upper[axis] if high is None else high
+        for name, low, high in zip(self.names, lower, upper):
+            most = _LIMITS.get(name, _FARTHEST)
+            if not -most <= low <= high <= most:
+                raise TableError(f"{option} needs {name} to rise, within ±{most:g}, but it is {low:g}:{high:g}")
+        return Area(lower, upper, self.earth_fixed)
+
+    def grid(self, shares: list[Float[np.ndarray, " _"]]) -> Points:
+        """Coordinates at the given shares of each side, the first axis running fastest. A flat side has one node."""
+        sides = [np.unique(low + share * (high - low)) for low, high, share in zip(self.lower, self.upper, shares)]
+        return np.stack(np.meshgrid(*sides[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, len(sides))
+
+    def position(self, coordinates: Float[ArrayLike, "points axes"]) -> Float[Array, "points axes"]:
+        """The model's positions at coordinates such as `lower` and `upper`."""
+        points = jnp.asarray(coordinates)
+        return jt.geodetic_to_ecef(points[:, 1], points[:, 0], points[:, 2]) if self.earth_fixed else points
+
+    def __call__(self, position: Float[Array, "points axes"]) -> Float[Array, "points axes"]:
+        """The nearest positions inside, as `optimize_placement` asks of a projection."""
+        points = _to_geodetic(position, (self.lower[0] + self.upper[0]) / 2) if self.earth_fixed else position
+        return self.position(jt.Box(self.lower, self.upper)(points))
+
+
+def _to_geodetic(position: Points | Array, near: float | Array) -> Float[Array, "points 3"]:
+    """With longitudes within half a turn of `near`, so that a box can lie across the date line."""
+    latitude, longitude, height = jt.ecef_to_geodetic(position)
+    return jnp.stack([longitude - 360 * jnp.round((longitude - near) / 360), latitude, height], axis=-1)

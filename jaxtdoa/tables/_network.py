@@ -1,0 +1,120 @@
+"""A stations table alone, as the `Model` of what its stations would measure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from jaxtyping import Float
+
+import jaxtdoa as jt
+
+from ._columns import RATES, REMARKS, VELOCITY
+from ._errors import quoted
+from ._files import Source, label_keys
+from ._hints import DEGREES, looks_geodetic
+from ._limits import MAX_CLOCKS, MAX_STATIONS_PER_FIX
+from ._options import Options, flag
+from ._stations import StationsTable, read_stations
+from ._table import Table
+
+# Differences are not among them, as they tell what ranges with a bias do.
+_KINDS = ("range", "range_rate", *REMARKS)
+
+
+@dataclass(frozen=True)
+class Network:
+    """The model has one station for each row of the table. A station lacks a kind where its sigma is infinite."""
+
+    stations: StationsTable
+    model: jt.Model
+    kinds: tuple[str, ...]
+
+    @property
+    def position(self) -> Float[np.ndarray, "stations axes"]:
+        return np.asarray(self.model.stations.position)
+
+    @property
+    def earth_fixed(self) -> bool:
+        return self.model.stations.frame == "ecef"
+
+
+def read_network(source: Source, options: Options, notes: list[str]) -> Network:
+    """Each kind that has a sigma is measured, and ranges are if no other is."""
+    stations = read_stations(source, options, notes)
+    table, axes = stations.table, stations.axes
+    if table.rows.height > MAX_STATIONS_PER_FIX:
+        raise table.origin.error(f"more than {MAX_STATIONS_PER_FIX:,} stations")
+    unplaced = pl.any_horizontal(pl.col(axes).is_null())
+    if table.first(~unplaced) is None:
+        raise table.origin.error("no station has a position", table.header_line)
+    table.note(unplaced, "the station has an empty coordinate, so it is left out", notes)
+    # With no measurements to contradict them, only a site under a metre wide gives degrees away.
+    if stations.frame(options) == "local":
+        position = table.rows.select("x", "y").drop_nulls().to_numpy()
+        if 0 < np.ptp(position, axis=0).max() < 1 and looks_geodetic(table.rows):
+            notes.append(table.origin.message(DEGREES))
+
+    given = {name: _given(table, f"{name}_sigma", options) for name in _KINDS}
+    kinds = [name for name in _KINDS if given[name].is_not_null().any()]
+    if kinds in ([], ["altitude"]):
+        kinds.insert(0, "range")
+    for name in ("altitude", "elevation"):
+        if name in kinds and "z" not in axes:
+            raise table.origin.error(f"{name} needs a 3D problem, but the stations have no z", table.header_line)
+
+    velocity = VELOCITY[: len(axes)]
+    moving = "range_rate" in kinds and any(name in table for name in velocity)
+    survey = _given(table, "position_sigma", options)
+    model = jt.Model(
+        jt.Stations(
+            table.rows.select(axes).to_numpy(),
+            np.stack([table.filled(name, 0.0) for name in velocity], axis=-1) if moving else None,
+            survey.fill_null(0).to_numpy() if survey.is_not_null().any() else None,
+            frame=stations.frame(options),
+        ),
+        [_kind(table, name, _sigmas(table, name, given[name], notes), options) for name in kinds],
+        static=options.static,
+    )
+    return Network(stations, model, tuple(kinds))
+
+
+def _given(table: Table, name: str, options: Options) -> pl.Series:
+    """The cell, else the option, else null."""
+    option = pl.repeat(getattr(options, name), table.rows.height, dtype=pl.Float64, eager=True)
+    return table.rows[name].fill_null(option) if name in table else option
+
+
+def _sigmas(table: Table, kind: str, given: pl.Series, notes: list[str]) -> Float[np.ndarray, "*stations"]:
+    """An empty cell means what it does to `solve`."""
+    name = f"{kind}_sigma"
+    table.refuse(given <= 0, f"{name} is not above 0")
+    if kind == "altitude":
+        return given.drop_nulls().to_numpy()[0]
+    if kind in REMARKS:
+        return given.fill_null(np.inf).to_numpy()
+    assumed = f"no sigma for {kind}, so 1 {'m/s' if kind in RATES else 'm'} is assumed; {flag(name)} sets it"
+    if given.is_null().all():
+        notes.append(table.origin.message(assumed))
+    else:
+        table.note(pl.lit(given.is_null()), assumed, notes)
+    return given.fill_null(1.0).to_numpy()
+
+
+def _kind(table: Table, name: str, sigma: Float[np.ndarray, "*stations"], options: Options):
+    match name:
+        case "range":
+            groups = _groups(table) if options.bias else None
+            return jt.Range(sigma, bias=options.bias, groups=groups, offset=table.filled("range_offset", 0.0))
+        case "range_rate":
+            return jt.RangeRate(sigma, drift=options.drift)
+        case _:
+            return {"altitude": jt.Altitude, "azimuth": jt.Azimuth, "elevation": jt.Elevation}[name](sigma)
+
+
+def _groups(table: Table) -> list[int] | None:
+    if "clock" not in table or table.rows["clock"].is_null().all():
+        return None
+    table.refuse(pl.col("clock").is_null(), "clock is empty")
+    groups = label_keys(table.rows["clock"]).rank("dense") - 1
+    table.refuse(groups >= MAX_CLOCKS, lambda row: f"more than {MAX_CLOCKS} clocks, with {quoted(row['clock'])}")
+    return groups.to_list() if groups.max() else None

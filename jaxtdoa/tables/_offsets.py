@@ -1,0 +1,102 @@
+"""Fitting each station's `range_offset` to a table of measurements."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+from jaxtyping import Float
+
+import jaxtdoa as jt
+
+from ._batches import Batch, pack
+from ._columns import DIFFERENCES
+from ._errors import listed, quoted
+from ._files import label_keys
+from ._fixes import solver_arguments
+from ._kinds import IS_REFERENCE
+from ._layout import by_station
+from ._limits import MAX_CALIBRATED_STATIONS, MAX_CALIBRATION_CELLS
+from ._measurements import Measurements
+from ._options import Options
+from ._stations import StationsTable, missing_column
+from ._targets import Targets
+
+OFFSET, UNCERTAINTY = "range_offset", "sigma_range_offset"
+
+
+def fit_offsets(
+    measurements: Measurements, stations: StationsTable, survey: Targets | None, options: Options, notes: list[str]
+) -> tuple[pl.DataFrame, jt.Calibration]:
+    """The stations table with its new offsets, and the fit. An offset that is not determined stays as it was."""
+    origin, places = measurements.origin, stations.places(measurements.stations)
+    if measurements.has_offsets:
+        raise origin.error(f"its column '{OFFSET}' would override the fitted one; move it to the stations table")
+    if unlisted := measurements.stations.filter(places.is_null()).drop_nulls().to_list():
+        raise origin.error(f"unknown station {quoted(unlisted[0])}: {stations.table.origin.name} has no row for it")
+    batch = _batch(*_as_ranges(measurements, options))
+    known = None if survey is None else jt.State(_surveyed(measurements, survey, notes))
+    within = solver_arguments(options, len(measurements.axes)).get("within")
+    fit = jt.calibrate(batch.model, batch.observed, known=known, within=within)
+
+    ranges, heard = fit.model.kinds[0], places.is_not_null().to_numpy()
+    assert isinstance(ranges, jt.Range)
+    change, sigma = np.full((2, stations.given.height), np.nan)
+    for column, values in ((change, ranges.offset), (sigma, fit.uncertainty.offset[0])):
+        column[places.drop_nulls().to_numpy()] = np.asarray(values)[heard]
+    # The measurements were read less the old offsets, so what was fitted is the change.
+    offset = pl.Series(OFFSET, stations.table.filled(OFFSET, 0.0) + change)
+    found = pl.Series(np.isfinite(sigma))
+    old = stations.given.get_column(OFFSET, default=offset.clear(len(offset)))
+    if unknown := pl.Series(stations.labels).filter(~found).to_list():
+        notes.append(f"the offset is not determined, and stays as it was, for {listed(unknown)}")
+    columns = offset.zip_with(found, old), pl.Series(UNCERTAINTY, sigma, nan_to_null=True)
+    return stations.given.with_columns(columns), fit
+
+
+def _as_ranges(measurements: Measurements, options: Options) -> tuple[Measurements, Options]:
+    """Range differences are ranges with a bias, the reference's being zero, and so the reference may vary."""
+    rows, kinds = measurements.rows, measurements.kinds
+    if ("range" in kinds) == ("range_difference" in kinds):
+        raise measurements.origin.error("offsets are fitted to one of 'range', 'toa', 'toa_ns' and 'range_difference'")
+    if "range_difference" in kinds:
+        ranges = pl.when(IS_REFERENCE).then(0.0).otherwise("range_difference")
+        rows = rows.with_columns(range=ranges, range_sigma="range_difference_sigma")
+        kinds, options = ("range", *kinds), replace(options, bias=True)
+    kinds = tuple(kind for kind in kinds if kind not in DIFFERENCES)
+    return replace(measurements, rows=rows.drop(IS_REFERENCE, strict=False), kinds=kinds), options
+
+
+def _batch(measurements: Measurements, options: Options) -> Batch:
+    """All fixes at once, with station i in slot i."""
+    origin, fixes, stations = measurements.origin, measurements.labels.height, len(measurements.stations)
+    if not 2 <= stations <= MAX_CALIBRATED_STATIONS:
+        raise origin.error(f"calibration takes 2 to {MAX_CALIBRATED_STATIONS:,} stations, not {stations:,}")
+    if fixes > (most := MAX_CALIBRATION_CELLS // (stations * len(measurements.kinds)) ** 2):
+        raise origin.error(f"with {stations:,} stations, calibration takes at most {most:,} fixes; use a sample")
+    if (layout := by_station(np.arange(fixes), measurements.rows, stations)) is None:
+        raise origin.error("a station has several clocks, but can have one offset; give it a label for each clock")
+    return pack(measurements, layout, options)
+
+
+def _surveyed(measurements: Measurements, survey: Targets, notes: list[str]) -> Float[np.ndarray, "fixes axes"]:
+    """Each fix's position by the labels that the survey has, or NaN. One row with no labels is that of every fix."""
+    table, names, labels = survey.table, survey.label_names, measurements.labels
+    if not names:
+        if table.rows.height > 1:
+            raise missing_column(table, f"'epoch' or 'target', which joins it to {measurements.origin.name}")
+        return np.repeat(survey.position, labels.height, axis=0)
+    for name in names:
+        if name not in labels.columns:
+            raise table.origin.error(f"it has '{name}', but {measurements.origin.name} has none", table.header_line)
+    fixes = pl.DataFrame([label_keys(labels[name]) for name in names])
+    targets = table.rows.with_columns(label_keys(table.rows[name]) for name in names)
+    position = fixes.join(targets, on=names, how="left", maintain_order="left").select(survey.axes).to_numpy()
+    absent = np.isnan(position[:, 0])
+    if absent.any():
+        first = ", ".join(f"{name} {quoted(label)}" for name, label in zip(names, fixes.row(int(absent.argmax()))))
+        if absent.all():
+            raise table.origin.error(f"no row has the labels of a fix in {measurements.origin.name}, such as {first}")
+        notes.append(
+            table.origin.message(f"{absent.sum():,} of {len(absent):,} fixes are not surveyed, such as {first}")
+        )
+    return position

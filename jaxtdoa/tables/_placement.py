@@ -1,0 +1,61 @@
+"""Moving a network's stations, and writing them back as a table."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+import jaxtdoa as jt
+
+from ._area import Area
+from ._columns import GEODETIC
+from ._errors import TableError, listed, quoted
+from ._limits import MAX_PLACED_STATIONS, MAX_PLACEMENT_PAIRS
+from ._network import Network
+
+# Targets along each side of an area. The bound is smooth, so a finer grid gives the same layout later.
+_CELLS = (16, 16, 4)
+# A micrometre, in metres and in degrees. It takes the rounding of a change of coordinates off a box's sides.
+_DECIMALS = {"latitude": 11, "longitude": 11, "height": 6}
+
+
+def targets_over(area: Area) -> jt.State:
+    """At the cells' centres, since a station is often put on a corner, and a target on a station has no direction."""
+    return jt.State(area.position(area.grid([(np.arange(cells) + 0.5) / cells for cells in _CELLS])))
+
+
+def held_stations(network: Network, labels: list[str]) -> list[int]:
+    stations = network.stations
+    places = stations.places(pl.Series(labels, dtype=pl.String)).to_list()
+    if None in places:
+        known = f"{stations.table.origin.name} has {listed(stations.labels)}"
+        raise TableError(f"--hold names the unknown station {quoted(labels[places.index(None)])}: {known}")
+    return places
+
+
+def place_stations(network: Network, targets: jt.State, allowed: Area, **search: Any) -> jt.Model:
+    """`search` has the keywords of `optimize_placement`."""
+    origin, stations, count = network.stations.table.origin, len(network.position), len(targets.position)
+    if stations > MAX_PLACED_STATIONS:
+        raise origin.error(f"more than {MAX_PLACED_STATIONS} stations to place")
+    if count * stations > MAX_PLACEMENT_PAIRS:
+        most = MAX_PLACEMENT_PAIRS // stations
+        raise TableError(f"{stations} stations can be placed for at most {most:,} targets, not {count:,}; use a sample")
+    try:
+        return jt.optimize_placement(network.model, targets, project=allowed, **search).model
+    except ValueError as error:
+        raise origin.error(f"{error} (--allow is {allowed})") from None
+
+
+def moved_table(network: Network, model: jt.Model) -> pl.DataFrame:
+    """The stations table in its own coordinates. A station that did not move keeps its cells."""
+    stations, position = network.stations, np.asarray(model.stations.position)
+    columns = dict(zip(stations.axes, position.T))
+    if stations.geodetic:
+        columns = {name: np.round(part, _DECIMALS[name]) for name, part in zip(GEODETIC, jt.ecef_to_geodetic(position))}
+    moved = pl.Series(np.abs(position - network.position).sum(-1) > 0)
+    # Geodetic columns beside x and y would still tell of the old places.
+    given = stations.given if stations.geodetic else stations.given.drop(GEODETIC, strict=False)
+    return given.with_columns(
+        pl.Series(name, np.asarray(values)).zip_with(moved, given[name]) for name, values in columns.items()
+    )
