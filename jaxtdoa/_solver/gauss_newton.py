@@ -35,8 +35,6 @@ class Found(NamedTuple):
     normal: Normal
     information: Triangle
     """About the position, with the other unknowns eliminated."""
-    other_rank: Int[Array, " lanes"]
-    """How many rows those take up."""
     steps: Int[Array, " lanes"]
     converged: Mask
     singular: Mask
@@ -47,7 +45,7 @@ class Found(NamedTuple):
     def none(tile: Tile) -> "Found":
         layout, no = tile.layout, jnp.zeros(tile.lanes, bool)
         normal, x = Normal.zero(tile), jnp.zeros((layout.size, tile.lanes), layout.dtype)
-        return Found(x, normal, normal.rows[-layout.dimension :], jnp.int32(no), jnp.int32(no), no, no, ~no)
+        return Found(x, normal, normal.rows[-layout.dimension :], jnp.int32(no), no, no, ~no)
 
 
 class _Walk(NamedTuple):
@@ -71,7 +69,6 @@ class _Walk(NamedTuple):
     dropped: Mask
     normal: Normal
     information: Triangle
-    other_rank: Int[Array, " lanes"]
     waited: Int[Array, ""]
 
 
@@ -152,7 +149,6 @@ def descend(
             normal=normal,
             information=reduction.information,
             slack=jnp.where(moved, slack, walk.slack),
-            other_rank=sum((jnp.int32(r > 0) for r in done.reciprocals[: -layout.dimension]), jnp.zeros_like(steps)),
             waited=walk.waited + jnp.int32(_count(running) <= spare),
         )
 
@@ -173,7 +169,6 @@ def descend(
         dropped=~active,
         normal=blank.normal,
         information=blank.information,
-        other_rank=blank.other_rank,
         waited=jnp.int32(0),
     )
     walk = jax.lax.while_loop(lambda walk: (_count(walk.running) > 0) & (walk.waited <= GRACE), advance, walk)
@@ -226,6 +221,6 @@ def _finish(tile: Tile, walk: _Walk) -> Found:
     step, size = walk.step[: tile.layout.dimension], scales(tile.layout, walk.normal)[0]
     short = walk.converged & (walk.damping == 0) & (walk.fall + dot(step, step) * size < CLOSE_ENOUGH)
     x = jnp.where(short, walk.x + walk.step, walk.x)
-    pivots = factor(walk.information, [size * rank_tolerance(size.dtype)] * len(step)).reciprocals
+    pivots = factor(walk.information, [size * rank_tolerance(size.dtype)] * len(step), [0.0] * len(step)).reciprocals
     singular, dropped = (jnp.stack(pivots) == 0).any(0), walk.dropped | walk.running
-    return Found(x, walk.normal, walk.information, walk.other_rank, walk.steps, walk.converged, singular, dropped)
+    return Found(x, walk.normal, walk.information, walk.steps, walk.converged, singular, dropped)

@@ -49,10 +49,10 @@ def reduced(matrix: Triangle, done: Factor) -> Triangle:
     return stored([_less(row, index, done) for index, row in enumerate(matrix[first:], first)])
 
 
-def factor(matrix: Triangle, floors: Sequence[Scalar], damping: Scalar | float = 0.0) -> Factor:
-    """Eliminate one leading unknown for each of `floors`, the least pivots that count."""
+def factor(matrix: Triangle, floors: Sequence[Scalar], dampings: Sequence[Scalar | float]) -> Factor:
+    """Eliminate one leading unknown for each of `floors`, the least pivots that count, after adding `dampings`."""
     done = Factor([], [])
-    for index, (row, floor) in enumerate(zip(matrix, floors)):
+    for index, (row, floor, damping) in enumerate(zip(matrix, floors, dampings)):
         row = stored(_less(row, index, done))
         pivot = row[0] + damping
         done = Factor([*done.rows, row], [*done.reciprocals, reciprocal(pivot, pivot > floor)])

@@ -16,6 +16,8 @@ from .rows import Row, stacked
 from .tile import Mask, Tile
 from .whiten import fold
 
+RIDGE = 0.2  # Of the rank tolerance.
+
 
 class Normal(NamedTuple):
     rows: Triangle
@@ -65,13 +67,18 @@ class Reduction(NamedTuple):
     floor: Scalar
 
     def factored(self, damping: Scalar | float = 0.0) -> Factor:
-        last = factor(self.information, [self.floor] * len(self.information), damping)
+        axes = len(self.information)
+        last = factor(self.information, [self.floor] * axes, [damping] * axes)
         return Factor(self.others.rows + last.rows, self.others.reciprocals + last.reciprocals)
 
 
 def reduce_to_position(layout: Layout, normal: Normal) -> Reduction:
     floors = [size * rank_tolerance(layout.dtype) for size in scales(layout, normal)]
-    others = factor(normal.rows, [floors[column] for column in layout.order[: -layout.dimension]])
+    # With too few rates, a small pivot of one velocity axis would magnify rounding into the position. A ridge well under
+    # the floor stands in for exchanging rows. It hides nothing: `invert_normal` finds such a direction null.
+    moving, columns = layout.parts["velocity"], layout.order[: -layout.dimension]
+    least = [floors[column] * (RIDGE / 4 if column in moving else 1) for column in columns]
+    others = factor(normal.rows, least, [floors[column] * RIDGE if column in moving else 0.0 for column in columns])
     return Reduction(others, reduced(normal.rows, others), floors[0])
 
 
@@ -99,6 +106,10 @@ def invert_normal(layout: Layout, normal: Normal) -> Inverse:
     z, variance = stored((jnp.stack(directions), jnp.stack(done.reciprocals)))
     length = stored(total(z[:, column] ** 2 * size[column] for column in range(layout.size)))
     null = stored(~((variance > 0) & (variance * length * tolerance < 1)))
+    # One null direction of the velocity can straddle two pivots. The ridge's shares of them add up to one.
+    moving = len(layout.parts["velocity"])
+    shares = jnp.where(variance > 0, jnp.minimum(variance * length * (tolerance * RIDGE), 1), 1)[:moving]
+    lost = jnp.int32(jnp.round(total([jnp.zeros_like(variance[0]), *shares])))
     variance = stored(jnp.where(null, 0, variance))
     places = range(layout.size)
     covariance = stored(total((z[k][:, None] * z[k]) * variance[k] for k in places))
@@ -107,7 +118,7 @@ def invert_normal(layout: Layout, normal: Normal) -> Inverse:
         undetermined |= null[k] & (z[k] ** 2 * size > tolerance**0.5 * length[k])
     others = layout.size - layout.dimension
     counts = jnp.int32(~null)
-    other_rank = total([jnp.zeros_like(counts[0]), *counts[:others]])
+    other_rank = total([moving - lost, *counts[moving:others]])
     rank = total([other_rank, *counts[others:]])
     return Inverse(covariance, stored(undetermined), rank, other_rank, rank - other_rank < layout.dimension)
 

@@ -79,7 +79,8 @@ def search(tile: Tile, guidance: Guidance, active: Mask, spare: Int[Array, ""]) 
         )
         return Tally.of(best)._replace(unfinished=unfinished)
 
-    plan, count = starts.prepare(tile, guidance.within, active & ~warm) if guidance.cold else None, tile.rows_used()
+    plan = starts.prepare(tile, guidance.within, active & ~warm) if guidance.cold else None
+    dof = stored(tile.spare_rows())
 
     def start(index: Array, best: Found, wanted: Mask) -> tuple[Unknowns, Mask]:
         if plan is None:
@@ -89,9 +90,9 @@ def search(tile: Tile, guidance: Guidance, active: Mask, spare: Int[Array, ""]) 
 
     def budget(best: Found) -> Int[Array, " lanes"]:
         if plan is None:
-            return jnp.ones_like(count)
-        # No start mends a lack of rows for the position, once the other unknowns have theirs.
-        bar, dof = _bar(guidance, best), count - best.other_rank - layout.dimension
+            return jnp.ones_like(dof)
+        bar = _bar(guidance, best)
+        # No other start mends a lack of rows.
         return jnp.where(warm | (dof < 0), 1, plan.budget(bar, bar - RIVAL_MARGIN > chi2_limit(layout, dof)))
 
     if (loss := guidance.loss) is None:

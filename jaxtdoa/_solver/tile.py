@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._batch import stored
+from .._problem.vector import total
 from .layout import Layout
 from .linalg import Matrix, Root, across, cholesky, decorrelate, diagonal, reciprocal
 from .problem import Belief, Problem, Unknowns, to_unknowns
@@ -43,10 +44,22 @@ class Tile(NamedTuple):
         return len(self.bad)
 
     def rows_used(self) -> Int[Array, " lanes"]:
-        used = [weight > 0 for weight in self.weight]
-        if self.prior_rows is not None:
-            used.append(diagonal(self.prior_rows) > 0)
-        return sum((across(jnp.add, rows.astype(jnp.int32)) for rows in used), jnp.zeros(self.lanes, jnp.int32))
+        used = list(self.weight) if self.prior_rows is None else [*self.weight, diagonal(self.prior_rows)]
+        return total(_count(rows > 0) for rows in used)
+
+    def spare_rows(self) -> Int[Array, " lanes"]:
+        """The degrees of freedom that a count promises, before any geometry is known. It errs upwards."""
+        layout, rows = self.layout, [_count(weight > 0) for weight in self.weight]
+
+        def using(part: str) -> Int[Array, " lanes"]:
+            counts = (count for count, channel in zip(rows, layout.channels) if part in channel.uses)
+            return sum(counts, jnp.zeros_like(rows[0]))
+
+        moving = len(layout.parts["velocity"]) + len(layout.parts["drift"])
+        taken = jnp.minimum(using("velocity"), moving) + jnp.minimum(using("bias"), 1)
+        for index in layout.hidden:  # The reference's row pays for the hidden offset, if no velocity has taken it.
+            taken += jnp.int32(rows[index] > (moving if "velocity" in layout.channels[index].uses else 0))
+        return self.rows_used() - taken - layout.dimension
 
     def keeping(self, kept: Sequence[Bool[Array, "rows lanes"]]) -> "Tile":
         weight = tuple(jnp.where(keep, weight, 0) for keep, weight in zip(kept, self.weight))
@@ -110,6 +123,10 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
 
 def by_channel(layout: Layout, rows: Array) -> list[Array]:
     return jnp.split(rows, np.cumsum([layout.rows(index) for index in range(len(layout.channels) - 1)], dtype=int))
+
+
+def _count(rows: Bool[Array, "rows lanes"]) -> Int[Array, " lanes"]:
+    return across(jnp.add, rows.astype(jnp.int32))
 
 
 def _on_all_axes(holds: Bool[Array, "stations axes lanes"]) -> Bool[Array, "stations lanes"]:

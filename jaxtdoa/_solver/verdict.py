@@ -47,6 +47,8 @@ def judge(tile: Tile, tally: Tally, inverse: Inverse, within: Box | None, refuse
     dof = count - inverse.rank
     rivalled = tally.rival_cost < best.normal.cost + RIVAL_MARGIN
     coarse = rounding(tile, best.x, best.normal) * layout.resolution**2 > (2 * COARSEST_ROUNDING) ** 2
+    if layout.resolution == jnp.finfo(jnp.float64).eps:  # On a station, a rate's slope is unbounded in any float type.
+        coarse &= ~inverse.singular
     faults = {
         Status.BAD_INPUT: tile.bad,
         Status.TOO_FEW: count - jnp.where(refused, 0, inverse.other_rank) < layout.dimension,
