@@ -78,7 +78,7 @@ def scipy_fit(whitened, start, **options):
 
 
 def descend(whitened, start, steps=15, step=1e-2):
-    """The chi2 that damped Gauss-Newton reaches from each of a batch of starts. The best fit's is no higher."""
+    """Where damped Gauss-Newton ends from each of a batch of starts, and its chi2. The best fit's is no higher."""
     x, chi2, reach = start, np.sum(whitened(start) ** 2, -1), np.ones(len(start))
     for _ in range(steps):
         a = slopes(whitened, x, step)
@@ -89,12 +89,12 @@ def descend(whitened, start, steps=15, step=1e-2):
         better = cost < chi2
         x, chi2 = np.where(better[:, None], trial, x), np.where(better, cost, chi2)
         reach = np.where(better, np.minimum(2 * reach, 1), reach / 4)
-    return chi2
+    return x, chi2
 
 
 def miss_rate(fix, whitened, truth, **options):
     """The share of fixes that fit worse than the minimum nearest to the truth does."""
-    return np.mean(~(np.asarray(fix.chi2) < descend(whitened, truth, **options) + 0.01))
+    return np.mean(~(np.asarray(fix.chi2) < descend(whitened, truth, **options)[1] + 0.01))
 
 
 def unknowns(state):
