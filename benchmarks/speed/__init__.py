@@ -1,0 +1,1 @@
+"""The speed of `jaxtdoa.solve`, beside other ways to solve the same problems."""
