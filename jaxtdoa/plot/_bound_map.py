@@ -70,10 +70,10 @@ def bound_map(
         _paint(ax, nodes, values, low, high, name + plan.caption(height))
     else:
         ax.set_title(f"No {name}{plan.caption(height)}", fontsize="medium")
+    draw_stations(ax, plan, model, labels)
     if np.ma.is_masked(values):
         ax.plot([], [], "s", color=BLANK, mec="grey", label="undetermined")
-    draw_stations(ax, plan, model, labels)
-    legend(ax)
+        legend(ax, below=True)
     return ax
 
 

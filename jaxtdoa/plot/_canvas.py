@@ -1,12 +1,17 @@
 """What all the plots share: axes, colours, the legend, and how much of a large batch is drawn."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Shaped
 from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
 
 # From Okabe and Ito's palette, which holds up under colour blindness.
 GOOD, BAD, INK, FAINT = "#0072b2", "#d55e00", "#222222", "#999999"
 MOST_POINTS = 5000  # Of one sort. More only hide each other, and slow the drawing.
+AXIS_DEPTH = 0.45  # Inches, for the ticks and the name of the horizontal axis.
+LEGEND_WIDTH = 85  # Characters in a row of a legend under a map.
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -14,7 +19,7 @@ def axes(ax: Axes | None) -> Axes:
         return ax
     import matplotlib.pyplot as plt  # Those who bring their own axes need no backend.
 
-    return plt.subplots(layout="constrained")[1]
+    return plt.subplots(layout="compressed")[1]
 
 
 def sample(rows: Shaped[np.ndarray, "rows ..."], most: int = MOST_POINTS) -> Shaped[np.ndarray, "kept ..."]:
@@ -30,10 +35,20 @@ def counted(name: str, count: int, *notes: tuple[int, str]) -> str:
     return f"{name}: {count:,}" + (f" ({remarks})" if remarks else "")
 
 
-def legend(ax: Axes) -> None:
-    """One entry for each name, however many plots share the axes."""
+def legend(ax: Axes, *, below: bool = False) -> None:
+    """One entry for each name, however many plots share the axes.
+
+    On a map it goes `below`, where it hides no station, if the figure has a layout engine to make room for it.
+    """
     handles, names = ax.get_legend_handles_labels()
-    if entries := dict(zip(names, handles)):
-        box = ax.legend(entries.values(), entries.keys(), loc="best", fontsize="small", framealpha=0.85)
-        for handle in filter(None, box.legend_handles):
+    entries, figure = dict(zip(names, handles)), ax.figure.figure
+    place: dict[str, Any] = {"loc": "best"}
+    if below and figure.get_layout_engine() is not None:
+        under = ax.transAxes + ScaledTranslation(0, -AXIS_DEPTH, figure.dpi_scale_trans)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under, "frameon": False}
+        place["ncols"] = max(1, LEGEND_WIDTH // (max(map(len, names), default=0) + 6))
+    if entries:
+        for handle in filter(
+            None, ax.legend(entries.values(), entries.keys(), fontsize="small", **place).legend_handles
+        ):
             handle.set_alpha(1)

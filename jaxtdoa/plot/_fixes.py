@@ -1,24 +1,28 @@
 """Stations, fixes and their error ellipses."""
 
 import itertools
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 
 from .._analysis.accuracy import error_ellipse
-from .._arrays import Numbers
+from .._arrays import Numbers, expect
 from .._problem.model import Model
 from .._problem.state import State
 from .._solver.fix import Fix, Status
-from ._canvas import BAD, GOOD, INK, MOST_POINTS, axes, counted, legend, sample
+from ._canvas import BAD, GOOD, INK, axes, counted, legend, sample
 from ._plan import Plan, Spots, finite, include, open_plan
 from ._stations import Labels, draw_stations, station_spots
 
-MOST_ELLIPSES = 50
-REACH = 3  # In widths of the scene. A failed fix can be anywhere, and one further out would shrink the rest to a dot.
-MARKERS = dict(zip(sorted(set(Status) - {Status.OK}, reverse=True), itertools.cycle("Dx*+s")))
+Bounds = Float[np.ndarray, "2 #axes"]
+
+FEW = 50  # So many fixes get large marks, and an ellipse each.
+STRAYS = 1  # The percentage of good fixes, on each side, that has no say in the size of the scene.
+REACH = 3  # In widths of the scene. A fix further out would shrink the rest to a dot.
+MARKERS = dict(zip(sorted(set(Status) - {Status.OK}, reverse=True), itertools.cycle("Dx*vs")))
 
 
 def fixes(
@@ -42,65 +46,75 @@ def fixes(
         origin: For an Earth-fixed model, the Earth-fixed point at the map's zero. By default it is amid the fixes.
         ax: The axes to draw on.
     """
-    ax, dimension = axes(ax), fix.position.shape[-1]
+    dimension = model.stations.position.shape[-1]
+    expect("fix.position", fix.position.shape, (dimension,), f"the stations have {dimension} axes")
+    ax = axes(ax)
     position, status = np.asarray(fix.position).reshape(-1, dimension), np.asarray(fix.status).ravel()
     ok = np.flatnonzero(status == Status.OK)
     plan = open_plan(ax, model, origin, position[sample(ok)], sample(position))
     draw_stations(ax, plan, model, labels)
-    spots = plan.project(position)
-    scene = [station_spots(plan, model), spots[ok]]
-    if len(ok):
-        drawn = sample(ok)
-        name = counted("ok", len(ok), (len(drawn) * (len(drawn) < len(ok)), "drawn"))
-        size, alpha = (5, 1.0) if len(ok) <= MOST_ELLIPSES else (2.5, 0.5)
-        ax.plot(*spots[drawn].T, "o", color=GOOD, markersize=size, mew=0, alpha=alpha, zorder=2.2, label=name)
-        if probability is not None:
-            scene.append(_draw_ellipses(ax, plan, fix, spots, ok, probability))
-    if truth is not None:
-        scene.append(true := sample(finite(plan.project(truth.position))))
-        size, width = (7, 1.0) if len(true) <= MOST_ELLIPSES else (2, 0.4)
+    spots, rivals = plan.project(position), plan.project(fix.alternate.position).reshape(-1, 2)
+    true = np.empty((0, 2)) if truth is None else sample(finite(plan.project(truth.position)))
+    scene = finite(station_spots(plan, model), true)
+    bounds = _bounds(scene, spots[ok])
+
+    shown = [scene, _draw_group(ax, "ok", spots[ok], bounds, marker="o", color=GOOD, mew=0, zorder=2.2)]
+    if probability is not None and len(near := ok[_inside(spots[ok], bounds)]):
+        corners = _draw_ellipses(ax, plan, fix, spots, near, probability)
+        shown.append(corners[_inside(corners, bounds)])
+    if len(true):
+        size, width = (5, 0.8) if len(true) <= FEW else (2, 0.4)
         ax.plot(*true.T, "+", color=INK, markersize=size, mew=width, zorder=2.3, label="truth")
-    rivals = plan.project(fix.alternate.position).reshape(-1, 2)
-    known = finite(*scene)
-    include(ax, finite(known, *_draw_failures(ax, spots, rivals, status, known)))
-    legend(ax)
+    for code, marker in MARKERS.items():
+        name, style = code.name.lower().replace("_", " "), {"marker": marker, "color": BAD, "zorder": 3}
+        shown.append(_draw_group(ax, name, spots[status == code], bounds, **style))
+        if code == Status.AMBIGUOUS:
+            shown.append(_draw_group(ax, "their rivals", rivals[status == code], bounds, mfc="none", **style))
+    include(ax, finite(*shown))
+    legend(ax, below=True)
     return ax
+
+
+def _bounds(scene: Spots, good: Spots) -> Bounds:
+    """How far the view may stretch: some way past the scene and the bulk of the good fixes."""
+    if len(good):
+        scene = finite(scene, np.percentile(good, (STRAYS, 100 - STRAYS), axis=0, method="nearest"))
+    if not len(scene) or not (width := np.ptp(scene, axis=0).max()):
+        return np.array([[-np.inf], [np.inf]])
+    return np.stack([scene.min(0) - REACH * width, scene.max(0) + REACH * width])
+
+
+def _inside(spots: Spots, bounds: Bounds) -> Bool[np.ndarray, " points"]:
+    return ((spots >= bounds[0]) & (spots <= bounds[1])).all(-1)
+
+
+def _draw_group(ax: Axes, name: str, group: Spots, bounds: Bounds, **style: Any) -> Spots:
+    """Gives the spots that were drawn."""
+    placed = finite(group)
+    near = placed[_inside(placed, bounds)]
+    drawn = sample(near)
+    if len(group):
+        notes = (len(group) - len(placed), "with no position"), (len(placed) - len(near), "off the map")
+        name = counted(name, len(group), *notes, (len(drawn) if len(drawn) < len(near) else 0, "drawn"))
+        size, alpha = (5, 1.0) if len(drawn) <= FEW else (2.5, 0.5)
+        ax.plot(*drawn.T, linestyle="none", markersize=size, alpha=alpha, label=name, **style)
+    return drawn
 
 
 def _draw_ellipses(
     ax: Axes, plan: Plan, fix: Fix, spots: Spots, ok: Int[np.ndarray, " ok"], probability: float
 ) -> Float[np.ndarray, "corners 2"]:
     """Gives corners that enclose the ellipses."""
-    chosen, matrix = sample(sample(ok), MOST_ELLIPSES), np.asarray(fix.covariance.matrix)
+    chosen, matrix = sample(sample(ok), FEW), np.asarray(fix.covariance.matrix)
     dimension = len(plan.rotation)
     covariance = plan.turn(matrix.reshape(-1, *matrix.shape[-2:])[chosen, :dimension, :dimension])[:, :2, :2]
     shape = error_ellipse(covariance, probability)
     major, minor, angle = (np.asarray(part) for part in (shape.major, shape.minor, shape.angle))
-    name = f"{100 * probability:g}% ellipse" + (f" ({len(chosen)} drawn)" if len(chosen) < len(ok) else "")
     for centre, long, short, degrees in zip(spots[chosen], major, minor, np.degrees(angle)):
-        outline = Ellipse(tuple(centre), 2 * long, 2 * short, angle=degrees, fill=False, label=name)
-        ax.add_patch(outline).set(color=GOOD, linewidth=0.8, alpha=0.7, zorder=2.1)
+        outline = Ellipse(tuple(centre), 2 * long, 2 * short, angle=degrees, fill=False)
+        ax.add_artist(outline).set(color=GOOD, linewidth=0.8, alpha=0.7, zorder=2.1, in_layout=False)
+    name = f"{100 * probability:g}% ellipse" + (f" ({len(chosen)} drawn)" if len(chosen) < len(ok) else "")
+    ax.plot([], [], "o", color=GOOD, mfc="none", markersize=9, mew=0.8, label=name)
     cos, sin = np.cos(angle), np.sin(angle)
     half = np.stack([np.hypot(major * cos, minor * sin), np.hypot(major * sin, minor * cos)], axis=-1)
     return np.concatenate([spots[chosen] - half, spots[chosen] + half])
-
-
-def _draw_failures(
-    ax: Axes, spots: Spots, rivals: Spots, status: Int[np.ndarray, " fixes"], scene: Spots
-) -> list[Spots]:
-    """Gives the spots that were drawn."""
-    width = np.ptp(scene, axis=0).max() if len(scene) else 0
-    low, high = (scene.min(0) - REACH * width, scene.max(0) + REACH * width) if width else (-np.inf, np.inf)
-    groups = [(code.name.lower().replace("_", " "), spots[status == code], MARKERS[code], BAD) for code in MARKERS]
-    groups.insert(1, ("its rival", rivals[status == Status.AMBIGUOUS], MARKERS[Status.AMBIGUOUS], "none"))
-    shown = []
-    for name, group, marker, face in groups:
-        if len(group):
-            placed = finite(group)
-            near = placed[((placed >= low) & (placed <= high)).all(-1)]
-            notes = (len(group) - len(placed), "with no position"), (len(placed) - len(near), "off the map")
-            name = counted(name, len(group), *notes, (MOST_POINTS * (len(near) > MOST_POINTS), "drawn"))
-            shown.append(drawn := sample(near))
-            size = 6 if len(drawn) <= MOST_ELLIPSES else 3
-            ax.plot(*drawn.T, marker if len(drawn) else " ", color=BAD, mfc=face, ms=size, zorder=3, label=name)
-    return shown

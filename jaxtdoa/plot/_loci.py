@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from contourpy import contour_generator
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
@@ -13,12 +12,12 @@ from .._arrays import Numbers
 from .._problem.kinds import Range, describe
 from .._problem.model import Model
 from .._problem.state import State
-from ._canvas import GOOD, axes, legend
-from ._plan import Spots, grid, open_plan
+from ._canvas import axes, legend
+from ._plan import grid, open_plan
 from ._stations import Labels, draw_stations, require_one_scene, station_spots
 
 NODES = 401  # Along each side. A curve is then right to far less than its line's width.
-STYLES = ((GOOD, "-"), ("#009e73", "--"), ("#cc79a7", "-."), ("#e69f00", ":"))
+STYLES = (("#009e73", "solid"), ("#cc79a7", "dashed"), ("#e69f00", "dashdot"), ("#56b4e9", "dotted"))
 
 
 def loci(
@@ -60,13 +59,15 @@ def loci(
     expected = predict(model, State(plan.lift(nodes, height), state.velocity, state.bias, state.drift))
     for kind, value, field, (colour, dashes) in zip(model.kinds, values, expected, itertools.cycle(STYLES)):
         if (channel := describe(kind)[0]).per_station:
-            for residual in np.moveaxis(value - np.asarray(field), -1, 0):
-                for curve in _zeros(nodes, residual, channel.period):
-                    ax.plot(*curve.T, color=colour, linestyle=dashes, linewidth=1, label=type(kind).__name__)
+            ax.plot([], [], color=colour, linestyle=dashes, linewidth=1, label=type(kind).__name__)
+            for residual in np.moveaxis(_unwrapped(value - np.asarray(field), channel.period), -1, 0):
+                if (residual < 0).any() and (residual > 0).any():
+                    x, y = nodes[..., 0], nodes[..., 1]
+                    ax.contour(x, y, residual, [0.0], colors=colour, linestyles=dashes, linewidths=1, zorder=1.5)
     draw_stations(ax, plan, model, labels)
     if dimension == 3:
         ax.set_title(f"Slice{plan.caption(height)}", fontsize="medium")
-    legend(ax)
+    legend(ax, below=True)
     return ax
 
 
@@ -85,9 +86,9 @@ def _checked(model: Model, observed: Sequence[Numbers], state: State) -> list[Fl
     return values
 
 
-def _zeros(nodes: Spots, residual: Float[np.ndarray, "nodes nodes"], period: float | None) -> list[Spots]:
-    if period is not None:
-        residual = (residual + period / 2) % period - period / 2
-        residual[np.abs(residual) > period / 4] = np.nan  # Where an angle wraps, it changes sign with no zero.
-    contours = contour_generator(nodes[..., 0], nodes[..., 1], np.ma.masked_invalid(residual), line_type="Separate")
-    return [np.asarray(line) for line in contours.lines(0.0)]
+def _unwrapped(residual: Float[np.ndarray, "*nodes"], period: float | None) -> Float[np.ndarray, "*nodes"]:
+    """Blank an angle's residual near where it wraps: there it changes sign with no zero."""
+    if period is None:
+        return residual
+    residual = (residual + period / 2) % period - period / 2
+    return np.where(np.abs(residual) < period / 4, residual, np.nan)

@@ -46,7 +46,7 @@ def placement(
             ax.annotate("", tuple(end), tuple(start), arrowprops=arrow, zorder=2.5)
     draw_stations(ax, plan, after, labels, f"after: {_score(after, targets)}")
     include(ax, finite(served, old, new))
-    legend(ax)
+    legend(ax, below=True)
     return ax
 
 

@@ -67,8 +67,6 @@ class Plan(NamedTuple):
 
 def open_plan(ax: Axes, model: Model, origin: Numbers | None, *subjects: Numbers) -> Plan:
     """Make `ax` a map. With no origin given or kept, it lies under the first subject with a position."""
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a Model, not {type(model).__name__}")
     ax.set_aspect("equal", adjustable="box")
     if model.stations.frame == "local":
         if origin is not None:

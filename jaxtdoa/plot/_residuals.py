@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._arrays import expect
 from .._problem import kinds
 from .._problem.model import Model
 from .._solver.fix import Fix
@@ -37,6 +38,7 @@ def residuals(model: Model, fix: Fix, kind: int = 0, *, labels: Labels = None, a
         title = f"station, less {names.pop(channel.reference)}"
     if not channel.per_station:
         names, title = [type(measured).__name__], ""
+    expect(f"fix.residuals[{kind}]", fix.residuals[kind].shape, (len(names),), "that is what the model measures")
     value, used = (np.asarray(array[kind]).reshape(fix.ok.size, len(names)) for array in (fix.residuals, fix.used))
     ok, present = np.asarray(fix.ok).reshape(-1, 1), np.isfinite(value)
     good, few = present & used & ok, len(value) <= FEW

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
-from matplotlib.patheffects import withStroke
+from matplotlib.text import Annotation
 
 from .._problem.kinds import describe
 from .._problem.model import Model
@@ -16,6 +16,8 @@ from ._plan import Plan, finite
 Labels = Sequence[object] | None
 
 MOST_NUMBERED = 30  # Past this, numbers that nobody asked for are clutter.
+NAME = "station name"  # Marks a name, so that a plot laid over another does not write it twice.
+BACKING = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.7}
 AS_TYPED = {"parse_math": False, "usetex": False}
 
 
@@ -41,12 +43,15 @@ def draw_stations(ax: Axes, plan: Plan, model: Model, labels: Labels, name: str 
     ax.plot(*places.T, "^", color=INK, markersize=size, mec="white", mew=edge, zorder=4, label=name)
     if labels is None and len(names) > MOST_NUMBERED:
         return
-    # A plot laid over another must not name a station twice.
-    taken = {tuple(getattr(text, "xy", ())) for text in ax.texts if text.get_text()} if labels is None else set()
+    earlier = {note.xy: note for note in ax.texts if isinstance(note, Annotation) and note.get_gid() == NAME}
     for text, track in zip(names, spots.swapaxes(0, 1)):
-        if len(track := finite(track)) and tuple(track[0]) not in taken:
-            note = ax.annotate(text, tuple(track[0]), (5, 5), textcoords="offset points", fontsize="small", zorder=5)
-            note.set(color=INK, path_effects=[withStroke(linewidth=2, foreground="white")], **AS_TYPED)
+        if not len(track := finite(track)):
+            continue
+        if (spot := tuple(track[0])) not in earlier:
+            note = ax.annotate(text, spot, (5, 5), textcoords="offset points", fontsize="small", gid=NAME, zorder=5)
+            note.set(color=INK, bbox=BACKING, **AS_TYPED)
+        elif labels is not None:
+            earlier[spot].set_text(text)
 
 
 def require_one_scene(model: Model) -> None:
