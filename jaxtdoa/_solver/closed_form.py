@@ -28,7 +28,7 @@ class Roots(NamedTuple):
     usable: Mask
     """Whether every good fit lies near the line through the two."""
     separation: Scalar
-    """How far apart they are, as a chi2 of the linear system."""
+    """How clearly the second is ruled out, as a chi2 of the linear system."""
 
 
 def ranging_channel(layout: Layout) -> int | None:
@@ -100,6 +100,9 @@ def solve_squared(tile: Tile, index: int) -> Roots:
     usable = (looseness > 0) & (looseness * tolerance < 1e-2) & (size > LEAST_INFORMATION * looseness)
     usable &= _full_rank(inverse)
     separation = ((t[0] - t[1]) / jnp.maximum(reach[0], reach[1])) ** 2 * stiffness * size
+    if biased:  # With a < 0 the second root needs negative distances, unless noise can tilt the line by as much.
+        tilt = jnp.minimum(a, 0) / dot(along, along)
+        separation = jnp.maximum(separation, (tilt / 2) ** 2 * size / looseness)
     return stored(Roots(first, second, usable, jnp.where(real & usable, separation, 0)))
 
 

@@ -1,8 +1,4 @@
-"""Gauss-Newton from one start: eq. (26), repeated, and safeguarded against overshoot.
-
-A step that raises the cost is shortened. The curvature that the step met, beyond what AᵀV⁻¹A foresaw, then damps the
-next one, so the damping needs no tuning and no unit. A step that the linear model foresaw well leaves it at zero.
-"""
+"""Gauss-Newton from one start: eq. (26), repeated until nothing is left to gain."""
 
 from typing import NamedTuple
 
@@ -16,14 +12,13 @@ from .._problem.vector import Scalar, dot, total
 from .linalg import Triangle, across, factor, rank_tolerance, substitute
 from .normal import Normal, linearise, reduce_to_position, scales
 from .problem import Unknowns
-from .tile import Mask, Tile
+from .safeguard import Height, Stride, rule
+from .tile import Mask, Tile, choose
 
 # Stop when the predicted fall in chi2 is below this: 1e-4 sigma from the minimum, close enough for finite differences.
 TOLERANCE = 1e-8
 RELATIVE_TOLERANCE = 1e-10  # Of chi2. A fit that is wrong by thousands of sigmas needs no such finish.
 CLOSE_ENOUGH = 1e-4  # 0.01 sigma: when the steps run out this near, the fit has converged all the same.
-WELL_FORESEEN = 0.9  # Of the predicted fall.
-LONGEST_REACH = 5.0  # Steps. Reweighting and large residuals make Gauss-Newton fall short by a steady factor.
 HOPELESS_STEPS = 30  # A start is dropped when so many steps at its present pace would not make it a contender.
 GRACE = 1  # Steps that a tile waits for its last few targets before it sets them aside.
 
@@ -51,16 +46,9 @@ class Found(NamedTuple):
 class _Walk(NamedTuple):
     x: Unknowns
     """The last point accepted."""
-    cost: Scalar
-    slack: Scalar
-    """How much of the cost the unknowns beside position can remove by themselves."""
+    height: Height
     step: Unknowns
-    reach: Scalar
-    """The multiple of `step` to try next. Zero evaluates `x` itself."""
-    fall: Scalar
-    """The fall in cost that is predicted for the whole step."""
-    damping: Scalar
-    """What `step` was found with. Infinity holds the position still."""
+    stride: Stride
     steps: Int[Array, " lanes"]
     running: Mask
     closing: Mask
@@ -100,10 +88,10 @@ def descend(
     magnitude = total(across(jnp.add, (value * weight) ** 2) for value, weight in zip(tile.observed, tile.weight))
 
     def advance(walk: _Walk) -> _Walk:
-        trial = stored(jnp.where(walk.reach > 0, walk.x + walk.reach * walk.step, walk.x))
+        reach = walk.stride.reach
+        trial = stored(jnp.where(reach > 0, walk.x + reach * walk.step, walk.x))
         normal = linearise(tile, trial, loss)
         floor = stored(epsilon**2 * (magnitude + rounding(tile, trial, normal)))
-        tolerance = stored(TOLERANCE + floor + RELATIVE_TOLERANCE * jnp.minimum(normal.cost, walk.cost))
         gradient = [normal.rows[layout.order.index(column)][-1] for column in range(layout.size)]
         reduction = reduce_to_position(layout, normal)
         # A point is judged by the cost that the best bias and velocity there would give. They enter linearly, and
@@ -112,35 +100,32 @@ def descend(
         slope = dot((row[-1] for row in reduction.information), walk.step[position])
         if loss is not None:
             slack, slope = jnp.where(loss.on, 0, slack), jnp.where(loss.on, dot(gradient, walk.step), slope)
-        slack = stored(slack)
-        judged = _judge(walk, normal.cost, slack, slope, dot(*[walk.step[position]] * 2), floor)
+        height = Height(normal.cost, *stored((slack, total(row[0] for row in reduction.information))))
+        ruling = rule(walk.height, height, walk.stride, slope, dot(*[walk.step[position]] * 2), floor)
 
-        done = reduction.factored(judged.damping)
-        solution = dict(zip(layout.order, substitute(done)))
+        solution = dict(zip(layout.order, substitute(reduction.factored(ruling.damping))))
         step = [solution[column] for column in range(layout.size)]
-        fall = stored(dot(gradient, step))
-        # While a stale damping rules the step, a small predicted fall says nothing of how far the minimum is.
-        held = judged.stale & (judged.damping * dot(step[position], step[position]) > (fall - slack) / 2)
-        settling = judged.damping == jnp.inf
-        moved = walk.running & judged.accepted
-        steps = walk.steps + jnp.int32(walk.running & (walk.reach > 0) & (walk.damping < jnp.inf))
-        fall = jnp.where(moved, fall, walk.fall)
-        cost = jnp.where(moved, normal.cost, walk.cost)
+        moved, settling = stored(walk.running & ruling.accepted), ruling.damping == jnp.inf
+        height = choose(moved, height, walk.height)
+        fall = stored(jnp.where(moved, dot(gradient, step), walk.stride.fall))
+        settled = moved & (walk.stride.damping == jnp.inf)
+        steps = walk.steps + jnp.int32(walk.running & (reach > 0) & ~settled)
 
-        left = jnp.where(moved, fall, judged.reach * fall)
-        arrived = (left < tolerance) & ~(moved & (settling | held))
-        exhausted = ((steps >= max_steps) & ~(moved & settling)) | ~jnp.isfinite(cost + fall)
-        hopeless = moved & (steps >= 2) & (cost - HOPELESS_STEPS * fall > bar)
+        tolerance = TOLERANCE + RELATIVE_TOLERANCE * height.cost + jnp.where(moved, floor, epsilon**2 * magnitude)
+        # While a stale damping rules the step, a small predicted fall says nothing of how far the minimum is.
+        held = ruling.stale & (ruling.damping * dot(step[position], step[position]) > (fall - height.slack) / 2)
+        arrived = stored((jnp.where(moved, fall, ruling.reach * fall) < tolerance) & ~(moved & (settling | held)))
+        exhausted = ((steps >= max_steps) & ~(moved & settling)) | ~jnp.isfinite(height.cost + fall)
+        hopeless = moved & (steps >= 2) & (height.cost - HOPELESS_STEPS * fall > bar)
         deciding = walk.running & ~walk.closing
         stop = stored(walk.closing | arrived | exhausted | hopeless)
-        running = walk.running & ~(stop & judged.accepted)
+        running = walk.running & ~(stop & ruling.accepted)
+        damping = jnp.where(moved, ruling.damping, walk.stride.damping)
         return _Walk(
             x=jnp.where(moved, trial, walk.x),
-            cost=cost,
+            height=height,
             step=jnp.where(moved, stored(jnp.stack(step)), walk.step),
-            reach=jnp.where(stop | ~running, 0, judged.reach),
-            fall=fall,
-            damping=jnp.where(moved, judged.damping, walk.damping),
+            stride=Stride(jnp.where(stop | ~running, 0, ruling.reach), fall, damping),
             steps=steps,
             running=running,
             closing=stop,
@@ -148,7 +133,6 @@ def descend(
             dropped=walk.dropped | (deciding & hopeless),
             normal=normal,
             information=reduction.information,
-            slack=jnp.where(moved, slack, walk.slack),
             waited=walk.waited + jnp.int32(_count(running) <= spare),
         )
 
@@ -156,12 +140,9 @@ def descend(
     zero, no = blank.normal.cost, blank.converged
     walk = _Walk(
         x=start,
-        cost=zero + jnp.inf,
-        slack=zero,
+        height=Height(zero + jnp.inf, zero, zero),
         step=blank.x,
-        reach=zero,
-        fall=zero,
-        damping=jnp.where(settle & (layout.size > layout.dimension), jnp.inf, zero),
+        stride=Stride(zero, zero, jnp.where(settle & (layout.size > layout.dimension), jnp.inf, zero)),
         steps=blank.steps,
         running=active,
         closing=no,
@@ -179,47 +160,10 @@ def _count(mask: Mask) -> Int[Array, ""]:
     return jnp.sum(mask, dtype=jnp.int32)
 
 
-class _Judged(NamedTuple):
-    accepted: Mask
-    damping: Scalar
-    stale: Mask
-    """The damping is more than the last step called for."""
-    reach: Scalar
-
-
-def _judge(walk: _Walk, cost: Scalar, slack: Scalar, slope: Scalar, length: Scalar, floor: Scalar) -> _Judged:
-    """Take or refuse a trial point, given its cost, the downhill slope there, and the step's squared length."""
-    t, fall = walk.reach, walk.fall - walk.slack
-    drop = (walk.cost - walk.slack) - (cost - slack)
-    slope, length = stored((slope, length))
-    # Near the minimum, slopes tell the gain better than a difference of two costs, which rounding swamps. They also
-    # ignore the part of the cost that changes only because V does, with uncertain stations.
-    blur = 1 + 10 * jnp.sqrt(floor * jnp.minimum(cost, walk.cost))
-    near = (t * fall < blur) & (jnp.abs(drop) < blur)
-    gain = stored(jnp.where(near, t * (fall + slope), drop))
-    accepted = (t == 0) | (gain >= -floor - TOLERANCE) | (((t < 0.01) | (walk.damping == jnp.inf)) & (cost < walk.cost))
-
-    free = (t > 0) & (length > 0) & (walk.damping < jnp.inf)
-    damping = jnp.where(free, walk.damping, 0)
-    foreseen = t * (2 * fall - t * (fall - damping * length))
-    per_length = stored(1 / jnp.where(free, t * length, 1))
-    missed = jnp.minimum((foreseen - gain) / t, 10 * fall) * per_length
-    shortened = jnp.where(t < 1, damping + (1 - t) * fall * per_length, damping / 10)
-    plain = (damping == 0) & (t >= 1) & (gain > WELL_FORESEEN * foreseen)
-    damping = jnp.where(free & ~plain, jnp.maximum(missed, shortened), jnp.where(t == 0, walk.damping, 0))
-
-    # Where the parabola through what is known of this step has its minimum.
-    best = t * t * fall / (2 * t * fall - gain)
-    shorter = jnp.where(best > t / 10, jnp.minimum(best, t / 2), t / 10)
-    longer = jnp.where(free & near & (damping == 0) & (best > 1 / WELL_FORESEEN), jnp.minimum(best, LONGEST_REACH), 1)
-    stale = free & (missed < damping / 2)
-    return stored(_Judged(accepted, damping, stale, jnp.where(accepted, longer, shorter)))
-
-
 def _finish(tile: Tile, walk: _Walk) -> Found:
     """Take the last step too, where it is too short to need another look."""
     step, size = walk.step[: tile.layout.dimension], scales(tile.layout, walk.normal)[0]
-    short = walk.converged & (walk.damping == 0) & (walk.fall + dot(step, step) * size < CLOSE_ENOUGH)
+    short = walk.converged & (walk.stride.damping == 0) & (walk.stride.fall + dot(step, step) * size < CLOSE_ENOUGH)
     x = jnp.where(short, walk.x + walk.step, walk.x)
     pivots = factor(walk.information, [size * rank_tolerance(size.dtype)] * len(step), [0.0] * len(step)).reciprocals
     singular, dropped = (jnp.stack(pivots) == 0).any(0), walk.dropped | walk.running

@@ -74,7 +74,7 @@ class Reduction(NamedTuple):
 
 def reduce_to_position(layout: Layout, normal: Normal) -> Reduction:
     floors = [size * rank_tolerance(layout.dtype) for size in scales(layout, normal)]
-    # With too few rates, a small pivot of one velocity axis would magnify rounding into the position. A ridge well under
+    # With too few rates, a small pivot of one velocity axis would magnify rounding into the position. A ridge under
     # the floor stands in for exchanging rows. It hides nothing: `invert_normal` finds such a direction null.
     moving, columns = layout.parts["velocity"], layout.order[: -layout.dimension]
     least = [floors[column] * (RIDGE / 4 if column in moving else 1) for column in columns]

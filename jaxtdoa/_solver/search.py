@@ -1,7 +1,7 @@
 """Trying starts one after another, and keeping the best fit and its best rival."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,11 @@ from .gauss_newton import Found, descend
 from .linalg import quadratic_form
 from .problem import Unknowns
 from .starts import Box
-from .statistics import chi2_limit
-from .tile import Mask, Tile
+from .statistics import GROSS_CHI2, chi2_limit
+from .tile import Mask, Tile, choose
 
 RIVAL_MARGIN = 9.0  # A rival fits within this of the best chi2, and lies beyond this squared Mahalanobis distance.
 SAME_COST = 1e-6  # Two costs this close are one minimum found twice, or mirror images. The first found stays.
-GROSS_CHI2 = 1e4  # Beyond this an outlier may have dragged the least-squares fix out of the robust fix's basin.
 
 
 class Guidance(NamedTuple):
@@ -61,10 +60,6 @@ def is_elsewhere(best: Found, x: Unknowns) -> Mask:
     return quadratic_form(best.information, x - best.x) > RIVAL_MARGIN
 
 
-def choose(mask: Mask, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, otherwise)
-
-
 def search(tile: Tile, guidance: Guidance, active: Mask, spare: Int[Array, ""]) -> Tally:
     """The best least-squares fit, and then, from it, the best robust one."""
     layout, initial = tile.layout, guidance.initial
@@ -100,6 +95,7 @@ def search(tile: Tile, guidance: Guidance, active: Mask, spare: Int[Array, ""]) 
 
     def stage(plain: Tally, robust: Bool[Array, ""]) -> tuple[Tally, None]:
         """Both stages are turns of one loop, so that Gauss-Newton is compiled once."""
+        # A gross outlier may have dragged the least-squares fix out of the robust fix's basin.
         afresh = warm | ~(plain.best.normal.chi2 < GROSS_CHI2)
 
         def restart(index: Array, best: Found, wanted: Mask) -> tuple[Unknowns, Mask]:

@@ -13,6 +13,7 @@ from .._problem import earth
 from .._problem.vector import Scalar, Vector, dot, reciprocal_norm, total
 from .closed_form import Roots, ranging_channel, solve_squared, weakest_direction, weighted_mean
 from .linalg import across, reciprocal, trace
+from .statistics import GROSS_CHI2
 from .tile import Mask, Tile
 
 Point = Float[Array, "axes lanes"]
@@ -34,7 +35,10 @@ class Starts(NamedTuple):
 
     def budget(self, bar: Scalar, poor: Mask) -> Int[Array, " lanes"]:
         """How many starts to try, given the cost that a rival must stay under."""
-        with_roots, without = (jnp.where(poor, jnp.int32(many), few) for few, many in (WITH_ROOTS, WITHOUT_ROOTS))
+        # Any good fit is near a root. So a gross misfit after the first starts is the data's, and no search mends it.
+        doubtful = poor & ((bar < GROSS_CHI2) | (bar == jnp.inf))
+        with_roots = jnp.where(doubtful, jnp.int32(WITH_ROOTS[1]), WITH_ROOTS[0])
+        without = jnp.where(poor, jnp.int32(WITHOUT_ROOTS[1]), WITHOUT_ROOTS[0])
         return jnp.where(self.roots.separation > UNIQUE * bar, 1, jnp.where(self.roots.usable, with_roots, without))
 
     def position(self, index: Int[Array, ""], best: Point, wanted: Mask) -> Point:

@@ -9,6 +9,7 @@ from .._problem.vector import Scalar
 from .layout import Layout
 
 FALSE_ALARMS = 1e-3  # The share of sound fits that are called poor.
+GROSS_CHI2 = 1e4  # An error of 100 sigma: no longer noise that was underrated, but a fault.
 
 
 def chi2_limit(layout: Layout, dof: Int[Array, " lanes"]) -> Scalar:

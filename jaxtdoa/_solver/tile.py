@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -11,7 +12,7 @@ from .._batch import stored
 from .._problem.vector import total
 from .layout import Layout
 from .linalg import Matrix, Root, across, cholesky, decorrelate, diagonal, reciprocal
-from .problem import Belief, Problem, Unknowns, to_unknowns
+from .problem import Belief, Problem, Tree, Unknowns, to_unknowns
 
 Mask = Bool[Array, " lanes"]
 PerRow = tuple[Float[Array, "rows lanes"], ...]
@@ -123,6 +124,10 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
 
 def by_channel(layout: Layout, rows: Array) -> list[Array]:
     return jnp.split(rows, np.cumsum([layout.rows(index) for index in range(len(layout.channels) - 1)], dtype=int))
+
+
+def choose(mask: Mask, chosen: Tree, otherwise: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, otherwise)
 
 
 def _count(rows: Bool[Array, "rows lanes"]) -> Int[Array, " lanes"]:
