@@ -33,7 +33,7 @@ def bound_map(
     static: options.Static = False,
     frame: options.Frame = None,
     range_sigma: options.RangeSigma = None,
-    range_rate_sigma: options.RangeRateSigma = None,
+    range_rate_sigma: options.PlannedRateSigma = None,
     altitude_sigma: options.AltitudeSigma = None,
     azimuth_sigma: options.AzimuthSigma = None,
     elevation_sigma: options.ElevationSigma = None,
@@ -43,6 +43,7 @@ def bound_map(
 
     By default the area lies around the stations, at the height of the lowest. With a range sigma of 1, the bound is
     the dilution of precision. With --plot and no -o, only the picture is written.
+    Each kind that has a sigma is measured, and ranges are if no other is.
 
     Example: jaxtdoa map anchors.csv --range-sigma 0.1 --area x=0:40 --plot map.png
     """

@@ -61,6 +61,7 @@ Prior = Annotated[
 
 RangeSigma = Annotated[float | None, _sigma("Of a range, also when given as a time; 1 by default.", "M")]
 RangeRateSigma = Annotated[float | None, _sigma("Of a range rate, also when given in Hz; 1 by default.", "M_PER_S")]
+PlannedRateSigma = Annotated[float | None, _sigma("Makes the stations measure range rates.", "M_PER_S")]
 RangeDifferenceSigma = Annotated[float | None, _sigma("One station's; --range-sigma by default.", "M")]
 RangeRateDifferenceSigma = Annotated[float | None, _sigma("One station's; --range-rate-sigma by default.", "M_PER_S")]
 AltitudeSigma = Annotated[float | None, _sigma("Makes altitude count.", "M")]

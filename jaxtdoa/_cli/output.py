@@ -55,7 +55,11 @@ def _render(draw: "Callable[[Axes], object]", path: Path) -> bytes:
         # A label in a script that the font lacks shows as boxes, which needs no warning for each letter.
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         try:
-            draw(figure.add_subplot())
+            draw(ax := figure.add_subplot())
+            if legend := ax.get_legend():  # Below the map, where it hides no station.
+                names = [text.get_text() for text in legend.get_texts()]
+                figure.legend(legend.legend_handles, names, loc="outside lower center", ncols=3, frameon=False)
+                legend.remove()
             figure.savefig(content, format=path.suffix[1:].lower(), bbox_inches="tight")
         except ValueError as error:
             raise Origin(str(path)).error(f"cannot draw it: {error}") from None

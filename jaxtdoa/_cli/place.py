@@ -41,7 +41,7 @@ def place(
     static: options.Static = False,
     frame: options.Frame = None,
     range_sigma: options.RangeSigma = None,
-    range_rate_sigma: options.RangeRateSigma = None,
+    range_rate_sigma: options.PlannedRateSigma = None,
     altitude_sigma: options.AltitudeSigma = None,
     azimuth_sigma: options.AzimuthSigma = None,
     elevation_sigma: options.ElevationSigma = None,
@@ -51,6 +51,7 @@ def place(
 
     The targets are those of --targets, or else a grid over --area, by default the box of the stations.
     Unless --allow says otherwise, the stations stay in the box around both, and within their present heights.
+    Each kind that has a sigma is measured, and ranges are if no other is.
 
     Example: jaxtdoa place anchors.csv --area x=0:40 --area y=0:25 --hold A1 -o better.csv
     """
@@ -72,8 +73,10 @@ def place(
             known = read_targets(targets, network.stations, settings, notes).state
             states, source, reach = jt.State(known.position, known.velocity), f"in {targets}", known.position
         allowed = Area.around(network, np.asarray(reach)).with_bounds(walls, "--allow")
-        search = {"fixed": held_stations(network, hold or []), "criterion": "worst" if worst else "trace"}
-        after = place_stations(network, states, allowed, separation=separation, progress=False, **search)
+        held, criterion = held_stations(network, hold or []), "worst" if worst else "trace"
+        after = place_stations(
+            network, states, allowed, held, separation=separation, criterion=criterion, progress=False
+        )
     files.write(moved_table(network, after), lambda ax: pictures.placement(ax, network, after, states))
     say_each("note", notes)
     say(f"stations within {allowed}, for targets {source}")

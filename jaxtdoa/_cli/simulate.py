@@ -34,7 +34,7 @@ def simulate(
     static: options.Static = False,
     frame: options.Frame = None,
     range_sigma: options.RangeSigma = None,
-    range_rate_sigma: options.RangeRateSigma = None,
+    range_rate_sigma: options.PlannedRateSigma = None,
     altitude_sigma: options.AltitudeSigma = None,
     azimuth_sigma: options.AzimuthSigma = None,
     elevation_sigma: options.ElevationSigma = None,
@@ -58,7 +58,7 @@ def simulate(
             box = Area.around(network).with_bounds(bounds, "--area")
             rows, source = simulate_area(network, box, count or _COUNT, seed), f"over {box}"
         else:
-            rows = simulate_targets(network, read_targets(targets, network.stations, settings, notes), seed)
+            rows = simulate_targets(network, read_targets(targets, network.stations, settings, notes), seed, notes)
             source = f"in {targets}"
     write_table(rows, output)
     say_each("note", notes)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import polars as pl
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 import jaxtdoa as jt
 
@@ -13,9 +13,9 @@ from ._columns import DIFFERENCES
 from ._errors import listed, quoted
 from ._files import label_keys
 from ._fixes import solver_arguments
-from ._kinds import IS_REFERENCE
-from ._layout import by_station
-from ._limits import MAX_CALIBRATED_STATIONS, MAX_CALIBRATION_CELLS
+from ._kinds import FIX, IS_REFERENCE
+from ._layout import Layout, by_station
+from ._limits import MAX_CALIBRATED_STATIONS, MAX_CALIBRATION_CELLS, MAX_CLOCKS
 from ._measurements import Measurements
 from ._options import Options
 from ._stations import StationsTable, missing_column
@@ -33,7 +33,7 @@ def fit_offsets(
         raise origin.error(f"its column '{OFFSET}' would override the fitted one; move it to the stations table")
     if unlisted := measurements.stations.filter(places.is_null()).drop_nulls().to_list():
         raise origin.error(f"unknown station {quoted(unlisted[0])}: {stations.table.origin.name} has no row for it")
-    batch = _batch(*_as_ranges(measurements, options))
+    batch = calibration_batch(*_as_ranges(measurements, options))
     known = None if survey is None else jt.State(_surveyed(measurements, survey, notes))
     within = solver_arguments(options, len(measurements.axes)).get("within")
     fit = jt.calibrate(batch.model, batch.observed, known=known, within=within)
@@ -66,16 +66,35 @@ def _as_ranges(measurements: Measurements, options: Options) -> tuple[Measuremen
     return replace(measurements, rows=rows.drop(IS_REFERENCE, strict=False), kinds=kinds), options
 
 
-def _batch(measurements: Measurements, options: Options) -> Batch:
+def calibration_batch(measurements: Measurements, options: Options) -> Batch:
     """All fixes at once, with station i in slot i."""
     origin, fixes, stations = measurements.origin, measurements.labels.height, len(measurements.stations)
+    if measurements.rows["range"].is_null().all():
+        raise origin.error("every range is empty, so there is no offset to fit")
     if not 2 <= stations <= MAX_CALIBRATED_STATIONS:
         raise origin.error(f"calibration takes 2 to {MAX_CALIBRATED_STATIONS:,} stations, not {stations:,}")
     if fixes > (most := MAX_CALIBRATION_CELLS // (stations * len(measurements.kinds)) ** 2):
         raise origin.error(f"with {stations:,} stations, calibration takes at most {most:,} fixes; use a sample")
     if (layout := by_station(np.arange(fixes), measurements.rows, stations)) is None:
         raise origin.error("a station has several clocks, but can have one offset; give it a label for each clock")
-    return pack(measurements, layout, options)
+    return pack(measurements, replace(layout, clock=_linked(layout)) if options.bias else layout, options)
+
+
+def _linked(layout: Layout) -> Int[np.ndarray, " stations"]:
+    """The sets of stations that shared biases link, as clocks.
+
+    No fix compares two such sets, so each has a common offset of its own. Under one clock, that gap would leave
+    every station's offset undetermined.
+    """
+    from scipy.sparse import coo_array, csgraph  # Slow to import, and only calibration needs it.
+
+    rows = layout.rows.drop_nulls("range")
+    station, first = rows.select("station", first=pl.col("station").first().over(FIX, "clock")).to_numpy().T
+    links = coo_array((np.ones(len(station)), (station, first)), shape=(layout.width, layout.width))
+    sets = csgraph.connected_components(links, directed=False)[1]
+    # A station with no range belongs to no set, and any clock will do for it.
+    sets = np.where(np.isin(np.arange(layout.width), station), sets, sets[station[0]])
+    return sets if len(np.unique(sets)) <= MAX_CLOCKS else layout.clock
 
 
 def _surveyed(measurements: Measurements, survey: Targets, notes: list[str]) -> Float[np.ndarray, "fixes axes"]:

@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import polars as pl
 
 import jaxtdoa as jt
 
-from ._area import Area
-from ._columns import GEODETIC
+from ._area import Area, Points
+from ._columns import GEODETIC, SIGMAS, VELOCITY
 from ._errors import TableError, listed, quoted
 from ._limits import MAX_PLACED_STATIONS, MAX_PLACEMENT_PAIRS
 from ._network import Network
@@ -33,7 +35,7 @@ def held_stations(network: Network, labels: list[str]) -> list[int]:
     return places
 
 
-def place_stations(network: Network, targets: jt.State, allowed: Area, **search: Any) -> jt.Model:
+def place_stations(network: Network, targets: jt.State, allowed: Area, held: list[int], **search: Any) -> jt.Model:
     """`search` has the keywords of `optimize_placement`."""
     origin, stations, count = network.stations.table.origin, len(network.position), len(targets.position)
     if stations > MAX_PLACED_STATIONS:
@@ -42,9 +44,25 @@ def place_stations(network: Network, targets: jt.State, allowed: Area, **search:
         most = MAX_PLACEMENT_PAIRS // stations
         raise TableError(f"{stations} stations can be placed for at most {most:,} targets, not {count:,}; use a sample")
     try:
-        return jt.optimize_placement(network.model, targets, project=allowed, **search).model
+        model = jt.optimize_placement(network.model, targets, project=allowed, fixed=held, **search).model
     except ValueError as error:
         raise origin.error(f"{error} (--allow is {allowed})") from None
+    position = _shortest_moves(network, np.array(model.stations.position), held)
+    return eqx.tree_at(lambda model: model.stations.position, model, jnp.asarray(position))
+
+
+def _shortest_moves(network: Network, new: Points, held: list[int]) -> Points:
+    """The search deals out the places at random. Stations that are alike swap theirs, so as to move the least."""
+    from scipy.optimize import linear_sum_assignment  # Slow to import, and only placement needs it.
+
+    old, rows = network.position, network.stations.table.rows
+    alike: dict[tuple[object, ...], list[int]] = {}
+    for index, row in enumerate(rows.iter_rows(named=True)):
+        if index not in held and np.isfinite(old[index]).all():
+            alike.setdefault(tuple(row.get(name) for name in (*SIGMAS, *VELOCITY, "clock")), []).append(index)
+    for group in alike.values():
+        new[group] = new[group][linear_sum_assignment(((old[group, None] - new[None, group]) ** 2).sum(-1))[1]]
+    return new
 
 
 def moved_table(network: Network, model: jt.Model) -> pl.DataFrame:
@@ -52,7 +70,9 @@ def moved_table(network: Network, model: jt.Model) -> pl.DataFrame:
     stations, position = network.stations, np.asarray(model.stations.position)
     columns = dict(zip(stations.axes, position.T))
     if stations.geodetic:
-        columns = {name: np.round(part, _DECIMALS[name]) for name, part in zip(GEODETIC, jt.ecef_to_geodetic(position))}
+        columns = {
+            name: np.asarray(part).round(_DECIMALS[name]) for name, part in zip(GEODETIC, jt.ecef_to_geodetic(position))
+        }
     moved = pl.Series(np.abs(position - network.position).sum(-1) > 0)
     # Geodetic columns beside x and y would still tell of the old places.
     given = stations.given if stations.geodetic else stations.given.drop(GEODETIC, strict=False)

@@ -13,9 +13,11 @@ from ._network import Network
 from ._targets import Targets
 
 
-def simulate_targets(network: Network, targets: Targets, seed: int) -> pl.DataFrame:
+def simulate_targets(network: Network, targets: Targets, seed: int, notes: list[str]) -> pl.DataFrame:
     """One fix for each target, under its labels."""
     count = _checked(network, targets.table.rows.height)
+    if "drift" in targets.table and not any(getattr(kind, "drift", False) for kind in network.model.kinds):
+        notes.append(targets.table.origin.message("drift is left out; it needs --drift and --range-rate-sigma"))
     labels = targets.table.rows.select(targets.label_names) if targets.label_names else _epochs(count)
     return _measure(network, labels, targets.state, seed)
 

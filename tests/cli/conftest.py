@@ -1,4 +1,5 @@
 import shlex
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -19,3 +20,17 @@ def command(tmp_path, monkeypatch, capsys):
         return SimpleNamespace(status=stopped.value.code, out=out, err=err)
 
     return command
+
+
+@pytest.fixture
+def refusal(command):
+    """The one message of a command line that must exit with status 2 and change no file."""
+
+    def refusal(line):
+        before = {path: path.read_bytes() for path in Path().iterdir()}
+        done = command(line)
+        assert (done.status, done.out, done.err.count("\n")) == (2, "", 1)
+        assert {path: path.read_bytes() for path in Path().iterdir()} == before
+        return done.err
+
+    return refusal

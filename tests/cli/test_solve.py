@@ -61,16 +61,31 @@ def test_a_terminal_gets_a_progress_bar(command, monkeypatch):
         (f"{SOLVE} --speed 0", "", "--speed must be a number above 0"),
         (f"{SOLVE} --prior x=1", "", "--prior takes AXIS=MEAN:SIGMA"),
         (f"{SOLVE} --within up", "", "--within takes AXIS=LOW:HIGH"),
+        (f"{SOLVE} --within x=1", "", "for a known value, give --prior"),
+        (f"{SOLVE} --plot m.csv", "", "m.csv: the output would overwrite an input"),
         (f"{SOLVE} --within x=1:0", "", "--within needs each lower bound"),
     ],
 )
-def test_bad_input_is_one_message_and_no_output(command, line, extra, message):
+def test_bad_input_is_one_message_and_no_output(refusal, line, extra, message):
     save(extra=extra)
-    before = {path: path.read_bytes() for path in Path().iterdir()}
-    done = command(line)
-    assert (done.status, done.out, done.err.count("\n")) == (2, "", 1)
-    assert message in done.err
-    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+    assert message in refusal(line)
+
+
+def test_a_picture_names_the_stations_and_counts_the_statuses(command):
+    save(extra="lone,A,3\n")
+    assert command(f"{SOLVE} --plot f.svg").out == command(SOLVE).out
+    picture = Path("f.svg").read_text("utf-8")
+    assert all(f"<!-- {text}" in picture for text in (*STATIONS, "ok: 2", "too few: 1"))
+
+
+def test_a_simulated_table_is_solved_with_no_options(command):
+    Path("s.csv").write_text("station,x,y,range_offset\n=A,0,0,7\n007,9,0,\nC,9,8,-2\nD,0,8,\nE,4,-3,\n")
+    Path("t.csv").write_text("target,x,y,bias\n-tag,3,4,50\n")
+    assert command("simulate s.csv --targets t.csv --range-sigma 0.001 -o m.csv").status == 0
+    done = command("solve m.csv --stations s.csv")
+    assert done.err == "1 fix: 1 ok\n"
+    fix = pl.read_csv(done.out.encode()).select("target", "x", "y", "bias").row(0)
+    assert fix == pytest.approx(("'-tag", 3, 4, 50), abs=0.01)
 
 
 @pytest.mark.parametrize(

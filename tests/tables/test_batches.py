@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 from jaxtdoa.tables._batches import batches
+from jaxtdoa.tables._offsets import calibration_batch
 from jaxtdoa.tables._options import Options
 
 
@@ -76,3 +77,10 @@ def test_altitude_counts_once(read):
     table = read("epoch,x,y,z,range,altitude\n1,0,0,0,1,\n1,1,0,0,1,70\n1,2,0,0,1,70\n2,0,0,0,1,\n", altitude_sigma=3)
     (batch,) = batches(table, Options())
     np.testing.assert_array_equal(batch.observed[1], [[70], [np.nan]])
+
+
+def test_stations_that_no_fix_links_are_calibrated_under_separate_biases(read):
+    heard = {1: "AB", 2: "BC", 3: "DE"}
+    rows = "".join(f"{epoch},{name},{ord(name)},0,1\n" for epoch, names in heard.items() for name in names)
+    measurements = read("epoch,station,x,y,range\n" + rows + "3,F,9,9,\n")
+    assert calibration_batch(measurements, Options()).model.kinds[0].groups == (0, 0, 0, 1, 1, 0)
