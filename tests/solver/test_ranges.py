@@ -370,6 +370,24 @@ def test_cold_starts_miss_the_best_fit_under_once_in_1000(stations, bias):
     assert reference.miss_rate(fix, lambda x: predict(x) - ranges, truth) <= 1e-3
 
 
+@pytest.mark.parametrize("sigma", [1.0, 10.0])
+def test_a_fix_is_not_ok_while_the_minimum_near_the_truth_rivals_it(sigma):
+    rng = np.random.default_rng(5)
+    scene = reference.box_scene(rng, 3000, 5)
+    ranges = scene.observe()[:, :5] + sigma * rng.normal(size=(3000, 5))
+    fix = solve(scene.stations, ranges, sigma, bias=True)
+
+    def whitened(x):
+        return (reference.ranges(scene.stations, x[:, :3]) + x[:, 3:] - ranges) / sigma
+
+    x, chi2 = reference.descend(whitened, scene.truth[:, :4], steps=60)
+    sound = np.isin(fix.status, (Status.OK, Status.AMBIGUOUS))
+    elsewhere = reference.mahalanobis((x[:, :3] - fix.position)[sound], fix.covariance.position[sound]) > 9
+    rivalled = elsewhere & (chi2 < np.asarray(fix.chi2) + 9)[sound]
+    assert rivalled.sum() > 10
+    assert np.mean(rivalled & fix.ok[sound]) <= 1e-3
+
+
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(
     seed=st.integers(0, 2**32 - 1),
