@@ -26,7 +26,7 @@ from .contenders import (
     C,
 )
 from .report import MIB, comparison, number, table, thresholds, value
-from .scene import TROUBLES
+from .scene import DISTINCT, TROUBLES
 
 OURS = (NEAR, COLD)
 
@@ -94,7 +94,7 @@ def goals(scale: Scale) -> Section:
 
 
 def sizes(scale: Scale) -> Section:
-    names = *OURS, PLAIN, NUMPY, SCIPY, OPTIMISTIX, NUMBA, NUMBA_TILED, C
+    names = *OURS, PLAIN, NUMPY, SCIPY, NUMBA, NUMBA_TILED, C
     cases = [Case(name, size) for name in names for size in scale.sizes if size <= CONTENDERS[name].most]
 
     def render(results: Results) -> str:
@@ -105,12 +105,12 @@ def sizes(scale: Scale) -> Section:
 
 
 def problems(scale: Scale) -> Section:
-    double = *OURS, PLAIN, NUMPY, SCIPY, OPTIMISTIX, NUMBA_TILED, C, *PACKAGES
+    double = *OURS, PLAIN, NUMPY, SCIPY, NUMBA_TILED, C, *PACKAGES
     single = NEAR, PLAIN, NUMPY, C
     plan = [
         (RANGES, "float64", double),
         (TDOA, "float64", double),
-        (RATES, "float32", (NEAR, COLD, *single[1:])),
+        (RATES, "float32", single),
         (RANGES, "float32", single),
         (TDOA, "float32", single),
     ]
@@ -126,7 +126,7 @@ def problems(scale: Scale) -> Section:
 
 
 def stations(scale: Scale) -> Section:
-    plan = {4: (NEAR,), 8: OURS, 40: (NEAR,), 400: OURS}
+    plan = {4: (NEAR,), 8: OURS, 400: OURS}
     groups = [[scale.case(name, count) for name in (*ours, PLAIN, C)] for count, ours in plan.items()]
     tables = _comparisons("Stations", groups)
 
@@ -166,7 +166,10 @@ def growth(scale: Scale) -> Section:
                 [f"{name}: working memory, MiB", *(number(np.round(figure(case, "working") / MIB)) for case in cases)],
             ]
         header = ["targets", *(f"{case.targets:,}" for case in batches[NEAR])]
-        note = "Working memory is the peak beyond inputs and outputs, and is measured on a CPU only."
+        note = (
+            "Working memory is the peak beyond inputs and outputs, and is measured on a CPU only. "
+            f"The largest batch is timed once. A batch of over {DISTINCT:,} targets repeats them."
+        )
         return f"{thresholds(rows)}\n\n{table(header, details)}\n\n{note}"
 
     return Section("Growth", [case for name in OURS for case in (scale.case(name), *batches[name])], render)
