@@ -97,6 +97,7 @@ def _draw_group(ax: Axes, name: str, group: Spots, bounds: Bounds, **style: Any)
         notes = (len(group) - len(placed), "with no position"), (len(placed) - len(near), "off the map")
         name = counted(name, len(group), *notes, (len(drawn) if len(drawn) < len(near) else 0, "drawn"))
         size, alpha = (5, 1.0) if len(drawn) <= FEW else (2.5, 0.5)
+        style = style if len(drawn) else {"color": BAD}  # What is only counted has no mark.
         ax.plot(*drawn.T, linestyle="none", markersize=size, alpha=alpha, label=name, **style)
     return drawn
 

@@ -55,6 +55,7 @@ def residuals(model: Model, fix: Fix, kind: int = 0, *, labels: Labels = None, a
         if occurs:
             row, column = np.divmod(sample(np.flatnonzero(chosen), MOST_DOTS), len(names))
             across = column + 0.6 * ((row + 0.5) / len(value) - 0.5)  # In batch order, so that a trend shows.
+            name += f" ({100 * len(row) / chosen.sum():.3g}% drawn)" if len(row) < chosen.sum() else ""
             size, alpha = (6, 1.0) if few else (2.5, 0.4)
             ax.plot(across, value[row, column], marker, color=colour, markersize=size, alpha=alpha, label=name)
     if not few and len(columns := np.flatnonzero(good.any(0))):
