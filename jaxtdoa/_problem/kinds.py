@@ -105,26 +105,30 @@ class RangeRate(Kind):
         return Channel(measurements.pseudorange_rate, ("velocity", "drift") if self.drift else ("velocity",)), ()
 
 
-class _Difference(Kind):
-    reference: int = eqx.field(static=True)
-
-    def __init__(self, sigma: Numbers = 1.0, reference: int = 0) -> None:
-        super().__init__(sigma)
-        self.reference = whole_number(f"{type(self).__name__}.reference", reference)
-
-
-class RangeDifference(_Difference):
+class RangeDifference(Kind):
     """TDOA, in metres: each distance less the `reference` station's, (..., n − 1), in station order.
 
     `sigma` is each of the n stations' own standard deviation. The differences' correlations follow from it.
     """
 
+    reference: int = eqx.field(static=True)
+
+    def __init__(self, sigma: Numbers = 1.0, reference: int = 0) -> None:
+        super().__init__(sigma)
+        self.reference = whole_number("RangeDifference.reference", reference)
+
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
         return Channel(measurements.pseudorange, reference=self.reference), ()
 
 
-class RangeRateDifference(_Difference):
+class RangeRateDifference(Kind):
     """FDOA, in m/s: each range rate less the `reference` station's, laid out as `RangeDifference` is."""
+
+    reference: int = eqx.field(static=True)
+
+    def __init__(self, sigma: Numbers = 1.0, reference: int = 0) -> None:
+        super().__init__(sigma)
+        self.reference = whole_number("RangeRateDifference.reference", reference)
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
         return Channel(measurements.pseudorange_rate, ("velocity",), reference=self.reference), ()
@@ -133,24 +137,28 @@ class RangeRateDifference(_Difference):
 class Altitude(Kind):
     """The target's z, or in "ecef" its height above the ellipsoid, in metres: (..., 1)."""
 
+    def __init__(self, sigma: Numbers = 1.0) -> None:
+        super().__init__(sigma)
+
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
         return Channel(measurements.altitude, per_station=False, needs_height=True), ()
 
 
-class _Bearing(Kind):
-    def __init__(self, sigma: Numbers) -> None:  # No default: a standard deviation of one radian is never meant.
-        super().__init__(sigma)
-
-
-class Azimuth(_Bearing):
+class Azimuth(Kind):
     """atan2(Δy, Δx) from each station to the target, in radians. In "ecef", x and y are its east and north."""
+
+    def __init__(self, sigma: Numbers) -> None:
+        super().__init__(sigma)
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
         return Channel(measurements.azimuth, period=2 * math.pi), ()
 
 
-class Elevation(_Bearing):
+class Elevation(Kind):
     """The target's angle above each station's horizon, in radians."""
+
+    def __init__(self, sigma: Numbers) -> None:
+        super().__init__(sigma)
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
         return Channel(measurements.elevation, needs_height=True), ()

@@ -83,24 +83,26 @@ def search(tile: Tile, guidance: Guidance, active: Mask, spare: Int[Array, ""]) 
         position = plan.position(index, best.x[: layout.dimension], wanted & ~warm)
         return jnp.where(warm, given, jnp.concatenate([position, jnp.zeros_like(given[layout.dimension :])])), settle
 
-    def budget(best: Found) -> Int[Array, " lanes"]:
+    def budget(best: Found, faulty: bool = False) -> Int[Array, " lanes"]:
         if plan is None:
             return jnp.ones_like(dof)
         bar = _bar(guidance, best)
-        # No other start mends a lack of rows.
-        return jnp.where(warm | (dof < 0), 1, plan.budget(bar, bar - RIVAL_MARGIN > chi2_limit(layout, dof)))
+        # Any good fit is near a root, so a gross misfit there is the data's. Only a robust loss can do better.
+        poor = (bar - RIVAL_MARGIN > chi2_limit(layout, dof)) & (faulty | ~plan.roots.usable | ~_gross(bar))
+        return jnp.where(warm | (dof < 0), 1, plan.budget(bar, poor))  # No other start mends a lack of rows.
 
     if (loss := guidance.loss) is None:
         return _explore(tile, guidance, None, start, budget, active, spare)
 
     def stage(plain: Tally, robust: Bool[Array, ""]) -> tuple[Tally, None]:
         """Both stages are turns of one loop, so that Gauss-Newton is compiled once."""
-        # A gross outlier may have dragged the least-squares fix out of the robust fix's basin.
-        afresh = warm | ~(plain.best.normal.chi2 < GROSS_CHI2)
+        # An outlier can drag or flip the least-squares fix out of the robust fix's basin. Then search again.
+        poor = ~(plain.best.normal.chi2 <= chi2_limit(layout, dof))
+        fresh = jnp.where(warm, 1, jnp.where(poor, budget(plain.best, faulty=True) - 1, 0))
 
         def restart(index: Array, best: Found, wanted: Mask) -> tuple[Unknowns, Mask]:
             seeded = robust & (index < 2)
-            x, _ = start(jnp.where(robust, starts.MIDDLE, index), best, wanted & ~seeded)
+            x, _ = start(index, best, wanted & ~seeded)
             return jnp.where(seeded, jnp.where(index == 0, plain.best.x, plain.rival), x), settle & ~seeded
 
         tally = _explore(
@@ -108,7 +110,7 @@ def search(tile: Tile, guidance: Guidance, active: Mask, spare: Int[Array, ""]) 
             guidance,
             Switched(loss, robust),
             restart,
-            lambda best: jnp.where(robust, 2 + jnp.int32(afresh), budget(best)),
+            lambda best: jnp.where(robust, 2 + fresh, budget(best)),
             active & ~plain.unfinished,
             spare - jnp.sum(plain.unfinished, dtype=jnp.int32),
         )
@@ -116,6 +118,10 @@ def search(tile: Tile, guidance: Guidance, active: Mask, spare: Int[Array, ""]) 
         return tally._replace(rival_cost=rival_cost, unfinished=plain.unfinished | tally.unfinished), None
 
     return jax.lax.scan(stage, Tally.of(Found.none(tile)), jnp.array([False, True]))[0]
+
+
+def _gross(bar: Scalar) -> Mask:
+    return (bar > GROSS_CHI2) & (bar < jnp.inf)
 
 
 def _bar(guidance: Guidance, best: Found) -> Scalar:
@@ -168,7 +174,9 @@ def _enter(within: Box | None, tally: Tally, found: Found) -> Tally:
     x, cost, adrift = choose(wins, (old.x, old.normal.cost, old.singular), (found.x, new_cost, found.singular))
     standing = jnp.where(is_elsewhere(best, tally.rival), tally.rival_cost, jnp.inf)
     standing = stored(jnp.where(wins & (old_inside != new_inside), jnp.inf, standing))
-    # A descent that ended where the position is undetermined ran off to infinity or onto a saddle: it is no minimum.
+    # A descent that ended where the position is undetermined ran off to infinity or onto a saddle. It is no minimum,
+    # and counts only if the data cannot tell it from the best at all.
+    adrift &= cost > best.normal.cost + 1
     contends = valid & ~old.dropped & ~adrift & (old_inside == new_inside) & (cost < standing)
     contends = stored(contends & is_elsewhere(best, x))
     rival = jnp.where(contends, x, jnp.where(standing < jnp.inf, tally.rival, jnp.nan))

@@ -13,7 +13,6 @@ from .._problem import earth
 from .._problem.vector import Scalar, Vector, dot, reciprocal_norm, total
 from .closed_form import Roots, ranging_channel, solve_squared, weakest_direction, weighted_mean
 from .linalg import across, reciprocal, trace
-from .statistics import GROSS_CHI2
 from .tile import Mask, Tile
 
 Point = Float[Array, "axes lanes"]
@@ -35,10 +34,7 @@ class Starts(NamedTuple):
 
     def budget(self, bar: Scalar, poor: Mask) -> Int[Array, " lanes"]:
         """How many starts to try, given the cost that a rival must stay under."""
-        # Any good fit is near a root. So a gross misfit after the first starts is the data's, and no search mends it.
-        doubtful = poor & ((bar < GROSS_CHI2) | (bar == jnp.inf))
-        with_roots = jnp.where(doubtful, jnp.int32(WITH_ROOTS[1]), WITH_ROOTS[0])
-        without = jnp.where(poor, jnp.int32(WITHOUT_ROOTS[1]), WITHOUT_ROOTS[0])
+        with_roots, without = (jnp.where(poor, jnp.int32(many), few) for few, many in (WITH_ROOTS, WITHOUT_ROOTS))
         return jnp.where(self.roots.separation > UNIQUE * bar, 1, jnp.where(self.roots.usable, with_roots, without))
 
     def position(self, index: Int[Array, ""], best: Point, wanted: Mask) -> Point:
@@ -95,7 +91,7 @@ def _survey(tile: Tile) -> tuple[Point, Scalar, Point]:
 def _scatter(dimension: int) -> Float[np.ndarray, "starts axes"]:
     """Points spread evenly over directions and over the logarithm of the radius, from a low-discrepancy sequence."""
     plastic = 1.2207440846  # The root of x⁴ = x + 1, which is to three dimensions what the golden ratio is to one.
-    turn, height, size = (0.5 + np.arange(1, WITHOUT_ROOTS[1] + 1) * plastic ** -np.arange(1.0, 4)[:, None]) % 1
+    turn, height, size = (0.5 + np.arange(1, WITHOUT_ROOTS[1] + MIRROR) * plastic ** -np.arange(1.0, 4)[:, None]) % 1
     z = 2 * height - 1 if dimension == 3 else 0 * height
     flat = np.sqrt(1 - z**2) * np.exp(2j * np.pi * turn)
     radius = RADII[0] * (RADII[1] / RADII[0]) ** size
