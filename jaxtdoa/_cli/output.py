@@ -58,7 +58,8 @@ def _render(draw: "Callable[[Axes], object]", path: Path) -> bytes:
             draw(ax := figure.add_subplot())
             if legend := ax.get_legend():  # Below the map, where it hides no station.
                 names = [text.get_text() for text in legend.get_texts()]
-                figure.legend(legend.legend_handles, names, loc="outside lower center", ncols=3, frameon=False)
+                handles = list(filter(None, legend.legend_handles))
+                figure.legend(handles, names, loc="outside lower center", ncols=3, frameon=False)
                 legend.remove()
             figure.savefig(content, format=path.suffix[1:].lower(), bbox_inches="tight")
         except ValueError as error:

@@ -10,11 +10,11 @@ import jaxtdoa as jt
 
 from ._columns import RATES, REMARKS, VELOCITY
 from ._errors import quoted
-from ._files import Source, label_keys
+from ._files import Source, label_keys, refuse_garbled
 from ._hints import DEGREES, looks_geodetic
 from ._limits import MAX_CLOCKS, MAX_STATIONS_PER_FIX
 from ._options import Options, flag
-from ._stations import StationsTable, read_stations
+from ._stations import StationsTable, read_stations, refuse_totals
 from ._table import Table
 
 # Differences are not among them, as they tell what ranges with a bias do.
@@ -42,6 +42,8 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
     """Each kind that has a sigma is measured, and ranges are if no other is."""
     stations = read_stations(source, options, notes)
     table, axes = stations.table, stations.axes
+    refuse_garbled(table, "station")
+    refuse_totals(table, ["station"])
     if table.rows.height > MAX_STATIONS_PER_FIX:
         raise table.origin.error(f"more than {MAX_STATIONS_PER_FIX:,} stations")
     unplaced = pl.any_horizontal(pl.col(axes).is_null())

@@ -11,7 +11,7 @@ import jaxtdoa as jt
 from ._batches import Batch, pack
 from ._columns import DIFFERENCES
 from ._errors import listed, quoted
-from ._files import label_keys
+from ._files import label_keys, refuse_garbled
 from ._fixes import solver_arguments
 from ._kinds import FIX, IS_REFERENCE
 from ._layout import Layout, by_station
@@ -29,6 +29,7 @@ def fit_offsets(
 ) -> tuple[pl.DataFrame, jt.Calibration]:
     """The stations table with its new offsets, and the fit. An offset that is not determined stays as it was."""
     origin, places = measurements.origin, stations.places(measurements.stations)
+    refuse_garbled(stations.table, "station")
     if measurements.has_offsets:
         raise origin.error(f"its column '{OFFSET}' would override the fitted one; move it to the stations table")
     if unlisted := measurements.stations.filter(places.is_null()).drop_nulls().to_list():

@@ -46,7 +46,10 @@ def place_stations(network: Network, targets: jt.State, allowed: Area, held: lis
     try:
         model = jt.optimize_placement(network.model, targets, project=allowed, fixed=held, **search).model
     except ValueError as error:
-        raise origin.error(f"{error} (--allow is {allowed})") from None
+        cause = f"{error} (--allow is {allowed})"
+        if len(allowed.names) == 3 and allowed.lower[2] == allowed.upper[2]:
+            cause += f"; for targets level with the stations, give --area {allowed.names[2]}=... or --altitude-sigma"
+        raise origin.error(cause) from None
     position = _shortest_moves(network, np.array(model.stations.position), held)
     return eqx.tree_at(lambda model: model.stations.position, model, jnp.asarray(position))
 

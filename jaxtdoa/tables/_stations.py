@@ -1,5 +1,6 @@
 """Where the stations are: in a table of their own, or on the measurements' rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,6 +14,8 @@ from ._errors import TableError, listed, quoted
 from ._files import Source, label_codes, label_keys, parse_numbers, read_table
 from ._options import Options
 from ._table import LINE, Table
+
+_TOTAL = r"(?i)^((grand )?totals?|sum|summe|gesamt|somme|totale|average|mean):?$"
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,13 @@ def read_stations(source: Source, options: Options, notes: list[str]) -> Station
         lambda row: f"station {quoted(row['station'])} is listed twice",
     )
     return StationsTable(stations.table, stations.geodetic, table.rows.drop(LINE))
+
+
+def refuse_totals(table: Table, labels: Sequence[str]) -> None:
+    """A last row of sums would pass for a place. Only its label tells, as a rectangle's corner is a sum too."""
+    for label in labels:
+        named = pl.col(label).cast(pl.String).str.contains(_TOTAL) & (pl.col(LINE) == pl.col(LINE).max())
+        table.refuse(named, lambda row, label=label: f"{quoted(row[label])} looks like a row of totals; remove it")
 
 
 def missing_column(table: Table, names: str) -> TableError:

@@ -23,6 +23,7 @@ class Table:
     header: Header
     header_line: int | None = None
     separator: str | None = None
+    guessed_encoding: bool = False
 
     def __contains__(self, column: str) -> bool:
         return column in self.rows.columns

@@ -12,7 +12,7 @@ from ._columns import AXES, FIX_LABELS, TARGET_COLUMNS, VELOCITY
 from ._errors import quoted
 from ._files import Source, label_keys, parse_numbers, read_table
 from ._options import Options
-from ._stations import Located, StationsTable, locate, missing_column
+from ._stations import Located, StationsTable, locate, missing_column, refuse_totals
 from ._table import Table
 
 # Metres from the Earth's centre. Nothing that is located lies this deep, and no local frame is this wide.
@@ -56,6 +56,7 @@ def read_targets(source: Source, stations: StationsTable, options: Options, note
 
     targets = Targets(table, stations.axes)
     if names := targets.label_names:
+        refuse_totals(table, names)
         for name in names:
             table.refuse(pl.col(name).is_null(), f"{name} is empty; every row needs its own")
         table.refuse(

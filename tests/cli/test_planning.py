@@ -134,6 +134,12 @@ def test_placement_lowers_the_bound_within_its_constraints(command):
     assert "no allowed layout" in done.err
 
 
+def test_labels_are_not_given_back_garbled(command, refusal):
+    Path("s.csv").write_text("station,x,y\nСевер,0,0\nB,12,0\nC,10,6\nD,0,8\nE,5,3\n", encoding="cp1251")
+    assert "--encoding cp1251" in refusal("simulate s.csv")
+    assert table(command("simulate s.csv --count 400 --encoding cp1251"))["station"][0] == "Север"
+
+
 def many(count, labelled=True):
     return "station," * labelled + "x,y\n" + "".join(f"{i}," * labelled + f"{i},{i % 7}\n" for i in range(count))
 
@@ -147,6 +153,12 @@ def many(count, labelled=True):
         ("map t.csv", "station,x,y\nA,0,0\n", "a map needs some width"),
         ("map t.csv", "station,x,y,range_sigma\nA,0,0,1\nB,1,0,0\n", "line 3: range_sigma is not above 0"),
         ("map t.csv", "station,x,y,clock\nA,0,0,G\nB,1,0,\n", "line 3: clock is empty"),
+        ("map t.csv", "station,x,y\nA,0,1\nB,1,0\nTotal,1,1\n", "line 4: 'Total' looks like a row of totals"),
+        (
+            "place s.csv --targets t.csv",
+            "epoch,x,y\n1,0,1\n2,1,0\nSum,1,1\n",
+            "line 4: 'Sum' looks like a row of totals",
+        ),
         ("map t.csv", many(10_001), "more than 10,000 stations"),
         ("map s.csv --altitude-sigma 1", "", "altitude needs a 3D problem"),
         ("map s.csv --area z=1", "", "--area names 'z', but here it can name only 'x', 'y'"),

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Collection
+from dataclasses import replace
 from typing import TYPE_CHECKING, BinaryIO, TypeAlias
 
 import polars as pl
@@ -64,7 +65,8 @@ def _read_file(path: str, wanted: Collection[str], options: Options, notes: list
     data, guessed_at = to_utf8(data, options.encoding, origin)
     table = read_delimited(data, wanted, origin, options.decimal, notes)
     if guessed_at is not None:
-        _check_guessed_encoding(table)
+        table = replace(table, guessed_encoding=True)
+        refuse_garbled(table, *FIX_LABELS, "clock")
         notes.append(origin.message("not UTF-8, so read as Windows-1252; --encoding names another", guessed_at))
     return table
 
@@ -81,9 +83,9 @@ def _read_stream(stream: BinaryIO, origin: Origin, expected: int = 0) -> bytes:
     raise origin.error(f"larger than {MAX_BYTES // 2**30} GiB; split the file")
 
 
-def _check_guessed_encoding(table: Table) -> None:
-    """A wrong guess changes no number, but would garble the labels that are given back."""
-    for name in (*FIX_LABELS, "clock"):
+def refuse_garbled(table: Table, *labels: str) -> None:
+    """A wrong guess at the encoding changes no number, but would garble the `labels` that are given back."""
+    for name in labels if table.guessed_encoding else ():
         if name in table and (row := table.first(pl.col(name).str.contains(_NOT_WESTERN))):
             cause = (
                 f"the encoding is not UTF-8, and as Windows-1252 the {name} reads {quoted(row[name])}; "
