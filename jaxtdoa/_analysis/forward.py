@@ -11,13 +11,14 @@ from .._batch import Operand, lane_count, per_target
 from .._problem.model import Model
 from .._problem.state import State
 from .._problem.vector import total
+from .._solver.covariances import by_channel
 from .._solver.fix import Covariance
 from .._solver.kernel import report_covariance
 from .._solver.linalg import across
 from .._solver.normal import invert_normal, linearise, unknown_parts
 from .._solver.problem import Problem, Unknowns, in_dtype, pack, pack_state, to_unknowns
 from .._solver.rows import Site, as_observed, design_row, predicted, scan_sites, stacked, wrapped
-from .._solver.tile import Tile, by_channel, place_stations, screen
+from .._solver.tile import Tile, place_stations, screen
 
 Observations = list[Float[Array, "*targets observations"]]
 

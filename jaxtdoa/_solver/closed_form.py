@@ -15,8 +15,8 @@ from .._batch import stored
 from .._problem.measurements import pseudorange
 from .._problem.vector import Scalar, Vector, dot, norm, reciprocal_norm
 from .layout import Layout
-from .linalg import Column, Matrix, across, invert, largest_column, rank_tolerance, reciprocal, times, trace
-from .tile import Mask, Tile
+from .linalg import Column, Mask, Matrix, across, invert, largest_column, rank_tolerance, reciprocal, times, trace
+from .tile import Tile
 
 # The form is trusted when the data spread over 10 sigma or more in every direction but the weakest.
 LEAST_INFORMATION = 100.0

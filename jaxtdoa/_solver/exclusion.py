@@ -8,14 +8,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._batch import stored
 from .._problem.vector import Scalar, total
+from .covariances import by_channel
 from .gauss_newton import Found
-from .linalg import Matrix, across, rank_tolerance, reciprocal, trace
+from .linalg import Mask, Matrix, across, rank_tolerance, reciprocal, trace
 from .normal import invert_normal, linearise, scales
 from .problem import Unknowns
 from .rows import Row, Site, design_row, scan_sites, stacked
 from .search import Guidance, Tally, search
 from .statistics import chi2_limit
-from .tile import Mask, Tile, by_channel, choose
+from .tile import Tile, choose
 from .whiten import dense_rows, site_rows
 
 # A gross error can drag the fit so far off that the position's variance exceeds its best direction's by this much.

@@ -9,11 +9,11 @@ from jaxtyping import Array, Int
 from .._batch import stored
 from .._problem.losses import Switched
 from .._problem.vector import Scalar, dot, total
-from .linalg import Triangle, across, factor, rank_tolerance, substitute
+from .linalg import Mask, Triangle, across, factor, rank_tolerance, substitute
 from .normal import Normal, linearise, reduce_to_position, scales
 from .problem import Unknowns
 from .safeguard import Height, Stride, rule
-from .tile import Mask, Tile, choose
+from .tile import Tile, choose
 
 # Stop when the predicted fall in chi2 is below this: 1e-4 sigma from the minimum, close enough for finite differences.
 TOLERANCE = 1e-8

@@ -1,12 +1,15 @@
 """The derivative of a solution, from the condition that holds there rather than from the steps that led to it."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._batch import stored
 from .._problem.losses import AnyLoss, Loss
 from .._problem.vector import Scalar, total
-from .linalg import diagonal, invert, rank_tolerance, times
+from .linalg import Mask, diagonal, invert, rank_tolerance, times
 from .problem import Unknowns
 from .rows import Row
 from .tile import Tile
@@ -31,7 +34,9 @@ def solution(tile: Tile, loss: Loss | None, x: Unknowns) -> Unknowns:
 
 
 @solution.defjvp
-def _solution_change(primals: tuple[Tile, Loss | None, Unknowns], tangents: tuple[Tile, Loss | None, Unknowns]):
+def _solution_change(
+    primals: tuple[Tile, Loss | None, Unknowns], tangents: tuple[Any, ...]
+) -> tuple[Unknowns, Unknowns]:
     tile, loss, x = primals
     x = solution(tile, loss, x)  # Again, for higher derivatives.
     layout = tile.layout
@@ -42,3 +47,18 @@ def _solution_change(primals: tuple[Tile, Loss | None, Unknowns], tangents: tupl
     inverse = invert(hessian, sizes * rank_tolerance(x.dtype))
     _, push = jax.jvp(lambda tile, loss: downhill(tile, loss, x), (tile, loss), tangents[:2])
     return x, times(inverse, push)
+
+
+@jax.custom_jvp
+def cut(keep: Mask, value: Array) -> Array:
+    """`value`, with no derivative in the lanes that are not kept."""
+    return value
+
+
+def _cut_change(primals: tuple[Mask, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
+    keep, value = primals
+    still = isinstance(tangents[1], jax.custom_derivatives.SymbolicZero)
+    return cut(keep, value), tangents[1] if still else jnp.where(keep, tangents[1], 0)
+
+
+cut.defjvp(_cut_change, symbolic_zeros=True)

@@ -11,13 +11,13 @@ from jaxtyping import Array, Int
 from .._batch import Outcome, lane_count, stored
 from .exclusion import search_excluding
 from .fix import Covariance, Fix, Status
-from .implicit import solution
+from .implicit import cut, solution
 from .layout import Layout
 from .normal import Inverse, Normal, invert_normal, linearise, unknown_parts
 from .problem import Problem, Unknowns, in_dtype, to_state, to_unknowns
 from .rows import as_observed, residual, scan_sites
 from .search import Guidance
-from .tile import Mask, Tile, place_stations, screen
+from .tile import Tile, place_stations, screen
 from .verdict import Verdict, has_values, judge, too_coarse
 
 
@@ -70,27 +70,13 @@ def replay_tile(request: Request, memo: Sequence[Array]) -> Fix:
     x, unknown, status, *kept = memo
     # A failed target's numbers may be anything. Cutting its inputs off keeps them out of every gradient.
     smooth = has_values(status) & (status != int(Status.DEGENERATE))
-    request, tile = _screened(jax.tree.map(lambda a: _cut(smooth, a), request), lanes=len(status))
+    request, tile = _screened(jax.tree.map(lambda a: cut(smooth, a), request), lanes=len(status))
     tile = tile.keeping(kept) if kept else tile
     x = solution(tile, request.loss, x)
     normal = linearise(tile, x, request.loss)
     verdict = Verdict(status, status, jnp.full_like(x, jnp.nan))
     fix = _report(request, tile, x, unknown, normal, invert_normal(tile.layout, normal), verdict, status)
-    return jax.tree.map(lambda a: _cut(smooth, a), fix)
-
-
-@jax.custom_jvp
-def _cut(keep: Mask, value: Array) -> Array:
-    return value
-
-
-def _cut_change(primals: tuple[Mask, Array], tangents: tuple[Any, Any]) -> tuple[Array, Any]:
-    keep, value = primals
-    still = isinstance(tangents[1], jax.custom_derivatives.SymbolicZero)
-    return _cut(keep, value), tangents[1] if still else jnp.where(keep, tangents[1], 0)
-
-
-_cut.defjvp(_cut_change, symbolic_zeros=True)
+    return jax.tree.map(lambda a: cut(smooth, a), fix)
 
 
 def _screened(request: Request, lanes: int | None = None) -> tuple[Request, Tile]:

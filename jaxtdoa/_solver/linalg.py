@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._batch import stored
 from .._problem.vector import Scalar, total
 
+Mask = Bool[Array, " lanes"]
 Matrix = Float[Array, "size size lanes"]
 Column = Float[Array, "size lanes"]
 Triangle = list[Float[Array, "rest lanes"]]

@@ -10,10 +10,10 @@ from .._batch import stored
 from .._problem.losses import AnyLoss
 from .._problem.vector import Scalar, total
 from .layout import Layout
-from .linalg import Column, Factor, Matrix, Triangle, factor, rank_tolerance, reduced
+from .linalg import Column, Factor, Mask, Matrix, Triangle, factor, rank_tolerance, reduced
 from .problem import Unknowns
 from .rows import Row, stacked
-from .tile import Mask, Tile
+from .tile import Tile
 from .whiten import fold
 
 RIDGE = 0.2  # Of the rank tolerance.

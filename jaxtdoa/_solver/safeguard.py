@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from .._batch import stored
 from .._problem.vector import Scalar
-from .tile import Mask
+from .linalg import Mask
 
 WELL_FORESEEN = 0.9  # Of the predicted fall.
 LONGEST_REACH = 5.0  # Steps. Reweighting and large residuals make Gauss-Newton fall short by a steady factor.

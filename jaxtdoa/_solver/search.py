@@ -12,11 +12,11 @@ from .._problem.losses import Loss, Switched
 from .._problem.vector import Scalar
 from . import starts
 from .gauss_newton import Found, descend
-from .linalg import quadratic_form
+from .linalg import Mask, quadratic_form
 from .problem import Unknowns
 from .starts import Box
 from .statistics import GROSS_CHI2, chi2_limit
-from .tile import Mask, Tile, choose
+from .tile import Tile, choose
 
 RIVAL_MARGIN = 9.0  # A rival fits within this of the best chi2, and lies beyond this squared Mahalanobis distance.
 SAME_COST = 1e-6  # Two costs this close are one minimum found twice, or mirror images. The first found stays.

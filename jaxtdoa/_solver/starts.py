@@ -12,8 +12,8 @@ from .._batch import stored
 from .._problem import earth
 from .._problem.vector import Scalar, Vector, dot, reciprocal_norm, total
 from .closed_form import Roots, ranging_channel, solve_squared, weakest_direction, weighted_mean
-from .linalg import across, reciprocal, trace
-from .tile import Mask, Tile
+from .linalg import Mask, across, reciprocal, trace
+from .tile import Tile
 
 Point = Float[Array, "axes lanes"]
 Box = tuple[Point, Point]

@@ -5,21 +5,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._batch import stored
 from .._problem.vector import total
+from .covariances import by_channel, correlate, deviations, isolate, over_rows, whiten_prior
 from .layout import Layout
-from .linalg import Matrix, Root, across, cholesky, decorrelate, diagonal, reciprocal
-from .problem import Belief, Problem, Tree, Unknowns, to_unknowns
+from .linalg import Mask, Matrix, Root, across, cholesky, diagonal, reciprocal
+from .problem import Problem, Tree, Unknowns
 
-Mask = Bool[Array, " lanes"]
 PerRow = tuple[Float[Array, "rows lanes"], ...]
 """One array for each channel."""
 
 STAND_IN = 1234.5678  # Where a missing station is put: anywhere that a target is not likely to be exactly.
-ASYMMETRY = 1e-3  # A V whose correlations differ by more across the diagonal was filled in wrongly.
 
 
 class Tile(NamedTuple):
@@ -69,7 +67,7 @@ class Tile(NamedTuple):
 
     def live_correlation(self) -> Matrix:
         assert self.correlation is not None
-        return _isolate(self.correlation, jnp.concatenate(self.weight) > 0)
+        return isolate(self.correlation, jnp.concatenate(self.weight) > 0)
 
 
 def place_stations(problem: Problem) -> tuple[Problem, list[Bool[Array, "rows lanes"]]]:
@@ -93,8 +91,8 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
     present = [~jnp.isnan(value) & station for value, station in zip(values, known)]
     covariance, sigmas = None, problem.sigmas
     if problem.covariance is not None:
-        covariance = _over_rows(layout, problem.covariance, present)
-        sigmas = by_channel(layout, _deviations(covariance))
+        covariance = over_rows(layout, problem.covariance, present)
+        sigmas = by_channel(layout, deviations(covariance))
 
     faults, weight, shifted = [], [], []
     for index, (value, here, sigma, offset) in enumerate(zip(values, present, sigmas, problem.offsets)):
@@ -113,17 +111,13 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
     weight, shifted = stored([tuple(jnp.broadcast_to(a, (len(a), lanes)) for a in rows) for rows in (weight, shifted)])
     correlation = root = mean = prior_rows = None
     if covariance is not None:
-        correlation, root, fault = _correlate(covariance, jnp.concatenate(weight))
+        correlation, root, fault = correlate(covariance, jnp.concatenate(weight))
         faults.append(fault)
     if problem.prior is not None:
-        mean, prior_rows, fault = _whiten_prior(layout, problem.prior, lanes)
+        mean, prior_rows, fault = whiten_prior(layout, problem.prior, lanes)
         faults.append(fault)
     bad = jnp.stack([jnp.broadcast_to(fault, lanes) for fault in faults]).any(0)
     return Tile(problem, shifted, weight, correlation, root, mean, prior_rows, bad)
-
-
-def by_channel(layout: Layout, rows: Array) -> list[Array]:
-    return jnp.split(rows, np.cumsum([layout.rows(index) for index in range(len(layout.channels) - 1)], dtype=int))
 
 
 def choose(mask: Mask, chosen: Tree, otherwise: Tree) -> Tree:
@@ -151,63 +145,3 @@ def _with_reference(layout: Layout, index: int, values: Array) -> Array:
         return values
     own = jnp.where(across(jnp.logical_or, ~jnp.isnan(values)), jnp.zeros_like(values[:1]), jnp.nan)
     return jnp.concatenate([values[:reference], own, values[reference:]])
-
-
-def _over_rows(layout: Layout, covariance: Matrix, present: Sequence[Array]) -> Matrix:
-    """V over observations, as V over rows: a reference gets noise of its own, and adds it to its whole channel.
-
-    The hidden offset absorbs that noise, so any amount gives the same fix. One of like size keeps V well conditioned.
-    """
-    channel_of = np.repeat(range(len(present)), [len(rows) for rows in present])
-    references = [int(np.argmax(channel_of == index)) + (layout.reference(index) or 0) for index in layout.hidden]
-    for row in references:
-        for axis in (0, 1):
-            before, after = jnp.split(covariance, [row], axis)
-            zeros = jnp.zeros_like(jnp.split(covariance, [1], axis)[0])
-            covariance = jnp.concatenate([before, zeros, after], axis)
-    deviations = by_channel(layout, _deviations(covariance))
-    for index in layout.hidden:
-        own = across(jnp.maximum, jnp.where(present[index] & jnp.isfinite(deviations[index]), deviations[index], 0))
-        block = np.outer(channel_of == index, channel_of == index)[..., None]
-        covariance = covariance + jnp.where(block, own**2, 0)
-    return covariance
-
-
-def _deviations(covariance: Matrix) -> Array:
-    """The diagonal's square roots; zero where it is not positive."""
-    variance = diagonal(covariance)
-    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
-
-
-def _isolate(matrix: Matrix, live: Bool[Array, "rows lanes"]) -> Matrix:
-    return jnp.where(live & live[:, None], matrix, jnp.eye(len(matrix), dtype=matrix.dtype)[..., None])
-
-
-def _correlate(covariance: Matrix, weight: Array) -> tuple[Matrix, Root, Mask]:
-    """The correlations of the rows with a weight, their root, and whether they are no covariance at all."""
-    live = weight > 0
-    scaled = _isolate(_isolate(covariance, live) * weight * weight[:, None], live)
-    mirrored = scaled.swapaxes(0, 1)
-    correlation = stored((scaled + mirrored) / 2)
-    root = cholesky(correlation)
-    lopsided = across(jnp.logical_or, ~(jnp.abs(scaled - mirrored) <= ASYMMETRY))
-    return correlation, root, across(jnp.logical_or, lopsided | (root.reciprocals == 0))
-
-
-def _whiten_prior(layout: Layout, prior: Belief, lanes: int) -> tuple[Unknowns, Array, Mask]:
-    mean = to_unknowns(layout, prior.mean, lanes)
-    if prior.sigma is not None:
-        sigma = to_unknowns(layout, prior.sigma, lanes, absent=jnp.nan)[: layout.public]
-        silent = jnp.isnan(sigma)
-    else:
-        sigma = _deviations(prior.covariance)
-        silent = jnp.isnan(diagonal(prior.covariance))
-    silent = silent | (sigma == jnp.inf) | jnp.isnan(mean[: len(sigma)])
-    sound = (sigma > 0) & jnp.isfinite(mean[: len(sigma)])
-    weight = reciprocal(sigma, sound & ~silent)
-    rows = jnp.eye(len(sigma), layout.size, dtype=layout.dtype)[..., None] * weight[:, None]
-    fault = across(jnp.logical_or, ~sound & ~silent)
-    if prior.covariance is not None:
-        _, root, improper = _correlate(prior.covariance, weight)
-        rows, fault = decorrelate(root, rows), fault | improper
-    return jnp.where(jnp.isfinite(mean), mean, 0), rows, fault

@@ -10,14 +10,14 @@ from .._batch import stored
 from .._problem.vector import Scalar, total
 from .fix import Status
 from .gauss_newton import rounding
-from .linalg import across, largest_column
+from .linalg import Mask, across, largest_column
 from .normal import Inverse, scales
 from .problem import Unknowns
 from .rows import Site, predicted, scan_sites, wrapped
 from .search import RIVAL_MARGIN, Tally, inside
 from .starts import Box
 from .statistics import chi2_limit
-from .tile import Mask, Tile
+from .tile import Tile
 
 # A number is stored to within half of epsilon times its size. Past this many sigmas, that would show in the fix.
 COARSEST_ROUNDING = 0.5

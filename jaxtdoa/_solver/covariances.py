@@ -1,0 +1,78 @@
+"""Covariance matrices as the solver wants them: a full V, and a prior."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._batch import stored
+from .layout import Layout
+from .linalg import Mask, Matrix, Root, across, cholesky, decorrelate, diagonal, reciprocal
+from .problem import Belief, Unknowns, to_unknowns
+
+ASYMMETRY = 1e-3  # A V whose correlations differ by more across the diagonal was filled in wrongly.
+
+
+def by_channel(layout: Layout, rows: Array) -> list[Array]:
+    return jnp.split(rows, np.cumsum([layout.rows(index) for index in range(len(layout.channels) - 1)], dtype=int))
+
+
+def over_rows(layout: Layout, covariance: Matrix, present: Sequence[Array]) -> Matrix:
+    """V over observations, as V over rows: a reference gets noise of its own, and adds it to its whole channel.
+
+    The hidden offset absorbs that noise, so any amount gives the same fix. One of like size keeps V well conditioned.
+    """
+    channel_of = np.repeat(range(len(present)), [len(rows) for rows in present])
+    references = [int(np.argmax(channel_of == index)) + (layout.reference(index) or 0) for index in layout.hidden]
+    for row in references:
+        for axis in (0, 1):
+            before, after = jnp.split(covariance, [row], axis)
+            zeros = jnp.zeros_like(jnp.split(covariance, [1], axis)[0])
+            covariance = jnp.concatenate([before, zeros, after], axis)
+    sigmas = by_channel(layout, deviations(covariance))
+    for index in layout.hidden:
+        own = across(jnp.maximum, jnp.where(present[index] & jnp.isfinite(sigmas[index]), sigmas[index], 0))
+        block = np.outer(channel_of == index, channel_of == index)[..., None]
+        covariance = covariance + jnp.where(block, own**2, 0)
+    return covariance
+
+
+def deviations(covariance: Matrix) -> Array:
+    """The diagonal's square roots; zero where it is not positive."""
+    variance = diagonal(covariance)
+    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+
+
+def isolate(matrix: Matrix, live: Bool[Array, "rows lanes"]) -> Matrix:
+    return jnp.where(live & live[:, None], matrix, jnp.eye(len(matrix), dtype=matrix.dtype)[..., None])
+
+
+def correlate(covariance: Matrix, weight: Array) -> tuple[Matrix, Root, Mask]:
+    """The correlations of the rows with a weight, their root, and whether they are no covariance at all."""
+    live = weight > 0
+    scaled = isolate(isolate(covariance, live) * weight * weight[:, None], live)
+    mirrored = scaled.swapaxes(0, 1)
+    correlation = stored((scaled + mirrored) / 2)
+    root = cholesky(correlation)
+    lopsided = across(jnp.logical_or, ~(jnp.abs(scaled - mirrored) <= ASYMMETRY))
+    return correlation, root, across(jnp.logical_or, lopsided | (root.reciprocals == 0))
+
+
+def whiten_prior(layout: Layout, prior: Belief, lanes: int) -> tuple[Unknowns, Array, Mask]:
+    mean = to_unknowns(layout, prior.mean, lanes)
+    if prior.sigma is not None:
+        sigma = to_unknowns(layout, prior.sigma, lanes, absent=jnp.nan)[: layout.public]
+        silent = jnp.isnan(sigma)
+    else:
+        sigma = deviations(prior.covariance)
+        silent = jnp.isnan(diagonal(prior.covariance))
+    silent = silent | (sigma == jnp.inf) | jnp.isnan(mean[: len(sigma)])
+    sound = (sigma > 0) & jnp.isfinite(mean[: len(sigma)])
+    weight = reciprocal(sigma, sound & ~silent)
+    rows = jnp.eye(len(sigma), layout.size, dtype=layout.dtype)[..., None] * weight[:, None]
+    fault = across(jnp.logical_or, ~sound & ~silent)
+    if prior.covariance is not None:
+        _, root, improper = correlate(prior.covariance, weight)
+        rows, fault = decorrelate(root, rows), fault | improper
+    return jnp.where(jnp.isfinite(mean), mean, 0), rows, fault
