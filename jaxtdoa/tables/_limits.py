@@ -26,6 +26,6 @@ MAX_GRID = 1000
 MAX_PLACED_STATIONS = 200
 MAX_PLACEMENT_PAIRS = 500_000
 
-# Calibration holds several matrices for each fix, with a row and a column for each measurement: about 2 GiB.
+# Calibration holds several matrices for each fix, with a row and a column for each measurement: about 3 GiB.
 MAX_CALIBRATED_STATIONS = 1000
 MAX_CALIBRATION_CELLS = 30_000_000
