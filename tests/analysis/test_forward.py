@@ -291,3 +291,11 @@ def test_two_derivatives_of_the_bound_and_of_a_draw_with_respect_to_v(check_two_
         return jt.crlb(model, state).position.sum() + jnp.sum(noise**2)
 
     check_two_derivatives(spread, np.eye(3) + 0.3 * np.tri(3))
+
+
+def test_a_custom_function_may_close_over_a_traced_value():
+    def total(gain):
+        kind = jt.Custom(lambda target, station: gain * (target.position - station.position)[0])
+        return jt.predict(jt.Model(jt.Stations([(0, 0), (1, 0)]), [kind]), jt.State((5, 2)))[0].sum()
+
+    assert_close(jax.value_and_grad(total)(2.0), (18, 9), 1e-12)

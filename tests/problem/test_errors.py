@@ -41,7 +41,7 @@ WRONG_VALUES = {
     "Range.groups|(3,)|(5, 3)": lambda: model(jt.Range(groups=[0, 1, 0])),
     "Range.groups|integers|float": lambda: jt.Range(groups=[0.5, 1]),
     "Range.groups|from 0": lambda: jt.Range(groups=[-1, 0]),
-    "Range.groups|(0,)": lambda: jt.Range(groups=np.zeros(0, int)),
+    "Range.groups|(0,)": lambda: model(jt.Range(groups=np.zeros(0, int))),
     "Range.groups|bias=True": lambda: jt.Range(bias=False, groups=[0, 1]),
     "Range.groups|same": lambda: jt.predict(model(*GROUPED.kinds, jt.Range(groups=[0, 1, 0, 1, 0])), STATE),
     "RangeDifference.sigma|(4,)|(5, 3)": lambda: model(jt.RangeDifference(ones(4))),
@@ -89,9 +89,6 @@ WRONG_TYPES = {
     "RangeRate.drift|True or False": lambda: jt.RangeRate(drift=0.1),
     "RangeDifference.reference|integer": lambda: jt.RangeDifference(reference=1.5),
     "Custom.function|callable": lambda: jt.Custom(1.0),
-    "Custom|closes over": lambda: jax.grad(
-        lambda gain: jt.predict(model(jt.Custom(lambda target, station: gain * target.position[0])), STATE)[0].sum()
-    )(1.0),
     "Model.stations|Stations|ndarray": lambda: jt.Model(POSITION, [jt.Range()]),
     "Model.kinds|[]": lambda: jt.Model(STATIONS, []),
     "Model.kinds|class": lambda: jt.Model(STATIONS, [jt.Range]),

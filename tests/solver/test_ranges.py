@@ -384,6 +384,7 @@ def test_a_fix_is_not_ok_while_the_minimum_near_the_truth_rivals_it(sigma):
     sound = np.isin(fix.status, (Status.OK, Status.AMBIGUOUS))
     elsewhere = reference.mahalanobis((x[:, :3] - fix.position)[sound], fix.covariance.position[sound]) > 9
     rivalled = elsewhere & (chi2 < np.asarray(fix.chi2) + 9)[sound]
+    rivalled &= np.linalg.norm(x[sound, :3], axis=-1) < 2e4  # A descent that runs off to infinity finds no minimum.
     assert rivalled.sum() > 10
     assert np.mean(rivalled & fix.ok[sound]) <= 1e-3
 
