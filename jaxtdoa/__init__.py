@@ -1,4 +1,4 @@
-"""Position, clock bias and velocity from times of arrival and Doppler: fast, differentiable, and honest about failure."""
+"""Position, clock bias and velocity from times of arrival and Doppler: fast, differentiable, honest about failure."""
 
 from ._analysis.accuracy import Dop, Ellipse, cep, dop, error_ellipse
 from ._analysis.calibration.calibrate import calibrate

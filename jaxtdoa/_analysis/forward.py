@@ -130,6 +130,6 @@ def _jacobian(scene: _Scene) -> Float[Array, "observations unknowns lanes"]:
 def _crlb(scene: _Scene) -> Covariance:
     tile, x, given = _open(scene, lane_count(scene))
     layout = tile.layout
-    inverse = invert_normal(layout, linearise(tile, x, None))
+    inverse = invert_normal(tile, linearise(tile, x, None))
     failed = tile.bad | inverse.singular | ~jnp.isfinite(given[: layout.dimension]).all(0)
     return report_covariance(layout, inverse, unknown_parts(layout, inverse) | failed)

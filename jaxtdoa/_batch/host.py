@@ -58,7 +58,7 @@ def _compile(job: Job, device: Any, x64: bool) -> tuple[int, Callable[..., list[
     own = [slot for slot in job.slots + job.results() if not slot.shared]
     target_bytes = sum(math.prod(slot.core) * slot.dtype.itemsize for slot in own)
     chunk = platform.TILE * max(1, min(platform.CHUNK, platform.CHUNK_BYTES // target_bytes) // platform.TILE)
-    where = jax.sharding.SingleDeviceSharding(device)
+    where = jax.device_put(0, device).sharding
     shapes = [jax.ShapeDtypeStruct((1 if s.shared else chunk, *s.core), s.dtype, sharding=where) for s in job.slots]
     program = jax.jit(functools.partial(tiled, job), compiler_options=platform.COMPILER_OPTIONS)
     return chunk, program.lower(shapes, jax.ShapeDtypeStruct((), np.int32)).compile()

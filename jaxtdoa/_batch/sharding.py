@@ -18,11 +18,13 @@ class Split(NamedTuple):
 
 def find_split(arrays: Sequence[Any], ranks: Sequence[int]) -> Split | None:
     """How the batch lies on the devices, if on more than one."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return None  # The user's own `shard_map` has split it already.
     found, batch = None, np.broadcast_shapes(*(array.shape[: array.ndim - rank] for array, rank in zip(arrays, ranks)))
     for array, rank in zip(arrays, ranks):
         traced = isinstance(array, jax.core.Tracer)
         sharding = jax.typeof(array).sharding if traced else getattr(array, "sharding", None)
-        if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1 or sharding.mesh.manual_axes:
+        if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
             continue
         mesh, own = sharding.mesh, (*sharding.spec, *[None] * array.ndim)[: array.ndim - rank]
         if any(own):

@@ -51,7 +51,7 @@ def search_excluding(
         unfinished, best = old.tally.unfinished | found.unfinished, found.best
         fitted, tried = stored((old.active & ~unfinished & (old.trying < 0), old.active & (old.trying >= 0)))
         normal = best.normal if guidance.loss is None else linearise(part, best.x, None)
-        inverse = invert_normal(layout, normal)
+        inverse = invert_normal(part, normal)
         dof = part.rows_used() - inverse.other_rank - layout.dimension
         poor = stored(fitted & (normal.chi2 > chi2_limit(layout, dof)) & (dof >= 2) & (old.dropped < most))
         variance = trace(inverse.covariance[: layout.dimension])

@@ -83,7 +83,7 @@ def descend(
         bar: The cost above which a result is of no interest.
     """
     layout = tile.layout
-    position = slice(layout.dimension)
+    position, lacks_rates = slice(layout.dimension), tile.lacks_rates()
     epsilon = float(jnp.finfo(layout.dtype).eps)
     magnitude = total(across(jnp.add, (value * weight) ** 2) for value, weight in zip(tile.observed, tile.weight))
 
@@ -93,7 +93,7 @@ def descend(
         normal = linearise(tile, trial, loss)
         floor = stored(epsilon**2 * (magnitude + rounding(tile, trial, normal)))
         gradient = [normal.rows[layout.order.index(column)][-1] for column in range(layout.size)]
-        reduction = reduce_to_position(layout, normal)
+        reduction = reduce_to_position(layout, normal, lacks_rates)
         # A point is judged by the cost that the best bias and velocity there would give. They enter linearly, and
         # this straightens the curved valleys that they make. A robust cost is not quadratic, and is taken as it is.
         slack = sum((row[-1] ** 2 * scale for row, scale in zip(*reduction.others)), jnp.zeros_like(floor))

@@ -57,7 +57,7 @@ def fix_tile(request: Request, spare: Int[Array, ""]) -> Outcome:
     refused = tile.bad | (tile.rows_used() < layout.dimension) | too_coarse(tile)
     kept, tally = search_excluding(tile, guidance, options.exclude, ~refused, spare)
     best = tally.best
-    inverse = invert_normal(layout, best.normal)
+    inverse = invert_normal(kept, best.normal)
     verdict = judge(kept, tally, inverse, request.within, refused)
     unknown = stored(unknown_parts(layout, inverse) | ~has_values(verdict.status))
     fix = _report(request, kept, best.x, unknown, best.normal, inverse, verdict, best.steps)
@@ -75,7 +75,7 @@ def replay_tile(request: Request, memo: Sequence[Array]) -> Fix:
     x = solution(tile, request.loss, x)
     normal = linearise(tile, x, request.loss)
     verdict = Verdict(status, status, jnp.full_like(x, jnp.nan))
-    fix = _report(request, tile, x, unknown, normal, invert_normal(tile.layout, normal), verdict, status)
+    fix = _report(request, tile, x, unknown, normal, invert_normal(tile, normal), verdict, status)
     return jax.tree.map(lambda a: cut(smooth, a), fix)
 
 

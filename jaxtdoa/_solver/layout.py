@@ -69,6 +69,12 @@ class Layout:
         return self.public + len(self.hidden)
 
     @cached_property
+    def motion(self) -> int:
+        """How many unknowns only rates can fix."""
+        hidden = sum("velocity" in self.channels[index].uses for index in self.hidden)
+        return len(self.parts["velocity"]) + len(self.parts["drift"]) + hidden
+
+    @cached_property
     def order(self) -> tuple[int, ...]:
         """The order of elimination. Position comes last, so that its rank is judged with all else accounted for."""
         parts = self.parts

@@ -72,13 +72,14 @@ class Reduction(NamedTuple):
         return Factor(self.others.rows + last.rows, self.others.reciprocals + last.reciprocals)
 
 
-def reduce_to_position(layout: Layout, normal: Normal) -> Reduction:
+def reduce_to_position(layout: Layout, normal: Normal, lacks_rates: Mask) -> Reduction:
     floors = [size * rank_tolerance(layout.dtype) for size in scales(layout, normal)]
     # With too few rates, a small pivot of one velocity axis would magnify rounding into the position. A ridge under
     # the floor stands in for exchanging rows. It hides nothing: `invert_normal` finds such a direction null.
     moving, columns = layout.parts["velocity"], layout.order[: -layout.dimension]
-    least = [floors[column] * (RIDGE / 4 if column in moving else 1) for column in columns]
-    others = factor(normal.rows, least, [floors[column] * RIDGE if column in moving else 0.0 for column in columns])
+    ridges = [jnp.where(lacks_rates, floors[column] * RIDGE, 0) if column in moving else 0.0 for column in columns]
+    least = [jnp.where(ridge > 0, ridge / 4, floors[column]) for column, ridge in zip(columns, ridges)]
+    others = factor(normal.rows, least, ridges)
     return Reduction(others, reduced(normal.rows, others), floors[0])
 
 
@@ -93,9 +94,10 @@ class Inverse(NamedTuple):
     """The position is undetermined in some direction."""
 
 
-def invert_normal(layout: Layout, normal: Normal) -> Inverse:
+def invert_normal(tile: Tile, normal: Normal) -> Inverse:
     """The inverse is a sum over directions with independent errors. One whose variance is 1 / rounding is null."""
-    done = reduce_to_position(layout, normal).factored()
+    layout, lacks_rates = tile.layout, tile.lacks_rates()
+    done = reduce_to_position(layout, normal, lacks_rates).factored()
     sizes, tolerance = scales(layout, normal), rank_tolerance(layout.dtype)
     size = stored(jnp.stack(sizes))
     directions: list[Column] = []
@@ -108,7 +110,8 @@ def invert_normal(layout: Layout, normal: Normal) -> Inverse:
     null = stored(~((variance > 0) & (variance * length * tolerance < 1)))
     # One null direction of the velocity can straddle two pivots. The ridge's shares of them add up to one.
     moving = len(layout.parts["velocity"])
-    shares = jnp.where(variance > 0, jnp.minimum(variance * length * (tolerance * RIDGE), 1), 1)[:moving]
+    shares = jnp.minimum(variance * length * (tolerance * RIDGE), 1)
+    shares = jnp.where(lacks_rates & (variance > 0), shares, null.astype(shares.dtype))[:moving]
     lost = jnp.int32(jnp.round(total([jnp.zeros_like(variance[0]), *shares])))
     variance = stored(jnp.where(null, 0, variance))
     places = range(layout.size)

@@ -46,18 +46,23 @@ class Tile(NamedTuple):
         used = list(self.weight) if self.prior_rows is None else [*self.weight, diagonal(self.prior_rows)]
         return total(_count(rows > 0) for rows in used)
 
+    def rows_using(self, part: str) -> Int[Array, " lanes"]:
+        counts = (
+            _count(weight > 0) for weight, channel in zip(self.weight, self.layout.channels) if part in channel.uses
+        )
+        return sum(counts, jnp.zeros(self.lanes, jnp.int32))
+
+    def lacks_rates(self) -> Mask:
+        """Whether the rows that bear on the velocity are too few to fix it."""
+        return stored(self.rows_using("velocity") < self.layout.motion)
+
     def spare_rows(self) -> Int[Array, " lanes"]:
         """The degrees of freedom that a count promises, before any geometry is known. It errs upwards."""
-        layout, rows = self.layout, [_count(weight > 0) for weight in self.weight]
-
-        def using(part: str) -> Int[Array, " lanes"]:
-            counts = (count for count, channel in zip(rows, layout.channels) if part in channel.uses)
-            return sum(counts, jnp.zeros_like(rows[0]))
-
-        moving = len(layout.parts["velocity"]) + len(layout.parts["drift"])
-        taken = jnp.minimum(using("velocity"), moving) + jnp.minimum(using("bias"), 1)
-        for index in layout.hidden:  # The reference's row pays for the hidden offset, if no velocity has taken it.
-            taken += jnp.int32(rows[index] > (moving if "velocity" in layout.channels[index].uses else 0))
+        layout = self.layout
+        taken = jnp.minimum(self.rows_using("velocity"), layout.motion) + jnp.minimum(self.rows_using("bias"), 1)
+        for index in layout.hidden:
+            if "velocity" not in layout.channels[index].uses:
+                taken += jnp.minimum(_count(self.weight[index] > 0), 1)
         return self.rows_used() - taken - layout.dimension
 
     def keeping(self, kept: Sequence[Bool[Array, "rows lanes"]]) -> "Tile":

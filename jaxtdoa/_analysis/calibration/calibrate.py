@@ -76,7 +76,9 @@ def _data(model: Model, observed: Any, known: Any, positions: Any, fixed: Any, n
     batch = common_batch(shapes)
     require(0 not in batch, f"observed holds no target: the batch has shape {batch}")
 
-    shared = stations.position.ndim == 2 and jnp.ndim(0 if stations.position_sigma is None else stations.position_sigma) < 2
+    shared = (
+        stations.position.ndim == 2 and jnp.ndim(0 if stations.position_sigma is None else stations.position_sigma) < 2
+    )
     require(shared or not positions, f"positions needs the same stations for all targets, but {reason}")
     require(positions or fixed is None, "fixed holds stations' positions, so it needs positions=True")
     require(not noise or model.covariance is None, "noise fits the sigmas, which Model.covariance replaces")
@@ -89,7 +91,9 @@ def _data(model: Model, observed: Any, known: Any, positions: Any, fixed: Any, n
     states = jnp.where(placed & jnp.isfinite(states), states, jnp.nan)
     # Only a target with no survey needs `solve`, which takes long to compile. Under `jit`, any might be one.
     unsurveyed = known is None or is_traced(known.position) or not np.isfinite(known.position).all()
-    return Data(parameters, [array.astype(layout.dtype) for array in arrays], states, within, known is not None, unsurveyed)
+    return Data(
+        parameters, [array.astype(layout.dtype) for array in arrays], states, within, known is not None, unsurveyed
+    )
 
 
 @eqx.filter_custom_jvp

@@ -82,7 +82,10 @@ class Data(eqx.Module):
         terms = jax.lax.scan(refine, jnp.nan_to_num(x), length=passes)[1]
         terms = jax.tree.map(lambda leaf: leaf[-1].reshape(found.size, *leaf.shape[1 + found.ndim :]), terms)
         sound = terms.sound & found.ravel() & jnp.isfinite(terms.chi2)
-        used = jax.tree.map(lambda leaf: jnp.where((sound & kept).reshape(-1, *[1] * (leaf.ndim - 1)), leaf, jnp.zeros_like(leaf)), terms)
+        used = jax.tree.map(
+            lambda leaf: jnp.where((sound & kept).reshape(-1, *[1] * (leaf.ndim - 1)), leaf, jnp.zeros_like(leaf)),
+            terms,
+        )
         shifts = solve_shifts(parameters, point, used)
         noise = solve_noise(point, used, shifts) if parameters.noise else None
         return Survey(shifts, noise, terms.chi2, terms.dof, sound, x, terms.covariance)

@@ -76,7 +76,9 @@ class Parameters(eqx.Module):
                 arrays = jnp.broadcast_arrays(self.model.kinds[index]._offset(), observed[index], placed, inside)
                 offset, value, there, member = (array.reshape(-1, count) for array in arrays)
                 here, first = jnp.isfinite(value) & there & member, self.ranges.index(index) * count
-                offsets = offsets.at[first : first + count].set(jnp.nan_to_num(offset.astype(dtype).mean(0, where=here)))
+                offsets = offsets.at[first : first + count].set(
+                    jnp.nan_to_num(offset.astype(dtype).mean(0, where=here))
+                )
                 heard = heard.at[first : first + count].set(here.any(0).astype(dtype))
             mean = offsets.sum() / jnp.maximum(heard.sum(), 1)
             shift -= heard * jnp.where(jnp.isnan(known[..., column]).all(), mean, 0)

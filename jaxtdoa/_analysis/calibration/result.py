@@ -85,7 +85,9 @@ def report(parameters: Parameters, point: Point, search: Search, illusory: Squar
     fitted = (parameters.survey_sigma() == jnp.inf).sum().astype(silent.dtype) - jnp.trace(shifts.null)
     if (noise := survey.noise) is not None:
         shares = jnp.where(jnp.diag(noise.null) > OVERLAP, jnp.nan, jnp.sqrt(jnp.diag(noise.covariance)) / 2)
-        pairs = (jnp.broadcast_arrays(kind.sigma, share) for kind, share in zip(model.kinds, parameters.by_kind(shares)))
+        pairs = (
+            jnp.broadcast_arrays(kind.sigma, share) for kind, share in zip(model.kinds, parameters.by_kind(shares))
+        )
         sigmas, silent = [stop_gradient(sigma) * share for sigma, share in pairs], jnp.trace(noise.null)
     return Calibration(
         model=model,
