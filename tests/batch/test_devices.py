@@ -5,9 +5,15 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.optimize import least_squares
 
 HERE = Path(__file__).parent
+
+
+@pytest.fixture(autouse=True)
+def fully_optimised(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
 
 
 def test_sharded_targets_are_solved_where_they_lie():

@@ -73,7 +73,9 @@ class Parameters(eqx.Module):
             inside = np.array(self.layout.groups or [0] * count) == group
             offsets, heard = jnp.zeros_like(shift), jnp.zeros_like(shift)
             for index in biased:
-                arrays = jnp.broadcast_arrays(self.model.kinds[index]._offset(), observed[index], placed, inside)
+                given = self.model.kinds[index]._offset()
+                assert given is not None
+                arrays = jnp.broadcast_arrays(given, observed[index], placed, inside)
                 offset, value, there, member = (array.reshape(-1, count) for array in arrays)
                 here, first = jnp.isfinite(value) & there & member, self.ranges.index(index) * count
                 offsets = offsets.at[first : first + count].set(

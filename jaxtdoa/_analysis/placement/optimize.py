@@ -124,7 +124,8 @@ def _region(model: Model, targets: State, project: Any, project_velocity: Any, f
         if projection is not None:
             if not callable(projection):
                 raise TypeError(f"{name} must be a function of (n, d) points, such as a Box, not {projection!r}")
-            shape = jnp.shape(projection(points.astype(dtype)))
+            projected: Any = projection(points.astype(dtype))
+            shape = jnp.shape(projected)
             require(shape == points.shape, f"{name} gave shape {shape} for points of shape {points.shape}")
     if separation is not None:
         separation = floats("separation", separation).astype(dtype)
@@ -135,11 +136,15 @@ def _region(model: Model, targets: State, project: Any, project_velocity: Any, f
     return Region(given, projections, station_mask("fixed", fixed, len(position)) | missing, missing, separation)
 
 
-def _goal(model: Model, targets: State, region: Region, criterion: Any, part: str, weights: Any, noise: Any) -> Goal:
+def _check_functions(criterion: Any, noise: Any) -> None:
     require(callable(criterion) or criterion in CRITERIA, f"criterion must be a function or one of {CRITERIA}")
-    require(part in ("position", "velocity"), f"part must be 'position' or 'velocity', not {part!r}")
     if noise is not None and not callable(noise):
         raise TypeError(f"noise must be a function of the distances, not {noise!r}")
+
+
+def _goal(model: Model, targets: State, region: Region, criterion: Any, part: str, weights: Any, noise: Any) -> Goal:
+    _check_functions(criterion, noise)
+    require(part in ("position", "velocity"), f"part must be 'position' or 'velocity', not {part!r}")
     require(noise is None or model.covariance is None, "noise scales the sigmas, which Model.covariance replaces")
     shape = model.stations.position.shape
     expect("targets.position", targets.position.shape, shape[-1:], f"Stations.position has shape {shape}")
