@@ -24,12 +24,12 @@ def find_split(arrays: Sequence[Any], ranks: Sequence[int]) -> Split | None:
     for array, rank in zip(arrays, ranks):
         traced = isinstance(array, jax.core.Tracer)
         sharding = jax.typeof(array).sharding if traced else getattr(array, "sharding", None)
-        if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
+        if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1 or sharding.mesh.manual_axes:
             continue
         mesh, own = sharding.mesh, (*sharding.spec, *[None] * array.ndim)[: array.ndim - rank]
         if any(own):
             return Split(mesh, (None,) * (len(batch) - len(own)) + own)
-        if traced and not batch and not mesh.explicit_axes:
+        if traced and not batch:
             continue  # A `vmap` may yet add the batch.
         found = found or Split(mesh, (None,) * len(batch))
         # Under `jit`, automatic axes do not say how they split an array. Over the first axis is the usual way.
