@@ -45,8 +45,9 @@ def run(job: Job, arguments: Sequence[Any], batch: Shape, device: Any) -> list[A
         others = [pool.submit(work) for _ in range(workers - 1)]
         try:
             work()
-        finally:
+        except BaseException:
             halt.set()  # An interrupt should not wait for the whole batch.
+            raise
         for other in others:
             other.result()
     home = None if device == jax.local_devices()[0] else device  # Naming the default device would pin results to it.

@@ -1,5 +1,8 @@
 """However a batch is laid out, chunked or compiled, each target gets the same answer."""
 
+import threading
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +39,25 @@ def test_targets_set_aside_are_finished_later_and_put_back_in_place(shape):
     start = np.floor(rng.pareto(1.5, shape).clip(0, 500) * 3)
     total = per_target(count_down, Operand("start", np.asarray(start), 0), replay=closed_form)
     np.testing.assert_array_equal(total, closed_form(start, None), strict=True)
+
+
+def test_a_worker_that_is_slow_to_begin_its_chunk_still_finishes_it(monkeypatch):
+    claimed = threading.Event()
+
+    class Halt(threading.Event):
+        def is_set(self):
+            if threading.current_thread() is threading.main_thread():
+                assert claimed.wait(60)
+            else:  # Hold the chunk until the main thread has had time to run out of work.
+                claimed.set()
+                self.wait(0.5)
+            return super().is_set()
+
+    monkeypatch.setattr(host, "threading", SimpleNamespace(Event=Halt))
+    monkeypatch.setattr(platform, "threads", lambda: 2)
+    start = np.arange(1.0, 2 * platform.LOOSE_TILE + 1) % 37 + 1
+    total = per_target(count_down, Operand("start", start, 0), replay=closed_form)
+    np.testing.assert_array_equal(total, closed_form(start, None))
 
 
 def test_partly_broadcast_arguments_reach_the_right_targets():
