@@ -6,17 +6,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._equations.covariances import by_channel
+from .._equations.linalg import Mask, Matrix, across, count, rank_tolerance, reciprocal, trace
+from .._equations.normal import invert_normal, linearise, scales
+from .._equations.operands import Unknowns
+from .._equations.rows import Row, Site, design_row, map_sites, stacked
+from .._equations.system import System, choose
+from .._equations.whiten import dense_rows, site_rows
 from .._problem.vector import Scalar, total
-from .covariances import by_channel
 from .gauss_newton import Found
-from .linalg import Mask, Matrix, across, count, rank_tolerance, reciprocal, trace
-from .normal import invert_normal, linearise, scales
-from .problem import Unknowns
-from .rows import Row, Site, design_row, map_sites, stacked
 from .search import Guidance, Tally, search
 from .statistics import chi2_limit
-from .tile import Tile, choose
-from .whiten import dense_rows, site_rows
 
 # A gross error can drag the fit so far off that the position's variance exceeds its best direction's by this much.
 ADRIFT = 1e8
@@ -36,25 +36,25 @@ class _Round(NamedTuple):
 
 
 def search_excluding(
-    tile: Tile, guidance: Guidance, most: int, active: Mask, spare: Int[Array, ""]
-) -> tuple[Tile, Tally]:
-    """Search, dropping up to `most` rows. Give the tile without them, and its fit."""
+    system: System, guidance: Guidance, most: int, active: Mask, spare: Int[Array, ""]
+) -> tuple[System, Tally]:
+    """Search, dropping up to `most` rows. Give the system without them, and its fit."""
     if most == 0:
-        return tile, search(tile, guidance, active, spare)
-    layout, present = tile.layout, jnp.concatenate(tile.weight) > 0
+        return system, search(system, guidance, active, spare)
+    structure, present = system.structure, jnp.concatenate(system.weight) > 0
     places = jnp.arange(len(present), dtype=jnp.int32)[:, None]
 
     def attempt(old: _Round) -> _Round:
-        part = tile.keeping(by_channel(layout, old.kept & (places != old.trying)))
+        part = system.keeping(by_channel(structure, old.kept & (places != old.trying)))
         found = search(part, guidance, old.active, spare - count(old.tally.unfinished))
         unfinished, best = old.tally.unfinished | found.unfinished, found.best
         fitted, tried = old.active & ~unfinished & (old.trying < 0), old.active & (old.trying >= 0)
         normal = best.normal if guidance.loss is None else linearise(part, best.x, None)
         inverse = invert_normal(part, normal)
-        dof = part.rows_used() - inverse.other_rank - layout.dimension
-        poor = fitted & (normal.chi2 > chi2_limit(layout, dof)) & (dof >= 2) & (old.dropped < most)
-        variance = trace(inverse.covariance[: layout.dimension])
-        adrift = inverse.singular | ~best.converged | (variance * scales(layout, normal)[0] > ADRIFT)
+        dof = part.rows_used() - inverse.other_rank - structure.dimension
+        poor = fitted & (normal.chi2 > chi2_limit(structure, dof)) & (dof >= 2) & (old.dropped < most)
+        variance = trace(inverse.covariance[: structure.dimension])
+        adrift = inverse.singular | ~best.converged | (variance * scales(structure, normal)[0] > ADRIFT)
 
         def worst() -> Counts:
             scores = jnp.where(old.kept, _scores(part, best.x, inverse.covariance), -1)
@@ -75,18 +75,18 @@ def search_excluding(
             lowest=jnp.where(better | fitted, best.normal.cost, old.lowest),
         )
 
-    nobody, zero = Tally.of(Found.none(tile)), jnp.zeros(tile.lanes, jnp.int32)
+    nobody, zero = Tally.of(Found.none(system)), jnp.zeros(system.lanes, jnp.int32)
     first = _Round(active, present, zero, nobody, zero - 1, zero, nobody.rival_cost)
     last = lax.while_loop(lambda state: state.active.any(), attempt, first)
-    return tile.keeping(by_channel(layout, last.kept)), last.tally
+    return system.keeping(by_channel(structure, last.kept)), last.tally
 
 
-def _scores(tile: Tile, x: Unknowns, covariance: Matrix) -> Float[Array, "rows lanes"]:
+def _scores(system: System, x: Unknowns, covariance: Matrix) -> Float[Array, "rows lanes"]:
     """Baarda's w-test, squared: by how much chi2 would fall without each row, whatever V is."""
-    size = tile.layout.size
+    size = system.structure.size
 
     def make(site: Site, index: int) -> Row:
-        return design_row(tile.problem, site, index, x)
+        return design_row(system.problem, site, index, x)
 
     def score(pull: Float[Array, "*rows columns lanes"], own: Scalar) -> Scalar:
         """From a row of V⁻¹ (A | b), and V⁻¹'s diagonal entry."""
@@ -94,8 +94,8 @@ def _scores(tile: Tile, x: Unknowns, covariance: Matrix) -> Float[Array, "rows l
         free = own - total(a[i] * total(covariance[i, j] * a[j] for j in range(size)) for i in range(size))
         return pull[..., size, :] ** 2 * reciprocal(free, free > own * rank_tolerance(x.dtype) ** 0.5)
 
-    if tile.correlation is not None:
-        rows = dense_rows(tile, x, make, range(size + 1), marked=True)
+    if system.correlation is not None:
+        rows = dense_rows(system, x, make, range(size + 1), marked=True)
 
         def add(sums: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
             entries, marks = row[: size + 1], row[size + 1 :]
@@ -104,11 +104,11 @@ def _scores(tile: Tile, x: Unknowns, covariance: Matrix) -> Float[Array, "rows l
         return score(*lax.scan(add, (jnp.zeros_like(rows[:, : size + 1]), jnp.zeros_like(rows[:, 0])), rows)[0])
 
     def visit(site: Site) -> dict[int, Scalar]:
-        rows, scores = site_rows(tile, site, x, make, marked=True), {}
+        rows, scores = site_rows(system, site, x, make, marked=True), {}
         for mark, index in enumerate(site.weight, size + 1):
             touched = [row for row in rows if mark in row]
-            pull = total(row[mark] * stacked(row, range(size + 1), tile.lanes) for row in touched)
+            pull = total(row[mark] * stacked(row, range(size + 1), system.lanes) for row in touched)
             scores[index] = score(pull, total(row[mark] ** 2 for row in touched))
         return scores
 
-    return jnp.concatenate(map_sites(tile, visit))
+    return jnp.concatenate(map_sites(system, visit))

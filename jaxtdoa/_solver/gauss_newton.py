@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from .._equations.linalg import Mask, Triangle, count, factor, rank_tolerance, substitute
+from .._equations.normal import Normal, linearise, reduce_to_position, scales
+from .._equations.operands import Unknowns
+from .._equations.system import System, choose
 from .._problem.losses import Switched
 from .._problem.vector import Scalar, dot, total
-from .linalg import Mask, Triangle, count, factor, rank_tolerance, substitute
-from .normal import Normal, linearise, reduce_to_position, scales
-from .problem import Unknowns
 from .safeguard import Height, Stride, rule
-from .tile import Tile, choose
 
 # Stop when the predicted fall in chi2 is below this: 1e-4 sigma from the minimum, close enough for finite differences.
 TOLERANCE = 1e-8
@@ -36,10 +36,10 @@ class Found(NamedTuple):
     """Hopeless, or never begun."""
 
     @staticmethod
-    def none(tile: Tile) -> "Found":
-        layout, no = tile.layout, jnp.zeros(tile.lanes, bool)
-        normal, x = Normal.zero(tile), jnp.zeros((layout.size, tile.lanes), layout.dtype)
-        return Found(x, normal, normal.rows[-layout.dimension :], jnp.int32(no), no, no, ~no)
+    def none(system: System) -> "Found":
+        structure, no = system.structure, jnp.zeros(system.lanes, bool)
+        normal, x = Normal.zero(system), jnp.zeros((structure.size, system.lanes), structure.dtype)
+        return Found(x, normal, normal.rows[-structure.dimension :], jnp.int32(no), no, no, ~no)
 
 
 class _Walk(NamedTuple):
@@ -59,13 +59,13 @@ class _Walk(NamedTuple):
     waited: Int[Array, ""]
 
 
-def rounding(tile: Tile, x: Unknowns, normal: Normal) -> Scalar:
+def rounding(system: System, x: Unknowns, normal: Normal) -> Scalar:
     """The chi2 of moving every unknown by its own size. Times epsilon², it is what rounding the unknowns costs."""
-    return total(row[0] * x[column] ** 2 for row, column in zip(normal.rows, tile.layout.order))
+    return total(row[0] * x[column] ** 2 for row, column in zip(normal.rows, system.structure.order))
 
 
 def descend(
-    tile: Tile,
+    system: System,
     start: Unknowns,
     loss: Switched | None,
     *,
@@ -81,18 +81,18 @@ def descend(
         settle: Where only the start's position is known: the first step fits the other unknowns to it.
         bar: The cost above which a result is of no interest.
     """
-    layout = tile.layout
-    position, lacks_rates = slice(layout.dimension), tile.lacks_rates()
-    epsilon = float(jnp.finfo(layout.dtype).eps)
-    magnitude = tile.magnitude()
+    structure = system.structure
+    position, lacks_rates = slice(structure.dimension), system.lacks_rates()
+    epsilon = float(jnp.finfo(structure.dtype).eps)
+    magnitude = system.magnitude()
 
     def advance(walk: _Walk) -> _Walk:
         reach = walk.stride.reach
         trial = jnp.where(reach > 0, walk.x + reach * walk.step, walk.x)
-        normal = linearise(tile, trial, loss)
-        floor = epsilon**2 * (magnitude + rounding(tile, trial, normal))
-        gradient = [normal.rows[layout.order.index(column)][-1] for column in range(layout.size)]
-        reduction = reduce_to_position(layout, normal, lacks_rates)
+        normal = linearise(system, trial, loss)
+        floor = epsilon**2 * (magnitude + rounding(system, trial, normal))
+        gradient = [normal.rows[structure.order.index(column)][-1] for column in range(structure.size)]
+        reduction = reduce_to_position(structure, normal, lacks_rates)
         # A point is judged by the cost that the best bias and velocity there would give. They enter linearly, and
         # this straightens the curved valleys that they make. A robust cost is not quadratic, and is taken as it is.
         slack = sum((row[-1] ** 2 * scale for row, scale in zip(*reduction.others)), jnp.zeros_like(floor))
@@ -102,8 +102,8 @@ def descend(
         height = Height(normal.cost, slack, total(row[0] for row in reduction.information))
         ruling = rule(walk.height, height, walk.stride, slope, dot(*[walk.step[position]] * 2), floor)
 
-        solution = dict(zip(layout.order, substitute(reduction.factored(ruling.damping))))
-        step = [solution[column] for column in range(layout.size)]
+        solution = dict(zip(structure.order, substitute(reduction.factored(ruling.damping))))
+        step = [solution[column] for column in range(structure.size)]
         moved, settling = walk.running & ruling.accepted, ruling.damping == jnp.inf
         height = choose(moved, height, walk.height)
         fall = jnp.where(moved, dot(gradient, step), walk.stride.fall)
@@ -135,13 +135,13 @@ def descend(
             waited=walk.waited + jnp.int32(count(running) <= spare),
         )
 
-    blank = Found.none(tile)
+    blank = Found.none(system)
     zero, no = blank.normal.cost, blank.converged
     walk = _Walk(
         x=start,
         height=Height(zero + jnp.inf, zero, zero),
         step=blank.x,
-        stride=Stride(zero, zero, jnp.where(settle & (layout.size > layout.dimension), jnp.inf, zero)),
+        stride=Stride(zero, zero, jnp.where(settle & (structure.size > structure.dimension), jnp.inf, zero)),
         steps=blank.steps,
         running=active,
         closing=no,
@@ -152,12 +152,12 @@ def descend(
         waited=jnp.int32(0),
     )
     walk = jax.lax.while_loop(lambda walk: (count(walk.running) > 0) & (walk.waited <= GRACE), advance, walk)
-    return _finish(tile, walk), walk.running
+    return _finish(system, walk), walk.running
 
 
-def _finish(tile: Tile, walk: _Walk) -> Found:
+def _finish(system: System, walk: _Walk) -> Found:
     """Take the last step too, where it is too short to need another look."""
-    step, size = walk.step[: tile.layout.dimension], scales(tile.layout, walk.normal)[0]
+    step, size = walk.step[: system.structure.dimension], scales(system.structure, walk.normal)[0]
     short = walk.converged & (walk.stride.damping == 0) & (walk.stride.fall + dot(step, step) * size < CLOSE_ENOUGH)
     x = jnp.where(short, walk.x + walk.step, walk.x)
     pivots = factor(walk.information, [size * rank_tolerance(size.dtype)] * len(step), [0.0] * len(step)).reciprocals

@@ -6,45 +6,45 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._equations.linalg import Mask, diagonal, invert, rank_tolerance, times
+from .._equations.operands import Unknowns
+from .._equations.rows import Row
+from .._equations.system import System
+from .._equations.whiten import fold
 from .._problem.losses import AnyLoss, Loss
 from .._problem.vector import Scalar, total
-from .linalg import Mask, diagonal, invert, rank_tolerance, times
-from .problem import Unknowns
-from .rows import Row
-from .tile import Tile
-from .whiten import fold
 
 
-def downhill(tile: Tile, loss: Loss | None, x: Unknowns) -> Unknowns:
+def downhill(system: System, loss: Loss | None, x: Unknowns) -> Unknowns:
     """AᵀV⁻¹b, which is zero at the solution: half the cost's downward slope, with V held as it is at `x`."""
 
     def add(cost: Scalar, rows: list[Row], loss: AnyLoss) -> Scalar:
-        residuals = [row[tile.layout.size] for row in rows]
+        residuals = [row[system.structure.size] for row in rows]
         return total([cost, *((r**2 if loss is None else loss._weigh(r)[0]).sum(0) for r in residuals)])
 
-    cost, pull = jax.vjp(lambda point: fold(tile, x, loss, add, jnp.zeros_like(x[0]), point), list(x))
+    cost, pull = jax.vjp(lambda point: fold(system, x, loss, add, jnp.zeros_like(x[0]), point), list(x))
     return jnp.stack(pull(jnp.full_like(cost, -0.5))[0])
 
 
 @jax.custom_jvp
-def solution(tile: Tile, loss: Loss | None, x: Unknowns) -> Unknowns:
-    """`x` itself, known to solve the tile, and so moving with it."""
+def solution(system: System, loss: Loss | None, x: Unknowns) -> Unknowns:
+    """`x` itself, known to solve the system, and so moving with it."""
     return x
 
 
 @solution.defjvp
 def _solution_change(
-    primals: tuple[Tile, Loss | None, Unknowns], tangents: tuple[Any, ...]
+    primals: tuple[System, Loss | None, Unknowns], tangents: tuple[Any, ...]
 ) -> tuple[Unknowns, Unknowns]:
-    tile, loss, x = primals
-    x = solution(tile, loss, x)  # Again, for higher derivatives.
-    layout = tile.layout
+    system, loss, x = primals
+    x = solution(system, loss, x)  # Again, for higher derivatives.
+    structure = system.structure
     # The true Hessian. AᵀV⁻¹A alone gives a wrong gradient as soon as the residuals are not zero.
-    hessian = -jax.jacfwd(lambda nudge: downhill(tile, loss, x + nudge[:, None]))(jnp.zeros(layout.size, x.dtype))
+    hessian = -jax.jacfwd(lambda nudge: downhill(system, loss, x + nudge[:, None]))(jnp.zeros(structure.size, x.dtype))
     hessian = hessian.swapaxes(1, 2)
-    sizes = jnp.stack(layout.pooled(list(jnp.abs(diagonal(hessian)))))
+    sizes = jnp.stack(structure.pooled(list(jnp.abs(diagonal(hessian)))))
     inverse = invert(hessian, sizes * rank_tolerance(x.dtype))
-    _, push = jax.jvp(lambda tile, loss: downhill(tile, loss, x), (tile, loss), tangents[:2])
+    _, push = jax.jvp(lambda tile, loss: downhill(system, loss, x), (system, loss), tangents[:2])
     return x, times(inverse, push)
 
 

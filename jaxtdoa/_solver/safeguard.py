@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._equations.linalg import Mask
 from .._problem.vector import Scalar
-from .linalg import Mask
 
 WELL_FORESEEN = 0.9  # Of the predicted fall.
 LONGEST_REACH = 5.0  # Steps. Reweighting and large residuals make Gauss-Newton fall short by a steady factor.

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._equations.linalg import Mask, count, quadratic_form
+from .._equations.operands import Unknowns
+from .._equations.system import System, choose
 from .._problem.losses import Loss, Switched
+from .._problem.region import Region, inside
 from .._problem.vector import Scalar
-from . import starts
 from .gauss_newton import Found, descend
-from .linalg import Mask, count, quadratic_form
-from .problem import Unknowns
-from .starts import Box
+from .starts import sequence as starts
 from .statistics import GROSS_CHI2, chi2_limit
-from .tile import Tile, choose
 
 RIVAL_MARGIN = 9.0  # A rival fits within this of the best chi2, and lies beyond this squared Mahalanobis distance.
 SAME_COST = 1e-6  # Two costs this close are one minimum found twice, or mirror images. The first found stays.
@@ -26,7 +26,7 @@ class Guidance(NamedTuple):
 
     initial: Unknowns | None
     """NaN where it is not known."""
-    within: Box | None
+    within: Region | None
     loss: Loss | None
     max_steps: int
     cold: bool
@@ -48,55 +48,48 @@ class Tally(NamedTuple):
         return Tally(best, nowhere, jnp.full_like(best.normal.cost, jnp.inf), jnp.zeros_like(best.dropped))
 
 
-def inside(within: Box | None, x: Unknowns) -> Mask:
-    if within is None:
-        return jnp.ones(x.shape[-1], bool)
-    position = x[: len(within[0])]
-    return ((within[0] <= position) & (position <= within[1])).all(0)
-
-
 def is_elsewhere(best: Found, x: Unknowns) -> Mask:
     return quadratic_form(best.information, x - best.x) > RIVAL_MARGIN
 
 
-def search(tile: Tile, guidance: Guidance, active: Mask, spare: Int[Array, ""]) -> Tally:
+def search(system: System, guidance: Guidance, active: Mask, spare: Int[Array, ""]) -> Tally:
     """The best least-squares fit, and then, from it, the best robust one."""
-    layout, initial = tile.layout, guidance.initial
-    given = jnp.zeros((layout.size, tile.lanes), layout.dtype) if initial is None else initial
-    warm = jnp.isfinite(given[: layout.dimension]).all(0) & (initial is not None)
+    structure, initial = system.structure, guidance.initial
+    given = jnp.zeros((structure.size, system.lanes), structure.dtype) if initial is None else initial
+    warm = jnp.isfinite(given[: structure.dimension]).all(0) & (initial is not None)
     settle = ~warm | guidance.partial | ~jnp.isfinite(given).all(0)
     given = jnp.where(jnp.isfinite(given), given, 0)
     if not guidance.cold and guidance.loss is None:
-        no_bar = jnp.full(tile.lanes, jnp.inf, layout.dtype)
+        no_bar = jnp.full(system.lanes, jnp.inf, structure.dtype)
         best, unfinished = descend(
-            tile, given, None, active=active, settle=settle, bar=no_bar, max_steps=guidance.max_steps, spare=spare
+            system, given, None, active=active, settle=settle, bar=no_bar, max_steps=guidance.max_steps, spare=spare
         )
         return Tally.of(best)._replace(unfinished=unfinished)
 
-    plan = starts.prepare(tile, guidance.within, active & ~warm) if guidance.cold else None
-    dof = tile.spare_rows()
+    plan = starts.prepare(system, guidance.within, active & ~warm) if guidance.cold else None
+    dof = system.spare_rows()
 
     def start(index: Array, best: Found, wanted: Mask) -> tuple[Unknowns, Mask]:
         if plan is None:
             return given, settle
-        position = plan.position(index, best.x[: layout.dimension], wanted & ~warm)
-        return jnp.where(warm, given, jnp.concatenate([position, jnp.zeros_like(given[layout.dimension :])])), settle
+        position = plan.position(index, best.x[: structure.dimension], wanted & ~warm)
+        return jnp.where(warm, given, jnp.concatenate([position, jnp.zeros_like(given[structure.dimension :])])), settle
 
     def budget(best: Found, faulty: bool = False) -> Int[Array, " lanes"]:
         if plan is None:
             return jnp.ones_like(dof)
         bar = _bar(guidance, best)
         # Any good fit is near a root, so a gross misfit there is the data's. Only a robust loss can do better.
-        poor = (bar - RIVAL_MARGIN > chi2_limit(layout, dof)) & (faulty | ~plan.roots.usable | ~_gross(bar))
+        poor = (bar - RIVAL_MARGIN > chi2_limit(structure, dof)) & (faulty | ~plan.roots.usable | ~_gross(bar))
         return jnp.where(warm | (dof < 0), 1, plan.budget(bar, poor))  # No other start mends a lack of rows.
 
     if (loss := guidance.loss) is None:
-        return _explore(tile, guidance, None, start, budget, active, spare)
+        return _explore(system, guidance, None, start, budget, active, spare)
 
     def stage(plain: Tally, robust: Bool[Array, ""]) -> tuple[Tally, None]:
         """Both stages are turns of one loop, so that Gauss-Newton is compiled once."""
         # An outlier can drag or flip the least-squares fix out of the robust fix's basin. Then search again.
-        poor = ~(plain.best.normal.chi2 <= chi2_limit(layout, dof))
+        poor = ~(plain.best.normal.chi2 <= chi2_limit(structure, dof))
         fresh = jnp.where(warm, 1, jnp.where(poor, budget(plain.best, faulty=True) - 1, 0))
 
         def restart(index: Array, best: Found, wanted: Mask) -> tuple[Unknowns, Mask]:
@@ -105,7 +98,7 @@ def search(tile: Tile, guidance: Guidance, active: Mask, spare: Int[Array, ""]) 
             return jnp.where(seeded, jnp.where(index == 0, plain.best.x, plain.rival), x), settle & ~seeded
 
         tally = _explore(
-            tile,
+            system,
             guidance,
             Switched(loss, robust),
             restart,
@@ -116,7 +109,7 @@ def search(tile: Tile, guidance: Guidance, active: Mask, spare: Int[Array, ""]) 
         rival_cost = jnp.where(warm, jnp.inf, tally.rival_cost)
         return tally._replace(rival_cost=rival_cost, unfinished=plain.unfinished | tally.unfinished), None
 
-    return jax.lax.scan(stage, Tally.of(Found.none(tile)), jnp.array([False, True]))[0]
+    return jax.lax.scan(stage, Tally.of(Found.none(system)), jnp.array([False, True]))[0]
 
 
 def _gross(bar: Scalar) -> Mask:
@@ -129,7 +122,7 @@ def _bar(guidance: Guidance, best: Found) -> Scalar:
 
 
 def _explore(
-    tile: Tile,
+    system: System,
     guidance: Guidance,
     loss: Switched | None,
     start: Callable[[Array, Found, Mask], tuple[Unknowns, Mask]],
@@ -141,7 +134,7 @@ def _explore(
         index, wanted, tally = carry
         x, settle = start(index, tally.best, wanted)
         found, unfinished = descend(
-            tile,
+            system,
             x,
             loss,
             active=wanted & jnp.isfinite(x).all(0),
@@ -156,11 +149,11 @@ def _explore(
         few = count(wanted | unfinished) <= spare
         return index + 1, wanted & ~few, tally._replace(unfinished=unfinished | (wanted & few))
 
-    tally = Tally.of(Found.none(tile))
+    tally = Tally.of(Found.none(system))
     return jax.lax.while_loop(lambda carry: carry[1].any(), attempt, (jnp.int32(0), active, tally))[2]
 
 
-def _enter(within: Box | None, tally: Tally, found: Found) -> Tally:
+def _enter(within: Region | None, tally: Tally, found: Found) -> Tally:
     """Rank a new candidate: one inside the box beats one outside, and then the lower cost wins."""
     old, new_cost = tally.best, found.normal.cost
     valid = ~found.dropped & jnp.isfinite(new_cost)

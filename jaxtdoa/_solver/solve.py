@@ -11,14 +11,14 @@ import numpy as np
 
 from .._arrays import Numbers, expect, floats_in_place
 from .._batch import Operand, jit_anywhere, per_target
+from .._equations.operands import operand, pack, pack_state
 from .._problem.custom import Custom
 from .._problem.kinds import whole_number
 from .._problem.losses import Loss
 from .._problem.model import Model, expect_model
 from .._problem.state import State
+from .estimate import Options, Request, fix_tile, replay_tile
 from .fix import Fix
-from .kernel import Options, Request, fix_tile, replay_tile
-from .problem import operand, pack, pack_state
 
 MAX_STEPS = 100
 LARGEST_COUNT = np.iinfo(np.int32).max
@@ -66,16 +66,18 @@ def _solve(
     model: Model, arrays: list[Any], initial: State | None, box: list[Any] | None, loss: Loss | None, options: Options
 ) -> Fix:
     problem = pack(model, arrays)
-    layout = problem.layout
+    structure = problem.structure
     for index, (kind, array) in enumerate(zip(model.kinds, arrays)):
         reason = f"it holds each {type(kind).__name__}, and Stations.position has shape {model.stations.position.shape}"
-        expect(f"observed[{index}]", array.shape, (layout.observations(index),), reason)
+        expect(f"observed[{index}]", array.shape, (structure.observations(index),), reason)
     for index, corner in enumerate(box or ()):
-        expect(f"within[{index}]", corner.shape, (layout.dimension,), f"the stations have {layout.dimension} axes")
+        expect(
+            f"within[{index}]", corner.shape, (structure.dimension,), f"the stations have {structure.dimension} axes"
+        )
     request = Request(
         problem,
         [Operand(f"observed[{index}]", array, 1) for index, array in enumerate(arrays)],
-        None if initial is None else pack_state(layout, "initial", initial),
+        None if initial is None else pack_state(structure, "initial", initial),
         None if box is None else tuple(Operand(f"within[{index}]", corner, 1) for index, corner in enumerate(box)),
         jax.tree.map(lambda scale: operand("loss.scale", scale, 0), loss),
         options,

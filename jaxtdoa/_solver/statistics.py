@@ -5,15 +5,15 @@ import numpy as np
 from jaxtyping import Array, Int
 from scipy.special import chdtri
 
+from .._equations.structure import Structure
 from .._problem.vector import Scalar
-from .layout import Layout
 
 FALSE_ALARMS = 1e-3  # The share of sound fits that are called poor.
 GROSS_CHI2 = 1e4  # An error of 100 sigma: no longer noise that was underrated, but a fault.
 
 
-def chi2_limit(layout: Layout, dof: Int[Array, " lanes"]) -> Scalar:
+def chi2_limit(structure: Structure, dof: Int[Array, " lanes"]) -> Scalar:
     """The 99.9% point of chi2. A fit with no degree of freedom gets that of one: it should leave no residual at all."""
-    most = sum(layout.row_counts) + layout.public
+    most = sum(structure.row_counts) + structure.public
     table = chdtri(np.maximum(np.arange(most + 1), 1), FALSE_ALARMS)
-    return jnp.asarray(table, layout.dtype).at[jnp.maximum(dof, 0)].get(mode="clip")
+    return jnp.asarray(table, structure.dtype).at[jnp.maximum(dof, 0)].get(mode="clip")

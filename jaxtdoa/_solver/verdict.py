@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from .._equations.linalg import Mask, across, largest_column
+from .._equations.normal import Inverse, scales
+from .._equations.operands import Unknowns
+from .._equations.rows import Site, map_sites, predicted, wrapped
+from .._equations.system import System
+from .._problem.region import Region, inside
 from .._problem.vector import Scalar, total
 from .fix import Status
 from .gauss_newton import rounding
-from .linalg import Mask, across, largest_column
-from .normal import Inverse, scales
-from .problem import Unknowns
-from .rows import Site, map_sites, predicted, wrapped
-from .search import RIVAL_MARGIN, Tally, inside
-from .starts import Box
+from .search import RIVAL_MARGIN, Tally
 from .statistics import chi2_limit
-from .tile import Tile
 
 # A number is stored to within half of epsilon times its size. Past this many sigmas, that would show in the fix.
 COARSEST_ROUNDING = 0.5
@@ -35,31 +35,33 @@ class Verdict(NamedTuple):
     """NaN unless it is a close one."""
 
 
-def too_coarse(tile: Tile) -> Mask:
+def too_coarse(system: System) -> Mask:
     """Whether the observations' own rounding rivals their noise."""
-    largest = [across(jnp.maximum, jnp.abs(value) * weight) for value, weight in zip(tile.observed, tile.weight)]
-    return jnp.stack(largest).max(0) * tile.layout.resolution > COARSEST_ROUNDING
+    largest = [across(jnp.maximum, jnp.abs(value) * weight) for value, weight in zip(system.observed, system.weight)]
+    return jnp.stack(largest).max(0) * system.structure.resolution > COARSEST_ROUNDING
 
 
-def judge(tile: Tile, tally: Tally, inverse: Inverse, within: Box | None, refused: Mask) -> Verdict:
+def judge(system: System, tally: Tally, inverse: Inverse, within: Region | None, refused: Mask) -> Verdict:
     """`refused` marks the lanes that were never solved."""
-    layout, best, count = tile.layout, tally.best, tile.rows_used()
+    structure, best, count = system.structure, tally.best, system.rows_used()
     dof = count - inverse.rank
     rivalled = tally.rival_cost < best.normal.cost + RIVAL_MARGIN
-    coarse = rounding(tile, best.x, best.normal) * layout.resolution**2 > (2 * COARSEST_ROUNDING) ** 2
-    if layout.resolution == jnp.finfo(jnp.float64).eps:  # On a station, a rate's slope is unbounded in any float type.
+    coarse = rounding(system, best.x, best.normal) * structure.resolution**2 > (2 * COARSEST_ROUNDING) ** 2
+    if (
+        structure.resolution == jnp.finfo(jnp.float64).eps
+    ):  # On a station, a rate's slope is unbounded in any float type.
         coarse &= ~inverse.singular
     faults = {
-        Status.BAD_INPUT: tile.bad,
-        Status.TOO_FEW: count - jnp.where(refused, 0, inverse.other_rank) < layout.dimension,
+        Status.BAD_INPUT: system.bad,
+        Status.TOO_FEW: count - jnp.where(refused, 0, inverse.other_rank) < structure.dimension,
         Status.LOW_PRECISION: refused | coarse,
-        Status.DEGENERATE: inverse.singular | (best.converged & _on_fold(tile, tally, inverse)),
+        Status.DEGENERATE: inverse.singular | (best.converged & _on_fold(system, tally, inverse)),
         Status.NOT_CONVERGED: ~best.converged,
         Status.OUTSIDE: ~inside(within, best.x),
-        Status.POOR_FIT: ~(best.normal.chi2 <= chi2_limit(layout, dof)),
+        Status.POOR_FIT: ~(best.normal.chi2 <= chi2_limit(structure, dof)),
         Status.AMBIGUOUS: rivalled,
     }
-    status = jnp.zeros(tile.lanes, jnp.int32)
+    status = jnp.zeros(system.lanes, jnp.int32)
     for fault, applies in reversed(faults.items()):
         status = jnp.where(applies, int(fault), status)
     return Verdict(status, jnp.where(has_values(status), dof, 0), jnp.where(rivalled, tally.rival, jnp.nan))
@@ -69,10 +71,10 @@ def has_values(status: Int[Array, " lanes"]) -> Mask:
     return (status == int(Status.OK)) | (status >= int(Status.DEGENERATE))
 
 
-def _on_fold(tile: Tile, tally: Tally, inverse: Inverse) -> Mask:
-    layout, problem, x = tile.layout, tile.problem, tally.best.x
-    column, variance = largest_column(inverse.covariance, layout.dimension)
-    suspect = ~inverse.singular & (variance * scales(layout, tally.best.normal)[0] > WELL_CONDITIONED)
+def _on_fold(system: System, tally: Tally, inverse: Inverse) -> Mask:
+    structure, problem, x = system.structure, system.problem, tally.best.x
+    column, variance = largest_column(inverse.covariance, structure.dimension)
+    suspect = ~inverse.singular & (variance * scales(structure, tally.best.normal)[0] > WELL_CONDITIONED)
 
     def probe() -> Mask:
         step = column * (PROBE / jnp.sqrt(jnp.where(suspect, variance, 1)))
@@ -85,10 +87,12 @@ def _on_fold(tile: Tile, tally: Tally, inverse: Inverse) -> Mask:
 
             return {index: along(index, weight) for index, weight in site.weight.items()}
 
-        pairs = [(change[:, 0], change[:, 1]) for change in map_sites(tile, changes)]
+        pairs = [(change[:, 0], change[:, 1]) for change in map_sites(system, changes)]
         growth = total(across(jnp.add, (forth + back) / 2 * (forth - back)) for back, forth in pairs)
         information = total(across(jnp.add, ((forth + back) / 2) ** 2) for back, forth in pairs)
-        noise = (tile.magnitude() + rounding(tile, x, tally.best.normal)) * float(jnp.finfo(layout.dtype).eps) ** 2
+        noise = (system.magnitude() + rounding(system, x, tally.best.normal)) * float(
+            jnp.finfo(structure.dtype).eps
+        ) ** 2
         return suspect & (jnp.abs(growth) > FOLD * PROBE * jnp.maximum(information, PROBE**2) + 4 * noise)
 
     return lax.cond(suspect.any(), probe, lambda: suspect)

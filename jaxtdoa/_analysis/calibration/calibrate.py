@@ -11,9 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..._arrays import Numbers, common_batch, expect, floats
+from ..._equations.operands import pack, pack_state
 from ..._problem.model import Model
 from ..._problem.state import State
-from ..._solver.problem import pack, pack_state
 from ..arguments import at_least_one, is_traced, require, station_mask, without_gradient
 from .illusion import illusory_directions
 from .iterate import Data, Search, search
@@ -65,13 +65,13 @@ def _data(model: Model, observed: Any, known: Any, positions: Any, fixed: Any, n
             raise TypeError(f"{name} says whether to fit them, so it must be True or False, not {flag!r}")
     arrays = [floats(f"observed[{index}]", array) for index, array in enumerate(observed)]
     problem = pack(model, arrays)
-    layout, stations, kinds = problem.layout, model.stations, len(model.kinds)
+    structure, stations, kinds = problem.structure, model.stations, len(model.kinds)
     require(len(arrays) == kinds, f"observed has {len(arrays)} arrays, but needs {kinds}: one for each kind")
-    operands = jax.tree.leaves((problem, None if known is None else pack_state(layout, "known", known)))
+    operands = jax.tree.leaves((problem, None if known is None else pack_state(structure, "known", known)))
     shapes = {operand.name: (operand.array.shape, operand.rank) for operand in operands}
     reason = f"Stations.position has shape {stations.position.shape}"
     for index, array in enumerate(arrays):
-        expect(f"observed[{index}]", array.shape, (layout.observations(index),), reason)
+        expect(f"observed[{index}]", array.shape, (structure.observations(index),), reason)
         shapes[f"observed[{index}]"] = (array.shape, 1)
     batch = common_batch(shapes)
     require(0 not in batch, f"observed holds no target: the batch has shape {batch}")
@@ -82,17 +82,17 @@ def _data(model: Model, observed: Any, known: Any, positions: Any, fixed: Any, n
     require(shared or not positions, f"positions needs the same stations for all targets, but {reason}")
     require(positions or fixed is None, "fixed holds stations' positions, so it needs positions=True")
     require(not noise or model.covariance is None, "noise fits the sigmas, which Model.covariance replaces")
-    parameters = Parameters(model, station_mask("fixed", fixed, layout.stations), layout, positions, noise)
+    parameters = Parameters(model, station_mask("fixed", fixed, structure.stations), structure, positions, noise)
     hint = "For differences, use a Range with a bias, and give the reference station a range of zero"
     require(bool(parameters.ranges) or positions or noise, f"model has no Range, so no offset to fit. {hint}")
 
-    states = flatten(layout, known, batch, jnp.nan)
-    placed = jnp.isfinite(states[..., : layout.dimension]).all(-1, keepdims=True)
+    states = flatten(structure, known, batch, jnp.nan)
+    placed = jnp.isfinite(states[..., : structure.dimension]).all(-1, keepdims=True)
     states = jnp.where(placed & jnp.isfinite(states), states, jnp.nan)
     # Only a target with no survey needs `solve`, which takes long to compile. Under `jit`, any might be one.
     unsurveyed = known is None or is_traced(known.position) or not np.isfinite(known.position).all()
     return Data(
-        parameters, [array.astype(layout.dtype) for array in arrays], states, within, known is not None, unsurveyed
+        parameters, [array.astype(structure.dtype) for array in arrays], states, within, known is not None, unsurveyed
     )
 
 

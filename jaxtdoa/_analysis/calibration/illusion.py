@@ -36,7 +36,7 @@ def _scattered(data: Data, search: Search) -> Float[Array, "moves *targets unkno
     survey, moves = search.survey, []
     used = survey.sound & search.kept
     rest = survey.covariance * survey.chi2.sum(where=used) / jnp.maximum(survey.dof.sum(where=used), 1)
-    for axis in range(data.parameters.layout.dimension):
+    for axis in range(data.parameters.structure.dimension):
         variance = rest[:, axis, axis, None]
         column = jnp.where(variance > 0, rest[:, axis] / jnp.sqrt(variance), 0)
         rest -= column[:, :, None] * column[:, None]

@@ -78,7 +78,7 @@ class Data(eqx.Module):
             return jnp.where(free[..., :1], x, terms.estimate), terms
 
         # A surveyed target's bias, velocity and drift are linear, so one pass finds them and the next stands on them.
-        passes = 2 if self.surveyed and parameters.layout.public > parameters.layout.dimension else 1
+        passes = 2 if self.surveyed and parameters.structure.public > parameters.structure.dimension else 1
         terms = jax.lax.scan(refine, jnp.nan_to_num(x), length=passes)[1]
         terms = jax.tree.map(lambda leaf: leaf[-1].reshape(found.size, *leaf.shape[1 + found.ndim :]), terms)
         sound = terms.sound & found.ravel() & jnp.isfinite(terms.chi2)
@@ -97,7 +97,9 @@ _model_at = eqx.filter_jit(Parameters.model_at)
 @eqx.filter_jit
 def _merge(data: Data, state: Any, status: Array) -> Unknowns:
     usable = jnp.isin(status, jnp.array([int(value) for value in USABLE], status.dtype))
-    x = jnp.where(usable[..., None], jnp.nan_to_num(flatten(data.parameters.layout, state, status.shape, 0)), jnp.nan)
+    x = jnp.where(
+        usable[..., None], jnp.nan_to_num(flatten(data.parameters.structure, state, status.shape, 0)), jnp.nan
+    )
     return jnp.where(jnp.isnan(data.known[..., :1]), jnp.broadcast_to(x, data.known.shape), jnp.nan_to_num(data.known))
 
 

@@ -13,10 +13,10 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
+from ..._equations.linalg import rank_tolerance
+from ..._equations.structure import Structure
 from ..._problem.model import Model
 from ..._problem.state import State
-from ..._solver.layout import Layout
-from ..._solver.linalg import rank_tolerance
 from ..forward import jacobian, predict
 from .parameters import Parameters, Point
 
@@ -47,21 +47,21 @@ class Terms(NamedTuple):
     covariance: Float[Array, "*targets unknowns unknowns"]
 
 
-def flatten(layout: Layout, state: State | None, batch: tuple[int, ...], absent: float) -> Unknowns:
+def flatten(structure: Structure, state: State | None, batch: tuple[int, ...], absent: float) -> Unknowns:
     """A state as the columns of A, with `absent` for a part that it lacks."""
     columns = []
-    for part, places in layout.parts.items():
+    for part, places in structure.parts.items():
         value = None if state is None or not places else getattr(state, part)
-        if value is not None and (part == "drift" or (part == "bias" and layout.groups is None)):
+        if value is not None and (part == "drift" or (part == "bias" and structure.groups is None)):
             value = value[..., None]
-        columns.append(jnp.full((*batch, len(places)), absent if value is None else value, layout.dtype))
+        columns.append(jnp.full((*batch, len(places)), absent if value is None else value, structure.dtype))
     return jnp.concatenate(columns, axis=-1)
 
 
-def _state(layout: Layout, x: Unknowns) -> State:
-    position, bias, velocity, drift = (x[..., c.start : c.stop] if c else None for c in layout.parts.values())
+def _state(structure: Structure, x: Unknowns) -> State:
+    position, bias, velocity, drift = (x[..., c.start : c.stop] if c else None for c in structure.parts.values())
     assert position is not None
-    bias = bias if bias is None or layout.groups is not None else bias[..., 0]
+    bias = bias if bias is None or structure.groups is not None else bias[..., 0]
     return State(position, velocity, bias, None if drift is None else drift[..., 0])
 
 
@@ -69,24 +69,26 @@ def linearise(
     parameters: Parameters, point: Point, observed: Sequence[Array], x: Unknowns, free: Bool[Array, "*targets unknowns"]
 ) -> Terms:
     """The terms at `x`, of which the `free` unknowns are eliminated."""
-    layout, model = parameters.layout, parameters.model_at(point)
-    state, batch = _state(layout, x), x.shape[:-1]
-    residual = _residual(layout, observed, predict(model, state))
-    a = jacobian(model, state).astype(layout.dtype)
+    structure, model = parameters.structure, parameters.model_at(point)
+    state, batch = _state(structure, x), x.shape[:-1]
+    residual = _residual(structure, observed, predict(model, state))
+    a = jacobian(model, state).astype(structure.dtype)
     sources = _sources(parameters, model, batch)
-    covariance = sources @ sources.mT if model.covariance is None else model.covariance.astype(layout.dtype)
+    covariance = sources @ sources.mT if model.covariance is None else model.covariance.astype(structure.dtype)
     covariance = jnp.broadcast_to(covariance, (*residual.shape, residual.shape[-1]))
     present = ~jnp.isnan(residual)
 
     def kept(rows: Array) -> Array:
         return jnp.where(present[..., None] & jnp.isfinite(rows), rows, 0)
 
-    b = [jnp.broadcast_to(_offset_slopes(parameters), (*residual.shape, len(parameters.ranges) * layout.stations))]
+    b = [jnp.broadcast_to(_offset_slopes(parameters), (*residual.shape, len(parameters.ranges) * structure.stations))]
     if parameters.positions:
-        b.append(kept(_station_slopes(layout, model, state)))
+        b.append(kept(_station_slopes(structure, model, state)))
     elif (spread := model.stations.position_sigma) is not None:
-        spread = jnp.broadcast_to(spread.astype(layout.dtype), (*batch, layout.stations))
-        errors = kept(_station_slopes(layout, model, state) * jnp.repeat(spread, layout.dimension, -1)[..., None, :])
+        spread = jnp.broadcast_to(spread.astype(structure.dtype), (*batch, structure.stations))
+        errors = kept(
+            _station_slopes(structure, model, state) * jnp.repeat(spread, structure.dimension, -1)[..., None, :]
+        )
         covariance += errors @ errors.mT
     # A measurement with an infinite sigma is as good as missing.
     present &= (_diagonal(covariance) != jnp.inf) & ~jnp.isinf(sources).any(-1)
@@ -97,9 +99,9 @@ def linearise(
 
     a, b = jnp.where(free[..., None, :], kept(a), 0), kept(jnp.concatenate(b, axis=-1))
     residual = kept(residual[..., None])
-    gap, belief = _prior(layout, model, x, free)
+    gap, belief = _prior(structure, model, x, free)
     normal = a.mT @ weight @ a + belief
-    inverse, rank = _inverse(normal, jnp.stack(layout.pooled(jnp.unstack(_diagonal(normal), axis=-1)), axis=-1))
+    inverse, rank = _inverse(normal, jnp.stack(structure.pooled(jnp.unstack(_diagonal(normal), axis=-1)), axis=-1))
     gain = inverse @ a.mT @ weight
     move, absorbed = gain @ residual + inverse @ belief @ gap, gain @ b
     residual, gap = residual - a @ move, gap - move
@@ -114,7 +116,7 @@ def linearise(
         projector=weight - weight @ a @ gain,
         weighted=weighted[..., 0],
         chi2=(residual.mT @ weighted + gap.mT @ belief @ gap)[..., 0, 0],
-        dof=(count + (_diagonal(belief) > 0).sum(-1) - rank).astype(layout.dtype),
+        dof=(count + (_diagonal(belief) > 0).sum(-1) - rank).astype(structure.dtype),
         sound=sound & (count > 0),
         estimate=x + move[..., 0],
         covariance=inverse,
@@ -144,42 +146,48 @@ def _inverse(matrix: Array, sizes: Array) -> tuple[Array, Array]:
     return inverse, counts.sum(0)
 
 
-def _residual(layout: Layout, observed: Sequence[Array], predicted: Sequence[Array]) -> Array:
+def _residual(structure: Structure, observed: Sequence[Array], predicted: Sequence[Array]) -> Array:
     residuals = []
-    for channel, seen, expected in zip(layout.channels, observed, predicted):
+    for channel, seen, expected in zip(structure.channels, observed, predicted):
         gap = jnp.broadcast_to(seen, expected.shape) - expected
         residuals.append(gap if channel.period is None else gap - channel.period * jnp.round(gap / channel.period))
     return jnp.concatenate(residuals, axis=-1)
 
 
 def _sources(parameters: Parameters, model: Model, batch: tuple[int, ...]) -> Array:
-    layout, blocks, sigmas = parameters.layout, [], []
+    structure, blocks, sigmas = parameters.structure, [], []
     for index, (kind, rows) in enumerate(zip(model.kinds, parameters.rows)):
-        block, reference = np.eye(rows, dtype=layout.dtype), layout.reference(index)
+        block, reference = np.eye(rows, dtype=structure.dtype), structure.reference(index)
         blocks.append(block if reference is None else np.delete(block - block[reference], reference, axis=0))
-        sigmas.append(jnp.full((*batch, rows), kind.sigma if model.covariance is None else 1, layout.dtype))
+        sigmas.append(jnp.full((*batch, rows), kind.sigma if model.covariance is None else 1, structure.dtype))
     sigma = jnp.concatenate(sigmas, axis=-1)[..., None, :]
     pattern = jax.lax.broadcast_to_rank(block_diag(*blocks), sigma.ndim)
     return jnp.where(pattern != 0, pattern * jnp.where(sigma > 0, sigma, jnp.nan), 0)
 
 
 def _offset_slopes(parameters: Parameters) -> np.ndarray:
-    layout = parameters.layout
-    kind_of = np.repeat(range(len(layout.channels)), [layout.observations(i) for i in range(len(layout.channels))])
-    return np.eye(len(kind_of), dtype=layout.dtype)[:, np.isin(kind_of, parameters.ranges)]
+    structure = parameters.structure
+    kind_of = np.repeat(
+        range(len(structure.channels)), [structure.observations(i) for i in range(len(structure.channels))]
+    )
+    return np.eye(len(kind_of), dtype=structure.dtype)[:, np.isin(kind_of, parameters.ranges)]
 
 
-def _station_slopes(layout: Layout, model: Model, state: State) -> Float[Array, "*targets observations coordinates"]:
-    position = model.stations.position.astype(layout.dtype)
+def _station_slopes(
+    structure: Structure, model: Model, state: State
+) -> Float[Array, "*targets observations coordinates"]:
+    position = model.stations.position.astype(structure.dtype)
 
     def moved(nudge: Array) -> Array:
         there = position + jnp.broadcast_to(nudge.reshape(position.shape[-2:]), position.shape)
         return jnp.concatenate(predict(eqx.tree_at(lambda model: model.stations.position, model, there), state), -1)
 
-    return jax.jacfwd(moved)(jnp.zeros(layout.stations * layout.dimension, layout.dtype))
+    return jax.jacfwd(moved)(jnp.zeros(structure.stations * structure.dimension, structure.dtype))
 
 
-def _prior(layout: Layout, model: Model, x: Unknowns, free: Bool[Array, "*targets unknowns"]) -> tuple[Array, Array]:
+def _prior(
+    structure: Structure, model: Model, x: Unknowns, free: Bool[Array, "*targets unknowns"]
+) -> tuple[Array, Array]:
     """How far the prior's mean lies from `x`, as a column, and its information on the free unknowns."""
     batch, size, prior = x.shape[:-1], x.shape[-1], model.prior
     matrix = jnp.zeros((*batch, size, size), x.dtype)
@@ -187,11 +195,11 @@ def _prior(layout: Layout, model: Model, x: Unknowns, free: Bool[Array, "*target
         return matrix[..., :1], matrix
     if prior.covariance is None:
         places = np.arange(size)
-        matrix = matrix.at[..., places, places].set(flatten(layout, prior.sigma, batch, jnp.nan) ** 2)
+        matrix = matrix.at[..., places, places].set(flatten(structure, prior.sigma, batch, jnp.nan) ** 2)
     else:
         span = prior.covariance.shape[-1]
         matrix = matrix.at[..., :span, :span].set(jnp.full((*batch, span, span), prior.covariance, x.dtype))
-    gap = flatten(layout, prior.mean, batch, 0.0) - x
+    gap = flatten(structure, prior.mean, batch, 0.0) - x
     speaks = free & jnp.isfinite(gap) & jnp.isfinite(_diagonal(matrix))
     matrix = jnp.where(speaks[..., None] & speaks[..., None, :], matrix, 0)
     return jnp.where(speaks, gap, 0)[..., None], _inverse(matrix, _diagonal(matrix))[0]

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._equations.structure import Structure
 from ..._problem.kinds import Range
 from ..._problem.model import Model
-from ..._solver.layout import Layout
 
 Shift = Float[Array, " shifts"]
 """Metres to add: to each `Range`'s offsets, then to each station's position."""
@@ -27,7 +27,7 @@ class Parameters(eqx.Module):
     model: Model
     """As given."""
     fixed: Bool[Array, " stations"]
-    layout: Layout
+    structure: Structure
     positions: bool
     noise: bool
 
@@ -39,19 +39,19 @@ class Parameters(eqx.Module):
     @property
     def rows(self) -> list[int]:
         """How many sigmas each kind has."""
-        return list(self.layout.row_counts)
+        return list(self.structure.row_counts)
 
     def split(self, shift: Shift) -> tuple[dict[int, Array], Float[Array, "stations axes"] | None]:
         """The offsets by kind, and the positions."""
-        count = self.layout.stations
+        count = self.structure.stations
         offsets = {index: shift[place * count : (place + 1) * count] for place, index in enumerate(self.ranges)}
         return offsets, shift[len(offsets) * count :].reshape(count, -1) if self.positions else None
 
     def join(self, offsets: Array | float, positions: Array | float) -> Shift:
         """The same offsets for each kind, and the positions, as one vector."""
-        count, dtype = self.layout.stations, self.layout.dtype
+        count, dtype = self.structure.stations, self.structure.dtype
         parts = [jnp.full(count, offsets, dtype)] * len(self.ranges)
-        parts += [jnp.full((count, self.layout.dimension), positions, dtype).ravel()] * self.positions
+        parts += [jnp.full((count, self.structure.dimension), positions, dtype).ravel()] * self.positions
         return jnp.concatenate([jnp.zeros(0, dtype), *parts])
 
     def by_kind(self, gain: Gain) -> list[Array]:
@@ -66,11 +66,11 @@ class Parameters(eqx.Module):
     @eqx.filter_jit
     def start(self, observed: Sequence[Array], known: Float[Array, "*targets unknowns"]) -> Point:
         """No change, except that under a free bias each group's offsets lose their mean. No step brings it back."""
-        shift, dtype, count = self.join(0, 0), self.layout.dtype, self.layout.stations
-        biased = [index for index in self.ranges if self.layout.sees(index, "bias")]
+        shift, dtype, count = self.join(0, 0), self.structure.dtype, self.structure.stations
+        biased = [index for index in self.ranges if self.structure.sees(index, "bias")]
         placed = ~jnp.isnan(self.model.stations.position).any(-1)
-        for group, column in enumerate(self.layout.parts["bias"] if biased else ()):
-            inside = np.array(self.layout.groups or [0] * count) == group
+        for group, column in enumerate(self.structure.parts["bias"] if biased else ()):
+            inside = np.array(self.structure.groups or [0] * count) == group
             offsets, heard = jnp.zeros_like(shift), jnp.zeros_like(shift)
             for index in biased:
                 given = self.model.kinds[index]._offset()

@@ -104,9 +104,14 @@ def report(parameters: Parameters, point: Point, search: Search, illusory: Squar
 
 def _conventions(parameters: Parameters, model: Model, seen: Bool[Array, " shifts"]) -> list[list[Array]]:
     """Each clock group's common offset, and the rigid motions of the stations, over the shifts that are `seen`."""
-    layout = parameters.layout
-    groups, axes = np.array(layout.groups or [0] * layout.stations), np.eye(layout.dimension, dtype=layout.dtype)
-    biased = np.repeat([bool(layout.sees(index, "bias")) for index in parameters.ranges], layout.stations).astype(bool)
+    structure = parameters.structure
+    groups, axes = (
+        np.array(structure.groups or [0] * structure.stations),
+        np.eye(structure.dimension, dtype=structure.dtype),
+    )
+    biased = np.repeat([bool(structure.sees(index, "bias")) for index in parameters.ranges], structure.stations).astype(
+        bool
+    )
     biased = np.pad(biased, (0, len(seen) - len(biased)))
     common = [jnp.where(biased, parameters.join(jnp.asarray(groups == group), 0), 0) for group in set(groups)]
     rigid = []

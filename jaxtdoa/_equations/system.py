@@ -1,4 +1,7 @@
-"""Screening a tile's input. What leaves here is finite: a missing or bad measurement is one with a weight of zero."""
+"""Screening a tile's input into a system of measurement equations.
+
+What leaves here is finite: a missing or bad measurement is one with a weight of zero.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._problem.vector import total
 from .covariances import by_channel, correlate, deviations, isolate, over_rows, whiten_prior
-from .layout import Layout
 from .linalg import Mask, Matrix, Root, across, cholesky, diagonal, reciprocal
-from .problem import Problem, Tree, Unknowns
+from .operands import Problem, Tree, Unknowns
+from .structure import Structure
 
 PerRow = tuple[Float[Array, "rows lanes"], ...]
 """One array for each channel."""
@@ -19,7 +22,7 @@ PerRow = tuple[Float[Array, "rows lanes"], ...]
 STAND_IN = 1234.5678  # Where a missing station is put: anywhere that a target is not likely to be exactly.
 
 
-class Tile(NamedTuple):
+class System(NamedTuple):
     problem: Problem
     observed: PerRow
     """Less their offsets."""
@@ -34,8 +37,8 @@ class Tile(NamedTuple):
     bad: Mask
 
     @property
-    def layout(self) -> Layout:
-        return self.problem.layout
+    def structure(self) -> Structure:
+        return self.problem.structure
 
     @property
     def lanes(self) -> int:
@@ -51,27 +54,27 @@ class Tile(NamedTuple):
 
     def rows_using(self, part: str) -> Int[Array, " lanes"]:
         counts = (
-            _count(weight > 0) for weight, channel in zip(self.weight, self.layout.channels) if part in channel.uses
+            _count(weight > 0) for weight, channel in zip(self.weight, self.structure.channels) if part in channel.uses
         )
         return sum(counts, jnp.zeros(self.lanes, jnp.int32))
 
     def lacks_rates(self) -> Mask:
         """Whether the rows that bear on the velocity are too few to fix it."""
-        return self.rows_using("velocity") < self.layout.motion
+        return self.rows_using("velocity") < self.structure.motion
 
     def spare_rows(self) -> Int[Array, " lanes"]:
         """The degrees of freedom that a count promises, before any geometry is known. It errs upwards."""
-        layout = self.layout
-        taken = jnp.minimum(self.rows_using("velocity"), layout.motion) + jnp.minimum(self.rows_using("bias"), 1)
-        for index in layout.hidden:
-            if "velocity" not in layout.channels[index].uses:
+        structure = self.structure
+        taken = jnp.minimum(self.rows_using("velocity"), structure.motion) + jnp.minimum(self.rows_using("bias"), 1)
+        for index in structure.hidden:
+            if "velocity" not in structure.channels[index].uses:
                 taken += jnp.minimum(_count(self.weight[index] > 0), 1)
-        return self.rows_used() - taken - layout.dimension
+        return self.rows_used() - taken - structure.dimension
 
-    def keeping(self, kept: Sequence[Bool[Array, "rows lanes"]]) -> "Tile":
+    def keeping(self, kept: Sequence[Bool[Array, "rows lanes"]]) -> "System":
         weight = tuple(jnp.where(keep, weight, 0) for keep, weight in zip(kept, self.weight))
-        tile = self._replace(weight=weight)
-        return tile if self.correlation is None else tile._replace(root=cholesky(tile.live_correlation()))
+        system = self._replace(weight=weight)
+        return system if self.correlation is None else system._replace(root=cholesky(system.live_correlation()))
 
     def live_correlation(self) -> Matrix:
         assert self.correlation is not None
@@ -80,34 +83,34 @@ class Tile(NamedTuple):
 
 def place_stations(problem: Problem) -> tuple[Problem, list[Bool[Array, "rows lanes"]]]:
     """The problem with finite stations, and the rows of each channel whose station is known."""
-    layout, position, velocity = problem.layout, problem.position, problem.velocity
+    structure, position, velocity = problem.structure, problem.position, problem.velocity
     placed = _on_all_axes(~jnp.isnan(position))
     moving = placed if velocity is None else placed & _on_all_axes(~jnp.isnan(velocity))
     known = [
         (moving if "velocity" in channel.uses else placed) if channel.per_station else jnp.ones((1, 1), bool)
-        for channel in layout.channels
+        for channel in structure.channels
     ]
     position = jnp.where(placed[:, None], position, STAND_IN)
     velocity = None if velocity is None else jnp.where(jnp.isnan(velocity), 0, velocity)
     return problem._replace(position=position, velocity=velocity), known
 
 
-def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes"]], lanes: int) -> Tile:
-    layout = problem.layout
+def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes"]], lanes: int) -> System:
+    structure = problem.structure
     problem, known = place_stations(problem)
-    values = [_with_reference(layout, index, value) for index, value in enumerate(observed)]
+    values = [_with_reference(structure, index, value) for index, value in enumerate(observed)]
     present = [~jnp.isnan(value) & station for value, station in zip(values, known)]
     covariance, sigmas = None, problem.sigmas
     if problem.covariance is not None:
-        covariance = over_rows(layout, problem.covariance, present)
-        sigmas = by_channel(layout, deviations(covariance))
+        covariance = over_rows(structure, problem.covariance, present)
+        sigmas = by_channel(structure, deviations(covariance))
 
     faults, weight, shifted = [], [], []
     for index, (value, here, sigma, offset) in enumerate(zip(values, present, sigmas, problem.offsets)):
         sound = sigma > 0
         if offset is not None:
             sound &= jnp.isfinite(offset)
-        if layout.channels[index].per_station:
+        if structure.channels[index].per_station:
             sound &= _sound_stations(problem)
         faults.append(across(jnp.logical_or, jnp.isinf(value) | (here & ~sound)))
         live = jnp.isfinite(value) & here & sound
@@ -122,10 +125,10 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
         correlation, root, fault = correlate(covariance, jnp.concatenate(weight))
         faults.append(fault)
     if problem.prior is not None:
-        mean, prior_rows, fault = whiten_prior(layout, problem.prior, lanes)
+        mean, prior_rows, fault = whiten_prior(structure, problem.prior, lanes)
         faults.append(fault)
     bad = jnp.stack([jnp.broadcast_to(fault, lanes) for fault in faults]).any(0)
-    return Tile(problem, shifted, weight, correlation, root, mean, prior_rows, bad)
+    return System(problem, shifted, weight, correlation, root, mean, prior_rows, bad)
 
 
 def choose(mask: Mask, chosen: Tree, otherwise: Tree) -> Tree:
@@ -148,8 +151,8 @@ def _sound_stations(problem: Problem) -> Bool[Array, "stations lanes"]:
     return sound if spread is None else sound & (spread >= 0) & (spread < jnp.inf)
 
 
-def _with_reference(layout: Layout, index: int, values: Array) -> Array:
-    if (reference := layout.reference(index)) is None:
+def _with_reference(structure: Structure, index: int, values: Array) -> Array:
+    if (reference := structure.reference(index)) is None:
         return values
     own = jnp.where(across(jnp.logical_or, ~jnp.isnan(values)), jnp.zeros_like(values[:1]), jnp.nan)
     return jnp.concatenate([values[:reference], own, values[reference:]])

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int
 
 from .._problem.measurements import Station, Target, at_reception
 from .._problem.vector import Scalar, Vector, total
-from .layout import PARTS
-from .problem import Problem, Unknowns
-from .tile import PerRow, Tile
+from .operands import Problem, Unknowns
+from .structure import PARTS
+from .system import PerRow, System
 
 Row = dict[int, Scalar]
 """The entries that are not always zero, by column. The column after the last unknown is the residual."""
@@ -35,30 +35,32 @@ class Site(NamedTuple):
     group: Int[Array, ""] | None = None
 
 
-def _sites(tile: Tile) -> list[Site]:
+def _sites(system: System) -> list[Site]:
     """The stations' sites, stacked, and the site of the kinds that need no station."""
-    problem, layout = tile.problem, tile.layout
+    problem, structure = system.problem, system.structure
 
     def site(per_station: bool) -> Site:
-        chosen = [index for index, channel in enumerate(layout.channels) if channel.per_station == per_station]
-        return Site({index: tile.observed[index] for index in chosen}, {index: tile.weight[index] for index in chosen})
+        chosen = [index for index, channel in enumerate(structure.channels) if channel.per_station == per_station]
+        return Site(
+            {index: system.observed[index] for index in chosen}, {index: system.weight[index] for index in chosen}
+        )
 
     spread = problem.position_sigma
     stations = site(True)._replace(
         position=problem.position,
         velocity=problem.velocity,
-        position_sigma=None if spread is None else jnp.broadcast_to(spread, (layout.stations, spread.shape[-1])),
-        group=None if layout.groups is None else jnp.asarray(layout.groups, jnp.int32),
+        position_sigma=None if spread is None else jnp.broadcast_to(spread, (structure.stations, spread.shape[-1])),
+        group=None if structure.groups is None else jnp.asarray(structure.groups, jnp.int32),
     )
     return [sites for sites in (stations, site(False)) if sites.weight]
 
 
 def scan_blocks(
-    tile: Tile, visit: Callable[[Carry, Site], tuple[Carry, dict[int, Any]]], carry: Carry
+    system: System, visit: Callable[[Carry, Site], tuple[Carry, dict[int, Any]]], carry: Carry
 ) -> tuple[Carry, list[Any]]:
     """Visit the sites a block at a time. What `visit` gives for each channel comes back joined over its rows."""
     results: dict[int, Any] = {}
-    for sites in _sites(tile):
+    for sites in _sites(system):
         count = len(jax.tree.leaves(sites)[0])
         size = max(size for size in range(1, BLOCK + 1) if count % size == 0)
         if size == count:
@@ -71,30 +73,30 @@ def scan_blocks(
     return carry, [results[index] for index in sorted(results)]
 
 
-def map_sites(tile: Tile, function: Callable[[Site], dict[int, Any]]) -> list[Any]:
+def map_sites(system: System, function: Callable[[Site], dict[int, Any]]) -> list[Any]:
     """What `function` gives for each channel, stacked over that channel's rows."""
-    return scan_blocks(tile, lambda _, block: (None, jax.vmap(function)(block)), None)[1]
+    return scan_blocks(system, lambda _, block: (None, jax.vmap(function)(block)), None)[1]
 
 
 def predicted(problem: Problem, site: Site, index: int, x: Point) -> Scalar:
     """A channel's value at one site."""
-    layout = problem.layout
-    zero = jnp.zeros(1, layout.dtype)
-    position, biases, velocity, drift = ([x[column] for column in layout.sees(index, part)] for part in PARTS)
+    structure = problem.structure
+    zero = jnp.zeros(1, structure.dtype)
+    position, biases, velocity, drift = ([x[column] for column in structure.sees(index, part)] for part in PARTS)
     if site.group is not None:
         biases = [jnp.where(site.group == group, bias, 0) for group, bias in enumerate(biases)]
-    rest = [zero] * layout.dimension
+    rest = [zero] * structure.dimension
     target = Target(Vector(position), Vector(velocity or rest), total(biases or [zero]), total(drift or [zero]))
     place, motion = (Vector(rest if part is None else part) for part in (site.position, site.velocity))
-    station = Station(place, motion, layout.frame)
-    if layout.earth_rotation and site.position is not None:
+    station = Station(place, motion, structure.frame)
+    if structure.earth_rotation and site.position is not None:
         station = at_reception(target, station)
-    value = layout.channels[index].function(target, station, *problem.parameters[index])
-    return value + x[layout.hidden[index]] if index in layout.hidden else value
+    value = structure.channels[index].function(target, station, *problem.parameters[index])
+    return value + x[structure.hidden[index]] if index in structure.hidden else value
 
 
 def wrapped(problem: Problem, index: int, difference: Scalar) -> Scalar:
-    period = problem.layout.channels[index].period
+    period = problem.structure.channels[index].period
     return difference if period is None else difference - period * jnp.round(difference / period)
 
 
@@ -117,16 +119,16 @@ def slopes(function: Callable[[list[Scalar]], Scalar], point: Point, columns: Se
 
 def design_row(problem: Problem, site: Site, index: int, x: Point) -> Row:
     """One row of A, eq. (19), with its residual."""
-    layout = problem.layout
-    columns = [column for part in PARTS for column in layout.sees(index, part)]
-    columns += [layout.hidden[index]] if index in layout.hidden else []
+    structure = problem.structure
+    columns = [column for part in PARTS for column in structure.sees(index, part)]
+    columns += [structure.hidden[index]] if index in structure.hidden else []
     row = slopes(lambda x: predicted(problem, site, index, x), x, columns)
-    return row | {layout.size: residual(problem, site, index, x)}
+    return row | {structure.size: residual(problem, site, index, x)}
 
 
 def station_slopes(problem: Problem, site: Site, index: int, x: Point) -> Row:
     """How far a value moves when its station moves by one sigma, by axis."""
-    axes = range(problem.layout.dimension)
+    axes = range(problem.structure.dimension)
     if site.position is None or site.position_sigma is None:
         return {axis: jnp.zeros_like(x[0]) for axis in axes}
     moved: Any = site
@@ -147,8 +149,8 @@ def stacked(row: Row, columns: Sequence[int], lanes: int) -> Float[Array, "colum
 def as_observed(problem: Problem, rows: Sequence[Array], *, differenced: bool = True) -> PerRow:
     """Each channel's rows without the reference's, which by default is taken off the others."""
     results = list(rows)
-    for index in problem.layout.hidden:
-        reference = problem.layout.reference(index) or 0
+    for index in problem.structure.hidden:
+        reference = problem.structure.reference(index) or 0
         before, own, after = jnp.split(rows[index], [reference, reference + 1])
         others = jnp.concatenate([before, after])
         results[index] = others - own if differenced else others

@@ -6,31 +6,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .layout import Layout
 from .linalg import Mask, Matrix, Root, across, cholesky, decorrelate, diagonal, reciprocal
-from .problem import Belief, Unknowns, to_unknowns
+from .operands import PriorOperands, Unknowns, to_unknowns
+from .structure import Structure
 
 ASYMMETRY = 1e-3  # A V whose correlations differ by more across the diagonal was filled in wrongly.
 
 
-def by_channel(layout: Layout, rows: Array) -> list[Array]:
-    return jnp.split(rows, np.cumsum(layout.row_counts[:-1], dtype=int))
+def by_channel(structure: Structure, rows: Array) -> list[Array]:
+    return jnp.split(rows, np.cumsum(structure.row_counts[:-1], dtype=int))
 
 
-def over_rows(layout: Layout, covariance: Matrix, present: Sequence[Array]) -> Matrix:
+def over_rows(structure: Structure, covariance: Matrix, present: Sequence[Array]) -> Matrix:
     """V over observations, as V over rows: a reference gets noise of its own, and adds it to its whole channel.
 
     The hidden offset absorbs that noise, so any amount gives the same fix. One of like size keeps V well conditioned.
     """
     channel_of = np.repeat(range(len(present)), [len(rows) for rows in present])
-    references = [int(np.argmax(channel_of == index)) + (layout.reference(index) or 0) for index in layout.hidden]
+    references = [int(np.argmax(channel_of == index)) + (structure.reference(index) or 0) for index in structure.hidden]
     for row in references:
         for axis in (0, 1):
             before, after = jnp.split(covariance, [row], axis)
             zeros = jnp.zeros_like(jnp.split(covariance, [1], axis)[0])
             covariance = jnp.concatenate([before, zeros, after], axis)
-    sigmas = by_channel(layout, deviations(covariance))
-    for index in layout.hidden:
+    sigmas = by_channel(structure, deviations(covariance))
+    for index in structure.hidden:
         own = across(jnp.maximum, jnp.where(present[index] & jnp.isfinite(sigmas[index]), sigmas[index], 0))
         block = np.outer(channel_of == index, channel_of == index)[..., None]
         covariance = covariance + jnp.where(block, own**2, 0)
@@ -58,10 +58,10 @@ def correlate(covariance: Matrix, weight: Array) -> tuple[Matrix, Root, Mask]:
     return correlation, root, across(jnp.logical_or, lopsided | (root.reciprocals == 0))
 
 
-def whiten_prior(layout: Layout, prior: Belief, lanes: int) -> tuple[Unknowns, Array, Mask]:
-    mean = to_unknowns(layout, prior.mean, lanes)
+def whiten_prior(structure: Structure, prior: PriorOperands, lanes: int) -> tuple[Unknowns, Array, Mask]:
+    mean = to_unknowns(structure, prior.mean, lanes)
     if prior.sigma is not None:
-        sigma = to_unknowns(layout, prior.sigma, lanes, absent=jnp.nan)[: layout.public]
+        sigma = to_unknowns(structure, prior.sigma, lanes, absent=jnp.nan)[: structure.public]
         silent = jnp.isnan(sigma)
     else:
         sigma = deviations(prior.covariance)
@@ -69,7 +69,7 @@ def whiten_prior(layout: Layout, prior: Belief, lanes: int) -> tuple[Unknowns, A
     silent = silent | (sigma == jnp.inf) | jnp.isnan(mean[: len(sigma)])
     sound = (sigma > 0) & jnp.isfinite(mean[: len(sigma)])
     weight = reciprocal(sigma, sound & ~silent)
-    rows = jnp.eye(len(sigma), layout.size, dtype=layout.dtype)[..., None] * weight[:, None]
+    rows = jnp.eye(len(sigma), structure.size, dtype=structure.dtype)[..., None] * weight[:, None]
     fault = across(jnp.logical_or, ~sound & ~silent)
     if prior.covariance is not None:
         _, root, improper = correlate(prior.covariance, weight)

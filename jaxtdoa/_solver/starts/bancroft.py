@@ -11,11 +11,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._problem.measurements import pseudorange
-from .._problem.vector import Scalar, Vector, dot, norm, reciprocal_norm
-from .layout import Layout
-from .linalg import Column, Mask, Matrix, across, invert, largest_column, rank_tolerance, reciprocal, times, trace
-from .tile import Tile
+from ..._equations.linalg import (
+    Column,
+    Mask,
+    Matrix,
+    across,
+    invert,
+    largest_column,
+    rank_tolerance,
+    reciprocal,
+    times,
+    trace,
+)
+from ..._equations.structure import Structure
+from ..._equations.system import System
+from ..._problem.measurements import pseudorange
+from ..._problem.vector import Scalar, Vector, dot, norm, reciprocal_norm
 
 # The form is trusted when the data spread over 10 sigma or more in every direction but the weakest.
 LEAST_INFORMATION = 100.0
@@ -30,8 +41,8 @@ class Roots(NamedTuple):
     """How clearly the second is ruled out, as a chi2 of the linear system."""
 
 
-def ranging_channel(layout: Layout) -> int | None:
-    return next((index for index, channel in enumerate(layout.channels) if channel.function is pseudorange), None)
+def ranging_channel(structure: Structure) -> int | None:
+    return next((index for index, channel in enumerate(structure.channels) if channel.function is pseudorange), None)
 
 
 def weighted_mean(points: Float[Array, "stations size lanes"], weight: Float[Array, "stations lanes"]) -> Column:
@@ -50,10 +61,10 @@ def weakest_direction(scatter: Matrix) -> Column:
     return direction * reciprocal_norm(Vector(direction))
 
 
-def solve_squared(tile: Tile, index: int) -> Roots:
-    layout, stations, ranges = tile.layout, tile.problem.position, tile.observed[index]
-    dimension, biased = layout.dimension, bool(layout.sees(index, "bias")) or index in layout.hidden
-    weight = _largest_group(layout, index, tile.weight[index]) ** 2
+def solve_squared(system: System, index: int) -> Roots:
+    structure, stations, ranges = system.structure, system.problem.position, system.observed[index]
+    dimension, biased = structure.dimension, bool(structure.sees(index, "bias")) or index in structure.hidden
+    weight = _largest_group(structure, index, system.weight[index]) ** 2
     mass = across(jnp.add, weight)
     centre = weighted_mean(stations, weight)
     level = weighted_mean(ranges[:, None], weight)[0] if biased else 0.0
@@ -65,7 +76,7 @@ def solve_squared(tile: Tile, index: int) -> Roots:
         square = weight * (dot(p, p) - rho**2)
         return (sums[0] + (weight * q)[:, None] * q, sums[1] + q * (square / 2), sums[2] - square), None
 
-    zeros = jnp.zeros((dimension + biased,) * 2 + (tile.lanes,), layout.dtype)
+    zeros = jnp.zeros((dimension + biased,) * 2 + (system.lanes,), structure.dtype)
     (matrix, right, interval), _ = lax.scan(add, (zeros, zeros[0], zeros[0, 0]), (stations, ranges, weight))
     size = trace(matrix)
     per_size, per_mass = reciprocal(size, size > 0), reciprocal(mass, mass > 0)
@@ -73,7 +84,7 @@ def solve_squared(tile: Tile, index: int) -> Roots:
 
     # The best solutions, for each value along the weakest direction, lie on the line `origin + t along`.
     weakest = weakest_direction(matrix)
-    tolerance = rank_tolerance(layout.dtype)
+    tolerance = rank_tolerance(structure.dtype)
     inverse = invert(matrix + weakest[:, None] * weakest, jnp.zeros_like(right))
     origin, along = times(inverse, right), times(inverse, weakest)
     stiffness = dot(along, times(matrix, along)) - tolerance
@@ -110,12 +121,14 @@ def _full_rank(inverse: Matrix) -> Mask:
     return jnp.stack([inverse[index, index] > 0 for index in range(len(inverse))]).all(0)
 
 
-def _largest_group(layout: Layout, index: int, weight: Array) -> Array:
+def _largest_group(structure: Structure, index: int, weight: Array) -> Array:
     """The weights of the clock group with the most ranges: the form has room for one bias."""
-    if layout.groups is None or not layout.sees(index, "bias"):
+    if structure.groups is None or not structure.sees(index, "bias"):
         return weight
-    groups = jnp.asarray(layout.groups, jnp.int32)[:, None]
-    counts = [across(jnp.add, jnp.int32((weight > 0) & (groups == group))) for group in range(max(layout.groups) + 1)]
+    groups = jnp.asarray(structure.groups, jnp.int32)[:, None]
+    counts = [
+        across(jnp.add, jnp.int32((weight > 0) & (groups == group))) for group in range(max(structure.groups) + 1)
+    ]
     largest, most = jnp.zeros_like(counts[0]), counts[0]
     for group, count in enumerate(counts):
         largest, most = jnp.where(count > most, group, largest), jnp.maximum(count, most)

@@ -8,14 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._problem import earth
-from .._problem.vector import Scalar, Vector, dot, reciprocal_norm, total
-from .closed_form import Roots, ranging_channel, solve_squared, weakest_direction, weighted_mean
-from .linalg import Mask, across, reciprocal, trace
-from .tile import Tile
-
-Point = Float[Array, "axes lanes"]
-Box = tuple[Point, Point]
+from ..._equations.linalg import Mask, across, reciprocal, trace
+from ..._equations.system import System
+from ..._problem import earth
+from ..._problem.region import Point, Region, moved_inside
+from ..._problem.vector import Scalar, Vector, dot, reciprocal_norm, total
+from .bancroft import Roots, ranging_channel, solve_squared, weakest_direction, weighted_mean
 
 # The starts, in order: the closed form's two roots, the best fit's mirror image, the middle, then a scatter.
 MIRROR, MIDDLE = 2, 3
@@ -27,9 +25,9 @@ RADII = (0.3, 30.0)  # The scatter's nearest and farthest, in multiples of the s
 
 
 class Starts(NamedTuple):
-    tile: Tile
+    system: System
     roots: Roots
-    within: Box | None
+    within: Region | None
 
     def budget(self, bar: Scalar, poor: Mask) -> Int[Array, " lanes"]:
         """How many starts to try, given the cost that a rival must stay under."""
@@ -44,42 +42,43 @@ class Starts(NamedTuple):
         )
 
     def _other(self, index: Int[Array, ""], best: Point) -> Point:
-        tile = self.tile
-        centre, spread, normal = _survey(tile)
-        offset = jnp.asarray(_scatter(tile.layout.dimension), centre.dtype)[index][:, None]
+        system = self.system
+        centre, spread, normal = _survey(system)
+        offset = jnp.asarray(_scatter(system.structure.dimension), centre.dtype)[index][:, None]
         point = centre + spread * offset
-        if tile.layout.frame == "ecef":  # Most targets are near the ground, which satellites' centroid is not.
+        if system.structure.frame == "ecef":  # Most targets are near the ground, which satellites' centroid is not.
             grounded = point * reciprocal_norm(Vector(point)) * earth.EQUATORIAL_RADIUS
             point = jnp.where(index % 2 == MIDDLE % 2, grounded, point)
-        if self.within is not None:  # Reflect before clipping: a side of the box may be a plane of symmetry.
-            point = jnp.clip(2 * jnp.clip(point, *self.within) - point, *self.within)
-        if tile.prior_mean is not None:
-            point = jnp.where(index == MIDDLE, tile.prior_mean[: len(point)], point)
+        point = moved_inside(self.within, point)
+        if system.prior_mean is not None:
+            point = jnp.where(index == MIDDLE, system.prior_mean[: len(point)], point)
         return jnp.where(index == MIRROR, best - 2 * dot(best - centre, normal) * normal, point)
 
 
-def prepare(tile: Tile, within: Box | None, wanted: Mask) -> Starts:
-    nowhere = jnp.zeros((tile.layout.dimension, tile.lanes), tile.layout.dtype)
-    roots = none = Roots(nowhere, nowhere, jnp.zeros(tile.lanes, bool), nowhere[0])
-    if (index := ranging_channel(tile.layout)) is not None:
-        roots = lax.cond(wanted.any(), lambda: solve_squared(tile, index), lambda: none)
-    if tile.correlation is not None or tile.problem.position_sigma is not None:
+def prepare(system: System, within: Region | None, wanted: Mask) -> Starts:
+    nowhere = jnp.zeros((system.structure.dimension, system.lanes), system.structure.dtype)
+    roots = none = Roots(nowhere, nowhere, jnp.zeros(system.lanes, bool), nowhere[0])
+    if (index := ranging_channel(system.structure)) is not None:
+        roots = lax.cond(wanted.any(), lambda: solve_squared(system, index), lambda: none)
+    if system.correlation is not None or system.problem.position_sigma is not None:
         roots = roots._replace(separation=none.separation)  # Its chi2 assumes independent noise.
-    return Starts(tile, roots, within)
+    return Starts(system, roots, within)
 
 
-def _survey(tile: Tile) -> tuple[Point, Scalar, Point]:
+def _survey(system: System) -> tuple[Point, Scalar, Point]:
     """The centroid of the stations in use, the size of the scene, and the normal of the plane that fits them best."""
-    layout, stations = tile.layout, tile.problem.position
-    weights = [weight for weight, channel in zip(tile.weight, layout.channels) if channel.per_station]
-    used = (total([jnp.zeros((layout.stations, tile.lanes), layout.dtype), *weights]) > 0).astype(layout.dtype)
+    structure, stations = system.structure, system.problem.position
+    weights = [weight for weight, channel in zip(system.weight, structure.channels) if channel.per_station]
+    used = (total([jnp.zeros((structure.stations, system.lanes), structure.dtype), *weights]) > 0).astype(
+        structure.dtype
+    )
     centre = weighted_mean(stations, used)
 
     def add(scatter: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
         offset = (row[0] - centre) * row[1]
         return scatter + offset[:, None] * offset, None
 
-    scatter, _ = lax.scan(add, jnp.zeros((len(centre), *centre.shape), layout.dtype), (stations, used))
+    scatter, _ = lax.scan(add, jnp.zeros((len(centre), *centre.shape), structure.dtype), (stations, used))
     size = trace(scatter)
     spread = jnp.sqrt(size / jnp.maximum(across(jnp.add, used), 1))
     normal = weakest_direction(scatter * reciprocal(size, size > 0))

@@ -16,7 +16,7 @@ PARTS = ("position", "bias", "velocity", "drift")  # The order of eq. (20).
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class Structure:
     """The unknowns are the parts of a `State`, then one hidden offset for each kind of differences.
 
     Differences are solved as what they were made from: every station's value plus a common unknown, with the

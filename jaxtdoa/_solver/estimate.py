@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._batch import Outcome, lane_count
+from .._equations.normal import Inverse, Normal, invert_normal, linearise, unknown_parts
+from .._equations.operands import Problem, Unknowns, in_dtype, to_state, to_unknowns
+from .._equations.rows import Site, as_observed, map_sites, residual
+from .._equations.structure import Structure
+from .._equations.system import System, place_stations, screen
 from .exclusion import search_excluding
 from .fix import Covariance, Fix, Status
 from .implicit import cut, solution
-from .layout import Layout
-from .normal import Inverse, Normal, invert_normal, linearise, unknown_parts
-from .problem import Problem, Unknowns, in_dtype, to_state, to_unknowns
-from .rows import Site, as_observed, map_sites, residual
 from .search import Guidance
-from .tile import Tile, place_stations, screen
 from .verdict import Verdict, has_values, judge, too_coarse
 
 
@@ -42,24 +42,24 @@ class Request(NamedTuple):
 
 
 def fix_tile(request: Request, spare: Int[Array, ""]) -> Outcome:
-    request, tile = _screened(request)
-    layout, options, initial = tile.layout, request.options, request.initial
+    request, system = _screened(request)
+    structure, options, initial = system.structure, request.options, request.initial
     guidance = Guidance(
-        None if initial is None else to_unknowns(layout, initial, tile.lanes),
+        None if initial is None else to_unknowns(structure, initial, system.lanes),
         request.within,
         request.loss,
         options.max_steps,
         options.cold,
-        partial=bool(layout.hidden) or len(initial or ()) < sum(map(bool, layout.parts.values())),
+        partial=bool(structure.hidden) or len(initial or ()) < sum(map(bool, structure.parts.values())),
     )
     if request.loss is not None:
-        tile = tile._replace(bad=tile.bad | ~(request.loss.scale > 0))
-    refused = tile.bad | (tile.rows_used() < layout.dimension) | too_coarse(tile)
-    kept, tally = search_excluding(tile, guidance, options.exclude, ~refused, spare)
+        system = system._replace(bad=system.bad | ~(request.loss.scale > 0))
+    refused = system.bad | (system.rows_used() < structure.dimension) | too_coarse(system)
+    kept, tally = search_excluding(system, guidance, options.exclude, ~refused, spare)
     best = tally.best
     inverse = invert_normal(kept, best.normal)
     verdict = judge(kept, tally, inverse, request.within, refused)
-    unknown = unknown_parts(layout, inverse) | ~has_values(verdict.status)
+    unknown = unknown_parts(structure, inverse) | ~has_values(verdict.status)
     fix = _report(request, kept, best.x, unknown, best.normal, inverse, verdict, best.steps)
     memo = (best.x, unknown, verdict.status, [weight > 0 for weight in kept.weight] if options.exclude else [])
     return Outcome(fix, memo, ~tally.unfinished)
@@ -70,29 +70,29 @@ def replay_tile(request: Request, memo: Sequence[Array]) -> Fix:
     x, unknown, status, *kept = memo
     # A failed target's numbers may be anything. Cutting its inputs off keeps them out of every gradient.
     smooth = has_values(status) & (status != int(Status.DEGENERATE))
-    request, tile = _screened(jax.tree.map(lambda a: cut(smooth, a), request), lanes=len(status))
-    tile = tile.keeping(kept) if kept else tile
-    x = solution(tile, request.loss, x)
-    normal = linearise(tile, x, request.loss)
+    request, system = _screened(jax.tree.map(lambda a: cut(smooth, a), request), lanes=len(status))
+    system = system.keeping(kept) if kept else system
+    x = solution(system, request.loss, x)
+    normal = linearise(system, x, request.loss)
     verdict = Verdict(status, status, jnp.full_like(x, jnp.nan))
-    fix = _report(request, tile, x, unknown, normal, invert_normal(tile, normal), verdict, status)
+    fix = _report(request, system, x, unknown, normal, invert_normal(system, normal), verdict, status)
     return jax.tree.map(lambda a: cut(smooth, a), fix)
 
 
-def _screened(request: Request, lanes: int | None = None) -> tuple[Request, Tile]:
-    request = in_dtype(request.problem.layout, request)
+def _screened(request: Request, lanes: int | None = None) -> tuple[Request, System]:
+    request = in_dtype(request.problem.structure, request)
     return request, screen(request.problem, request.observed, lanes or lane_count(request))
 
 
-def report_covariance(layout: Layout, inverse: Inverse, unknown: Array) -> Covariance:
-    matrix = inverse.covariance[: layout.public, : layout.public]
+def report_covariance(structure: Structure, inverse: Inverse, unknown: Array) -> Covariance:
+    matrix = inverse.covariance[: structure.public, : structure.public]
     matrix = jnp.where(unknown | unknown[:, None], jnp.nan, matrix)
-    return Covariance(matrix, layout.parts["position"], layout.parts["velocity"])
+    return Covariance(matrix, structure.parts["position"], structure.parts["velocity"])
 
 
 def _report(
     request: Request,
-    tile: Tile,
+    system: System,
     x: Unknowns,
     unknown: Array,
     normal: Normal,
@@ -101,24 +101,24 @@ def _report(
     steps: Array,
 ) -> Fix:
     """Put the NaNs back, each with a last `where`, which also stops a NaN cotangent."""
-    layout, problem, status = tile.layout, tile.problem, verdict.status
+    structure, problem, status = system.structure, system.problem, verdict.status
     failed = ~has_values(status)
 
     def visit(site: Site) -> dict[int, Array]:
         return {index: residual(problem, site, index, x) for index in site.weight}
 
-    residuals = as_observed(problem, map_sites(tile, visit))
+    residuals = as_observed(problem, map_sites(system, visit))
     known = as_observed(problem, place_stations(request.problem)[1], differenced=False)
     absent = [jnp.isnan(observed) | ~station | failed for observed, station in zip(request.observed, known)]
     return Fix(
-        state=to_state(layout, jnp.where(unknown, jnp.nan, x[: layout.public])),
-        covariance=report_covariance(layout, inverse, unknown | (status == int(Status.DEGENERATE))),
+        state=to_state(structure, jnp.where(unknown, jnp.nan, x[: structure.public])),
+        covariance=report_covariance(structure, inverse, unknown | (status == int(Status.DEGENERATE))),
         status=status,
         ok=status == int(Status.OK),
         chi2=jnp.where(failed, jnp.nan, normal.chi2),
         dof=verdict.dof,
         steps=steps,
         residuals=[jnp.where(gap, jnp.nan, value) for gap, value in zip(absent, residuals)],
-        used=[(weight > 0) & ~failed for weight in as_observed(problem, tile.weight, differenced=False)],
-        alternate=to_state(layout, jnp.where(unknown, jnp.nan, verdict.rival[: layout.public])),
+        used=[(weight > 0) & ~failed for weight in as_observed(problem, system.weight, differenced=False)],
+        alternate=to_state(structure, jnp.where(unknown, jnp.nan, verdict.rival[: structure.public])),
     )

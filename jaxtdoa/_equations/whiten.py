@@ -24,13 +24,13 @@ from .rows import (
     station_slopes,
     weighted,
 )
-from .tile import Tile
+from .system import System
 
 Maker = Callable[[Site, int], Row]
 
 
 def fold(
-    tile: Tile,
+    system: System,
     x: Point,
     loss: AnyLoss,
     add: Callable[[Carry, list[Row], AnyLoss], Carry],
@@ -41,37 +41,37 @@ def fold(
 
     With `residuals_at`, the rows hold only their residual at that point, while V is still the one at `x`.
     """
-    size = tile.layout.size
+    size = system.structure.size
     point, columns = (x, range(size + 1)) if residuals_at is None else (list(residuals_at), range(size, size + 1))
 
     def make(site: Site, index: int) -> Row:
         if residuals_at is None:
-            return design_row(tile.problem, site, index, x)
-        return {size: residual(tile.problem, site, index, point)}
+            return design_row(system.problem, site, index, x)
+        return {size: residual(system.problem, site, index, point)}
 
     def add_dense(carry: Carry, rows: Array, loss: AnyLoss) -> Carry:
         return lax.scan(lambda carry, row: (add(carry, [dict(zip(columns, row[:, None]))], loss), None), carry, rows)[0]
 
-    if tile.correlation is None:
-        rows = jax.vmap(lambda site: site_rows(tile, site, x, make))
-        carry, _ = scan_blocks(tile, lambda carry, block: (add(carry, rows(block), loss), {}), carry)
+    if system.correlation is None:
+        rows = jax.vmap(lambda site: site_rows(system, site, x, make))
+        carry, _ = scan_blocks(system, lambda carry, block: (add(carry, rows(block), loss), {}), carry)
     else:
-        carry = add_dense(carry, dense_rows(tile, x, make, columns), loss)
-    if tile.prior_rows is not None and tile.prior_mean is not None:
-        gap = total(tile.prior_rows[:, k] * (tile.prior_mean[k] - point[k]) for k in range(tile.layout.public))
-        carry = add_dense(carry, jnp.concatenate([tile.prior_rows, gap[:, None]], axis=1)[:, columns.start :], None)
+        carry = add_dense(carry, dense_rows(system, x, make, columns), loss)
+    if system.prior_rows is not None and system.prior_mean is not None:
+        gap = total(system.prior_rows[:, k] * (system.prior_mean[k] - point[k]) for k in range(system.structure.public))
+        carry = add_dense(carry, jnp.concatenate([system.prior_rows, gap[:, None]], axis=1)[:, columns.start :], None)
     return carry
 
 
-def site_rows(tile: Tile, site: Site, x: Point, make: Maker, *, marked: bool = False) -> list[Row]:
+def site_rows(system: System, site: Site, x: Point, make: Maker, *, marked: bool = False) -> list[Row]:
     """One site's whitened rows, where V has no terms between stations.
 
     With `marked`, each row first gets a 1 in a column of its own, which shows where whitening takes its error.
     """
-    problem = tile.problem
+    problem = system.problem
     rows = [weighted(make(site, index), weight) for index, weight in site.weight.items()]
     if marked:
-        rows = [row | {tile.layout.size + 1 + place: jnp.ones_like(x[0])} for place, row in enumerate(rows)]
+        rows = [row | {system.structure.size + 1 + place: jnp.ones_like(x[0])} for place, row in enumerate(rows)]
     if site.position_sigma is None:
         return rows
     # The station's own error is d more sources of noise, shared by its rows. Gram-Schmidt over the sources parts them.
@@ -94,26 +94,26 @@ def _less(row: Row, other: Row, factor: Array) -> Row:
 
 
 def dense_rows(
-    tile: Tile, x: Point, make: Maker, columns: range, *, marked: bool = False
+    system: System, x: Point, make: Maker, columns: range, *, marked: bool = False
 ) -> Float[Array, "rows columns lanes"]:
     """All the whitened rows, under a full V."""
-    problem, layout = tile.problem, tile.layout
+    problem, structure = system.problem, system.structure
 
     def gather(make: Maker, columns: range) -> Array:
         def visit(site: Site) -> dict[int, Array]:
             rows = {index: weighted(make(site, index), weight) for index, weight in site.weight.items()}
-            return {index: stacked(row, columns, tile.lanes) for index, row in rows.items()}
+            return {index: stacked(row, columns, system.lanes) for index, row in rows.items()}
 
-        return jnp.concatenate(map_sites(tile, visit))
+        return jnp.concatenate(map_sites(system, visit))
 
-    rows, root = gather(make, columns), tile.root
+    rows, root = gather(make, columns), system.root
     if marked:
-        marks = jnp.broadcast_to(jnp.eye(len(rows), dtype=rows.dtype)[..., None], (len(rows), len(rows), tile.lanes))
+        marks = jnp.broadcast_to(jnp.eye(len(rows), dtype=rows.dtype)[..., None], (len(rows), len(rows), system.lanes))
         rows = jnp.concatenate([rows, marks], axis=1)
     if problem.position_sigma is not None:
-        slopes = gather(lambda site, index: station_slopes(problem, site, index, x), range(layout.dimension))
-        station = np.concatenate([range(rows) for rows in layout.row_counts])
-        shared = total(slopes[:, None, axis] * slopes[:, axis] for axis in range(layout.dimension))
-        root = cholesky(tile.live_correlation() + jnp.where((station == station[:, None])[..., None], shared, 0))
+        slopes = gather(lambda site, index: station_slopes(problem, site, index, x), range(structure.dimension))
+        station = np.concatenate([range(rows) for rows in structure.row_counts])
+        shared = total(slopes[:, None, axis] * slopes[:, axis] for axis in range(structure.dimension))
+        root = cholesky(system.live_correlation() + jnp.where((station == station[:, None])[..., None], shared, 0))
     assert root is not None
     return decorrelate(root, rows)
