@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 import typer
 
-from jaxtdoa.tables._area import Area
-from jaxtdoa.tables._bounds import bound_table
+from jaxtdoa.tables._jobs.area import Area
+from jaxtdoa.tables._jobs.bounds import bound_table
+from jaxtdoa.tables._jobs.packing.network import read_network
 from jaxtdoa.tables._limits import MAX_GRID
-from jaxtdoa.tables._network import read_network
 
 from . import options, pictures
 from .output import Output

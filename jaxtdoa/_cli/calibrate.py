@@ -7,10 +7,10 @@ import typer
 
 import jaxtdoa as jt
 from jaxtdoa.tables import TableError
-from jaxtdoa.tables._hints import unit_hints
-from jaxtdoa.tables._measurements import read_measurements
-from jaxtdoa.tables._offsets import fit_offsets
-from jaxtdoa.tables._targets import read_targets
+from jaxtdoa.tables._checked.measurement_table import read_measurements
+from jaxtdoa.tables._checked.target_table import read_targets
+from jaxtdoa.tables._jobs.hints import unit_hints
+from jaxtdoa.tables._jobs.offsets import fit_offsets
 
 from . import options, pictures
 from .output import Output

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jaxtdoa.tables import TableError
-from jaxtdoa.tables._area import Bounds
 from jaxtdoa.tables._columns import AXES
 from jaxtdoa.tables._errors import listed, quoted
+from jaxtdoa.tables._jobs.area import Bounds
 from jaxtdoa.tables._options import Options
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 
 import jaxtdoa as jt
-from jaxtdoa.tables._area import Area
+from jaxtdoa.tables._checked.measurement_table import Measurements
 from jaxtdoa.tables._errors import inert
 from jaxtdoa.tables._files import label_keys
-from jaxtdoa.tables._measurements import Measurements
-from jaxtdoa.tables._network import Network
-from jaxtdoa.tables._offsets import OFFSET, UNCERTAINTY
+from jaxtdoa.tables._jobs.area import Area
+from jaxtdoa.tables._jobs.offsets import OFFSET, UNCERTAINTY
+from jaxtdoa.tables._jobs.packing.network import Network
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,10 +8,10 @@ import typer
 
 import jaxtdoa as jt
 from jaxtdoa.tables import TableError
-from jaxtdoa.tables._area import Area
-from jaxtdoa.tables._network import read_network
-from jaxtdoa.tables._placement import held_stations, moved_table, place_stations, targets_over
-from jaxtdoa.tables._targets import read_targets
+from jaxtdoa.tables._checked.target_table import read_targets
+from jaxtdoa.tables._jobs.area import Area
+from jaxtdoa.tables._jobs.packing.network import read_network
+from jaxtdoa.tables._jobs.placement import held_stations, moved_table, place_stations, targets_over
 
 from . import options, pictures
 from .output import Output

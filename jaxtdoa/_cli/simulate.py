@@ -5,11 +5,11 @@ from typing import Annotated
 import typer
 
 from jaxtdoa.tables import TableError
-from jaxtdoa.tables._area import Area
+from jaxtdoa.tables._checked.target_table import read_targets
 from jaxtdoa.tables._files import check_table_output, write_table
-from jaxtdoa.tables._network import read_network
-from jaxtdoa.tables._simulation import simulate_area, simulate_targets
-from jaxtdoa.tables._targets import read_targets
+from jaxtdoa.tables._jobs.area import Area
+from jaxtdoa.tables._jobs.packing.network import read_network
+from jaxtdoa.tables._jobs.simulation import simulate_area, simulate_targets
 
 from . import options
 from .terminal import say, say_each, working

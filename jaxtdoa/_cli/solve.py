@@ -4,9 +4,9 @@ import polars as pl
 import typer
 
 import jaxtdoa as jt
-from jaxtdoa.tables._fixes import solve_measurements
-from jaxtdoa.tables._hints import hints
-from jaxtdoa.tables._measurements import read_measurements
+from jaxtdoa.tables._checked.measurement_table import read_measurements
+from jaxtdoa.tables._jobs.fixes import solve_measurements
+from jaxtdoa.tables._jobs.hints import hints
 
 from . import options, pictures
 from .output import Output

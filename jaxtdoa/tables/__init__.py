@@ -1,6 +1,6 @@
 """Tables of measurements in, tables of fixes out."""
 
 from ._errors import TableError
-from ._solve_table import solve_table
+from ._jobs.solve_table import solve_table
 
 __all__ = ["TableError", "solve_table"]

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxtdoa.tables._measurements import read_measurements
+from jaxtdoa.tables._checked.measurement_table import read_measurements
 from jaxtdoa.tables._options import Options
 
 

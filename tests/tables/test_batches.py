@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from jaxtdoa.tables._batches import batches
-from jaxtdoa.tables._offsets import calibration_batch
+from jaxtdoa.tables._jobs.offsets import calibration_batch
+from jaxtdoa.tables._jobs.packing.batches import batches
 from jaxtdoa.tables._options import Options
 
 

@@ -10,7 +10,7 @@ import polars as pl
 from .._columns import LABELS, TIMES, Header, check_titles, known_names, read_header
 from .._errors import Origin, quoted
 from .._limits import MAX_COLUMNS, MAX_ROWS, MAX_TITLE_ROWS
-from .._table import LINE, Table
+from .table import LINE, Table
 
 # In order of preference. Spaces count only where no other separator finds a header, since titles are full of them.
 _SEPARATORS = ",;\t|"

@@ -13,7 +13,7 @@ import polars as pl
 from .._columns import LABELS, Header, read_header
 from .._errors import Origin
 from .._limits import MAX_ROWS
-from .._table import LINE, Table
+from .table import LINE, Table
 
 
 def is_pandas(source: object) -> bool:

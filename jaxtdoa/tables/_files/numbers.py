@@ -4,8 +4,8 @@ import polars as pl
 
 from .._columns import LABELS, TIMES
 from .._errors import quoted
-from .._table import LINE, Table
 from .labels import trimmed
+from .table import LINE, Table
 
 _MISSING = [
     "na",

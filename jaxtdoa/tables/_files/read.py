@@ -12,11 +12,11 @@ from .._columns import FIX_LABELS, LABELS
 from .._errors import Origin, quoted
 from .._limits import MAX_BYTES
 from .._options import Options
-from .._table import LINE, Table
 from .delimited import read_delimited
 from .encoding import to_utf8
 from .frames import is_pandas, read_pandas, read_parquet, read_polars
 from .labels import trimmed
+from .table import LINE, Table
 from .workbook import read_workbook
 
 if TYPE_CHECKING:

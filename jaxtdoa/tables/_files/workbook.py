@@ -13,7 +13,7 @@ import polars as pl
 from .._columns import AXES, GEODETIC, LABELS, MEASURED, TIMES, check_titles, known_names, read_header
 from .._errors import Origin, listed, quoted
 from .._limits import MAX_BYTES, MAX_SHEET_CELLS, MAX_TITLE_ROWS
-from .._table import LINE, Table
+from .table import LINE, Table
 
 _EXTENT = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
 _ERROR_CELL = re.compile(rb'<c r="(\w+)"[^>]* t="e"')

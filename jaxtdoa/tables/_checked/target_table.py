@@ -8,12 +8,12 @@ from jaxtyping import Float
 
 import jaxtdoa as jt
 
-from ._columns import AXES, FIX_LABELS, TARGET_COLUMNS, VELOCITY
-from ._errors import quoted
-from ._files import Source, label_keys, parse_numbers, read_table
-from ._options import Options
-from ._stations import Located, StationsTable, locate, missing_column, refuse_totals
-from ._table import Table
+from .._columns import AXES, FIX_LABELS, TARGET_COLUMNS, VELOCITY
+from .._errors import quoted
+from .._files import Source, label_keys, parse_numbers, read_table
+from .._files.table import Table
+from .._options import Options
+from .station_table import Located, StationsTable, locate, missing_column, refuse_totals
 
 # Metres from the Earth's centre. Nothing that is located lies this deep, and no local frame is this wide.
 _UNDERGROUND = 6e6

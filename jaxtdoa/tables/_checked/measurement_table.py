@@ -6,15 +6,15 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from ._columns import DIFFERENCES, FIX_LABELS, KINDS, MEASURED, MEASUREMENT_COLUMNS, RATES, TIMES, VELOCITY
-from ._errors import Origin, listed, quoted
-from ._files import Source, label_codes, label_keys, parse_numbers, read_table
-from ._kinds import FIX, choose_columns, convert_kinds
-from ._limits import MAX_CLOCKS, MAX_STATIONS_PER_FIX
-from ._options import Options
-from ._references import with_reference_rows
-from ._stations import StationsTable, join_stations, locate, missing_column, read_stations
-from ._table import LINE, Table
+from .._columns import DIFFERENCES, FIX_LABELS, KINDS, MEASURED, MEASUREMENT_COLUMNS, RATES, TIMES, VELOCITY
+from .._errors import Origin, listed, quoted
+from .._files import Source, label_codes, label_keys, parse_numbers, read_table
+from .._files.table import LINE, Table
+from .._limits import MAX_CLOCKS, MAX_STATIONS_PER_FIX
+from .._options import Options
+from .conversions import FIX, choose_columns, convert_kinds
+from .references import with_reference_rows
+from .station_table import StationsTable, join_stations, locate, missing_column, read_stations
 
 
 @dataclass(frozen=True)

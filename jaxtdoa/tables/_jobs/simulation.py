@@ -6,11 +6,11 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from ._area import Area
-from ._errors import TableError
-from ._limits import MAX_ROWS
-from ._network import Network
-from ._targets import Targets
+from .._checked.target_table import Targets
+from .._errors import TableError
+from .._limits import MAX_ROWS
+from .area import Area
+from .packing.network import Network
 
 
 def simulate_targets(network: Network, targets: Targets, seed: int, notes: list[str]) -> pl.DataFrame:

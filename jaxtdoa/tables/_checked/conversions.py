@@ -5,11 +5,11 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from ._columns import DIFFERENCES, KINDS, MEASURED, RATES, REMARKS, TIMES, VELOCITY
-from ._errors import listed
-from ._options import Options, flag
-from ._stations import missing_column
-from ._table import Table
+from .._columns import DIFFERENCES, KINDS, MEASURED, RATES, REMARKS, TIMES, VELOCITY
+from .._errors import listed
+from .._files.table import Table
+from .._options import Options, flag
+from .station_table import missing_column
 
 FIX = "fix"
 IS_REFERENCE = "is_reference"

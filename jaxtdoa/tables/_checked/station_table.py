@@ -9,11 +9,11 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from ._columns import AXES, GEODETIC, STATION_COLUMNS, VELOCITY
-from ._errors import TableError, listed, quoted
-from ._files import Source, label_codes, label_keys, parse_numbers, read_table
-from ._options import Options
-from ._table import LINE, Table
+from .._columns import AXES, GEODETIC, STATION_COLUMNS, VELOCITY
+from .._errors import TableError, listed, quoted
+from .._files import Source, label_codes, label_keys, parse_numbers, read_table
+from .._files.table import LINE, Table
+from .._options import Options
 
 _TOTAL = r"(?i)^((grand )?totals?|sum|summe|gesamt|somme|totale|average|mean):?$"
 

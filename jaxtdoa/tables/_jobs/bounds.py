@@ -5,9 +5,9 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from ._area import Area
-from ._errors import TableError
-from ._network import Network
+from .._errors import TableError
+from .area import Area
+from .packing.network import Network
 
 
 def bound_table(network: Network, area: Area, nodes: int) -> pl.DataFrame:

@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from ._columns import Header
-from ._errors import Origin
+from .._columns import Header
+from .._errors import Origin
 
 LINE = "line"
 

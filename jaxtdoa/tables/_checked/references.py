@@ -2,12 +2,12 @@
 
 import polars as pl
 
-from ._columns import DIFFERENCES
-from ._errors import quoted
-from ._files import label_codes, label_keys
-from ._kinds import FIX, IS_REFERENCE
-from ._stations import missing_column
-from ._table import LINE, Table
+from .._columns import DIFFERENCES
+from .._errors import quoted
+from .._files import label_codes, label_keys
+from .._files.table import LINE, Table
+from .conversions import FIX, IS_REFERENCE
+from .station_table import missing_column
 
 
 def with_reference_rows(table: Table, stations: Table | None) -> Table:

@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 import jaxtdoa as jt
 
-from ._columns import AXES
-from ._errors import TableError, listed, quoted
-from ._network import Network
+from .._columns import AXES
+from .._errors import TableError, listed, quoted
+from .packing.network import Network
 
 Points = Float[np.ndarray, "points axes"]
 Bounds = Mapping[str, tuple[float | None, float | None]]

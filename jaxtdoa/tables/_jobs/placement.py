@@ -9,11 +9,11 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from ._area import Area, Points
-from ._columns import GEODETIC, SIGMAS, VELOCITY
-from ._errors import TableError, listed, quoted
-from ._limits import MAX_PLACED_STATIONS, MAX_PLACEMENT_PAIRS
-from ._network import Network
+from .._columns import GEODETIC, SIGMAS, VELOCITY
+from .._errors import TableError, listed, quoted
+from .._limits import MAX_PLACED_STATIONS, MAX_PLACEMENT_PAIRS
+from .area import Area, Points
+from .packing.network import Network
 
 # Targets along each side of an area. The bound is smooth, so a finer grid gives the same layout later.
 _CELLS = (16, 16, 4)

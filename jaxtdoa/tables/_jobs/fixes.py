@@ -9,11 +9,11 @@ from jaxtyping import Shaped
 
 import jaxtdoa as jt
 
-from ._batches import Batch, batches
-from ._columns import GEODETIC, VELOCITY
-from ._measurements import Measurements
-from ._options import Options
-from ._table import LINE
+from .._checked.measurement_table import Measurements
+from .._columns import GEODETIC, VELOCITY
+from .._files.table import LINE
+from .._options import Options
+from .packing.batches import Batch, batches
 
 _Columns = dict[str, Shaped[np.ndarray, " fixes"]]
 

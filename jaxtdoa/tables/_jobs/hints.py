@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from ._kinds import FIX
-from ._measurements import Measurements
-from ._options import Options
+from .._checked.conversions import FIX
+from .._checked.measurement_table import Measurements
+from .._options import Options
 
 # A wrong unit spoils every fix alike, so the first rows tell.
 _SAMPLE_ROWS = 20_000

@@ -8,14 +8,14 @@ from jaxtyping import Float
 
 import jaxtdoa as jt
 
-from ._columns import RATES, REMARKS, VELOCITY
-from ._errors import quoted
-from ._files import Source, label_keys, refuse_garbled
-from ._hints import DEGREES, looks_geodetic
-from ._limits import MAX_CLOCKS, MAX_STATIONS_PER_FIX
-from ._options import Options, flag
-from ._stations import StationsTable, read_stations, refuse_totals
-from ._table import Table
+from ..._checked.station_table import StationsTable, read_stations, refuse_totals
+from ..._columns import RATES, REMARKS, VELOCITY
+from ..._errors import quoted
+from ..._files import Source, label_keys, refuse_garbled
+from ..._files.table import Table
+from ..._limits import MAX_CLOCKS, MAX_STATIONS_PER_FIX
+from ..._options import Options, flag
+from ..hints import DEGREES, looks_geodetic
 
 # Differences are not among them, as they tell what ranges with a bias do.
 _KINDS = ("range", "range_rate", *REMARKS)

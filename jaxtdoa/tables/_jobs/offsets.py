@@ -8,18 +8,18 @@ from jaxtyping import Float, Int
 
 import jaxtdoa as jt
 
-from ._batches import Batch, pack
-from ._columns import DIFFERENCES
-from ._errors import listed, quoted
-from ._files import label_keys, refuse_garbled
-from ._fixes import solver_arguments
-from ._kinds import FIX, IS_REFERENCE
-from ._layout import Layout, by_station
-from ._limits import MAX_CALIBRATED_STATIONS, MAX_CALIBRATION_CELLS, MAX_CLOCKS
-from ._measurements import Measurements
-from ._options import Options
-from ._stations import StationsTable, missing_column
-from ._targets import Targets
+from .._checked.conversions import FIX, IS_REFERENCE
+from .._checked.measurement_table import Measurements
+from .._checked.station_table import StationsTable, missing_column
+from .._checked.target_table import Targets
+from .._columns import DIFFERENCES
+from .._errors import listed, quoted
+from .._files import label_keys, refuse_garbled
+from .._limits import MAX_CALIBRATED_STATIONS, MAX_CALIBRATION_CELLS, MAX_CLOCKS
+from .._options import Options
+from .fixes import solver_arguments
+from .packing.batches import Batch, pack
+from .packing.slots import Slots, by_station
 
 OFFSET, UNCERTAINTY = "range_offset", "sigma_range_offset"
 
@@ -76,12 +76,12 @@ def calibration_batch(measurements: Measurements, options: Options) -> Batch:
         raise origin.error(f"calibration takes 2 to {MAX_CALIBRATED_STATIONS:,} stations, not {stations:,}")
     if fixes > (most := MAX_CALIBRATION_CELLS // (stations * len(measurements.kinds)) ** 2):
         raise origin.error(f"with {stations:,} stations, calibration takes at most {most:,} fixes; use a sample")
-    if (layout := by_station(np.arange(fixes), measurements.rows, stations)) is None:
+    if (slots := by_station(np.arange(fixes), measurements.rows, stations)) is None:
         raise origin.error("a station has several clocks, but can have one offset; give it a label for each clock")
-    return pack(measurements, replace(layout, clock=_linked(layout)) if options.bias else layout, options)
+    return pack(measurements, replace(slots, clock=_linked(slots)) if options.bias else slots, options)
 
 
-def _linked(layout: Layout) -> Int[np.ndarray, " stations"]:
+def _linked(slots: Slots) -> Int[np.ndarray, " stations"]:
     """The sets of stations that shared biases link, as clocks.
 
     No fix compares two such sets, so each has a common offset of its own. Under one clock, that gap would leave
@@ -89,13 +89,13 @@ def _linked(layout: Layout) -> Int[np.ndarray, " stations"]:
     """
     from scipy.sparse import coo_array, csgraph  # Slow to import, and only calibration needs it.
 
-    rows = layout.rows.drop_nulls("range")
+    rows = slots.rows.drop_nulls("range")
     station, first = rows.select("station", first=pl.col("station").first().over(FIX, "clock")).to_numpy().T
-    links = coo_array((np.ones(len(station)), (station, first)), shape=(layout.width, layout.width))
+    links = coo_array((np.ones(len(station)), (station, first)), shape=(slots.width, slots.width))
     sets = csgraph.connected_components(links, directed=False)[1]
     # A station with no range belongs to no set, and any clock will do for it.
-    sets = np.where(np.isin(np.arange(layout.width), station), sets, sets[station[0]])
-    return sets if len(np.unique(sets)) <= MAX_CLOCKS else layout.clock
+    sets = np.where(np.isin(np.arange(slots.width), station), sets, sets[station[0]])
+    return sets if len(np.unique(sets)) <= MAX_CLOCKS else slots.clock
 
 
 def _surveyed(measurements: Measurements, survey: Targets, notes: list[str]) -> Float[np.ndarray, "fixes axes"]:

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 from jaxtyping import Int
 
-from ._kinds import FIX, IS_REFERENCE
-from ._measurements import Measurements
+from ..._checked.conversions import FIX, IS_REFERENCE
+from ..._checked.measurement_table import Measurements
 
 # This many slots are solved in a small part of the time that one more shape takes to compile. Below it, padding
 # is free, and shapes are made alike so that one file's compiled code serves the next.
@@ -19,7 +19,7 @@ _MOST_PADDING = 2
 
 
 @dataclass(frozen=True)
-class Layout:
+class Slots:
     """Some fixes, as rows of one width."""
 
     fixes: Int[np.ndarray, " fixes"]  # ascending
@@ -34,7 +34,7 @@ class Layout:
         return len(self.clock)
 
 
-def layouts(measurements: Measurements) -> Iterator[Layout]:
+def assign_slots(measurements: Measurements) -> Iterator[Slots]:
     """Split the fixes into the few buckets that keep padding in bounds."""
     fix = measurements.rows[FIX].to_numpy()
     counts = np.bincount(fix)
@@ -57,7 +57,7 @@ def _buckets(counts: Int[np.ndarray, " fixes"]) -> Iterator[tuple[int, int]]:
         sizes, fixes = sizes[taken:], fixes[taken:]
 
 
-def by_station(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, stations: int) -> Layout | None:
+def by_station(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, stations: int) -> Slots | None:
     """Station i in slot i, so that all fixes can share stations. None if a clock or the reference varies."""
     slot, clock = rows["station"].to_numpy(), rows["clock"].to_numpy()
     slot_clock = np.full(stations, clock[0])
@@ -65,10 +65,10 @@ def by_station(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, stations: i
     references = rows["station"].filter(rows[IS_REFERENCE]).unique() if IS_REFERENCE in rows.columns else []
     if len(references) > 1 or stations < 2 or not np.array_equal(slot_clock[slot], clock):
         return None
-    return Layout(fixes, rows, slot, slot_clock, references[0] if len(references) else 0)
+    return Slots(fixes, rows, slot, slot_clock, references[0] if len(references) else 0)
 
 
-def _by_rank(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, small: bool) -> Layout:
+def _by_rank(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, small: bool) -> Slots:
     """Each clock has a run of slots, which a fix's rows fill from the left, its reference first."""
     keys = [FIX] if rows["clock"].max() == 0 else [FIX, "clock"]
     rank = pl.int_range(pl.len(), dtype=pl.Int32)
@@ -82,4 +82,4 @@ def _by_rank(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, small: bool) 
         # A difference needs two slots.
         widths[0] = max(_LEAST_WIDTH, 2 ** int(rank.max()).bit_length()) if small else max(2, widths[0])
     starts = np.cumsum(widths) - widths
-    return Layout(fixes, rows, starts[clock] + rank, np.repeat(np.arange(len(widths)), widths), share=not small)
+    return Slots(fixes, rows, starts[clock] + rank, np.repeat(np.arange(len(widths)), widths), share=not small)

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, overload
 import jax
 import polars as pl
 
-from ._files import Source, is_pandas, to_pandas
-from ._fixes import solve_measurements
-from ._hints import hints
-from ._measurements import read_measurements
-from ._options import Options
-from ._table import LINE
+from .._checked.measurement_table import read_measurements
+from .._files import Source, is_pandas, to_pandas
+from .._files.table import LINE
+from .._options import Options
+from .fixes import solve_measurements
+from .hints import hints
 
 if TYPE_CHECKING:
     import os

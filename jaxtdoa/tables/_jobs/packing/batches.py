@@ -9,11 +9,11 @@ from jaxtyping import Float, Int
 
 import jaxtdoa as jt
 
-from ._columns import DIFFERENCES, VELOCITY
-from ._kinds import FIX
-from ._layout import Layout, layouts
-from ._measurements import Measurements
-from ._options import Options
+from ..._checked.conversions import FIX
+from ..._checked.measurement_table import Measurements
+from ..._columns import DIFFERENCES, VELOCITY
+from ..._options import Options
+from .slots import Slots, assign_slots
 
 # Slots in one call of `solve`. It bounds the padded arrays' memory and paces the progress bar.
 _BATCH_SLOTS = 2**19
@@ -31,38 +31,38 @@ class Batch:
 
 def batches(measurements: Measurements, options: Options) -> Iterator[Batch]:
     """Every fix, once."""
-    for layout in layouts(measurements):
-        fix = layout.rows[FIX].to_numpy()
-        for fixes in np.array_split(layout.fixes, -(-len(layout.fixes) * layout.width // _BATCH_SLOTS)):
+    for slots in assign_slots(measurements):
+        fix = slots.rows[FIX].to_numpy()
+        for fixes in np.array_split(slots.fixes, -(-len(slots.fixes) * slots.width // _BATCH_SLOTS)):
             start, stop = (int(row) for row in np.searchsorted(fix, np.array([fixes[0], fixes[-1] + 1], fix.dtype)))
-            part = replace(layout, fixes=fixes, rows=layout.rows[start:stop], slot=layout.slot[start:stop])
+            part = replace(slots, fixes=fixes, rows=slots.rows[start:stop], slot=slots.slot[start:stop])
             yield pack(measurements, part, options)
 
 
-def pack(measurements: Measurements, layout: Layout, options: Options) -> Batch:
-    """The model and observations of a layout's fixes, with NaN in the empty slots."""
-    grid = _Grid(layout)
+def pack(measurements: Measurements, slots: Slots, options: Options) -> Batch:
+    """The model and observations of the fixes of `slots`, with NaN in the empty slots."""
+    grid = _Grid(slots)
     velocity = VELOCITY[: len(measurements.axes)]
     stations = jt.Stations(
         grid.vectors(measurements.axes, np.nan),
-        grid.vectors(velocity, 0.0) if velocity[0] in layout.rows.columns else None,
-        grid.parameter("position_sigma", 0.0) if "position_sigma" in layout.rows.columns else None,
+        grid.vectors(velocity, 0.0) if velocity[0] in slots.rows.columns else None,
+        grid.parameter("position_sigma", 0.0) if "position_sigma" in slots.rows.columns else None,
         frame=measurements.frame,
     )
-    clocks, groups = np.unique(layout.clock, return_inverse=True)
+    clocks, groups = np.unique(slots.clock, return_inverse=True)
     kinds, observed = [], []
     for name in measurements.kinds:
         values, sigma = grid.padded(name, np.nan), grid.parameter(f"{name}_sigma", 1.0)
         if name in DIFFERENCES:
-            values = np.delete(values, layout.reference, axis=1)
+            values = np.delete(values, slots.reference, axis=1)
         if name == "altitude":
             first = np.argmax(~np.isnan(values), axis=1, keepdims=True)
             values, sigma = (np.take_along_axis(np.broadcast_to(a, values.shape), first, 1) for a in (values, sigma))
-        kinds.append(_kind(name, sigma, tuple(groups.tolist()) if len(clocks) > 1 else None, layout, options))
+        kinds.append(_kind(name, sigma, tuple(groups.tolist()) if len(clocks) > 1 else None, slots, options))
         observed.append(values)
     prior = _prior(options.prior, measurements.axes, velocity) if options.prior else None
     model = jt.Model(stations, kinds, static=options.static, earth_rotation=options.earth_rotation, prior=prior)
-    return Batch(layout.fixes, model, observed, clocks)
+    return Batch(slots.fixes, model, observed, clocks)
 
 
 def _prior(known: Mapping[str, tuple[float, float]], axes: tuple[str, ...], velocity: tuple[str, ...]) -> jt.Prior:
@@ -71,40 +71,40 @@ def _prior(known: Mapping[str, tuple[float, float]], axes: tuple[str, ...], velo
     return jt.Prior(jt.State(*values[..., 0]), sigma=jt.State(*values[..., 1]))
 
 
-def _kind(name: str, sigma: Any, groups: tuple[int, ...] | None, layout: Layout, options: Options):
+def _kind(name: str, sigma: Any, groups: tuple[int, ...] | None, slots: Slots, options: Options):
     match name:
         case "range":
             return jt.Range(sigma, bias=options.bias, groups=groups)
         case "range_rate":
             return jt.RangeRate(sigma, drift=options.drift)
         case "range_difference":
-            return jt.RangeDifference(sigma, reference=layout.reference)
+            return jt.RangeDifference(sigma, reference=slots.reference)
         case "range_rate_difference":
-            return jt.RangeRateDifference(sigma, reference=layout.reference)
+            return jt.RangeRateDifference(sigma, reference=slots.reference)
         case _:
             return {"altitude": jt.Altitude, "azimuth": jt.Azimuth, "elevation": jt.Elevation}[name](sigma)
 
 
 class _Grid:
-    """Spreads a layout's columns over (fixes, slots)."""
+    """Spreads the rows' columns over (fixes, slots)."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        fix = layout.rows[FIX].to_numpy()
-        self.cell = np.cumsum(np.diff(fix, prepend=fix[0]) != 0) * layout.width + layout.slot
+    def __init__(self, slots: Slots) -> None:
+        self.slots = slots
+        fix = slots.rows[FIX].to_numpy()
+        self.cell = np.cumsum(np.diff(fix, prepend=fix[0]) != 0) * slots.width + slots.slot
 
     def padded(self, column: str, fill: float) -> Float[np.ndarray, "fixes slots"]:
-        grid = np.full(len(self.layout.fixes) * self.layout.width, fill)
-        grid[self.cell] = self.layout.rows[column].fill_null(fill).to_numpy()
-        return grid.reshape(-1, self.layout.width)
+        grid = np.full(len(self.slots.fixes) * self.slots.width, fill)
+        grid[self.cell] = self.slots.rows[column].fill_null(fill).to_numpy()
+        return grid.reshape(-1, self.slots.width)
 
     def parameter(self, column: str, fill: float) -> Float[np.ndarray, "*fixes slots"]:
         """One value for each slot if all fixes agree on it, which is cheaper to solve."""
-        if self.layout.share:
-            values = self.layout.rows[column].fill_null(fill).to_numpy()
-            shared = np.full(self.layout.width, fill)
-            shared[self.layout.slot] = values
-            if np.array_equal(shared[self.layout.slot].view(np.int64), values.view(np.int64)):  # NaN equals NaN
+        if self.slots.share:
+            values = self.slots.rows[column].fill_null(fill).to_numpy()
+            shared = np.full(self.slots.width, fill)
+            shared[self.slots.slot] = values
+            if np.array_equal(shared[self.slots.slot].view(np.int64), values.view(np.int64)):  # NaN equals NaN
                 return shared
         return self.padded(column, fill)
 
