@@ -6,7 +6,7 @@ def test_import_loads_no_outer_layer_and_leaves_jax_as_it_was():
     script = """
 import sys, jax
 before = dict(jax.config.values)
-import jaxtdoa
+from jaxtdoa import *
 assert jax.config.values == before
 outer = {"polars", "typer", "matplotlib", "jaxtdoa.tables", "jaxtdoa.plot", "jaxtdoa._cli"}
 assert not outer & set(sys.modules), outer & set(sys.modules)

@@ -1,0 +1,63 @@
+"""The public names of `jaxtdoa`."""
+
+from ._analysis.accuracy import Dop, Ellipse, cep, dop, error_ellipse
+from ._analysis.calibration.calibrate import calibrate
+from ._analysis.calibration.result import Calibration
+from ._analysis.forward import crlb, jacobian, predict, simulate
+from ._analysis.placement.optimize import Placement, optimize_placement
+from ._analysis.placement.projections import Box, Sphere, Terrain
+from ._problem.custom import Custom
+from ._problem.doppler import doppler_to_range_rate
+from ._problem.earth import SPEED_OF_LIGHT
+from ._problem.geodesy import ecef_to_enu, ecef_to_geodetic, enu_rotation, enu_to_ecef, geodetic_to_ecef
+from ._problem.kinds import Altitude, Azimuth, Elevation, Range, RangeDifference, RangeRate, RangeRateDifference
+from ._problem.losses import Cauchy, Huber
+from ._problem.model import Model
+from ._problem.prior import Prior
+from ._problem.state import State, Stations
+from ._solver.fix import Covariance, Fix, Status
+from ._solver.solve import solve
+
+__all__ = [
+    "SPEED_OF_LIGHT",
+    "Altitude",
+    "Azimuth",
+    "Box",
+    "Calibration",
+    "Cauchy",
+    "Covariance",
+    "Custom",
+    "Dop",
+    "Elevation",
+    "Ellipse",
+    "Fix",
+    "Huber",
+    "Model",
+    "Placement",
+    "Prior",
+    "Range",
+    "RangeDifference",
+    "RangeRate",
+    "RangeRateDifference",
+    "Sphere",
+    "State",
+    "Stations",
+    "Status",
+    "Terrain",
+    "calibrate",
+    "cep",
+    "crlb",
+    "dop",
+    "doppler_to_range_rate",
+    "ecef_to_enu",
+    "ecef_to_geodetic",
+    "enu_rotation",
+    "enu_to_ecef",
+    "error_ellipse",
+    "geodetic_to_ecef",
+    "jacobian",
+    "optimize_placement",
+    "predict",
+    "simulate",
+    "solve",
+]
