@@ -11,7 +11,7 @@ from ._problem.doppler import doppler_to_range_rate
 from ._problem.earth import SPEED_OF_LIGHT
 from ._problem.geodesy import ecef_to_enu, ecef_to_geodetic, enu_rotation, enu_to_ecef, geodetic_to_ecef
 from ._problem.kinds import Altitude, Azimuth, Elevation, Range, RangeDifference, RangeRate, RangeRateDifference
-from ._problem.losses import Cauchy, Huber
+from ._problem.losses import Cauchy, Huber, Nlos
 from ._problem.model import Model
 from ._problem.prior import Prior
 from ._problem.state import State, Stations
@@ -33,6 +33,7 @@ __all__ = [
     "Fix",
     "Huber",
     "Model",
+    "Nlos",
     "Placement",
     "Prior",
     "Range",

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._problem.losses import AnyLoss
+from .._problem.losses import AnyLoss, for_rows
 from .._problem.vector import Vector, dot, norm, total
 from .linalg import cholesky, decorrelate
 from .rows import (
@@ -41,7 +41,7 @@ def fold(
 
     With `residuals_at`, the rows hold only their residual at that point, while V is still the one at `x`.
     """
-    size = system.structure.size
+    size, channels = system.structure.size, system.structure.channels
     point, columns = (x, range(size + 1)) if residuals_at is None else (list(residuals_at), range(size, size + 1))
 
     def make(site: Site, index: int) -> Row:
@@ -49,14 +49,24 @@ def fold(
             return design_row(system.problem, site, index, x)
         return {size: residual(system.problem, site, index, point)}
 
-    def add_dense(carry: Carry, rows: Array, loss: AnyLoss) -> Carry:
-        return lax.scan(lambda carry, row: (add(carry, [dict(zip(columns, row[:, None]))], loss), None), carry, rows)[0]
+    def add_block(carry: Carry, block: Site) -> tuple[Carry, dict[int, Array]]:
+        rows = jax.vmap(lambda site: site_rows(system, site, x, make))(block)
+        for index, row in zip(sorted(block.weight), rows):
+            carry = add(carry, [row], for_rows(loss, channels[index].one_sided))
+        return carry, {}
+
+    def add_dense(carry: Carry, rows: Array, loss: AnyLoss, one_sided: np.ndarray | None = None) -> Carry:
+        def add_row(carry: Carry, row: tuple[Array, Array]) -> tuple[Carry, None]:
+            return add(carry, [dict(zip(columns, row[0][:, None]))], for_rows(loss, row[1])), None
+
+        return lax.scan(add_row, carry, (rows, one_sided))[0]
 
     if system.correlation is None:
-        rows = jax.vmap(lambda site: site_rows(system, site, x, make))
-        carry, _ = scan_blocks(system, lambda carry, block: (add(carry, rows(block), loss), {}), carry)
-    else:
-        carry = add_dense(carry, dense_rows(system, x, make, columns), loss)
+        carry, _ = scan_blocks(system, add_block, carry)
+    else:  # A full V over differences does not say which station an error belongs to, so they have no side.
+        sides = [channel.one_sided and channel.reference is None for channel in channels]
+        one_sided = np.repeat(sides, system.structure.row_counts)
+        carry = add_dense(carry, dense_rows(system, x, make, columns), loss, one_sided)
     if system.prior_rows is not None and system.prior_mean is not None:
         gap = total(system.prior_rows[:, k] * (system.prior_mean[k] - point[k]) for k in range(system.structure.public))
         carry = add_dense(carry, jnp.concatenate([system.prior_rows, gap[:, None]], axis=1)[:, columns.start :], None)

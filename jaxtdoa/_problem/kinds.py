@@ -39,6 +39,8 @@ class Channel(NamedTuple):
     """Residuals wrap at this."""
     needs_height: bool = False
     """Whether the kind has no meaning in 2D."""
+    one_sided: bool = False
+    """Whether a reflection can only make a row read long, as it does a station's own range."""
 
 
 class Kind(Record):
@@ -87,7 +89,7 @@ class Range(Kind):
             raise ValueError("Range.groups gives each group a bias, so it needs bias=True")
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        return Channel(measurements.pseudorange, ("bias",) if self.bias else (), groups=self.groups), ()
+        return Channel(measurements.pseudorange, ("bias",) if self.bias else (), groups=self.groups, one_sided=True), ()
 
     def _offset(self) -> Array | None:
         return self.offset
@@ -119,7 +121,7 @@ class RangeDifference(Kind):
         self.reference = whole_number("RangeDifference.reference", reference)
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        return Channel(measurements.pseudorange, reference=self.reference), ()
+        return Channel(measurements.pseudorange, reference=self.reference, one_sided=True), ()
 
 
 class RangeRateDifference(Kind):

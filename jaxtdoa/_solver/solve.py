@@ -43,7 +43,7 @@ def solve(
             is NaN, `solve` finds its own starts and gives the best fit.
         within: The lower and upper corners of a box that holds the target; sides may be infinite. It chooses among
             the candidates, and bends none.
-        loss: `Huber()` or `Cauchy()`, for data with outliers.
+        loss: `Huber()` or `Cauchy()`, for data with outliers; `Nlos()`, for ranges that reflections lengthen.
         exclude: How many measurements may be dropped, worst first, while the fit is poor.
         max_steps: The most iterations from each start.
 
@@ -52,7 +52,7 @@ def solve(
     """
     arrays = _observations(model, observed)
     if loss is not None and not isinstance(loss, Loss):
-        raise TypeError(f"loss must be Huber(), Cauchy() or None, not {loss!r}")
+        raise TypeError(f"loss must be Huber(), Cauchy(), Nlos() or None, not {loss!r}")
     if initial is not None and not isinstance(initial, State):
         raise TypeError(f"initial must be a State, not {type(initial).__name__}")
     options = _options(_count("max_steps", max_steps), _count("exclude", exclude), _may_lack_a_start(initial))
