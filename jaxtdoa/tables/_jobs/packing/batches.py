@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+import polars as pl
+from jaxtyping import Float, Int, Shaped
 
 import jaxtdoa as jt
 
@@ -27,6 +28,8 @@ class Batch:
     model: jt.Model
     observed: list[Float[np.ndarray, "fixes _"]]  # in the order of `Measurements.kinds`
     clocks: Int[np.ndarray, " biases"]  # the clock of each of the model's biases
+    rows: pl.DataFrame  # those of these fixes
+    sources: list[Int[np.ndarray, "fixes _"]]  # for each observation, its place in `rows`, or -1
 
 
 def batches(measurements: Measurements, options: Options) -> Iterator[Batch]:
@@ -50,19 +53,23 @@ def pack(measurements: Measurements, slots: Slots, options: Options) -> Batch:
         frame=measurements.frame,
     )
     clocks, groups = np.unique(slots.clock, return_inverse=True)
-    kinds, observed = [], []
+    kinds, observed, sources = [], [], []
+    places = grid.spread(np.arange(slots.rows.height, dtype=np.int32), -1)
     for name in measurements.kinds:
-        values, sigma = grid.padded(name, np.nan), grid.parameter(f"{name}_sigma", 1.0)
+        values, sigma, source = grid.padded(name, np.nan), grid.parameter(f"{name}_sigma", 1.0), places
         if name in DIFFERENCES:
-            values = np.delete(values, slots.reference, axis=1)
+            values, source = (np.delete(array, slots.reference, axis=-1) for array in (values, source))
         if name == "altitude":
-            first = np.argmax(~np.isnan(values), axis=1, keepdims=True)
-            values, sigma = (np.take_along_axis(np.broadcast_to(a, values.shape), first, 1) for a in (values, sigma))
+            first = np.argmax(~np.isnan(values), axis=-1, keepdims=True)
+            values, sigma, source = (
+                np.take_along_axis(a, first, -1) for a in np.broadcast_arrays(values, sigma, source)
+            )
         kinds.append(_kind(name, sigma, tuple(groups.tolist()) if len(clocks) > 1 else None, slots, options))
         observed.append(values)
+        sources.append(source)
     prior = _prior(options.prior, measurements.axes, velocity) if options.prior else None
     model = jt.Model(stations, kinds, static=options.static, earth_rotation=options.earth_rotation, prior=prior)
-    return Batch(slots.fixes, model, observed, clocks)
+    return Batch(slots.fixes, model, observed, clocks, slots.rows, sources)
 
 
 def _prior(known: Mapping[str, tuple[float, float]], axes: tuple[str, ...], velocity: tuple[str, ...]) -> jt.Prior:
@@ -94,9 +101,13 @@ class _Grid:
         self.cell = np.cumsum(np.diff(fix, prepend=fix[0]) != 0) * slots.width + slots.slot
 
     def padded(self, column: str, fill: float) -> Float[np.ndarray, "fixes slots"]:
-        grid = np.full(len(self.slots.fixes) * self.slots.width, fill)
-        grid[self.cell] = self.slots.rows[column].fill_null(fill).to_numpy()
-        return grid.reshape(-1, self.slots.width)
+        return self.spread(self.slots.rows[column].fill_null(fill).to_numpy(), fill)
+
+    def spread(self, values: Shaped[np.ndarray, " rows"], fill: float) -> Shaped[np.ndarray, "*fixes slots"]:
+        # The last row stays empty, for the padding of tracks.
+        grid = np.full((len(self.slots.fixes) + 1, self.slots.width), fill)
+        grid.ravel()[self.cell] = values
+        return grid[:-1] if self.slots.arrangement is None else grid[self.slots.arrangement]
 
     def parameter(self, column: str, fill: float) -> Float[np.ndarray, "*fixes slots"]:
         """One value for each slot if all fixes agree on it, which is cheaper to solve."""

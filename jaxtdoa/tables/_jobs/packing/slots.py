@@ -28,6 +28,8 @@ class Slots:
     clock: Int[np.ndarray, " slots"]  # a model has one clock for each slot, whichever station fills it
     reference: int = 0  # the slot that differences are taken against
     share: bool = True  # whether to give the model what all fixes have in common only once
+    # For tracks, the batch's shape: each entry is a place in `fixes`, or -1 for padding.
+    arrangement: Int[np.ndarray, "tracks epochs"] | None = None
 
     @property
     def width(self) -> int:
@@ -44,7 +46,7 @@ def assign_slots(measurements: Measurements) -> Iterator[Slots]:
         fixes = np.flatnonzero(chosen)
         small = len(fixes) * most <= _FREE_SLOTS
         few_stations = not small and len(fixes) * len(measurements.stations) <= _MOST_PADDING * rows.height
-        yield (few_stations and by_station(fixes, rows, len(measurements.stations))) or _by_rank(fixes, rows, small)
+        yield (few_stations and by_station(fixes, rows, len(measurements.stations))) or by_rank(fixes, rows, small)
 
 
 def _buckets(counts: Int[np.ndarray, " fixes"]) -> Iterator[tuple[int, int]]:
@@ -68,7 +70,7 @@ def by_station(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, stations: i
     return Slots(fixes, rows, slot, slot_clock, references[0] if len(references) else 0)
 
 
-def _by_rank(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, small: bool) -> Slots:
+def by_rank(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, small: bool) -> Slots:
     """Each clock has a run of slots, which a fix's rows fill from the left, its reference first."""
     keys = [FIX] if rows["clock"].max() == 0 else [FIX, "clock"]
     rank = pl.int_range(pl.len(), dtype=pl.Int32)
