@@ -1,6 +1,6 @@
 """`jaxtdoa map`: a stations table in, the bound over an area out."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import polars as pl
@@ -10,6 +10,8 @@ from jaxtdoa.tables._jobs.area import Area
 from jaxtdoa.tables._jobs.bounds import bound_table
 from jaxtdoa.tables._jobs.packing.network import read_network
 from jaxtdoa.tables._limits import MAX_GRID
+from jaxtdoa.tables._option_values import parse_bounds
+from jaxtdoa.tables._options import Options
 
 from . import options, pictures
 from .output import Output
@@ -19,25 +21,14 @@ from .terminal import say, say_each, working
 _MARGIN = 0.25
 
 
+@options.shared("map")
 def bound_map(
-    context: typer.Context,
     stations: options.StationsArgument,
     area: options.Area = None,
     grid: Annotated[int, typer.Option(min=2, max=MAX_GRID, metavar="N", help="The table's points on each side.")] = 50,
     output: options.OutputFile = None,
     plot: options.PlotFile = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    no_bias: options.NoBias = False,
-    drift: options.Drift = False,
-    static: options.Static = False,
-    frame: options.Frame = None,
-    range_sigma: options.RangeSigma = None,
-    range_rate_sigma: options.PlannedRateSigma = None,
-    altitude_sigma: options.AltitudeSigma = None,
-    azimuth_sigma: options.AzimuthSigma = None,
-    elevation_sigma: options.ElevationSigma = None,
-    position_sigma: options.PositionSigma = None,
+    **keywords: Any,
 ) -> None:
     """Map how well a target could be found: the Cramer-Rao bound over an area.
 
@@ -47,7 +38,7 @@ def bound_map(
 
     Example: jaxtdoa map anchors.csv --range-sigma 0.1 --area x=0:40 --plot map.png
     """
-    settings, bounds = options.table_options(context), options.parse_bounds(area, "--area")
+    settings, bounds = Options(**keywords), parse_bounds(area, "--area")
     files = Output.checked(output, plot, [stations])
     notes: list[str] = []
     with working("Mapping"):

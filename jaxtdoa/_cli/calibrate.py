@@ -1,16 +1,16 @@
 """`jaxtdoa calibrate`: a table of measurements in, the stations table with its range offsets out."""
 
 import math
+from typing import Any
 
 import numpy as np
-import typer
 
-import jaxtdoa as jt
 from jaxtdoa.tables import TableError
 from jaxtdoa.tables._checked.measurement_table import read_measurements
 from jaxtdoa.tables._checked.target_table import read_targets
 from jaxtdoa.tables._jobs.hints import unit_hints
 from jaxtdoa.tables._jobs.offsets import fit_offsets
+from jaxtdoa.tables._options import Options
 
 from . import options, pictures
 from .output import Output
@@ -22,29 +22,14 @@ _MISJUDGED = 1.5
 _LEAST_DOF = 30
 
 
+@options.shared("calibrate")
 def calibrate(
-    context: typer.Context,
     measurements: options.MeasurementsFile,
     stations: options.StationsFile = None,
     targets: options.TargetsFile = None,
     output: options.OutputFile = None,
     plot: options.PlotFile = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    no_bias: options.NoBias = False,
-    drift: options.Drift = False,
-    static: options.Static = False,
-    earth_rotation: options.EarthRotation = False,
-    frame: options.Frame = None,
-    speed: options.Speed = jt.SPEED_OF_LIGHT,
-    range_sigma: options.RangeSigma = None,
-    range_rate_sigma: options.RangeRateSigma = None,
-    range_difference_sigma: options.RangeDifferenceSigma = None,
-    altitude_sigma: options.AltitudeSigma = None,
-    azimuth_sigma: options.AzimuthSigma = None,
-    elevation_sigma: options.ElevationSigma = None,
-    position_sigma: options.PositionSigma = None,
-    within: options.Within = None,
+    **keywords: Any,
 ) -> None:
     """Fit each station's delay, and write the stations table with range_offset, which solve takes off.
 
@@ -53,7 +38,7 @@ def calibrate(
 
     Example: jaxtdoa calibrate ranges.csv --stations anchors.csv --targets truth.csv -o calibrated.csv
     """
-    settings = options.table_options(context)
+    settings = Options(**keywords)
     files = Output.checked(output, plot, [measurements, stations, targets])
     if stations is None:
         raise TableError("calibrate writes the stations table anew, so it needs --stations")

@@ -1,7 +1,7 @@
 """`jaxtdoa place`: a stations table in, and out again with the stations moved."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -12,14 +12,16 @@ from jaxtdoa.tables._checked.target_table import read_targets
 from jaxtdoa.tables._jobs.area import Area
 from jaxtdoa.tables._jobs.packing.network import read_network
 from jaxtdoa.tables._jobs.placement import held_stations, moved_table, place_stations, targets_over
+from jaxtdoa.tables._option_values import parse_bounds
+from jaxtdoa.tables._options import Options
 
 from . import options, pictures
 from .output import Output
 from .terminal import say, say_each, working
 
 
+@options.shared("place")
 def place(
-    context: typer.Context,
     stations: options.StationsArgument,
     area: options.Area = None,
     allow: Annotated[
@@ -34,18 +36,7 @@ def place(
     targets: options.TargetsFile = None,
     output: options.OutputFile = None,
     plot: options.PlotFile = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    no_bias: options.NoBias = False,
-    drift: options.Drift = False,
-    static: options.Static = False,
-    frame: options.Frame = None,
-    range_sigma: options.RangeSigma = None,
-    range_rate_sigma: options.PlannedRateSigma = None,
-    altitude_sigma: options.AltitudeSigma = None,
-    azimuth_sigma: options.AzimuthSigma = None,
-    elevation_sigma: options.ElevationSigma = None,
-    position_sigma: options.PositionSigma = None,
+    **keywords: Any,
 ) -> None:
     """Move the stations to where they locate the targets best, and write the new stations table.
 
@@ -55,8 +46,8 @@ def place(
 
     Example: jaxtdoa place anchors.csv --area x=0:40 --area y=0:25 --hold A1 -o better.csv
     """
-    settings = options.table_options(context)
-    served, walls = options.parse_bounds(area, "--area"), options.parse_bounds(allow, "--allow")
+    settings = Options(**keywords)
+    served, walls = parse_bounds(area, "--area"), parse_bounds(allow, "--allow")
     if targets is not None and served:
         raise TableError("--area lays out targets, so it cannot go with --targets")
     if separation is not None and not 0 < separation < math.inf:

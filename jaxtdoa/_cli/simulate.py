@@ -1,6 +1,6 @@
 """`jaxtdoa simulate`: stations and targets in, a table of measurements out."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,6 +10,8 @@ from jaxtdoa.tables._files import check_table_output, write_table
 from jaxtdoa.tables._jobs.area import Area
 from jaxtdoa.tables._jobs.packing.network import read_network
 from jaxtdoa.tables._jobs.simulation import simulate_area, simulate_targets
+from jaxtdoa.tables._option_values import parse_bounds
+from jaxtdoa.tables._options import Options
 
 from . import options
 from .terminal import say, say_each, working
@@ -17,8 +19,8 @@ from .terminal import say, say_each, working
 _COUNT = 100
 
 
+@options.shared("simulate")
 def simulate(
-    context: typer.Context,
     stations: options.StationsArgument,
     area: options.Area = None,
     count: Annotated[
@@ -27,18 +29,7 @@ def simulate(
     seed: options.Seed = 0,
     targets: options.TargetsFile = None,
     output: options.OutputFile = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    no_bias: options.NoBias = False,
-    drift: options.Drift = False,
-    static: options.Static = False,
-    frame: options.Frame = None,
-    range_sigma: options.RangeSigma = None,
-    range_rate_sigma: options.PlannedRateSigma = None,
-    altitude_sigma: options.AltitudeSigma = None,
-    azimuth_sigma: options.AzimuthSigma = None,
-    elevation_sigma: options.ElevationSigma = None,
-    position_sigma: options.PositionSigma = None,
+    **keywords: Any,
 ) -> None:
     """Simulate a table of measurements, which solve reads back.
 
@@ -47,7 +38,7 @@ def simulate(
 
     Example: jaxtdoa simulate anchors.csv --count 500 --range-sigma 0.1 -o ranges.csv
     """
-    settings, bounds = options.table_options(context), options.parse_bounds(area, "--area")
+    settings, bounds = Options(**keywords), parse_bounds(area, "--area")
     if targets is not None and (bounds or count):
         raise TableError("--area and --count draw targets, so they cannot go with --targets")
     check_table_output(output, [stations, targets])

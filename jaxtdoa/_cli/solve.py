@@ -1,46 +1,27 @@
 """`jaxtdoa solve`: a table of measurements in, a table of fixes out."""
 
+from typing import Any
+
 import polars as pl
-import typer
 
 import jaxtdoa as jt
 from jaxtdoa.tables._checked.measurement_table import read_measurements
 from jaxtdoa.tables._jobs.fixes import solve_measurements
 from jaxtdoa.tables._jobs.hints import hints
+from jaxtdoa.tables._options import Options
 
 from . import options, pictures
 from .output import Output
 from .terminal import progress_bar, say, say_each
 
 
+@options.shared("solve")
 def solve(
-    context: typer.Context,
     measurements: options.MeasurementsFile,
     stations: options.StationsFile = None,
     output: options.OutputFile = None,
     plot: options.PlotFile = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    no_bias: options.NoBias = False,
-    drift: options.Drift = False,
-    static: options.Static = False,
-    earth_rotation: options.EarthRotation = False,
-    frame: options.Frame = None,
-    speed: options.Speed = jt.SPEED_OF_LIGHT,
-    prior: options.Prior = None,
-    range_sigma: options.RangeSigma = None,
-    range_rate_sigma: options.RangeRateSigma = None,
-    range_difference_sigma: options.RangeDifferenceSigma = None,
-    range_rate_difference_sigma: options.RangeRateDifferenceSigma = None,
-    altitude_sigma: options.AltitudeSigma = None,
-    azimuth_sigma: options.AzimuthSigma = None,
-    elevation_sigma: options.ElevationSigma = None,
-    position_sigma: options.PositionSigma = None,
-    loss: options.Loss = None,
-    loss_scale: options.LossScale = None,
-    exclude: options.Exclude = 0,
-    within: options.Within = None,
-    max_steps: options.MaxSteps = None,
+    **keywords: Any,
 ) -> None:
     """Solve a table of measurements, and write one row for each fix.
 
@@ -56,7 +37,7 @@ def solve(
 
     Example: jaxtdoa solve ranges.csv --stations anchors.csv --range-sigma 0.1
     """
-    settings = options.table_options(context)
+    settings = Options(**keywords)
     files = Output.checked(output, plot, [measurements, stations])
     notes: list[str] = []
     drawn: list[jt.Fix] = []

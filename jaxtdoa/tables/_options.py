@@ -1,56 +1,117 @@
-"""What a user says about a table beyond its cells."""
+"""What a user says about a table beyond its cells.
+
+Each field of `Options` is both a keyword of the functions and an option of the command, which builds its parameters
+and help from them. So this module imports neither JAX nor Polars.
+"""
 
 import codecs
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, get_args, get_origin
 
-import jaxtdoa as jt
-
-from ._columns import SIGMAS
 from ._errors import TableError, quoted
+from ._option_values import parse_prior, parse_within
+
+READING, MODEL, SIGMAS, SOLVING = "Reading", "Model", "Standard deviations, where the table has none", "Solving"
+_FIXING = ("solve", "track")
+_MEASURING = (*_FIXING, "calibrate")
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """How the command offers an option, and what values it may have."""
+
+    panel: str
+    help: str
+    metavar: str | None
+    positive: bool
+    parse: Callable[[list[str]], Any] | None
+    jobs: tuple[str, ...] | None
+
+
+def option(
+    panel: str,
+    help: str,
+    metavar: str | None = None,
+    *,
+    default: Any = None,
+    positive: bool = False,
+    parse: Callable[[list[str]], Any] | None = None,
+    jobs: tuple[str, ...] | None = None,
+) -> Any:
+    """Declare a field of `Options`, whose type gives that of the command's option.
+
+    A `bool` is a switch, which is `--no-...` if the default is true, and a `Literal` is a choice. With `parse`, the
+    option may be repeated, and `parse` turns its texts into the field's value. `jobs` names the subcommands that take
+    it, if not all do.
+    """
+    return field(default=default, metadata={Declaration: Declaration(panel, help, metavar, positive, parse, jobs)})
+
+
+def _sigma(help: str, metavar: str, jobs: tuple[str, ...] | None = None) -> Any:
+    return option(SIGMAS, help, metavar, positive=True, jobs=jobs)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The options of `jaxtdoa solve` and `solve_table`. Lengths are metres and angles radians."""
+    """The options of the jobs on tables. Lengths are metres and angles radians."""
 
-    bias: bool = True
-    drift: bool = False
-    static: bool = False
-    earth_rotation: bool = False
-    frame: Literal["local", "ecef"] | None = None
-    speed: float = jt.SPEED_OF_LIGHT
-    prior: Mapping[str, tuple[float, float]] | None = None  # mean and sigma of x, y, z, vx, vy or vz
+    encoding: str | None = option(READING, "Code page of text that is not Unicode, as cp1251.", "NAME")
+    decimal: Literal["point", "comma"] | None = option(READING, "Decimal mark, if the cells leave it open.")
 
-    range_sigma: float | None = None
-    range_rate_sigma: float | None = None
-    range_difference_sigma: float | None = None
-    range_rate_difference_sigma: float | None = None
-    altitude_sigma: float | None = None
-    azimuth_sigma: float | None = None
-    elevation_sigma: float | None = None
-    position_sigma: float | None = None
+    bias: bool = option(MODEL, "Ranges have no clock bias, and times are flight times.", default=True)
+    drift: bool = option(MODEL, "Range rates share an unknown clock drift.", default=False)
+    static: bool = option(MODEL, "The target is at rest.", default=False)
+    earth_rotation: bool = option(
+        MODEL, "Allow for the Earth's turn during the flight.", default=False, jobs=_MEASURING
+    )
+    frame: Literal["local", "ecef"] | None = option(MODEL, "Whether z is up, or x y z are Earth-fixed.")
+    speed: float | None = option(
+        MODEL, "Speed of the signal; that of light by default.", "M_PER_S", positive=True, jobs=_MEASURING
+    )
+    prior: Mapping[str, tuple[float, float]] | None = option(
+        MODEL,
+        "A Gaussian prior on x, y, z, vx, vy or vz, as z=1.5:0.2. Repeatable.",
+        "AXIS=MEAN:SIGMA",
+        parse=parse_prior,
+        jobs=_FIXING,
+    )
 
-    loss: Literal["huber", "cauchy"] | None = None
-    loss_scale: float | None = None
-    exclude: int = 0
-    within: tuple[Sequence[float], Sequence[float]] | None = None
-    max_steps: int | None = None
+    range_sigma: float | None = _sigma("Of a range, also when given as a time; 1 by default.", "M")
+    range_rate_sigma: float | None = _sigma("Of a range rate, also when given in Hz; 1 by default.", "M_PER_S")
+    range_difference_sigma: float | None = _sigma("One station's; --range-sigma by default.", "M", _MEASURING)
+    range_rate_difference_sigma: float | None = _sigma(
+        "One station's; --range-rate-sigma by default.", "M_PER_S", _FIXING
+    )
+    altitude_sigma: float | None = _sigma("Makes altitude count.", "M")
+    azimuth_sigma: float | None = _sigma("Makes azimuth count.", "RADIANS")
+    elevation_sigma: float | None = _sigma("Makes elevation count.", "RADIANS")
+    position_sigma: float | None = _sigma("Of a station's position, on each axis.", "M")
 
-    encoding: str | None = None
-    decimal: Literal["point", "comma"] | None = None
+    loss: Literal["huber", "cauchy"] | None = option(SOLVING, "Give outliers less weight.", jobs=_FIXING)
+    loss_scale: float | None = option(SOLVING, "Where the loss sets in.", "SIGMAS", positive=True, jobs=_FIXING)
+    exclude: int = option(SOLVING, "Drop up to K measurements from a poor fit.", "K", default=0, jobs=_FIXING)
+    within: tuple[Sequence[float], Sequence[float]] | None = option(
+        SOLVING,
+        "Where the target can be, as z=0: or x=-50:50. Repeat for more axes.",
+        "AXIS=LOW:HIGH",
+        parse=parse_within,
+        jobs=_MEASURING,
+    )
+    max_steps: int | None = option(SOLVING, "Most iterations for one fix.", "N", positive=True, jobs=_FIXING)
+
+    @property
+    def signal_speed(self) -> float:
+        """In m/s: `speed` if it was given, and otherwise that of light."""
+        from jaxtdoa import SPEED_OF_LIGHT  # It loads JAX, which the command's help does without.
+
+        return SPEED_OF_LIGHT if self.speed is None else self.speed
 
     def __post_init__(self) -> None:
-        for name in ("speed", "loss_scale", "max_steps", *SIGMAS):
-            value = getattr(self, name)
-            if value is not None and not 0 < value < math.inf:
-                raise TableError(f"{flag(name)} must be a number above 0, not {value}")
-        for name, choices in (("frame", "local ecef"), ("loss", "huber cauchy"), ("decimal", "point comma")):
-            value = getattr(self, name)
-            if value is not None and value not in choices.split():
-                raise TableError(f"{flag(name)} must be {' or '.join(choices.split())}, not {quoted(value)}")
+        for each in fields(self):
+            if (value := getattr(self, each.name)) is not None:
+                _check_value(each.name, value, each.type, each.metadata[Declaration])
         if self.exclude < 0:
             raise TableError(f"--exclude must be 0 or more, not {self.exclude}")
         if self.loss_scale is not None and self.loss is None:
@@ -67,6 +128,14 @@ class Options:
                 b"\0\0\0\0".decode(codecs.lookup(self.encoding).name, "ignore")
             except (LookupError, ValueError):
                 raise TableError(f"--encoding {quoted(self.encoding)} is no known text encoding") from None
+
+
+def _check_value(name: str, value: Any, annotation: Any, declaration: Declaration) -> None:
+    if declaration.positive and not 0 < value < math.inf:
+        raise TableError(f"{flag(name)} must be a number above 0, not {value}")
+    for part in (annotation, *get_args(annotation)):
+        if get_origin(part) is Literal and value not in get_args(part):
+            raise TableError(f"{flag(name)} must be {' or '.join(get_args(part))}, not {quoted(value)}")
 
 
 def flag(name: str) -> str:

@@ -75,7 +75,7 @@ def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
 
 
 def _metres_per_tick(times: str, options: Options) -> float:
-    return options.speed * (1e-9 if times == "toa_ns" else 1)
+    return options.signal_speed * (1e-9 if times == "toa_ns" else 1)
 
 
 def _ranges_from_times(table: Table, times: str, options: Options) -> pl.Expr:
@@ -105,7 +105,7 @@ def _rates_from_shifts(table: Table, options: Options) -> pl.Series:
     usable = ((carrier > 0) & carrier.is_finite()).fill_null(False)
     table.refuse(pl.col("doppler_hz").is_not_null() & ~usable, "doppler_hz needs a carrier_hz above 0")
     shifts, carriers = (table.rows[name].to_numpy() for name in ("doppler_hz", "carrier_hz"))
-    return pl.Series(np.asarray(jt.doppler_to_range_rate(shifts, carriers, options.speed)), nan_to_null=True)
+    return pl.Series(np.asarray(jt.doppler_to_range_rate(shifts, carriers, options.signal_speed)), nan_to_null=True)
 
 
 def _without_offsets(table: Table) -> Table:

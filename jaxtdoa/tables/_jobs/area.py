@@ -1,6 +1,5 @@
 """Boxes in a network's own coordinates: x, y and z, or on the Earth longitude, latitude and height."""
 
-from collections.abc import Mapping
 from typing import Self
 
 import equinox as eqx
@@ -12,10 +11,10 @@ import jaxtdoa as jt
 
 from .._columns import AXES
 from .._errors import TableError, listed, quoted
+from .._option_values import Bounds
 from .packing.network import Network
 
 Points = Float[np.ndarray, "points axes"]
-Bounds = Mapping[str, tuple[float | None, float | None]]
 
 # In the order of x, y and z, so that the last axis is up either way.
 _ON_EARTH = ("longitude", "latitude", "height")

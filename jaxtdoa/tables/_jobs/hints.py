@@ -82,12 +82,16 @@ def _length_hints(rows: pl.DataFrame, measurements: Measurements, options: Optio
 
     if (too_wide or failed) and measurements.frame == "local" and looks_geodetic(rows):
         yield DEGREES
-    elif times and not options.bias and rows.select(pl.col("range").median() > _LONGEST_FLIGHT * options.speed).item():
+    elif (
+        times
+        and not options.bias
+        and rows.select(pl.col("range").median() > _LONGEST_FLIGHT * options.signal_speed).item()
+    ):
         yield f"with --no-bias, {times} is the time of flight, but these look like times of arrival"
     elif too_wide and times:
         unit = "seconds (toa_ns for nanoseconds)" if times == "toa" else "nanoseconds"
         yield (
-            f"the times differ by more than a signal at {options.speed:.9g} m/s needs to cross the stations: "
+            f"the times differ by more than a signal at {options.signal_speed:.9g} m/s needs to cross the stations: "
             f"{times} must be in {unit} and positions in metres, and sound needs --speed"
         )
     elif too_wide:
