@@ -1,13 +1,48 @@
+import gc
 import os
+import subprocess
+import sys
 
 import jax
+import pytest
 
-# The suite's time is nearly all compiling, and these flags take a third off that. The tests of several devices run
-# without them, as does everything under `XLA_FLAGS= pytest`.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
-)
+# The suite's time is nearly all compiling, and unoptimised code takes a sixth off it in all. The tests of several
+# devices are optimised in full, as is everything under `XLA_FLAGS= pytest`.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Tracing makes many small objects, and at Python's usual threshold the collector would walk them over and over.
+gc.set_threshold(100_000, 20, 100)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture
+def python():
+    """Run a script in a new process and give what it printed. Keywords set its environment, and None unsets."""
+
+    def python(script, *arguments, cwd=None, **variables):
+        environment = {name: str(value) for name, value in (os.environ | variables).items() if value is not None}
+        source = ["-c", script] if isinstance(script, str) else [script]
+        command = [sys.executable, *source, *map(str, arguments)]
+        done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=environment)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return python
+
+
+@pytest.fixture
+def compilations():
+    """The names of the programs that JAX compiles during a test."""
+    names = []
+
+    def listen(event, duration, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda: 0)()
+    assert names.pop() == "jit(<lambda>)"  # The listener does hear, and this is how JAX names a program.
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,8 +1,4 @@
-import subprocess
-import sys
-
-
-def test_import_loads_no_outer_layer_and_leaves_jax_as_it_was():
+def test_import_loads_no_outer_layer_and_leaves_jax_as_it_was(python):
     script = """
 import sys, jax
 before = dict(jax.config.values)
@@ -11,5 +7,4 @@ assert jax.config.values == before
 outer = {"polars", "typer", "matplotlib", "jaxtdoa.tables", "jaxtdoa.plot", "jaxtdoa._cli"}
 assert not outer & set(sys.modules), outer & set(sys.modules)
 """
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
+    python(script)

@@ -1,8 +1,6 @@
 """What the plots draw, against values worked out here. All fixes come from one compilation of `solve`."""
 
 import io
-import subprocess
-import sys
 
 import equinox as eqx
 import jax
@@ -103,9 +101,9 @@ def on_earth(fix):
     return eqx.tree_at(lambda fix: (fix.state.position, fix.covariance.matrix), fix, moved)
 
 
-def test_the_core_does_not_load_matplotlib():
+def test_the_core_does_not_load_matplotlib(python):
     code = "import sys, jaxtdoa; print([name for name in sys.modules if 'matplotlib' in name or '.plot' in name])"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "[]"
+    assert python(code).strip() == "[]"
 
 
 def test_without_axes_a_figure_is_made(mixed):

@@ -19,19 +19,3 @@ def check_two_derivatives():
             np.testing.assert_allclose(np.sum(np.asarray(gradient) * direction), slope, rtol=1e-9)
 
     return check
-
-
-@pytest.fixture
-def compilations():
-    """The names of the programs that JAX compiles during a test."""
-    names = []
-
-    def listen(event, duration, fun_name=None, **_):
-        if event.endswith("backend_compile_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    jax.jit(lambda: 0)()
-    assert names.pop() == "jit(<lambda>)"  # The listener does hear, and this is how JAX names a program.
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)

@@ -16,9 +16,8 @@ def fully_optimised(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "")
 
 
-def test_sharded_targets_are_solved_where_they_lie():
-    result = subprocess.run([sys.executable, HERE / "sharded.py"], capture_output=True, text=True)
-    assert (result.returncode, result.stdout) == (0, "checked\n"), result.stderr
+def test_sharded_targets_are_solved_where_they_lie(python):
+    assert python(HERE / "sharded.py") == "checked\n"
 
 
 def test_two_processes_give_the_fixes_of_one(tmp_path):

@@ -1,8 +1,6 @@
 """Which thread runs a program, and that the caller's settings and transforms do not mind."""
 
 import os
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +21,9 @@ def show(): print(jt.predict(model, jt.State(np.zeros((5000, 2))))[0].sum())
 """
 
 
-def run(script, *arguments, **variables):
-    command = [sys.executable, "-c", script, *arguments]
-    result = subprocess.run(command, capture_output=True, text=True, env=os.environ | variables)
-    assert result.returncode == 0, result.stderr
-    return result.stdout.split()
+@pytest.fixture
+def run(python):
+    return lambda *arguments, **variables: python(*arguments, **variables).split()
 
 
 def test_a_direct_call_has_finished_when_it_returns():
@@ -72,7 +68,7 @@ def test_a_batch_and_its_gradient_are_compiled_under_the_callers_settings(settin
     np.testing.assert_allclose(slope[:, 0], expected)
 
 
-def test_a_batch_runs_after_its_kept_buffers_are_deleted_and_past_a_lifted_transfer_guard():
+def test_a_batch_runs_after_its_kept_buffers_are_deleted_and_past_a_lifted_transfer_guard(run):
     script = """
 show()
 for array in jax.live_arrays():
@@ -86,7 +82,7 @@ with jax.transfer_guard("allow"):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork here")
-def test_a_forked_process_has_threads_of_its_own():
+def test_a_forked_process_has_threads_of_its_own(run):
     script = """
 import os, signal
 from jaxtdoa._batch import host
@@ -99,7 +95,7 @@ print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
     assert run(script) == ["7"]
 
 
-def test_a_batch_runs_under_a_mesh_that_it_does_not_use():
+def test_a_batch_runs_under_a_mesh_that_it_does_not_use(run):
     script = """
 for kind in jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit:
     with jax.set_mesh(jax.make_mesh((2,), ("a",), (kind,))):
@@ -108,7 +104,7 @@ for kind in jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit:
     assert run(PREDICT + script, XLA_FLAGS="--xla_force_host_platform_device_count=2") == ["25000.0"] * 2
 
 
-def test_a_batch_runs_on_a_thread_that_outlives_the_main_one():
+def test_a_batch_runs_on_a_thread_that_outlives_the_main_one(run):
     script = """
 import threading
 show()
@@ -117,7 +113,7 @@ threading.Thread(target=lambda: (threading.main_thread().join(), show())).start(
     assert run(PREDICT + script) == ["25000.0"] * 2
 
 
-def test_a_cache_on_disk_serves_the_next_process(tmp_path):
+def test_a_cache_on_disk_serves_the_next_process(run, tmp_path):
     script = """
 import sys
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])

@@ -4,7 +4,6 @@ import codecs
 import datetime
 import io
 import re
-import subprocess
 import sys
 import unicodedata
 
@@ -160,7 +159,7 @@ def test_a_sheet_that_reaches_absurdly_far_is_refused(read):
         read(stream.getvalue())
 
 
-def test_pandas_and_workbooks_need_no_pyarrow(tmp_path):
+def test_pandas_and_workbooks_need_no_pyarrow(tmp_path, python):
     (tmp_path / "s.xlsx").write_bytes(workbook(data=[["station", "x", "y"], ["A", 1, 2]]))
     script = """
 import sys
@@ -174,5 +173,4 @@ frame = pd.DataFrame({"epoch": ["a"], "station": ["A"], "range": [3.0]})
 table = read_measurements(frame, "s.xlsx", _options.Options(), [])
 print(_files.to_pandas(table.rows.with_columns(status=table.stations), frame, {}, table.labels["line"]).y[0])
 """
-    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
-    assert done.stdout == "2.0\n", done.stderr
+    assert python(script, cwd=tmp_path) == "2.0\n"
