@@ -58,6 +58,11 @@ def scales(structure: Structure, normal: Normal) -> list[Scalar]:
     return structure.pooled([normal.rows[structure.order.index(column)][0] for column in range(structure.size)])
 
 
+def rounding(structure: Structure, x: Unknowns, normal: Normal) -> Scalar:
+    """The chi2 of moving every unknown by its own size. Times epsilon², it is what rounding the unknowns costs."""
+    return total(row[0] * x[column] ** 2 for row, column in zip(normal.rows, structure.order))
+
+
 class Reduction(NamedTuple):
     """The equations with every unknown but the position eliminated."""
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._batch import Outcome, lane_count
+from .._batch.stragglers import Stragglers
 from .._equations.normal import Inverse, Normal, invert_normal, linearise, unknown_parts
 from .._equations.operands import Problem, Unknowns, in_dtype, to_state, to_unknowns
 from .._equations.rows import Site, as_observed, map_sites, residual
@@ -17,7 +18,7 @@ from .._equations.system import System, place_stations, screen
 from .exclusion import search_excluding
 from .fix import Covariance, Fix, Status
 from .implicit import cut, solution
-from .search import Guidance
+from .search import Settings
 from .verdict import Verdict, has_values, judge, too_coarse
 
 
@@ -41,10 +42,10 @@ class Request(NamedTuple):
     options: Options
 
 
-def fix_tile(request: Request, spare: Int[Array, ""]) -> Outcome:
+def fix_tile(request: Request, allowance: Int[Array, ""]) -> Outcome:
     request, system = _screened(request)
     structure, options, initial = system.structure, request.options, request.initial
-    guidance = Guidance(
+    settings = Settings(
         None if initial is None else to_unknowns(structure, initial, system.lanes),
         request.within,
         request.loss,
@@ -55,14 +56,15 @@ def fix_tile(request: Request, spare: Int[Array, ""]) -> Outcome:
     if request.loss is not None:
         system = system._replace(bad=system.bad | ~(request.loss.scale > 0))
     refused = system.bad | (system.rows_used() < structure.dimension) | too_coarse(system)
-    kept, tally = search_excluding(system, guidance, options.exclude, ~refused, spare)
-    best = tally.best
+    stragglers = Stragglers(allowance, jnp.zeros(system.lanes, bool))
+    kept, ranking, stragglers = search_excluding(system, settings, options.exclude, ~refused, stragglers)
+    best = ranking.best
     inverse = invert_normal(kept, best.normal)
-    verdict = judge(kept, tally, inverse, request.within, refused)
+    verdict = judge(kept, ranking, inverse, request.within, refused)
     unknown = unknown_parts(structure, inverse) | ~has_values(verdict.status)
     fix = _report(request, kept, best.x, unknown, best.normal, inverse, verdict, best.steps)
     memo = (best.x, unknown, verdict.status, [weight > 0 for weight in kept.weight] if options.exclude else [])
-    return Outcome(fix, memo, ~tally.unfinished)
+    return Outcome(fix, memo, ~stragglers.deferred)
 
 
 def replay_tile(request: Request, memo: Sequence[Array]) -> Fix:

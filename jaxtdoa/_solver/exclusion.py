@@ -6,79 +6,86 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._batch.stragglers import Stragglers, while_running
 from .._equations.covariances import by_channel
-from .._equations.linalg import Mask, Matrix, across, count, rank_tolerance, reciprocal, trace
+from .._equations.linalg import Mask, Matrix, across, rank_tolerance, reciprocal, trace
 from .._equations.normal import invert_normal, linearise, scales
 from .._equations.operands import Unknowns
 from .._equations.rows import Row, Site, design_row, map_sites, stacked
 from .._equations.system import System, choose
 from .._equations.whiten import dense_rows, site_rows
 from .._problem.vector import Scalar, total
-from .gauss_newton import Found
-from .search import Guidance, Tally, search
+from .gauss_newton import Candidate
+from .ranking import Ranking
+from .search import Settings, search
 from .statistics import chi2_limit
 
 # A gross error can drag the fit so far off that the position's variance exceeds its best direction's by this much.
-ADRIFT = 1e8
+DIVERGED = 1e8
 Counts = Int[Array, " lanes"]
 
 
 class _Round(NamedTuple):
-    active: Mask
     kept: Bool[Array, "rows lanes"]
     dropped: Counts
-    tally: Tally
+    ranking: Ranking
     trying: Counts
-    """Residuals at a fit that is adrift point at nothing. Each row is then left out in turn: this one, or −1."""
+    """Residuals at a fit that has diverged point at nothing. Each row is then left out in turn: this one, or −1."""
     culprit: Counts
     lowest: Scalar
     """The cost without `culprit`."""
 
 
 def search_excluding(
-    system: System, guidance: Guidance, most: int, active: Mask, spare: Int[Array, ""]
-) -> tuple[System, Tally]:
+    system: System, settings: Settings, most: int, active: Mask, stragglers: Stragglers
+) -> tuple[System, Ranking, Stragglers]:
     """Search, dropping up to `most` rows. Give the system without them, and its fit."""
     if most == 0:
-        return system, search(system, guidance, active, spare)
+        return system, *search(system, settings, active, stragglers)
     structure, present = system.structure, jnp.concatenate(system.weight) > 0
     places = jnp.arange(len(present), dtype=jnp.int32)[:, None]
 
-    def attempt(old: _Round) -> _Round:
+    def attempt(old: _Round, running: Mask, stragglers: Stragglers) -> tuple[_Round, Mask, Stragglers]:
         part = system.keeping(by_channel(structure, old.kept & (places != old.trying)))
-        found = search(part, guidance, old.active, spare - count(old.tally.unfinished))
-        unfinished, best = old.tally.unfinished | found.unfinished, found.best
-        fitted, tried = old.active & ~unfinished & (old.trying < 0), old.active & (old.trying >= 0)
-        normal = best.normal if guidance.loss is None else linearise(part, best.x, None)
-        inverse = invert_normal(part, normal)
-        dof = part.rows_used() - inverse.other_rank - structure.dimension
-        poor = fitted & (normal.chi2 > chi2_limit(structure, dof)) & (dof >= 2) & (old.dropped < most)
-        variance = trace(inverse.covariance[: structure.dimension])
-        adrift = inverse.singular | ~best.converged | (variance * scales(structure, normal)[0] > ADRIFT)
-
-        def worst() -> Counts:
-            scores = jnp.where(old.kept, _scores(part, best.x, inverse.covariance), -1)
-            return across(jnp.maximum, jnp.where(scores == across(jnp.maximum, scores), places, -1))
-
-        better = tried & ~best.dropped & (best.normal.cost < old.lowest)
-        culprit = jnp.where(better, old.trying, old.culprit)
-        culprit = jnp.where(poor, lax.cond(poor.any(), worst, lambda: culprit), culprit)
-        trying = jnp.where(tried, old.trying + 1, jnp.where(poor & adrift, 0, old.trying))
-        decided = (poor & ~adrift) | (trying == len(present))
-        return _Round(
-            active=(poor | tried) & ~unfinished,
+        ranking, stragglers = search(part, settings, running, stragglers)
+        best, fitted, tried = ranking.best, running & (old.trying < 0), running & (old.trying >= 0)
+        faulty, diverged, worst = _detect(part, best, settings.loss is not None, fitted & (old.dropped < most))
+        better = tried & ~best.abandoned & (best.normal.cost < old.lowest)
+        culprit = jnp.where(faulty, worst, jnp.where(better, old.trying, old.culprit))
+        trying = jnp.where(tried, old.trying + 1, jnp.where(faulty & diverged, 0, old.trying))
+        decided = (faulty & ~diverged) | (trying == len(present))
+        new = _Round(
             kept=old.kept & ~(decided & (places == culprit)),
             dropped=old.dropped + jnp.int32(decided),
-            tally=choose(fitted, found, old.tally)._replace(unfinished=unfinished),
+            ranking=choose(fitted, ranking, old.ranking),
             trying=jnp.where(decided, -1, trying),
             culprit=culprit,
             lowest=jnp.where(better | fitted, best.normal.cost, old.lowest),
         )
+        return new, faulty | tried, stragglers
 
-    nobody, zero = Tally.of(Found.none(system)), jnp.zeros(system.lanes, jnp.int32)
-    first = _Round(active, present, zero, nobody, zero - 1, zero, nobody.rival_cost)
-    last = lax.while_loop(lambda state: state.active.any(), attempt, first)
-    return system.keeping(by_channel(structure, last.kept)), last.tally
+    nobody, zero = Ranking.of(Candidate.none(system)), jnp.zeros(system.lanes, jnp.int32)
+    first = _Round(present, zero, nobody, zero - 1, zero, nobody.rival_cost)
+    last, stragglers = while_running(attempt, first, active, stragglers)
+    return system.keeping(by_channel(structure, last.kept)), last.ranking, stragglers
+
+
+def _detect(system: System, best: Candidate, robust: bool, wanted: Mask) -> tuple[Mask, Mask, Counts]:
+    """Whether a fit is poor with a row to spare, whether it has diverged, and its worst row."""
+    structure = system.structure
+    normal = linearise(system, best.x, None) if robust else best.normal
+    inverse = invert_normal(system, normal)
+    dof = system.rows_used() - inverse.other_rank - structure.dimension
+    faulty = wanted & (normal.chi2 > chi2_limit(structure, dof)) & (dof >= 2)
+    variance = trace(inverse.covariance[: structure.dimension])
+    diverged = inverse.singular | ~best.converged | (variance * scales(structure, normal)[0] > DIVERGED)
+
+    def worst() -> Counts:
+        scores = jnp.where(jnp.concatenate(system.weight) > 0, _scores(system, best.x, inverse.covariance), -1)
+        places = jnp.arange(len(scores), dtype=jnp.int32)[:, None]
+        return across(jnp.maximum, jnp.where(scores == across(jnp.maximum, scores), places, -1))
+
+    return faulty, diverged, lax.cond(faulty.any(), worst, lambda: jnp.zeros_like(dof))
 
 
 def _scores(system: System, x: Unknowns, covariance: Matrix) -> Float[Array, "rows lanes"]:

@@ -1,4 +1,4 @@
-"""The test of a fit's chi2."""
+"""The tests of a fit's chi2."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from .._equations.structure import Structure
 from .._problem.vector import Scalar
 
 FALSE_ALARMS = 1e-3  # The share of sound fits that are called poor.
+RIVAL_MARGIN = 9.0  # A rival fits within this of the best chi2, and lies beyond this squared Mahalanobis distance.
 GROSS_CHI2 = 1e4  # An error of 100 sigma: no longer noise that was underrated, but a fault.
 
 

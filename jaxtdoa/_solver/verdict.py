@@ -8,16 +8,15 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._equations.linalg import Mask, across, largest_column
-from .._equations.normal import Inverse, scales
+from .._equations.normal import Inverse, rounding, scales
 from .._equations.operands import Unknowns
 from .._equations.rows import Site, map_sites, predicted, wrapped
 from .._equations.system import System
 from .._problem.region import Region, inside
 from .._problem.vector import Scalar, total
 from .fix import Status
-from .gauss_newton import rounding
-from .search import RIVAL_MARGIN, Tally
-from .statistics import chi2_limit
+from .ranking import Ranking
+from .statistics import RIVAL_MARGIN, chi2_limit
 
 # A number is stored to within half of epsilon times its size. Past this many sigmas, that would show in the fix.
 COARSEST_ROUNDING = 0.5
@@ -41,12 +40,12 @@ def too_coarse(system: System) -> Mask:
     return jnp.stack(largest).max(0) * system.structure.resolution > COARSEST_ROUNDING
 
 
-def judge(system: System, tally: Tally, inverse: Inverse, within: Region | None, refused: Mask) -> Verdict:
+def judge(system: System, ranking: Ranking, inverse: Inverse, within: Region | None, refused: Mask) -> Verdict:
     """`refused` marks the lanes that were never solved."""
-    structure, best, count = system.structure, tally.best, system.rows_used()
+    structure, best, count = system.structure, ranking.best, system.rows_used()
     dof = count - inverse.rank
-    rivalled = tally.rival_cost < best.normal.cost + RIVAL_MARGIN
-    coarse = rounding(system, best.x, best.normal) * structure.resolution**2 > (2 * COARSEST_ROUNDING) ** 2
+    rivalled = ranking.rival_cost < best.normal.cost + RIVAL_MARGIN
+    coarse = rounding(structure, best.x, best.normal) * structure.resolution**2 > (2 * COARSEST_ROUNDING) ** 2
     if (
         structure.resolution == jnp.finfo(jnp.float64).eps
     ):  # On a station, a rate's slope is unbounded in any float type.
@@ -55,7 +54,7 @@ def judge(system: System, tally: Tally, inverse: Inverse, within: Region | None,
         Status.BAD_INPUT: system.bad,
         Status.TOO_FEW: count - jnp.where(refused, 0, inverse.other_rank) < structure.dimension,
         Status.LOW_PRECISION: refused | coarse,
-        Status.DEGENERATE: inverse.singular | (best.converged & _on_fold(system, tally, inverse)),
+        Status.DEGENERATE: inverse.singular | (best.converged & _on_fold(system, ranking, inverse)),
         Status.NOT_CONVERGED: ~best.converged,
         Status.OUTSIDE: ~inside(within, best.x),
         Status.POOR_FIT: ~(best.normal.chi2 <= chi2_limit(structure, dof)),
@@ -64,17 +63,17 @@ def judge(system: System, tally: Tally, inverse: Inverse, within: Region | None,
     status = jnp.zeros(system.lanes, jnp.int32)
     for fault, applies in reversed(faults.items()):
         status = jnp.where(applies, int(fault), status)
-    return Verdict(status, jnp.where(has_values(status), dof, 0), jnp.where(rivalled, tally.rival, jnp.nan))
+    return Verdict(status, jnp.where(has_values(status), dof, 0), jnp.where(rivalled, ranking.rival, jnp.nan))
 
 
 def has_values(status: Int[Array, " lanes"]) -> Mask:
     return (status == int(Status.OK)) | (status >= int(Status.DEGENERATE))
 
 
-def _on_fold(system: System, tally: Tally, inverse: Inverse) -> Mask:
-    structure, problem, x = system.structure, system.problem, tally.best.x
+def _on_fold(system: System, ranking: Ranking, inverse: Inverse) -> Mask:
+    structure, problem, x = system.structure, system.problem, ranking.best.x
     column, variance = largest_column(inverse.covariance, structure.dimension)
-    suspect = ~inverse.singular & (variance * scales(structure, tally.best.normal)[0] > WELL_CONDITIONED)
+    suspect = ~inverse.singular & (variance * scales(structure, ranking.best.normal)[0] > WELL_CONDITIONED)
 
     def probe() -> Mask:
         step = column * (PROBE / jnp.sqrt(jnp.where(suspect, variance, 1)))
@@ -90,7 +89,7 @@ def _on_fold(system: System, tally: Tally, inverse: Inverse) -> Mask:
         pairs = [(change[:, 0], change[:, 1]) for change in map_sites(system, changes)]
         growth = total(across(jnp.add, (forth + back) / 2 * (forth - back)) for back, forth in pairs)
         information = total(across(jnp.add, ((forth + back) / 2) ** 2) for back, forth in pairs)
-        noise = (system.magnitude() + rounding(system, x, tally.best.normal)) * float(
+        noise = (system.magnitude() + rounding(structure, x, ranking.best.normal)) * float(
             jnp.finfo(structure.dtype).eps
         ) ** 2
         return suspect & (jnp.abs(growth) > FOLD * PROBE * jnp.maximum(information, PROBE**2) + 4 * noise)
