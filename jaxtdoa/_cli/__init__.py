@@ -1,23 +1,17 @@
-"""The `jaxtdoa` command. Each subcommand is a function in a file of its own, listed here."""
+"""The `jaxtdoa` command. It imports neither JAX nor Polars until a subcommand runs."""
 
 import atexit
 import gc
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
+from jaxtdoa import __version__
 from jaxtdoa.tables import TableError
 
-from .bound_map import bound_map
-from .calibrate import calibrate
-from .demo import demo
-from .place import place
-from .runtime import prepare_jax
-from .simulate import simulate
-from .solve import solve
-from .terminal import say
+from .subcommands import bound_map, calibrate, demo, place, simulate, solve
+from .terminal import Terminal
 
 _BAD_INPUT = 2
 
@@ -32,7 +26,7 @@ app.command()(demo)
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"jaxtdoa {version('jaxtdoa')}")
+        print(f"jaxtdoa {__version__}")
         raise typer.Exit
 
 
@@ -46,7 +40,6 @@ def _start(
 
     Example: jaxtdoa solve ranges.csv --stations anchors.csv -o fixes.csv
     """
-    prepare_jax()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -55,5 +48,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app(arguments, prog_name="jaxtdoa")
     except TableError as error:
-        say(f"error: {error}")
+        Terminal().say("error", str(error))
         raise SystemExit(_BAD_INPUT) from None

@@ -1,42 +1,29 @@
 """`jaxtdoa demo`: what Doppler adds to a fix, on simulated targets."""
 
 import time
-from typing import Annotated
 
 import jax
 import numpy as np
-import typer
 from jaxtyping import ArrayLike, Float
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
 import jaxtdoa as jt
-
-from . import options
-from .terminal import progress_bar
+from jaxtdoa.tables import Report
 
 _RANGE_SIGMA, _RATE_SIGMA = 3.0, 0.1
 # Eight aircraft on a ring, at alternate heights and with alternate headings, around targets inside it.
 _STATIONS, _RING_RADIUS, _STATION_HEIGHT, _STATION_SPEED = 8, 1000.0, 500.0, 100.0
 _TARGET_BOX, _TARGET_SPEED, _TARGET_BIAS = (500.0, 500.0, 200.0), 30.0, 100.0
-# About 3 GiB of results.
-_MOST_TARGETS = 2_000_000
 
 
-def demo(
-    targets: Annotated[int, typer.Option(min=1, max=_MOST_TARGETS, metavar="N", help="Targets to simulate.")] = 100_000,
-    seed: options.Seed = 0,
-) -> None:
-    """Solve simulated moving targets with and without Doppler, and show each error beside its bound.
-
-    Example: jaxtdoa demo --targets 1000000
-    """
+def compare(targets: int, seed: int, report: Report) -> None:
+    """Print each error beside its bound, with and without Doppler."""
     stations, truth = _scene(targets, seed)
     ranges, rates = jt.Range(_RANGE_SIGMA), jt.RangeRate(_RATE_SIGMA)
     models = {"ranges": jt.Model(stations, [ranges]), "ranges + Doppler": jt.Model(stations, [ranges, rates])}
-    with progress_bar() as bar:
-        bar.add_task("Compiling and solving", total=None)
+    with report.stage("Compiling and solving"):
         observed = [
             np.asarray(values) for values in jt.simulate(jax.random.key(seed), models["ranges + Doppler"], truth)
         ]

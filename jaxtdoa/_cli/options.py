@@ -12,8 +12,8 @@ import typer
 from jaxtdoa.tables._options import Declaration, Options, flag
 
 
-def _option(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False, readable=False)
+def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False, readable=False, **more)
 
 
 MeasurementsFile = Annotated[
@@ -37,7 +37,16 @@ TargetsFile = Annotated[
 PlotFile = Annotated[Path | None, _option("Files", "Also draw a picture: .png, .svg or .pdf.", metavar="FILE")]
 OutputFile = Annotated[
     Path | None,
-    _option("Files", "A .csv, .tsv or .parquet file; otherwise standard output.", "--output", "-o", metavar="FILE"),
+    _option(
+        "Files",
+        "A .csv, .tsv or .parquet file, or on the Earth .geojson, .kml or .gpx; otherwise standard output.",
+        "--output",
+        "-o",
+        metavar="FILE",
+    ),
+]
+ResidualsFile = Annotated[
+    Path | None, _option("Files", "Also write each measurement's residual: .csv, .tsv or .parquet.", metavar="FILE")
 ]
 
 Area = Annotated[
@@ -52,17 +61,19 @@ Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Seed
 
 
 def shared(job: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a subcommand the options that `job` takes. Its `**keywords` get those given, in Python's form."""
-    taken = [each for each in fields(Options) if job in (each.metadata[Declaration].jobs or (job,))]
+    """Give a subcommand all the options. Its `**keywords` get those that were given, as Python has them.
+
+    Those that `job` has no use for are not in its help, and the job says why it leaves them out.
+    """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def run(**given: Any) -> None:
-            keywords = {each.name: _value(each, given.pop(each.name)) for each in taken}
+            keywords = {each.name: _value(each, given.pop(each.name)) for each in fields(Options)}
             command(**given, **{name: value for name, value in keywords.items() if value is not None})
 
         own = [each for each in inspect.signature(command).parameters.values() if each.kind != each.VAR_KEYWORD]
-        parameters = [*own, *map(_parameter, taken)]
+        parameters = [*own, *(_parameter(each, job) for each in fields(Options))]
         run.__annotations__ = {each.name: each.annotation for each in parameters}
         run.__dict__["__signature__"] = inspect.Signature(parameters)
         return run
@@ -70,11 +81,14 @@ def shared(job: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     return decorate
 
 
-def _parameter(option: Field[Any]) -> inspect.Parameter:
+def _parameter(option: Field[Any], job: str) -> inspect.Parameter:
     declared: Declaration = option.metadata[Declaration]
     name = flag(f"no_{option.name}" if option.default is True else option.name)
     kind: Any = list[str] if declared.parse else option.type
-    annotation: Any = Annotated[kind, _option(declared.panel, declared.help, name, metavar=declared.metavar)]
+    hidden = job not in (declared.jobs or (job,))
+    annotation: Any = Annotated[
+        kind, _option(declared.panel, declared.help, name, metavar=declared.metavar, hidden=hidden)
+    ]
     default = False if kind is bool else None
     return inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 

@@ -1,42 +1,42 @@
 """What the command says on standard error. Text from a table is never taken for markup."""
 
+import gc
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-
-from jaxtdoa.tables._errors import inert
+from jaxtdoa.tables import Report
 
 
-def say(text: str) -> None:
-    print(inert(text), file=sys.stderr)
+class Terminal(Report):
+    def say(self, kind: str, text: str) -> None:
+        print(self.line(kind, text), file=sys.stderr)
+
+    @contextmanager
+    def stage(self, name: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+        """A bar that shows only on a terminal, and leaves nothing behind."""
+        if not sys.stderr.isatty():
+            yield lambda done: None
+            return
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+        columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+        with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(name, total=total)
+            yield lambda done: bar.advance(task, done)
 
 
-def say_each(kind: str, texts: Iterable[str]) -> None:
-    """One line for each note or hint."""
-    for text in texts:
-        say(f"{kind}: {text}")
+def start() -> Terminal:
+    """Load and set up JAX, which a subcommand's help does without."""
+    if "jax" not in sys.modules:
+        # Modules are never garbage, and looking for it among them takes a fifth of the time that they need to load.
+        gc.disable()
+        import_module("jaxtdoa.tables").solve_table  # noqa: B018
+        gc.freeze()
+        gc.enable()
+    from .runtime import prepare_jax
 
-
-def progress_bar() -> Progress:
-    """A bar that shows only on a terminal, and leaves nothing behind."""
-    return Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-        disable=not sys.stderr.isatty(),
-    )
-
-
-@contextmanager
-def working(description: str) -> Iterator[None]:
-    """A bar for work that cannot tell how far it is."""
-    with progress_bar() as bar:
-        bar.add_task(description, total=None)
-        yield
+    prepare_jax()
+    return Terminal()

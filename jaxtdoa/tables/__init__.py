@@ -1,6 +1,12 @@
-"""Tables of measurements in, tables of fixes out."""
+"""Tables of measurements in, tables and maps of fixes out. Each of the command's jobs is a function here."""
 
-from ._errors import TableError
-from ._jobs.solve_table import solve_table
+from typing import TYPE_CHECKING
 
-__all__ = ["TableError", "solve_table"]
+from .._lazy import lazy_exports
+from ._errors import TableError as TableError
+from ._report import Report as Report
+
+if TYPE_CHECKING:
+    from ._exports import *  # noqa: F403
+else:
+    __getattr__, __dir__ = lazy_exports(__name__)

@@ -89,7 +89,9 @@ class Options:
     elevation_sigma: float | None = _sigma("Makes elevation count.", "RADIANS")
     position_sigma: float | None = _sigma("Of a station's position, on each axis.", "M")
 
-    loss: Literal["huber", "cauchy"] | None = option(SOLVING, "Give outliers less weight.", jobs=_FIXING)
+    loss: Literal["huber", "cauchy", "nlos"] | None = option(
+        SOLVING, "Give outliers less weight; nlos is for late arrivals.", jobs=_FIXING
+    )
     loss_scale: float | None = option(SOLVING, "Where the loss sets in.", "SIGMAS", positive=True, jobs=_FIXING)
     exclude: int = option(SOLVING, "Drop up to K measurements from a poor fit.", "K", default=0, jobs=_FIXING)
     within: tuple[Sequence[float], Sequence[float]] | None = option(

@@ -28,7 +28,10 @@ def test_fixes_go_to_standard_output_and_every_epoch_has_a_row(command):
     done = command(SOLVE)
     assert (done.status, done.err) == (0, "4 fixes: 2 ok, 2 too_few\n")
     fixes = pl.read_csv(done.out.encode())
-    assert ",".join(fixes.columns) == "epoch,status,x,y,bias,sigma_x,sigma_y,sigma_bias,chi2,dof,used"
+    assert (
+        ",".join(fixes.columns)
+        == "epoch,status,x,y,bias,sigma_x,sigma_y,sigma_bias,chi2,dof,used,alternate_x,alternate_y"
+    )
     assert fixes["epoch"].to_list() == ["007", "'=cmd", "lone", "none"]
     assert fixes.select("x", "y", "bias", "dof", "used").row(0) == pytest.approx((20, 30, 5, 2, 5), abs=1e-4)
     assert done.out.splitlines()[-1].startswith("none,too_few,,,,,,,")

@@ -53,7 +53,7 @@ def test_clocks_rates_and_drift_have_their_columns():
     fixes = solve_table(table.drop("azimuth"), range_sigma=0.01, range_rate_sigma=0.002, drift=True)
     unknowns = ["x", "y", "bias_E", "bias_G", "vx", "vy", "drift"]
     sigmas = [f"sigma_{name}" for name in unknowns]
-    assert fixes.columns == ["epoch", "status", *unknowns, *sigmas, "chi2", "dof", "used"]
+    assert fixes.columns == ["epoch", "status", *unknowns, *sigmas, "chi2", "dof", "used", "alternate_x", "alternate_y"]
     assert fixes["status", "used"].rows() == [("ok", 12), ("ok", 8), ("ok", 6)]
     expected = [[20, 30, -2, 7, 3, -1, 0.5], [20, 30, np.nan, 7, 3, -1, 0.5], [20, 30, -2, 7, *[np.nan] * 3]]
     np.testing.assert_allclose(fixes[unknowns], expected, atol=1e-4)

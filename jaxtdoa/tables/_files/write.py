@@ -5,19 +5,26 @@ import secrets
 import shutil
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import polars as pl
 
 from .._errors import Origin
 from .labels import inert_cells
+from .maps import MAP_FORMATS, Features
 from .read import STANDARD_INPUT
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Destination = str | os.PathLike[str] | None
+STANDARD_OUTPUT = Path("-")
 
 _PARQUET = (".parquet", ".pq")
 # Names that promise a format other than the text they would be given.
-_UNWRITTEN = (".xlsx", ".xlsm", ".xls", ".ods", ".json", ".gz", ".zip", ".zst", ".feather", ".arrow")
+_UNWRITTEN = (".xlsx", ".xlsm", ".xls", ".ods", ".json", ".gz", ".zip", ".zst", ".feather", ".arrow", ".kmz")
 # Rows turned into text at a time on standard output.
 _CHUNK_ROWS = 50_000
 
@@ -40,10 +47,11 @@ def check_output(path: Path, inputs: Iterable[Path | None]) -> None:
 
 def check_table_output(path: Path | None, inputs: Iterable[Path | None]) -> None:
     """`check_output` for the `path` of `write_table`."""
-    if path is not None and str(path) != STANDARD_INPUT:
+    if path is not None and path != STANDARD_OUTPUT:
         check_output(path, inputs)
         if path.suffix.lower() in _UNWRITTEN:
-            raise Origin(str(path)).error(f"cannot write {path.suffix}; name the output .csv, .tsv or .parquet")
+            formats = ".csv, .tsv or .parquet, or for a map .geojson, .kml or .gpx"
+            raise Origin(str(path)).error(f"cannot write {path.suffix}; name the output {formats}")
 
 
 @contextmanager
@@ -70,17 +78,55 @@ def atomic_output(path: Path) -> Iterator[BinaryIO]:
         raise Origin(str(path)).error(f"cannot write it: {cause.lower()}") from None
 
 
-def write_table(frame: pl.DataFrame, path: Path | None) -> None:
-    """Write Parquet, TSV or CSV by the path's extension, or CSV on standard output if it is None or `-`."""
-    if path is None or str(path) == STANDARD_INPUT:
-        _print_csv(_inert(frame))
+def write_table(table: "pl.DataFrame | pd.DataFrame", path: "str | os.PathLike[str]", *, lines: bool = False) -> None:
+    """Write a frame as the command writes its own: whole or not at all, in the format that `path` ends in.
+
+    Args:
+        table: A Polars or pandas frame. For a map format it needs `latitude` and `longitude`.
+        path: A `.csv`, `.tsv`, `.parquet`, `.geojson`, `.kml` or `.gpx` file, or `-` for CSV on standard output.
+        lines: In a map format, whether to join each target's rows by a line, as for a track.
+
+    Raises:
+        TableError: The file cannot be written.
+    """
+    check_table_output(Path(path), [])
+    if not isinstance(table, pl.DataFrame):
+        table = pl.DataFrame([_from_pandas(column).alias(str(name)) for name, column in table.items()])
+    with ExitStack() as drafts:
+        store(table, Path(path), drafts, lines)
+
+
+def is_map(path: Path | None) -> bool:
+    return path is not None and path.suffix.lower() in MAP_FORMATS
+
+
+def store(
+    table: pl.DataFrame, path: Path, drafts: ExitStack, lines: bool = False, times: pl.Series | None = None
+) -> None:
+    """Write a draft, which takes the place of `path` as `drafts` closes. `times` are the rows' dates, for a map."""
+    if path == STANDARD_OUTPUT:
+        _print_csv(_inert(table))
         return
     suffix = path.suffix.lower()
-    with atomic_output(path) as stream:
-        if suffix in _PARQUET:
-            frame.write_parquet(stream)
-        else:
-            _inert(frame).write_csv(stream, separator="\t" if suffix == ".tsv" else ",")
+    if is_map(path) and not {"latitude", "longitude"} <= set(table.columns):
+        raise Origin(str(path)).error("this format is for places on the Earth, so it needs latitude and longitude")
+    stream = drafts.enter_context(atomic_output(path))
+    if is_map(path):
+        stream.writelines(text.encode() for text in MAP_FORMATS[suffix](Features.of(table, lines, times)))
+    elif suffix in _PARQUET:
+        table.write_parquet(stream)
+    else:
+        _inert(table).write_csv(stream, separator="\t" if suffix == ".tsv" else ",")
+    stream.flush()
+
+
+def _from_pandas(column: Any) -> pl.Series:
+    """Through NumPy, which needs no pyarrow."""
+    if column.dtype.kind == "M":
+        return pl.Series(column.to_numpy("M8[ns]")).dt.replace_time_zone(column.dt.tz and "UTC")
+    if column.dtype.kind in "iufb":
+        return pl.Series(column.to_numpy(), nan_to_null=True)
+    return pl.Series([None if gap else str(cell) for cell, gap in zip(column, column.isna())], dtype=pl.String)
 
 
 def _inert(frame: pl.DataFrame) -> pl.DataFrame:

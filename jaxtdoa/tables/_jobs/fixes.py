@@ -1,45 +1,30 @@
-"""Solving a table's batches, and laying the fixes out as a table."""
+"""The fixes of a table's batches, laid out as a table."""
 
-from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import polars as pl
-from jaxtyping import Shaped
+from jaxtyping import Float, Shaped
 
 import jaxtdoa as jt
 
 from .._checked.measurement_table import Measurements
 from .._columns import GEODETIC, VELOCITY
-from .._files.table import LINE
 from .._options import Options
-from .packing.batches import Batch, batches
+from .packing.batches import Batch
 
-_Columns = dict[str, Shaped[np.ndarray, " fixes"]]
+Columns = dict[str, Shaped[np.ndarray, " fixes"]]
 
-
-def solve_measurements(
-    measurements: Measurements, options: Options, watch: Callable[[jt.Fix], None] = lambda fix: None
-) -> pl.DataFrame:
-    """One row for each fix, in order of first appearance. `watch` is shown each batch as it is done."""
-    columns: _Columns = {}
-    for batch in batches(measurements, options):
-        fix = jt.solve(batch.model, batch.observed, **solver_arguments(options, len(measurements.axes)))
-        for name, values in _columns(fix, batch, measurements).items():
-            if name not in columns:
-                columns[name] = np.empty(measurements.labels.height, values.dtype)
-            columns[name][batch.fixes] = values
-        watch(fix)
-    names = {status.value: status.name.lower() for status in jt.Status}
-    fixes = pl.DataFrame(columns, nan_to_null=True).with_columns(pl.col("status").replace_strict(names))
-    return pl.DataFrame([*measurements.labels.drop(LINE), *fixes])
+_LOSSES = {"huber": jt.Huber, "cauchy": jt.Cauchy, "nlos": jt.Nlos}
+_LOCAL_AXES, _LOCAL_VELOCITY = ("east", "north", "up"), ("ve", "vn", "vu")
 
 
 def solver_arguments(options: Options, dimension: int) -> dict[str, Any]:
     """The keywords of `solve`. Those that the user left alone keep the library's defaults."""
     arguments: dict[str, Any] = {"exclude": options.exclude}
     if options.loss is not None:
-        loss = {"huber": jt.Huber, "cauchy": jt.Cauchy}[options.loss]
+        loss = _LOSSES[options.loss]
         arguments["loss"] = loss() if options.loss_scale is None else loss(options.loss_scale)
     if options.within is not None:
         arguments["within"] = tuple(np.asarray(corner[:dimension], float) for corner in options.within)
@@ -48,7 +33,14 @@ def solver_arguments(options: Options, dimension: int) -> dict[str, Any]:
     return arguments
 
 
-def _columns(fix: jt.Fix, batch: Batch, measurements: Measurements) -> _Columns:
+def fix_table(labels: pl.DataFrame, columns: Columns) -> pl.DataFrame:
+    names = {status.value: status.name.lower() for status in jt.Status}
+    fixes = pl.DataFrame(columns, nan_to_null=True).with_columns(pl.col("status").replace_strict(names))
+    return pl.DataFrame([*labels, *fixes])
+
+
+def fix_columns(fix: jt.Fix, batch: Batch, measurements: Measurements) -> Columns:
+    """Programs may read columns by their places, so a new one goes at the end."""
     count, axes = len(batch.fixes), measurements.axes
     biases = [f"bias_{clock}" for clock in measurements.clocks] or ["bias"]
     # In the covariance's order: all the columns of each part, and those that this batch has.
@@ -58,24 +50,48 @@ def _columns(fix: jt.Fix, batch: Batch, measurements: Measurements) -> _Columns:
         (fix.velocity, VELOCITY[: len(axes)], VELOCITY[: len(axes)]),
         (fix.drift, ["drift"], ["drift"]),
     ]
-    deviations = iter(np.sqrt(np.diagonal(np.asarray(fix.covariance.matrix), axis1=-2, axis2=-1)).T)
-    estimates: _Columns = {}
-    sigmas: _Columns = {}
+    matrix = np.asarray(fix.covariance.matrix)
+    deviations = iter(np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1)).T)
+    estimates: Columns = {}
+    sigmas: Columns = {}
     for values, names, present in parts:
         if values is not None:
             found = dict(zip(present, zip(np.asarray(values).reshape(count, -1).T, deviations)))
             for name in names:
                 estimates[name], sigmas[f"sigma_{name}"] = found.get(name, np.full((2, count), np.nan))
-
-    position = {axis: estimates.pop(axis) for axis in axes}
-    if measurements.frame == "ecef":
-        position |= dict(zip(GEODETIC, map(np.asarray, jt.ecef_to_geodetic(fix.position))))
     return {
         "status": np.asarray(fix.status),
-        **position,
+        **_position(fix.position, measurements),
         **estimates,
         **sigmas,
         "chi2": np.asarray(fix.chi2),
         "dof": np.asarray(fix.dof, np.int64),
         "used": np.sum([np.count_nonzero(np.asarray(used), axis=-1) for used in fix.used], axis=0),
+        **(_east_north_up(fix) if measurements.frame == "ecef" else {}),
+        **{f"alternate_{name}": values for name, values in _position(fix.alternate.position, measurements).items()},
     }
+
+
+def _position(position: Any, measurements: Measurements) -> Columns:
+    columns = dict(zip(measurements.axes, np.asarray(position).T))
+    if measurements.frame == "ecef":
+        columns |= dict(zip(GEODETIC, map(np.asarray, jt.ecef_to_geodetic(position))))
+    return columns
+
+
+def _east_north_up(fix: jt.Fix) -> Columns:
+    """The sigmas and the velocity on the axes of each fix's own place."""
+    rotation = np.asarray(jt.enu_rotation(fix.position))
+    # Slicing on the host compiles nothing.
+    covariance = jax.tree.map(np.asarray, fix.covariance)
+    columns = _sigmas(_LOCAL_AXES, rotation, covariance.position)
+    if fix.velocity is not None:
+        columns |= dict(zip(_LOCAL_VELOCITY, np.einsum("fij,fj->if", rotation, np.asarray(fix.velocity))))
+        columns |= _sigmas(_LOCAL_VELOCITY, rotation, covariance.velocity)
+    return columns
+
+
+def _sigmas(names: tuple[str, ...], rotation: Float[np.ndarray, "fixes 3 3"], covariance: Any) -> Columns:
+    # On the surface the vertical variance is zero, and rounding can leave it below.
+    variances = np.maximum(((rotation @ covariance) * rotation).sum(-1), 0)
+    return {f"sigma_{name}": values for name, values in zip(names, np.sqrt(variances).T)}

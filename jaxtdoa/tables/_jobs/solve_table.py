@@ -1,41 +1,64 @@
-"""The whole way from a table of measurements to a table of fixes, for Python."""
+"""A table of measurements in, a table of fixes out."""
 
-import warnings
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
-import jax
 import polars as pl
 
+import jaxtdoa as jt
+
 from .._checked.measurement_table import read_measurements
-from .._files import Source, is_pandas, to_pandas
-from .._files.table import LINE
-from .._options import Options
-from .fixes import solve_measurements
+from .._files import Source
+from .._files.write import Destination
+from .._report import Report
+from .fixes import solver_arguments
 from .hints import hints
+from .job import Job
+from .outputs import Outputs
+from .packing.batches import batches
+from .results import Results, count_statuses
 
 if TYPE_CHECKING:
     import os
+    from collections.abc import Sequence
 
     import pandas as pd
+
+NotPandas: TypeAlias = "str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame | Sequence[Source]"
 
 
 @overload
 def solve_table(
-    measurements: "str | os.PathLike[str] | pl.DataFrame | pl.LazyFrame",
-    stations: "Source | None" = None,
-    **options: Any,
+    measurements: NotPandas, stations: "Source | None" = None, *, residuals: Destination = None, **options: Any
 ) -> pl.DataFrame: ...
 @overload
-def solve_table(measurements: "pd.DataFrame", stations: "Source | None" = None, **options: Any) -> "pd.DataFrame": ...
-def solve_table(measurements: Source, stations: "Source | None" = None, **options: Any) -> Any:
-    """Solve a table that has one row for each epoch and station, as `jaxtdoa solve` does.
+def solve_table(
+    measurements: "pd.DataFrame", stations: "Source | None" = None, *, residuals: Destination = None, **options: Any
+) -> "pd.DataFrame": ...
+@overload
+def solve_table(
+    measurements: Any, stations: "Source | None" = None, *, residuals: Literal[True], **options: Any
+) -> tuple[Any, Any]: ...
+def solve_table(
+    measurements: Any,
+    stations: "Source | None" = None,
+    *,
+    output: Destination = None,
+    residuals: Destination | bool = None,
+    plot: Destination = None,
+    report: Report | None = None,
+    **options: Any,
+) -> Any:
+    """Solve each epoch of a table of measurements on its own, as `jaxtdoa solve` does.
 
-    It works in float64 whatever JAX is set to, and leaves that setting alone. What the command prints as a note or
-    a hint is a `UserWarning` here.
+    It works in float64 whatever JAX is set to, and leaves that setting alone.
 
     Args:
-        measurements: A Polars or pandas frame, or the path of a CSV, TSV, Parquet or Excel file.
+        measurements: A Polars or pandas frame, or the path of a CSV, TSV, Parquet or Excel file, or a list of these.
         stations: The same, with `station` and its position, if the measurements do not hold the positions.
+        output: A file to write the fixes to: `.csv`, `.tsv`, `.parquet`, or on the Earth `.geojson`, `.kml`, `.gpx`.
+        residuals: A file to write each measurement's residual to, or True to be given them as a second frame.
+        plot: A file to draw the fixes in: `.png`, `.svg` or `.pdf`.
+        report: Is told what the command prints. Without it, each note or hint is a `UserWarning`.
         **options: The command's options as keywords, such as `range_sigma=0.1`, `drift=True` or `loss="cauchy"`.
             `--no-bias` is `bias=False`, `within` is `(lower, upper)`, and `prior` is as `{"z": (mean, sigma)}`.
 
@@ -43,13 +66,18 @@ def solve_table(measurements: Source, stations: "Source | None" = None, **option
         One row for each fix: a pandas frame if `measurements` is one, and otherwise a Polars frame.
 
     Raises:
-        TableError: A table cannot be read, or an option's value is wrong.
+        TableError: A table cannot be read or written, or an option's value is wrong.
     """
-    settings = Options(**options)
-    notes: list[str] = []
-    with jax.enable_x64(True):
-        table = read_measurements(measurements, stations, settings, notes)
-        fixes = solve_measurements(table, settings)
-    for note in (*notes, *hints(table, fixes, settings)):
-        warnings.warn(note, stacklevel=2)
-    return to_pandas(fixes, measurements, table.label_columns, table.labels[LINE]) if is_pandas(measurements) else fixes
+    job = Job("solve", options, report)
+    files = Outputs.checked([measurements, stations], output, plot, None if isinstance(residuals, bool) else residuals)
+    with job.stage("Reading"):
+        table = read_measurements(measurements, stations, job.options, job.notes)
+    results = Results(table, files, residuals is True)
+    with job.stage("Solving", table.labels.height) as advance:
+        arguments = solver_arguments(job.options, len(table.axes))
+        for batch in batches(table, job.options):
+            results.add(batch, jt.solve(batch.model, batch.observed, **arguments))
+            advance(len(batch.fixes))
+    fixes, given = results.write(measurements)
+    job.finish(summary=[count_statuses(fixes)], hint=hints(table, fixes, job.options))
+    return given

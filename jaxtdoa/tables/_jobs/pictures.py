@@ -1,19 +1,19 @@
-"""The subcommands' pictures. Each imports `jaxtdoa.plot` as it draws, so that the command starts without Matplotlib."""
+"""The jobs' pictures. Each imports `jaxtdoa.plot` as it draws, so that the others need no Matplotlib."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 import polars as pl
 
 import jaxtdoa as jt
-from jaxtdoa.tables._checked.measurement_table import Measurements
-from jaxtdoa.tables._errors import inert
-from jaxtdoa.tables._files import label_keys
-from jaxtdoa.tables._jobs.area import Area
-from jaxtdoa.tables._jobs.offsets import OFFSET, UNCERTAINTY
-from jaxtdoa.tables._jobs.packing.network import Network
+
+from .._checked.measurement_table import Measurements
+from .._errors import inert
+from .._files import label_keys
+from .area import Area
+from .offsets import OFFSET, UNCERTAINTY
+from .packing.network import Network
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +33,7 @@ def positions_only(fix: jt.Fix) -> jt.Fix:
     return replace(fix, state=state, alternate=rival, covariance=covariance, residuals=[], used=[])
 
 
-def fixes(ax: "Axes", measurements: Measurements, batches: list[jt.Fix]) -> None:
+def fixes(ax: "Axes", measurements: Measurements, fix: jt.Fix) -> None:
     from jaxtdoa import plot
 
     count = len(measurements.stations)
@@ -44,7 +44,6 @@ def fixes(ax: "Axes", measurements: Measurements, batches: list[jt.Fix]) -> None
     tracks = np.full((turn.max(initial=0) + 1, count, len(measurements.axes)), np.nan)
     tracks[turn, places["station"].to_numpy()] = places.select(measurements.axes).to_numpy()
     model = jt.Model(jt.Stations(tracks, frame=measurements.frame), [jt.Range()])
-    fix = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
     plot.fixes(model, fix, labels=_names(measurements.stations), ax=ax)
 
 

@@ -1,4 +1,6 @@
-"""A measurement table made from a network and targets."""
+"""Stations and targets in, a table of measurements out."""
+
+from typing import Any
 
 import jax
 import numpy as np
@@ -6,14 +8,65 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from .._checked.target_table import Targets
-from .._errors import TableError
+from .._checked.target_table import Targets, read_targets
+from .._errors import Origin, TableError
+from .._files import Source
+from .._files.write import Destination, is_map
 from .._limits import MAX_ROWS
-from .area import Area
-from .packing.network import Network
+from .._report import Report
+from .area import Area, Sides, as_bounds
+from .job import Job, check_count, like, source_name
+from .outputs import Outputs
+from .packing.network import Network, read_network
+
+_COUNT = 100
 
 
-def simulate_targets(network: Network, targets: Targets, seed: int, notes: list[str]) -> pl.DataFrame:
+def simulate_table(
+    stations: Source,
+    targets: "Source | None" = None,
+    *,
+    area: Sides = None,
+    count: int | None = None,
+    seed: int = 0,
+    output: Destination = None,
+    report: Report | None = None,
+    **options: Any,
+) -> Any:
+    """Simulate measurements, as `jaxtdoa simulate` does. The other arguments are those of `solve_table`.
+
+    Args:
+        targets: A table of the targets' states. Without it, they are drawn at rest over `area`.
+        area: As `{"x": (0, 40), "z": 1.5}`; by default the box of the stations.
+        count: How many targets to draw; 100 by default.
+        seed: Of the targets and their noise.
+
+    Returns:
+        A table that `solve_table` reads, with one row for each target and station.
+    """
+    job, bounds = Job("simulate", options, report), as_bounds(area, "--area")
+    if targets is not None and (bounds or count is not None):
+        raise TableError("--area and --count draw targets, so they cannot go with --targets")
+    count = _COUNT if count is None else count
+    check_count("--count", count, 1, MAX_ROWS)
+    check_count("--seed", seed, 0, 2**32 - 1)
+    files = Outputs.checked([stations, targets], output)
+    if is_map(files.table):
+        raise Origin(str(output)).error("measurements are no map; name the output .csv, .tsv or .parquet")
+    with job.stage("Simulating"):
+        network = read_network(stations, job.options, job.notes)
+        if targets is None:
+            box = Area.around(network).with_bounds(bounds, "--area")
+            rows, source = _over_area(network, box, count, seed), f"over {box}"
+        else:
+            known = read_targets(targets, network.stations, job.options, job.notes)
+            rows, source = _at_targets(network, known, seed, job.notes), source_name(targets)
+    files.write(rows)
+    job.finish(summary=[f"{rows.height:,} rows of {', '.join(network.kinds)}, for targets {source}"])
+    return like(stations, rows)
+
+
+def _at_targets(network: Network, targets: Targets, seed: int, notes: list[str]) -> pl.DataFrame:
     """One fix for each target, under its labels."""
     count = _checked(network, targets.table.rows.height)
     if "drift" in targets.table and not any(getattr(kind, "drift", False) for kind in network.model.kinds):
@@ -22,7 +75,7 @@ def simulate_targets(network: Network, targets: Targets, seed: int, notes: list[
     return _measure(network, labels, targets.state, seed)
 
 
-def simulate_area(network: Network, area: Area, count: int, seed: int) -> pl.DataFrame:
+def _over_area(network: Network, area: Area, count: int, seed: int) -> pl.DataFrame:
     """Fixes of targets at rest, drawn evenly over `area`. Each row ends with the truth, which `solve` ignores."""
     drawn = np.random.default_rng(seed).uniform(area.lower, area.upper, (_checked(network, count), len(area.names)))
     truth = pl.DataFrame({f"true_{name}": values for name, values in zip(area.names, drawn.T)})

@@ -1,0 +1,151 @@
+"""The subcommands. Each hands its parameters to a function of `jaxtdoa.tables`, and its docstring is its help."""
+
+from typing import Annotated, Any
+
+import typer
+
+from jaxtdoa import tables
+
+from . import options
+from .terminal import start
+
+_STANDARD_OUTPUT = "-"
+# About 3 GiB of results.
+_MOST_DEMO_TARGETS = 2_000_000
+
+
+@options.shared("solve")
+def solve(
+    measurements: options.MeasurementsFile,
+    stations: options.StationsFile = None,
+    output: options.OutputFile = None,
+    residuals: options.ResidualsFile = None,
+    plot: options.PlotFile = None,
+    **keywords: Any,
+) -> None:
+    """Solve a table of measurements, and write one row for each fix.
+
+    The table has one row for each epoch and station, in metres, seconds and radians:
+
+    \b
+      labels        epoch, target, station, clock
+      the station   x y z, or latitude longitude height; vx vy vz
+      measurements  range, toa or toa_ns; range_rate, or doppler_hz and
+                    carrier_hz; range_difference or range_rate_difference, and
+                    reference; altitude, azimuth, elevation
+      noise         range_sigma, range_rate_sigma, ...
+
+    Example: jaxtdoa solve ranges.csv --stations anchors.csv --range-sigma 0.1
+    """
+    keywords |= {"report": start(), "output": output or _STANDARD_OUTPUT, "plot": plot}
+    tables.solve_table(measurements, stations, residuals=residuals, **keywords)
+
+
+@options.shared("calibrate")
+def calibrate(
+    measurements: options.MeasurementsFile,
+    stations: options.StationsFile = None,
+    targets: options.TargetsFile = None,
+    output: options.OutputFile = None,
+    plot: options.PlotFile = None,
+    **keywords: Any,
+) -> None:
+    """Fit each station's delay, and write the stations table with range_offset, which solve takes off.
+
+    The measurements are as for solve, and --stations is needed. --targets gives true positions, where they were
+    surveyed. Without them, the targets must have moved about among the stations.
+
+    Example: jaxtdoa calibrate ranges.csv --stations anchors.csv --targets truth.csv -o calibrated.csv
+    """
+    keywords |= {"report": start(), "output": output or _STANDARD_OUTPUT, "plot": plot}
+    tables.calibrate_table(measurements, stations, targets, **keywords)
+
+
+@options.shared("simulate")
+def simulate(
+    stations: options.StationsArgument,
+    area: options.Area = None,
+    count: Annotated[int | None, typer.Option(metavar="N", help="Targets to draw; 100 by default.")] = None,
+    seed: options.Seed = 0,
+    targets: options.TargetsFile = None,
+    output: options.OutputFile = None,
+    **keywords: Any,
+) -> None:
+    """Simulate a table of measurements, which solve reads back.
+
+    The targets are those of --targets, or else are drawn over --area, by default the box of the stations.
+    Each kind that has a sigma is measured, and ranges are if no other is.
+
+    Example: jaxtdoa simulate anchors.csv --count 500 --range-sigma 0.1 -o ranges.csv
+    """
+    keywords |= {"report": start(), "output": output or _STANDARD_OUTPUT}
+    tables.simulate_table(stations, targets, area=area, count=count, seed=seed, **keywords)
+
+
+@options.shared("map")
+def bound_map(
+    stations: options.StationsArgument,
+    area: options.Area = None,
+    grid: Annotated[int, typer.Option(metavar="N", help="The table's points on each side.")] = 50,
+    output: options.OutputFile = None,
+    plot: options.PlotFile = None,
+    **keywords: Any,
+) -> None:
+    """Map how well a target could be found: the Cramer-Rao bound over an area.
+
+    By default the area lies around the stations, at the height of the lowest. With a range sigma of 1, the bound is
+    the dilution of precision. With --plot and no -o, only the picture is written.
+    Each kind that has a sigma is measured, and ranges are if no other is.
+
+    Example: jaxtdoa map anchors.csv --range-sigma 0.1 --area x=0:40 --plot map.png
+    """
+    keywords |= {"report": start(), "output": output or (None if plot else _STANDARD_OUTPUT), "plot": plot}
+    tables.map_table(stations, area=area, grid=grid, **keywords)
+
+
+@options.shared("place")
+def place(
+    stations: options.StationsArgument,
+    area: options.Area = None,
+    allow: Annotated[
+        list[str] | None,
+        typer.Option(metavar="AXIS=LOW:HIGH", help="Where the stations may go, in the form of --area."),
+    ] = None,
+    hold: Annotated[
+        list[str] | None, typer.Option(metavar="STATION", help="A station that stays where it is. Repeatable.")
+    ] = None,
+    separation: Annotated[float | None, typer.Option(metavar="M", help="Least distance between two stations.")] = None,
+    worst: Annotated[bool, typer.Option("--worst", help="Serve the worst target, and not the average one.")] = False,
+    targets: options.TargetsFile = None,
+    output: options.OutputFile = None,
+    plot: options.PlotFile = None,
+    **keywords: Any,
+) -> None:
+    """Move the stations to where they locate the targets best, and write the new stations table.
+
+    The targets are those of --targets, or else a grid over --area, by default the box of the stations.
+    Unless --allow says otherwise, the stations stay in the box around both, and within their present heights.
+    Each kind that has a sigma is measured, and ranges are if no other is.
+
+    Example: jaxtdoa place anchors.csv --area x=0:40 --area y=0:25 --hold A1 -o better.csv
+    """
+    keywords |= {"report": start(), "output": output or _STANDARD_OUTPUT, "plot": plot}
+    tables.place_table(
+        stations, targets, area=area, allow=allow, hold=hold, separation=separation, worst=worst, **keywords
+    )
+
+
+def demo(
+    targets: Annotated[
+        int, typer.Option(min=1, max=_MOST_DEMO_TARGETS, metavar="N", help="Targets to simulate.")
+    ] = 100_000,
+    seed: options.Seed = 0,
+) -> None:
+    """Solve simulated moving targets with and without Doppler, and show each error beside its bound.
+
+    Example: jaxtdoa demo --targets 1000000
+    """
+    terminal = start()
+    from .demo import compare
+
+    compare(targets, seed, terminal)

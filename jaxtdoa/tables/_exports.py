@@ -1,0 +1,21 @@
+"""The public names of `jaxtdoa.tables`."""
+
+from ._errors import TableError
+from ._files import write_table
+from ._jobs.calibrate_table import calibrate_table
+from ._jobs.map_table import map_table
+from ._jobs.place_table import place_table
+from ._jobs.simulate_table import simulate_table
+from ._jobs.solve_table import solve_table
+from ._report import Report
+
+__all__ = [
+    "Report",
+    "TableError",
+    "calibrate_table",
+    "map_table",
+    "place_table",
+    "simulate_table",
+    "solve_table",
+    "write_table",
+]

@@ -1,0 +1,70 @@
+"""GPX 1.1. The table's columns are each point's extensions."""
+
+import re
+from collections.abc import Iterator
+from itertools import pairwise
+
+import polars as pl
+
+from .features import PLACED, Features, decimal, escaped, joined, xml_text
+
+_OPENING = (
+    '<?xml version="1.0" encoding="UTF-8"?>\n'
+    '<gpx version="1.1" creator="jaxtdoa" xmlns="http://www.topografix.com/GPX/1/1" xmlns:jaxtdoa="urn:jaxtdoa:gpx">\n'
+)
+
+
+def gpx(features: Features) -> Iterator[str]:
+    """A waypoint for each row, or with lines a track for each target.
+
+    A point must have a position, so the rows that have none are counted in the metadata and listed at the end.
+    """
+    placed = features.points.select(PLACED).to_series()
+    unplaced = features.where((~placed).arg_true())
+    remark = f"; {unplaced.points.height:,} with no position are under extensions" if not placed.all() else ""
+    yield f"{_OPENING}<metadata><desc>{features.tally()}{remark}</desc></metadata>\n"
+    if features.lines:
+        for target, track in features.tracks():
+            yield from _track("track" if target is None else target, track)
+    else:
+        yield from _points("wpt", features.where(placed.arg_true()))
+    if not placed.all():
+        yield "<extensions>\n"
+        for cells, points in unplaced.chunks():
+            yield joined(points, "<jaxtdoa:unplaced>", *_extensions(cells), "</jaxtdoa:unplaced>\n")
+        yield "</extensions>\n"
+    yield "</gpx>\n"
+
+
+def _track(name: object, track: Features) -> Iterator[str]:
+    """A new segment starts past the date line, or a viewer would draw the long way round."""
+    yield f"<trk><name>{escaped(name)}</name><desc>{track.tally()}</desc>\n"
+    crossings = (track.points["longitude"].diff().abs() > 180).arg_true()
+    for start, stop in pairwise([0, *crossings, track.points.height]):
+        yield "<trkseg>\n"
+        yield from _points("trkpt", track.where(pl.int_range(start, stop, eager=True)))
+        yield "</trkseg>\n"
+    yield "</trk>\n"
+
+
+def _points(tag: str, features: Features) -> Iterator[str]:
+    for cells, points in features.chunks():
+        yield joined(
+            points,
+            f'<{tag} lat="' + decimal("latitude") + '" lon="' + decimal("longitude") + '">',
+            "<ele>" + decimal("height") + "</ele>",
+            "<time>" + pl.col("time") + "</time>",
+            "<name>" + xml_text(pl.col("name")) + "</name>",
+            "<desc>" + pl.col("summary") + "</desc>",
+            "<type>" + pl.col("status") + "</type>",
+            "<extensions>",
+            *_extensions(cells),
+            f"</extensions></{tag}>\n",
+        )
+
+
+def _extensions(cells: pl.DataFrame) -> Iterator[pl.Expr]:
+    for column in cells:
+        # A clock's label is part of a column's name. What no XML name can hold is written as SQL/XML does.
+        name = re.sub(r"^\d|\W|^$", lambda match: f"_x{ord(match[0] or ' '):04X}_", column.name, flags=re.ASCII)
+        yield f"<jaxtdoa:{name}>" + xml_text(pl.lit(column)) + f"</jaxtdoa:{name}>"

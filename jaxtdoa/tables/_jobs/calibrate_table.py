@@ -1,0 +1,74 @@
+"""A table of measurements in, the stations table with its range offsets out."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import jaxtdoa as jt
+
+from .._checked.measurement_table import Measurements, read_measurements
+from .._checked.target_table import read_targets
+from .._errors import TableError
+from .._files import Source
+from .._files.write import Destination
+from .._options import Options
+from .._report import Report
+from . import pictures
+from .hints import unit_hints
+from .job import Job, like
+from .offsets import fit_offsets
+from .outputs import Outputs
+
+# Residuals this many times larger or smaller than their sigmas make the stated uncertainty misleading.
+_MISJUDGED = 1.5
+# With fewer degrees of freedom, chance alone does that.
+_LEAST_DOF = 30
+
+
+def calibrate_table(
+    measurements: "Source | Sequence[Source]",
+    stations: "Source | None",
+    targets: "Source | None" = None,
+    *,
+    output: Destination = None,
+    plot: Destination = None,
+    report: Report | None = None,
+    **options: Any,
+) -> Any:
+    """Fit each station's delay, as `jaxtdoa calibrate` does. The other arguments are those of `solve_table`.
+
+    Args:
+        targets: A table of true positions, where they were surveyed.
+
+    Returns:
+        The stations table, with `range_offset` and `sigma_range_offset`.
+    """
+    job = Job("calibrate", options, report)
+    files = Outputs.checked([measurements, stations, targets], output, plot)
+    if stations is None:
+        raise TableError("calibrate writes the stations table anew, so it needs --stations")
+    with job.stage("Calibrating"):
+        table = read_measurements(measurements, stations, job.options, job.notes)
+        assert table.stations_table is not None
+        files.check_frame(table.frame)
+        survey = None if targets is None else read_targets(targets, table.stations_table, job.options, job.notes)
+        rows, fit = fit_offsets(table, table.stations_table, survey, job.options, job.notes)
+    files.write(rows, lambda ax: pictures.offsets(ax, rows))
+    job.finish(**_remarks(fit, table, job.options))
+    return like(measurements, rows)
+
+
+def _remarks(fit: jt.Calibration, table: Measurements, options: Options) -> dict[str, list[str]]:
+    used, dof = np.count_nonzero(fit.used), int(fit.dof)
+    summary = f"{used:,} of {fit.used.size:,} fixes used: chi2 {float(fit.chi2):,.1f} on {dof:,} degrees of freedom"
+    misfit = math.sqrt(float(fit.chi2) / dof) if dof >= _LEAST_DOF else 1
+    warnings, hints = [], unit_hints(table, options, failed=not fit.converged or misfit > _MISJUDGED)
+    if not used:
+        hints.append("no fix could be used: jaxtdoa solve gives each one's status")
+    elif not fit.converged:
+        warnings.append("the fit did not converge, so do not rely on these offsets")
+    elif not 1 / _MISJUDGED < misfit < _MISJUDGED:
+        hints.append(f"the residuals are {misfit:.2g} times their sigmas, so scale sigma_range_offset by as much")
+    return {"undetermined": list(fit.undetermined), "summary": [summary], "warning": warnings, "hint": hints}

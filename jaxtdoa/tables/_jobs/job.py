@@ -1,0 +1,64 @@
+"""What all jobs share: their options, their notes, and float64."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from numbers import Integral
+from typing import Any
+
+import jax
+import polars as pl
+
+from .._errors import TableError, quoted
+from .._files import is_pandas, to_pandas
+from .._options import READING, Declaration, Options, flag
+from .._report import Report
+
+_UNUSED = {
+    "calibrate": "calibrate fits by least squares with the stations' own model, and leaves out gross blunders itself",
+    "simulate": "simulate solves nothing, and --area says where its targets are",
+    "map": "map gives the bound that holds for any solver, over --area",
+    "place": "place lowers the bound that holds for any solver, over --area",
+}
+
+
+class Job:
+    """One run of a job. What it has to say waits until its files are written, so that a refusal is one message."""
+
+    def __init__(self, name: str, keywords: dict[str, Any], report: Report | None) -> None:
+        self.notes: list[str] = []
+        self.report = Report() if report is None else report
+        given, unused = Options(**keywords), set[str]()
+        for option in fields(Options):
+            declared = option.metadata[Declaration]
+            if name not in (declared.jobs or (name,)) and getattr(given, option.name) != option.default:
+                reason = None if declared.panel == READING else _UNUSED.get(name)
+                self.notes.append(f"{flag(option.name)} is left out: {reason or f'{name} has no use for it'}")
+                unused.add(option.name)
+        self.options = Options(**{key: value for key, value in keywords.items() if key not in unused})
+
+    @contextmanager
+    def stage(self, name: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+        with self.report.stage(name, total) as advance, jax.enable_x64(True):
+            yield advance
+
+    def finish(self, **remarks: list[str]) -> None:
+        """Say the notes, and then each other kind of remark."""
+        for kind, texts in ({"note": self.notes} | remarks).items():
+            for text in texts:
+                self.report.say(kind, text)
+
+
+def check_count(option: str, value: object, least: int, most: int) -> None:
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise TableError(f"{option} must be a whole number from {least} to {most:,}, not {quoted(value)}")
+
+
+def source_name(targets: object) -> str:
+    return f"in {targets}" if isinstance(targets, str | os.PathLike) else "as given"
+
+
+def like(source: object, table: pl.DataFrame) -> Any:
+    """`table`, in pandas if `source` is."""
+    return to_pandas(table, source, {}, pl.Series()) if is_pandas(source) else table

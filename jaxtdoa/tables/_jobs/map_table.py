@@ -1,0 +1,94 @@
+"""A stations table in, the Cramér-Rao bound over an area out."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+import jaxtdoa as jt
+
+from .._errors import TableError
+from .._files import Source
+from .._files.write import Destination
+from .._limits import MAX_GRID
+from .._report import Report
+from . import pictures
+from .area import Area, Sides, as_bounds
+from .job import Job, check_count, like
+from .outputs import Outputs
+from .packing.network import Network, read_network
+
+# The share of the stations' span that is shown around them, where the bound falls off.
+_MARGIN = 0.25
+
+
+def map_table(
+    stations: Source,
+    *,
+    area: Sides = None,
+    grid: int = 50,
+    output: Destination = None,
+    plot: Destination = None,
+    report: Report | None = None,
+    **options: Any,
+) -> Any:
+    """Map how well a target could be found, as `jaxtdoa map` does. The other arguments are those of `solve_table`.
+
+    Args:
+        area: As `{"x": (0, 40), "z": 1.5}`. By default it lies around the stations, at the height of the lowest.
+        grid: The points on each side.
+
+    Returns:
+        One row for each point, with the least RMS error of a target at rest there.
+    """
+    job, bounds = Job("map", options, report), as_bounds(area, "--area")
+    check_count("--grid", grid, 2, MAX_GRID)
+    files = Outputs.checked([stations], output, plot)
+    with job.stage("Mapping"):
+        network = read_network(stations, job.options, job.notes)
+        files.check_frame(network.model.stations.frame)
+        box = Area.around(network).level(_MARGIN).with_bounds(bounds, "--area")
+        rows = _bounds(network, box, grid)
+    files.write(rows, lambda ax: pictures.bound_map(ax, network, box))
+    bound = rows["sigma_horizontal"]
+    job.finish(summary=[f"horizontal bound over {box}: {_summary(bound)}"], hint=_hints(bound, box))
+    return like(stations, rows)
+
+
+def _bounds(network: Network, area: Area, nodes: int) -> pl.DataFrame:
+    for axis, (name, low, high) in enumerate(zip(area.names, area.lower, area.upper)):
+        if axis < 2 and low == high:
+            raise TableError(f"a map needs some width: give --area {name}=LOW:HIGH")
+        if axis == 2 and low < high:
+            raise TableError(f"a map is at one height: give --area {name}=VALUE")
+    coordinates = area.grid([np.linspace(0, 1, nodes)] * len(area.names))
+    position = area.position(coordinates)
+    bound = jt.crlb(network.model, jt.State(position))
+    block = np.asarray(bound.position)
+    if area.earth_fixed:
+        rotation = np.asarray(jt.enu_rotation(position))
+        block = rotation @ block @ rotation.swapaxes(-1, -2)
+    variances = {"horizontal": block[:, 0, 0] + block[:, 1, 1]}
+    if len(area.names) == 3:
+        variances["vertical"] = block[:, 2, 2]
+    if bound.velocity is not None:
+        variances["velocity"] = np.trace(np.asarray(bound.velocity), axis1=-2, axis2=-1)
+    sigmas = {f"sigma_{name}": np.sqrt(variance) for name, variance in variances.items()}
+    return pl.DataFrame(dict(zip(area.names, coordinates.T)) | sigmas, nan_to_null=True)
+
+
+def _summary(bounds: pl.Series) -> str:
+    if bounds.is_null().all():
+        return "undetermined everywhere"
+    best, median, worst = np.percentile(bounds.drop_nulls().to_numpy(), [0, 50, 100])
+    rest = f"; undetermined at {bounds.null_count():,} of {len(bounds):,} points" if bounds.has_nulls() else ""
+    return f"best {best:.3g} m, median {median:.3g} m, worst {worst:.3g} m{rest}"
+
+
+def _hints(bounds: pl.Series, area: Area) -> list[str]:
+    if 2 * bounds.null_count() <= len(bounds):
+        return []
+    hint = "add stations, or give --no-bias if the ranges have no clock bias"
+    if len(area.names) == 3:
+        hint += f"; level with the stations, give another height (--area {area.names[2]}=...) or --altitude-sigma"
+    return [hint]

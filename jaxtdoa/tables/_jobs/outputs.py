@@ -1,0 +1,109 @@
+"""The files that a job leaves behind: its table, and on request residuals and a picture."""
+
+import io
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+import jax
+import polars as pl
+
+from .._errors import Origin
+from .._files.write import STANDARD_OUTPUT, Destination, atomic_output, check_output, check_table_output, is_map, store
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PICTURES = (".png", ".svg", ".pdf")
+_INCHES, _DOTS_PER_INCH = (8, 6), 150
+
+
+@dataclass(frozen=True)
+class Outputs:
+    table: Path | None
+    picture: Path | None
+    residuals: Path | None
+
+    @classmethod
+    def checked(
+        cls, sources: Iterable[object], table: Destination, picture: Destination = None, residuals: Destination = None
+    ) -> Self:
+        """Refuse, before any long work, what could not be written after it."""
+        files = cls(*(None if path is None else Path(path) for path in (table, picture, residuals)))
+        inputs = list(_paths(sources))
+        check_table_output(files.table, inputs)
+        check_table_output(files.residuals, inputs)
+        if is_map(files.residuals):
+            raise Origin(str(residuals)).error("residuals are no map; name the file .csv, .tsv or .parquet")
+        if files.picture is not None:
+            check_output(files.picture, inputs)
+            if files.picture.suffix.lower() not in _PICTURES:
+                raise Origin(str(picture)).error("name the picture .png, .svg or .pdf")
+        taken: dict[str, str] = {}
+        for role, path in vars(files).items():
+            if path is not None and (other := taken.setdefault(os.path.realpath(path), role)) != role:
+                raise Origin(str(path)).error(f"the {other} and the {role} need a name each")
+        return files
+
+    def check_frame(self, frame: str) -> None:
+        """Refuse a map format for a problem in local coordinates."""
+        if is_map(self.table) and frame != "ecef":
+            raise Origin(str(self.table)).error(
+                "this format is for places on the Earth, but the stations are in local x and y: give them as latitude "
+                "and longitude, or --frame ecef if x, y and z are Earth-fixed; or else write .csv and draw with --plot"
+            )
+
+    def write(
+        self,
+        table: pl.DataFrame,
+        draw: "Callable[[Axes], object] | None" = None,
+        residuals: pl.DataFrame | None = None,
+        lines: bool = False,
+        times: pl.Series | None = None,
+    ) -> None:
+        """If one file fails, none is written. Standard output comes last, as its reader may close it early."""
+        tables = [(path, rows) for path, rows in ((self.residuals, residuals), (self.table, table)) if path is not None]
+        with ExitStack() as drafts:
+            if self.picture is not None and draw is not None:
+                content = _render(draw, self.picture)
+                stream = drafts.enter_context(atomic_output(self.picture))
+                stream.write(content)
+                stream.flush()
+            for path, rows in tables:
+                if path != STANDARD_OUTPUT and rows is not None:
+                    store(rows, path, drafts, lines, times)
+        for path, rows in tables:
+            if path == STANDARD_OUTPUT and rows is not None:
+                store(rows, path, drafts)
+
+
+def _paths(sources: Iterable[object]) -> Iterable[Path]:
+    for source in sources:
+        if isinstance(source, list | tuple):
+            yield from _paths(source)
+        elif isinstance(source, str | os.PathLike):
+            yield Path(source)
+
+
+def _render(draw: "Callable[[Axes], object]", path: Path) -> bytes:
+    from matplotlib.figure import Figure  # Half a second, which only those who draw should wait.
+
+    figure, content = Figure(_INCHES, _DOTS_PER_INCH, layout="constrained"), io.BytesIO()
+    with warnings.catch_warnings(), jax.enable_x64(True):
+        # A label in a script that the font lacks shows as boxes, which needs no warning for each letter.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        try:
+            draw(ax := figure.add_subplot())
+            if legend := ax.get_legend():  # Below the map, where it hides no station.
+                names = [text.get_text() for text in legend.get_texts()]
+                handles = list(filter(None, legend.legend_handles))
+                figure.legend(handles, names, loc="outside lower center", ncols=3, frameon=False)
+                legend.remove()
+            figure.savefig(content, format=path.suffix[1:].lower(), bbox_inches="tight")
+        except ValueError as error:
+            raise Origin(str(path)).error(f"cannot draw it: {error}") from None
+    return content.getvalue()

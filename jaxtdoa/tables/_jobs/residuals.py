@@ -1,0 +1,51 @@
+"""A table with one row for each measurement: how far it lies from its fix, and whether it counted."""
+
+import numpy as np
+import polars as pl
+
+import jaxtdoa as jt
+
+from .._checked.conversions import FIX, IS_REFERENCE
+from .._checked.measurement_table import Measurements
+from .._columns import DIFFERENCES
+from .._files.table import LINE
+from .packing.batches import Batch
+
+
+def batch_residuals(fix: jt.Fix, batch: Batch, measurements: Measurements) -> pl.DataFrame:
+    """With fixes and stations by number, and the line of each measurement."""
+    parts = []
+    for kind, source, residual, used in zip(measurements.kinds, batch.sources, fix.residuals, fix.used):
+        rows = batch.rows.with_columns(kind=pl.lit(kind), sigma=f"{kind}_sigma")
+        if kind in DIFFERENCES:
+            rows = _against_references(rows)
+        columns = [name for name in (FIX, LINE, "station", "reference", "kind", "sigma") if name in rows.columns]
+        present = source >= 0
+        found = rows.select(*columns, measured=pl.col(kind).is_not_null())[source[present]].with_columns(
+            pl.Series("residual", np.asarray(residual)[present], nan_to_null=True),
+            pl.Series("used", np.asarray(used)[present]),
+        )
+        found = found.filter("measured").drop("measured")
+        if kind not in DIFFERENCES:
+            found = found.drop("reference", strict=False)
+        # An altitude is the target's, on whichever station's row it stood.
+        parts.append(found.drop("station") if kind == "altitude" else found)
+    return pl.concat(parts, how="diagonal")
+
+
+def residual_table(parts: list[pl.DataFrame], labels: pl.DataFrame, measurements: Measurements) -> pl.DataFrame:
+    """In the order of the measurements' lines. `labels` has a row for each fix."""
+    rows = pl.concat(parts, how="diagonal").sort(LINE, maintain_order=True)
+    stations = [
+        measurements.stations.gather(rows[name]).alias(name) for name in ("station", "reference") if name in rows
+    ]
+    return pl.DataFrame([*labels[rows[FIX]], *stations, *rows.select("kind", "residual", "sigma", "used")])
+
+
+def _against_references(rows: pl.DataFrame) -> pl.DataFrame:
+    """A difference has the noise of both its stations."""
+    if "reference" not in rows.columns:
+        rows = rows.with_columns(reference=pl.col("station").filter(IS_REFERENCE).first().over(FIX))
+    others = rows.select(FIX, reference="station", other="sigma").unique([FIX, "reference"], keep="first")
+    rows = rows.join(others, on=[FIX, "reference"], how="left", maintain_order="left")
+    return rows.with_columns(sigma=(pl.col("sigma") ** 2 + pl.col("other") ** 2).sqrt())
