@@ -63,9 +63,7 @@ class Options:
     bias: bool = option(MODEL, "Ranges have no clock bias, and times are flight times.", default=True)
     drift: bool = option(MODEL, "Range rates share an unknown clock drift.", default=False)
     static: bool = option(MODEL, "The target is at rest.", default=False)
-    earth_rotation: bool = option(
-        MODEL, "Allow for the Earth's turn during the flight.", default=False, jobs=_MEASURING
-    )
+    earth_rotation: bool = option(MODEL, "Allow for the Earth's turn during the flight.", default=False)
     frame: Literal["local", "ecef"] | None = option(MODEL, "Whether z is up, or x y z are Earth-fixed.")
     speed: float | None = option(
         MODEL, "Speed of the signal; that of light by default.", "M_PER_S", positive=True, jobs=_MEASURING
@@ -75,15 +73,13 @@ class Options:
         "A Gaussian prior on x, y, z, vx, vy or vz, as z=1.5:0.2. Repeatable.",
         "AXIS=MEAN:SIGMA",
         parse=parse_prior,
-        jobs=_FIXING,
+        jobs=(*_MEASURING, "map", "place"),
     )
 
     range_sigma: float | None = _sigma("Of a range, also when given as a time; 1 by default.", "M")
     range_rate_sigma: float | None = _sigma("Of a range rate, also when given in Hz; 1 by default.", "M_PER_S")
-    range_difference_sigma: float | None = _sigma("One station's; --range-sigma by default.", "M", _MEASURING)
-    range_rate_difference_sigma: float | None = _sigma(
-        "One station's; --range-rate-sigma by default.", "M_PER_S", _FIXING
-    )
+    range_difference_sigma: float | None = _sigma("One station's; --range-sigma by default.", "M")
+    range_rate_difference_sigma: float | None = _sigma("One station's; --range-rate-sigma by default.", "M_PER_S")
     altitude_sigma: float | None = _sigma("Makes altitude count.", "M")
     azimuth_sigma: float | None = _sigma("Makes azimuth count.", "RADIANS")
     elevation_sigma: float | None = _sigma("Makes elevation count.", "RADIANS")
@@ -101,7 +97,7 @@ class Options:
         parse=parse_within,
         jobs=_MEASURING,
     )
-    max_steps: int | None = option(SOLVING, "Most iterations for one fix.", "N", positive=True, jobs=_FIXING)
+    max_steps: int | None = option(SOLVING, "Most iterations for one fix.", "N", positive=True, jobs=_MEASURING)
 
     @property
     def signal_speed(self) -> float:

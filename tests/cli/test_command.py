@@ -1,5 +1,6 @@
 """Help, version, the demo and the cache of compiled code."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -8,7 +9,8 @@ from importlib.metadata import version
 
 import pytest
 
-from jaxtdoa._cli import app
+from jaxtdoa import tables
+from jaxtdoa._cli import app, subcommands
 
 
 def test_version(command):
@@ -51,3 +53,22 @@ print(jax.jit(jax.numpy.sin)(1.0).dtype)
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
     assert (done.stdout, done.stderr) == ("float64\n", "")
     assert any(tmp_path.glob("home/jaxtdoa/*sin*")) == writable
+
+
+def test_help_and_version_load_neither_jax_nor_polars(python):
+    script = """
+import sys
+from jaxtdoa._cli import app, main
+for line in (["--version"], ["--help"], ["solve", "--help"], ["demo", "--help"]):
+    try:
+        main(line)
+    except SystemExit as stopped:
+        assert stopped.code == 0
+print({"jax", "numpy", "polars"} & set(sys.modules))
+"""
+    assert python(script).endswith("set()\n")
+
+
+def test_the_subcommands_use_only_public_names_of_the_tables():
+    used = set(re.findall(r"\btables\.(\w+)", inspect.getsource(subcommands)))
+    assert {"solve_table", "place_table"} <= used <= set(tables.__all__)

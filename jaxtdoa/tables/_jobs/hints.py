@@ -8,6 +8,7 @@ import polars as pl
 from .._checked.conversions import FIX
 from .._checked.measurement_table import Measurements
 from .._options import Options
+from .rivals import rival_hint
 
 # A wrong unit spoils every fix alike, so the first rows tell.
 _SAMPLE_ROWS = 20_000
@@ -42,7 +43,7 @@ def hints(measurements: Measurements, fixes: pl.DataFrame, options: Options) -> 
         if "range_rate" in measurements.kinds and not options.drift:
             found[-1] += "; if the receiver's clock drifts, give --drift"
     if mostly("ambiguous") and options.within is None:
-        found.append("most fixes have a rival that fits as well: say where the target can be, as in --within z=0:")
+        found.append(rival_hint(fixes))
     if len(measurements.axes) == 3 and not options.earth_rotation and "range" in measurements.kinds:
         radius = rows.select(pl.sum_horizontal(pl.col(measurements.axes) ** 2).sqrt().median()).item()
         if _ORBITS[0] < radius < _ORBITS[1]:

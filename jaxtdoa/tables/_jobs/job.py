@@ -16,10 +16,10 @@ from .._options import READING, Declaration, Options, flag
 from .._report import Report
 
 _UNUSED = {
-    "calibrate": "calibrate fits by least squares with the stations' own model, and leaves out gross blunders itself",
-    "simulate": "simulate solves nothing, and --area says where its targets are",
-    "map": "map gives the bound that holds for any solver, over --area",
-    "place": "place lowers the bound that holds for any solver, over --area",
+    "calibrate": "calibrate fits by least squares, and leaves out gross blunders by itself",
+    "simulate": "simulate solves nothing, and gives metres for targets in --area",
+    "map": "map solves nothing, and gives the bound in metres over --area",
+    "place": "place solves nothing, and lowers the bound in metres over --area",
 }
 
 

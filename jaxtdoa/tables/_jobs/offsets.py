@@ -36,8 +36,11 @@ def fit_offsets(
         raise origin.error(f"unknown station {quoted(unlisted[0])}: {stations.table.origin.name} has no row for it")
     batch = calibration_batch(*_as_ranges(measurements, options))
     known = None if survey is None else jt.State(_surveyed(measurements, survey, notes))
-    within = solver_arguments(options, len(measurements.axes)).get("within")
-    fit = jt.calibrate(batch.model, batch.observed, known=known, within=within)
+    arguments = solver_arguments(options, len(measurements.axes))
+    search = {name: arguments[name] for name in ("within", "max_steps") if name in arguments}
+    fit = jt.calibrate(batch.model, batch.observed, known=known, **search)
+    if "range_rate_difference" in measurements.kinds:
+        notes.append(origin.message("range_rate_difference is left out, since no offset shows in it"))
 
     ranges, heard = fit.model.kinds[0], places.is_not_null().to_numpy()
     assert isinstance(ranges, jt.Range)

@@ -100,8 +100,14 @@ def _measure(network: Network, labels: pl.DataFrame, state: jt.State, seed: int)
     if isinstance(first, jt.Range) and first.groups is not None and state.bias is not None:
         each = np.repeat(np.asarray(state.bias)[:, None], max(first.groups) + 1, axis=1)
         state = jt.State(state.position, state.velocity, each, state.drift)
-    columns = {}
+    columns, reference = {}, None
     for name, kind, values in zip(network.kinds, model.kinds, jt.simulate(jax.random.key(seed), model, state)):
+        if isinstance(kind, jt.RangeDifference | jt.RangeRateDifference):
+            # The reference has a row too, with no difference but with its sigma.
+            values, reference = np.insert(values, kind.reference, np.nan, axis=1), kind.reference
+        if isinstance(kind, jt.RangeDifference):
+            offset = network.stations.table.filled("range_offset", 0.0)
+            values = values + offset - offset[kind.reference]
         columns[name], columns[f"{name}_sigma"] = values, kind.sigma
     if model.stations.position_sigma is not None:
         columns["position_sigma"] = model.stations.position_sigma
@@ -109,5 +115,8 @@ def _measure(network: Network, labels: pl.DataFrame, state: jt.State, seed: int)
     present = np.flatnonzero(np.isfinite(network.position).all(-1))
     numbers = pl.DataFrame({name: np.broadcast_to(cells, shape)[:, present].ravel() for name, cells in columns.items()})
     numbers = numbers.select(pl.when(pl.col(name).is_finite()).then(pl.col(name)) for name in columns)
-    stations = network.stations.given["station"].gather(np.tile(present, labels.height))
-    return pl.DataFrame([*labels[np.repeat(np.arange(labels.height), len(present))], stations, *numbers])
+    names = network.stations.given["station"]
+    stations = [names.gather(np.tile(present, labels.height))]
+    if reference is not None:
+        stations.append(names.new_from_index(reference, numbers.height).alias("reference"))
+    return pl.DataFrame([*labels[np.repeat(np.arange(labels.height), len(present))], *stations, *numbers])

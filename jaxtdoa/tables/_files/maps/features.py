@@ -33,6 +33,8 @@ class Features:
 
     @classmethod
     def of(cls, table: pl.DataFrame, lines: bool, times: pl.Series | None) -> Self:
+        if times is None and isinstance(table.schema.get("time"), pl.Datetime):
+            times = table["time"]
         cells = pl.DataFrame([_plain(column) for column in table])
         labels = [name for name in ("station", "target", "epoch") if name in cells.columns]
         number = pl.col("time") if "time" in cells.columns and "epoch" not in labels else None

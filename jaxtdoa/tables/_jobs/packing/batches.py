@@ -67,12 +67,12 @@ def pack(measurements: Measurements, slots: Slots, options: Options) -> Batch:
         kinds.append(_kind(name, sigma, tuple(groups.tolist()) if len(clocks) > 1 else None, slots, options))
         observed.append(values)
         sources.append(source)
-    prior = _prior(options.prior, measurements.axes, velocity) if options.prior else None
+    prior = pack_prior(options.prior, measurements.axes, velocity) if options.prior else None
     model = jt.Model(stations, kinds, static=options.static, earth_rotation=options.earth_rotation, prior=prior)
     return Batch(slots.fixes, model, observed, clocks, slots.rows, sources)
 
 
-def _prior(known: Mapping[str, tuple[float, float]], axes: tuple[str, ...], velocity: tuple[str, ...]) -> jt.Prior:
+def pack_prior(known: Mapping[str, tuple[float, float]], axes: tuple[str, ...], velocity: tuple[str, ...]) -> jt.Prior:
     parts = [axes] if known.keys().isdisjoint(velocity) else [axes, velocity]
     values = np.array([[known.get(name, (0.0, np.inf)) for name in part] for part in parts], float)
     return jt.Prior(jt.State(*values[..., 0]), sigma=jt.State(*values[..., 1]))

@@ -9,16 +9,14 @@ from jaxtyping import Float
 import jaxtdoa as jt
 
 from ..._checked.station_table import StationsTable, read_stations, refuse_totals
-from ..._columns import RATES, REMARKS, VELOCITY
-from ..._errors import quoted
+from ..._columns import DIFFERENCES, KINDS, RATES, REMARKS, VELOCITY
+from ..._errors import listed, quoted
 from ..._files import Source, label_keys, refuse_garbled
 from ..._files.table import Table
 from ..._limits import MAX_CLOCKS, MAX_STATIONS_PER_FIX
 from ..._options import Options, flag
 from ..hints import DEGREES, looks_geodetic
-
-# Differences are not among them, as they tell what ranges with a bias do.
-_KINDS = ("range", "range_rate", *REMARKS)
+from .batches import pack_prior
 
 
 @dataclass(frozen=True)
@@ -56,8 +54,12 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
         if 0 < np.ptp(position, axis=0).max() < 1 and looks_geodetic(table.rows):
             notes.append(table.origin.message(DEGREES))
 
-    given = {name: _given(table, f"{name}_sigma", options) for name in _KINDS}
-    kinds = [name for name in _KINDS if given[name].is_not_null().any()]
+    given = {name: _given(table, f"{name}_sigma", options) for name in KINDS}
+    kinds = [name for name in KINDS if given[name].is_not_null().any()]
+    for name in DIFFERENCES:
+        # They are made of the plain kind's measurements, which must not count twice.
+        if name in kinds and (plain := name.removesuffix("_difference")) in kinds:
+            kinds.remove(plain if getattr(options, f"{name}_sigma") else name)
     if kinds in ([], ["altitude"]):
         kinds.insert(0, "range")
     for name in ("altitude", "elevation"):
@@ -65,8 +67,11 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
             raise table.origin.error(f"{name} needs a 3D problem, but the stations have no z", table.header_line)
 
     velocity = VELOCITY[: len(axes)]
-    moving = "range_rate" in kinds and any(name in table for name in velocity)
+    rates = any(name in RATES for name in kinds)
+    moving = rates and any(name in table for name in velocity)
+    _check_prior(table, (*axes, *velocity) if rates and not options.static else axes, options)
     survey = _given(table, "position_sigma", options)
+    reference = int(table.rows.select(~unplaced).to_series().arg_true()[0])
     model = jt.Model(
         jt.Stations(
             table.rows.select(axes).to_numpy(),
@@ -74,10 +79,18 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
             survey.fill_null(0).to_numpy() if survey.is_not_null().any() else None,
             frame=stations.frame(options),
         ),
-        [_kind(table, name, _sigmas(table, name, given[name], notes), options) for name in kinds],
+        [_kind(table, name, _sigmas(table, name, given[name], notes), reference, options) for name in kinds],
         static=options.static,
+        earth_rotation=options.earth_rotation,
+        prior=pack_prior(options.prior, axes, velocity) if options.prior else None,
     )
     return Network(stations, model, tuple(kinds))
+
+
+def _check_prior(table: Table, unknowns: tuple[str, ...], options: Options) -> None:
+    for name in options.prior or ():
+        if name not in unknowns:
+            raise table.origin.error(f"--prior names {quoted(name)}, but here it can name only {listed(unknowns)}")
 
 
 def _given(table: Table, name: str, options: Options) -> pl.Series:
@@ -102,13 +115,18 @@ def _sigmas(table: Table, kind: str, given: pl.Series, notes: list[str]) -> Floa
     return given.fill_null(1.0).to_numpy()
 
 
-def _kind(table: Table, name: str, sigma: Float[np.ndarray, "*stations"], options: Options):
+def _kind(table: Table, name: str, sigma: Float[np.ndarray, "*stations"], reference: int, options: Options):
     match name:
         case "range":
             groups = _groups(table) if options.bias else None
             return jt.Range(sigma, bias=options.bias, groups=groups, offset=table.filled("range_offset", 0.0))
         case "range_rate":
             return jt.RangeRate(sigma, drift=options.drift)
+        case "range_difference" | "range_rate_difference":
+            if table.rows.height < 2 or _groups(table):
+                raise table.origin.error("differences need two stations or more, with one clock for all")
+            kind = jt.RangeDifference if name == "range_difference" else jt.RangeRateDifference
+            return kind(sigma, reference=reference)
         case _:
             return {"altitude": jt.Altitude, "azimuth": jt.Azimuth, "elevation": jt.Elevation}[name](sigma)
 
