@@ -1,0 +1,123 @@
+"""Which broadcast ephemeris serves each measurement, and what it says of the satellite's health and signals."""
+
+import numpy as np
+import polars as pl
+
+from . import _time
+from ._extra import sidereon
+from ._formats.navigation import Ephemeris, reference_time
+from ._omissions import Omissions
+from ._signals import CARRIERS, L1, L2, SYSTEM, SYSTEMS
+
+# How many seconds before and after its reference time an ephemeris is used. GPS fits four hours about that time,
+# and Galileo the hours after it. GLONASS gives a state every half hour.
+_VALIDITY = {"G": (7200, 7200), "J": (7200, 7200), "C": (7200, 7200), "E": (3600, 14400), "R": (1800, 1800)}
+# A file that begins on the hour has signals that were sent just before it.
+_GRACE = 60
+
+# The ten-bit week number of GPS. A receiver that is older than its firmware expects dates its files this much early.
+_ROLLOVER = 1024 * _time.WEEK
+
+# Of two messages for one time, the one that is made for the first band is used: not F/NAV, nor CNAV.
+_SECOND_CHOICE = ("FNAV", "CNAV")
+
+# QZSS sends either L1 C/A or L1 C/B, and marks the other as unhealthy.
+_QZSS_EITHER = 0b010001
+
+
+def catalogue(ephemerides: list[Ephemeris]) -> pl.DataFrame:
+    """One row for each satellite and reference time, with the place in the list of the ephemeris to use."""
+    rows = pl.DataFrame(
+        [(place, one.satellite, reference_time(one), *_status(one)) for place, one in enumerate(ephemerides)],
+        schema={
+            "ephemeris": pl.Int32,
+            "satellite": pl.String,
+            "reference": pl.Int64,
+            "healthy": pl.Boolean,
+            "second_choice": pl.Boolean,
+            "sent": pl.Float64,
+            "accuracy": pl.Float64,
+            "channel": pl.Int64,
+        },
+        orient="row",
+    )
+    # Of several copies the last to be sent counts, and a warning in any of them holds.
+    rows = rows.with_columns(pl.col("healthy").all().over("satellite", "reference", "second_choice"))
+    rows = rows.sort("reference", "second_choice", "sent", descending=[False, True, False], maintain_order=True)
+    return rows.unique(["satellite", "reference"], keep="last", maintain_order=True).drop("second_choice", "sent")
+
+
+def _status(one: Ephemeris) -> tuple[bool, bool, float, float, int]:
+    if isinstance(one, sidereon.GlonassRecord):
+        return one.is_healthy, False, 0.0, 0.0, one.freq_channel
+    health, accuracy = int(one.sv_health), one.sv_accuracy_m or 0.0
+    if one.satellite.startswith("J") and health & _QZSS_EITHER != _QZSS_EITHER:
+        health &= ~_QZSS_EITHER
+    second_choice = any(name in repr(one.message) for name in _SECOND_CHOICE)
+    # Galileo's negative accuracy means that there is no prediction of it.
+    return health == 0 and accuracy >= 0, second_choice, one.transmission_time_sow or 0.0, accuracy, 0
+
+
+def rollover(epochs: _time.Times, known: pl.DataFrame) -> int:
+    """What to add to the receiver's times if they are some multiple of 1,024 weeks before the navigation's; else 0."""
+    gap = int(np.median(known["reference"].to_numpy()) - np.median(epochs))
+    shift = round(gap / _ROLLOVER) * _ROLLOVER
+    return shift if shift > 0 and abs(gap - shift) < _time.WEEK else 0
+
+
+def covers(known: pl.DataFrame, epochs: _time.Times) -> bool:
+    """Whether any ephemeris is valid at any of the epochs, which are in order."""
+    before, after = (known.select(_limit(side)).to_series().to_numpy() for side in (0, 1))
+    reference = known["reference"].to_numpy()
+    return bool((np.searchsorted(epochs, reference - before) < np.searchsorted(epochs, reference + after)).any())
+
+
+def _limit(side: int) -> pl.Expr:
+    limits = {letter: (limit[side] + _GRACE) * _time.SECOND for letter, limit in _VALIDITY.items()}
+    return SYSTEM.replace_strict(limits, return_dtype=pl.Int64)
+
+
+def assign(rows: pl.DataFrame, known: pl.DataFrame, omissions: Omissions) -> pl.DataFrame:
+    """Add the catalogue's columns for the ephemeris that is nearest in time, as a share of its validity."""
+    for letter, name in SYSTEMS.items():
+        if known.filter(SYSTEM.eq(letter)).is_empty():
+            rows = omissions.keep(rows, SYSTEM.ne(letter), f"of {name}, for which there is no navigation")
+    rows = rows.sort("time", maintain_order=True)
+
+    def neighbour(side: int) -> pl.DataFrame:
+        found = rows.select("time", "satellite").join_asof(
+            known.select("satellite", "reference", "ephemeris"),
+            left_on="time",
+            right_on="reference",
+            by="satellite",
+            strategy="backward" if side else "forward",
+            check_sortedness=False,
+        )
+        age = (pl.col("time") - pl.col("reference")).abs() / _limit(side)
+        return found.select("ephemeris", age=age.fill_null(np.inf))
+
+    later, earlier = neighbour(0), neighbour(1)
+    nearer = earlier["age"] <= later["age"]
+    rows = rows.with_columns(earlier[name].zip_with(nearer, later[name]) for name in earlier.columns)
+    rows = omissions.keep(rows, pl.col("age") <= 1, "with no ephemeris for their time")
+    rows = rows.drop("age").join(known.drop("satellite"), on="ephemeris", maintain_order="left")
+    return omissions.keep(rows, pl.col("healthy"), "of a satellite that is marked unhealthy")
+
+
+def group_delay(one: Ephemeris, band: str) -> float:
+    """How many seconds later a band's signal leaves the satellite than its broadcast clock says."""
+    if isinstance(one, sidereon.GlonassRecord):
+        return (one.l1_l2_group_delay_s or 0.0) if band == "G2" else 0.0
+    delays = one.group_delays
+    if one.satellite.startswith("C"):
+        # The clock is that of B3I. B1C's own delay is in another message, and is within a metre or so of B1I's.
+        return {"B3I": 0.0, "B2I": delays.beidou_tgd2_s}.get(band, delays.beidou_tgd1_s) or 0.0
+    if one.satellite.startswith("E"):
+        # The clock is that of E1 with E5a in F/NAV, and with E5b in I/NAV (Galileo OS SIS ICD, 5.1.5).
+        e5a, e5b = delays.galileo_bgd_e5a_e1_s or 0.0, delays.galileo_bgd_e5b_e1_s or 0.0
+        free = one.message == sidereon.NavMessage.GALILEO_FNAV
+        own = e5b if band == "E5b" and not free else e5a
+        return (e5a if free else e5b) + ((L1 / CARRIERS[band]) ** 2 - 1) * own
+    # IS-GPS-200, 20.3.3.3.3.2, and IS-GPS-705, 20.3.3.3.1.2. Only CNAV has the inter-signal correction of L5.
+    delay = delays.gps_tgd_s or 0.0
+    return {"L1": delay, "L2": (L1 / L2) ** 2 * delay, "L5": delay - (delays.cnav_isc_l5q5_s or 0.0)}[band]

@@ -1,0 +1,139 @@
+"""Android's raw measurements: GnssLogger's logs, and the tables of Google's Smartphone Decimeter Challenge.
+
+Names, flags and time scales are those of Android's `GnssClock` and `GnssMeasurement`.
+"""
+
+import numpy as np
+import polars as pl
+
+from .. import _time
+from .._omissions import Omissions
+from .._signals import BANDS, L5, SPEED_OF_LIGHT, SYSTEM
+from .android_text import read_fields
+from .observations import OTHER_BAND, OTHER_SYSTEM, Observations, to_millisecond, with_all_columns
+from .unpack import File
+
+_CONSTELLATIONS = {1: "G", 3: "R", 4: "J", 5: "C", 6: "E"}
+_FIRST_QZSS = 193
+# A GLONASS satellite whose slot is not yet known has its channel plus 100 for a number.
+_FIRST_CHANNEL_NUMBER = 93
+
+# Bits of `State`.
+_CODE_LOCK = 1 | 1024  # the second is Galileo E1's
+_TIME_OF_WEEK = 8 | 16384  # decoded, or known from elsewhere
+_TIME_OF_DAY = 128 | 32768  # the same for GLONASS
+_MILLISECOND_AMBIGUOUS = 16
+_E1C_SECONDARY_CODE = 2048  # It repeats every 100 ms, and gives the time only within that.
+_E1C_PERIOD = 100 * _time.MILLISECOND
+
+# A signal takes 64 to 140 ms to come, and Galileo's 77 to 100 ms.
+_USUAL_FLIGHT = 88 * _time.MILLISECOND
+
+# Past these the phone is searching, not tracking. They are the limits of Google's own analysis tools.
+_MAX_TIME_UNCERTAINTY = 500.0  # ns
+_MAX_RATE_UNCERTAINTY = 10.0  # m/s
+
+# GLONASS's channels lie within 4 MHz of their band's carrier, and no two bands are within 14 MHz.
+_BAND_HALF_WIDTH = 5e6
+
+_RATE = pl.when(pl.col("PseudorangeRateUncertaintyMetersPerSecond").fill_null(0) <= _MAX_RATE_UNCERTAINTY).then(
+    "PseudorangeRateMetersPerSecond"
+)
+_ORBIT = {
+    **{axis: f"SvPosition{axis.upper()}EcefMeters" for axis in "xyz"},
+    **{f"v{axis}": f"SvVelocity{axis.upper()}EcefMetersPerSecond" for axis in "xyz"},
+    "satellite_clock": "SvClockBiasMeters",
+    "satellite_drift": "SvClockDriftMetersPerSecond",
+}
+
+
+def read_android(file: File, omissions: Omissions, notes: list[str]) -> Observations:
+    rows, cut = read_fields(file, notes)
+    rows = _with_times(rows)
+    rows = omissions.keep(rows, pl.col("time").is_not_null(), "from before the phone knew the time")
+    if rows.is_empty():
+        raise file.origin.error("the log has no raw measurement with a time: there is no Raw line with FullBiasNanos")
+    epochs = to_millisecond(rows["time"].to_numpy())
+    if cut:
+        notes.append(file.origin.message("the file is cut off, so only its whole epochs are read"))
+        rows, epochs = rows.filter(epochs != epochs[-1]), epochs[epochs != epochs[-1]]
+
+    rows = _with_signals(rows, omissions)
+    rows = _as_corrected(rows, omissions) if file.kind == "decimeter" else _with_pseudoranges(rows, omissions)
+    rows = with_all_columns(rows.with_columns(rate=_RATE, cn0="Cn0DbHz", phone=True))
+    return Observations(rows.select(name for name in rows.columns if name.islower()), epochs)
+
+
+def _with_times(rows: pl.DataFrame) -> pl.DataFrame:
+    """Add `time`, in whole nanoseconds. `BiasNanos` holds the fraction.
+
+    Each epoch takes its own `FullBiasNanos`. The fix has a bias of its own at each epoch, so nothing is carried
+    across a discontinuity of the hardware clock, as when the receiver sleeps between epochs.
+    """
+    clock = pl.when(pl.col("FullBiasNanos") < 0).then(pl.col("TimeNanos") - pl.col("FullBiasNanos"))
+    # The tables of 2021 label most rows with the next epoch's time. Transmission plus flight tells by how much.
+    label = pl.col("MillisSinceGpsEpoch") * _time.MILLISECOND
+    arrival = pl.col("ReceivedSvTimeInGpsNanos") + (pl.col("RawPseudorangeMeters") * 1e9 / SPEED_OF_LIGHT)
+    step = 10 * _time.MILLISECOND
+    time = pl.coalesce(clock, label - ((label - arrival) / step).round().cast(pl.Int64, strict=False) * step)
+    return rows.with_columns(time=pl.when(time.is_between(0, _time.LATEST)).then(time))
+
+
+def _with_signals(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame:
+    """Add `satellite` and `band`."""
+    system = pl.col("ConstellationType").replace_strict(_CONSTELLATIONS, default=None, return_dtype=pl.String)
+    rows = omissions.keep(rows, system.is_not_null(), OTHER_SYSTEM)
+    number = pl.col("Svid")
+    known = (system != "R") | (number < _FIRST_CHANNEL_NUMBER)
+    rows = omissions.keep(rows, known, "of a GLONASS satellite that the phone had not identified")
+    number = pl.when(system == "J", number >= _FIRST_QZSS).then(number - _FIRST_QZSS + 1).otherwise(number)
+    rows = rows.with_columns(satellite=system + number.cast(pl.String).str.zfill(2))
+
+    # The tables of 2021 name the signal in place of its frequency. Older phones have one band, and give neither.
+    named = pl.when(pl.col("SignalType").str.contains("_[LEJ]5|_B2A")).then(L5)
+    frequency = pl.when(pl.col("CarrierFrequencyHz") > 0).then("CarrierFrequencyHz").otherwise(named)
+    band = pl.coalesce(
+        pl.when(
+            SYSTEM.eq(letter), (frequency.fill_null(next(iter(bands.values()))) - carrier).abs() < _BAND_HALF_WIDTH
+        ).then(pl.lit(name))
+        for letter, bands in BANDS.items()
+        for name, carrier in bands.items()
+    )
+    return omissions.keep(rows.with_columns(band=band), pl.col("band").is_not_null(), OTHER_BAND)
+
+
+def _with_pseudoranges(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame:
+    def has(bits: int) -> pl.Expr:
+        return pl.col("State") & bits != 0
+
+    whole_time = pl.when(SYSTEM == "R").then(has(_TIME_OF_DAY)).otherwise(has(_TIME_OF_WEEK))
+    pilot = (pl.col("band") == "E1") & has(_E1C_SECONDARY_CODE)
+    tracked = ((has(_CODE_LOCK) & whole_time) | pilot) & ~has(_MILLISECOND_AMBIGUOUS)
+    rows = omissions.keep(rows, tracked, "whose tracking state has no code lock or no full time")
+    certain = pl.col("ReceivedSvTimeUncertaintyNanos").fill_null(0) <= _MAX_TIME_UNCERTAINTY
+    rows = omissions.keep(rows, certain, f"uncertain by over {_MAX_TIME_UNCERTAINTY:g} ns")
+
+    # A satellite's time counts from the start of its own week, or for GLONASS its day. The difference is taken in
+    # integers, since a float holds a GPS time only to 256 ns, which is 77 m.
+    time, system = rows["time"].to_numpy(), rows.select(SYSTEM).to_series().to_numpy()
+    lead = np.select([system == "C", system == "R"], [-_time.BEIDOU_LAG, _time.MOSCOW - _time.leap_offset(time)], 0)
+    period = np.where(rows.select(whole_time).to_series(), np.where(system == "R", _time.DAY, _time.WEEK), _E1C_PERIOD)
+    elapsed = time + lead - rows["ReceivedSvTimeNanos"].to_numpy()
+    flight = (elapsed - _USUAL_FLIGHT + period // 2) % period - period // 2 + _USUAL_FLIGHT
+
+    # A measurement that was made `TimeOffsetNanos` after the epoch is carried back to it.
+    offset = pl.col("TimeOffsetNanos").fill_null(0)
+    flight = pl.Series(flight) + offset - pl.col("BiasNanos").fill_null(0)
+    return rows.with_columns(pseudorange=(flight * SPEED_OF_LIGHT - _RATE.fill_null(0) * offset) / 1e9)
+
+
+def _as_corrected(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame:
+    """Google's tables bring their own pseudoranges, orbits and atmosphere."""
+    given = pl.all_horizontal(pl.col("RawPseudorangeMeters", *_ORBIT.values()).is_not_null())
+    rows = omissions.keep(rows, given, "for which the table has no pseudorange or no orbit")
+    return rows.with_columns(
+        pseudorange=pl.col("RawPseudorangeMeters") - pl.col("IsrbMeters").fill_null(0),
+        ionosphere=pl.col("IonosphericDelayMeters").fill_null(0),
+        troposphere=pl.col("TroposphericDelayMeters").fill_null(0),
+        **_ORBIT,
+    )

@@ -1,0 +1,123 @@
+"""RINEX observation files, versions 2 to 4."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+from jaxtyping import Float
+
+from .. import _time
+from .._omissions import Omissions
+from . import rinex_text
+from .observations import OTHER_BAND, OTHER_SYSTEM, Observations, with_all_columns
+from .unpack import File
+
+# Each band's codes, as RINEX's digit and its letters in order of preference. The letters of one band differ by
+# decimetres, so a satellite takes the first that it has.
+_GPS = {"L1": ("1", "CEWPYXLSM"), "L2": ("2", "WPYDXLSCM"), "L5": ("5", "QXI")}
+_CODES = {
+    "G": _GPS,
+    "J": _GPS,
+    "R": {"G1": ("1", "CP"), "G2": ("2", "CP")},
+    "E": {"E1": ("1", "CXBZA"), "E5a": ("5", "QXI"), "E5b": ("7", "QXI"), "E5": ("8", "QXI")},
+    "C": {"B1I": ("2", "IXQ"), "B3I": ("6", "IXQ"), "B2I": ("7", "IXQ"), "B1C": ("1", "PXD")},
+}
+
+# No receiver tracks a signal outside these, in dB-Hz. Older files give strength in units of the maker's own.
+_WEAKEST, _STRONGEST = 10.0, 65.0
+
+# Epochs flagged higher are events, and their lines are comments, header records or cycle slips.
+_LAST_EPOCH_FLAG = 1
+
+
+def read_rinex(file: File, omissions: Omissions, notes: list[str]) -> Observations:
+    parsed = rinex_text.parse(file, notes)
+    omissions.count("under a name that is no satellite's", parsed.skipped_records)
+    dates, names, values = [], [], []
+    for index in range(parsed.epoch_count):
+        epoch = parsed.epoch(index)
+        if epoch.flag <= _LAST_EPOCH_FLAG and (date := epoch.epoch) is not None:
+            dates.append((date.year, date.month, date.day, date.hour, date.minute, date.second))
+            names.append(epoch.satellites)
+            values.append(parsed.observation_values(index).values)
+    if not dates:
+        raise file.origin.error("the file has no whole epoch")
+    epochs = _gps_times(np.array(dates), file)
+
+    # Each satellite's values follow one another, one for each of its system's codes.
+    codes = {system.letter: parsed.obs_codes(system) for system in parsed.header_at(index).systems}
+    rows = pl.DataFrame({"time": epochs, "satellite": pl.Series(names, dtype=pl.List(pl.String))})
+    rows = rows.explode("satellite").drop_nulls()
+    system = rows["satellite"].str.head(1)
+    widths = system.replace_strict({letter: len(own) for letter, own in codes.items()}, return_dtype=pl.Int64)
+    starts = (widths.cum_sum() - widths).to_numpy()
+    values = np.concatenate(values)
+    values[values == 0] = np.nan  # The format lets a missing value be written as zero.
+
+    signals = [with_all_columns(rows.clear())]
+    for letter, own in codes.items():
+        mine = (system == letter).to_numpy()
+        if letter not in _CODES:
+            omissions.count(OTHER_SYSTEM, int(mine.sum()))
+            continue
+        table = values[starts[mine, None] + np.arange(len(own))]
+        columns = {_standard(code, letter, parsed.header.version): table[:, place] for place, code in enumerate(own)}
+        heard = np.zeros(len(table), bool)
+        for band, found in _bands(columns, letter):
+            ranged = ~np.isnan(found["pseudorange"])
+            signal = rows.filter(mine).with_columns(band=pl.lit(band), **found).filter(ranged)
+            signals.append(with_all_columns(signal.fill_nan(None)))
+            heard |= ranged
+        other = ~np.isnan(table[:, [code[0] in "CP" for code in own]]).all(axis=1)
+        omissions.count(OTHER_BAND, int((other & ~heard).sum()))
+        omissions.count("with no pseudorange", int((~other).sum()))
+    return Observations(pl.concat(signals, how="diagonal").with_columns(phone=False), epochs)
+
+
+def _standard(code: str, system: str, version: float) -> str:
+    """A code as the newest RINEX spells it."""
+    kind, digit, letter = code.ljust(3, "X")
+    # BeiDou's B1I was band 1 in version 3.02, and either in 3.03. Since then band 1 is B1C, which has no I or Q.
+    if system == "C" and digit == "1" and (letter in "IQ" or (letter == "X" and version < 3.035)):
+        digit = "2"
+    return kind + digit + letter
+
+
+def _bands(columns: dict[str, Float[np.ndarray, " rows"]], system: str) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
+    for band, (digit, letters) in _CODES[system].items():
+        found = {}
+        for name, kind in (("pseudorange", "C"), ("doppler", "D"), ("cn0", "S")):
+            for code in (kind + digit + letter for letter in letters if kind + digit + letter in columns):
+                found[name] = (
+                    np.where(np.isnan(found[name]), columns[code], found[name]) if name in found else columns[code]
+                )
+        if "cn0" in found:
+            strength = found.pop("cn0")
+            plausible = (strength >= _WEAKEST) & (strength <= _STRONGEST)
+            if 2 * plausible.sum() > np.isfinite(strength).sum():
+                found["cn0"] = np.where(strength <= _STRONGEST, np.maximum(strength, _WEAKEST), np.nan)
+        if "pseudorange" in found:
+            yield band, found
+
+
+def _gps_times(dates: Float[np.ndarray, "epochs 6"], file: File) -> _time.Times:
+    """The epochs' times, from their calendar in the time system that the header names, or else the satellites'."""
+    year, month, day, hour, minute = dates[:, :5].astype(np.int64).T
+    if year.min() < 1980 or year.max() > 2200:
+        raise file.origin.error(f"a record is garbled: it has the year {year[np.argmax(abs(year - 2090))]}")
+    months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
+    minutes = 1440 * (day - 1) + 60 * hour + minute
+    time = _time.from_dates(months) + 60 * _time.SECOND * minutes + np.rint(dates[:, 5] * 1e9).astype(np.int64)
+
+    header = file.text[: rinex_text.header_end(file)]
+    named = re.search(r"([A-Z]{3}) *TIME OF FIRST OBS", header)
+    satellites = re.search(r"^.{40}(.).*RINEX VERSION / TYPE", header, re.M)
+    scale = named[1] if named else {"R": "GLO", "C": "BDT"}.get(satellites[1] if satellites else "G", "GPS")
+    if scale in ("GLO", "UTC"):  # RINEX's GLO is UTC, without Moscow's three hours.
+        return _time.from_utc(time)
+    if scale in ("BDT", "BDS"):
+        return time + _time.BEIDOU_LAG
+    if scale not in ("GPS", "GAL", "QZS", "IRN"):
+        raise file.origin.error(f"TIME OF FIRST OBS names the time system '{scale}', which RINEX does not have")
+    return time

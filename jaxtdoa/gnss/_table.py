@@ -1,0 +1,132 @@
+"""From observation and navigation files to the measurement table."""
+
+import numpy as np
+import polars as pl
+
+from . import _atmosphere, _ephemerides, _rough, _signals, _time
+from ._formats.android import read_android
+from ._formats.navigation import Ionosphere, Navigation, read_navigation
+from ._formats.observations import to_millisecond
+from ._formats.rinex import read_rinex
+from ._formats.unpack import File
+from ._omissions import Omissions
+from ._orbits import with_orbits
+from ._sigmas import with_sigmas
+from ._signals import L1, SPEED_OF_LIGHT, SYSTEM
+from ._sky import look
+
+# A pseudorange holds the receiver's clock error, but never ten seconds of it. Nor does any rate reach 1,000 km/s.
+_LONGEST_RANGE, _FASTEST_RATE = 10 * SPEED_OF_LIGHT, 1e6
+
+_NUMBERS = "x y z vx vy vz range range_sigma range_rate range_rate_sigma"
+_REMARKS = "cn0 sky_azimuth sky_elevation pseudorange satellite_clock ionosphere troposphere"
+
+
+def measurement_table(
+    observations: list[File], navigation: list[File], systems: str, mask: float, notes: list[str]
+) -> pl.DataFrame:
+    origin, omissions = observations[0].origin, Omissions()
+    rows, epochs = _observed(observations, omissions, notes)
+    rows = omissions.keep(rows, pl.col("pseudorange").abs() < _LONGEST_RANGE, "with an impossible pseudorange")
+    rows = _signals.choose(rows, omissions)
+    rows = omissions.keep(rows, SYSTEM.is_in(list(systems)), "of systems that --systems leaves out")
+
+    ionospheres = None
+    if navigation:
+        broadcast = read_navigation(navigation, notes)
+        ionospheres = broadcast.ionospheres
+        rows, epochs = _with_broadcast(rows, epochs, broadcast, navigation[0], omissions, notes)
+    else:
+        rows = rows.with_columns(accuracy=0.0, channel=0)
+    if not rows.is_empty():
+        rows = _located(rows, mask, omissions, notes)
+    if rows.is_empty():
+        raise origin.error(f"no measurement can be used. Left out: {omissions}" if str(omissions) else "no satellite")
+
+    if ionospheres is not None:
+        rows = _with_atmosphere(rows, ionospheres, notes)
+    rows = rows.with_columns(range=pl.col("range") - pl.col("ionosphere") - pl.col("troposphere"))
+    rows = with_sigmas(_numbered(rows), ionospheres != [], notes)
+    if str(omissions):
+        notes.append(origin.message(f"measurements left out: {omissions}"))
+    return _arranged(rows, epochs)
+
+
+def _observed(files: list[File], omissions: Omissions, notes: list[str]) -> tuple[pl.DataFrame, _time.Times]:
+    """The rows of all files, each once, and the times of all epochs."""
+    parts = [(read_rinex if file.kind == "observations" else read_android)(file, omissions, notes) for file in files]
+    rows = pl.concat([part.rows.with_columns(file=number) for number, part in enumerate(parts)], how="diagonal")
+    rows = rows.with_columns(epoch=to_millisecond(rows["time"].to_numpy()))
+    signal = ("epoch", "satellite", "band")
+    if len(files) > 1:
+        clash = rows.filter(
+            pl.col("pseudorange").n_unique().over(signal) > 1, pl.col("file").n_unique().over(signal) > 1
+        )
+        if not clash.is_empty():
+            first, second = (files[number].origin for number in clash["file"].unique().sort()[:2])
+            when = _time.span(clash["epoch"].to_numpy())
+            raise second.error(f"it has other ranges than {first.name} for {when}; give one receiver's files at a time")
+    rows = omissions.keep(rows, pl.struct(signal).is_first_distinct(), "given twice")
+    return rows, np.unique(to_millisecond(np.concatenate([part.epochs for part in parts])))
+
+
+def _with_broadcast(
+    rows: pl.DataFrame, epochs: _time.Times, broadcast: Navigation, file: File, omissions: Omissions, notes: list[str]
+) -> tuple[pl.DataFrame, _time.Times]:
+    known = _ephemerides.catalogue(broadcast.ephemerides)
+    if shift := _ephemerides.rollover(epochs, known):
+        notes.append(f"the observations are dated {shift // _time.WEEK:,} weeks early, by a roll-over, and are moved")
+        rows, epochs = rows.with_columns(pl.col("time", "epoch") + shift), epochs + shift
+    if not _ephemerides.covers(known, epochs):
+        spans = _time.span(known["reference"].to_numpy()), _time.span(epochs)
+        raise file.origin.error(
+            "the navigation is for another day or hour: {}, but the observations for {}".format(*spans)
+        )
+    return with_orbits(_ephemerides.assign(rows, known, omissions), broadcast.ephemerides, omissions), epochs
+
+
+def _numbered(rows: pl.DataFrame) -> pl.DataFrame:
+    """Number the epochs, and each epoch's clocks, from 0."""
+    rows = rows.sort("epoch", "clock", "station")
+    return rows.with_columns(index=pl.col("epoch").rle_id(), group=pl.struct("epoch", "clock").rle_id())
+
+
+def _located(rows: pl.DataFrame, mask: float, omissions: Omissions, notes: list[str]) -> pl.DataFrame:
+    """Take off the satellites' clocks, add the receiver's rough position, and keep what is sound and above the mask."""
+    rate = pl.coalesce("rate", -SPEED_OF_LIGHT * pl.col("doppler") / _signals.carrier())
+    rate = pl.when(rate.abs() < _FASTEST_RATE).then(rate)
+    rows = _numbered(rows).with_columns(
+        range=pl.col("pseudorange") + pl.col("satellite_clock"), range_rate=rate + pl.col("satellite_drift")
+    )
+    satellite = rows["x", "y", "z"].to_numpy().T
+    receiver, sound = _rough.locate(satellite, *(rows[name].to_numpy() for name in ("range", "index", "group")))
+    if np.isnan(receiver).any():
+        notes.append("no epoch has enough satellites for a fix, so there is no mask and the atmosphere is not removed")
+    sky = look(satellite, receiver)
+    rows = rows.with_columns(
+        **dict(zip(("rx", "ry", "rz"), np.nan_to_num(receiver))), sky_azimuth=sky.azimuth, sky_elevation=sky.elevation
+    ).with_columns(pl.col("sky_azimuth", "sky_elevation").fill_nan(None))
+    rows = omissions.keep(rows, pl.Series(sound), f"over {_rough.BLUNDER / 1000:g} km from what the others say")
+    return omissions.keep(rows, pl.col("sky_elevation").fill_null(90) >= mask, f"below the mask of {mask:g}°")
+
+
+def _with_atmosphere(rows: pl.DataFrame, ionospheres: list[Ionosphere], notes: list[str]) -> pl.DataFrame:
+    if rows["sky_elevation"].has_nulls():
+        return rows.with_columns(ionosphere=0.0, troposphere=0.0)
+    if not ionospheres:
+        notes.append("the navigation has no ionosphere coefficients, so only the night-time delay is removed")
+    satellite, time = rows["x", "y", "z"].to_numpy().T, rows["time"].to_numpy()
+    sky = look(satellite, rows["rx", "ry", "rz"].to_numpy().T)
+    on_l1 = _atmosphere.ionosphere(ionospheres, sky, time, satellite, rows["satellite"].rank("dense").to_numpy())
+    return rows.with_columns(
+        ionosphere=pl.lit(on_l1) * (L1 / _signals.carrier()) ** 2, troposphere=_atmosphere.troposphere(sky, time)
+    )
+
+
+def _arranged(rows: pl.DataFrame, epochs: _time.Times) -> pl.DataFrame:
+    """The public columns. An epoch with no measurement keeps one empty row, so that it has a row among the fixes."""
+    labels = pl.DataFrame({"epoch": epochs, "label": np.datetime_as_string(_time.to_dates(epochs), "ms")})
+    table = labels.join(rows, on="epoch", how="left", maintain_order="left_right")
+    return table.select(
+        pl.col("label").alias("epoch"), "station", "clock", *_NUMBERS.split(), "band", *_REMARKS.split()
+    )
