@@ -44,7 +44,7 @@ def _solution_change(
     hessian = hessian.swapaxes(1, 2)
     sizes = jnp.stack(structure.pooled(list(jnp.abs(diagonal(hessian)))))
     inverse = invert(hessian, sizes * rank_tolerance(x.dtype))
-    _, push = jax.jvp(lambda tile, loss: downhill(system, loss, x), (system, loss), tangents[:2])
+    _, push = jax.jvp(lambda system, loss: downhill(system, loss, x), (system, loss), tangents[:2])
     return x, times(inverse, push)
 
 
