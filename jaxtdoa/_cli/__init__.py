@@ -2,6 +2,8 @@
 
 import atexit
 import gc
+import shlex
+import sys
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -49,4 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         app(arguments, prog_name="jaxtdoa")
     except TableError as error:
         Terminal().say("error", str(error))
+        if error.offer:
+            given = sys.argv[1:] if arguments is None else arguments
+            Terminal().say("try", shlex.join(["jaxtdoa", *given, *error.offer]))
         raise SystemExit(_BAD_INPUT) from None

@@ -17,9 +17,11 @@ def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
 
 
 MeasurementsFile = Annotated[
-    Path,
+    list[Path],
     typer.Argument(
-        metavar="MEASUREMENTS", readable=False, help="CSV, TSV, Parquet or Excel file, or - for standard input."
+        metavar="MEASUREMENTS...",
+        readable=False,
+        help="CSV, TSV, Parquet or Excel files, read as one table; - is standard input.",
     ),
 ]
 StationsArgument = Annotated[

@@ -9,19 +9,38 @@ _SHOWN_ITEMS = 12
 
 
 class TableError(ValueError):
-    """A table cannot be read or written. The message names the file, the line and the cause."""
+    """A table cannot be read or written. The message names the file, the line and the cause.
+
+    Attributes:
+        offer: Further arguments of the command with which the start of the table was seen to read, if any were found.
+    """
+
+    offer: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a table came from, for messages."""
+    """Where a table came from, for messages.
+
+    Lines are counted on from one file to the next. `parts` has each file, and where its count starts.
+    """
 
     name: str
     unit: str = "line"
+    parts: tuple[tuple[int, "Origin"], ...] = ()
+
+    def locate(self, line: int) -> tuple["Origin", int]:
+        """The file of a line, and its number there."""
+        return next(((part, line - start) for start, part in reversed(self.parts) if start <= line), (self, line))
+
+    def place(self, line: int | None) -> str:
+        if line is None:
+            return self.name
+        part, line = self.locate(line)
+        return f"{part.name}, {part.unit} {line}"
 
     def message(self, text: str, line: int | None = None) -> str:
-        place = self.name if line is None else f"{self.name}, {self.unit} {line}"
-        return inert(f"{place}: {text}")
+        return inert(f"{self.place(line)}: {text}")
 
     def error(self, cause: str, line: int | None = None) -> TableError:
         return TableError(self.message(cause, line))
@@ -37,6 +56,6 @@ def quoted(cell: object) -> str:
     return f"'{text}'" if len(text) <= _SHOWN_CHARACTERS else f"'{text[:_SHOWN_CHARACTERS]}...'"
 
 
-def listed(cells: Iterable[object]) -> str:
+def listed(cells: Iterable[object], most: int = _SHOWN_ITEMS) -> str:
     cells = list(cells)
-    return ", ".join(map(quoted, cells[:_SHOWN_ITEMS])) + (", ..." if len(cells) > _SHOWN_ITEMS else "")
+    return ", ".join(map(quoted, cells[:most])) + (", ..." if len(cells) > most else "")

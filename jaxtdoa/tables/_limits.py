@@ -1,14 +1,16 @@
 """The most that a table may hold. Past these it is refused before the work that would exhaust memory."""
 
-# Tables are held in memory. Both are about ten times a day of GNSS at 1 Hz.
+# Tables are held in memory. Several files count together, and a wide table has a row for each of its stations. Both
+# are about ten times a day of GNSS at 1 Hz.
 MAX_BYTES = 4 * 2**30
 MAX_ROWS = 40_000_000
 
 # Excel's own width. Every row costs as much as the header is wide.
 MAX_COLUMNS = 16_384
 
-# A sheet is held as a dense rectangle, however few of its cells are filled.
+# A sheet is held as a dense rectangle, however few of its cells are filled. A stray cell is not worth a gigabyte.
 MAX_SHEET_CELLS = 100_000_000
+MAX_SPARSE_SHEET_CELLS = 30_000_000
 
 # The largest receiver networks see one signal at some hundreds of stations.
 MAX_STATIONS_PER_FIX = 10_000

@@ -1,12 +1,78 @@
 """The values of options, from the texts that the command line gives."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
 
-from ._columns import AXES
+from ._columns import AXES, COLUMNS, LABELS, STATION_SLOT
 from ._errors import TableError, listed, quoted
+from ._units import scale_of, units_of
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+def _each(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _assignments(value: Any, option: str, form: str) -> list[tuple[str, str]]:
+    """From `NAME=TEXT`, a list of such, or a dictionary whose values may be lists."""
+    if isinstance(value, Mapping):
+        return [(str(name).strip(), str(text).strip()) for name in value for text in _each(value[name])]
+    parts = [str(text).partition("=") for text in _each(value)]
+    if wrong := [name for name, sign, _ in parts if not sign]:
+        raise TableError(f"{option} takes {form}, not {quoted(wrong[0])}")
+    return [(name.strip(), text.strip()) for name, _, text in parts]
+
+
+def _column_name(text: str, option: str) -> str:
+    name = text.strip().lower().replace("-", "_")
+    name = {"doppler": "doppler_hz", "carrier": "carrier_hz"}.get(name, name)
+    if name not in COLUMNS:
+        raise TableError(f"{option} names {quoted(text)}, but our columns are {listed(COLUMNS, len(COLUMNS))}")
+    return name
+
+
+def parse_columns(value: Any) -> dict[str, tuple[str, ...]]:
+    """The headers that each of our names may have. Two tables may each have their own."""
+    columns: dict[str, tuple[str, ...]] = {}
+    for text, header in _assignments(value, "--column", "NAME=HEADER, such as range=dist"):
+        name = _column_name(text, "--column")
+        if header.count(STATION_SLOT) > 1 or (STATION_SLOT in header and name in (*LABELS, "time")):
+            raise TableError(f"--column {name} cannot be {quoted(header)}: {STATION_SLOT} goes once, with numbers")
+        columns[name] = tuple(dict.fromkeys((*columns.get(name, ()), header)))
+    return columns
+
+
+def parse_units(value: Any) -> dict[str, str]:
+    """The unit of each name, from such as `range=mm` or `x,y,z=ft`."""
+    units = {}
+    for texts, unit in _assignments(value, "--unit", "NAME=UNIT, such as range=mm"):
+        for name in (_column_name(text, "--unit") for text in texts.split(",")):
+            units[name] = unit.casefold().replace(" ", "")
+            if not units_of(name):
+                raise TableError(f"--unit names {quoted(name)}, which is a label")
+            if scale_of(name, units[name]) is None:
+                raise TableError(f"--unit {name} takes {', '.join(units_of(name))} or a factor, not {quoted(unit)}")
+    return units
+
+
+def parse_selection(value: Any) -> dict[str, tuple[str, ...]]:
+    """The values to keep under each header."""
+    kept: dict[str, tuple[str, ...]] = {}
+    for header, text in _assignments(value, "--only", "HEADER=VALUE, such as phase=P"):
+        kept[header] = (*kept.get(header, ()), text)
+    return kept
+
+
+def parse_names(value: Any) -> tuple[str, ...]:
+    """From names with commas between them, or a list of names. The command gives a list of one."""
+    names = _each(value)
+    return tuple(str(name or "").strip() for name in (str(names[0]).split(",") if len(names) == 1 else names))
+
+
+def parse_words(value: Any) -> tuple[str, ...]:
+    return tuple(str(word).strip() for word in _each(value))
 
 
 def parse_prior(texts: list[str]) -> dict[str, tuple[float, float]]:

@@ -11,7 +11,15 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args, get_origin
 
 from ._errors import TableError, quoted
-from ._option_values import parse_prior, parse_within
+from ._option_values import (
+    parse_columns,
+    parse_names,
+    parse_prior,
+    parse_selection,
+    parse_units,
+    parse_within,
+    parse_words,
+)
 
 READING, MODEL, SIGMAS, SOLVING = "Reading", "Model", "Standard deviations, where the table has none", "Solving"
 _FIXING = ("solve", "track")
@@ -57,6 +65,44 @@ def _sigma(help: str, metavar: str, jobs: tuple[str, ...] | None = None) -> Any:
 class Options:
     """The options of the jobs on tables. Lengths are metres and angles radians."""
 
+    column: Mapping[str, Sequence[str]] | None = option(
+        READING,
+        "The file's HEADER is our NAME, as range=dist. For a column for each station, as 'range={station} (mm)'.",
+        "NAME=HEADER",
+        parse=parse_columns,
+    )
+    header: Sequence[str] | None = option(
+        READING,
+        "Names, with commas, for a file that has none. An empty one skips its column.",
+        "NAMES",
+        parse=parse_names,
+    )
+    stations_header: Sequence[str] | None = option(
+        READING, "The same for the stations table.", "NAMES", parse=parse_names
+    )
+    unit: Mapping[str, str] | None = option(
+        READING, "A column's unit, as range=mm, x,y,z=ft or time=ns, or a factor.", "NAME=UNIT", parse=parse_units
+    )
+    missing: Sequence[str] | None = option(
+        READING, "One more spelling of a missing value, as 99999.", "VALUE", parse=parse_words
+    )
+    only: Mapping[str, Sequence[str]] | None = option(
+        READING,
+        "Read only the rows with this value, as phase=P.",
+        "HEADER=VALUE",
+        parse=parse_selection,
+        jobs=_MEASURING,
+    )
+    window: float | None = option(
+        READING,
+        "With no epoch, a fix takes the rows within this of its first.",
+        "SECONDS",
+        positive=True,
+        jobs=_MEASURING,
+    )
+    carrier: float | None = option(READING, "Stands in for carrier_hz.", "HZ", positive=True, jobs=_MEASURING)
+    reference: str | None = option(READING, "Stands in for the column reference.", "STATION", jobs=_MEASURING)
+    dates: Literal["day-first", "month-first"] | None = option(READING, "What 03/04/2026 means.")
     encoding: str | None = option(READING, "Code page of text that is not Unicode, as cp1251.", "NAME")
     decimal: Literal["point", "comma"] | None = option(READING, "Decimal mark, if the cells leave it open.")
 
@@ -82,6 +128,7 @@ class Options:
     range_rate_difference_sigma: float | None = _sigma("One station's; --range-rate-sigma by default.", "M_PER_S")
     altitude_sigma: float | None = _sigma("Makes altitude count.", "M")
     azimuth_sigma: float | None = _sigma("Makes azimuth count.", "RADIANS")
+    bearing_sigma: float | None = _sigma("Makes bearing count.", "DEGREES")
     elevation_sigma: float | None = _sigma("Makes elevation count.", "RADIANS")
     position_sigma: float | None = _sigma("Of a station's position, on each axis.", "M")
 
@@ -109,7 +156,11 @@ class Options:
     def __post_init__(self) -> None:
         for each in fields(self):
             if (value := getattr(self, each.name)) is not None:
-                _check_value(each.name, value, each.type, each.metadata[Declaration])
+                declared = each.metadata[Declaration]
+                _check_value(each.name, value, each.type, declared)
+                if declared.panel == READING and declared.parse:
+                    # Python may give these as the command does, or as numbers, lists and dictionaries.
+                    object.__setattr__(self, each.name, declared.parse(value))
         if self.exclude < 0:
             raise TableError(f"--exclude must be 0 or more, not {self.exclude}")
         if self.loss_scale is not None and self.loss is None:

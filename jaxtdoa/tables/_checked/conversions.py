@@ -5,52 +5,67 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from .._columns import DIFFERENCES, KINDS, MEASURED, RATES, REMARKS, TIMES, VELOCITY
-from .._errors import listed
+from .._columns import AXES, DIFFERENCES, GEODETIC, KINDS, RATES, REMARKS, STAND_INS, TIMES, VELOCITY
 from .._files.table import Table
+from .._files.times import DAY
 from .._options import Options, flag
-from .station_table import missing_column
 
 FIX = "fix"
 IS_REFERENCE = "is_reference"
+SPEED = "signal_speed"
+
+# As in the solver: past this many sigmas, the rounding of a number would show in the fix.
+_COARSEST_ROUNDING = 0.5
+_EARTH_RADIUS = 6.4e6
 
 
-def choose_columns(table: Table, stations: Table | None, options: Options, notes: list[str]) -> Table:
-    """Drop the columns that do not count, before anything in them is taken for a fault."""
-    left_out = []
-    for name in REMARKS:
-        sigma = f"{name}_sigma"
-        if name in table and not (sigma in table or (stations and sigma in stations) or getattr(options, sigma)):
-            left_out.append(f"{name} is left out because it has no sigma; give {flag(sigma)} to use it")
-            table = table.without(name)
-    if not any(name in table for name in MEASURED if name != "altitude"):
-        if any("altitude" not in remark for remark in left_out):
-            raise table.origin.error(f"nothing to solve from: {left_out[-1]}", table.header_line)
-        raise missing_column(table, "'range', 'toa', 'toa_ns', 'range_rate', 'range_difference' or the like")
-    notes.extend(table.origin.message(remark) for remark in left_out)
-    for rivals in (("range", *TIMES), ("range_rate", "doppler_hz")):
-        if len(present := [name for name in rivals if name in table]) > 1:
-            raise table.origin.error(
-                f"columns {listed(present)} give the same measurement; keep one", table.header_line
+def convert_speeds(table: Table, options: Options, notes: list[str]) -> Table:
+    """Fill in what options stand in for, and leave `range_difference` for `tdoa`. A column of speeds stays."""
+    if not any(name in table for name in (*TIMES, "tdoa", "doppler_hz")):
+        for name, given in (("--speed", options.speed is not None), (SPEED, SPEED in table)):
+            if given:
+                notes.append(table.origin.message(f"{name} converts nothing, as there is no toa, tdoa or doppler_hz"))
+        table = table.without(SPEED)
+    elif SPEED in table:
+        table.refuse(~pl.col(SPEED).is_between(0, np.inf, "none"), f"{SPEED} must be a number above 0")
+        if options.speed is None:
+            timed = pl.any_horizontal(pl.col(n).is_not_null() for n in (*TIMES, "tdoa", "doppler_hz") if n in table)
+            table.note(
+                timed & pl.col(SPEED).is_null(), f"no {SPEED}, so that of light is assumed; --speed sets it", notes
             )
-    if "doppler_hz" not in table:
-        table = table.without("carrier_hz")
-    elif "carrier_hz" not in table:
-        raise missing_column(table, "'carrier_hz', which doppler_hz needs")
-    if not any(name in table for name in RATES):
-        table = table.without(*VELOCITY)
-    if not any(name in table for name in DIFFERENCES):
-        table = table.without("reference")
+        table = table.with_columns(pl.col(SPEED).fill_null(options.signal_speed))
+    if "tdoa" in table:
+        table = table.with_columns(range_difference=pl.col("tdoa") * _speed(table, options)).without("tdoa")
+    for name, option, users in (("carrier_hz", "carrier", ("doppler_hz",)), ("reference", "reference", DIFFERENCES)):
+        if (value := getattr(options, option)) is None:
+            continue
+        if any(user in table for user in users):
+            value, dtype = (str(value), pl.String) if name == "reference" else (float(value), pl.Float64)
+            table = table.with_columns(
+                (pl.col(name).cast(dtype).fill_null(value) if name in table else pl.lit(value)).alias(name)
+            )
+        else:
+            notes.append(table.origin.message(f"{flag(option)} is left out, as there is no {users[0]}"))
     return table
+
+
+def _speed(table: Table, options: Options) -> pl.Expr:
+    return pl.col(SPEED) if SPEED in table else pl.lit(float(options.signal_speed))
 
 
 def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
     """Leave `range` for times and `range_rate` for shifts, and give each kind its full column of sigmas."""
     times = next((name for name in TIMES if name in table), None)
     if times is not None:
+        if table.notation == "time of day" and options.bias:
+            # A signal that arrives at some stations after midnight.
+            toa = pl.col(times)
+            table = table.with_columns(pl.when(toa.max().over(FIX) - toa > DAY // 2).then(toa + DAY).otherwise(toa))
         table = table.with_columns(range=_ranges_from_times(table, times, options))
     if "doppler_hz" in table:
         table = table.with_columns(range_rate=_rates_from_shifts(table, options))
+    if "bearing" in table:
+        table = _azimuths_from_bearings(table, options, notes)
     if "range_offset" in table:
         table = _without_offsets(table)
     kinds = [kind for kind in KINDS if kind in table]
@@ -71,11 +86,11 @@ def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
             altitude != altitude.drop_nulls().first().over(FIX),
             lambda row: f"altitude {row['altitude']} differs from that on an earlier row of the same fix",
         )
-    return table.without(*TIMES, "doppler_hz", "carrier_hz", "range_offset")
+    return table.without(*TIMES, "doppler_hz", "carrier_hz", "range_offset", "bearing", "bearing_sigma")
 
 
-def _metres_per_tick(times: str, options: Options) -> float:
-    return options.signal_speed * (1e-9 if times == "toa_ns" else 1)
+def _metres_per_tick(table: Table, times: str, options: Options) -> pl.Expr:
+    return _speed(table, options) * (1e-9 if times == "toa_ns" else 1)
 
 
 def _ranges_from_times(table: Table, times: str, options: Options) -> pl.Expr:
@@ -84,14 +99,14 @@ def _ranges_from_times(table: Table, times: str, options: Options) -> pl.Expr:
         # Subtracted in the column's own exact type. Only what is left fits a float.
         finite = time.filter(time.is_finite()) if table.rows[times].dtype.is_float() else time
         time = time - finite.min().over(FIX)
-    return time.cast(pl.Float64) * _metres_per_tick(times, options)
+    return time.cast(pl.Float64) * _metres_per_tick(table, times, options)
 
 
 def _check_resolution(table: Table, times: str, options: Options) -> None:
     """Times since 1970 that were stored as floats have lost tens of metres, and could still fit well."""
     if table.rows[times].dtype.is_float():
-        step = np.spacing(np.abs(table.rows[times].to_numpy())) * _metres_per_tick(times, options)
-        table.with_columns(step=pl.Series(step, nan_to_null=True)).refuse(
+        ticks = pl.Series(np.spacing(np.abs(table.rows[times].to_numpy())), nan_to_null=True)
+        table.with_columns(step=pl.lit(ticks) * _metres_per_tick(table, times, options)).refuse(
             (pl.col("step") > pl.col("range_sigma")) & (pl.col("range_sigma") > 0),
             lambda row: (
                 f"{times} is stored as a floating-point number, which here resolves only {row['step']:.3g} m, "
@@ -105,7 +120,43 @@ def _rates_from_shifts(table: Table, options: Options) -> pl.Series:
     usable = ((carrier > 0) & carrier.is_finite()).fill_null(False)
     table.refuse(pl.col("doppler_hz").is_not_null() & ~usable, "doppler_hz needs a carrier_hz above 0")
     shifts, carriers = (table.rows[name].to_numpy() for name in ("doppler_hz", "carrier_hz"))
-    return pl.Series(np.asarray(jt.doppler_to_range_rate(shifts, carriers, options.signal_speed)), nan_to_null=True)
+    speed = table.rows[SPEED].to_numpy() if SPEED in table else options.signal_speed
+    return pl.Series(np.asarray(jt.doppler_to_range_rate(shifts, carriers, speed)), nan_to_null=True)
+
+
+def _azimuths_from_bearings(table: Table, options: Options, notes: list[str]) -> Table:
+    """A bearing turns from north towards east, and an azimuth from east towards north."""
+    given = pl.lit(options.bearing_sigma, pl.Float64)
+    sigma = pl.col("bearing_sigma").fill_null(given) if "bearing_sigma" in table else given
+    table.note(pl.col("bearing").is_not_null() & sigma.is_null(), "bearing is left out because it has no sigma", notes)
+    azimuth = pl.when(sigma.is_not_null()).then((90 - pl.col("bearing")).radians())
+    return table.with_columns(azimuth=azimuth, azimuth_sigma=sigma.radians())
+
+
+def coarse_fixes(table: Table, geodetic: bool) -> pl.Series | None:
+    """The fixes with a number that was stored in a float too short for its sigma. None if there is no such fix."""
+    steps: dict[str, list[pl.Expr]] = {kind: [] for kind in KINDS if kind in table}
+    for name, epsilon in table.epsilon.items():
+        if name in (*AXES, *GEODETIC[:2]) and (name in GEODETIC) == geodetic and (geodetic or name in table):
+            # An angle's rounding, as a length on the ground.
+            angle = pl.arctan2("y", "x") if name == "longitude" else (pl.col("z") / _EARTH_RADIUS).arctan()
+            size, kinds = angle * _EARTH_RADIUS if geodetic else pl.col(name), ("range", "range_difference")
+        elif name in VELOCITY and name in table:
+            size, kinds = pl.col(name), RATES
+        else:
+            kinds = [kind for kind in steps if name in (kind, *STAND_INS.get(kind, ()))]
+            size = pl.col(kinds)
+        for kind in steps.keys() & kinds:
+            steps[kind].append(size.abs() * epsilon)
+    coarse = [
+        (pl.max_horizontal(each) > _COARSEST_ROUNDING * pl.col(f"{kind}_sigma"))
+        & pl.col(kind).is_finite()
+        & (pl.col(f"{kind}_sigma") > 0)
+        for kind, each in steps.items()
+        if each
+    ]
+    fixes = table.rows.filter(pl.any_horizontal(coarse))[FIX].unique() if coarse else None
+    return None if fixes is None or fixes.is_empty() else fixes
 
 
 def _without_offsets(table: Table) -> Table:

@@ -1,29 +1,38 @@
 """A measurement table, checked and brought to one form whatever columns it came in."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 import polars as pl
+from jaxtyping import Bool
 
-from .._columns import DIFFERENCES, FIX_LABELS, KINDS, MEASURED, MEASUREMENT_COLUMNS, RATES, TIMES, VELOCITY
-from .._errors import Origin, listed, quoted
-from .._files import Source, label_codes, label_keys, parse_numbers, read_table
+from .._columns import DIFFERENCES, KINDS, MEASURED, MEASUREMENT_COLUMNS, RATES, SIGMAS, STAND_INS, TIMES, VELOCITY
+from .._errors import Origin, TableError, listed, quoted
+from .._files import Source, label_codes, label_keys
+from .._files.read import Input
 from .._files.table import LINE, Table
-from .._limits import MAX_CLOCKS, MAX_STATIONS_PER_FIX
+from .._limits import MAX_CLOCKS
 from .._options import Options
-from .conversions import FIX, choose_columns, convert_kinds
+from .conversions import FIX, SPEED, coarse_fixes, convert_kinds, convert_speeds
+from .epochs import number_fixes
+from .header import Request
 from .references import with_reference_rows
-from .station_table import StationsTable, join_stations, locate, missing_column, read_stations
+from .refusals import with_offers
+from .sources import Gathered, check_options_used, gather
+from .station_table import StationsTable, join_stations, locate, missing_column, station_table
+from .timing import Clock
+from .wide import Labels
 
 
 @dataclass(frozen=True)
 class Measurements:
-    """One row for each fix and station, in order of fix.
+    """One row for each fix and station, in order of fix. A station that was measured twice has two.
 
     In `rows`, `fix`, `station` and `clock` count from 0 and index `labels`, `stations` and `clocks`. The other
     columns are the `axes`, each of the `kinds` and its sigma, and where they apply the stations' velocity,
-    `position_sigma` and `is_reference`.
+    `position_sigma`, `signal_speed` and `is_reference`.
     """
 
     rows: pl.DataFrame
@@ -38,45 +47,92 @@ class Measurements:
     label_columns: dict[str, int]  # where epoch and target stood in the source
     stations_table: StationsTable | None
     has_offsets: bool  # whether the measurements had a `range_offset` of their own
+    given: dict[str, str]  # the column that each kind came from, such as `bearing` for `azimuth`
+    options: Options  # with those that the files' format implies
+    gps_time: bool  # whether dates are in GPS time
+    low_precision: Bool[np.ndarray, " fixes"]  # whether a number of the fix was stored too coarsely for its sigma
+    clock: Clock | None  # what tells the fixes' times
+    hints: list[str]
 
 
-def read_measurements(source: Source, stations: "Source | None", options: Options, notes: list[str]) -> Measurements:
-    """Read and check both tables. Raises `TableError`, and adds to `notes` whatever it assumed or left out."""
-    table = read_table(source, "measurements", MEASUREMENT_COLUMNS, options, notes)
-    known = None if stations is None else read_stations(stations, options, notes)
-    table = choose_columns(table, known and known.table, options, notes)
-    table, labels = _number_fixes(parse_numbers(table, options.decimal, notes))
+def read_measurements(
+    sources: "Source | Sequence[Source]",
+    stations: "Source | None",
+    options: Options,
+    notes: list[str],
+    *,
+    by_time: bool = False,
+    before_targets: bool = False,
+) -> Measurements:
+    """Read and check the tables. Raises `TableError`, and adds to `notes` whatever it assumed or left out.
+
+    With `by_time`, the rows of one target and time are one fix, however few. With `before_targets`, an option may be
+    meant for a table of targets that is yet to be read.
+    """
+    inputs = [Input(each, "measurements") for each in (sources if isinstance(sources, list | tuple) else [sources])]
+    if not inputs:
+        raise TableError("no measurements are given")
+    for number, each in enumerate(inputs if len(inputs) > 1 else ()):
+        each.role = f"measurements[{number}]"
+
+    def read(inputs: list[Input], options: Options, notes: list[str]) -> Measurements:
+        known = None if stations is None else station_table(inputs[0], options, notes)
+        request = Request("measurements", MEASUREMENT_COLUMNS, options)
+        if known is not None:
+            request = replace(
+                request, labels=Labels(known.labels), sigmas=[name for name in SIGMAS if name in known.table]
+            )
+        source = gather(inputs[known is not None :], request, notes)
+        check_options_used([*source.headers, *([known.header] if known else [])], options, notes, not before_targets)
+        return _checked(source, known, by_time, notes)
+
+    return with_offers(read, inputs if stations is None else [Input(stations, "stations"), *inputs], options, notes)
+
+
+def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes: list[str]) -> Measurements:
+    options, epochs = source.options, number_fixes(source, by_time, notes)
+    given = {kind: name for kind in KINDS for name in (kind, *STAND_INS.get(kind, ())) if name in epochs.table}
+    if given.keys() <= {"altitude"}:
+        raise missing_column(epochs.table, "'range', 'toa', 'tdoa', 'range_rate', 'bearing' or the like")
+    offsets = "range_offset" in epochs.table
+    table = convert_speeds(epochs.table, options, notes)
     if any(kind in table for kind in DIFFERENCES):
         table = with_reference_rows(table, known and known.table)
 
     located = locate(table, notes)
     if known is not None:
         located = join_stations(located, known, notes)
-    elif not located.axes:
-        raise missing_column(table, "'x' and 'y', or 'latitude', 'longitude' and 'height' (or give --stations)")
     axes, frame = located.axes, located.frame(options)
     _check_options(table, axes, options)
 
-    table = _check_stations(located.table, axes, options, notes)
-    times = next((name for name in TIMES if name in table), None)
-    table, station_labels = _number_stations(table, labels)
+    table, station_labels = _number_stations(_check_stations(located.table, axes, options, notes), epochs.remedy, notes)
     table, clocks = _number_clocks(convert_kinds(table, options, notes), options)
-    kinds = tuple(kind for kind in KINDS if kind in table)
-    label_columns = {name: table.header.index[name] for name in FIX_LABELS if name in labels.columns}
-    offsets = "range_offset" in table.header.index
+    low_precision = np.zeros(epochs.labels.height, bool)
+    if (coarse := coarse_fixes(table, located.geodetic)) is not None:
+        low_precision[coarse.to_numpy()] = True
+        # Left out, they cannot spoil the other epochs of a track or a calibration.
+        table = table.with_columns(pl.when(~pl.col(FIX).is_in(coarse.implode())).then(pl.col(*given)).name.keep())
+        text = f"stored as short floats, {listed(table.epsilon)} cannot resolve the sigmas of {len(coarse):,} fixes"
+        notes.append(table.origin.message(f"{text}, which are low_precision; store them as Float64 from the start"))
     return Measurements(
-        table.rows,
-        labels,
-        station_labels,
-        clocks,
-        kinds,
-        axes,
-        frame,
-        times,
-        table.origin,
-        label_columns,
-        known,
-        offsets,
+        rows=table.rows,
+        labels=epochs.labels,
+        stations=station_labels,
+        clocks=clocks,
+        kinds=tuple(given),
+        axes=axes,
+        frame=frame,
+        times=given["range"] if given.get("range") in TIMES else None,
+        origin=table.origin,
+        label_columns=epochs.places,
+        stations_table=known,
+        has_offsets=offsets,
+        given=given,
+        options=options,
+        gps_time=source.gps_time,
+        low_precision=low_precision,
+        clock=epochs.clock,
+        hints=epochs.hints,
     )
 
 
@@ -90,27 +146,6 @@ def _check_options(table: Table, axes: tuple[str, ...], options: Options) -> Non
     for name in options.prior or ():
         if name not in unknowns:
             raise table.origin.error(f"--prior names {quoted(name)}, but here it can name only {listed(unknowns)}")
-
-
-def _number_fixes(table: Table) -> tuple[Table, pl.DataFrame]:
-    """Replace epoch and target by the number of their pair, in order of first appearance."""
-    names = [name for name in FIX_LABELS if name in table and table.rows[name].is_not_null().any()]
-    fix, first = np.zeros(table.rows.height, np.int32), np.zeros(1, np.int64)
-    for name in names:
-        table.refuse(pl.col(name).is_null(), f"{name} is empty; every row needs its own")
-        codes, firsts = label_codes(table.rows[name])
-        fix, first = (codes, firsts) if len(first) == 1 else label_codes(pl.Series(fix * np.int64(len(firsts)) + codes))
-    labels = table.rows.select(LINE, *names)[first]
-    table = table.without(*FIX_LABELS).with_columns(pl.Series(FIX, fix))
-    crowded = np.flatnonzero(np.bincount(fix) > MAX_STATIONS_PER_FIX)
-    if len(crowded):
-        cause = f"one fix has more than {MAX_STATIONS_PER_FIX:,} stations{_unless_labelled(labels)}"
-        raise table.origin.error(cause, labels[LINE][int(crowded[0])])
-    return table, labels
-
-
-def _unless_labelled(labels: pl.DataFrame) -> str:
-    return "" if "epoch" in labels.columns else "; with no 'epoch' column, all rows of a target are one fix"
 
 
 def _check_stations(table: Table, axes: tuple[str, ...], options: Options, notes: list[str]) -> Table:
@@ -144,7 +179,7 @@ def _check_stations(table: Table, axes: tuple[str, ...], options: Options, notes
     return table
 
 
-def _number_stations(table: Table, labels: pl.DataFrame) -> tuple[Table, pl.Series]:
+def _number_stations(table: Table, remedy: str, notes: list[str]) -> tuple[Table, pl.Series]:
     """Replace the stations' labels by numbers, and sort the rows by fix and station."""
     if "station" not in table or table.rows["station"].is_null().all():
         table = table.with_columns(station=pl.int_range(1, pl.len() + 1).over(FIX))
@@ -156,17 +191,15 @@ def _number_stations(table: Table, labels: pl.DataFrame) -> tuple[Table, pl.Seri
         return table, stations
 
     order = np.argsort(key, kind="stable")
-    repeats = np.flatnonzero((np.diff(key[order]) == 0) & stations.is_not_null().to_numpy()[codes[order[1:]]])
-    if len(repeats):
-        repeat = repeats[np.argmin(order[repeats + 1])]
-        earlier, later = (table.rows.row(int(order[place]), named=True) for place in (repeat, repeat + 1))
-        fix = labels.drop(LINE).row(later[FIX], named=True) if labels.width > 1 else {}
-        where = ", ".join(f"{name} {quoted(label)}" for name, label in fix.items()) or "the table"
-        cause = (
-            f"station {quoted(stations[later['station']])} appears twice in {where}, "
-            f"first on {table.origin.unit} {earlier[LINE]}{_unless_labelled(labels)}"
-        )
-        raise table.origin.error(cause, later[LINE])
+    if (np.diff(key[order]) == 0).any():
+        # Rows of other kinds, references or speeds are other measurements.
+        measured = [pl.col(name).is_not_null() for name in MEASURED if name in table and name != "altitude"]
+        same = pl.struct(FIX, "station", *measured, *(name for name in ("reference", SPEED) if name in table))
+        again = ~same.is_first_distinct() & pl.any_horizontal(measured)
+        if row := table.first(again):
+            count = table.rows.select(again.sum()).item()
+            text = f"station {quoted(stations[row['station']])} recurs in its fix, and counts as measured again"
+            notes.append(table.origin.message(f"{text} ({count:,} such row{'s' * (count > 1)}){remedy}", row[LINE]))
     return table.with_rows(table.rows[order]), stations
 
 

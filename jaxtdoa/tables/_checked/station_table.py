@@ -1,7 +1,7 @@
 """Where the stations are: in a table of their own, or on the measurements' rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -11,9 +11,14 @@ import jaxtdoa as jt
 
 from .._columns import AXES, GEODETIC, STATION_COLUMNS, VELOCITY
 from .._errors import TableError, listed, quoted
-from .._files import Source, label_codes, label_keys, parse_numbers, read_table
+from .._files import Source, label_codes, label_keys
+from .._files.read import Input
 from .._files.table import LINE, Table
 from .._options import Options
+from .header import Header, Request
+from .refusals import Unclear, column_offer, shown, with_offers
+from .sources import check_options_used, gather
+from .spellings import own_name, usual_name
 
 _TOTAL = r"(?i)^((grand )?totals?|sum|summe|gesamt|somme|totale|average|mean):?$"
 
@@ -41,6 +46,7 @@ class Located:
 @dataclass(frozen=True)
 class StationsTable(Located):
     given: pl.DataFrame  # the known columns, with positions in the coordinates that they came in
+    header: Header
 
     @property
     def labels(self) -> list[str]:
@@ -53,20 +59,32 @@ class StationsTable(Located):
 
 
 def read_stations(source: Source, options: Options, notes: list[str]) -> StationsTable:
-    """A stations table: one row for each station, each with a label of its own."""
-    table = read_table(source, "stations", STATION_COLUMNS, options, notes)
-    if "station" not in table:
-        raise missing_column(table, "'station'")
-    table = parse_numbers(table, options.decimal, notes)
+    """A stations table that comes with no measurements, so that `header` can only be its own."""
+
+    def read(inputs: list[Input], options: Options, notes: list[str]) -> StationsTable:
+        # Names among which there is no position are those of the measurements, given here too.
+        names = {match.name if (match := own_name(cell)) else usual_name(cell) for cell in options.header or ()}
+        given = any(name in (options.column or {}) for name in ("x", "latitude"))
+        if options.stations_header is None and (given or not names.isdisjoint(("x", "latitude"))):
+            options = replace(options, stations_header=options.header)
+        stations = station_table(inputs[0], options, notes)
+        check_options_used([stations.header], options, notes, alone=False)
+        return stations
+
+    return with_offers(read, [Input(source, "stations")], options, notes)
+
+
+def station_table(given: Input, options: Options, notes: list[str]) -> StationsTable:
+    """One row for each station, each with a label of its own."""
+    source = gather([given], Request("stations", STATION_COLUMNS, options), notes)
+    table = source.table
     stations = locate(table, notes)
-    if not stations.axes:
-        raise missing_column(table, "'x' and 'y', or 'latitude', 'longitude' and 'height'")
     table.refuse(pl.col("station").is_null(), "station is empty")
     table.refuse(
         ~label_keys(table.rows["station"]).is_first_distinct(),
         lambda row: f"station {quoted(row['station'])} is listed twice",
     )
-    return StationsTable(stations.table, stations.geodetic, table.rows.drop(LINE))
+    return StationsTable(stations.table, stations.geodetic, table.rows.drop(LINE), source.headers[0])
 
 
 def refuse_totals(table: Table, labels: Sequence[str]) -> None:
@@ -77,7 +95,7 @@ def refuse_totals(table: Table, labels: Sequence[str]) -> None:
 
 
 def missing_column(table: Table, names: str) -> TableError:
-    return table.origin.error(f"missing column {names}; the header has {listed(table.header.cells)}", table.header_line)
+    return Unclear(table, f"missing column {names}")
 
 
 def locate(table: Table, notes: list[str]) -> Located:
@@ -122,13 +140,13 @@ def _from_geodetic(table: Table) -> Table:
 def join_stations(measured: Located, stations: StationsTable, notes: list[str]) -> Located:
     """Fill the measurements' absent columns and empty cells from the stations table."""
     table, known = measured.table, stations.table
-    if "station" not in table:
-        raise missing_column(table, f"'station', which joins it to {known.origin.name}")
     if measured.axes:
+        not_stations = column_offer(*((name, "") for name in (GEODETIC if measured.geodetic else AXES)[:2]))
         if (measured.axes, measured.geodetic) != (stations.axes, stations.geodetic):
-            cause = f"it and {known.origin.name} both give station positions, in different columns; keep one set"
-            raise table.origin.error(cause, table.header_line)
-        notes.append(table.origin.message(f"where a row gives a position, that of {known.origin.name} is not used"))
+            cause = f"it and {known.origin.name} both give station positions, in different columns"
+            raise Unclear(table, cause, [not_stations])
+        text = f"where a row gives a position, that of {known.origin.name} is not used"
+        notes.append(table.origin.message(f"{text}; if it is the target's, add {shown(not_stations)}"))
 
     codes, first = label_codes(table.rows["station"])
     place = stations.places(table.rows["station"].gather(first)).gather(codes)
@@ -141,4 +159,4 @@ def join_stations(measured: Located, stations: StationsTable, notes: list[str]) 
     )
     joined = [column.gather(place) for column in known.rows.drop("station", LINE)]
     columns = (table.rows[column.name].fill_null(column) if column.name in table else column for column in joined)
-    return Located(table.with_columns(*columns), stations.geodetic)
+    return Located(replace(table.with_columns(*columns), epsilon={**known.epsilon, **table.epsilon}), stations.geodetic)

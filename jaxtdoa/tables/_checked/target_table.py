@@ -10,9 +10,13 @@ import jaxtdoa as jt
 
 from .._columns import AXES, FIX_LABELS, TARGET_COLUMNS, VELOCITY
 from .._errors import quoted
-from .._files import Source, label_keys, parse_numbers, read_table
+from .._files import Source, label_keys
+from .._files.read import Input
 from .._files.table import Table
 from .._options import Options
+from .header import Request
+from .refusals import with_offers
+from .sources import gather
 from .station_table import Located, StationsTable, locate, missing_column, refuse_totals
 
 # Metres from the Earth's centre. Nothing that is located lies this deep, and no local frame is this wide.
@@ -42,10 +46,14 @@ class Targets:
 
 
 def read_targets(source: Source, stations: StationsTable, options: Options, notes: list[str]) -> Targets:
-    table = read_table(source, "targets", TARGET_COLUMNS, options, notes)
-    located = locate(parse_numbers(table, options.decimal, notes), notes)
-    if not located.axes:
-        raise missing_column(table, "'x' and 'y', or 'latitude', 'longitude' and 'height'")
+    def read(inputs: list[Input], options: Options, notes: list[str]) -> Targets:
+        return _target_table(inputs, stations, options, notes)
+
+    return with_offers(read, [Input(source, "targets")], options, notes)
+
+
+def _target_table(inputs: list[Input], stations: StationsTable, options: Options, notes: list[str]) -> Targets:
+    located = locate(gather(inputs, Request("targets", TARGET_COLUMNS, options), notes).table, notes)
     table = _in_frame(located, stations, options, notes)
     placed = pl.all_horizontal(pl.col(stations.axes).is_not_null())
     if table.first(placed) is None:

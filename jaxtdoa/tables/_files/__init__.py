@@ -2,8 +2,7 @@
 
 from .frames import is_pandas, to_pandas
 from .labels import label_codes, label_keys
-from .numbers import parse_numbers
-from .read import STANDARD_INPUT, Source, read_table, refuse_garbled
+from .read import STANDARD_INPUT, Source, refuse_garbled
 from .write import atomic_output, check_output, check_table_output, write_table
 
 __all__ = [
@@ -15,8 +14,6 @@ __all__ = [
     "is_pandas",
     "label_codes",
     "label_keys",
-    "parse_numbers",
-    "read_table",
     "refuse_garbled",
     "to_pandas",
     "write_table",

@@ -5,43 +5,56 @@ pandas is optional, and is converted column by column through NumPy, which needs
 
 import io
 import sys
-from collections.abc import Collection
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
 
-from .._columns import LABELS, Header, read_header
 from .._errors import Origin
 from .._limits import MAX_ROWS
-from .table import LINE, Table
+from .header_row import named
+from .table import LINE, SAMPLE_ROWS, Form, Sheet
+
+_Columns = Mapping[str, tuple[int, Form]]
 
 
 def is_pandas(source: object) -> bool:
     return "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame)
 
 
-def read_parquet(data: bytes, wanted: Collection[str], origin: Origin, notes: list[str]) -> Table:
-    try:
-        return read_polars(pl.scan_parquet(io.BytesIO(data)), wanted, Origin(origin.name, "row"), notes, first_row=1)
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        raise origin.error(f"cannot read it as Parquet ({str(error).splitlines()[0]})") from None
+def open_parquet(data: bytes, names: Sequence[str] | None, origin: Origin) -> Sheet:
+    @contextmanager
+    def reading() -> Iterator[None]:
+        try:
+            yield
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+            raise origin.error(f"cannot read it as Parquet ({str(error).partition(chr(10))[0]})") from None
+
+    with reading():
+        sheet = open_polars(pl.scan_parquet(io.BytesIO(data)), names, Origin(origin.name, "row"), first_row=1)
+    return replace(sheet, read=reading()(sheet.read))
 
 
-def read_polars(
-    frame: pl.LazyFrame, wanted: Collection[str], origin: Origin, notes: list[str], first_row: int = 0
-) -> Table:
-    header = read_header(frame.collect_schema().names(), wanted, origin, None, notes)
-    _check_height(frame.select(pl.len()).collect().item(), origin)
-    rows = frame.select(pl.nth(place).alias(name) for name, place in header.index.items()).collect()
-    return _table(rows, origin, header, first_row)
+def open_polars(frame: pl.LazyFrame, names: Sequence[str] | None, origin: Origin, first_row: int = 0) -> Sheet:
+    height = frame.select(pl.len()).collect().item()
+    top = frame.head(SAMPLE_ROWS).collect()
+
+    def read(columns: _Columns) -> pl.DataFrame:
+        return frame.select(pl.nth(place).alias(key) for key, (place, _) in columns.items()).collect()
+
+    return _sheet(top.columns, list(top), height, read, names, origin, first_row)
 
 
-def read_pandas(frame: Any, wanted: Collection[str], origin: Origin, notes: list[str]) -> Table:
-    _check_height(len(frame), origin)
+def open_pandas(frame: Any, names: Sequence[str] | None, origin: Origin) -> Sheet:
     frame = _with_index_as_columns(frame)
-    header = read_header([str(name) for name in frame.columns], wanted, origin, None, notes)
-    rows = pl.DataFrame({name: _from_pandas(name, frame.iloc[:, place]) for name, place in header.index.items()})
-    return _table(rows, origin, header, 0)
+    top = [_from_pandas(frame.iloc[:SAMPLE_ROWS, place], "label") for place in range(frame.shape[1])]
+
+    def read(columns: _Columns) -> pl.DataFrame:
+        return pl.DataFrame({key: _from_pandas(frame.iloc[:, place], form) for key, (place, form) in columns.items()})
+
+    return _sheet([str(name) for name in frame.columns], top, len(frame), read, names, origin, 0)
 
 
 def to_pandas(fixes: pl.DataFrame, source: Any, labels: dict[str, int], rows: pl.Series) -> Any:
@@ -59,25 +72,51 @@ def _with_index_as_columns(frame: Any) -> Any:
     return frame.reset_index(levels) if levels else frame
 
 
-def _from_pandas(name: str, column: Any) -> pl.Series:
-    missing = pl.Series(column.isna().to_numpy())
+def _from_pandas(column: Any, form: Form) -> pl.Series:
+    missing = pl.Series(column.isna().to_numpy(), dtype=pl.Boolean)
     if column.dtype.kind in "iuf":
         values = pl.Series(column.fillna(0).to_numpy(getattr(column.dtype, "numpy_dtype", None)))
-    elif column.dtype.kind in "mM" and name not in LABELS:
-        values = pl.Series(column.to_numpy(f"{column.dtype.kind}8[ns]"))
+    elif column.dtype.kind in "mM" and form != "label":
+        # Nanoseconds reach only from 1678 to 2262, so a column that is coarser stays so.
+        unit = "ns" if column.dt.unit == "ns" else "us"
+        values = pl.Series(column.to_numpy(f"{column.dtype.kind}8[{unit}]"))
+        if getattr(column.dtype, "tz", None) is not None:
+            values = values.dt.replace_time_zone("UTC")
     else:
         values = pl.Series(list(map(str, column.to_numpy(object))), dtype=pl.String)
     return pl.select(pl.when(~missing).then(values)).to_series()
 
 
-def _check_height(height: int, origin: Origin) -> None:
+def _sheet(
+    cells: Sequence[str],
+    top: list[pl.Series],
+    height: int,
+    read: Callable[[_Columns], pl.DataFrame],
+    names: Sequence[str] | None,
+    origin: Origin,
+    first_row: int,
+) -> Sheet:
     if height > MAX_ROWS:
         raise origin.error(f"more than {MAX_ROWS:,} rows; split the table")
+    if names is not None:
+        cells = named(names, len(cells), origin, None)
+
+    def checked(columns: _Columns) -> pl.DataFrame:
+        rows = read(columns)
+        for (place, _), dtype in zip(columns.values(), rows.dtypes):
+            if not _is_flat(dtype):
+                raise origin.error(f"column '{cells[place]}' holds {dtype}, where text or numbers are expected")
+        rows = rows.with_columns(pl.col(pl.Categorical, pl.Enum, pl.Null).cast(pl.String))
+        return rows.with_row_index(LINE, first_row)
+
+    sample = [
+        column.cast(pl.String, strict=False).fill_null("").to_list()
+        if _is_flat(column.dtype) and column.dtype != pl.Duration
+        else [""] * len(column)
+        for column in top
+    ]
+    return Sheet(origin, cells, sample, height, checked)
 
 
-def _table(rows: pl.DataFrame, origin: Origin, header: Header, first_row: int) -> Table:
-    for name, dtype in rows.schema.items():
-        if dtype.is_nested() or dtype in (pl.Object, pl.Binary):
-            raise origin.error(f"column '{name}' holds {dtype}, where text or numbers are expected")
-    rows = rows.with_columns(pl.col(pl.Categorical, pl.Enum, pl.Null).cast(pl.String))
-    return Table(rows.with_row_index(LINE, first_row), origin, header)
+def _is_flat(dtype: pl.DataType) -> bool:
+    return not dtype.is_nested() and dtype not in (pl.Object, pl.Binary)

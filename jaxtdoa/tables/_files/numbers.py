@@ -1,11 +1,16 @@
 """Cells to numbers, in whichever way the table writes them."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import polars as pl
 
-from .._columns import LABELS, TIMES
 from .._errors import quoted
+from .._options import Options
+from .degrees import SIDES, has_marks, parse_degrees
 from .labels import trimmed
-from .table import LINE, Table
+from .table import LINE, SAMPLE_ROWS, Form, Table
+from .times import EXACT, is_time, parse_times, typed_seconds
 
 _MISSING = [
     "na",
@@ -25,8 +30,7 @@ _MISSING = [
     "?",
     ".",
 ]
-# Twenty whole digits hold nanoseconds since 1970, and the eighteenth decimal of a second is 0.3 nm of light.
-_EXACT = pl.Decimal(38, 18)
+_EPSILON: dict[type, float] = {pl.Float32: 2.0**-23, pl.Float16: 2.0**-10}
 
 _MARKS = {"point": ".", "comma": ","}
 _OTHER = {"point": "comma", "comma": "point"}
@@ -44,47 +48,69 @@ def _fractional(style: str) -> str:
     return rf"^[+-]?\d*[{_MARKS[style]}]\d*([eE][+-]?\d+)?$"
 
 
-def parse_numbers(table: Table, decimal: str | None, notes: list[str]) -> Table:
-    """Make every column but the labels Float64, null where missing. Times keep a type that holds all their digits."""
-    names = [name for name in table.rows.columns if name not in (*LABELS, LINE)]
-    for name in names:
-        if name in table.header.wrong_units:
-            raise table.origin.error(table.header.wrong_units[name], table.header_line)
-    table = table.with_columns(*(_typed(table, name) for name in names))
-    text = [name for name in names if table.rows[name].dtype == pl.String]
-    plain = {} if decimal == "comma" else {name: _cast(name, table.rows[name]) for name in text}
+def parse_numbers(
+    table: Table, forms: Mapping[str, Form], separator: str | None, options: Options, notes: list[str]
+) -> Table:
+    """Make the columns of `forms` Float64, null where missing. Times keep a type that holds all their digits."""
+    for name, form in forms.items():
+        table = _typed(table, name, form)
+    decimal, missing = (
+        options.decimal,
+        [*_MISSING, *(word.lower() for word in options.missing or () if not _is_number(word))],
+    )
+    text = [name for name in forms if table.rows[name].dtype == pl.String]
+    plain = {} if decimal == "comma" else {name: _cast(table.rows[name], forms[name]) for name in text}
     odd = [name for name in text if name not in plain or plain[name].null_count() > table.rows[name].null_count()]
-    tidy = table.with_columns(*(_tidy(table.rows[name]) for name in odd))
-    style = decimal or _decimal_style(tidy, text, odd, notes)
+    tidy = table.with_columns(*(_tidy(table.rows[name], missing) for name in odd))
+    for name in odd:
+        if forms[name] == "time" and any(map(is_time, tidy.rows[name].drop_nulls().head(SAMPLE_ROWS)[::50])):
+            values, notation = parse_times(tidy, name, options.dates)
+            table = replace(table.with_columns(values), notation=notation)
+        elif name in SIDES and has_marks(tidy.rows[name]):
+            table = table.with_columns(parse_degrees(tidy, name))
+    text, odd = ([name for name in names if table.rows[name].dtype == pl.String] for names in (text, odd))
+    style = decimal or _decimal_style(tidy, text, odd, separator, notes)
     for name in text:
         if style == "point" and name not in odd:
             values = plain[name]
         else:
-            values = _cast(name, _with_point(tidy.rows[name], style))
+            values = _cast(_with_point(tidy.rows[name], style), forms[name])
             if row := table.first(values.is_null() & tidy.rows[name].is_not_null()):
-                raise table.origin.error(f"{name} is {quoted(row[name])}, which is not a number", row[LINE])
+                cause = f"{name} is {quoted(row[name])}, which is not a number"
+                if not any(map(str.isdigit, row[name])):
+                    cause += "; if it marks a missing value, give it as --missing"
+                raise table.origin.error(cause, row[LINE])
         table = table.with_columns(values.alias(name))
-    # A row of dashes, as under a header, turns out blank only now.
-    return table.with_columns(pl.col(pl.Float32, pl.Float64).fill_nan(None)).without_blank_rows()
+    return table.with_columns(*(table.rows[name].fill_nan(None) for name in forms if table.rows[name].dtype.is_float()))
 
 
-def _typed(table: Table, name: str) -> pl.Series:
+def missing_numbers(options: Options) -> list[float]:
+    """Those spellings of a missing value that are numbers, which match however they are written."""
+    return [float(word) for word in options.missing or () if _is_number(word)]
+
+
+def _is_number(word: str) -> bool:
+    return pl.Series([word]).cast(pl.Float64, strict=False).null_count() == 0
+
+
+def _typed(table: Table, name: str, form: Form) -> Table:
     column = table.rows[name]
-    if column.dtype == pl.String:
-        return column
+    if column.dtype == pl.String or (form == "time" and column.dtype.is_numeric()):
+        return table
     if column.dtype.is_numeric():
-        return column if name in TIMES else column.cast(pl.Float64)
-    if name in TIMES and column.dtype in (pl.Datetime, pl.Duration):
-        nanoseconds = column.dt.cast_time_unit("ns").to_physical()
-        return nanoseconds if name == "toa_ns" else nanoseconds.cast(_EXACT) / 10**9
+        short = {name: _EPSILON[kind]} if (kind := type(column.dtype)) in _EPSILON else {}
+        return replace(table.with_columns(column.cast(pl.Float64)), epsilon={**table.epsilon, **short})
+    if form == "time" and column.dtype.is_temporal():
+        seconds, notation = typed_seconds(column)
+        return replace(table.with_columns(seconds), notation=notation)
     raise table.origin.error(f"column '{name}' holds {column.dtype}, where numbers are expected")
 
 
-def _cast(name: str, text: pl.Series) -> pl.Series:
-    return text.cast(_EXACT if name in TIMES else pl.Float64, strict=False)
+def _cast(text: pl.Series, form: Form) -> pl.Series:
+    return text.cast(EXACT if form == "time" else pl.Float64, strict=False)
 
 
-def _tidy(cells: pl.Series) -> pl.Series:
+def _tidy(cells: pl.Series, missing: list[str]) -> pl.Series:
     """Plain digits and signs, no spaces, and null for every spelling of a missing value."""
     cells = trimmed(cells)
     odd = cells.str.contains(r"^[^0-9]*$|[^0-9.,eE+-]").arg_true()
@@ -93,7 +119,7 @@ def _tidy(cells: pl.Series) -> pl.Series:
     plain |= dict.fromkeys("−–", "-") | dict.fromkeys("\xa0\u2009\u202f", " ")
     text = pl.first().str.replace_many(plain)
     text = pl.when(text.str.contains(_SPACED)).then(text.str.replace_all("[ '’]", "")).otherwise(text)
-    text = pl.when(~text.str.to_lowercase().is_in(_MISSING)).then(text)
+    text = pl.when(~text.str.to_lowercase().is_in(missing)).then(text)
     return cells.scatter(odd, cells.gather(odd).to_frame().select(text).to_series()) if len(odd) else cells
 
 
@@ -110,10 +136,10 @@ def _with_point(cells: pl.Series, style: str) -> pl.Series:
     return cells.to_frame().select(text.str.replace(_MARKS[style], ".", literal=True)).to_series()
 
 
-def _decimal_style(table: Table, text: list[str], odd: list[str], notes: list[str]) -> str:
+def _decimal_style(table: Table, text: list[str], odd: list[str], separator: str | None, notes: list[str]) -> str:
     """Tell the decimal mark from the cells that can be read in only one way."""
     commas = any(table.rows[name].str.contains(",", literal=True).any() for name in odd)
-    if not commas and table.separator != ";":
+    if not commas and separator != ";":
         return "point"
 
     def find(pattern: str, unless: str | None = None) -> tuple[int, str] | None:
@@ -130,7 +156,7 @@ def _decimal_style(table: Table, text: list[str], odd: list[str], notes: list[st
         (line, cell), (other_line, other_cell) = proof["comma"], proof["point"]
         cause = f"{cell}, with a decimal comma, but on {table.origin.unit} {other_line} {other_cell}, with a point"
         raise table.origin.error(cause, line)
-    style = next(iter(proof), "comma" if commas and table.separator == ";" else "point")
+    style = next(iter(proof), "comma" if commas and separator == ";" else "point")
     doubtful = find(_EITHER.replace(".,", _MARKS[_OTHER[style]])) if commas else None
     # Among decimal points, 7,071 is as likely a slip of the finger, unless other cells show thousands separators.
     if doubtful and not find(_grouped(style), _EITHER):

@@ -1,23 +1,23 @@
-"""Any source of a table, to its known columns without the blank rows."""
+"""Any source of a table, opened as a `Sheet`. A file's format is told from its content, not from its name."""
 
+import io
 import os
 import sys
-from collections.abc import Collection
-from dataclasses import replace
-from typing import TYPE_CHECKING, BinaryIO, TypeAlias
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import TYPE_CHECKING, Any, BinaryIO, TypeAlias
 
 import polars as pl
 
-from .._columns import FIX_LABELS, LABELS
 from .._errors import Origin, quoted
-from .._limits import MAX_BYTES
+from .._limits import MAX_BYTES, MAX_COLUMNS, MAX_TITLE_ROWS
 from .._options import Options
-from .delimited import read_delimited
+from .delimited import open_delimited
 from .encoding import to_utf8
-from .frames import is_pandas, read_pandas, read_parquet, read_polars
-from .labels import trimmed
-from .table import LINE, Table
-from .workbook import read_workbook
+from .frames import is_pandas, open_pandas, open_parquet, open_polars
+from .table import LINE, SAMPLE_ROWS, Judge, Sheet, Table
+from .workbook import open_workbook
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,54 +32,97 @@ _NOT_WESTERN = r"[^\x00-\x7f]{3}"
 _BLOCK_BYTES = 2**24
 
 
-def read_table(source: Source, role: str, wanted: Collection[str], options: Options, notes: list[str]) -> Table:
-    """Read the `wanted` columns. Labels are trimmed and null where blank; numbers may still be text.
+@dataclass
+class Input:
+    """A source with the part that it plays. It keeps the start of a file, since a pipe can be read only once."""
 
-    `role` names a frame in messages. A file's format is told from its content, not from its name.
+    source: Any
+    role: str  # measurements, stations or targets; it names a frame in messages
+    start: bytes | None = None
+    only_start: bool = False
+
+    def __post_init__(self) -> None:
+        if not (
+            self.path is not None or isinstance(self.source, pl.DataFrame | pl.LazyFrame) or is_pandas(self.source)
+        ):
+            kind = type(self.source).__name__
+            raise TypeError(f"{self.role} must be a path, or a Polars or pandas frame, not {kind}")
+
+    @property
+    def path(self) -> str | None:
+        return os.fspath(self.source) if isinstance(self.source, str | os.PathLike) else None
+
+    @property
+    def origin(self) -> Origin:
+        if self.path is None:
+            return Origin(self.role, "row")
+        return Origin("standard input" if self.path == STANDARD_INPUT else self.path)
+
+    def excerpt(self) -> "Input":
+        """Its first rows, on which other options can be tried quickly."""
+        if self.path is None:
+            return Input(self.source.head(SAMPLE_ROWS), self.role)
+        return replace(self, only_start=True)
+
+    def content(self, spent: int = 0) -> bytes:
+        """A file's bytes. `spent` is the size of the files before it in the same table."""
+        assert self.path is not None
+        if self.only_start and self.start is not None:
+            return self.start
+        try:
+            if self.path == STANDARD_INPUT:
+                return _read_stream(sys.stdin.buffer, self.origin, spent) if sys.stdin else b""
+            with open(self.path, "rb") as stream:
+                return _read_stream(stream, self.origin, spent, os.path.getsize(self.path))
+        except OSError as error:
+            raise self.origin.error(f"cannot read it: {(error.strerror or str(error)).lower()}") from None
+
+
+def open_sheet(
+    given: Input,
+    data: bytes | None,
+    judge: Judge,
+    suits: Callable[[Sequence[str]], tuple[bool, ...]],
+    names: Sequence[str] | None,
+    options: Options,
+    notes: list[str],
+) -> Sheet:
+    """Find the header with `judge`, unless `names` stand in for it. `suits` ranks the headers of a workbook's sheets.
+
+    `data` is the content, if `given` is a file.
     """
-    if isinstance(source, str | os.PathLike):
-        table = _read_file(os.fspath(source), wanted, options, notes)
-    elif isinstance(source, pl.DataFrame | pl.LazyFrame):
-        table = read_polars(source.lazy(), wanted, Origin(role, "row"), notes)
-    elif is_pandas(source):
-        table = read_pandas(source, wanted, Origin(role, "row"), notes)
+    origin = given.origin
+    if data is None:
+        frame = given.source
+        sheet = open_pandas(frame, names, origin) if is_pandas(frame) else open_polars(frame.lazy(), names, origin)
+    elif data.startswith(_PARQUET):
+        given.start, sheet = data, open_parquet(data, names, origin)
+    elif data.startswith(_WORKBOOKS):
+        given.start, sheet = data, open_workbook(data, judge, suits, names, origin, notes)
     else:
-        raise TypeError(f"{role} must be a path, or a Polars or pandas frame, not {type(source).__name__}")
-    return table.with_columns(*(trimmed(table.rows[name]) for name in LABELS if name in table)).without_blank_rows()
+        data, guessed_at = to_utf8(data, options.encoding, origin)
+        given.start = b"".join(islice(io.BytesIO(data), MAX_TITLE_ROWS + SAMPLE_ROWS))
+        data = given.start if given.only_start else data
+        sheet = open_delimited(data, judge, names, origin, options.decimal, notes)
+        if guessed_at is not None:
+            sheet = replace(sheet, guessed_encoding=True)
+            notes.append(origin.message("not UTF-8, so read as Windows-1252; --encoding names another", guessed_at))
+    if len(sheet.cells) > MAX_COLUMNS:
+        raise origin.error(f"more than {MAX_COLUMNS:,} columns", sheet.header_line)
+    return sheet
 
 
-def _read_file(path: str, wanted: Collection[str], options: Options, notes: list[str]) -> Table:
-    origin = Origin("standard input" if path == STANDARD_INPUT else path)
-    try:
-        if path == STANDARD_INPUT:
-            data = _read_stream(sys.stdin.buffer, origin) if sys.stdin else b""
-        else:
-            with open(path, "rb") as stream:
-                data = _read_stream(stream, origin, os.path.getsize(path))
-    except OSError as error:
-        raise origin.error(f"cannot read it: {(error.strerror or str(error)).lower()}") from None
-    if data.startswith(_PARQUET):
-        return read_parquet(data, wanted, origin, notes)
-    if data.startswith(_WORKBOOKS):
-        return read_workbook(data, wanted, origin, notes)
-    data, guessed_at = to_utf8(data, options.encoding, origin)
-    table = read_delimited(data, wanted, origin, options.decimal, notes)
-    if guessed_at is not None:
-        table = replace(table, guessed_encoding=True)
-        refuse_garbled(table, *FIX_LABELS, "clock")
-        notes.append(origin.message("not UTF-8, so read as Windows-1252; --encoding names another", guessed_at))
-    return table
-
-
-def _read_stream(stream: BinaryIO, origin: Origin, expected: int = 0) -> bytes:
+def _read_stream(stream: BinaryIO, origin: Origin, spent: int, expected: int = 0) -> bytes:
     """Read in blocks, since a pipe does not tell its size."""
     blocks: list[bytes] = []
     size = 0
-    while max(size, expected) <= MAX_BYTES:
+    while spent + max(size, expected) <= MAX_BYTES:
         if not (block := stream.read(expected - size if expected > size else _BLOCK_BYTES)):
             return b"".join(blocks)
         blocks.append(block)
         size += len(block)
+    if spent:
+        raise origin.error(f"with the files before it, larger than {MAX_BYTES // 2**30} GiB; give fewer at a time")
     raise origin.error(f"larger than {MAX_BYTES // 2**30} GiB; split the file")
 
 

@@ -1,17 +1,41 @@
-"""A table's known columns, with the line that each row came from."""
+"""A table as it was saved, and its known columns with the line that each row came from."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from .._columns import Header
 from .._errors import Origin
 
 LINE = "line"
+# The rows below a header that are looked at to tell what the columns hold.
+SAMPLE_ROWS = 200
+
+# How a column's cells are kept: as typed, as floats, or with every digit.
+Form = Literal["label", "number", "time"]
+# How times were written, if not as numbers. A zone makes a date and time UTC.
+Notation = Literal["time of day", "date", "date with a zone"]
+# How well a row of cells would serve as the header: the names in it that options give, our own names, and all names.
+Merit = tuple[int, int, int]
+Judge = Callable[[Sequence[str]], Merit]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A file or frame whose header has been found, before any column is chosen."""
+
+    origin: Origin
+    cells: Sequence[str]  # the header, or blanks if there is none
+    sample: Sequence[Sequence[str]]  # the first cells of each column, as text
+    height: int  # at most this many rows
+    read: Callable[[Mapping[str, tuple[int, Form]]], pl.DataFrame]  # `LINE`, and each key's column by its place
+    header_line: int | None = None
+    titles: Sequence[Sequence[str]] = ()  # the rows above the header
+    separator: str | None = None
+    guessed_encoding: bool = False
 
 
 @dataclass(frozen=True)
@@ -20,10 +44,11 @@ class Table:
 
     rows: pl.DataFrame
     origin: Origin
-    header: Header
+    cells: Sequence[str]  # the header as it was saved
     header_line: int | None = None
-    separator: str | None = None
     guessed_encoding: bool = False
+    epsilon: Mapping[str, float] = field(default_factory=dict)  # of the columns that were stored in a short float type
+    notation: Notation | None = None  # of the times of arrival
 
     def __contains__(self, column: str) -> bool:
         return column in self.rows.columns
@@ -37,12 +62,12 @@ class Table:
     def without(self, *columns: str) -> "Table":
         return self.with_rows(self.rows.drop(columns, strict=False))
 
-    def without_blank_rows(self) -> "Table":
+    def without_blank_rows(self, *ignoring: str) -> "Table":
+        """A row is blank even if it has cells in the columns named."""
         rows = self.rows
-        if all(column.has_nulls() for column in rows.drop(LINE)):
-            rows = rows.filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
-        if rows.is_empty():
-            raise self.origin.error("there are no rows below the header", self.header_line)
+        columns = [column for column in rows if column.name not in (LINE, *ignoring)]
+        if columns and all(column.has_nulls() for column in columns):
+            rows = rows.filter(pl.any_horizontal(pl.col(column.name).is_not_null() for column in columns))
         return self.with_rows(rows)
 
     def filled(self, column: str, fill: float) -> Float[np.ndarray, " rows"]:

@@ -50,13 +50,13 @@ def calibrate_table(
     if stations is None:
         raise TableError("calibrate writes the stations table anew, so it needs --stations")
     with job.stage("Calibrating"):
-        table = read_measurements(measurements, stations, job.options, job.notes)
+        table = read_measurements(measurements, stations, job.options, job.notes, before_targets=targets is not None)
         assert table.stations_table is not None
         files.check_frame(table.frame)
         survey = None if targets is None else read_targets(targets, table.stations_table, job.options, job.notes)
-        rows, fit = fit_offsets(table, table.stations_table, survey, job.options, job.notes)
+        rows, fit = fit_offsets(table, table.stations_table, survey, table.options, job.notes)
     files.write(rows, lambda ax: pictures.offsets(ax, rows))
-    job.finish(**_remarks(fit, table, job.options))
+    job.finish(**_remarks(fit, table, table.options))
     return like(measurements, rows)
 
 

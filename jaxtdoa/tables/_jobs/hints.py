@@ -35,7 +35,7 @@ def hints(measurements: Measurements, fixes: pl.DataFrame, options: Options) -> 
         return 2 * fixes["status"].is_in(statuses).sum() > fixes.height
 
     failed = not mostly("ok", "ambiguous", "outside")
-    found = unit_hints(measurements, options, failed)
+    found = list(measurements.hints) or unit_hints(measurements, options, failed)
     if not found and mostly("poor_fit"):
         found.append("most fits are poor: check the units, and that the sigmas are not too small")
         if options.loss is None and not options.exclude:
@@ -118,4 +118,5 @@ def _angle_hints(rows: pl.DataFrame) -> Iterator[str]:
     # Twice the natural range, which leaves room for noise and for unwrapped angles.
     for name, most in (("azimuth", 4 * math.pi), ("elevation", math.pi)):
         if name in rows.columns and (rows[name].abs() > most).any():
-            yield f"{name} looks like degrees, but is read as radians"
+            compass = ", or for compass bearings --column bearing=azimuth and --bearing-sigma" * (name == "azimuth")
+            yield f"{name} looks like degrees, but is read as radians: give --unit {name}=deg{compass}"

@@ -35,6 +35,7 @@ class Results:
             if name not in self.columns:
                 self.columns[name] = np.empty(self.measurements.labels.height, values.dtype)
             self.columns[name][batch.fixes] = values
+        self.columns["status"][batch.fixes[self.measurements.low_precision[batch.fixes]]] = jt.Status.LOW_PRECISION
         if self.returns_residuals or self.files.residuals is not None:
             self.residuals.append(batch_residuals(fix, batch, self.measurements))
         if self.files.picture is not None:

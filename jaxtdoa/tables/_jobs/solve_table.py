@@ -74,10 +74,10 @@ def solve_table(
         table = read_measurements(measurements, stations, job.options, job.notes)
     results = Results(table, files, residuals is True)
     with job.stage("Solving", table.labels.height) as advance:
-        arguments = solver_arguments(job.options, len(table.axes))
-        for batch in batches(table, job.options):
+        arguments = solver_arguments(table.options, len(table.axes))
+        for batch in batches(table, table.options):
             results.add(batch, jt.solve(batch.model, batch.observed, **arguments))
             advance(len(batch.fixes))
     fixes, given = results.write(measurements)
-    job.finish(summary=[count_statuses(fixes)], hint=hints(table, fixes, job.options))
+    job.finish(summary=[count_statuses(fixes)], hint=hints(table, fixes, table.options))
     return given

@@ -60,8 +60,10 @@ def _buckets(counts: Int[np.ndarray, " fixes"]) -> Iterator[tuple[int, int]]:
 
 
 def by_station(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, stations: int) -> Slots | None:
-    """Station i in slot i, so that all fixes can share stations. None if a clock or the reference varies."""
+    """Station i in slot i, so that all fixes share stations. None if one recurs, or a clock or the reference varies."""
     slot, clock = rows["station"].to_numpy(), rows["clock"].to_numpy()
+    if ((np.diff(slot) == 0) & (np.diff(rows[FIX].to_numpy()) == 0)).any():
+        return None
     slot_clock = np.full(stations, clock[0])
     slot_clock[slot] = clock
     references = rows["station"].filter(rows[IS_REFERENCE]).unique() if IS_REFERENCE in rows.columns else []

@@ -1,0 +1,212 @@
+"""What a table needs, and the usual names that stand in for it. What could mean two things is refused, with offers."""
+
+from collections.abc import Sequence
+
+from .._columns import AXES, DIFFERENCES, GEODETIC, MEASURED, REMARKS, STAND_INS, TIMES
+from .._errors import listed, quoted
+from .._files.table import Sheet
+from . import offers
+from .header import (
+    Header,
+    Request,
+    drop_idle,
+    names_stations,
+    note_titles,
+    note_typos,
+    take_given,
+    take_own,
+    with_date,
+    without_sigma,
+)
+from .refusals import column_offer
+from .spellings import EXACT, SUFFIXED, usual_name
+
+_MEASURING = [name for name in MEASURED if name != "altitude"]
+_HEIGHTS = ("height", "z", "some altitude", "some elevation", "some depth")
+
+
+def choose_columns(sheet: Sheet, request: Request, notes: list[str]) -> Header:
+    """Raises `Unclear` if a column that the table needs cannot be told."""
+    header = Header(sheet, request, notes)
+    if not any(sheet.cells):
+        raise header.refusal("expected a header with columns such as epoch, station, x, y, range", offers.names(header))
+    take_given(header)
+    take_own(header)
+    _keep_complete_table(header)
+    if request.role == "measurements":
+        _need_measurements(header)
+    if (
+        request.role == "stations"
+        or request.labels is not None
+        or any(name in header for name in (*DIFFERENCES, "tdoa"))
+    ):
+        _need_station(header)
+    if request.labels is None:
+        _need_position(header)
+    _need_height(header)
+    if request.role == "measurements":
+        _find_spares(header)
+    note_typos(header)
+    note_titles(header)
+    return header
+
+
+def _usual(header: Header, *names: str) -> list[int]:
+    return [place for place in header.free() if usual_name(header.sheet.cells[place]) in names]
+
+
+def _stand_in(header: Header, name: str, places: Sequence[int]) -> bool:
+    """Take the one column that could be `name`."""
+    cells = [header.sheet.cells[place].strip() for place in places]
+    if len(places) > 1:
+        raise header.refusal(
+            f"any of {listed(cells)} could be '{name}'", [column_offer((name, cell)) for cell in cells]
+        )
+    if places:
+        header.take(name, header.column_at(places[0]))
+        header.note(f"column {quoted(cells[0])} is read as '{name}'")
+    return bool(places)
+
+
+def _keep_complete_table(header: Header) -> None:
+    """Where our exact names are enough, a column such as `z_mm` or `tdoa` is one more unknown one, as it always was."""
+    request, options = header.request, header.request.options
+    exact = {name for name, column in header.columns.items() if column.rank == EXACT}
+    measures = any(name in exact for name in _MEASURING if name not in (*REMARKS, "bearing", "tdoa")) or any(
+        name in exact and header.counts(name) for name in ("azimuth", "elevation")
+    )
+    placed = "station" in exact if request.labels else {"x", "y"} <= exact or set(GEODETIC) <= exact
+    labelled = "station" in exact or request.role != "stations"
+    plain = not (header.claimed or options.header or options.unit)
+    header.complete = plain and placed and labelled and (measures or request.role != "measurements")
+    for name, column in list(header.columns.items()):
+        asked = name == "time" or name.removesuffix("_sigma") in (*REMARKS, "bearing", "carrier_hz", "signal_speed")
+        if header.complete and (column.rank == SUFFIXED or name == "tdoa") and not asked:
+            header.drop(name)
+            header.note(
+                f"column {quoted(header.cell(column))} is ignored; --column {name}={header.cell(column)} reads it"
+            )
+
+
+def _need_measurements(header: Header) -> None:
+    options = header.request.options
+    if "bearing" not in header and header.counts("bearing"):
+        _stand_in(header, "bearing", _usual(header, "bearing"))
+    if not any(name in header and (name not in (*REMARKS, "bearing") or header.counts(name)) for name in _MEASURING):
+        for names in (("range", "toa", "tdoa"), ("range_rate", "doppler_hz")):
+            found = {name: places for name in names if (places := _usual(header, name))}
+            if len(found) > 1:
+                cells = [(name, header.sheet.cells[place].strip()) for name in found for place in found[name]]
+                cause = f"any of {listed(cell for _, cell in cells)} could be the measurement"
+                raise header.refusal(cause, [column_offer(pair) for pair in cells])
+            for name, places in found.items():
+                _stand_in(header, name, places)
+    remarks = {name: header.columns.get(name) for name in ("azimuth", "bearing")}
+    left_out = drop_idle(header)
+    if not any(name in header for name in _MEASURING) and ("altitude" not in header or header.request.labels is None):
+        cause = "missing column 'range', 'toa', 'tdoa', 'range_rate', 'bearing' or the like"
+        if angles := [name for name in left_out if name != "altitude"]:
+            cause = f"nothing to solve from: {without_sigma(angles[-1])}"
+        for name, text in header.request.given():
+            if name in MEASURED and (name, text) not in header.claimed:
+                cause = f"no header fits --column {name}={text}"
+        angles = {name: header.cell(column) for name, column in remarks.items() if column}
+        raise header.refusal(cause, offers.measurements(header, angles))
+    for name in left_out:
+        header.note(without_sigma(name))
+    for kind, names in STAND_INS.items():
+        if len(present := [name for name in (kind, *names) if name in header.columns]) > 1:
+            choices = [column_offer((name, header.cell(header.columns[name]))) for name in present]
+            raise header.refusal(f"columns {listed(present)} give the same measurement; keep one", choices)
+    if "doppler_hz" in header and options.carrier is None:
+        _need(header, "carrier_hz", "'carrier_hz', which doppler_hz needs (or give --carrier)")
+    paired = any(reference for columns in header.wide.values() for _, reference in columns)
+    for kind in (*DIFFERENCES, "tdoa"):
+        if kind in header and options.reference is None and not paired:
+            _need(header, "reference", f"'reference', which {kind} needs (or give --reference)")
+
+
+def _need(header: Header, name: str, missing: str) -> None:
+    if name not in header and not _stand_in(header, name, _usual(header, name)):
+        raise header.refusal(f"missing column {missing}", offers.references(header) if name == "reference" else ())
+
+
+def _need_station(header: Header) -> None:
+    """Such as `id` could be the target's too, so in measurements it counts only if its cells are stations' labels."""
+    request = header.request
+    if "station" in header or header.wide:
+        return
+    named, vague = _usual(header, "station"), _usual(header, "some label")
+    if request.role == "stations":
+        places = named or vague
+    else:
+        borne_out = [[place for place in places if names_stations(header, place)] for places in (named, vague)]
+        places = borne_out[0] or borne_out[1] or ([] if request.station else named)
+    if _stand_in(header, "station", places):
+        return
+    if request.station is None:
+        missing = "'station'" if request.labels is None else "'station', which joins it to the stations table"
+        raise header.refusal(f"missing column {missing}", offers.stations(header))
+    header.note("with no column 'station', each file's name is read as its station")
+
+
+def _need_position(header: Header) -> None:
+    if header.wide and "x" not in header and "latitude" not in header:
+        raise header.refusal("a wide table's stations need their positions: give --stations")
+    systems = [names for names in (AXES, GEODETIC) if names[0] in header or names[1] in header]
+    if any(names[0] in header and names[1] in header for names in systems):
+        return
+    systems = systems or [names for names in (AXES, GEODETIC) if _usual(header, names[0]) and _usual(header, names[1])]
+    if len(systems) == 2:
+        cells = header.sheet.cells
+        pairs = [
+            [(name, cells[at].strip()) for name in names[:2] for at in _usual(header, name)[:1]] for names in systems
+        ]
+        raise header.refusal("it has two sets of coordinates", [column_offer(*each) for each in pairs if each])
+    for names in systems:
+        for name in names:
+            if name not in header and not _stand_in(header, name, _usual(header, name)) and name != names[2]:
+                raise header.refusal(f"missing column '{name}'", offers.positions(header))
+    if not systems:
+        missing = "'x' and 'y', or 'latitude' and 'longitude'"
+        elsewhere = " (or give --stations)" * (header.request.role == "measurements")
+        raise header.refusal(f"missing column {missing}{elsewhere}", offers.positions(header))
+
+
+def _need_height(header: Header) -> None:
+    """Positions with no third coordinate make a flat problem, which must not come of a header that went unseen."""
+    name = "z" if "x" in header and "y" in header else "height" if "latitude" in header else None
+    if name is None or name in header or (name, "") in header.claimed or (name == "z" and "height" in header):
+        return
+    read = {place for column in header.columns.values() for place in column.places}
+    sorts = {place: usual_name(cell) for place, cell in enumerate(header.sheet.cells) if place not in read}
+    sorts = {place: sort for place, sort in sorts.items() if sort in _HEIGHTS and any(header.sheet.sample[place])}
+    # Among measurements, an altitude may be the target's.
+    sure = (name, "some altitude") if header.request.role != "measurements" else (name,)
+    if name == "height" and len(sorts) == 1 and set(sorts.values()) <= set(sure):
+        _stand_in(header, name, list(sorts))
+    elif sorts:
+        cells = {header.sheet.cells[place].strip(): sort for place, sort in sorts.items()}
+        choices = [offers.height(name, cell, downward=sort == "some depth") for cell, sort in cells.items()]
+        if name == "height":
+            cause = f"missing column 'height': {listed(cells)} may be it (--column height= says that none is)"
+            raise header.refusal(cause, choices)
+        if not header.complete or header.request.role != "measurements":
+            header.note(
+                f"the problem is 2D; if {listed(cells)} is the third coordinate, add {offers.shown(choices[0])}"
+            )
+
+
+def _find_spares(header: Header) -> None:
+    """The columns that could tell the fixes apart. Whether they are needed shows only in all the rows."""
+    unlabelled = "station" not in header and not header.wide and header.request.labels is None
+    if unlabelled and not header.complete and len(places := _usual(header, "station")) == 1:
+        _stand_in(header, "station", places)
+    for name in ("epoch", "target", "time"):
+        if name not in header and (name, "") not in header.claimed and (places := _usual(header, name)):
+            header.spare.setdefault(name, [header.column_at(place) for place in places])
+    for name in ("time", *TIMES):
+        if name in header.columns:
+            header.columns[name] = with_date(header, header.columns[name])
+    if "time" in header.spare:
+        header.spare["time"] = [with_date(header, column) for column in header.spare["time"]]

@@ -1,0 +1,158 @@
+"""One or several files or frames, as one table."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from pathlib import PurePath
+from typing import Any
+
+import polars as pl
+
+from .._columns import STAND_INS, TARGET_COLUMNS, TIMES
+from .._errors import Origin, TableError, listed, quoted
+from .._files.gnss import read_gnss
+from .._files.read import STANDARD_INPUT, Input
+from .._files.table import LINE, Table
+from .._files.times import EXACT
+from .._options import Options
+from .header import Header, Request
+from .loading import Loaded, load
+from .refusals import Unclear
+from .wide import Labels, common_type
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """A table, and what the making of its fixes needs to know of its files."""
+
+    table: Table
+    headers: list[Header]
+    clock_scales: dict[str, Fraction]
+    options: Options  # with those that the files' format implies
+    gps_time: bool = False
+
+    @property
+    def by_rows(self) -> bool:
+        """Whether each line is an epoch: the files are wide, and no other holds more stations of the same epoch."""
+        stations = [{pair for each in header.wide.values() for pair in each} for header in self.headers]
+        kinds = {frozenset(header.wide) for header in self.headers}
+        return len(kinds) == 1 and bool(set.intersection(*stations))
+
+
+def gather(inputs: Sequence[Input], request: Request, notes: list[str]) -> Gathered:
+    """Each file may have its own format, header and units."""
+    _refuse_twins(inputs)
+    parts: list[Loaded] = []
+    implied: dict[str, Any] | None = None
+    said, size, rows = set[str](), 0, 0
+    for given, station in zip(inputs, _stations_named(inputs, request.labels)):
+        data, own, asked = (
+            given.content(size) if given.path is not None else None,
+            [],
+            replace(request, station=station),
+        )
+        size += len(data or b"")
+        if data and request.role == "measurements" and (gnss := read_gnss(data, given.origin, request.options, own)):
+            given, data, implied = Input(gnss[0], given.origin.name), None, (implied or {}) | gnss[1]
+            asked = replace(request, options=replace(request.options, column=None, header=None, unit=None))
+        parts.append(load(given, data, asked, own, rows))
+        # The sheet holds the whole file, which is not needed again.
+        parts[-1].header.sheet = replace(parts[-1].header.sheet, read=lambda _: pl.DataFrame())
+        rows += parts[-1].table.rows.height
+        # What holds for every file is said once.
+        notes.extend(note for note in own if note.partition(": ")[2] not in said)
+        said.update(note.partition(": ")[2] for note in own)
+    if not rows:
+        raise parts[0].table.origin.error("there are no rows below the header", parts[0].table.header_line)
+    notes.extend(part.table.origin.message("it has no rows") for part in parts if part.table.rows.is_empty())
+    parts = [part for part in parts if not part.table.rows.is_empty()]
+    table = parts[0].table if len(parts) == 1 else _stack(parts)
+    scales = {name: scale for part in parts for name, scale in part.clock_scales.items()}
+    options = replace(request.options, **implied) if implied else request.options
+    return Gathered(table, [part.header for part in parts], scales, options, implied is not None)
+
+
+def _refuse_twins(inputs: Sequence[Input]) -> None:
+    seen = set[str]()
+    for each in inputs:
+        if each.path is not None:
+            if (path := each.path if each.path == STANDARD_INPUT else os.path.realpath(each.path)) in seen:
+                raise each.origin.error("it is given twice")
+            seen.add(path)
+
+
+def _stations_named(inputs: Sequence[Input], labels: Labels | None) -> list[str | None]:
+    """The one station in each file's name, or else in its folder's. What all the names share is no station."""
+    if labels is not None and len(inputs) > 1:
+        paths = [PurePath(each.path or "") for each in inputs]
+        for texts in ([path.stem for path in paths], [path.parent.name for path in paths]):
+            found = [{labels.find(text[start:end]) for start, end in labels.within(text)} for text in texts]
+            shared = set.intersection(*found)
+            if any(named := [each.pop() if len(each := own - shared) == 1 else None for own in found]):
+                return named
+    return [None] * len(inputs)
+
+
+def _stack(parts: list[Loaded]) -> Table:
+    first, tables = parts[0].table, [part.table for part in parts]
+    timed = [table for table in tables if any(name in table for name in TIMES)]
+    for table in timed:
+        if table.notation != timed[0].notation:
+            forms = [f"a {each.notation}" if each.notation else "a number" for each in (table, timed[0])]
+            raise table.origin.error(f"its toa is {forms[0]}, but that of {timed[0].origin.name} is {forms[1]}")
+    for kind, names in STAND_INS.items():
+        givers = {name: table.origin.name for name in (kind, *names) for table in tables if name in table}
+        if len(givers) > 1:
+            raise TableError(first.origin.message(f"{listed(givers)} cannot be mixed, as in {listed(givers.values())}"))
+    for names in ({"x", "y", "z", "latitude", "longitude", "height"}, {"station"}):
+        for table in tables:
+            own, other = (sorted(names.intersection(each.rows.columns)) for each in (table, first))
+            if own != other and (names == {"station"} or (own and other)):
+                mine, theirs = listed(own) or "no label", listed(other) or "none"
+                raise Unclear(table, f"it gives the station by {mine}, but {first.origin.name} by {theirs}")
+    for part in parts:
+        for name, scale in part.clock_scales.items():
+            if scale != parts[0].clock_scales.get(name, scale):
+                raise part.table.origin.error(f"its time is in another unit than that of {first.origin.name}")
+
+    dtypes: dict[str, list[pl.DataType]] = {}
+    for table in tables:
+        for name, dtype in table.rows.schema.items():
+            dtypes.setdefault(name, []).append(dtype)
+    common = {name: common_type(each) for name, each in dtypes.items()}
+    common |= {name: EXACT for name in TIMES if common.get(name) == pl.String}
+    frames, origins, start = [], [], 0
+    for table in tables:
+        rows = table.rows.cast({name: common[name] for name in table.rows.columns})
+        frames.append(rows.with_columns(pl.col(LINE) + start))
+        origins.append((start, table.origin))
+        start += table.rows[LINE][-1] + 1
+    origin = Origin(f"{first.origin.name} and {len(tables) - 1:,} more", first.origin.unit, tuple(origins))
+    return replace(
+        first,
+        rows=pl.concat(frames, how="diagonal", rechunk=True),
+        origin=origin,
+        guessed_encoding=any(table.guessed_encoding for table in tables),
+        epsilon={name: epsilon for table in tables for name, epsilon in table.epsilon.items()},
+        notation=timed[0].notation if timed else None,
+    )
+
+
+def check_options_used(headers: Sequence[Header], options: Options, notes: list[str], alone: bool) -> None:
+    """A slip in --column or --unit must not pass unseen. Unless the tables are `alone`, another may have the column."""
+    claimed = {pair for header in headers for pair in header.claimed}
+    sheets = list({header.request.role: header.sheet for header in headers}.values())
+    measured = any(header.request.role == "measurements" for header in headers)
+    for name, texts in (options.column or {}).items():
+        for text in texts:
+            if (name, text) in claimed or not text:
+                continue
+            if measured and (alone or name not in TARGET_COLUMNS):
+                others = "".join(f"; {sheet.origin.name} has {listed(sheet.cells)}" for sheet in sheets[1:])
+                raise TableError(f"{Unclear(sheets[0], f'no header fits --column {name}={text}')}{others}")
+            notes.append(sheets[-1].origin.message(f"it has no {name} under {quoted(text)}, which --column names"))
+    for name in options.unit or {}:
+        used = any(name in header or name in header.spare for header in headers)
+        if not used and (alone or name not in TARGET_COLUMNS):
+            notes.append(f"--unit {name} converts nothing, as no column is read as '{name}'")

@@ -1,0 +1,141 @@
+"""What a header cell says: one of our names or a usual one in its place, and a unit."""
+
+import re
+import unicodedata
+from collections.abc import Collection
+from functools import lru_cache
+from typing import NamedTuple
+
+from .._columns import COLUMNS
+from .._units import is_unit, size_of, units_of
+
+# No known column is near this long, even with its unit.
+LONGEST_NAME = 80
+
+_BY_LETTERS = {name.replace("_", ""): name for name in COLUMNS}
+# A unit that is given separately takes the place of the one in the name.
+_WITHOUT_UNIT = {"doppler": "doppler_hz", "carrier": "carrier_hz"}
+_BRACKETS = re.compile(r"(.*?)(?:\bin)?[(\[](?:in )?([^()\[\]]*)[)\]]")
+_SUFFIX = re.compile(r"(.+?)(?:[ _]in)?[ _./,-]+([^ _./,-]+(?:(?:/|_|_per_)[sh])?)")
+
+_STATIONS = "station anchor receiver sensor beacon mic microphone hydrophone satellite sat sv svid prn ap bssid"
+_STATIONS += " tower site rx recorder responder gateway sta observer"
+_IDENTITY = "id name label no nr num number index idx code mac address addr serial"
+_PLACE = f"pos position coord coordinate loc location utm gps local true ship {_STATIONS}"
+# For each of our names, the words that name it and those that may stand beside them.
+_USUAL = {
+    "station": (_STATIONS, _IDENTITY),
+    "target": ("target tag emitter animal aircraft icao icao24 vehicle", _IDENTITY),
+    "epoch": ("event shot sample round seq sequence frame cycle scan ping fix strike message msg", _IDENTITY),
+    "time": ("time timestamp stamp datetime t ts utc epoch", "date time unix utc gps local sys system header elapsed"),
+    "reference": ("reference ref master", f"{_IDENTITY} {_STATIONS}"),
+    "range": ("range distance dist rng pseudorange", "measured meas slant from to tag anchor"),
+    "toa": ("toa arrival tof flight travel traveltime pick phase onset", "time of"),
+    "tdoa": ("tdoa", "measured meas"),
+    "range_rate": ("rangerate radialvelocity pseudorangerate", ""),
+    "doppler_hz": ("doppler", "shift"),
+    "carrier_hz": ("carrier frequency freq", ""),
+    "bearing": ("bearing compass brg", "true"),
+    "x": ("x east easting", _PLACE),
+    "y": ("y north northing", _PLACE),
+    "z": ("z up", _PLACE),
+    "latitude": ("latitude lat", f"dd decimal wgs84 {_PLACE}"),
+    "longitude": ("longitude lon long lng", f"dd decimal wgs84 {_PLACE}"),
+    "height": ("height hae hgt", f"ellipsoid ellipsoidal {_PLACE}"),
+    # The rest could mean two things, and are never taken on their name alone.
+    "some label": (f"{_IDENTITY} node device module channel point", _IDENTITY),
+    "some altitude": ("altitude alt", _PLACE),
+    "some elevation": ("elevation elev elv ele h", _PLACE),
+    "some depth": ("depth", _PLACE),
+}
+_WORDS = {name: (set(main.split()), set(beside.split())) for name, (main, beside) in _USUAL.items()}
+
+
+class Spelling(NamedTuple):
+    stem: str  # in lower case, with a space between words
+    unit: str | None
+    bracketed: bool = False
+
+
+class Match(NamedTuple):
+    """One of our own names. Of several cells that give it, that with the lowest rank is read."""
+
+    name: str
+    unit: str | None
+    rank: int
+
+
+EXACT, OTHER_UNIT, SUFFIXED = range(3)
+
+
+def letters(text: str) -> str:
+    """What is left of a name without its case, spacing and punctuation."""
+    return re.sub(r"[\s_.#%\"'\ufeff-]", "", unicodedata.normalize("NFKC", text).casefold())
+
+
+@lru_cache(4096)
+def split_unit(cell: str) -> Spelling:
+    """The unit may be in brackets or at the end: `range (mm)`, `range_mm`, `x/m`, `RangeMeters`."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", cell[: 2 * LONGEST_NAME]))
+    text = re.sub(r"(?<=\b[kmg]) (?=hz)", "", text.casefold().strip(" \t\"'"))
+    if match := _BRACKETS.fullmatch(text):
+        return Spelling(match[1].strip(), match[2].strip(), bracketed=True)
+    if (match := _SUFFIX.fullmatch(text)) and is_unit(unit := re.sub("_per_|_", "/", match[2])):
+        return Spelling(match[1], unit)
+    return Spelling(text, None)
+
+
+@lru_cache(4096)
+def own_name(cell: str) -> Match | None:
+    if len(cell) > LONGEST_NAME:
+        return None
+    if name := _BY_LETTERS.get(letters(cell)):
+        return Match(name, None, EXACT)
+    stem, unit, bracketed = split_unit(cell)
+    if unit is None:
+        return None
+    if name := _BY_LETTERS.get(letters(stem) + unit):
+        return Match(name, None, EXACT if bracketed else SUFFIXED)
+    if not (name := _BY_LETTERS.get(letters(stem)) or _WITHOUT_UNIT.get(letters(stem))):
+        return None
+    if bracketed:
+        exact = name in ("epoch", "time") or not units_of(name) or size_of(name, unit) == 1
+        return Match(name, unit, EXACT if exact else OTHER_UNIT)
+    return Match(name, unit, SUFFIXED) if size_of(name, unit) and name != "epoch" else None
+
+
+@lru_cache(4096)
+def usual_name(cell: str) -> str | None:
+    """The column that people usually mean by a header, or one of the doubtful sorts, which begin with `some`."""
+    if len(cell) > LONGEST_NAME:
+        return None
+    stem, unit, _ = split_unit(cell)
+    # ROS and pandas put the path of a field before its name.
+    words = set(re.findall(r"[^\W_]+", stem)) - {"field", "msg", "data"} or {stem}
+    if words == {"rtt"} and size_of("range", unit or ""):
+        return "range"  # Wi-Fi gives the distance under this name. As a time it would be there and back.
+    if words <= {"pick", "phase", "flight", "travel"}:
+        return None  # These name a time only with the word beside them.
+    for name, (main, beside) in _WORDS.items():
+        joined = letters(stem) in main or any(letters(stem).removesuffix(end) in main for end in ("id", "name"))
+        if (joined or (words & main and words <= main | beside)) and _unit_fits(name, unit):
+            return name
+    return None
+
+
+def _unit_fits(name: str, unit: str | None) -> bool:
+    quantity = "height" if name in ("some altitude", "some elevation", "some depth") else name
+    return unit is None or name == "time" or bool(size_of(quantity, unit)) or not (units_of(quantity) or is_unit(unit))
+
+
+def places_of(header: str, cells: Collection[str]) -> list[int]:
+    """The cells that an option's HEADER names: exactly, else whatever their case and spacing, else without a unit."""
+    wanted = letters(header)
+    for same in (
+        lambda cell: cell.strip() == header,
+        lambda cell: wanted and letters(cell) == wanted,
+        lambda cell: wanted and letters(split_unit(cell).stem) == wanted,
+    ):
+        if places := [place for place, cell in enumerate(cells) if same(cell)]:
+            return places
+    return []

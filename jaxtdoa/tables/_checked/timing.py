@@ -1,0 +1,87 @@
+"""When the rows and the fixes were measured."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from fractions import Fraction
+
+import polars as pl
+
+from .._errors import TableError
+from .._files import label_codes
+from .._files.numbers import parse_numbers
+from .._files.table import LINE, Notation, Table
+from .._files.times import DAY, EXACT
+from .._options import Options
+from .loading import TYPED, scaled
+
+
+@dataclass(frozen=True)
+class Times:
+    """The times of rows or fixes."""
+
+    seconds: pl.Series  # exact; since 1970 if they are dated
+    typed: pl.Series  # as they were given, but numbers as seconds
+    notation: Notation | None
+
+    @property
+    def dated(self) -> bool:
+        return self.notation in ("date", "date with a zone")
+
+    @property
+    def zoned(self) -> bool:
+        """Whether the seconds are known to be UTC."""
+        return self.notation == "date with a zone"
+
+    def gather(self, rows: pl.Series) -> "Times":
+        return Times(self.seconds.gather(rows), self.typed.gather(rows), self.notation)
+
+    def earliest_rows(self, fix: pl.Series) -> pl.Series:
+        """The first row in time of each fix, in order of fix."""
+        rows = pl.DataFrame({"fix": fix, "seconds": self.seconds}).with_row_index("row")
+        first = pl.col("row").get(pl.col("seconds").arg_min().fill_null(0))
+        return rows.group_by("fix").agg(first).sort("fix")["row"]
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A column that tells the time. It is read only on demand, as most tables are solved without it."""
+
+    table: Table  # the column, `LINE`, and for dates that are read already, `TYPED`
+    name: str
+    scale: Fraction  # the seconds in one of its units
+    options: Options
+
+    def read(self) -> Times:
+        """Of each row. Raises `TableError` if a cell is no time."""
+        column, notation = self.table.rows[self.name], self.table.notation
+        if TYPED in self.table:
+            return Times(_past_midnight(column, notation), self.table.rows[TYPED], notation)
+        codes, first = label_codes(column)
+        distinct = Table(self.table.rows.select(LINE, self.name)[first], self.table.origin, self.table.cells)
+        if column.dtype.is_float():
+            # The shortest digits that give the float are those that were typed.
+            distinct = distinct.with_columns(pl.col(self.name).cast(pl.String))
+        commas = column.dtype == pl.String and distinct.rows[self.name].str.contains(",", literal=True).any()
+        parsed = parse_numbers(distinct, {self.name: "time"}, ";" if commas else None, self.options, [])
+        seconds, notation = parsed.rows[self.name].cast(EXACT, strict=False), parsed.notation
+        if notation is None and column.dtype != pl.Duration:
+            seconds = scaled(seconds, self.scale).gather(codes)
+            return Times(seconds, seconds.cast(pl.Float64), None)
+        return Times(_past_midnight(seconds, notation).gather(codes), column, notation)
+
+    def read_if_times(self) -> Times | None:
+        with suppress(TableError):
+            return self.read()
+        return None
+
+
+def _past_midnight(seconds: pl.Series, notation: Notation | None) -> pl.Series:
+    """Times of day that begin in the evening and go on in the morning, with the morning's a day later."""
+    ordered = seconds.drop_nulls().cast(pl.Float64).sort()
+    if notation != "time of day" or len(ordered) < 2:
+        return seconds
+    widest = ordered.diff().arg_max() or 1
+    morning, evening = ordered[widest - 1], ordered[widest]
+    # Several files need not begin with the earliest, but a gap of nearly a day is midnight whichever comes first.
+    wraps = evening - morning > (DAY / 2 if float(seconds.drop_nulls()[0]) >= evening else DAY * 23 / 24)
+    return (seconds + DAY).zip_with(seconds.cast(pl.Float64) <= morning, seconds) if wraps else seconds

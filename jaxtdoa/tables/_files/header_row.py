@@ -1,0 +1,171 @@
+"""Finding the header among a file's first rows: by the names in it, or else as the row above the data."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .._errors import Origin
+from .._limits import MAX_COLUMNS, MAX_TITLE_ROWS
+from .table import SAMPLE_ROWS, Judge, Merit
+
+COMMENTS = ("#", "```")
+
+# In order of preference. Spaces count only where no other separator finds a header, since titles are full of them.
+_SEPARATORS = ",;\t|"
+# Where several split the data evenly, commas may be decimal marks, and spaces may be within dates.
+_SEPARATORS_OF_DATA = ";\t|, "
+_LONGEST_LINE = 2**20
+# The width of the data is that of most of this many last rows of the sample, which lie below any titles.
+_LAST_ROWS = 50
+_VALUE = re.compile(r"\s*[+−-]?[.,]?\d([\d.,:/ TZ+-]|[eE][+-]?\d)*\s*")
+
+_Rows = list[list[str]]
+
+
+@dataclass(frozen=True)
+class Head:
+    """The top of a table."""
+
+    cells: list[str]  # blanks, if there is no header
+    line: int | None  # that of the header
+    lines: int  # how many lie above the data
+    titles: _Rows
+    sample: _Rows  # the first cells of each column
+    separator: str = ""
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell looks like a number or a time."""
+    return bool(_VALUE.fullmatch(cell))
+
+
+def named(names: Sequence[str], width: int, origin: Origin, line: int | None) -> list[str]:
+    """The header that an option gives. The columns past its end have no name."""
+    if any(names[width:]):
+        raise origin.error(f"the header that was given has {len(names)} names, but there are {width} columns", line)
+    return [*names[:width], *[""] * (width - len(names))]
+
+
+def head_of_text(data: bytes, judge: Judge, names: Sequence[str] | None, origin: Origin) -> tuple[Head, int]:
+    """The head, and the offset of the data."""
+    stream = io.BytesIO(data)
+    lines = list(filter(None, (stream.readline(_LONGEST_LINE) for _ in range(MAX_TITLE_ROWS + SAMPLE_ROWS))))
+    texts = [line.decode(errors="replace").strip("\n ") for line in lines]
+    split = {separator: [_split(text, separator) for text in texts] for separator in _SEPARATORS_OF_DATA}
+    separator, place = _separator_of_data(split, names), None
+    if names is None:
+        merits = {each: _best_row(split[each], judge) for each in (*_SEPARATORS, " ")}
+        best = max(_SEPARATORS, key=lambda each: merits[each][0])
+        place = _row_above_data(split[separator], judge)
+        has_names = place is not None and judge(split[separator][place])[2] > 1
+        if _convinces(merits[best][0]):
+            separator, place = best, merits[best][1]
+        elif _convinces(merits[" "][0]) and (separator == " " or not has_names):
+            separator, place = " ", merits[" "][1]
+        elif b"\0" in lines[0]:
+            raise origin.error("this is not text, Parquet or an Excel workbook; if it is compressed, unpack it")
+    head = _head(split[separator], place, names, origin, separator)
+    if any(len(line) == _LONGEST_LINE for line in lines[: head.lines]):
+        raise origin.error(f"a line is longer than {_LONGEST_LINE:,} bytes")
+    return head, sum(map(len, lines[: head.lines]))
+
+
+def head_of_rows(rows: _Rows, judge: Judge, names: Sequence[str] | None, origin: Origin) -> Head:
+    """For rows that are split already."""
+    merit, place = _best_row(rows, judge)
+    if names is not None:
+        return _head(rows, None, names, origin, "")
+    return _head(rows, place if _convinces(merit) else _row_above_data(rows, judge), None, origin, "")
+
+
+def _split(text: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])[: MAX_COLUMNS + 1]
+    except csv.Error:
+        return []
+
+
+def _best_row(rows: _Rows, judge: Judge) -> tuple[Merit, int]:
+    """The first row with the most names. Among equals, names that are merely usual do not count."""
+    merits = ((judge(row), place) for place, row in enumerate(rows[:MAX_TITLE_ROWS]) if len(row) > 1)
+    best = max(merits, key=lambda found: (_convinces(found[0]), found[0][:2]), default=((0, 0, 0), 0))
+    return (best[0][0], best[0][1], 2 * _convinces(best[0])), best[1]
+
+
+def _convinces(merit: Merit) -> bool:
+    """One known name may be a word of a title."""
+    given, own, total = merit
+    return own > 1 or (given > 0 and total > 1)
+
+
+def _is_data(row: list[str]) -> bool:
+    return any(map(is_value, row)) and not row[0].startswith(COMMENTS)
+
+
+def _width_of_data(rows: _Rows) -> tuple[int, int]:
+    """The commonest width among the last rows of data, and how many have it. Later rows win a tie."""
+    widths = Counter(len(row) for row in reversed(rows[-_LAST_ROWS:]) if _is_data(row))
+    return widths.most_common(1)[0] if widths else (0, 0)
+
+
+def _separator_of_data(split: dict[str, _Rows], names: Sequence[str] | None) -> str:
+    """The first that splits most rows of data into as many cells."""
+    widths = {separator: _width_of_data(rows) for separator, rows in split.items()}
+    even = {separator: count for separator, (width, count) in widths.items() if width > 1}
+    fitting = [separator for separator, count in even.items() if 2 * count > max(even.values())]
+    return next((each for each in fitting if widths[each][0] >= len(names or ())), next(iter(fitting), ","))
+
+
+def _first_data(rows: _Rows) -> int:
+    """The first row that is as wide as the data and has about as many values."""
+    width = _width_of_data(rows)[0]
+    values = {place: sum(map(is_value, row)) for place, row in enumerate(rows) if len(row) == width and _is_data(row)}
+    usual = sorted(values.values())[len(values) // 2] if values else 0
+    # A spreadsheet pads a title to the table's width, but fills only a cell or two of it.
+    titles = {place for place, count in values.items() if 2 * count < usual and not is_value(rows[place][0])}
+    return next((place for place in values if place not in titles), len(rows))
+
+
+def _words(row: list[str]) -> int:
+    return sum(any(map(str.isalpha, cell)) and not is_value(cell) for cell in row)
+
+
+def _row_above_data(rows: _Rows, judge: Judge) -> int | None:
+    """The row with the most names among those that are above the data and about as wide, and then the nearest."""
+    first, width = _first_data(rows), _width_of_data(rows)[0]
+    wordiest = max((_words(row) for row in rows[first + 1 :] if len(row) == width and _is_data(row)), default=width)
+    found: list[tuple[int, int, int]] = []
+    for place, row in enumerate(rows[: first + 1]):
+        words, names = _words(row), judge(row)[2]
+        fits = not width or abs(len(row) - width) <= 1
+        # Stations may have numbers for labels, and then a wide table's header looks like data.
+        if fits and (names or (place < first and 2 * words >= max(width, 1))) and (place < first or words > wordiest):
+            found.append((names, words, place))
+    return max(found)[2] if found else None
+
+
+def _head(rows: _Rows, place: int | None, names: Sequence[str] | None, origin: Origin, separator: str) -> Head:
+    if place is None:
+        lines = _first_data(rows)
+        width = len(rows[lines]) if lines < len(rows) else len(names or ())
+        cells = named(names or (), width, origin, lines + 1)
+    else:
+        lines, cells = place + 1, _aligned(rows[place], rows[place + 1 :], separator)
+    below = [row for row in rows[lines : lines + SAMPLE_ROWS] if any(row) and not row[0].startswith(COMMENTS)]
+    below = [row for row in below if len(row) >= len(cells) or _is_data(row)]
+    sample = [[row[column].strip() if column < len(row) else "" for row in below] for column in range(len(cells))]
+    titles = [[cell.replace('"', "") for cell in row] for row in rows[: lines if place is None else place]]
+    return Head(cells, None if place is None else lines, lines, titles, sample, separator)
+
+
+def _aligned(cells: list[str], below: _Rows, separator: str) -> list[str]:
+    """A header that stands over its own columns."""
+    below = [row for row in below if row]
+    if separator == " " and cells[0] in ("#", "%") and _width_of_data(below)[0] == len(cells) - 1:
+        return cells[1:]
+    # R numbers the rows, in a column that its header leaves out.
+    numbered = all(len(row) == len(cells) + 1 and row[-1] and row[0] == str(n) for n, row in enumerate(below, 1))
+    return ["", *cells] if len(below) > 1 and separator in (" ", "\t") and numbered else cells

@@ -1,0 +1,135 @@
+"""Dates and times of day, to seconds with every digit."""
+
+import re
+
+import polars as pl
+
+from .._errors import quoted
+from .table import LINE, Notation, Table
+
+# Twenty whole digits hold nanoseconds since 1970, and the eighteenth decimal of a second is 0.3 nm of light.
+EXACT = pl.Decimal(38, 18)
+DAY = 86_400
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_ZONE = r"(?P<zone>[A-Za-z]{1,5})? ?(?:(?P<sign>[+-])(?P<east>\d\d?):?(?P<east_minutes>\d\d)?)?"
+_HALF = r" ?(?:(?P<half>[AaPp])\.?[Mm]\.?)? ?"
+# Some loggers put a colon before the milliseconds.
+_CLOCK = r"(?P<hour>\d\d?):(?P<minute>\d\d?)(?::(?P<second>\d\d?)(?:[.,](?P<fraction>\d*)|:(?P<milli>\d{3}))?)?"
+_COMPACT_CLOCK = r"(?P<hour>\d\d)(?P<minute>\d\d)(?P<second>\d\d)(?:[.,](?P<fraction>\d*))?"
+_WEEKDAY = r"(?:[A-Za-z]{3,9},? )?"
+_DATES = (
+    r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
+    r"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?(?P<year>\d{4}|\d\d)",
+    r"(?P<first>\d\d?)[-/](?P<next>\d\d?)[-/](?P<year>\d{4}|\d\d)",
+    rf"{_WEEKDAY}(?P<day>\d\d?)\.?[- ](?P<month>[A-Za-z]{{3,9}})\.?[- ](?P<year>\d{{4}}|\d\d)",
+    rf"{_WEEKDAY}(?P<month>[A-Za-z]{{3,9}})\.? (?P<day>\d\d?),? (?P<year>\d{{4}})",
+    r"(?P<year>\d{4})[-:/](?P<ordinal>\d{3})",
+)
+_COMPACT_DATE = r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)"
+_PATTERNS = (
+    *(rf"{date}(?:[Tt _/:,-]+{_CLOCK}{_HALF}{_ZONE})?" for date in _DATES),
+    rf"{_COMPACT_DATE}[Tt _-]{_CLOCK}{_HALF}{_ZONE}",
+    rf"{_COMPACT_DATE}[Tt _-]{_COMPACT_CLOCK} ?{_ZONE}",
+    rf"{_CLOCK}{_HALF}{_ZONE}",
+    r"(?P<minute>\d\d?):(?P<second>\d\d)[.,](?P<fraction>\d+)",
+)
+_TICKS = {"ms": 10**3, "us": 10**6, "ns": 10**9}
+
+
+def is_time(cell: str) -> bool:
+    """Whether a cell is written as a date or a time of day."""
+    return any(re.fullmatch(pattern, cell.strip()) for pattern in _PATTERNS)
+
+
+def is_time_of_day(cell: str) -> bool:
+    return any(re.fullmatch(pattern, cell.strip()) for pattern in _PATTERNS[-2:])
+
+
+def typed_seconds(column: pl.Series) -> tuple[pl.Series, Notation | None]:
+    """Of a column of dates, times or durations. The column's own ticks are divided, since nanoseconds may overflow."""
+    dtype, ticks = column.dtype, column.to_physical().cast(EXACT)
+    if isinstance(dtype, pl.Datetime):
+        return ticks / _TICKS[dtype.time_unit], "date with a zone" if dtype.time_zone else "date"
+    if isinstance(dtype, pl.Duration):
+        return ticks / _TICKS[dtype.time_unit], None
+    return (ticks * DAY, "date") if dtype == pl.Date else (ticks / _TICKS["ns"], "time of day")
+
+
+def parse_times(table: Table, name: str, order: str | None) -> tuple[pl.Series, Notation]:
+    """Seconds since 1970, or since midnight, of a column of trimmed text. `order` is that of day and month."""
+    text = table.rows[name]
+    parts = table.with_rows(_parts(table, name).with_columns(table.rows[LINE], text.alias("cell")))
+
+    def refuse(where: pl.Expr, cause: str) -> None:
+        parts.refuse(where, lambda row: f"{name} is {quoted(row['cell'])}, {cause}")
+
+    def number(part: str) -> pl.Expr:
+        return pl.col(part).cast(pl.Int64, strict=False).fill_null(0)
+
+    given, dated = pl.col("cell").is_not_null(), pl.col("year").is_not_null()
+    refuse(given & ~dated & dated.any(), "with no date, though other rows have one")
+    is_utc = pl.col("zone").str.to_uppercase().is_in(["Z", "UT", "UTC", "GMT"]).fill_null(False)
+    zoned = is_utc | pl.col("sign").is_not_null()
+    refuse(given & ~zoned & zoned.any(), "with no offset from UTC, though other rows have one")
+    zone = pl.col("zone").fill_null("")
+    refuse(given & ~zoned & (zone != zone.filter(given).first()), "in another zone than above; give offsets, as +01:00")
+
+    half, hour = pl.col("half").str.to_lowercase(), number("hour")
+    days, known = _days(parts, name, order)
+    wrong = (hour > pl.when(half.is_null()).then(24).otherwise(12)) | (number("minute") > 59) | (number("second") > 60)
+    is_dated = parts.first(dated) is not None
+    # A duration may have any number of hours.
+    refuse(given & (dated & days.is_null() | wrong & (dated | (hour <= 24))), "which is no date and time")
+    hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "p").cast(pl.Int64))
+    east = (60 * number("east") + number("east_minutes")) * pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
+    whole = DAY * days.fill_null(0) + 3600 * hour + 60 * (number("minute") - east) + number("second")
+    fraction = ("0." + pl.coalesce("fraction", "milli", pl.lit("")).str.head(18) + "0").cast(EXACT)
+    seconds = parts.rows.select(pl.when(given).then(whole.cast(EXACT) + fraction).alias(name)).to_series()
+    if not (is_dated and known):
+        return seconds, "time of day"
+    return seconds, "date with a zone" if parts.first(zoned) else "date"
+
+
+def _parts(table: Table, name: str) -> pl.DataFrame:
+    """The fields of each cell, as text. Each pattern in use is found from the first cell that those before it left."""
+    text, fields = table.rows[name], {field for pattern in _PATTERNS for field in re.compile(pattern).groupindex}
+    parts = pl.DataFrame({field: pl.repeat(None, len(text), dtype=pl.String, eager=True) for field in fields})
+    left, patterns = text.is_not_null(), list(_PATTERNS)
+    while row := table.first(left):
+        pattern = next((each for each in patterns if re.fullmatch(each, row[name], re.ASCII)), None)
+        if pattern is None:
+            example = "such as 2026-03-04T09:42:21.5Z or 09:42:21.5"
+            raise table.origin.error(f"{name} is {quoted(row[name])}, which is no time {example}", row[LINE])
+        patterns.remove(pattern)
+        found = text.str.extract_groups("^" + pattern.replace(r"\d", "[0-9]") + "$").struct.unnest()
+        parts = parts.with_columns(parts[column.name].fill_null(column) for column in found)
+        left &= found.to_series().is_null() & found.to_series(1).is_null()
+    return parts
+
+
+def _days(parts: Table, name: str, order: str | None) -> tuple[pl.Expr, bool]:
+    """Days since 1970, null for a date that does not exist, and whether the order of day and month is known."""
+    first, following = pl.col("first").cast(pl.Int32), pl.col("next").cast(pl.Int32)
+    known = True
+    if order is None and (row := parts.first(first != following)):
+        if parts.first(first > 12) or parts.first(following > 12):
+            order = "day-first" if parts.first(first > 12) else "month-first"
+        elif parts.rows.select("first", "next", "year").drop_nulls().n_unique() == 1 and not parts.first(
+            pl.col("month").is_not_null()
+        ):
+            known = False  # Times on one day differ by as much, whichever day it is.
+        else:
+            cause = f"{name} is {quoted(row['cell'])}, where the day or the month may be first"
+            raise parts.origin.error(f"{cause}; give --dates day-first or --dates month-first", row[LINE])
+    day, month = ("next", "first") if order == "month-first" else ("first", "next")
+    names = {name: str(number) for number, name in enumerate(_MONTHS, 1)}
+    month = pl.coalesce(pl.col("month").str.head(3).str.to_lowercase().replace(names), month)
+    year = pl.col("year").cast(pl.Int32)
+    # As in POSIX, two digits are a year from 1969 to 2068.
+    year = pl.when(pl.col("year").str.len_bytes() == 2).then(1969 + (year + 31) % 100).otherwise(year)
+    date = pl.coalesce(
+        pl.format("{}-{}-{}", year, month, pl.coalesce("day", day)).str.to_date("%Y-%m-%d", strict=False),
+        pl.format("{}-{}", year, "ordinal").str.to_date("%Y-%j", strict=False),
+    )
+    return pl.lit(parts.rows.select(date.to_physical().cast(pl.Int64)).to_series()), known
