@@ -105,6 +105,23 @@ def largest_column(matrix: Matrix, among: int) -> tuple[Column, Scalar]:
     return column, largest
 
 
+def small_inverse(matrix: Triangle) -> Matrix:
+    """Of a positive semi-definite matrix of two or three rows, by its cofactors. A singular one's is not finite."""
+    size, scale = len(matrix), 1 / total(row[0] for row in matrix)
+
+    def entry(i: int, j: int) -> Scalar:
+        i, j = sorted((i % size, j % size))
+        return matrix[i][j - i] * scale
+
+    def cofactor(i: int, j: int) -> Scalar:
+        if size == 2:
+            return entry(i + 1, j + 1) * (1 if i == j else -1)
+        return entry(i + 1, j + 1) * entry(i + 2, j + 2) - entry(i + 1, j + 2) * entry(i + 2, j + 1)
+
+    factor = scale / jnp.maximum(total(entry(0, j) * cofactor(0, j) for j in range(size)), 0)
+    return jnp.stack([jnp.stack([cofactor(*sorted((i, j))) for j in range(size)]) for i in range(size)]) * factor
+
+
 def invert(matrix: Matrix, floors: Column) -> Matrix:
     """Gauss-Jordan without exchanges. An unknown whose pivot is no larger in size than its floor is held at zero."""
     places = jnp.arange(len(matrix), dtype=jnp.uint32)[:, None]

@@ -58,6 +58,10 @@ class System(NamedTuple):
         )
         return sum(counts, jnp.zeros(self.lanes, jnp.int32))
 
+    def stations_used(self) -> Bool[Array, "stations lanes"]:
+        weights = [weight for weight, channel in zip(self.weight, self.structure.channels) if channel.per_station]
+        return total([jnp.zeros((self.structure.stations, self.lanes), self.structure.dtype), *weights]) > 0
+
     def lacks_rates(self) -> Mask:
         """Whether the rows that bear on the velocity are too few to fix it."""
         return self.rows_using("velocity") < self.structure.motion

@@ -14,7 +14,8 @@ from .._problem.losses import Loss, Switched
 from .._problem.region import Region
 from .gauss_newton import Candidate, minimise
 from .ranking import Ranking, cost_limit, rank
-from .starts.sequence import Starts, prepare
+from .starts.nearby import is_returning
+from .starts.sequence import Starts, Turn, prepare
 
 
 class Settings(NamedTuple):
@@ -59,15 +60,17 @@ def _try_each(
     system, within = starts.system, settings.within
 
     def attempt(
-        carry: tuple[Array, Ranking], running: Mask, stragglers: Stragglers
-    ) -> tuple[tuple[Array, Ranking], Mask, Stragglers]:
-        index, ranking = carry
-        x, position_only = starts.point(index, ranking.best, running)
+        carry: tuple[Turn, Ranking], running: Mask, stragglers: Stragglers
+    ) -> tuple[tuple[Turn, Ranking], Mask, Stragglers]:
+        turn, ranking = carry
+        x, position_only = starts.point(turn, ranking.best, running)
         limit, wanted = cost_limit(within, ranking.best), running & jnp.isfinite(x).all(0)
         new, stragglers = minimise(system, x, loss, position_only, limit, settings.max_steps, wanted, stragglers)
-        ranking = rank(within, ranking, new)
-        return (index + 1, ranking), running & (index + 1 < starts.count(ranking.best)), stragglers
+        returning = (turn.nearby >= 0) & is_returning(new, ranking.best)
+        ranking = rank(within, ranking, new._replace(abandoned=new.abandoned | returning))
+        turn, more = starts.following(turn, ranking.best)
+        return (turn, ranking), running & more, stragglers
 
-    first = jnp.int32(0), Ranking.of(Candidate.none(system))
+    first = starts.first(), Ranking.of(Candidate.none(system))
     (_, ranking), stragglers = while_running(attempt, first, active, stragglers)
     return ranking, stragglers

@@ -1,6 +1,7 @@
 """Starts that need no closed form: the best fit's mirror image, the middle of the array, and a scatter around it."""
 
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from ..._equations.linalg import across, reciprocal, trace
 from ..._equations.system import System
 from ..._problem import earth
 from ..._problem.region import Point, Region, moved_inside
-from ..._problem.vector import Scalar, Vector, dot, reciprocal_norm, total
+from ..._problem.vector import Scalar, Vector, dot, reciprocal_norm
 from .bancroft import weakest_direction, weighted_mean
 
 MIRROR, MIDDLE = 2, 3  # Their places among the starts, after the closed form's two roots.
@@ -19,8 +20,17 @@ MOST_STARTS = 96
 RADII = (0.3, 30.0)  # The scatter's nearest and farthest, in multiples of the stations' spread.
 
 
-def scattered(system: System, within: Region | None, index: Int[Array, ""], best: Point) -> Point:
-    centre, spread, normal = _survey(system)
+class Survey(NamedTuple):
+    """Of the stations in use."""
+
+    centre: Point
+    spread: Scalar
+    normal: Point
+    """Of the plane that fits them best."""
+
+
+def scattered(system: System, array: Survey, within: Region | None, index: Int[Array, ""], best: Point) -> Point:
+    centre, spread, normal = array
     offset = jnp.asarray(_scatter(system.structure.dimension), centre.dtype)[index][:, None]
     point = centre + spread * offset
     if system.structure.frame == "ecef":  # Most targets are near the ground, which satellites' centroid is not.
@@ -32,13 +42,9 @@ def scattered(system: System, within: Region | None, index: Int[Array, ""], best
     return jnp.where(index == MIRROR, best - 2 * dot(best - centre, normal) * normal, point)
 
 
-def _survey(system: System) -> tuple[Point, Scalar, Point]:
-    """The centroid of the stations in use, the size of the scene, and the normal of the plane that fits them best."""
+def survey(system: System) -> Survey:
     structure, stations = system.structure, system.problem.position
-    weights = [weight for weight, channel in zip(system.weight, structure.channels) if channel.per_station]
-    used = (total([jnp.zeros((structure.stations, system.lanes), structure.dtype), *weights]) > 0).astype(
-        structure.dtype
-    )
+    used = system.stations_used().astype(structure.dtype)
     centre = weighted_mean(stations, used)
 
     def add(scatter: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
@@ -49,7 +55,7 @@ def _survey(system: System) -> tuple[Point, Scalar, Point]:
     size = trace(scatter)
     spread = jnp.sqrt(size / jnp.maximum(across(jnp.add, used), 1))
     normal = weakest_direction(scatter * reciprocal(size, size > 0))
-    return centre, jnp.where(spread > 0, spread, 1), normal
+    return Survey(centre, jnp.where(spread > 0, spread, 1), normal)
 
 
 @functools.cache

@@ -1,4 +1,8 @@
-"""The order of the starts, and how many of them a target deserves."""
+"""The order of the starts, and how many of them a target deserves.
+
+First come a closed form's two roots, the best fit's mirror image, the middle of the array and a scatter, as far as
+they are called for. A fit that lies beside a station then gets some starts nearby.
+"""
 
 from typing import NamedTuple
 
@@ -6,20 +10,34 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..._equations.linalg import Mask
+from ..._equations.linalg import Mask, across
 from ..._equations.operands import Unknowns
 from ..._equations.system import System
 from ..._problem.region import Point, Region
+from ..._problem.vector import Scalar
 from ..gauss_newton import Candidate
 from ..ranking import Ranking, cost_limit
 from ..statistics import GROSS_CHI2, RIVAL_MARGIN, chi2_limit
+from . import nearby
 from .bancroft import Roots, ranging_channel, solve_squared
-from .scatter import MIRROR, MOST_STARTS, scattered
+from .bearings import has_only_angles, triangulate
+from .scatter import MIRROR, MOST_STARTS, scattered, survey
 
-# How many are tried with a closed form and without one, while the best fit is good and while it is poor.
+# How many are tried with a closed form for ranges and without one, while the best fit is good and while it is poor.
 WITH_ROOTS, WITHOUT_ROOTS = (4, 10), (32, MOST_STARTS)
 # Two points that both fit within some chi2 are at most 4 times that apart. The rest is a margin for second-order terms.
 UNIQUE = 16.0
+Counts = Int[Array, " lanes"]
+
+
+class Turn(NamedTuple):
+    """Which start is next."""
+
+    index: Int[Array, ""]
+    nearby: Counts
+    """The number of a target's start nearby, or −1 until it comes to those."""
+    station: Point
+    """The nearest to the best fit."""
 
 
 class _Seeds(NamedTuple):
@@ -27,7 +45,7 @@ class _Seeds(NamedTuple):
 
     on: Bool[Array, ""]
     ranking: Ranking
-    count: Int[Array, " lanes"]
+    count: Counts
 
 
 class Starts(NamedTuple):
@@ -42,45 +60,64 @@ class Starts(NamedTuple):
     """None if every target has a start."""
     seeds: _Seeds | None = None
 
-    def point(self, index: Int[Array, ""], best: Candidate, wanted: Mask) -> tuple[Unknowns, Mask]:
-        """A start, and whether only its position is known. It is NaN for a target that has no such start."""
-        seeded = self.seeds is not None and self.seeds.on & (index < MIRROR)
-        x, axes = self.initial, self.system.structure.dimension
-        if self.roots is not None:
-            position = self._position(self.roots, index, best.x[:axes], wanted & ~self.given & ~jnp.bool_(seeded))
-            x = jnp.where(self.given, x, jnp.concatenate([position, jnp.zeros_like(x[axes:])]))
-        if self.seeds is not None:
-            x = jnp.where(seeded, jnp.where(index == 0, self.seeds.ranking.best.x, self.seeds.ranking.rival), x)
-        return x, self.position_only & ~jnp.bool_(seeded)
+    def first(self) -> Turn:
+        none = jnp.full(self.system.lanes, -1, jnp.int32)
+        return Turn(jnp.int32(0), none, self.initial[: self.system.structure.dimension])
 
-    def count(self, best: Candidate) -> Int[Array, " lanes"]:
-        """How many starts to try, given the best fit so far."""
-        count = self._count(best, robust=False)
-        return count if self.seeds is None else jnp.where(self.seeds.on, self.seeds.count, count)
+    def point(self, turn: Turn, best: Candidate, wanted: Mask) -> tuple[Unknowns, Mask]:
+        """A start, and whether only its position is known. It is NaN for a target that has no such start."""
+        x, seeds = self.initial, self.seeds
+        seeded = jnp.bool_(False) if seeds is None else seeds.on & (turn.index < MIRROR)
+        if self.roots is not None:
+            position = self._position(self.roots, turn, best, wanted & ~self.given & ~seeded)
+            x = jnp.where(self.given, x, jnp.concatenate([position, jnp.zeros_like(x[len(position) :])]))
+        if seeds is not None:
+            x = jnp.where(seeded, jnp.where(turn.index == 0, seeds.ranking.best.x, seeds.ranking.rival), x)
+        return x, self.position_only & ~seeded
+
+    def following(self, turn: Turn, best: Candidate) -> tuple[Turn, Mask]:
+        """The next turn, given the best fit so far, and which targets have a start in it."""
+        station, near = turn.station, jnp.zeros_like(self.given)
+        if self.roots is not None:
+            station, near = nearby.surroundings(self.system, best.x[: len(station)], best.information)
+            near &= ~(self.given | best.abandoned | best.singular | (best.normal.cost > GROSS_CHI2))
+        count = self._count(best, near, robust=False)
+        count = count if self.seeds is None else jnp.where(self.seeds.on, self.seeds.count, count)
+        number = jnp.where((turn.index + 1 < count) & (turn.nearby < 0), -1, turn.nearby + 1)
+        return Turn(turn.index + 1, number, station), (number < 0) | (near & (number < nearby.COUNT))
 
     def after(self, plain: Ranking, on: Bool[Array, ""]) -> "Starts":
         """The starts of a robust fit, where `on`, given the least-squares fit."""
         # An outlier can drag or flip the least-squares fix out of the robust fix's basin. Then search again.
         poor = ~(plain.best.normal.chi2 <= chi2_limit(self.system.structure, self.system.spare_rows()))
-        more = jnp.where(self.given, 1, jnp.where(poor, self._count(plain.best, robust=True) - 1, 0))
-        return self._replace(seeds=_Seeds(on, plain, MIRROR + more))
+        again = self._count(plain.best, jnp.zeros_like(poor), robust=True) - 1
+        return self._replace(seeds=_Seeds(on, plain, MIRROR + jnp.where(self.given, 1, jnp.where(poor, again, 0))))
 
-    def _count(self, best: Candidate, robust: bool) -> Int[Array, " lanes"]:
+    def _count(self, best: Candidate, near: Mask, robust: bool) -> Counts:
+        """How many starts to try before those nearby."""
         roots, dof, limit = self.roots, self.system.spare_rows(), cost_limit(self.within, best)
         if roots is None:
             return jnp.ones_like(dof)
-        # Any good fit is near a root, so a gross misfit there is the data's. Only a robust loss can do better.
-        hopeless = roots.usable & (limit > GROSS_CHI2) & (limit < jnp.inf) & (not robust)
-        poor = (limit - RIVAL_MARGIN > chi2_limit(self.system.structure, dof)) & ~hopeless
+        poor = limit - RIVAL_MARGIN > chi2_limit(self.system.structure, dof)
+        if has_only_angles(self.system.structure):
+            unique, rooted = roots.usable & ~poor & best.converged & ~best.singular, False
+        else:
+            unique, rooted = roots.separation > UNIQUE * limit, roots.usable
+            if not robust:  # Any good fit is near a root, so a gross misfit there is the data's.
+                poor &= ~(rooted & (limit > GROSS_CHI2) & (limit < jnp.inf))
         with_roots, without = (jnp.where(poor, jnp.int32(many), few) for few, many in (WITH_ROOTS, WITHOUT_ROOTS))
-        one = self.given | (dof < 0) | (roots.separation > UNIQUE * limit)  # No other start mends a lack of rows.
-        return jnp.where(one, 1, jnp.where(roots.usable, with_roots, without))
+        one = self.given | (dof < 0) | (unique & ~near)  # No other start mends a lack of rows.
+        return jnp.where(one, 1, jnp.where(rooted, with_roots, without))
 
-    def _position(self, roots: Roots, index: Int[Array, ""], best: Point, wanted: Mask) -> Point:
-        root, rooted = jnp.where(index == 0, roots.first, roots.second), (index < MIRROR) & roots.usable
+    def _position(self, roots: Roots, turn: Turn, best: Candidate, wanted: Mask) -> Point:
+        root = jnp.where(turn.index == 0, roots.first, roots.second)
+        rooted = (turn.index < MIRROR) & roots.usable & (turn.nearby < 0)
 
         def mixed() -> Point:
-            return jnp.where(rooted, root, scattered(self.system, self.within, index, best))
+            array, position = survey(self.system), best.x[: len(root)]
+            far = scattered(self.system, array, self.within, jnp.minimum(turn.index, MOST_STARTS), position)
+            close = nearby.nearby(turn.nearby, position, best.information, turn.station, array.centre, array.spread)
+            return jnp.where(rooted, root, jnp.where(turn.nearby < 0, far, close))
 
         return lax.cond((rooted | ~wanted).all(), lambda: root, mixed)
 
@@ -98,9 +135,22 @@ def prepare(
 
 def _closed_form(system: System, wanted: Mask) -> Roots:
     nowhere = jnp.zeros((system.structure.dimension, system.lanes), system.structure.dtype)
-    roots = none = Roots(nowhere, nowhere, jnp.zeros(system.lanes, bool), nowhere[0])
-    if (index := ranging_channel(system.structure)) is not None:
-        roots = lax.cond(wanted.any(), lambda: solve_squared(system, index), lambda: none)
-    if system.correlation is not None or system.problem.position_sigma is not None:
-        roots = roots._replace(separation=none.separation)  # Its chi2 assumes independent noise.
-    return roots
+    none = Roots(nowhere, nowhere, jnp.zeros(system.lanes, bool), nowhere[0])
+    if has_only_angles(system.structure):
+        point = triangulate(system)
+        return none._replace(first=point, second=nowhere + jnp.nan, usable=jnp.isfinite(point[0]))
+    if (index := ranging_channel(system.structure)) is None:
+        return none
+    roots = lax.cond(wanted.any(), lambda: solve_squared(system, index), lambda: none)
+    return roots._replace(separation=roots.separation / _inflation(system, index))
+
+
+def _inflation(system: System, index: int) -> Scalar | float:
+    """At most how many times the ranges' variance, in any combination, exceeds what the closed form takes it for."""
+    inflation, weight = 1.0, system.weight[index]
+    if system.correlation is not None:  # Gershgorin's bound on the largest eigenvalue.
+        rows = slice(first := sum(system.structure.row_counts[:index]), first + len(weight))
+        inflation = across(jnp.maximum, across(jnp.add, jnp.abs(system.correlation[rows, rows])))
+    if (spread := system.problem.position_sigma) is not None:
+        inflation += across(jnp.maximum, (spread * weight) ** 2)
+    return inflation

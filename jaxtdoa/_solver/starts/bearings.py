@@ -1,0 +1,64 @@
+"""A start from angles, by triangulation (after Stansfield): each puts the target on a plane through its station."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..._equations.linalg import Column, Matrix, across, rank_tolerance, small_inverse, times, trace
+from ..._equations.structure import Structure
+from ..._equations.system import System
+from ..._problem import earth, measurements
+from ..._problem.region import Point
+from ..._problem.vector import Scalar, Vector, dot, total
+from .bancroft import weighted_mean
+
+_FUNCTIONS = (measurements.azimuth, measurements.elevation, measurements.altitude)
+_Sums = tuple[Matrix, Column]
+
+
+def has_only_angles(structure: Structure) -> bool:
+    """Each angle confines the target to a convex wedge, so that a sharp fit to angles alone has no distant rival."""
+    functions = [channel.function for channel in structure.channels]
+    return measurements.azimuth in functions and all(function in _FUNCTIONS for function in functions)
+
+
+def triangulate(system: System) -> Point:
+    """The point nearest to all the planes, or NaN where they do not meet in a point."""
+    structure, stations = system.structure, system.problem.position
+    found = {channel.function: (system.observed[k], system.weight[k]) for k, channel in enumerate(structure.channels)}
+    azimuths, elevations, altitude = map(found.get, _FUNCTIONS)
+    assert azimuths is not None
+    centre, axes = weighted_mean(stations, azimuths[1]), structure.dimension
+
+    def with_plane(sums: _Sums, normal: Column, offset: Scalar, weight: Scalar) -> _Sums:
+        return sums[0] + (weight**2 * normal)[:, None] * normal, sums[1] + weight**2 * offset * normal
+
+    def direction(place: Point, *components: Scalar | float) -> Column:
+        """From its parts east, north and up at `place`."""
+        if structure.frame == "ecef":
+            frame = earth.east_north_up(Vector(place))
+            components = tuple(total(part * axis[k] for part, axis in zip(components, frame)) for k in range(axes))
+        return jnp.stack([jnp.broadcast_to(part, system.lanes) for part in components[:axes]])
+
+    def add(sums: _Sums, row: tuple[Point, tuple[Array, Array], tuple[Array, Array] | None]) -> tuple[_Sums, None]:
+        station, (azimuth, weight), elevation = row
+        cos, sin = jnp.cos(azimuth), jnp.sin(azimuth)
+        normal = direction(station, -sin, cos, jnp.zeros_like(cos))
+        sums = with_plane(sums, normal, dot(normal, station - centre), weight)
+        if elevation is not None:
+            rise = jnp.sin(elevation[0])
+            normal = direction(station, -rise * cos, -rise * sin, jnp.cos(elevation[0]))
+            sums = with_plane(sums, normal, dot(normal, station - centre), jnp.where(weight > 0, elevation[1], 0))
+        return sums, None
+
+    zeros = jnp.zeros((axes, axes, system.lanes), structure.dtype)
+    sums = lax.scan(add, (zeros, zeros[0]), (stations, azimuths, elevations))[0]
+    if altitude is not None:
+        level = earth.height(Vector(centre)) if structure.frame == "ecef" else centre[2]
+        up = direction(centre, zeros[0, 0], zeros[0, 0], zeros[0, 0] + 1)
+        weight = jnp.where(altitude[1][0] > 0, across(jnp.maximum, azimuths[1]), 0)
+        sums = with_plane(sums, up, altitude[0][0] - level, weight)
+    matrix, right = sums
+    inverse = small_inverse([matrix[k, k:] for k in range(axes)])
+    meets = trace(inverse) * trace(matrix) * rank_tolerance(structure.dtype) ** 0.5 < 1
+    return jnp.where(meets, centre + times(inverse, right), jnp.nan)

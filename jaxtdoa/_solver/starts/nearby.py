@@ -1,0 +1,70 @@
+"""Starts for a fit that lies beside a station.
+
+The measurements bend sharply there, so the cost can have further minima that no closed form foresees: on the station's
+other side, and far out behind it. `benchmarks/rivals.py` counts those that are still missed.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from ..._equations.linalg import Mask, Triangle, largest_column, small_inverse, trace
+from ..._equations.system import System
+from ..._problem.region import Point
+from ..._problem.vector import Scalar, Vector, dot, norm, reciprocal_norm, total
+from ..gauss_newton import Candidate
+
+# In root mean square errors of the position. Over small arrays, no rival of this sort was seen beyond 9.
+REACH = 12.0
+COUNT = 10
+
+
+class Surroundings(NamedTuple):
+    station: Point
+    """The nearest one in use."""
+    is_near: Mask
+
+
+def surroundings(system: System, position: Point, information: Triangle) -> Surroundings:
+    def nearer(old: tuple[Point, Scalar], row: tuple[Point, Mask]) -> tuple[tuple[Point, Scalar], None]:
+        square = jnp.where(row[1], dot(row[0] - position, row[0] - position), jnp.inf)
+        return (jnp.where(square < old[1], row[0], old[0]), jnp.minimum(square, old[1])), None
+
+    nowhere = position, jnp.full_like(position[0], jnp.inf)
+    station, square = lax.scan(nearer, nowhere, (system.problem.position, system.stations_used()))[0]
+    return Surroundings(station, square < REACH**2 * trace(small_inverse(information)))
+
+
+def nearby(
+    number: Int[Array, " lanes"], position: Point, information: Triangle, station: Point, centre: Point, spread: Scalar
+) -> Point:
+    """One of `COUNT` starts about a fit, given its nearest station and the array's centre and size."""
+    weakest, variance = largest_column(small_inverse(information), len(position))
+    sigma = jnp.sqrt(variance)
+    away, outward = (line * reciprocal_norm(Vector(line)) for line in (position - station, position - centre))
+    weakest = weakest / jnp.where(dot(weakest, outward) < 0, -sigma, sigma)
+    distance, least_sigma = norm(Vector(position - station)), lax.rsqrt(total(row[0] for row in information))
+    points = (
+        station - away * (distance + sigma),
+        station - away * (distance + 3 * sigma),
+        station + away * (least_sigma / 100),
+        station + away * (5 * least_sigma),
+        station - away * (5 * least_sigma),
+        position + outward * (2 * spread),
+        position + outward * (10 * spread),
+        centre - outward * (3 * spread),
+        position - 5 * weakest,
+        position + 15 * weakest,
+    )
+    return total(jnp.where(number == place, point, 0) for place, point in enumerate(points))
+
+
+def is_returning(new: Candidate, best: Candidate) -> Mask:
+    """Whether a start nearby stalled in the best fit's own valley, and so found no rival.
+
+    It either ran out of steps, or overshot to where the position is undetermined though the slope leads back.
+    """
+    leads_back = dot((row[-1] for row in new.information), best.x - new.x) > 0
+    return (new.normal.cost > best.normal.cost) & jnp.where(new.singular, leads_back, ~new.converged)
