@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import shlex
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -50,8 +49,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app(arguments, prog_name="jaxtdoa")
     except TableError as error:
-        Terminal().say("error", str(error))
-        if error.offer:
-            given = sys.argv[1:] if arguments is None else arguments
-            Terminal().say("try", shlex.join(["jaxtdoa", *given, *error.offer]))
+        Terminal().say("error", error.for_command(["jaxtdoa", *(sys.argv[1:] if arguments is None else arguments)]))
         raise SystemExit(_BAD_INPUT) from None

@@ -1,6 +1,7 @@
 """How a table is refused, and how its text is shown without acting on the terminal."""
 
-from collections.abc import Iterable
+import shlex
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 # Enough of a cell or a list to recognise it, short enough to keep a message on a line or two.
@@ -16,6 +17,14 @@ class TableError(ValueError):
     """
 
     offer: tuple[str, ...] = ()
+
+    def for_command(self, given: Sequence[str]) -> str:
+        """The message, with the whole command line in place of the offer."""
+        if not self.offer:
+            return str(self)
+        return (
+            str(self).removesuffix(inert(f"add {shlex.join(self.offer)}")) + f"run: {shlex.join([*given, *self.offer])}"
+        )
 
 
 @dataclass(frozen=True)

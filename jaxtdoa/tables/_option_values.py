@@ -66,9 +66,10 @@ def parse_selection(value: Any) -> dict[str, tuple[str, ...]]:
 
 
 def parse_names(value: Any) -> tuple[str, ...]:
-    """From names with commas between them, or a list of names. The command gives a list of one."""
+    """From names with commas between them, or a list of names. The command gives a list of the former."""
     names = _each(value)
-    return tuple(str(name or "").strip() for name in (str(names[0]).split(",") if len(names) == 1 else names))
+    joined = bool(names) and all("," in str(name) for name in names)
+    return tuple(str(name or "").strip() for name in (str(names[-1]).split(",") if joined else names))
 
 
 def parse_words(value: Any) -> tuple[str, ...]:

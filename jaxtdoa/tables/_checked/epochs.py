@@ -1,6 +1,5 @@
 """Which rows make one fix: those of one epoch, of one line of a wide table, of one time, or of one window."""
 
-import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import TYPE_CHECKING
@@ -19,17 +18,12 @@ from .loading import ASIDE, SPARE, TYPED
 from .refusals import Unclear, column_offer
 from .sources import Gathered
 from .timing import Clock, Times
+from .windows import number_windows, window_offer
 
 if TYPE_CHECKING:
     from .measurement_table import Measurements
 
 _Codes = Int[np.ndarray, " rows"]
-
-# Whole nanoseconds in 64 bits span 292 years.
-_LONGEST_SPAN = 9e9
-# The seconds from 1970 to 2000 and to 2100. A time that is a thousand times that is no time in seconds.
-_OUR_CENTURY = (0.9e9, 4.2e9)
-_SMALL_UNITS = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
 @dataclass(frozen=True)
@@ -185,7 +179,7 @@ class _Numbering:
         if clock.name == "time":
             self.table.refuse(times.seconds.is_null(), "time is empty; every row needs its own")
         unitless = clock.name in ("time", "epoch") and clock.scale == 1 and clock.name not in (self.options.unit or {})
-        if unitless and (unit := _unit_since_1970(times)):
+        if unitless and (unit := times.unit_since_1970()):
             cause = f"{clock.name} is too large for seconds, and looks like {unit} since 1970"
             raise Unclear(self.table, cause, [(("unit", f"{clock.name}={unit}"),)])
         return times
@@ -210,8 +204,10 @@ class _Numbering:
         if not self.by_time:
             self.notes.append(self.table.origin.message("with no 'epoch', the rows of one time are a fix"))
             if np.median(np.bincount(fix)) == 1:
-                offer = self.window_offer(times)
-                self.hints.append(f"most rows have a time of their own, and so a fix: {offer}, or use jaxtdoa track")
+                stations = self.station_codes(by_position=True)
+                offer = window_offer(times, None if stations is None else _paired(self.codes("target"), stations))
+                cause = "most rows have a time of their own, and so are a fix of their own"
+                self.hints.append(f"{cause}: give {offer} to gather them, or use jaxtdoa track")
         name = "epoch" if "epoch" in self.table else "time"
         return self.finish(fix, self.table.rows[name], name)
 
@@ -227,29 +223,11 @@ class _Numbering:
             if not len(timed):
                 raise self.table.origin.error(f"--window needs times, but every {clock.name} is empty")
             self.table, times, target = self.table.with_rows(self.table.rows[timed]), times.gather(timed), target[timed]
-        since = times.seconds - times.seconds.min()
-        self.table.refuse(since.cast(pl.Float64) > _LONGEST_SPAN, f"its {clock.name} is centuries after another's")
-        ticks = (since * 10**9).round(0).cast(pl.Int64).to_numpy()
-        fix = _in_order_of_time(_windows(target, ticks, round(min(window, ticks.max() * 1e-9 + 1) * 1e9)), times)
+        fix = _in_order_of_time(number_windows(self.table, target, times, window), times)
         typed = self.table.rows["time"] if clock.name == "time" else times.typed if times.notation else times.seconds
         if isinstance(typed.dtype, pl.Decimal):
             typed = typed.cast(pl.String).str.replace(r"\.?0*$", "") if typed.dtype.scale else typed
         return self.finish(fix, typed, clock.name, times.earliest_rows(pl.Series(fix)))
-
-    def window_offer(self, times: Times | None) -> str:
-        """A little less than the time after which a station is heard again."""
-        stations = self.station_codes(by_position=True)
-        if times is not None and stations is not None:
-            unit = _unit_since_1970(times)
-            rows = pl.DataFrame({"station": _paired(self.codes("target"), stations), "at": times.seconds}).sort("at")
-            gaps = rows.select(pl.col("at").diff().over("station").cast(pl.Float64)).to_series()
-            if period := gaps.filter(gaps > 0).quantile(0.25):
-                width = period / _SMALL_UNITS.get(unit or "", 1) * (1 - 0.5 / min(stations.max() + 1, 8))
-                step = 10 ** (math.floor(math.log10(width)) - 1)
-                return (
-                    f"give {f'--unit time={unit} ' if unit else ''}--window {width // step * step:.2g} to gather them"
-                )
-        return "give --window SECONDS to gather them"
 
     def finish(
         self, fix: _Codes, epoch: pl.Series | None = None, name: str = "", first: pl.Series | None = None
@@ -297,25 +275,3 @@ def _paired(first: _Codes, second: _Codes) -> _Codes:
 def _in_order_of_time(fix: _Codes, times: Times) -> _Codes:
     starts = times.seconds.gather(times.earliest_rows(pl.Series(fix)))
     return (starts.rank("ordinal") - 1).cast(pl.Int32).to_numpy()[fix]
-
-
-def _windows(target: _Codes, ticks: Int[np.ndarray, " rows"], width: int) -> _Codes:
-    """Number the windows. Each begins at a target's first row that is past the one before."""
-    order = np.lexsort((ticks, target))
-    ticks, opens = ticks[order], np.zeros(len(order), bool)
-    ends = np.cumsum(np.bincount(target))
-    for start, end in zip([0, *ends[:-1]], ends):
-        following = np.searchsorted(ticks[start:end] - width, ticks[start:end], "right")
-        row = 0
-        while row < end - start:
-            opens[start + row] = True
-            row = following.item(row)
-    fix = np.empty(len(order), np.int32)
-    fix[order] = np.cumsum(opens) - 1
-    return fix
-
-
-def _unit_since_1970(times: Times) -> str | None:
-    first = float(next(iter(times.seconds.drop_nulls().head(1)), 0))
-    fits = (unit for unit, ticks in _SMALL_UNITS.items() if _OUR_CENTURY[0] < first / ticks < _OUR_CENTURY[1])
-    return next(fits, None) if times.notation is None else None

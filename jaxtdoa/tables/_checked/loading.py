@@ -19,10 +19,11 @@ from .._files.table import LINE, Form, Sheet, Table
 from .._files.times import EXACT
 from .._limits import MAX_ROWS
 from .._units import is_unit
-from .header import Column, Header, Request
-from .needs import choose_columns
-from .spellings import places_of
-from .wide import melt
+from .headers.header import Column, Header
+from .headers.needs import choose_columns
+from .headers.request import Request
+from .headers.spellings import places_of
+from .headers.wide import melt
 
 # The columns that may yet stand in for `epoch`, `target` and `time`, and the times of arrival as they were typed.
 SPARE = {name: f"spare {name}" for name in (*FIX_LABELS, "time")}
@@ -59,6 +60,7 @@ def load(given: Input, data: bytes | None, request: Request, notes: list[str], r
         wide = {name: {pair: rows[_key(each[pair])] for pair in each} for name, each in header.wide.items()}
         epsilon = {name: 2.0**-23 for name, each in wide.items() if any(c.dtype == pl.Float32 for c in each.values())}
         table = replace(table, rows=melt(rows.select(LINE, *columns), pairs, wide), epsilon=epsilon)
+        table = table.with_columns(*(trimmed(table.rows[name]) for name in wide if name in LABELS))
     elif request.station is not None and "station" not in header:
         table = table.with_columns(station=pl.lit(request.station))
     refuse_garbled(table, *FIX_LABELS, "clock")
@@ -153,7 +155,7 @@ def _read(header: Header, columns: dict[str, Column], notes: list[str]) -> pl.Da
             raise header.refusal(f"--only names {quoted(cell)}, which is not one of the headers")
         wanted[f"only {cell}"] = places[0], "label"
 
-    rows = sheet.read(wanted)
+    rows = _read_groups(header, wanted, notes) if header.grouped else sheet.read(wanted)
     table = Table(rows, sheet.origin, sheet.cells, sheet.header_line)
     numbers = [
         (key, place) for key, (place, form) in wanted.items() if form != "label" and rows[key].dtype == pl.String
@@ -178,6 +180,19 @@ def _read(header: Header, columns: dict[str, Column], notes: list[str]) -> pl.Da
     if header.wide:
         rows = rows.with_columns(pl.col(pl.String).replace("", None))
     return table.with_rows(rows).without_blank_rows(*(() if header.wide else ASIDE)).rows
+
+
+def _read_groups(header: Header, wanted: dict[str, tuple[int, Form]], notes: list[str]) -> pl.DataFrame:
+    """A logger that hears fewer stations writes a shorter row, and a group that is not whole is none."""
+    sheet = header.sheet
+    groups = [[each[pair] for each in header.wide.values()] for pair in header.wide["station"]]
+    if sheet.read_ragged is None:
+        return sheet.read(wanted)
+    needed = max(place for column in (*groups[0], *header.columns.values()) for place in column.places) + 1
+    rows = sheet.read_ragged(wanted, needed)
+    whole = [pl.col(_key(max(group))).is_not_null() for group in groups]
+    Table(rows, sheet.origin, sheet.cells).note(~whole[-1], "the row is short, so it has fewer stations", notes)
+    return rows.with_columns(pl.when(has).then(_key(column)) for group, has in zip(groups, whole) for column in group)
 
 
 def _as_text(column: pl.Series) -> pl.Series:

@@ -17,13 +17,13 @@ from .._limits import MAX_CLOCKS
 from .._options import Options
 from .conversions import FIX, SPEED, coarse_fixes, convert_kinds, convert_speeds
 from .epochs import number_fixes
-from .header import Request
+from .headers.request import Request
+from .headers.wide import Labels
 from .references import with_reference_rows
 from .refusals import with_offers
 from .sources import Gathered, check_options_used, gather
 from .station_table import StationsTable, join_stations, locate, missing_column, station_table
 from .timing import Clock
-from .wide import Labels
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ class Measurements:
     stations_table: StationsTable | None
     has_offsets: bool  # whether the measurements had a `range_offset` of their own
     given: dict[str, str]  # the column that each kind came from, such as `bearing` for `azimuth`
+    headers: dict[str, str]  # the user's header for each of our names, in either table
     options: Options  # with those that the files' format implies
     gps_time: bool  # whether dates are in GPS time
     low_precision: Bool[np.ndarray, " fixes"]  # whether a number of the fix was stored too coarsely for its sigma
@@ -103,7 +104,7 @@ def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes
     if known is not None:
         located = join_stations(located, known, notes)
     axes, frame = located.axes, located.frame(options)
-    _check_options(table, axes, options)
+    _check_options(table, axes, options, by_time)
 
     table, station_labels = _number_stations(_check_stations(located.table, axes, options, notes), epochs.remedy, notes)
     table, clocks = _number_clocks(convert_kinds(table, options, notes), options)
@@ -114,6 +115,7 @@ def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes
         table = table.with_columns(pl.when(~pl.col(FIX).is_in(coarse.implode())).then(pl.col(*given)).name.keep())
         text = f"stored as short floats, {listed(table.epsilon)} cannot resolve the sigmas of {len(coarse):,} fixes"
         notes.append(table.origin.message(f"{text}, which are low_precision; store them as Float64 from the start"))
+    headers = [*source.headers, *([known.header] if known else [])]
     return Measurements(
         rows=table.rows,
         labels=epochs.labels,
@@ -128,6 +130,7 @@ def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes
         stations_table=known,
         has_offsets=offsets,
         given=given,
+        headers={name: text for each in reversed(headers) for name, text in each.texts().items()},
         options=options,
         gps_time=source.gps_time,
         low_precision=low_precision,
@@ -136,12 +139,12 @@ def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes
     )
 
 
-def _check_options(table: Table, axes: tuple[str, ...], options: Options) -> None:
+def _check_options(table: Table, axes: tuple[str, ...], options: Options, tracked: bool) -> None:
     """Refuse options about unknowns that this table's problem does not have."""
     for corner in options.within or ():
         if len(corner) < len(axes) or np.isfinite(corner[len(axes) :]).any():
             raise table.origin.error(f"the problem is {len(axes)}D, but --within is {len(corner)}D")
-    moving = any(name in table for name in RATES) and not options.static
+    moving = (tracked or any(name in table for name in RATES)) and not options.static
     unknowns = (*axes, *VELOCITY[: len(axes)]) if moving else axes
     for name in options.prior or ():
         if name not in unknowns:

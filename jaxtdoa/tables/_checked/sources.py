@@ -16,10 +16,11 @@ from .._files.read import STANDARD_INPUT, Input
 from .._files.table import LINE, Table
 from .._files.times import EXACT
 from .._options import Options
-from .header import Header, Request
+from .headers.header import Header
+from .headers.request import Request
+from .headers.wide import Labels, common_type
 from .loading import Loaded, load
 from .refusals import Unclear
-from .wide import Labels, common_type
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def gather(inputs: Sequence[Input], request: Request, notes: list[str]) -> Gathe
             asked = replace(request, options=replace(request.options, column=None, header=None, unit=None))
         parts.append(load(given, data, asked, own, rows))
         # The sheet holds the whole file, which is not needed again.
-        parts[-1].header.sheet = replace(parts[-1].header.sheet, read=lambda _: pl.DataFrame())
+        parts[-1].header.sheet = replace(parts[-1].header.sheet, read=lambda _: pl.DataFrame(), read_ragged=None)
         rows += parts[-1].table.rows.height
         # What holds for every file is said once.
         notes.extend(note for note in own if note.partition(": ")[2] not in said)

@@ -15,10 +15,11 @@ from .._files import Source, label_codes, label_keys
 from .._files.read import Input
 from .._files.table import LINE, Table
 from .._options import Options
-from .header import Header, Request
+from .headers.header import Header
+from .headers.request import Request
+from .headers.spellings import own_name, usual_name
 from .refusals import Unclear, column_offer, shown, with_offers
 from .sources import check_options_used, gather
-from .spellings import own_name, usual_name
 
 _TOTAL = r"(?i)^((grand )?totals?|sum|summe|gesamt|somme|totale|average|mean):?$"
 

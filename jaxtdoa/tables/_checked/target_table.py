@@ -14,7 +14,7 @@ from .._files import Source, label_keys
 from .._files.read import Input
 from .._files.table import Table
 from .._options import Options
-from .header import Request
+from .headers.request import Request
 from .refusals import with_offers
 from .sources import gather
 from .station_table import Located, StationsTable, locate, missing_column, refuse_totals

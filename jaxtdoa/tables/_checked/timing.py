@@ -14,6 +14,10 @@ from .._files.times import DAY, EXACT
 from .._options import Options
 from .loading import TYPED, scaled
 
+SMALL_UNITS = {"ms": 1e3, "us": 1e6, "ns": 1e9}
+# About the seconds from 1970 to 2000 and to 2100. A time that is a thousand times that is not in seconds.
+_OUR_CENTURY = (0.9e9, 4.2e9)
+
 
 @dataclass(frozen=True)
 class Times:
@@ -31,6 +35,12 @@ class Times:
     def zoned(self) -> bool:
         """Whether the seconds are known to be UTC."""
         return self.notation == "date with a zone"
+
+    def unit_since_1970(self) -> str | None:
+        """The unit that numbers too large for seconds seem to be in."""
+        first = float(next(iter(self.seconds.drop_nulls().head(1)), 0))
+        fits = (unit for unit, ticks in SMALL_UNITS.items() if _OUR_CENTURY[0] < first / ticks < _OUR_CENTURY[1])
+        return next(fits, None) if self.notation is None else None
 
     def gather(self, rows: pl.Series) -> "Times":
         return Times(self.seconds.gather(rows), self.typed.gather(rows), self.notation)

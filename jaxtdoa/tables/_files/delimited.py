@@ -17,6 +17,8 @@ _Columns = Mapping[str, tuple[int, Form]]
 
 # Rows held as Python objects at a time. With many more, the garbage collector takes most of the time.
 _CHUNK_ROWS = 500
+# Polars would unpack text that begins as a zlib stream does.
+_LIKE_ZLIB = (b"x\x01", b"x^", b"x\x9c", b"x\xda")
 _DIGIT = re.compile(r"\d")
 
 
@@ -41,7 +43,10 @@ def open_delimited(
         rows = _split_regular(body, lines, head, columns, plain_numbers)
         return _split_any(body, head, columns, origin, notes) if rows is None else rows
 
-    return Sheet(origin, head.cells, head.sample, lines, read, head.line, head.titles, head.separator)
+    def read_ragged(columns: _Columns, needed: int) -> pl.DataFrame:
+        return _split_any(body, head, columns, origin, notes, needed)
+
+    return Sheet(origin, head.cells, head.sample, lines, read, head.line, head.titles, head.separator, read_ragged)
 
 
 def _split_regular(body: bytes, lines: int, head: Head, columns: _Columns, plain_numbers: bool) -> pl.DataFrame | None:
@@ -51,7 +56,9 @@ def _split_regular(body: bytes, lines: int, head: Head, columns: _Columns, plain
     has_quotes = b'"' in body
     # Mostly blank lines under a wide header would take far more memory than the file.
     sparse = lines * (width - 1) > 2 * separators
-    if separator == " " or sparse or (has_quotes and not _quotes_enclose_cells(body, separator.encode())):
+    if separator == " " or sparse or body.startswith(_LIKE_ZLIB):
+        return None
+    if has_quotes and not _quotes_enclose_cells(body, separator.encode()):
         return None
     text = {str(place): pl.String() for place in range(width)}
     typed = {place for place, form in columns.values() if form != "number"}
@@ -80,14 +87,21 @@ def _quotes_enclose_cells(body: bytes, separator: bytes) -> bool:
     return 2 * opening == 2 * closing == body.count(b'"')
 
 
-def _split_any(body: bytes, head: Head, columns: _Columns, origin: Origin, notes: list[str]) -> pl.DataFrame:
-    """Split row by row, which follows cells over line breaks and can name the line of a fault."""
+def _split_any(
+    body: bytes, head: Head, columns: _Columns, origin: Origin, notes: list[str], needed: int | None = None
+) -> pl.DataFrame:
+    """Split row by row, which follows cells over line breaks and can name the line of a fault.
+
+    A row that has the `needed` cells may lack the rest, which are null. By default it needs all of the `columns`.
+    """
     schema = {LINE: pl.UInt32(), **dict.fromkeys(columns, pl.String())}
     places = [place for place, _ in columns.values()]
-    records = _records(body, head, max(places) + 1, origin, notes)
+    records = _records(body, head, needed or max(places) + 1, origin, notes)
     chunks = [pl.DataFrame(schema=schema)]
     while chunk := list(islice(records, _CHUNK_ROWS)):
         lines, rows = zip(*chunk)
+        if needed:
+            rows = [row + [None] * (len(head.cells) - len(row)) for row in rows]
         cells = [lines, *([row[place] for row in rows] for place in places)]
         chunks.append(pl.DataFrame(cells, schema=schema, orient="col"))
     return pl.concat(chunks, rechunk=True)

@@ -35,6 +35,8 @@ class Sheet:
     header_line: int | None = None
     titles: Sequence[Sequence[str]] = ()  # the rows above the header
     separator: str | None = None
+    # As `read`, for text whose rows may end early, though not within the given number of cells.
+    read_ragged: Callable[[Mapping[str, tuple[int, Form]], int], pl.DataFrame] | None = None
     guessed_encoding: bool = False
 
 

@@ -6,8 +6,8 @@ from collections.abc import Collection
 from functools import lru_cache
 from typing import NamedTuple
 
-from .._columns import COLUMNS
-from .._units import is_unit, size_of, units_of
+from ..._columns import COLUMNS
+from ..._units import is_unit, size_of, units_of
 
 # No known column is near this long, even with its unit.
 LONGEST_NAME = 80
@@ -27,7 +27,10 @@ _USUAL = {
     "station": (_STATIONS, _IDENTITY),
     "target": ("target tag emitter animal aircraft icao icao24 vehicle", _IDENTITY),
     "epoch": ("event shot sample round seq sequence frame cycle scan ping fix strike message msg", _IDENTITY),
-    "time": ("time timestamp stamp datetime t ts utc epoch", "date time unix utc gps local sys system header elapsed"),
+    "time": (
+        "time timestamp stamp datetime t ts utc epoch",
+        "date and time unix utc gps local sys system header elapsed",
+    ),
     "reference": ("reference ref master", f"{_IDENTITY} {_STATIONS}"),
     "range": ("range distance dist rng pseudorange", "measured meas slant from to tag anchor"),
     "toa": ("toa arrival tof flight travel traveltime pick phase onset", "time of"),
@@ -44,6 +47,7 @@ _USUAL = {
     "height": ("height hae hgt", f"ellipsoid ellipsoidal {_PLACE}"),
     # The rest could mean two things, and are never taken on their name alone.
     "some label": (f"{_IDENTITY} node device module channel point", _IDENTITY),
+    "some transmitter": ("transmitter tx", _IDENTITY),
     "some altitude": ("altitude alt", _PLACE),
     "some elevation": ("elevation elev elv ele h", _PLACE),
     "some depth": ("depth", _PLACE),

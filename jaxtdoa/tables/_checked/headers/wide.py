@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from .._columns import REFERENCE_SLOT, STATION_SLOT
+from ..._columns import REFERENCE_SLOT, STATION_SLOT
 from .spellings import LONGEST_NAME, split_unit
 
 # The labels of a column's station and, if its header has one, of its reference.
@@ -96,7 +96,7 @@ def melt(shared: pl.DataFrame, pairs: Sequence[Pair], columns: Mapping[str, Mapp
     """One row for each of the rows and `pairs`. `shared` has the columns that hold for a whole row."""
     height, width = shared.height, len(pairs)
     row, pair = np.divmod(np.arange(height * width, dtype=np.uint32), np.uint32(width))
-    long = [pl.Series("station", [station for station, _ in pairs]).gather(pair)]
+    long = [] if "station" in columns else [pl.Series("station", [station for station, _ in pairs]).gather(pair)]
     if any(reference for _, reference in pairs):
         long.append(pl.Series("reference", [reference for _, reference in pairs]).gather(pair))
     cell = pair * np.uint32(height) + row

@@ -5,15 +5,13 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
-from .._columns import AXES, GEODETIC, REFERENCE_SLOT, STATION_SLOT
-from .._files.header_row import is_value
-from .._files.times import is_time
-from .._units import size_of
+from ..._columns import AXES, GEODETIC, REFERENCE_SLOT, STATION_SLOT
+from ..._files.header_row import is_value
+from ..._files.times import is_time
+from ..._units import size_of
+from ..refusals import Offer, column_offer
 from .header import Header, names_stations
-from .refusals import Offer, column_offer, shown
 from .spellings import split_unit, usual_name
-
-__all__ = ["height", "measurements", "names", "positions", "references", "shown", "stations"]
 
 # Parts of words that point to each measurement, and to those that are no measurement at all.
 _SIGNS = {
@@ -24,6 +22,7 @@ _SIGNS = {
     "bearing": "bear|azim|brg|angle|aoa|doa",
 }
 _REMARK = re.compile("rss|pow|pwr|snr|db|qual|std|sig|err|var|true|truth|los|stat|count|temp|score", re.IGNORECASE)
+_ID = re.compile(r"^id|id$|from|^to$|src|dst|source|dest", re.IGNORECASE)
 _MOST_OFFERS = 4
 
 
@@ -37,6 +36,10 @@ def _numbers(header: Header, place: int) -> list[float]:
     found = [cell.replace(",", ".") for cell in cells]
     found = [float(cell) for cell in found if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", cell)]
     return found if 2 * len(found) > len(cells) else []
+
+
+def _variety(header: Header, place: int) -> int:
+    return len(set(_cells(header, place)))
 
 
 def _holds_times(header: Header, place: int) -> bool:
@@ -97,9 +100,8 @@ def measurements(header: Header, angles: Mapping[str, str]) -> list[Offer]:
 def _labelled(header: Header) -> list[int]:
     """The columns that may hold labels. Small numbers under any other header could match the stations' by chance."""
     cells = header.sheet.cells
-    return [
-        at for at in header.free() if usual_name(cells[at]) in ("station", "some label") or not _numbers(header, at)
-    ]
+    named = [at for at in header.free() if usual_name(cells[at]) in ("station", "some label") or _ID.search(cells[at])]
+    return [at for at in header.free() if at in named or not _numbers(header, at)]
 
 
 def _wide(header: Header) -> list[Offer]:
@@ -147,14 +149,18 @@ def stations(header: Header) -> list[Offer]:
         places = [place for place in places if len(set(_cells(header, place))) == len(header.sheet.sample[place])]
     else:
         places = [place for place in places if header.request.labels is None or names_stations(header, place)]
+        places = [place for place in places if _variety(header, place) > 1] or places
     places.sort(key=lambda place: bool(_numbers(header, place)))
     return [_naming(header, {"station": place}) for place in places[:_MOST_OFFERS] if place < len(cells)]
 
 
 def references(header: Header) -> list[Offer]:
     places = [place for place in header.free() if names_stations(header, place)]
-    named = "station" in header or header.wide
-    found = [_naming(header, {"reference": place}) for place in (places if named else places[1:])[:2]]
+    # Of two columns of labels, the reference changes less often, or else comes first.
+    places.sort(key=lambda place: _variety(header, place))
+    places = [place for place in places if place in _labelled(header)] or places
+    enough = "station" in header or header.wide or len(places) > 1
+    found = [_naming(header, {"reference": place}) for place in places[:2] if enough]
     if labels := header.request.labels:
         seen = {station for columns in header.wide.values() for station, _ in columns}
         if "station" in header.columns:
@@ -201,6 +207,25 @@ def _header(header: Header, cells: Sequence[str]) -> Offer:
     return ((option, ",".join(cell.replace(",", " ") for cell in cells)),)
 
 
+def _groups(header: Header) -> list[str] | None:
+    """A label and the same number of numbers, again and again: a range, or a position and a range."""
+    shape = "".join("n" if _fractions(header, place) else "-" for place in range(len(header.sheet.cells)))
+    if header.request.labels:
+        shape = "".join("s" if names_stations(header, at) else each for at, each in enumerate(shape))
+    for pattern, group in (("[s-]nnnn(?!n)", ["station", *AXES, "range"]), ("sn", ["station", "range"])):
+        if len(starts := [match.start() for match in re.finditer(pattern, shape)]) > 2:
+            cells = ["time" if _holds_times(header, place) else "" for place in range(starts[-1])]
+            for start in starts:
+                cells[start : start + len(group)] = group
+            return cells
+    return None
+
+
+def _fractions(header: Header, place: int) -> bool:
+    """Whether a column holds numbers that are no labels."""
+    return bool(_numbers(header, place)) and ("." in _cells(header, place)[0] or header.request.labels is not None)
+
+
 def names(header: Header) -> list[Offer]:
     """Names for a file that has none."""
     request, width = header.request, len(header.sheet.cells)
@@ -211,6 +236,8 @@ def names(header: Header) -> list[Offer]:
         label = next((place for place in range(width) if place not in numeric), 0)
         found = {label: "station"} | dict(zip((place for place in numeric if place != label), AXES))
         return [_header(header, [found.get(place, "") for place in range(width)])]
+    if groups := _groups(header):
+        return [_header(header, groups)]
     found = {place: "time" for place in range(width) if _holds_times(header, place)}
     found = {place: "time" for place in found if place - min(found) < 2}
     labels = request.labels.all if request.labels else []
@@ -227,6 +254,8 @@ def names(header: Header) -> list[Offer]:
     elif labels:
         values.sort(key=lambda place: (len(set(_numbers(header, place))) == 1, min(_numbers(header, place)) < 0))
         found |= dict(zip(values, ["range"]))
+    elif len(values) not in (3, 4):
+        return []
     else:
         found |= dict(zip(values, [*AXES[: len(values) - 1], "range"]))
     offer = _header(header, [found.get(place, "") for place in range(width)])

@@ -2,23 +2,15 @@
 
 from collections.abc import Sequence
 
-from .._columns import AXES, DIFFERENCES, GEODETIC, MEASURED, REMARKS, STAND_INS, TIMES
-from .._errors import listed, quoted
-from .._files.table import Sheet
+from ..._columns import AXES, DIFFERENCES, GEODETIC, MEASURED, REMARKS, STAND_INS, TIMES
+from ..._errors import listed, quoted
+from ..._files.table import Sheet
+from ..._options import flag
+from ..refusals import column_offer, shown
 from . import offers
-from .header import (
-    Header,
-    Request,
-    drop_idle,
-    names_stations,
-    note_titles,
-    note_typos,
-    take_given,
-    take_own,
-    with_date,
-    without_sigma,
-)
-from .refusals import column_offer
+from .header import Header, names_stations, note_titles, note_typos
+from .matching import drop_idle, take_given, take_own, with_date
+from .request import Request
 from .spellings import EXACT, SUFFIXED, usual_name
 
 _MEASURING = [name for name in MEASURED if name != "altitude"]
@@ -29,7 +21,10 @@ def choose_columns(sheet: Sheet, request: Request, notes: list[str]) -> Header:
     """Raises `Unclear` if a column that the table needs cannot be told."""
     header = Header(sheet, request, notes)
     if not any(sheet.cells):
-        raise header.refusal("expected a header with columns such as epoch, station, x, y, range", offers.names(header))
+        raise header.refusal(
+            "expected a header with columns such as epoch, station, x, y, range, or an option that names them",
+            offers.names(header),
+        )
     take_given(header)
     take_own(header)
     _keep_complete_table(header)
@@ -43,6 +38,10 @@ def choose_columns(sheet: Sheet, request: Request, notes: list[str]) -> Header:
         _need_station(header)
     if request.labels is None:
         _need_position(header)
+    elif not header.complete:
+        places = {name: header.columns[name].places[0] for name in (*AXES, *GEODETIC) if name in header.columns}
+        if not any(any(sheet.sample[place]) for place in places.values()):
+            header.drop(*places)
     _need_height(header)
     if request.role == "measurements":
         _find_spares(header)
@@ -52,7 +51,9 @@ def choose_columns(sheet: Sheet, request: Request, notes: list[str]) -> Header:
 
 
 def _usual(header: Header, *names: str) -> list[int]:
-    return [place for place in header.free() if usual_name(header.sheet.cells[place]) in names]
+    """Exports often have columns that are empty throughout, and those stand in for nothing."""
+    cells, sample = header.sheet.cells, header.sheet.sample
+    return [place for place in header.free() if usual_name(cells[place]) in names and any(sample[place])]
 
 
 def _stand_in(header: Header, name: str, places: Sequence[int]) -> bool:
@@ -106,14 +107,14 @@ def _need_measurements(header: Header) -> None:
     if not any(name in header for name in _MEASURING) and ("altitude" not in header or header.request.labels is None):
         cause = "missing column 'range', 'toa', 'tdoa', 'range_rate', 'bearing' or the like"
         if angles := [name for name in left_out if name != "altitude"]:
-            cause = f"nothing to solve from: {without_sigma(angles[-1])}"
+            cause = f"nothing to solve from: {_without_sigma(angles[-1])}"
         for name, text in header.request.given():
             if name in MEASURED and (name, text) not in header.claimed:
                 cause = f"no header fits --column {name}={text}"
         angles = {name: header.cell(column) for name, column in remarks.items() if column}
         raise header.refusal(cause, offers.measurements(header, angles))
     for name in left_out:
-        header.note(without_sigma(name))
+        header.note(_without_sigma(name))
     for kind, names in STAND_INS.items():
         if len(present := [name for name in (kind, *names) if name in header.columns]) > 1:
             choices = [column_offer((name, header.cell(header.columns[name]))) for name in present]
@@ -126,6 +127,10 @@ def _need_measurements(header: Header) -> None:
             _need(header, "reference", f"'reference', which {kind} needs (or give --reference)")
 
 
+def _without_sigma(name: str) -> str:
+    return f"{name} is left out because it has no sigma; give {flag(f'{name}_sigma')} to use it"
+
+
 def _need(header: Header, name: str, missing: str) -> None:
     if name not in header and not _stand_in(header, name, _usual(header, name)):
         raise header.refusal(f"missing column {missing}", offers.references(header) if name == "reference" else ())
@@ -136,7 +141,7 @@ def _need_station(header: Header) -> None:
     request = header.request
     if "station" in header or header.wide:
         return
-    named, vague = _usual(header, "station"), _usual(header, "some label")
+    named, vague = _usual(header, "station"), _usual(header, "some label", "some transmitter")
     if request.role == "stations":
         places = named or vague
     else:
@@ -151,7 +156,7 @@ def _need_station(header: Header) -> None:
 
 
 def _need_position(header: Header) -> None:
-    if header.wide and "x" not in header and "latitude" not in header:
+    if header.wide and not header.grouped and "x" not in header and "latitude" not in header:
         raise header.refusal("a wide table's stations need their positions: give --stations")
     systems = [names for names in (AXES, GEODETIC) if names[0] in header or names[1] in header]
     if any(names[0] in header and names[1] in header for names in systems):
@@ -192,9 +197,7 @@ def _need_height(header: Header) -> None:
             cause = f"missing column 'height': {listed(cells)} may be it (--column height= says that none is)"
             raise header.refusal(cause, choices)
         if not header.complete or header.request.role != "measurements":
-            header.note(
-                f"the problem is 2D; if {listed(cells)} is the third coordinate, add {offers.shown(choices[0])}"
-            )
+            header.note(f"the problem is 2D; if {listed(cells)} is the third coordinate, add {shown(choices[0])}")
 
 
 def _find_spares(header: Header) -> None:
@@ -203,7 +206,9 @@ def _find_spares(header: Header) -> None:
     if unlabelled and not header.complete and len(places := _usual(header, "station")) == 1:
         _stand_in(header, "station", places)
     for name in ("epoch", "target", "time"):
-        if name not in header and (name, "") not in header.claimed and (places := _usual(header, name)):
+        # Where something else is the station, a transmitter is the target.
+        sorts = (name, "some transmitter") if name == "target" and "station" in header else (name,)
+        if name not in header and (name, "") not in header.claimed and (places := _usual(header, *sorts)):
             header.spare.setdefault(name, [header.column_at(place) for place in places])
     for name in ("time", *TIMES):
         if name in header.columns:

@@ -1,0 +1,1 @@
+"""From a header as it was saved to our own names and units."""

@@ -1,0 +1,133 @@
+"""Which of a sheet's columns are read, under which of our names and in which unit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from fractions import Fraction
+from typing import NamedTuple
+
+from ..._columns import LABELS
+from ..._errors import quoted
+from ..._files.header_row import is_value
+from ..._files.table import Sheet
+from ..._units import is_unit, scale_of, size_of, units_of
+from ..refusals import Offer, Unclear, column_offer
+from .request import Request
+from .spellings import EXACT, own_name, split_unit
+from .wide import Pair, is_pattern
+
+# difflib's similarity of one wrong letter in seven. `range_true` is 0.8 from `range_rate`, and no typo.
+_TYPO_SIMILARITY = 0.85
+_IN_OTHER_TERMS = {"range": "toa", "toa": "range", "tdoa": "range_difference", "range_difference": "tdoa"}
+
+
+class Column(NamedTuple):
+    """The cells of several places are joined by spaces, as a date and a time of day."""
+
+    places: tuple[int, ...]
+    unit: str | None = None  # as its header has it
+    rank: int = EXACT
+
+
+@dataclass
+class Header:
+    """The columns that are read. It is filled in step by step."""
+
+    sheet: Sheet
+    request: Request
+    notes: list[str]
+    columns: dict[str, Column] = field(default_factory=dict)
+    wide: dict[str, dict[Pair, Column]] = field(default_factory=dict)
+    spare: dict[str, list[Column]] = field(default_factory=dict)  # what may tell the fixes apart, should that be needed
+    claimed: set[tuple[str, str]] = field(default_factory=set)  # the values of --column that were found here
+    taken: set[int] = field(default_factory=set)  # the places that have a meaning
+    complete: bool = False  # whether our own names, in our own units, were enough
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns or name in self.wide
+
+    @property
+    def grouped(self) -> bool:
+        """Whether each row has several groups of columns, each with a station's label in it."""
+        return "station" in self.wide
+
+    def cell(self, column: Column) -> str:
+        return "+".join(self.sheet.cells[place].strip() for place in column.places)
+
+    def texts(self) -> dict[str, str]:
+        """What --column would name each of the columns by."""
+        patterns = {name: text for name, text in self.claimed if is_pattern(text)}
+        return {name: self.cell(column) for name, column in self.columns.items()} | patterns
+
+    def note(self, text: str) -> None:
+        self.notes.append(self.sheet.origin.message(text))
+
+    def refusal(self, cause: str, offers: Sequence[Offer] = ()) -> Unclear:
+        return Unclear(self.sheet, cause, offers)
+
+    def free(self) -> list[int]:
+        return [place for place in range(len(self.sheet.cells)) if place not in self.taken]
+
+    def column_at(self, place: int) -> Column:
+        return Column((place,), split_unit(self.sheet.cells[place]).unit)
+
+    def take(self, name: str, column: Column) -> None:
+        self.columns[name] = column
+        self.taken.update(column.places)
+
+    def drop(self, *names: str) -> None:
+        for name in names:
+            self.columns.pop(name, None)
+
+    def counts(self, remark: str) -> bool:
+        """Whether a column that is often a mere remark has a sigma."""
+        sigma = f"{remark}_sigma"
+        return sigma in self or sigma in self.request.sigmas or getattr(self.request.options, sigma) is not None
+
+    def scale(self, name: str, column: Column) -> Fraction:
+        """How many of the name's own unit one of the column's is."""
+        own = size_of(name, column.unit or "")
+        if (unit := (self.request.options.unit or {}).get(name)) is not None:
+            scale = scale_of(name, unit) or Fraction(1)
+            if own not in (None, abs(scale)):
+                self.note(f"{quoted(self.cell(column))} is read in the unit of --unit, and not in that of its header")
+            return scale
+        match = own_name(self.cell(column))
+        stated = match is not None and match.name == name and name not in ("epoch", "time")
+        bracketed = split_unit(self.cell(column)).bracketed
+        if (
+            own is None
+            and column.unit is not None
+            and units_of(name)
+            and (stated or (bracketed and is_unit(column.unit)))
+        ):
+            other = _IN_OTHER_TERMS.get(name, "")
+            offers = [column_offer((other, self.cell(column)))] if size_of(other, column.unit) else []
+            cause = f"column {quoted(self.cell(column))} must be in {', '.join(units_of(name))}"
+            raise self.refusal(f"{cause}; --unit {name}=... says which, or gives a factor", offers)
+        return own or Fraction(1)
+
+
+def names_stations(header: Header, place: int) -> bool:
+    """Whether nearly all of a column's first cells are labels of the stations table."""
+    labels, cells = header.request.labels, list(filter(None, header.sheet.sample[place]))
+    return bool(labels and cells) and sum(bool(labels and labels.find(cell)) for cell in cells) > 0.8 * len(cells)
+
+
+def note_typos(header: Header) -> None:
+    absent = [name for name in header.request.wanted if name not in header and name != "time"]
+    for place in header.free():
+        cell = header.sheet.cells[place]
+        if not own_name(cell) and (close := get_close_matches(cell.lower().strip(), absent, 1, _TYPO_SIMILARITY)):
+            header.note(f"column {quoted(cell)} is ignored; did you mean '{close[0]}'?")
+
+
+def note_titles(header: Header) -> None:
+    """Say so if one of the rows above the header, which are skipped as titles, looks like a row of the table."""
+    columns = [column for name, column in header.columns.items() if name not in (*LABELS, "time")]
+    places = [column.places[0] for column in (*columns, *(c for each in header.wide.values() for c in each.values()))]
+    for line, row in enumerate(header.sheet.titles, 1):
+        if 2 * sum(is_value(row[place]) for place in places if place < len(row)) > len(places):
+            text = "this looks like data, but is above the header and so is skipped"
+            header.notes.append(header.sheet.origin.message(text, line))
+            return

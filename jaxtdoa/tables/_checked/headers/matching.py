@@ -1,0 +1,136 @@
+"""Matching header cells to our names: first those that --column gives, and then those that are spelled as ours."""
+
+from collections.abc import Sequence
+
+from ..._columns import AXES, DIFFERENCES, FIX_LABELS, GEODETIC, RATES, REMARKS, STAND_INS, VELOCITY
+from ..._errors import listed, quoted
+from ..._files.times import is_time, is_time_of_day
+from ..refusals import column_offer
+from .header import Column, Header, names_stations
+from .spellings import SUFFIXED, letters, own_name, places_of, split_unit
+from .wide import fit, is_pattern
+
+_POSITIONS = (AXES, GEODETIC)
+# A space may part these in several columns, which --header joins by naming each.
+_IN_PARTS = ("epoch", "time", "toa", "latitude", "longitude", "bearing")
+
+
+def take_given(header: Header) -> None:
+    """The columns that --column names. Each wins over any other that could give the same."""
+    sheet, request = header.sheet, header.request
+    for name, text in request.given():
+        if is_pattern(text):
+            _take_wide(header, name, text)
+        elif not text:
+            header.claimed.add((name, text))
+        elif places := places_of(text, sheet.cells) or _joined(text, sheet.cells):
+            if len(places) > 1 and "+" not in text and len({sheet.cells[place] for place in places}) > 1:
+                found = [sheet.cells[place].strip() for place in places]
+                raise header.refusal(f"--column {name}={text} could be {listed(found)}; give the whole header")
+            if len(places) > 1 and "+" not in text and sheet.header_line is not None:
+                raise header.refusal(f"two columns are named {quoted(text)}; name them anew with --header")
+            header.claimed.add((name, text))
+            # With two tables, a header that is meant for one may be in both.
+            if name not in header.columns or name != "station" or names_stations(header, places[0]):
+                header.take(name, header.column_at(places[0])._replace(places=tuple(places)))
+
+
+def _joined(text: str, cells: Sequence[str]) -> list[int]:
+    parts = [places_of(part.strip(), cells) for part in text.split("+")]
+    return [places[0] for places in parts] if all(len(places) == 1 for places in parts) else []
+
+
+def _take_wide(header: Header, name: str, pattern: str) -> None:
+    labels, unknown = header.request.labels, []
+    for place, cell in enumerate(header.sheet.cells):
+        if not (found := fit(pattern, cell, labels)):
+            continue
+        if found.pair is None:
+            unknown.append(cell)
+        elif found.pair in header.wide.setdefault(name, {}):
+            raise header.refusal(f"two columns give the {name} of station {quoted(found.pair[0])}")
+        else:
+            header.wide[name][found.pair] = Column((place,), found.unit)
+            header.taken.add(place)
+            header.claimed.add((name, pattern))
+    if (name, pattern) in header.claimed and (unknown := [cell for cell in unknown if not own_name(cell)]):
+        header.note(f"left out, as they name no station of the stations table: {listed(unknown)}")
+
+
+def take_own(header: Header) -> None:
+    """The columns that have one of our names."""
+    sheet, request = header.sheet, header.request
+    barred = _outranked(header) | {name for name, text in header.claimed if not text and "range" in request.wanted}
+    if header.wide:
+        barred |= {"station", *AXES, *GEODETIC, *VELOCITY}  # Such a row's coordinates are no station's.
+    is_given = request.options.stations_header if request.role == "stations" else request.options.header
+    found: dict[str, list[Column]] = {}
+    for place, cell in enumerate(sheet.cells):
+        match = own_name(cell)
+        also_time = match and match.name == "time" and header.columns.get("epoch", Column(())).places == (place,)
+        if match and match.name in request.wanted and (place not in header.taken or also_time):
+            header.taken.add(place)
+            if match.name not in header and match.name not in barred:
+                found.setdefault(match.name, []).append(Column((place,), match.unit, match.rank))
+    if len(found.get("station", ())) > 1 and request.role == "measurements":
+        _take_groups(header, found)
+    for name, columns in found.items():
+        best = [column for column in columns if column.rank == min(each.rank for each in columns)]
+        places = tuple(column.places[0] for column in best)
+        if len(best) == 1 or (is_given and name in _IN_PARTS):
+            header.take(name, best[0]._replace(places=places))
+        elif name == "time":
+            header.spare[name] = best
+        elif best[0].rank != SUFFIXED and (name != "bearing" or header.counts(name)):
+            offers = [column_offer((name, header.cell(column))) for column in best]
+            raise header.refusal(f"two columns are named '{name}'", offers)
+        else:
+            header.taken.difference_update(places)
+
+
+def _take_groups(header: Header, found: dict[str, list[Column]]) -> None:
+    """The names that come as often as `station` does, as in station,range,station,range."""
+    count = len(found["station"])
+    names = [name for name, columns in found.items() if len(columns) == count and name not in (*FIX_LABELS, "time")]
+    for name in names if len(names) > 1 else ():
+        header.wide[name] = {(str(number), None): column for number, column in enumerate(found.pop(name))}
+
+
+def _outranked(header: Header) -> set[str]:
+    """The names that would give the same as one that an option gave."""
+    groups = [{kind, *names} for kind, names in STAND_INS.items()]
+    barred = {name for group in groups if any(each in header for each in group) for name in group}
+    for own, other in (_POSITIONS, _POSITIONS[::-1]):
+        if any(name in header for name in own[:2]):
+            barred.update(other)
+    return barred
+
+
+def drop_idle(header: Header) -> list[str]:
+    """Drop the columns that do not count, before anything in them is taken for a fault. Gives the remarks left out."""
+    left_out = [name for name in (*REMARKS, "bearing") if name in header and not header.counts(name)]
+    for name in left_out:
+        header.drop(name)
+        header.wide.pop(name, None)
+    if "doppler_hz" not in header:
+        header.drop("carrier_hz")
+    if not any(name in header for name in RATES):
+        header.drop(*VELOCITY)
+    if not any(name in header for name in (*DIFFERENCES, "tdoa")):
+        header.drop("reference")
+    if "bearing" not in header:
+        header.drop("bearing_sigma")
+    return left_out
+
+
+def with_date(header: Header, column: Column) -> Column:
+    """A time of day, joined to a column of dates beside it."""
+    sample = header.sheet.sample
+
+    def first(place: int) -> str:
+        return next(filter(None, sample[place]), "")
+
+    dates = [place for place, cell in enumerate(header.sheet.cells) if letters(split_unit(cell).stem) == "date"]
+    if len(dates) == len(column.places) == 1 and is_time(f"{first(dates[0])} {first(column.places[0])}"):
+        return column._replace(places=(*dates, *column.places)) if is_time_of_day(first(column.places[0])) else column
+    return column

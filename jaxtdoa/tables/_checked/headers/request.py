@@ -1,0 +1,52 @@
+"""What a file is read for, which decides the row that is its header, and the sheet of a workbook."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from ..._columns import AXES, GEODETIC, MEASURED
+from ..._files.header_row import is_value
+from ..._files.table import Merit
+from ..._options import Options
+from .spellings import SUFFIXED, own_name, places_of, usual_name
+from .wide import Labels, fit, is_pattern
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a sheet is read for."""
+
+    role: str  # measurements, stations or targets
+    wanted: Collection[str]
+    options: Options
+    labels: Labels | None = None  # those of the stations table
+    sigmas: Collection[str] = ()  # those that the stations table has
+    station: str | None = None  # the one that the file is named after
+
+    def given(self) -> list[tuple[str, str]]:
+        """The names and headers of --column that may be this table's."""
+        pairs = [(name, header) for name, headers in (self.options.column or {}).items() for header in headers]
+        plain = self.role != "measurements"
+        return [(name, each) for name, each in pairs if name in self.wanted and not (plain and is_pattern(each))]
+
+    def judge(self, cells: Sequence[str]) -> Merit:
+        words = [cell for cell in cells if cell and not is_value(cell)]
+        own = {match.name for cell in words if (match := own_name(cell)) and match.rank != SUFFIXED} - {"time"}
+        named = {cell for cell in words if own_name(cell) or usual_name(cell)}
+        given = set[str]()
+        for _, header in self.given():
+            # A row of data may hold labels too, but then no word of a header.
+            if not is_pattern(header):
+                given |= {words[place] for part in {header, *header.split("+")} for place in places_of(part, words)}
+            elif words:
+                given |= {cell for cell in cells if (found := fit(header, cell, self.labels)) and found.pair}
+        return len(given), len(own), len(named | given)
+
+    def suits(self, cells: Sequence[str]) -> tuple[bool, ...]:
+        """How well a workbook's sheet fits the role."""
+        names = {(match.name if (match := own_name(cell)) else usual_name(cell)) for cell in cells}
+        measures, places = (not names.isdisjoint(group) for group in (set(MEASURED) - {"bearing"}, (*AXES, *GEODETIC)))
+        measures = measures or "bearing" in names
+        labelled = ("station" in names) == ("station" in self.wanted)
+        return (
+            (measures, not places or measures, labelled) if "range" in self.wanted else (places, labelled, not measures)
+        )
