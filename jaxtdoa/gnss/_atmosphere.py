@@ -18,7 +18,7 @@ _NIGHT = Ionosphere("GPS", 0, (0.0,) * 8)
 _NIGHT_DELAY = 5e-9
 
 # NeQuick integrates along the ray, in 3 ms. One ray for each satellite and this much time is enough.
-_NEQUICK_INTERVAL = 600 * _time.SECOND
+_NEQUICK_INTERVAL = 1200 * _time.SECOND
 
 # Niell's mapping holds down to here, in degrees.
 _LOWEST_ELEVATION = 3.0
@@ -83,7 +83,7 @@ def _nequick(coefficients: tuple[float, ...], sky: Sky, time: _time.Times, satel
         time // _NEQUICK_INTERVAL * (names.max() + 1) + names, return_index=True, return_inverse=True
     )
     month = _time.to_dates(time[first]).astype("datetime64[M]").astype(np.int64) % 12 + 1
-    hours = time[first] % _time.DAY / (3600 * _time.SECOND)
+    hours = time[first] % _time.DAY / (31200 * _time.SECOND)
     latitude, longitude, height = geodetic(satellite[:, first])
     ray = sky[first]
     ends = ray.longitude, ray.latitude, np.maximum(ray.height, 0), longitude, latitude, height

@@ -18,8 +18,8 @@ _GRACE = 60
 # The ten-bit week number of GPS. A receiver that is older than its firmware expects dates its files this much early.
 _ROLLOVER = 1024 * _time.WEEK
 
-# Of two messages for one time, the one that is made for the first band is used: not F/NAV, nor CNAV.
-_SECOND_CHOICE = ("FNAV", "CNAV")
+# GPS's CNAV has a health bit for each band, and that of L5 is set for as long as L5 is not declared operational.
+_CNAV_L5 = 0b001
 
 # QZSS sends either L1 C/A or L1 C/B, and marks the other as unhealthy.
 _QZSS_EITHER = 0b010001
@@ -34,28 +34,33 @@ def catalogue(ephemerides: list[Ephemeris]) -> pl.DataFrame:
             "satellite": pl.String,
             "reference": pl.Int64,
             "healthy": pl.Boolean,
-            "second_choice": pl.Boolean,
+            "message": pl.String,
             "sent": pl.Float64,
             "accuracy": pl.Float64,
             "channel": pl.Int64,
         },
         orient="row",
     )
+    # CNAV has reference times of its own, and serves only a satellite that has no other message. F/NAV has I/NAV's.
+    modern = pl.col("message").str.contains("CNAV")
+    rows = rows.filter(~modern | modern.all().over("satellite"))
+    rows = rows.with_columns(second_choice=pl.col("message").str.contains("FNAV")).drop("message")
     # Of several copies the last to be sent counts, and a warning in any of them holds.
     rows = rows.with_columns(pl.col("healthy").all().over("satellite", "reference", "second_choice"))
     rows = rows.sort("reference", "second_choice", "sent", descending=[False, True, False], maintain_order=True)
     return rows.unique(["satellite", "reference"], keep="last", maintain_order=True).drop("second_choice", "sent")
 
 
-def _status(one: Ephemeris) -> tuple[bool, bool, float, float, int]:
+def _status(one: Ephemeris) -> tuple[bool, str, float, float, int]:
     if isinstance(one, sidereon.GlonassRecord):
-        return one.is_healthy, False, 0.0, 0.0, one.freq_channel
+        return one.is_healthy, "FDMA", 0.0, 0.0, one.freq_channel
     health, accuracy = int(one.sv_health), one.sv_accuracy_m or 0.0
-    if one.satellite.startswith("J") and health & _QZSS_EITHER != _QZSS_EITHER:
+    if one.message == sidereon.NavMessage.GPS_CNAV:
+        health &= ~_CNAV_L5
+    elif one.message == sidereon.NavMessage.QZSS_LNAV and health & _QZSS_EITHER != _QZSS_EITHER:
         health &= ~_QZSS_EITHER
-    second_choice = any(name in repr(one.message) for name in _SECOND_CHOICE)
     # Galileo's negative accuracy means that there is no prediction of it.
-    return health == 0 and accuracy >= 0, second_choice, one.transmission_time_sow or 0.0, accuracy, 0
+    return health == 0 and accuracy >= 0, repr(one.message), one.transmission_time_sow or 0.0, accuracy, 0
 
 
 def rollover(epochs: _time.Times, known: pl.DataFrame) -> int:
@@ -118,6 +123,8 @@ def group_delay(one: Ephemeris, band: str) -> float:
         free = one.message == sidereon.NavMessage.GALILEO_FNAV
         own = e5b if band == "E5b" and not free else e5a
         return (e5a if free else e5b) + ((L1 / CARRIERS[band]) ** 2 - 1) * own
-    # IS-GPS-200, 20.3.3.3.3.2, and IS-GPS-705, 20.3.3.3.1.2. Only CNAV has the inter-signal correction of L5.
+    # IS-GPS-200, 20.3.3.3.3.2, and IS-GPS-705, 20.3.3.3.1.2. Only CNAV has the inter-signal corrections.
     delay = delays.gps_tgd_s or 0.0
-    return {"L1": delay, "L2": (L1 / L2) ** 2 * delay, "L5": delay - (delays.cnav_isc_l5q5_s or 0.0)}[band]
+    if band == "L2":
+        return (L1 / L2) ** 2 * delay
+    return delay - ((delays.cnav_isc_l5q5_s if band == "L5" else delays.cnav_isc_l1ca_s) or 0.0)

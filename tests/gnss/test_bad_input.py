@@ -109,6 +109,13 @@ def test_an_archive_that_unpacks_past_the_limit(read, scene, monkeypatch, pack):
         read(pack(observations(scene).encode() + b" " * 2**21))
 
 
+@pytest.mark.parametrize("excess", [1, 300, 9000])
+def test_an_archive_that_ends_just_past_the_limit(read, scene, monkeypatch, excess):
+    monkeypatch.setattr(unpack, "MAX_BYTES", 2**16)
+    with pytest.raises(TableError, match="over the limit"):
+        read(ncompress.compress(observations(scene).encode().ljust(2**16 + excess)))
+
+
 def test_a_damaged_archive(read, scene):
     data = bytearray(gzip.compress(observations(scene).encode()))
     data[-6] ^= 1

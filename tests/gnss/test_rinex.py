@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import re
+from dataclasses import replace
 
 import ncompress
 import pytest
@@ -10,6 +11,7 @@ import sidereon
 from polars.testing import assert_frame_equal
 
 from . import writers
+from .sky import WEEK
 from .writers import ephemeris_record, epoch_record, navigation, observation_header, observations, record
 
 OLD_SIGNALS = {system: writers.SIGNALS[system] for system in "GRE"}
@@ -39,6 +41,19 @@ def test_files_as_they_are_saved(read, scene, plain, saving):
 
 def test_version_4(read, scene, plain):
     assert_frame_equal(read(observations(scene, 4.0), navigation(scene.satellites, 4.0)), plain)
+
+
+def test_version_4_with_messages_of_other_kinds(read, scene, plain):
+    def filler(lines):
+        return ("    " + f"{1:19.12E}" * 4 + "\n") * lines
+
+    # CNAV is newer here, and has L5 marked as unhealthy, which is usual.
+    newer = ephemeris_record(replace(scene.satellites[0], toe=scene.start, health=1), 4.0).replace("LNAV", "CNAV")
+    text = navigation(scene.satellites, 4.0) + newer.replace(f"{WEEK:19.12E}", f"{1:19.12E}") + filler(1)
+    for name, lines in (("C25 CNV1", 9), ("R01 L1OC", 8), ("S23 SBAS", 3), ("I02 LNAV", 7)):
+        text += f"> EPH {name}\n{name[:3]} 2024 02 07 12 00 00{filler(1)[23:]}{filler(lines)}"
+    assert_frame_equal(read(observations(scene, 4.0), text), plain)
+    assert "garbled" not in read.notes
 
 
 def test_version_2_with_a_navigation_file_for_each_system(read, scene, check):

@@ -45,8 +45,8 @@ def read_fields(file: File, notes: list[str]) -> tuple[pl.DataFrame, bool]:
     names, separator, lines = _measurement_lines(lines)
     places = {name.strip().lower(): place for place, name in enumerate(names)}
 
-    # The last line is whole if it has its line end, or as many fields as the one before it.
-    widths = lines["text"].tail(2).str.count_matches(separator, literal=True).to_list()
+    # The last line is whole if it has its line end, or as many fields as the one before it, and no empty last one.
+    widths = [(line.count(separator), not line.endswith(separator)) for line in lines["text"].tail(2)]
     unended = not file.text.endswith("\n") and lines.height > 0 and lines["line"][-1] == file.line_at(len(file.text))
     cut = file.cut or (unended and widths[-1] < widths[0])
     fields = lines.head(-1 if cut and unended else lines.height).select("line", pl.col("text").str.split(separator))

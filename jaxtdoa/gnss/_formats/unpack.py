@@ -6,18 +6,20 @@ import gzip
 import io
 import re
 import zlib
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
-from ...tables._errors import Origin, TableError
+from ...tables._errors import Origin
 
 # A day of all systems at 1 Hz. Parsing takes about six times a file's size in memory.
 MAX_BYTES = 2**30
+MAX_LINES = 20_000_000
 
 # Enough for a log's comments, or a table's header.
 _HEAD_BYTES = 2**14
 _CHUNK_BYTES = 2**24
+
+_GZIP, _COMPRESS, _BZIP2 = b"\x1f\x8b", b"\x1f\x9d", rb"BZh\d1AY&SY"
 
 Kind = Literal["observations", "navigation", "other RINEX", "log", "decimeter"]
 
@@ -35,9 +37,9 @@ class File:
         return self.text.count("\n", 0, offset) + 1
 
 
-def kind_of(data: bytes, origin: Origin) -> Kind | None:
+def kind_of(data: bytes) -> Kind | None:
     """What the file's first lines show it to be. None if it is no GNSS file."""
-    head = _text(_unpacked(data, origin, _HEAD_BYTES)[0][:_HEAD_BYTES])
+    head = _text(_unpacked(data, _HEAD_BYTES)[0][:_HEAD_BYTES])
     first = head.lstrip("\n").partition("\n")[0]
     if "CRINEX VERS" in first[50:]:
         return "observations"
@@ -60,12 +62,16 @@ def kind_of(data: bytes, origin: Origin) -> Kind | None:
 
 
 def unpack(data: bytes, origin: Origin) -> File:
-    kind = kind_of(data, origin)
-    if kind is None:
-        return File(origin, None, "", False)
-    content, cut = _unpacked(data, origin, MAX_BYTES)
+    kind = kind_of(data)
+    content, fault = _unpacked(data, MAX_BYTES)
     check_size(len(content), origin)
-    return File(origin, kind, _text(content), cut)
+    cut = isinstance(fault, EOFError)
+    if fault and not cut:
+        raise origin.error(f"the archive is damaged ({fault})")
+    text = _text(content) if kind else ""
+    if text.count("\n") > MAX_LINES:
+        raise origin.error(f"unpacked, it is over the limit of {MAX_LINES:,} lines for a GNSS file; split it")
+    return File(origin, kind, text, cut)
 
 
 def check_size(size: int, origin: Origin) -> None:
@@ -78,49 +84,44 @@ def _text(content: bytes | bytearray) -> str:
         content = content.decode("utf-16", "replace").encode("ascii", "replace")
     text = content.removeprefix(codecs.BOM_UTF8).decode("ascii", "replace").replace("\ufffd", "?")
     if "\r" in text:
-        text = re.sub("\r+\n|\r", "\n", text)
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     # A logger that loses power leaves zeros, and DOS ended a file with control-Z.
     return text.rstrip("\0\x1a")
 
 
-class _Full(Exception):
-    pass
+class _Pipe:
+    """Both ends of ncompress. It stops by running dry, since an exception within ncompress can abort the process."""
 
+    def __init__(self, data: bytes, content: bytearray, limit: int) -> None:
+        self._packed, self._content, self._limit = io.BytesIO(data), content, limit
 
-class _Buffer:
-    """Takes what is unpacked, and stops the unpacking as soon as it has more than it may."""
-
-    def __init__(self, limit: int) -> None:
-        self.content, self.limit = bytearray(), limit
+    def read(self, size: int) -> bytes:
+        return self._packed.read(size if len(self._content) <= self._limit else 0)
 
     def write(self, chunk: bytes) -> int:
-        self.content += chunk
-        if len(self.content) > self.limit:
-            raise _Full
+        if len(self._content) <= self._limit:
+            self._content += chunk
         return len(chunk)
 
 
-def _unpacked(data: bytes, origin: Origin, limit: int) -> tuple[bytes | bytearray, bool]:
-    """The content, or a little more than `limit` bytes of it, and whether the archive ended early."""
-    buffer, packed = _Buffer(limit), io.BytesIO(data)
-    try:
-        with suppress(_Full):
-            if data.startswith(b"\x1f\x9d"):
-                from .._extra import ncompress
+def _unpacked(data: bytes, limit: int) -> tuple[bytes | bytearray, Exception | None]:
+    """The content, or a little more than `limit` bytes of it; and what ended it early, if anything did."""
+    content = bytearray()
+    if data.startswith(_COMPRESS):
+        from .._extra import ncompress
 
-                ncompress.decompress(packed, buffer)
-            elif data.startswith(b"\x1f\x8b") or re.match(rb"BZh\d1AY&SY", data):
-                with gzip.GzipFile(fileobj=packed) if data[0] == 0x1F else bz2.BZ2File(packed) as stream:
-                    while chunk := stream.read1(min(limit, _CHUNK_BYTES)):
-                        buffer.write(chunk)
-            else:
-                return data, False
-    except EOFError:
-        return buffer.content, True
-    except TableError:
-        raise
-    except (OSError, ValueError, zlib.error) as error:
-        if limit < MAX_BYTES:  # Damage is for whoever reads the whole file to report.
-            return buffer.content, False
-        raise origin.error(f"the archive is damaged ({error})") from None
-    return buffer.content, False
+        pipe: Any = _Pipe(data, content, limit)
+        try:
+            ncompress.decompress(pipe, pipe)
+        except ValueError as error:
+            return content, error
+    elif data.startswith(_GZIP) or re.match(_BZIP2, data):
+        try:
+            with (gzip if data.startswith(_GZIP) else bz2).open(io.BytesIO(data)) as stream:
+                while len(content) <= limit and (chunk := stream.read1(min(limit, _CHUNK_BYTES))):
+                    content += chunk
+        except (EOFError, OSError, zlib.error) as error:
+            return content, error
+    else:
+        return data, None
+    return content, None
