@@ -21,7 +21,7 @@ MeasurementsFile = Annotated[
     typer.Argument(
         metavar="MEASUREMENTS...",
         readable=False,
-        help="CSV, TSV, Parquet or Excel files, read as one table; - is standard input.",
+        help="CSV, TSV, Parquet, Excel or GNSS files, read as one table; - is standard input.",
     ),
 ]
 StationsArgument = Annotated[

@@ -1,6 +1,6 @@
 """The libraries of the `gnss` extra. Whatever needs one imports it from here, so that its absence has one message."""
 
-from ..tables._errors import TableError
+from .._messages import TableError
 
 try:
     import ncompress

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import polars as pl
 
-from ..tables._errors import Origin, TableError, quoted
+from .._messages import Origin, TableError, quoted
 from ._formats.unpack import File, check_size, unpack
 from ._signals import SYSTEMS
 
@@ -15,6 +15,10 @@ Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 # Below this many degrees, reflections and the atmosphere's errors cost more than the satellite adds.
 MASK = 10.0
+
+# This column and value tell the jobs on tables that the satellites are Earth-fixed at the time of transmission, that
+# the receiver's clock drifts, and that dates are in GPS time.
+CONVENTION = "convention", "gnss"
 
 
 def load(paths: Paths | None) -> list[File]:
@@ -51,7 +55,8 @@ def read_files(
         raise observations[0].origin.error(
             "it has no satellite orbits: give the RINEX navigation file of its day with --nav (in Python, navigation=)"
         )
-    return measurement_table(observations, orbits, letters, MASK if mask is None else mask, notes)
+    table = measurement_table(observations, orbits, letters, MASK if mask is None else mask, notes)
+    return table.with_columns(pl.lit(CONVENTION[1]).alias(CONVENTION[0]))
 
 
 def _check_kinds(observations: list[File], navigation: list[File]) -> None:

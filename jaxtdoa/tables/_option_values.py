@@ -1,6 +1,7 @@
 """The values of options, from the texts that the command line gives."""
 
 import math
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -70,6 +71,10 @@ def parse_names(value: Any) -> tuple[str, ...]:
     names = _each(value)
     joined = bool(names) and all("," in str(name) for name in names)
     return tuple(str(name or "").strip() for name in (str(names[-1]).split(",") if joined else names))
+
+
+def parse_paths(value: Any) -> tuple[str, ...]:
+    return tuple(map(os.fspath, _each(value)))
 
 
 def parse_words(value: Any) -> tuple[str, ...]:

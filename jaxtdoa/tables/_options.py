@@ -14,6 +14,7 @@ from ._errors import TableError, quoted
 from ._option_values import (
     parse_columns,
     parse_names,
+    parse_paths,
     parse_prior,
     parse_selection,
     parse_units,
@@ -22,6 +23,7 @@ from ._option_values import (
 )
 
 READING, MODEL, SIGMAS, SOLVING = "Reading", "Model", "Standard deviations, where the table has none", "Solving"
+GNSS = "GNSS files"
 _FIXING = ("solve", "track")
 _MEASURING = (*_FIXING, "calibrate")
 
@@ -105,6 +107,14 @@ class Options:
     dates: Literal["day-first", "month-first"] | None = option(READING, "What 03/04/2026 means.")
     encoding: str | None = option(READING, "Code page of text that is not Unicode, as cp1251.", "NAME")
     decimal: Literal["point", "comma"] | None = option(READING, "Decimal mark, if the cells leave it open.")
+
+    nav: Sequence[str] | None = option(
+        GNSS, "A RINEX navigation file for the same hours. Repeatable.", "FILE", parse=parse_paths, jobs=_MEASURING
+    )
+    systems: str | None = option(
+        GNSS, "Which of GPS, GLONASS, Galileo, BeiDou and QZSS to use; all by default.", "GRECJ", jobs=_MEASURING
+    )
+    mask: float | None = option(GNSS, "Least elevation of a satellite; 10 by default.", "DEGREES", jobs=_MEASURING)
 
     bias: bool = option(MODEL, "Ranges have no clock bias, and times are flight times.", default=True)
     drift: bool = option(MODEL, "Range rates share an unknown clock drift.", default=False)

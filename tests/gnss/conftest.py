@@ -58,7 +58,7 @@ def check():
             np.testing.assert_allclose(rows["ionosphere"], [one.ionosphere for one in signals], rtol=0, atol=0.002)
             # The two models of the troposphere differ by this much.
             np.testing.assert_allclose(rows["range"], [one.range for one in signals], rtol=0, atol=0.04)
-            if rows["range_rate"].is_not_null().any():
+            if "range_rate" in rows.columns:
                 offset = rows["x", "y", "z"].to_numpy() - scene.position(epoch)
                 closing = (offset * (rows["vx", "vy", "vz"].to_numpy() - scene.velocity)).sum(1)
                 expected = closing / np.linalg.norm(offset, axis=1) + scene.drift

@@ -3,7 +3,6 @@
 import gzip
 from dataclasses import replace
 
-import ncompress
 import numpy as np
 import pytest
 import sidereon
@@ -102,7 +101,7 @@ def test_bad_options(read, scene, options):
         read(observations(scene), **options)
 
 
-@pytest.mark.parametrize("pack", [gzip.compress, ncompress.compress])
+@pytest.mark.parametrize("pack", [gzip.compress, writers.compress])
 def test_an_archive_that_unpacks_past_the_limit(read, scene, monkeypatch, pack):
     monkeypatch.setattr(unpack, "MAX_BYTES", 2**20)
     with pytest.raises(TableError, match="over the limit"):
@@ -113,7 +112,7 @@ def test_an_archive_that_unpacks_past_the_limit(read, scene, monkeypatch, pack):
 def test_an_archive_that_ends_just_past_the_limit(read, scene, monkeypatch, excess):
     monkeypatch.setattr(unpack, "MAX_BYTES", 2**16)
     with pytest.raises(TableError, match="over the limit"):
-        read(ncompress.compress(observations(scene).encode().ljust(2**16 + excess)))
+        read(writers.compress(observations(scene).encode().ljust(2**16 + excess)))
 
 
 def test_a_damaged_archive(read, scene):

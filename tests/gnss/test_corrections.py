@@ -155,7 +155,7 @@ def test_mask_and_systems(read, scene, plain, check):
 def test_a_file_with_only_ranges_works(read, scene, check):
     table = read(observations(scene, kinds="C"))
     check(table, scene)
-    assert table["range_rate"].is_null().all() and table["range_sigma"].is_between(0.1, 5).all()
+    assert "range_rate" not in table.columns and table["range_sigma"].is_between(0.1, 5).all()
 
 
 def test_a_weak_signal_has_a_larger_sigma(read, scene, plain):

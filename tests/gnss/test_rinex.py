@@ -5,7 +5,6 @@ import gzip
 import re
 from dataclasses import replace
 
-import ncompress
 import pytest
 import sidereon
 from polars.testing import assert_frame_equal
@@ -18,7 +17,7 @@ OLD_SIGNALS = {system: writers.SIGNALS[system] for system in "GRE"}
 
 SAVINGS = {
     "gzip": gzip.compress,
-    "compress": ncompress.compress,
+    "compress": writers.compress,
     "bzip2": bz2.compress,
     "crlf": lambda data: data.replace(b"\n", b"\r\n"),
     "bom": lambda data: b"\xef\xbb\xbf" + data,
@@ -64,7 +63,7 @@ def test_version_2_with_a_navigation_file_for_each_system(read, scene, check):
 
 
 @pytest.mark.parametrize("version", [2.11, 3.04])
-@pytest.mark.parametrize("pack", [bytes, gzip.compress, ncompress.compress])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, writers.compress])
 def test_hatanaka(read, scene, version, pack):
     text = observations(scene, version, OLD_SIGNALS)
     assert_frame_equal(read(pack(sidereon.encode_crinex(text).encode())), read(text))

@@ -2,12 +2,17 @@
 
 from datetime import timedelta
 
+import ncompress
 import numpy as np
 
 from .sky import ALPHA, BETA, FIRST_BAND, LEAP, WEEK, WEEK_START, C
 
 # Each system's RINEX 3 signals, and the bands of `sky` that they are on.
 SIGNALS = {"G": {"1C": "L1"}, "R": {"1C": "G1"}, "E": {"1X": "L1"}, "C": {"2I": "B1I"}, "J": {"1C": "L1"}}
+
+
+def compress(data):
+    return ncompress.compress(data)
 
 
 def record(text, label):

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from ...tables._errors import quoted
+from ..._messages import quoted
 from .unpack import File
 
 # What a Raw line begins with, in every version of GnssLogger. It serves a log that has lost its comments.

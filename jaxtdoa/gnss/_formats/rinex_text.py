@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...tables._errors import TableError, quoted
+from ..._messages import TableError, quoted
 from .._extra import sidereon
 from .unpack import File, check_size
 

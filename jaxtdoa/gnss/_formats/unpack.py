@@ -9,7 +9,7 @@ import zlib
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ...tables._errors import Origin
+from ..._messages import Origin
 
 # A day of all systems at 1 Hz. Parsing takes about six times a file's size in memory.
 MAX_BYTES = 2**30

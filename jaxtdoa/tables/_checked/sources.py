@@ -5,13 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import PurePath
-from typing import Any
 
 import polars as pl
 
 from .._columns import STAND_INS, TARGET_COLUMNS, TIMES
 from .._errors import Origin, TableError, listed, quoted
-from .._files.gnss import read_gnss
+from .._files.gnss import IMPLIED, has_gnss_convention, is_gnss, read_gnss, unused_options
 from .._files.read import STANDARD_INPUT, Input
 from .._files.table import LINE, Table
 from .._files.times import EXACT
@@ -45,7 +44,7 @@ def gather(inputs: Sequence[Input], request: Request, notes: list[str]) -> Gathe
     """Each file may have its own format, header and units."""
     _refuse_twins(inputs)
     parts: list[Loaded] = []
-    implied: dict[str, Any] | None = None
+    raw = False
     said, size, rows = set[str](), 0, 0
     for given, station in zip(inputs, _stations_named(inputs, request.labels)):
         data, own, asked = (
@@ -54,8 +53,8 @@ def gather(inputs: Sequence[Input], request: Request, notes: list[str]) -> Gathe
             replace(request, station=station),
         )
         size += len(data or b"")
-        if data and request.role == "measurements" and (gnss := read_gnss(data, given.origin, request.options, own)):
-            given, data, implied = Input(gnss[0], given.origin.name), None, (implied or {}) | gnss[1]
+        if data is not None and request.role == "measurements" and (raw := is_gnss(data, request.options)):
+            given, data = read_gnss(inputs, given, data, request.options, notes), None
             asked = replace(request, options=replace(request.options, column=None, header=None, unit=None))
         parts.append(load(given, data, asked, own, rows))
         # The sheet holds the whole file, which is not needed again.
@@ -64,14 +63,19 @@ def gather(inputs: Sequence[Input], request: Request, notes: list[str]) -> Gathe
         # What holds for every file is said once.
         notes.extend(note for note in own if note.partition(": ")[2] not in said)
         said.update(note.partition(": ")[2] for note in own)
+        if raw:  # It took all the files.
+            break
+    if request.role == "measurements" and not raw:
+        notes.extend(unused_options(request.options))
     if not rows:
         raise parts[0].table.origin.error("there are no rows below the header", parts[0].table.header_line)
     notes.extend(part.table.origin.message("it has no rows") for part in parts if part.table.rows.is_empty())
     parts = [part for part in parts if not part.table.rows.is_empty()]
     table = parts[0].table if len(parts) == 1 else _stack(parts)
     scales = {name: scale for part in parts for name, scale in part.clock_scales.items()}
-    options = replace(request.options, **implied) if implied else request.options
-    return Gathered(table, [part.header for part in parts], scales, options, implied is not None)
+    gnss = any(has_gnss_convention(part.header.sheet) for part in parts)
+    options = replace(request.options, **IMPLIED) if gnss else request.options
+    return Gathered(table, [part.header for part in parts], scales, options, gnss)
 
 
 def _refuse_twins(inputs: Sequence[Input]) -> None:

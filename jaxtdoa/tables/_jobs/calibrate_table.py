@@ -46,7 +46,7 @@ def calibrate_table(
         The stations table, with `range_offset` and `sigma_range_offset`.
     """
     job = Job("calibrate", options, report)
-    files = Outputs.checked([measurements, stations, targets], output, plot)
+    files = Outputs.checked([measurements, stations, job.options.nav, targets], output, plot)
     if stations is None:
         raise TableError("calibrate writes the stations table anew, so it needs --stations")
     with job.stage("Calibrating"):
