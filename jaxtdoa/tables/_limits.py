@@ -21,6 +21,9 @@ MAX_CLOCKS = 32
 # How far down the header is looked for, below titles and export details.
 MAX_TITLE_ROWS = 200
 
+# A track is solved at once, with every epoch as wide as its fullest.
+MAX_TRACK_SLOTS = 40_000_000
+
 # Nodes along each side of a map. A million in all is finer than any screen.
 MAX_GRID = 1000
 

@@ -1,7 +1,9 @@
 """What a solved table gives beside positions. The problems share two shapes, so that little is compiled."""
 
 import json
+import shlex
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -141,3 +143,39 @@ def test_a_report_is_told_what_the_command_prints():
     said = []
     solve_table(differences().drop("range_sigma"), ANCHORS, exclude=1, report=Kept())
     assert [line[:22] for line in said] == ["note: measurements: no", "1 fix: 1 ok"]
+
+
+def test_a_bearings_residual_is_in_degrees_and_turns_clockwise():
+    true = np.degrees(np.arctan2(3 - ANCHORS["x"], 4 - ANCHORS["y"])).to_numpy()
+    table = ANCHORS.with_columns(bearing=true + np.array([0, 0, 0, 0, 2]), bearing_sigma=np.array([0.01] * 4 + [5]))
+    rows = solve_table(table, residuals=True)[1]
+    assert rows.columns == ["station", "kind", "residual", "sigma", "used"]
+    assert rows.row(-1) == pytest.approx(("E", "bearing", 2, 5, True), abs=1e-3)
+
+
+@pytest.mark.parametrize("header", ["azimuth", "Azimuth (deg)"])
+def test_compass_bearings_under_azimuth_get_a_hint_that_names_their_header(header):
+    bearings = np.degrees(np.arctan2(3 - ANCHORS["x"], 4 - ANCHORS["y"])) % 360
+    with pytest.warns(UserWarning) as caught:
+        solve_table(ANCHORS.with_columns(bearings.alias(header)), azimuth_sigma=0.01)
+    assert shlex.join(["--column", f"bearing={header}"]) in str(caught[-1].message)
+
+
+def test_where_most_epochs_have_too_few_measurements_the_hint_offers_a_track():
+    table = pl.concat([differences().with_columns(epoch=epoch)[:2] for epoch in range(3)])
+    with pytest.warns(UserWarning, match="too few measurements: .*use jaxtdoa track"):
+        solve_table(table, ANCHORS, exclude=1)
+
+
+@pytest.mark.parametrize(
+    ("epoch", "written"),
+    [
+        ("2026-03-04T01:49:28.5+01:00", "2026-03-04T00:49:28.500Z"),
+        ("4 Mar 2026 9:00", "2026-03-04T09:00:00"),
+        ("7", None),
+    ],
+)
+def test_a_map_has_the_time_of_a_dated_fix_and_no_zone_is_guessed(tmp_path, epoch, written):
+    table = aloft()[0].with_columns(epoch=pl.lit(epoch))
+    solve_table(table, bias=False, range_sigma=2, range_rate_sigma=50, output=tmp_path / "f.gpx")
+    assert ElementTree.parse(tmp_path / "f.gpx").findtext("{*}wpt/{http://www.topografix.com/GPX/1/1}time") == written

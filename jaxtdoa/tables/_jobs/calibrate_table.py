@@ -13,7 +13,6 @@ from .._checked.target_table import read_targets
 from .._errors import TableError
 from .._files import Source
 from .._files.write import Destination
-from .._options import Options
 from .._report import Report
 from . import pictures
 from .hints import unit_hints
@@ -56,15 +55,15 @@ def calibrate_table(
         survey = None if targets is None else read_targets(targets, table.stations_table, job.options, job.notes)
         rows, fit = fit_offsets(table, table.stations_table, survey, table.options, job.notes)
     files.write(rows, lambda ax: pictures.offsets(ax, rows))
-    job.finish(**_remarks(fit, table, table.options))
+    job.finish(**_remarks(fit, table))
     return like(measurements, rows)
 
 
-def _remarks(fit: jt.Calibration, table: Measurements, options: Options) -> dict[str, list[str]]:
+def _remarks(fit: jt.Calibration, table: Measurements) -> dict[str, list[str]]:
     used, dof = np.count_nonzero(fit.used), int(fit.dof)
     summary = f"{used:,} of {fit.used.size:,} fixes used: chi2 {float(fit.chi2):,.1f} on {dof:,} degrees of freedom"
     misfit = math.sqrt(float(fit.chi2) / dof) if dof >= _LEAST_DOF else 1
-    warnings, hints = [], unit_hints(table, options, failed=not fit.converged or misfit > _MISJUDGED)
+    warnings, hints = [], unit_hints(table, failed=not fit.converged or misfit > _MISJUDGED)
     if not used:
         hints.append("no fix could be used: jaxtdoa solve gives each one's status")
     elif not fit.converged:

@@ -1,13 +1,14 @@
 """Likely causes of results that look like a mix-up of units or options."""
 
 import math
+import shlex
 from collections.abc import Iterator
 
 import polars as pl
 
-from .._checked.conversions import FIX
+from .._checked.conversions import FIX, SPEED
 from .._checked.measurement_table import Measurements
-from .._options import Options
+from .._errors import quoted
 from .rivals import rival_hint
 
 # A wrong unit spoils every fix alike, so the first rows tell.
@@ -24,27 +25,29 @@ _ORBITS = (6.5e6, 5e7)
 # A flight of over a day is a time of day or a date, not a flight.
 _LONGEST_FLIGHT = 86_400
 
-DEGREES = "x and y look like degrees, but are read as metres: name the columns latitude, longitude and height"
+DEGREES = (
+    "x and y look like degrees, but are read as metres: name the columns latitude and longitude, or give "
+    "--column latitude=HEADER --column longitude=HEADER"
+)
 
 
-def hints(measurements: Measurements, fixes: pl.DataFrame, options: Options) -> list[str]:
-    """Advice on a solved table; empty if all looks well."""
-    rows = measurements.rows.head(_SAMPLE_ROWS)
+def hints(measurements: Measurements, fixes: pl.DataFrame, tracked: bool = False) -> list[str]:
+    """Advice on a solved or tracked table; empty if all looks well."""
+    options = measurements.options
 
     def mostly(*statuses: str) -> bool:
         return 2 * fixes["status"].is_in(statuses).sum() > fixes.height
 
-    failed = not mostly("ok", "ambiguous", "outside")
-    found = list(measurements.hints) or unit_hints(measurements, options, failed)
+    failed = not mostly("ok", "ambiguous", "outside", "too_few")
+    found = list(measurements.hints) or unit_hints(measurements, failed)
     if not found and mostly("poor_fit"):
-        found.append("most fits are poor: check the units, and that the sigmas are not too small")
-        if options.loss is None and not options.exclude:
-            found[-1] += "; against outliers, try --loss cauchy or --exclude 1"
-        if "range_rate" in measurements.kinds and not options.drift:
-            found[-1] += "; if the receiver's clock drifts, give --drift"
-    if mostly("ambiguous") and options.within is None:
+        found.append(_poor_fit(measurements))
+    if not found and mostly("too_few", "degenerate"):
+        found.extend(_undetermined(measurements, fixes, mostly("too_few"), tracked))
+    if mostly("ambiguous"):
         found.append(rival_hint(fixes))
     if len(measurements.axes) == 3 and not options.earth_rotation and "range" in measurements.kinds:
+        rows = measurements.rows.head(_SAMPLE_ROWS)
         radius = rows.select(pl.sum_horizontal(pl.col(measurements.axes) ** 2).sqrt().median()).item()
         if _ORBITS[0] < radius < _ORBITS[1]:
             found.append(
@@ -53,18 +56,47 @@ def hints(measurements: Measurements, fixes: pl.DataFrame, options: Options) -> 
     return found
 
 
-def unit_hints(measurements: Measurements, options: Options, failed: bool) -> list[str]:
+def _poor_fit(measurements: Measurements) -> str:
+    options, hint = measurements.options, "most fits are poor: check the units, and that the sigmas are not too small"
+    if options.loss is None and not options.exclude:
+        hint += "; against outliers, try --loss cauchy or --exclude 1"
+    if "range_rate" in measurements.kinds and not options.drift:
+        hint += "; if the receiver's clock drifts, give --drift"
+    return hint
+
+
+def _undetermined(measurements: Measurements, fixes: pl.DataFrame, too_few: bool, tracked: bool) -> Iterator[str]:
+    remedies = []
+    if "range" in measurements.kinds and measurements.options.bias and not measurements.gps_time:
+        what = "times of flight" if measurements.times else "true distances, as in two-way ranging"
+        remedies.append(f"if the values of {quoted(_header(measurements, 'range'))} are {what}, give --no-bias")
+    if len(measurements.axes) == 3 and "altitude" not in measurements.kinds and not measurements.options.prior:
+        name = "height" if measurements.frame == "ecef" else "z"
+        remedies.append(f"if the target's {name} is known, give --prior {name}=MEAN:SIGMA")
+    if too_few and not tracked and fixes.height > 1:
+        remedies.append("to fix a target from all its epochs together, use jaxtdoa track")
+    if remedies:
+        yield f"most fixes have too few measurements{'' if too_few else ' in some direction'}: {'; '.join(remedies)}"
+
+
+def _header(measurements: Measurements, kind: str) -> str:
+    """What the user calls the column that a kind came from."""
+    name = measurements.given[kind]
+    return measurements.headers.get(name, name)
+
+
+def unit_hints(measurements: Measurements, failed: bool) -> list[str]:
     """What the measurements alone suggest. The weaker signs count only if the work on them `failed`."""
     rows = measurements.rows.head(_SAMPLE_ROWS)
-    return [*_length_hints(rows, measurements, options, failed), *_angle_hints(rows)]
+    return [*_length_hints(rows, measurements, failed), *_angle_hints(rows, measurements, failed)]
 
 
 def _extent(column: str) -> pl.Expr:
     return pl.col(column).max() - pl.col(column).min()
 
 
-def _length_hints(rows: pl.DataFrame, measurements: Measurements, options: Options, failed: bool) -> Iterator[str]:
-    times = measurements.times
+def _length_hints(rows: pl.DataFrame, measurements: Measurements, failed: bool) -> Iterator[str]:
+    options = measurements.options
     too_wide = too_narrow = False
     if kind := next((kind for kind in ("range", "range_difference") if kind in measurements.kinds), None):
         each = (
@@ -83,25 +115,33 @@ def _length_hints(rows: pl.DataFrame, measurements: Measurements, options: Optio
 
     if (too_wide or failed) and measurements.frame == "local" and looks_geodetic(rows):
         yield DEGREES
-    elif (
-        times
-        and not options.bias
-        and rows.select(pl.col("range").median() > _LONGEST_FLIGHT * options.signal_speed).item()
-    ):
-        yield f"with --no-bias, {times} is the time of flight, but these look like times of arrival"
-    elif too_wide and times:
-        unit = "seconds (toa_ns for nanoseconds)" if times == "toa" else "nanoseconds"
+    elif kind is not None and (name := measurements.given[kind]) != kind:
+        header, unit = _header(measurements, kind), "nanoseconds" if name == "toa_ns" else "seconds"
+        must = f"{header} must be in {unit} unless a unit is named, as in --unit {name}=ms"
+        flights = kind == "range" and not options.bias
+        if flights and rows.select(pl.col("range").median() > _LONGEST_FLIGHT * options.signal_speed).item():
+            yield f"with --no-bias, {header} is the time of flight, but these look like times of arrival"
+        elif too_wide:
+            speed = f"a signal at {options.signal_speed:.9g} m/s" if SPEED not in rows.columns else "the signal"
+            sound = "; sound needs --speed" if options.speed is None else ""
+            yield f"the times differ by more than {speed} needs to cross the stations: {must}{sound}"
+        elif too_narrow:
+            yield f"the times hardly differ between stations: {must}, with no digit rounded away"
+    elif kind is not None and too_wide:
         yield (
-            f"the times differ by more than a signal at {options.signal_speed:.9g} m/s needs to cross the stations: "
-            f"{times} must be in {unit} and positions in metres, and sound needs --speed"
+            f"the values of {quoted(_header(measurements, kind))} differ by more than the stations are apart: both "
+            f"must be in metres unless a unit is named, as in --unit {kind}=mm"
         )
-    elif too_wide:
-        yield "the ranges differ by more than the stations are apart: both must be in metres, not mm, cm or km"
-    elif too_narrow and times:
-        unit = "seconds" if times == "toa" else "nanoseconds (toa for seconds)"
-        yield f"the times hardly differ between stations: {times} must be in {unit}, with no digit rounded away"
-    elif too_narrow and failed:
-        yield "the ranges hardly differ between stations: they must be in metres, not km or seconds (toa for times)"
+    elif kind is not None and too_narrow and failed:
+        header = _header(measurements, kind)
+        yield (
+            f"the values of {quoted(header)} hardly differ between stations: they must be in metres, not km (--unit "
+            f"{kind}=km) or seconds ({_column('toa' if kind == 'range' else 'tdoa', header)})"
+        )
+
+
+def _column(name: str, header: str) -> str:
+    return shlex.join(["--column", f"{name}={header}"])
 
 
 def looks_geodetic(rows: pl.DataFrame) -> bool:
@@ -114,9 +154,15 @@ def looks_geodetic(rows: pl.DataFrame) -> bool:
     )
 
 
-def _angle_hints(rows: pl.DataFrame) -> Iterator[str]:
+def _angle_hints(rows: pl.DataFrame, measurements: Measurements, failed: bool) -> Iterator[str]:
     # Twice the natural range, which leaves room for noise and for unwrapped angles.
     for name, most in (("azimuth", 4 * math.pi), ("elevation", math.pi)):
-        if name in rows.columns and (rows[name].abs() > most).any():
-            compass = ", or for compass bearings --column bearing=azimuth and --bearing-sigma" * (name == "azimuth")
-            yield f"{name} looks like degrees, but is read as radians: give --unit {name}=deg{compass}"
+        if measurements.given.get(name) != name:
+            continue
+        header = _header(measurements, name)
+        compass = f"for compass bearings, clockwise from north, give {_column('bearing', header)} and --bearing-sigma"
+        if (rows[name].abs() > most).any():
+            hint = f"{header} looks like degrees, but is read as radians: give --unit {name}=deg"
+            yield f"{hint} if it turns from east towards north; {compass}" if name == "azimuth" else hint
+        elif name == "azimuth" and failed:
+            yield f"{header} is read as turning from east towards north: {compass}"

@@ -34,7 +34,8 @@ def fit_offsets(
         raise origin.error(f"its column '{OFFSET}' would override the fitted one; move it to the stations table")
     if unlisted := measurements.stations.filter(places.is_null()).drop_nulls().to_list():
         raise origin.error(f"unknown station {quoted(unlisted[0])}: {stations.table.origin.name} has no row for it")
-    batch = calibration_batch(*_as_ranges(measurements, options))
+    ranged, options = _as_ranges(measurements, options)
+    batch = calibration_batch(_once_each(ranged, notes), options)
     known = None if survey is None else jt.State(_surveyed(measurements, survey, notes))
     arguments = solver_arguments(options, len(measurements.axes))
     search = {name: arguments[name] for name in ("within", "max_steps") if name in arguments}
@@ -68,6 +69,17 @@ def _as_ranges(measurements: Measurements, options: Options) -> tuple[Measuremen
         kinds, options = ("range", *kinds), replace(options, bias=True)
     kinds = tuple(kind for kind in kinds if kind not in DIFFERENCES)
     return replace(measurements, rows=rows.drop(IS_REFERENCE, strict=False), kinds=kinds), options
+
+
+def _once_each(measurements: Measurements, notes: list[str]) -> Measurements:
+    """A station has one slot, which goes to its first range in each fix."""
+    rows, first = measurements.rows, pl.struct(FIX, "station").is_first_distinct()
+    if again := rows.select((~first).sum()).item():
+        notes.append(
+            measurements.origin.message(f"a station counts once in a fix, which leaves out {again:,} of the rows")
+        )
+        rows = rows.sort(FIX, "station", pl.col("range").is_null(), maintain_order=True).filter(first)
+    return replace(measurements, rows=rows)
 
 
 def calibration_batch(measurements: Measurements, options: Options) -> Batch:

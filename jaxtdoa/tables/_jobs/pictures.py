@@ -33,7 +33,8 @@ def positions_only(fix: jt.Fix) -> jt.Fix:
     return replace(fix, state=state, alternate=rival, covariance=covariance, residuals=[], used=[])
 
 
-def fixes(ax: "Axes", measurements: Measurements, fix: jt.Fix) -> None:
+def fixes(ax: "Axes", measurements: Measurements, fix: jt.Fix, track: np.ndarray | None) -> None:
+    """With `track`, each fix's target, they are in order of time."""
     from jaxtdoa import plot
 
     count = len(measurements.stations)

@@ -28,6 +28,10 @@ def batch_residuals(fix: jt.Fix, batch: Batch, measurements: Measurements) -> pl
         found = found.filter("measured").drop("measured")
         if kind not in DIFFERENCES:
             found = found.drop("reference", strict=False)
+        if measurements.given[kind] == "bearing":
+            # Bearings were solved as azimuths, which turn the other way.
+            residual, sigma = pl.col("residual").degrees(), pl.col("sigma").degrees()
+            found = found.with_columns(-residual, sigma, kind=pl.lit("bearing"))
         # An altitude is the target's, on whichever station's row it stood.
         parts.append(found.drop("station") if kind == "altitude" else found)
     return pl.concat(parts, how="diagonal")
@@ -39,7 +43,8 @@ def residual_table(parts: list[pl.DataFrame], labels: pl.DataFrame, measurements
     stations = [
         measurements.stations.gather(rows[name]).alias(name) for name in ("station", "reference") if name in rows
     ]
-    return pl.DataFrame([*labels[rows[FIX]], *stations, *rows.select("kind", "residual", "sigma", "used")])
+    fixes = [column.gather(rows[FIX]) for column in labels]
+    return pl.DataFrame([*fixes, *stations, *rows.select("kind", "residual", "sigma", "used")])
 
 
 def _against_references(rows: pl.DataFrame) -> pl.DataFrame:

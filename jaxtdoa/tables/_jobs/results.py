@@ -1,34 +1,51 @@
 """What `solve_table` and `track_table` gather from their batches, write and give back."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 import polars as pl
+from jaxtyping import Int
 
 import jaxtdoa as jt
 
+from .._checked.epochs import fix_times
 from .._checked.measurement_table import Measurements
 from .._files import is_pandas, to_pandas
 from .._files.table import LINE
+from .._files.write import is_map
 from . import pictures
 from .fixes import Columns, fix_columns, fix_table
 from .job import like
 from .outputs import Outputs
 from .packing.batches import Batch
+from .packing.tracks import target_numbers
 from .residuals import batch_residuals, residual_table
 
 
 class Results:
-    """Keeps of each batch only what was asked for. `returns_residuals` asks for them as a frame."""
+    """Keeps of each batch only what was asked for.
 
-    def __init__(self, measurements: Measurements, files: Outputs, returns_residuals: bool) -> None:
+    `returns_residuals` asks for them as a frame. For tracks, `time` is each fix's and `order` that of the rows.
+    """
+
+    def __init__(
+        self,
+        measurements: Measurements,
+        files: Outputs,
+        returns_residuals: bool,
+        time: pl.Series | None = None,
+        order: Int[np.ndarray, " fixes"] | None = None,
+    ) -> None:
         files.check_frame(measurements.frame)
         self.measurements, self.files, self.returns_residuals = measurements, files, returns_residuals
-        self.labels = measurements.labels.drop(LINE)
+        self.labels = pl.DataFrame([*measurements.labels.drop(LINE), *([] if time is None else [time.alias("time")])])
+        self.order = slice(None) if order is None else order
+        self.tracked = time is not None
         self.columns: Columns = {}
         self.residuals: list[pl.DataFrame] = []
-        self.drawn: list[jt.Fix] = []
+        self.drawn: list[tuple[Int[np.ndarray, " fixes"], jt.Fix]] = []
 
     def add(self, batch: Batch, fix: jt.Fix, **more: np.ndarray) -> None:
         for name, values in (fix_columns(fix, batch, self.measurements) | more).items():
@@ -39,19 +56,39 @@ class Results:
         if self.returns_residuals or self.files.residuals is not None:
             self.residuals.append(batch_residuals(fix, batch, self.measurements))
         if self.files.picture is not None:
-            self.drawn.append(pictures.positions_only(fix))
+            self.drawn.append((batch.fixes, pictures.positions_only(fix)))
 
     def write(self, source: object) -> tuple[pl.DataFrame, Any]:
         """Gives the table of fixes, and what the caller gets: in pandas if `source` is, and with any residuals."""
-        table, fixes = self.measurements, fix_table(self.labels, self.columns)
+        table, fixes = self.measurements, fix_table(self.labels, self.columns)[self.order]
         residuals = residual_table(self.residuals, self.labels, table) if self.residuals else None
-
-        def draw(ax: Any) -> None:
-            pictures.fixes(ax, table, jax.tree.map(lambda *parts: np.concatenate(parts), *self.drawn))
-
-        self.files.write(fixes, draw, residuals)
-        given = to_pandas(fixes, source, table.label_columns, table.labels[LINE]) if is_pandas(source) else fixes
+        dates = _dates(table) if is_map(self.files.table) else None
+        self.files.write(fixes, self._draw, residuals, self.tracked, None if dates is None else dates[self.order])
+        given = fixes
+        if is_pandas(source):
+            given = to_pandas(fixes, source, table.label_columns, table.labels[LINE][self.order])
         return fixes, (given, like(source, residuals)) if self.returns_residuals and residuals is not None else given
+
+    def _draw(self, ax: Any) -> None:
+        places, parts = zip(*self.drawn)
+        rows = np.argsort(np.concatenate(places))[self.order]
+        fix = jax.tree.map(lambda *arrays: np.concatenate(arrays)[rows], *parts)
+        fix = replace(fix, status=self.columns["status"][self.order])
+        pictures.fixes(
+            ax, self.measurements, fix, target_numbers(self.measurements)[self.order] if self.tracked else None
+        )
+
+
+def _dates(measurements: Measurements) -> pl.Series | None:
+    """Each fix's date and time, in UTC where that is known."""
+    if (times := fix_times(measurements)) is None or not times.dated:
+        return None
+    dates = (times.seconds * 10**6).round(0).cast(pl.Int64).cast(pl.Datetime("us"))
+    if measurements.gps_time:
+        from jaxtdoa.gnss._time import gps_to_utc  # Only a GNSS file needs the package.
+
+        dates = pl.Series(gps_to_utc(dates.to_numpy()))
+    return dates.dt.replace_time_zone("UTC") if times.zoned or measurements.gps_time else dates
 
 
 def count_statuses(fixes: pl.DataFrame) -> str:

@@ -81,5 +81,5 @@ def solve_table(
             results.add(batch, jt.solve(batch.model, batch.observed, **arguments))
             advance(len(batch.fixes))
     fixes, given = results.write(measurements)
-    job.finish(summary=[count_statuses(fixes)], hint=hints(table, fixes, table.options))
+    job.finish(summary=[count_statuses(fixes)], hint=hints(table, fixes))
     return given

@@ -44,7 +44,7 @@ def batches(measurements: Measurements, options: Options) -> Iterator[Batch]:
 
 def pack(measurements: Measurements, slots: Slots, options: Options) -> Batch:
     """The model and observations of the fixes of `slots`, with NaN in the empty slots."""
-    grid = _Grid(slots)
+    grid = Grid(slots)
     velocity = VELOCITY[: len(measurements.axes)]
     stations = jt.Stations(
         grid.vectors(measurements.axes, np.nan),
@@ -92,7 +92,7 @@ def _kind(name: str, sigma: Any, groups: tuple[int, ...] | None, slots: Slots, o
             return {"altitude": jt.Altitude, "azimuth": jt.Azimuth, "elevation": jt.Elevation}[name](sigma)
 
 
-class _Grid:
+class Grid:
     """Spreads the rows' columns over (fixes, slots)."""
 
     def __init__(self, slots: Slots) -> None:

@@ -40,7 +40,7 @@ def assign_slots(measurements: Measurements) -> Iterator[Slots]:
     """Split the fixes into the few buckets that keep padding in bounds."""
     fix = measurements.rows[FIX].to_numpy()
     counts = np.bincount(fix)
-    for least, most in _buckets(counts):
+    for least, most in buckets(counts):
         chosen = (least <= counts) & (counts <= most)
         rows = measurements.rows if chosen.all() else measurements.rows.filter(pl.Series(chosen[fix]))
         fixes = np.flatnonzero(chosen)
@@ -49,8 +49,8 @@ def assign_slots(measurements: Measurements) -> Iterator[Slots]:
         yield (few_stations and by_station(fixes, rows, len(measurements.stations))) or by_rank(fixes, rows, small)
 
 
-def _buckets(counts: Int[np.ndarray, " fixes"]) -> Iterator[tuple[int, int]]:
-    """Ranges of station counts, from the top down, each as wide as its padding allows."""
+def buckets(counts: Int[np.ndarray, " fixes"]) -> Iterator[tuple[int, int]]:
+    """Ranges of counts, of stations or of epochs, from the top down, each as wide as its padding allows."""
     sizes, fixes = (values[::-1] for values in np.unique(counts, return_counts=True))
     while len(sizes):
         slots, rows = sizes[0] * np.cumsum(fixes), np.cumsum(sizes * fixes)
