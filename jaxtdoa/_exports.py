@@ -10,7 +10,18 @@ from ._problem.custom import Custom
 from ._problem.doppler import doppler_to_range_rate
 from ._problem.earth import SPEED_OF_LIGHT
 from ._problem.geodesy import ecef_to_enu, ecef_to_geodetic, enu_rotation, enu_to_ecef, geodetic_to_ecef
-from ._problem.kinds import Altitude, Azimuth, Elevation, Range, RangeDifference, RangeRate, RangeRateDifference
+from ._problem.kinds import (
+    Altitude,
+    Azimuth,
+    Bearing,
+    Elevation,
+    Range,
+    RangeDifference,
+    RangeRate,
+    RangeRateDifference,
+    TimeDifference,
+    TimeOfArrival,
+)
 from ._problem.losses import Cauchy, Huber, Nlos
 from ._problem.model import Model
 from ._problem.prior import Prior
@@ -22,6 +33,7 @@ __all__ = [
     "SPEED_OF_LIGHT",
     "Altitude",
     "Azimuth",
+    "Bearing",
     "Box",
     "Calibration",
     "Cauchy",
@@ -45,6 +57,8 @@ __all__ = [
     "Stations",
     "Status",
     "Terrain",
+    "TimeDifference",
+    "TimeOfArrival",
     "calibrate",
     "cep",
     "crlb",

@@ -1,5 +1,6 @@
 """The base of the modules that pass in and out of `solve`."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,11 @@ class Record(eqx.Module):
     """
 
     __getattribute__ = object.__getattribute__
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle lacks the fields that were added since it was saved. They take their defaults."""
+        fields = (field for field in dataclasses.fields(self) if field.default is not dataclasses.MISSING)
+        vars(self).update({field.name: field.default for field in fields} | state)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

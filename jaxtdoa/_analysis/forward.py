@@ -8,15 +8,19 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import common_batch
 from .._batch import Operand, lane_count, per_target
+from .._equations.constraints import each_constraint, without_vertical
 from .._equations.covariances import by_channel
 from .._equations.linalg import across
 from .._equations.normal import invert_normal, linearise, unknown_parts
 from .._equations.operands import Problem, Unknowns, in_dtype, pack, pack_state, to_unknowns
-from .._equations.rows import Site, as_observed, design_row, map_sites, predicted, stacked, wrapped
+from .._equations.pairs import row_sigmas
+from .._equations.rows import Site, as_observed, design_row, map_sites, predicted, slopes, stacked, weighted, wrapped
+from .._equations.structure import Structure
 from .._equations.system import System, place_stations, screen
+from .._problem import earth, measurements
 from .._problem.model import Model
 from .._problem.state import State
-from .._problem.vector import total
+from .._problem.vector import Vector, total
 from .._solver.estimate import report_covariance
 from .._solver.fix import Covariance
 
@@ -34,7 +38,10 @@ def predict(model: Model, state: State) -> Observations:
 
 
 def simulate(key: PRNGKeyArray, model: Model, state: State) -> Observations:
-    """Observations of `state` with the model's noise. Each target gets its own draw, of the stations' errors too."""
+    """Observations of `state` with the model's noise. Each target gets its own draw, of the stations' errors too.
+
+    A speed that is only roughly known is drawn as well, unless `state` has a `speed_error`.
+    """
     scene = _scene(model, state)
     structure = scene.problem.structure
     batch = common_batch({leaf.name: (leaf.array.shape, leaf.rank) for leaf in jax.tree.leaves(scene)})
@@ -44,11 +51,15 @@ def simulate(key: PRNGKeyArray, model: Model, state: State) -> Observations:
     if model.stations.position_sigma is not None:
         shape = (*batch, structure.stations, structure.dimension)
         errors = Operand("errors", jax.random.normal(station_key, shape, structure.dtype), 2)
+    if model.speed_sigma is not None and state.speed_error is None:
+        draw = jax.random.normal(jax.random.fold_in(key, 2), batch, structure.dtype)
+        error = draw * jnp.broadcast_to(model.speed_sigma, batch).astype(structure.dtype)
+        scene = scene._replace(state=scene.state | {"speed_error": Operand("Model.speed_sigma", error, 0)})
     return per_target(_simulate, (scene, noise, errors))
 
 
 def jacobian(model: Model, state: State) -> Float[Array, "*targets observations unknowns"]:
-    """A, eq. (19), not weighted. Its columns are position, bias, velocity, drift, as far as the model has them."""
+    """A, eq. (19), not weighted. Its columns are the model's unknowns, in the covariance's order."""
     return per_target(_jacobian, _scene(model, state))
 
 
@@ -58,6 +69,15 @@ def crlb(model: Model, state: State) -> Covariance:
     It is NaN for an unknown that the geometry leaves undetermined, and throughout if that is the position.
     """
     return per_target(_crlb, _scene(model, state))
+
+
+def constraint_rows(model: Model, state: State) -> Float[Array, "*targets rows columns"] | None:
+    """The whitened rows that no station measures, as A beside the residual; None for a model that has none."""
+    scene = _scene(model, state)
+    structure = scene.problem.structure
+    if not (structure.surface or structure.fits_speed or scene.problem.geodetic_prior):
+        return None
+    return per_target(_constraint_rows, scene)
 
 
 def _scene(model: Model, state: State) -> _Scene:
@@ -75,7 +95,15 @@ def _open(scene: _Scene, lanes: int) -> tuple[System, Unknowns, Unknowns]:
         jnp.zeros((structure.observations(index), 1), structure.dtype) for index in range(len(structure.channels))
     ]
     given = to_unknowns(structure, state, lanes)
-    return screen(problem, observed, lanes), jnp.where(jnp.isfinite(given), given, 0), given
+    system, x = screen(problem, observed, lanes), jnp.where(jnp.isfinite(given), given, 0)
+    if structure.surface:
+        x = jnp.concatenate([jnp.stack(earth.foot(Vector(x[:3])).components), x[3:]])
+    return system, x, given
+
+
+def _on_compass(structure: Structure, rows: list[Array]) -> list[Array]:
+    """Bearings from 0° to 360°, as a compass reads them."""
+    return [row % 360 if c.function is measurements.bearing else row for row, c in zip(rows, structure.channels)]
 
 
 def _masked(scene: _Scene, system: System, given: Unknowns, rows: list[Array]) -> Observations:
@@ -99,7 +127,7 @@ def _values(system: System, x: Unknowns) -> list[Array]:
 
 def _predict(scene: _Scene) -> Observations:
     system, x, given = _open(scene, lane_count(scene))
-    return _masked(scene, system, given, _values(system, x))
+    return _masked(scene, system, given, _on_compass(system.structure, _values(system, x)))
 
 
 def _simulate(arguments: tuple[_Scene, Array, Array | None]) -> Observations:
@@ -110,13 +138,13 @@ def _simulate(arguments: tuple[_Scene, Array, Array | None]) -> Observations:
         moved = problem.position + errors * jnp.atleast_2d(problem.position_sigma)[:, None]
         system = system._replace(problem=problem._replace(position=moved))
     if system.root is None:
-        noises = [draw * sigma for draw, sigma in zip(by_channel(structure, noise), problem.sigmas)]
+        noises = [draw * sigma for draw, sigma in zip(by_channel(structure, noise), row_sigmas(problem))]
     else:
         weight = jnp.concatenate(system.weight)
         correlated = across(jnp.add, system.root.columns * noise[:, None]) / jnp.where(weight > 0, weight, 1)
         noises = by_channel(structure, jnp.where(system.bad, jnp.nan, correlated))
     rows = [wrapped(problem, index, total(pair)) for index, pair in enumerate(zip(_values(system, x), noises))]
-    return _masked(scene, system, given, rows)
+    return _masked(scene, system, given, _on_compass(structure, rows))
 
 
 def _jacobian(scene: _Scene) -> Float[Array, "observations unknowns lanes"]:
@@ -129,9 +157,23 @@ def _jacobian(scene: _Scene) -> Float[Array, "observations unknowns lanes"]:
     return jnp.concatenate(_masked(scene, system, given, map_sites(system, visit)))
 
 
+def _constraint_rows(scene: _Scene) -> Float[Array, "rows columns lanes"]:
+    system, x, _ = _open(scene, lane_count(scene))
+    structure = system.structure
+    assert system.constraints is not None
+    rows = (
+        weighted(slopes(function, x, columns) | {structure.size: -function(x)}, weight)
+        for function, columns, weight in each_constraint(structure, system.constraints)
+    )
+    return jnp.stack([stacked(row, (*range(structure.public), structure.size), system.lanes) for row in rows])
+
+
 def _crlb(scene: _Scene) -> Covariance:
     system, x, given = _open(scene, lane_count(scene))
     structure = system.structure
     inverse = invert_normal(system, linearise(system, x, None))
     failed = system.bad | inverse.singular | ~jnp.isfinite(given[: structure.dimension]).all(0)
+    if structure.surface:
+        failed |= system.has_antipode(x)
+        inverse = inverse._replace(covariance=without_vertical(structure, inverse.covariance, x))
     return report_covariance(structure, inverse, unknown_parts(structure, inverse) | failed)

@@ -10,10 +10,14 @@ from jaxtyping import Array, Float
 
 from .._arrays import expect, floats
 from .._batch import Operand
-from .._problem.kinds import describe
+from .._problem import earth
+from .._problem.geodesy import GEODETIC
+from .._problem.kinds import describe, pairs_of
 from .._problem.model import Model, check_shapes, expect_model
 from .._problem.prior import Prior
+from .._problem.region import AXES
 from .._problem.state import State, state_as_given
+from .._problem.vector import Vector
 from .structure import PARTS, Structure
 
 Unknowns = Float[Array, "unknowns lanes"]
@@ -36,6 +40,14 @@ class Problem(NamedTuple):
     parameters: tuple[tuple[Any, ...], ...]
     covariance: Any
     prior: PriorOperands | None
+    geodetic_prior: dict[str, Any] | None = None
+    pairs: tuple[Any, ...] = ()
+    """By channel, the stations of differences between changing pairs."""
+    speed: Any = None
+    """None where no value depends on it."""
+    speed_sigma: Any = None
+    fastest: Any = None
+    """The greatest of the speeds. Screening fills it in."""
 
 
 def operand(name: str, array: Any, rank: int) -> Operand | None:
@@ -54,9 +66,24 @@ def pack(model: Model, data: Sequence[Any]) -> Problem:
     types = [np.dtype(jax.dtypes.canonicalize_dtype(array.dtype)) for array in (stations.position, *data)]
     count, dimension = stations.position.shape[-2:]
     resolution = float(np.finfo(min(types)).eps)
+    several_speeds = model.speed is not None and jnp.shape(model.speed)[-1:] not in ((), (1,))
     structure = Structure(
-        dimension, count, channels, stations.frame, model.static, model.earth_rotation, max(types), resolution
+        dimension,
+        count,
+        channels,
+        stations.frame,
+        model.static,
+        model.earth_rotation,
+        max(types),
+        resolution,
+        surface=model.surface,
+        fits_speed=model.speed_sigma is not None,
+        several_speeds=several_speeds,
     )
+    speed = None
+    if several_speeds or structure.fits_speed or any(channel.in_seconds for channel in channels):
+        speed = operand("Model.speed", earth.SPEED_OF_LIGHT if model.speed is None else model.speed, 1)
+    prior = model.prior
     return Problem(
         structure,
         operand("Stations.position", stations.position, 2),
@@ -66,8 +93,38 @@ def pack(model: Model, data: Sequence[Any]) -> Problem:
         tuple(operand(f"{name}.offset", offset, 1) for (name, _), offset in zip(kinds, offsets)),
         tuple(tuple(operand("Custom.function", array, array.ndim) for array in arrays) for arrays in parameters),
         operand("Model.covariance", model.covariance, 2),
-        None if model.prior is None else _pack_prior(structure, model.prior),
+        None if prior is None else _pack_prior(structure, prior),
+        None if prior is None or prior.geodetic is None else _pack_by_name("Prior.{}", prior.geodetic),
+        tuple(operand(f"{name}.pairs", pairs_of(kind), 2) for name, kind in kinds),
+        speed,
+        operand("Model.speed_sigma", model.speed_sigma, 0),
     )
+
+
+def pack_region(structure: Structure, region: Any) -> Any:
+    """The operands of what `as_region` gives."""
+    if region is None:
+        return None
+    reason = f"the stations have {structure.dimension} axes"
+    if not isinstance(region, dict):
+        for index, corner in enumerate(region):
+            expect(f"within[{index}]", corner.shape, (structure.dimension,), reason)
+        return tuple(Operand(f"within[{index}]", corner, 1) for index, corner in enumerate(region))
+    for name in region:
+        if name in AXES[structure.dimension :]:
+            raise ValueError(f"within names {name}, but {reason}")
+        if name in GEODETIC and structure.frame != "ecef":
+            raise ValueError(f"within names {name}, which needs Earth-fixed stations: Stations(..., frame='ecef')")
+        if name == "height" and structure.surface:
+            raise ValueError("within names height, but with Model.surface the target is on the ground")
+    return _pack_by_name("within[{!r}]", region)
+
+
+def _pack_by_name(pattern: str, pairs: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: tuple(operand(f"{pattern.format(name)}[{index}]", part, 0) for index, part in enumerate(pair))
+        for name, pair in pairs.items()
+    }
 
 
 def pack_state(structure: Structure, name: str, state: State) -> dict[str, Any]:
@@ -85,7 +142,9 @@ def pack_state(structure: Structure, name: str, state: State) -> dict[str, Any]:
     return packed
 
 
-def _pack_prior(structure: Structure, prior: Prior) -> PriorOperands:
+def _pack_prior(structure: Structure, prior: Prior) -> PriorOperands | None:
+    if prior.mean is None:
+        return None
     covariance = operand("Prior.covariance", prior.covariance, 2)
     if covariance is not None and covariance.array.shape[-2:] != (structure.dimension,) * 2:
         reason = "it covers all of the model's unknowns, or else the position alone"
@@ -106,7 +165,10 @@ def to_unknowns(structure: Structure, state: dict[str, Array], lanes: int, absen
 
 
 def to_state(structure: Structure, x: Unknowns) -> State:
-    position, bias, velocity, drift = (x[c.start : c.stop] if c else None for c in map(structure.parts.get, PARTS))
+    position, bias, velocity, *numbers = (x[c.start : c.stop] if c else None for c in map(structure.parts.get, PARTS))
     assert position is not None
+    if structure.surface:  # The search leaves it off the ground by as much as its tolerance allows.
+        velocity = None if velocity is None else jnp.stack(earth.level(Vector(velocity), Vector(position)).components)
+        position = jnp.stack(earth.foot(Vector(position)).components)
     bias = bias if bias is None or structure.groups is not None else bias[0]
-    return state_as_given(position, velocity, bias, None if drift is None else drift[0])
+    return state_as_given(position, velocity, bias, *(None if number is None else number[0] for number in numbers))

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._problem import earth
 from .._problem.measurements import Station, Target, at_reception
 from .._problem.vector import Scalar, Vector, total
 from .operands import Problem, Unknowns
+from .pairs import at, ends
 from .structure import PARTS
 from .system import PerRow, System
 
@@ -22,6 +24,7 @@ Point = Sequence[Scalar] | Unknowns
 Carry = TypeVar("Carry")
 
 BLOCK = 8  # The most stations taken together. Their products are summed in registers, which saves a seventh.
+SLOWEST = 0.01  # Of the stated speed. A wild step must not take the fitted one to zero or below.
 
 
 class Site(NamedTuple):
@@ -33,26 +36,39 @@ class Site(NamedTuple):
     velocity: Float[Array, "axes lanes"] | None = None
     position_sigma: Scalar | None = None
     group: Int[Array, ""] | None = None
+    speed: Scalar | None = None
+    """The station's own signal speed, where they differ."""
+    other: "Site | None" = None
+    """For one of changing pairs, the station whose value is taken off."""
 
 
 def _sites(system: System) -> list[Site]:
-    """The stations' sites, stacked, and the site of the kinds that need no station."""
+    """The stations' sites, stacked; the site of the kinds that need no station; and those of each kind of pairs."""
     problem, structure = system.problem, system.structure
 
-    def site(per_station: bool) -> Site:
-        chosen = [index for index, channel in enumerate(structure.channels) if channel.per_station == per_station]
+    def site(*chosen: int) -> Site:
         return Site(
             {index: system.observed[index] for index in chosen}, {index: system.weight[index] for index in chosen}
         )
 
     spread = problem.position_sigma
-    stations = site(True)._replace(
+    channels = list(enumerate(structure.channels))
+    stations = site(*(index for index, channel in channels if channel.per_station))._replace(
         position=problem.position,
         velocity=problem.velocity,
         position_sigma=None if spread is None else jnp.broadcast_to(spread, (structure.stations, spread.shape[-1])),
         group=None if structure.groups is None else jnp.asarray(structure.groups, jnp.int32),
+        speed=problem.speed if structure.several_speeds else None,
     )
-    return [sites for sites in (stations, site(False)) if sites.weight]
+    alone = site(*(index for index, channel in channels if not channel.per_station and not channel.pairs))
+
+    def pairs(index: int) -> Site:
+        bare = stations._replace(observed={}, weight={}, group=None)
+        first, second = (jax.tree.map(lambda a, end=end: at(a, end), bare) for end in ends(problem, index)[:2])
+        return first._replace(observed=site(index).observed, weight=site(index).weight, other=second)
+
+    paired = [pairs(index) for index, channel in channels if channel.pairs]
+    return [sites for sites in (stations, alone, *paired) if sites.weight]
 
 
 def scan_blocks(
@@ -81,18 +97,34 @@ def map_sites(system: System, function: Callable[[Site], dict[int, Any]]) -> lis
 def predicted(problem: Problem, site: Site, index: int, x: Point) -> Scalar:
     """A channel's value at one site."""
     structure = problem.structure
-    zero = jnp.zeros(1, structure.dtype)
-    position, biases, velocity, drift = ([x[column] for column in structure.sees(index, part)] for part in PARTS)
-    if site.group is not None:
-        biases = [jnp.where(site.group == group, bias, 0) for group, bias in enumerate(biases)]
-    rest = [zero] * structure.dimension
-    target = Target(Vector(position), Vector(velocity or rest), total(biases or [zero]), total(drift or [zero]))
+    channel, target = structure.channels[index], _target(problem, site, index, x)
+    rest = [jnp.zeros(1, structure.dtype)] * structure.dimension
     place, motion = (Vector(rest if part is None else part) for part in (site.position, site.velocity))
-    station = Station(place, motion, structure.frame)
+    station = Station(place, motion, structure.frame, structure.surface)
     if structure.earth_rotation and site.position is not None:
         station = at_reception(target, station)
-    value = structure.channels[index].function(target, station, *problem.parameters[index])
+    value = channel.function(target, station, *problem.parameters[index])
+    if channel.in_seconds:
+        value = value / (problem.fastest if site.speed is None else site.speed)
+    if site.other is not None:
+        return value - predicted(problem, site.other, index, x)
     return value + x[structure.hidden[index]] if index in structure.hidden else value
+
+
+def _target(problem: Problem, site: Site, index: int, x: Point) -> Target:
+    """The unknowns as a channel sees them from a site."""
+    structure, channel = problem.structure, problem.structure.channels[index]
+    zero = jnp.zeros(1, structure.dtype)
+    position, biases, velocity, drift, error = ([x[column] for column in structure.sees(index, part)] for part in PARTS)
+    if site.group is not None:
+        biases = [jnp.where(site.group == group, bias, 0) for group, bias in enumerate(biases)]
+    if site.speed is not None and channel.timed:  # A clock's error is a time, and so fewer metres of a slower signal.
+        biases, drift = ([part * (site.speed / problem.fastest) for part in parts] for parts in (biases, drift))
+    slowness = 1 / jnp.maximum(1 + error[0] / problem.fastest, SLOWEST) if error else None
+    place, motion = Vector(position), Vector(velocity or [zero] * structure.dimension)
+    if structure.surface and channel.reads_all:  # A user's function must not pull the target off the ground.
+        place, motion = earth.foot(place), earth.level(motion, place)
+    return Target(place, motion, total(biases or [zero]), total(drift or [zero]), slowness)
 
 
 def wrapped(problem: Problem, index: int, difference: Scalar) -> Scalar:

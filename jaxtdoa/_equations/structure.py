@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._problem.kinds import Channel
 from .._problem.vector import total
 
-PARTS = ("position", "bias", "velocity", "drift")  # The order of eq. (20).
+PARTS = ("position", "bias", "velocity", "drift", "speed_error")  # The order of eq. (20).
 
 
 @jax.tree_util.register_static
@@ -33,6 +33,10 @@ class Structure:
     dtype: np.dtype
     resolution: float
     """The machine epsilon of the coarsest input."""
+    surface: bool = False
+    fits_speed: bool = False
+    several_speeds: bool = False
+    """Whether each station has a signal speed of its own."""
 
     @cached_property
     def groups(self) -> tuple[int, ...] | None:
@@ -44,8 +48,8 @@ class Structure:
     @cached_property
     def parts(self) -> dict[str, range]:
         """The columns of each part of a `State`; empty for one that the model lacks."""
-        used = {"position"}.union(*(channel.uses for channel in self.channels))
-        sizes = (self.dimension, max(self.groups or [0]) + 1, 0 if self.static else self.dimension, 1)
+        used = {"position"}.union(*(channel.uses for channel in self.channels), ["speed_error"] * self.fits_speed)
+        sizes = (self.dimension, max(self.groups or [0]) + 1, 0 if self.static else self.dimension, 1, 1)
         parts, start = {}, 0
         for name, size in zip(PARTS, sizes):
             parts[name] = range(start, start + size * (name in used))
@@ -55,7 +59,7 @@ class Structure:
     @cached_property
     def public(self) -> int:
         """How many unknowns users see."""
-        return self.parts["drift"].stop
+        return self.parts["speed_error"].stop
 
     @cached_property
     def hidden(self) -> dict[int, int]:
@@ -72,7 +76,8 @@ class Structure:
     def motion(self) -> int:
         """How many unknowns only rates can fix."""
         hidden = sum("velocity" in self.channels[index].uses for index in self.hidden)
-        return len(self.parts["velocity"]) + len(self.parts["drift"]) + hidden
+        velocity = len(self.parts["velocity"])
+        return velocity - (self.surface and velocity > 0) + len(self.parts["drift"]) + hidden
 
     @cached_property
     def order(self) -> tuple[int, ...]:
@@ -83,12 +88,13 @@ class Structure:
             *parts["drift"],
             *reversed(self.hidden.values()),
             *parts["bias"],
+            *parts["speed_error"],
             *parts["position"],
         )
 
     def rows(self, index: int) -> int:
         """How many rows a channel has, counting the reference of differences."""
-        return self.stations if self.channels[index].per_station else 1
+        return self.channels[index].rows(self.stations)
 
     @cached_property
     def row_counts(self) -> tuple[int, ...]:
@@ -104,6 +110,8 @@ class Structure:
     def sees(self, index: int, part: str) -> range:
         """The columns of a part that a channel's function depends on."""
         channel = self.channels[index]
+        if part == "speed_error":
+            return self.parts[part] if channel.timed else range(0)
         return self.parts[part] if part == "position" or channel.reads_all or part in channel.uses else range(0)
 
     def pooled(self, sizes: Sequence[Array]) -> list[Array]:

@@ -10,10 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._problem.vector import total
+from .._problem.geodesic import is_antipodal
+from .._problem.vector import Vector, total
+from .constraints import Constraints, constrain
 from .covariances import by_channel, correlate, deviations, isolate, over_rows, whiten_prior
 from .linalg import Mask, Matrix, Root, across, cholesky, diagonal, reciprocal
 from .operands import Problem, Tree, Unknowns
+from .pairs import at_both, ends, row_sigmas
 from .structure import Structure
 
 PerRow = tuple[Float[Array, "rows lanes"], ...]
@@ -35,6 +38,7 @@ class System(NamedTuple):
     prior_rows: Float[Array, "rows unknowns lanes"] | None
     """Whitened."""
     bad: Mask
+    constraints: Constraints | None = None
 
     @property
     def structure(self) -> Structure:
@@ -50,17 +54,42 @@ class System(NamedTuple):
 
     def rows_used(self) -> Int[Array, " lanes"]:
         used = list(self.weight) if self.prior_rows is None else [*self.weight, diagonal(self.prior_rows)]
+        if self.constraints is not None:
+            used.append(jnp.stack(list(self.constraints.weight.values())))
         return total(_count(rows > 0) for rows in used)
+
+    def stations_used(self) -> Bool[Array, "stations lanes"]:
+        structure = self.structure
+        weights = [weight for weight, channel in zip(self.weight, structure.channels) if channel.per_station]
+        used = total([jnp.zeros((structure.stations, self.lanes), structure.dtype), *weights]) > 0
+        stations = jnp.arange(structure.stations, dtype=jnp.int32)[:, None]
+
+        def mark(used: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+            first, second, weight = row
+            return used | (((stations == first) | (stations == second)) & (weight > 0)), None
+
+        for index, channel in enumerate(structure.channels):
+            if channel.pairs:
+                used = jax.lax.scan(mark, used, (*ends(self.problem, index)[:2], self.weight[index]))[0]
+        return used
+
+    def has_antipode(self, x: Unknowns) -> Mask:
+        """Whether a signal along the ground has no one shortest path from `x` to some station."""
+        return across(jnp.logical_or, self._antipodal(x) & self.stations_used())
+
+    def is_far_side(self, x: Unknowns) -> Mask:
+        """Whether `x` is opposite all the stations. A small network's differences are mirrored there, to no purpose."""
+        used = self.stations_used()
+        return across(jnp.logical_or, used) & across(jnp.logical_and, self._antipodal(x) | ~used)
+
+    def _antipodal(self, x: Unknowns) -> Bool[Array, "stations lanes"]:
+        return is_antipodal(Vector(self.problem.position.swapaxes(0, 1)), Vector(x[:3, None]))
 
     def rows_using(self, part: str) -> Int[Array, " lanes"]:
         counts = (
             _count(weight > 0) for weight, channel in zip(self.weight, self.structure.channels) if part in channel.uses
         )
         return sum(counts, jnp.zeros(self.lanes, jnp.int32))
-
-    def stations_used(self) -> Bool[Array, "stations lanes"]:
-        weights = [weight for weight, channel in zip(self.weight, self.structure.channels) if channel.per_station]
-        return total([jnp.zeros((self.structure.stations, self.lanes), self.structure.dtype), *weights]) > 0
 
     def lacks_rates(self) -> Mask:
         """Whether the rows that bear on the velocity are too few to fix it."""
@@ -73,6 +102,8 @@ class System(NamedTuple):
         for index in structure.hidden:
             if "velocity" not in structure.channels[index].uses:
                 taken += jnp.minimum(_count(self.weight[index] > 0), 1)
+        if fixed := structure.fits_speed + (structure.surface and bool(structure.parts["velocity"])):
+            taken += fixed  # The speed and the vertical velocity each have a row of their own.
         return self.rows_used() - taken - structure.dimension
 
     def keeping(self, kept: Sequence[Bool[Array, "rows lanes"]]) -> "System":
@@ -91,8 +122,8 @@ def place_stations(problem: Problem) -> tuple[Problem, list[Bool[Array, "rows la
     placed = _on_all_axes(~jnp.isnan(position))
     moving = placed if velocity is None else placed & _on_all_axes(~jnp.isnan(velocity))
     known = [
-        (moving if "velocity" in channel.uses else placed) if channel.per_station else jnp.ones((1, 1), bool)
-        for channel in structure.channels
+        _by_row(problem, index, moving if "velocity" in channel.uses else placed)
+        for index, channel in enumerate(structure.channels)
     ]
     position = jnp.where(placed[:, None], position, STAND_IN)
     velocity = None if velocity is None else jnp.where(jnp.isnan(velocity), 0, velocity)
@@ -104,7 +135,7 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
     problem, known = place_stations(problem)
     values = [_with_reference(structure, index, value) for index, value in enumerate(observed)]
     present = [~jnp.isnan(value) & station for value, station in zip(values, known)]
-    covariance, sigmas = None, problem.sigmas
+    covariance, sigmas = None, row_sigmas(problem)
     if problem.covariance is not None:
         covariance = over_rows(structure, problem.covariance, present)
         sigmas = by_channel(structure, deviations(covariance))
@@ -114,25 +145,38 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
         sound = sigma > 0
         if offset is not None:
             sound &= jnp.isfinite(offset)
-        if structure.channels[index].per_station:
-            sound &= _sound_stations(problem)
+        if (channel := structure.channels[index]).per_station or channel.pairs:
+            sound &= _by_row(problem, index, _sound_stations(problem))
+        if channel.timed and problem.speed is not None:
+            sound &= _by_row(problem, index, _is_speed(problem.speed))
         faults.append(across(jnp.logical_or, jnp.isinf(value) | (here & ~sound)))
         live = jnp.isfinite(value) & here & sound
         weight.append(jnp.where(live, reciprocal(sigma, (sigma > 0) & (sigma < jnp.inf)), 0))
         shifted.append(jnp.where(live, value if offset is None else value - offset, 0))
     if (spread := problem.position_sigma) is not None:
         problem = problem._replace(position_sigma=jnp.where(jnp.isfinite(spread), spread, 0))
+    if problem.speed is not None:
+        fastest = across(jnp.maximum, jnp.atleast_2d(jnp.where(_is_speed(problem.speed), problem.speed, 0)))
+        fastest = jnp.where(fastest > 0, fastest, 1)
+        speed = jnp.where(_is_speed(speed := jnp.atleast_2d(problem.speed)), speed, fastest[None])
+        problem = problem._replace(speed=speed, fastest=fastest)
 
     weight, shifted = (tuple(jnp.broadcast_to(a, (len(a), lanes)) for a in rows) for rows in (weight, shifted))
     correlation = root = mean = prior_rows = None
     if covariance is not None:
         correlation, root, fault = correlate(covariance, jnp.concatenate(weight))
         faults.append(fault)
+    elif spread is not None and any(channel.pairs for channel in structure.channels):
+        # An uncertain station ties together all the pairs that it is in, which takes a full V.
+        rows = sum(structure.row_counts)
+        correlation = jnp.broadcast_to(jnp.eye(rows, dtype=structure.dtype)[..., None], (rows, rows, lanes))
+        root = cholesky(isolate(correlation, jnp.concatenate(weight) > 0))
     if problem.prior is not None:
         mean, prior_rows, fault = whiten_prior(structure, problem.prior, lanes)
         faults.append(fault)
-    bad = jnp.stack([jnp.broadcast_to(fault, lanes) for fault in faults]).any(0)
-    return System(problem, shifted, weight, correlation, root, mean, prior_rows, bad)
+    constraints, more_faults = constrain(problem, weight, prior_rows, lanes)
+    bad = jnp.stack([jnp.broadcast_to(fault, lanes) for fault in (*faults, *more_faults)]).any(0)
+    return System(problem, shifted, weight, correlation, root, mean, prior_rows, bad, constraints)
 
 
 def choose(mask: Mask, chosen: Tree, otherwise: Tree) -> Tree:
@@ -141,6 +185,18 @@ def choose(mask: Mask, chosen: Tree, otherwise: Tree) -> Tree:
 
 def _count(rows: Bool[Array, "rows lanes"]) -> Int[Array, " lanes"]:
     return across(jnp.add, rows.astype(jnp.int32))
+
+
+def _by_row(problem: Problem, index: int, holds: Bool[Array, "*stations lanes"]) -> Bool[Array, "*rows lanes"]:
+    """Where something holds of every station that a channel's row needs."""
+    channel = problem.structure.channels[index]
+    if channel.pairs:
+        return at_both(problem, index, holds)
+    return holds if channel.per_station else jnp.ones((1, 1), bool)
+
+
+def _is_speed(speed: Array) -> Array:
+    return (speed > 0) & (speed < jnp.inf)
 
 
 def _on_all_axes(holds: Bool[Array, "stations axes lanes"]) -> Bool[Array, "stations lanes"]:

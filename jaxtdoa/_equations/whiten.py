@@ -1,6 +1,7 @@
 """Whitening: turning the rows into ones whose noise is independent and of unit size, so that V drops out of (26)."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,9 @@ from jaxtyping import Array, Float
 
 from .._problem.losses import AnyLoss, for_rows
 from .._problem.vector import Vector, dot, norm, total
+from .constraints import each_constraint
 from .linalg import cholesky, decorrelate
+from .pairs import ends
 from .rows import (
     Carry,
     Point,
@@ -20,6 +23,7 @@ from .rows import (
     map_sites,
     residual,
     scan_blocks,
+    slopes,
     stacked,
     station_slopes,
     weighted,
@@ -55,21 +59,26 @@ def fold(
             carry = add(carry, [row], for_rows(loss, channels[index].one_sided))
         return carry, {}
 
-    def add_dense(carry: Carry, rows: Array, loss: AnyLoss, one_sided: np.ndarray | None = None) -> Carry:
-        def add_row(carry: Carry, row: tuple[Array, Array]) -> tuple[Carry, None]:
-            return add(carry, [dict(zip(columns, row[0][:, None]))], for_rows(loss, row[1])), None
+    def add_dense(carry: Carry, rows: Array, loss: AnyLoss, one_sided: Sequence[bool] = (False,)) -> Carry:
+        def add_row(carry: Carry, row: tuple[Array, Array | None]) -> tuple[Carry, None]:
+            side = one_sided[0] if row[1] is None else row[1]
+            return add(carry, [dict(zip(columns, row[0][:, None]))], for_rows(loss, side)), None
 
-        return lax.scan(add_row, carry, (rows, one_sided))[0]
+        return lax.scan(add_row, carry, (rows, np.array(one_sided) if len(set(one_sided)) > 1 else None))[0]
 
     if system.correlation is None:
         carry, _ = scan_blocks(system, add_block, carry)
     else:  # A full V over differences does not say which station an error belongs to, so they have no side.
         sides = [channel.one_sided and channel.reference is None for channel in channels]
-        one_sided = np.repeat(sides, system.structure.row_counts)
+        one_sided = np.repeat(sides, system.structure.row_counts).tolist()
         carry = add_dense(carry, dense_rows(system, x, make, columns), loss, one_sided)
     if system.prior_rows is not None and system.prior_mean is not None:
         gap = total(system.prior_rows[:, k] * (system.prior_mean[k] - point[k]) for k in range(system.structure.public))
         carry = add_dense(carry, jnp.concatenate([system.prior_rows, gap[:, None]], axis=1)[:, columns.start :], None)
+    if system.constraints is not None:
+        for function, depends, weight in each_constraint(system.structure, system.constraints):
+            row = (slopes(function, x, depends) if residuals_at is None else {}) | {size: -function(point)}
+            carry = add(carry, [{column: entry[None] for column, entry in weighted(row, weight).items()}], None)
     return carry
 
 
@@ -121,9 +130,33 @@ def dense_rows(
         marks = jnp.broadcast_to(jnp.eye(len(rows), dtype=rows.dtype)[..., None], (len(rows), len(rows), system.lanes))
         rows = jnp.concatenate([rows, marks], axis=1)
     if problem.position_sigma is not None:
-        slopes = gather(lambda site, index: station_slopes(problem, site, index, x), range(structure.dimension))
-        station = np.concatenate([range(rows) for rows in structure.row_counts])
-        shared = total(slopes[:, None, axis] * slopes[:, axis] for axis in range(structure.dimension))
-        root = cholesky(system.live_correlation() + jnp.where((station == station[:, None])[..., None], shared, 0))
+        axes = range(structure.dimension)
+        effects = [gather(lambda site, index: station_slopes(problem, site, index, x), axes)]
+        if any(channel.pairs for channel in structure.channels):
+
+            def of_reference(site: Site, index: int) -> Row:
+                row = station_slopes(problem, site.other or Site({}, {}), index, x)
+                return {axis: -slope for axis, slope in row.items()}
+
+            effects.append(gather(of_reference, axes))
+        # Rows are correlated through each station that they have in common.
+        shared = total(
+            jnp.where(station[:, None] == other, total(effect[:, None, k] * echo[:, k] for k in axes), 0)
+            for (station, effect), (other, echo) in itertools.product(zip(_row_stations(system), effects), repeat=2)
+        )
+        root = cholesky(system.live_correlation() + shared)
     assert root is not None
     return decorrelate(root, rows)
+
+
+def _row_stations(system: System) -> list[Array | np.ndarray]:
+    """Each row's station, (rows, lanes), and then its reference if any kind has changing pairs."""
+    structure = system.structure
+    own = [np.arange(rows, dtype=np.int32)[:, None] for rows in structure.row_counts]
+    if not any(channel.pairs for channel in structure.channels):
+        return [np.concatenate(own)]
+    by_kind = [
+        ends(system.problem, index)[:2] if channel.pairs else (own[index],) * 2
+        for index, channel in enumerate(structure.channels)
+    ]
+    return [jnp.concatenate([jnp.broadcast_to(a, (len(a), system.lanes)) for a in end]) for end in zip(*by_kind)]

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .vector import Scalar, Vector, norm, unit
+from .vector import Scalar, Vector, dot, norm, unit
 
 SPEED_OF_LIGHT = 299_792_458.0  # m/s
 ROTATION_RATE = 7.2921151467e-5  # rad/s
@@ -41,6 +41,17 @@ def east_north_up(position: Vector) -> tuple[Vector, Vector, Vector]:
         Vector((-sin_latitude * cos, -sin_latitude * sin, cos_latitude)),
         Vector((cos_latitude * cos, cos_latitude * sin, sin_latitude)),
     )
+
+
+def foot(position: Vector) -> Vector:
+    """The point of the ellipsoid straight below or above a position."""
+    return position - east_north_up(position)[2] * height(position)
+
+
+def level(velocity: Vector, position: Vector) -> Vector:
+    """A velocity without its vertical part."""
+    up = east_north_up(position)[2]
+    return velocity - up * dot(up, velocity)
 
 
 def turned(vector: Vector, distance: Scalar) -> Vector:

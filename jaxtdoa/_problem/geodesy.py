@@ -6,10 +6,13 @@ from jaxtyping import Array, Float
 
 from .._arrays import Numbers, common_batch, expect, floats
 from . import earth
-from .vector import Vector, angle
+from .vector import Scalar, Vector, angle, dot
 
 Point = Float[Array, "*points 3"]
 Number = Float[Array, "*points"]
+
+GEODETIC = ("latitude", "longitude", "height")
+ANTIPODE = 1e-12  # The least of 1 + cos: it keeps a stereographic map finite at the point opposite its origin.
 
 
 def geodetic_to_ecef(latitude: Numbers, longitude: Numbers, height: Numbers) -> Point:
@@ -57,20 +60,64 @@ def _pair(name: str, value: Numbers, origin: Numbers) -> tuple[Point, Point]:
     return jax.lax.broadcast_to_rank(point, rank), jax.lax.broadcast_to_rank(origin, rank)
 
 
-@jax.jit
-def _to_ecef(latitude: Number, longitude: Number, height: Number) -> Point:
+def earth_fixed(latitude: Scalar, longitude: Scalar, height: Scalar) -> Vector:
     latitude, longitude = jnp.radians(latitude), jnp.radians(longitude)
-    radius = earth.EQUATORIAL_RADIUS / jnp.sqrt(1 - earth.ECCENTRICITY_SQUARED * jnp.sin(latitude) ** 2)
+    radius = _radii(jnp.sin(latitude))[0]
     axial = (radius + height) * jnp.cos(latitude)
     z = (radius * (1 - earth.ECCENTRICITY_SQUARED) + height) * jnp.sin(latitude)
-    return jnp.stack([axial * jnp.cos(longitude), axial * jnp.sin(longitude), z], axis=-1)
+    return Vector((axial * jnp.cos(longitude), axial * jnp.sin(longitude), z))
+
+
+def coordinates(point: Vector) -> tuple[Scalar, Scalar, Scalar]:
+    """Latitude, longitude and height."""
+    _, north, up = earth.east_north_up(point)
+    return jnp.degrees(angle(up[2], north[2])), jnp.degrees(angle(point[1], point[0])), earth.height(point)
+
+
+def within_half_turn(degrees: Scalar) -> Scalar:
+    return degrees - 360 * jnp.round(degrees / 360)
+
+
+def metres_from(point: Vector, origin: dict[str, Scalar], known: dict[str, Array]) -> dict[str, Scalar]:
+    """How far a point lies north, east and above an origin, for each coordinate that the origin has.
+
+    From a parallel or a meridian alone, that is an arc of the ground. Where both are `known` it is a stereographic map
+    about the origin, which agrees with the arcs nearby and is smooth at a pole.
+    """
+    (latitude, longitude, height), (_, north, up) = coordinates(point), earth.east_north_up(point)
+    metres = {}
+    if "height" in origin:
+        metres["height"] = height - origin["height"]
+    if "longitude" in origin:
+        metres["longitude"] = (
+            jnp.radians(within_half_turn(longitude - origin["longitude"])) * north[2] * _radii(up[2])[0]
+        )
+    if "latitude" in origin:
+        across, along = _radii(jnp.sin(jnp.radians(origin["latitude"])))
+        metres["latitude"] = jnp.radians(latitude - origin["latitude"]) * along
+        if "longitude" in origin:
+            axes = earth.east_north_up(earth_fixed(origin["latitude"], origin["longitude"], jnp.zeros_like(across)))
+            scale, both = 2 / jnp.maximum(1 + dot(axes[2], up), ANTIPODE), known["latitude"] & known["longitude"]
+            metres["longitude"] = jnp.where(both, across * scale * dot(axes[0], up), metres["longitude"])
+            metres["latitude"] = jnp.where(both, along * scale * dot(axes[1], up), metres["latitude"])
+    return metres
+
+
+def _radii(sin_latitude: Scalar) -> tuple[Scalar, Scalar]:
+    """The ellipsoid's radii of curvature across the meridian and along it."""
+    squared = 1 - earth.ECCENTRICITY_SQUARED * sin_latitude**2
+    across = earth.EQUATORIAL_RADIUS / jnp.sqrt(squared)
+    return across, across * (1 - earth.ECCENTRICITY_SQUARED) / squared
+
+
+@jax.jit
+def _to_ecef(latitude: Number, longitude: Number, height: Number) -> Point:
+    return jnp.stack(earth_fixed(latitude, longitude, height).components, axis=-1)
 
 
 @jax.jit
 def _to_geodetic(position: Point) -> tuple[Number, Number, Number]:
-    point = Vector(jnp.unstack(position, axis=-1))
-    _, north, up = earth.east_north_up(point)
-    return jnp.degrees(angle(up[2], north[2])), jnp.degrees(angle(point[1], point[0])), earth.height(point)
+    return coordinates(Vector(jnp.unstack(position, axis=-1)))
 
 
 @jax.jit

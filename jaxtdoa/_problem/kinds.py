@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -32,7 +33,7 @@ class Channel(NamedTuple):
     groups: tuple[int, ...] | None = None
     """Each station's clock group."""
     per_station: bool = True
-    """False for a kind with one value for each target."""
+    """False for a kind with one value for each target, or for each pair."""
     reference: int | None = None
     """For differences, the station whose value is taken off the others'."""
     period: float | None = None
@@ -41,6 +42,20 @@ class Channel(NamedTuple):
     """Whether the kind has no meaning in 2D."""
     one_sided: bool = False
     """Whether a reflection can only make a row read long, as it does a station's own range."""
+    pairs: int = 0
+    """For differences between changing pairs, how many there are."""
+    timed: bool = False
+    """Whether the value comes from the signal's time of flight, and so depends on its speed."""
+    in_seconds: bool = False
+    """Whether the function's metres are divided by the signal's speed."""
+
+    def rows(self, stations: int) -> int:
+        """How many rows the kind has, counting the reference of differences."""
+        return stations if self.per_station else self.pairs or 1
+
+    def sigmas(self, stations: int) -> int:
+        """How many sigmas it has."""
+        return stations if self.per_station or self.pairs else 1
 
 
 class Kind(Record):
@@ -89,7 +104,8 @@ class Range(Kind):
             raise ValueError("Range.groups gives each group a bias, so it needs bias=True")
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        return Channel(measurements.pseudorange, ("bias",) if self.bias else (), groups=self.groups, one_sided=True), ()
+        uses = ("bias",) if self.bias else ()
+        return Channel(measurements.pseudorange, uses, groups=self.groups, one_sided=True, timed=True), ()
 
     def _offset(self) -> Array | None:
         return self.offset
@@ -105,36 +121,82 @@ class RangeRate(Kind):
         self.drift = _flag("RangeRate.drift", drift)
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        return Channel(measurements.pseudorange_rate, ("velocity", "drift") if self.drift else ("velocity",)), ()
+        uses = ("velocity", "drift") if self.drift else ("velocity",)
+        return Channel(measurements.pseudorange_rate, uses, timed=True), ()
 
 
-class RangeDifference(Kind):
-    """TDOA, in metres: each distance less the `reference` station's, (..., n − 1), in station order.
+class TimeOfArrival(Range):
+    """When the signal arrives, in seconds: a `Range` over `Model.speed`. `sigma` and `offset` are in seconds too.
 
-    `sigma` is each of the n stations' own standard deviation. The differences' correlations follow from it.
+    The bias stays in metres: it is the time of emission times the speed.
     """
 
-    reference: int = eqx.field(static=True)
-
-    def __init__(self, sigma: Numbers = 1.0, reference: int = 0) -> None:
-        super().__init__(sigma)
-        self.reference = whole_number("RangeDifference.reference", reference)
+    def __init__(self, sigma: Numbers, bias: bool = True, groups: Numbers | None = None, offset: Numbers = 0.0) -> None:
+        super().__init__(sigma, bias, groups, offset)
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        return Channel(measurements.pseudorange, reference=self.reference, one_sided=True), ()
+        return super()._channel()[0]._replace(in_seconds=True), ()
 
 
-class RangeRateDifference(Kind):
+class Difference(Kind):
+    """One station's value less another's."""
+
+    reference: int = eqx.field(static=True)
+    pairs: Float[Array, "*targets pairs 2"] | None = None
+    """Held as floats, so that NaN can pad them and `jax.grad` can take a whole model."""
+
+    def __init__(self, sigma: Numbers = 1.0, reference: int = 0, *, pairs: Numbers | None = None) -> None:
+        super().__init__(sigma)
+        name = type(self).__name__
+        self.reference = whole_number(f"{name}.reference", reference)
+        self.pairs = None if pairs is None else floats(f"{name}.pairs", pairs)
+        if self.pairs is not None:
+            if self.pairs.ndim < 2 or self.pairs.shape[-1] != 2 or self.pairs.shape[-2] == 0:
+                raise ValueError(f"{name}.pairs has shape {self.pairs.shape}, but needs (..., m, 2), with m above 0")
+            if reference != 0:
+                raise ValueError(f"{name}.pairs names each difference's own reference, so it takes no other")
+
+    def _differenced(self, channel: Channel) -> tuple[Channel, tuple[Array, ...]]:
+        if self.pairs is None:
+            return channel._replace(reference=self.reference), ()
+        return channel._replace(per_station=False, pairs=self.pairs.shape[-2], one_sided=False), ()
+
+
+class RangeDifference(Difference):
+    """TDOA, in metres: each distance less the `reference` station's, (..., n − 1), in station order.
+
+    Args:
+        sigma: Each of the n stations' own standard deviation. The differences' correlations follow from it.
+        reference: The station that all differences are taken against.
+        pairs: In its place, (..., m, 2): the indices of each difference's station and reference, or NaN for none. The
+            observations are then (..., m), and independent, each with the sum of its two stations' variances.
+    """
+
+    def __init__(self, sigma: Numbers = 1.0, reference: int = 0, *, pairs: Numbers | None = None) -> None:
+        super().__init__(sigma, reference, pairs=pairs)
+
+    def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
+        return self._differenced(Channel(measurements.pseudorange, one_sided=True, timed=True))
+
+
+class TimeDifference(Difference):
+    """TDOA, in seconds, for a signal at `Model.speed`. It is laid out as `RangeDifference` is."""
+
+    def __init__(self, sigma: Numbers, reference: int = 0, *, pairs: Numbers | None = None) -> None:
+        super().__init__(sigma, reference, pairs=pairs)
+
+    def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
+        return self._differenced(Channel(measurements.pseudorange, one_sided=True, timed=True, in_seconds=True))
+
+
+class RangeRateDifference(Difference):
     """FDOA, in m/s: each range rate less the `reference` station's, laid out as `RangeDifference` is."""
 
-    reference: int = eqx.field(static=True)
-
-    def __init__(self, sigma: Numbers = 1.0, reference: int = 0) -> None:
-        super().__init__(sigma)
-        self.reference = whole_number("RangeRateDifference.reference", reference)
+    def __init__(self, sigma: Numbers = 1.0, reference: int = 0, *, pairs: Numbers | None = None) -> None:
+        super().__init__(sigma, reference, pairs=pairs)
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        return Channel(measurements.pseudorange_rate, ("velocity",), reference=self.reference), ()
+        return self._differenced(Channel(measurements.pseudorange_rate, ("velocity",), timed=True))
 
 
 class Altitude(Kind):
@@ -157,6 +219,16 @@ class Azimuth(Kind):
         return Channel(measurements.azimuth, period=2 * math.pi), ()
 
 
+class Bearing(Kind):
+    """The compass bearing from each station to the target, in degrees clockwise from north, or from y."""
+
+    def __init__(self, sigma: Numbers) -> None:
+        super().__init__(sigma)
+
+    def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
+        return Channel(measurements.bearing, period=360.0), ()
+
+
 class Elevation(Kind):
     """The target's angle above each station's horizon, in radians."""
 
@@ -170,6 +242,22 @@ class Elevation(Kind):
 def describe(kind: Kind) -> tuple[Channel, tuple[Array, ...], Array | None]:
     """A kind's channel, parameters and offset."""
     return *kind._channel(), kind._offset()
+
+
+def pairs_of(kind: Kind) -> Array | None:
+    return kind.pairs if isinstance(kind, Difference) else None
+
+
+def check_pairs(kind: Kind, stations: int) -> None:
+    """Traced pairs cannot be looked at. One that names no two stations is then a missing measurement."""
+    if (pairs := pairs_of(kind)) is None or isinstance(pairs, jax.core.Tracer):
+        return
+    given = np.asarray(pairs).reshape(-1, 2)
+    given = given[~np.isnan(given).any(-1)]
+    wrong = ((given < 0) | (given >= stations) | (given != np.floor(given))).any(-1) | (given[:, 0] == given[:, 1])
+    if wrong.any():
+        name, (first, second) = type(kind).__name__, given[wrong][0]
+        raise ValueError(f"{name}.pairs has ({first:g}, {second:g}), but needs two stations from 0 to {stations - 1}")
 
 
 def whole_number(name: str, value: Any) -> int:

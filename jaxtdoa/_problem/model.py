@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import Numbers, expect, optional_floats
 from .._record import Record
-from .kinds import Kind, describe
+from .kinds import Kind, check_pairs, describe
 from .prior import Prior
 from .state import Stations
 
@@ -24,6 +24,13 @@ class Model(Record):
         earth_rotation: The stations' Earth-fixed coordinates are those of the time of transmission, as GNSS gives
             them, and are turned by the flight time. It needs the frame `"ecef"`.
         prior: What is known of the target before the measurements.
+        surface: The signal follows the ground: distances and bearings are those of geodesics on WGS84, and the target
+            is on the ellipsoid. It needs the frame `"ecef"`. The stations' heights play no part.
+        speed: The signal's speed in m/s, a scalar, (..., n) or (..., 1); that of light by default. Ranges and rates are
+            taken to have been made from times and shifts at this speed. Where speeds differ the signals were sent at
+            once, and the bias is in metres of the fastest.
+        speed_sigma: How well the speed is known: a scalar or (...). Each fix then fits it. Speeds that differ change
+            in proportion, and this is the fastest's sigma.
     """
 
     stations: Stations
@@ -32,6 +39,9 @@ class Model(Record):
     prior: Prior | None
     static: bool = eqx.field(static=True)
     earth_rotation: bool = eqx.field(static=True)
+    surface: bool = eqx.field(static=True, default=False)
+    speed: Float[Array, ""] | Float[Array, "*targets stations"] | None = None
+    speed_sigma: Float[Array, "*targets"] | None = None
 
     def __init__(
         self,
@@ -42,6 +52,9 @@ class Model(Record):
         earth_rotation: bool = False,
         *,
         prior: Prior | None = None,
+        surface: bool = False,
+        speed: Numbers | None = None,
+        speed_sigma: Numbers | None = None,
     ) -> None:
         if not isinstance(stations, Stations):
             raise TypeError(f"Model.stations must be a Stations, not {type(stations).__name__}")
@@ -50,20 +63,39 @@ class Model(Record):
             raise TypeError(f"Model.kinds must be a list of kinds, such as [Range(sigma=3.0)], not {kinds!r}")
         if not isinstance(prior, Prior | None):
             raise TypeError(f"Model.prior must be a Prior, not {type(prior).__name__}")
-        if earth_rotation and stations.frame != "ecef":
-            raise ValueError("Model.earth_rotation needs Earth-fixed stations: Stations(..., frame='ecef')")
+        if speed_sigma is not None and speed is None:
+            raise ValueError("Model.speed_sigma says how well Model.speed is known, so it needs a speed")
         self.stations = stations
         self.kinds = tuple(kind._for_stations(stations) for kind in kinds)
         self.covariance = optional_floats("Model.covariance", covariance)
         self.prior = prior
         self.static = bool(static)
         self.earth_rotation = bool(earth_rotation)
+        self.surface = bool(surface)
+        self.speed = optional_floats("Model.speed", speed)
+        self.speed_sigma = optional_floats("Model.speed_sigma", speed_sigma)
+        _check_earth(self)
         check_shapes(self)
+        for kind in self.kinds:
+            check_pairs(kind, stations.position.shape[-2])
 
 
 def expect_model(model: object) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"model must be a Model, not {type(model).__name__}")
+
+
+def _check_earth(model: Model) -> None:
+    geodetic = {} if model.prior is None else model.prior.geodetic or {}
+    asked = {"Model.earth_rotation": model.earth_rotation, "Model.surface": model.surface}
+    for name, is_asked in (asked | {f"Prior.{name}": True for name in geodetic}).items():
+        if is_asked and model.stations.frame != "ecef":
+            raise ValueError(f"{name} needs Earth-fixed stations: Stations(..., frame='ecef')")
+    if model.surface:
+        aloft = [type(kind).__name__ for kind in model.kinds if describe(kind)[0].needs_height]
+        aloft += ["Prior.height"] * ("height" in geodetic) + ["Model.earth_rotation"] * model.earth_rotation
+        if aloft:
+            raise ValueError(f"{aloft[0]} has no meaning with Model.surface, where target and signal are on the ground")
 
 
 def check_shapes(model: Model) -> None:
@@ -75,10 +107,9 @@ def check_shapes(model: Model) -> None:
     observations = 0
     for kind in model.kinds:
         name, (channel, _, offset) = type(kind).__name__, describe(kind)
-        rows = count if channel.per_station else 1
-        observations += rows - (channel.reference is not None)
-        _check_each(f"{name}.sigma", kind.sigma, rows, reason)
-        _check_each(f"{name}.offset", offset, rows, reason)
+        observations += channel.rows(count) - (channel.reference is not None)
+        _check_each(f"{name}.sigma", kind.sigma, channel.sigmas(count), reason)
+        _check_each(f"{name}.offset", offset, channel.rows(count), reason)
         if channel.groups is not None:
             expect(f"{name}.groups", (len(channel.groups),), (count,), reason)
         if channel.reference is not None and (count < 2 or not -count <= channel.reference < count):
@@ -86,6 +117,7 @@ def check_shapes(model: Model) -> None:
         if channel.needs_height and dimension != 3:
             raise ValueError(f"{name} needs three axes, but {reason}")
     _check_each("Stations.position_sigma", model.stations.position_sigma, count, reason)
+    _check_each("Model.speed", model.speed, count, reason)
     if model.covariance is not None:
         reason = f"the kinds give {observations} observations"
         expect("Model.covariance", model.covariance.shape, (observations, observations), reason)

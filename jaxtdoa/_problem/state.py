@@ -60,12 +60,14 @@ class State(Record):
         velocity: (..., d), in m/s.
         bias: (...), the clock's error in metres; (..., k) with k clock groups.
         drift: (...), the rate of the clock's error, in m/s.
+        speed_error: (...), the signal's true speed less `Model.speed`, in m/s, for a model with a `speed_sigma`.
     """
 
     position: Float[Array, "*targets axes"]
     velocity: Float[Array, "*targets axes"] | None
     bias: Float[Array, "*targets"] | Float[Array, "*targets groups"] | None
     drift: Float[Array, "*targets"] | None
+    speed_error: Float[Array, "*targets"] | None = None
 
     def __init__(
         self,
@@ -73,17 +75,22 @@ class State(Record):
         velocity: Numbers | None = None,
         bias: Numbers | None = None,
         drift: Numbers | None = None,
+        speed_error: Numbers | None = None,
     ) -> None:
         self.position = floats("State.position", position)
         self.velocity = optional_floats("State.velocity", velocity)
         self.bias = optional_floats("State.bias", bias)
         self.drift = optional_floats("State.drift", drift)
+        self.speed_error = optional_floats("State.speed_error", speed_error)
         _check_motion("State", self.position, self.velocity)
 
 
-def state_as_given(position: Array, velocity: Array | None, bias: Array | None, drift: Array | None) -> State:
+def state_as_given(
+    position: Array, velocity: Array | None, bias: Array | None, drift: Array | None, speed_error: Array | None = None
+) -> State:
     """A `State` with no checks, for the solver, whose arrays have the targets last."""
     state = object.__new__(State)
-    for name, part in {"position": position, "velocity": velocity, "bias": bias, "drift": drift}.items():
+    parts = {"position": position, "velocity": velocity, "bias": bias, "drift": drift, "speed_error": speed_error}
+    for name, part in parts.items():
         object.__setattr__(state, name, part)
     return state

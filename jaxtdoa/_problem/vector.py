@@ -43,6 +43,10 @@ def dot(a: Iterable[Scalar], b: Iterable[Scalar]) -> Scalar:
     return total(map(operator.mul, a, b))
 
 
+def cross(a: Vector, b: Vector) -> Vector:
+    return Vector(a[i] * b[j] - a[j] * b[i] for i, j in ((1, 2), (2, 0), (0, 1)))
+
+
 @jax.custom_jvp
 def _root(square: Scalar) -> tuple[Scalar, Scalar]:
     """√square and its reciprocal. At zero both are zero, with zero slope, so a target may sit on a station."""

@@ -10,6 +10,7 @@ from jaxtyping import Array, Int
 
 from .._batch import Outcome, lane_count
 from .._batch.stragglers import Stragglers
+from .._equations.constraints import without_vertical
 from .._equations.normal import Inverse, Normal, invert_normal, linearise, unknown_parts
 from .._equations.operands import Problem, Unknowns, in_dtype, to_state, to_unknowns
 from .._equations.rows import Site, as_observed, map_sites, residual
@@ -112,8 +113,10 @@ def _report(
     residuals = as_observed(problem, map_sites(system, visit))
     known = as_observed(problem, place_stations(request.problem)[1], differenced=False)
     absent = [jnp.isnan(observed) | ~station | failed for observed, station in zip(request.observed, known)]
+    state = to_state(structure, jnp.where(unknown, jnp.nan, x[: structure.public]))
+    inverse = inverse._replace(covariance=without_vertical(structure, inverse.covariance, x))
     return Fix(
-        state=to_state(structure, jnp.where(unknown, jnp.nan, x[: structure.public])),
+        state=state,
         covariance=report_covariance(structure, inverse, unknown | (status == int(Status.DEGENERATE))),
         status=status,
         ok=status == int(Status.OK),
@@ -123,4 +126,5 @@ def _report(
         residuals=[jnp.where(gap, jnp.nan, value) for gap, value in zip(absent, residuals)],
         used=[(weight > 0) & ~failed for weight in as_observed(problem, system.weight, differenced=False)],
         alternate=to_state(structure, jnp.where(unknown, jnp.nan, verdict.rival[: structure.public])),
+        signal_speed=None if state.speed_error is None else problem.fastest + state.speed_error,
     )

@@ -32,7 +32,7 @@ class Status(enum.IntEnum):
 
 
 class Covariance(Record):
-    """`matrix` is in the order position, bias, velocity, drift. An undetermined unknown's row and column are NaN."""
+    """`matrix` is in the order position, bias, velocity, drift, speed. What is undetermined is NaN."""
 
     matrix: Float[Array, "*targets unknowns unknowns"]
     _position: range = eqx.field(static=True, repr=False)
@@ -71,6 +71,8 @@ class Fix(Record):
     """Which measurements counted."""
     alternate: State
     """The rival solution, or NaN if there is none. It carries no gradient."""
+    signal_speed: Float[Array, "*targets"] | None = eqx.field(default=None, kw_only=True)
+    """The fitted speed of the signal, in m/s, for a model with a `speed_sigma`."""
 
     @property
     def position(self) -> Float[Array, "*targets axes"]:

@@ -11,11 +11,12 @@ import numpy as np
 
 from .._arrays import Numbers, expect, floats_in_place
 from .._batch import Operand, jit_anywhere, per_target
-from .._equations.operands import operand, pack, pack_state
+from .._equations.operands import operand, pack, pack_region, pack_state
 from .._problem.custom import Custom
 from .._problem.kinds import whole_number
 from .._problem.losses import Loss
 from .._problem.model import Model, expect_model
+from .._problem.region import Within, as_region
 from .._problem.state import State
 from .estimate import Options, Request, fix_tile, replay_tile
 from .fix import Fix
@@ -29,7 +30,7 @@ def solve(
     observed: Sequence[Numbers],
     *,
     initial: State | None = None,
-    within: tuple[Numbers, Numbers] | None = None,
+    within: Within | None = None,
     loss: Loss | None = None,
     exclude: int = 0,
     max_steps: int = MAX_STEPS,
@@ -38,11 +39,12 @@ def solve(
 
     Args:
         model: The stations, the kinds of measurement and their noise.
-        observed: One (..., n) array for each kind, in metres, m/s or radians. NaN is a missing measurement.
+        observed: One (..., n) array for each kind, in that kind's unit. NaN is a missing measurement.
         initial: A state to refine; no rival is then looked for. Without it, and for a target whose initial position
             is NaN, `solve` finds its own starts and gives the best fit.
-        within: The lower and upper corners of a box that holds the target; sides may be infinite. It chooses among
-            the candidates, and bends none.
+        within: The lower and upper corners of a box that holds the target; sides may be infinite. Or bounds by
+            name, as in `{"latitude": (45.8, None), "height": (0, 3000)}`; `x`, `y`, `z` and `longitude`, which runs
+            eastwards, may be named too. It chooses among the candidates, and bends none.
         loss: `Huber()` or `Cauchy()`, for data with outliers; `Nlos()`, for ranges that reflections lengthen.
         exclude: How many measurements may be dropped, worst first, while the fit is poor.
         max_steps: The most iterations from each start.
@@ -58,27 +60,22 @@ def solve(
     options = _options(_count("max_steps", max_steps), _count("exclude", exclude), _may_lack_a_start(initial))
     # For one target, Python would take longer than the solver. `jit` remembers the checks and the packing.
     alone = all(array.ndim == 1 for array in arrays) and not any(isinstance(kind, Custom) for kind in model.kinds)
-    box = None if within is None else _corners(within)
-    return (_solve_jitted if alone else _solve)(model, arrays, initial, box, loss, options)
+    return (_solve_jitted if alone else _solve)(model, arrays, initial, as_region(within), loss, options)
 
 
 def _solve(
-    model: Model, arrays: list[Any], initial: State | None, box: list[Any] | None, loss: Loss | None, options: Options
+    model: Model, arrays: list[Any], initial: State | None, region: Any, loss: Loss | None, options: Options
 ) -> Fix:
     problem = pack(model, arrays)
     structure = problem.structure
     for index, (kind, array) in enumerate(zip(model.kinds, arrays)):
         reason = f"it holds each {type(kind).__name__}, and Stations.position has shape {model.stations.position.shape}"
         expect(f"observed[{index}]", array.shape, (structure.observations(index),), reason)
-    for index, corner in enumerate(box or ()):
-        expect(
-            f"within[{index}]", corner.shape, (structure.dimension,), f"the stations have {structure.dimension} axes"
-        )
     request = Request(
         problem,
         [Operand(f"observed[{index}]", array, 1) for index, array in enumerate(arrays)],
         None if initial is None else pack_state(structure, "initial", initial),
-        None if box is None else tuple(Operand(f"within[{index}]", corner, 1) for index, corner in enumerate(box)),
+        pack_region(structure, region),
         jax.tree.map(lambda scale: operand("loss.scale", scale, 0), loss),
         options,
     )
@@ -96,12 +93,6 @@ def _observations(model: Model, observed: Sequence[Numbers]) -> list[Any]:
     if len(observed) != len(model.kinds):
         raise ValueError(f"observed has {len(observed)} arrays, but needs {len(model.kinds)}: one for each kind")
     return [floats_in_place(f"observed[{index}]", array) for index, array in enumerate(observed)]
-
-
-def _corners(within: Any) -> list[Any]:
-    if not hasattr(within, "__len__") or len(within) != 2:
-        raise TypeError(f"within must be a pair of corners, (lower, upper), not {within!r}")
-    return [floats_in_place(f"within[{index}]", corner) for index, corner in enumerate(within)]
 
 
 def _count(name: str, value: Any) -> int:

@@ -60,6 +60,8 @@ def judge(system: System, ranking: Ranking, inverse: Inverse, within: Region | N
         Status.POOR_FIT: ~(best.normal.chi2 <= chi2_limit(structure, dof)),
         Status.AMBIGUOUS: rivalled,
     }
+    if structure.surface:
+        faults[Status.DEGENERATE] |= system.has_antipode(best.x)
     status = jnp.zeros(system.lanes, jnp.int32)
     for fault, applies in reversed(faults.items()):
         status = jnp.where(applies, int(fault), status)

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from ..._arrays import Numbers, common_batch, expect, floats
 from ..._equations.operands import pack, pack_state
 from ..._problem.model import Model
+from ..._problem.region import Within
 from ..._problem.state import State
 from ..arguments import at_least_one, is_traced, require, station_mask, without_gradient
 from .illusion import illusory_directions
@@ -30,7 +31,7 @@ def calibrate(
     positions: bool = False,
     fixed: Numbers | None = None,
     noise: bool = False,
-    within: tuple[Numbers, Numbers] | None = None,
+    within: Within | None = None,
     max_steps: int = 100,
 ) -> Calibration:
     """Fit each `Range.offset`, and on request the stations' positions and sigmas, to many targets at once.
@@ -82,6 +83,8 @@ def _data(model: Model, observed: Any, known: Any, positions: Any, fixed: Any, n
     require(shared or not positions, f"positions needs the same stations for all targets, but {reason}")
     require(positions or fixed is None, "fixed holds stations' positions, so it needs positions=True")
     require(not noise or model.covariance is None, "noise fits the sigmas, which Model.covariance replaces")
+    paired = any(channel.pairs for channel in structure.channels)
+    require(not (noise and paired), "noise is fitted for each station, but each of changing pairs has noise of its own")
     parameters = Parameters(model, station_mask("fixed", fixed, structure.stations), structure, positions, noise)
     hint = "For differences, use a Range with a bias, and give the reference station a range of zero"
     require(bool(parameters.ranges) or positions or noise, f"model has no Range, so no offset to fit. {hint}")

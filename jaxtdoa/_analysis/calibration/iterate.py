@@ -79,6 +79,7 @@ class Data(eqx.Module):
 
         # A surveyed target's bias, velocity and drift are linear, so one pass finds them and the next stands on them.
         passes = 2 if self.surveyed and parameters.structure.public > parameters.structure.dimension else 1
+        passes += self.surveyed and parameters.structure.fits_speed  # The speed is not quite linear.
         terms = jax.lax.scan(refine, jnp.nan_to_num(x), length=passes)[1]
         terms = jax.tree.map(lambda leaf: leaf[-1].reshape(found.size, *leaf.shape[1 + found.ndim :]), terms)
         sound = terms.sound & found.ravel() & jnp.isfinite(terms.chi2)

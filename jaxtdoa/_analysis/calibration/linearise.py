@@ -15,9 +15,10 @@ from jaxtyping import Array, Bool, Float
 
 from ..._equations.linalg import rank_tolerance
 from ..._equations.structure import Structure
+from ..._problem.kinds import Kind, pairs_of
 from ..._problem.model import Model
 from ..._problem.state import State
-from ..forward import jacobian, predict
+from ..forward import constraint_rows, jacobian, predict
 from .parameters import Parameters, Point
 
 Unknowns = Float[Array, "*targets unknowns"]
@@ -52,17 +53,17 @@ def flatten(structure: Structure, state: State | None, batch: tuple[int, ...], a
     columns = []
     for part, places in structure.parts.items():
         value = None if state is None or not places else getattr(state, part)
-        if value is not None and (part == "drift" or (part == "bias" and structure.groups is None)):
+        if value is not None and (part in ("drift", "speed_error") or (part == "bias" and structure.groups is None)):
             value = value[..., None]
         columns.append(jnp.full((*batch, len(places)), absent if value is None else value, structure.dtype))
     return jnp.concatenate(columns, axis=-1)
 
 
 def _state(structure: Structure, x: Unknowns) -> State:
-    position, bias, velocity, drift = (x[..., c.start : c.stop] if c else None for c in structure.parts.values())
+    position, bias, velocity, *numbers = (x[..., c.start : c.stop] if c else None for c in structure.parts.values())
     assert position is not None
     bias = bias if bias is None or structure.groups is not None else bias[..., 0]
-    return State(position, velocity, bias, None if drift is None else drift[..., 0])
+    return State(position, velocity, bias, *(None if number is None else number[..., 0] for number in numbers))
 
 
 def linearise(
@@ -98,7 +99,21 @@ def linearise(
     sound &= count == present.sum(-1)
 
     a, b = jnp.where(free[..., None, :], kept(a), 0), kept(jnp.concatenate(b, axis=-1))
-    residual = kept(residual[..., None])
+    residual, sources = kept(residual[..., None]), kept(sources)
+    sound &= count > 0
+    if (rows := constraint_rows(model, state)) is not None:
+        # They are more observations, of unit weight, that no shift and no station's noise bears on.
+        more = jnp.where(free[..., None, :], rows[..., :-1].astype(a.dtype), 0)
+        counts = (more != 0).any(-1)
+        a, residual = (
+            jnp.concatenate(parts, -2)
+            for parts in ((a, more), (residual, jnp.where(counts[..., None], rows[..., -1:].astype(a.dtype), 0)))
+        )
+        b, sources, weight = (
+            _padded(array, counts.shape[-1]) for array in (b, sources, _padded(weight, counts.shape[-1]).mT)
+        )
+        places = np.arange(present.shape[-1], weight.shape[-1])
+        weight, count = weight.at[..., places, places].set(1), count + counts.sum(-1)
     gap, belief = _prior(structure, model, x, free)
     normal = a.mT @ weight @ a + belief
     inverse, rank = _inverse(normal, jnp.stack(structure.pooled(jnp.unstack(_diagonal(normal), axis=-1)), axis=-1))
@@ -108,19 +123,23 @@ def linearise(
     weighted, slope = weight @ residual, b - a @ absorbed
     # Without a prior, P is a projection, and B may be reduced on both sides. Rounding then enters only squared.
     return Terms(
-        slope=slope if model.prior is None else b,
+        slope=slope if model.prior is None or model.prior.mean is None else b,
         pull=weight @ slope,
         score=(slope.mT @ weighted - absorbed.mT @ belief @ gap)[..., 0],
         gross=(b * (weight @ b)).sum(-2),
-        sources=kept(sources),
+        sources=sources,
         projector=weight - weight @ a @ gain,
         weighted=weighted[..., 0],
         chi2=(residual.mT @ weighted + gap.mT @ belief @ gap)[..., 0, 0],
         dof=(count + (_diagonal(belief) > 0).sum(-1) - rank).astype(structure.dtype),
-        sound=sound & (count > 0),
+        sound=sound,
         estimate=x + move[..., 0],
         covariance=inverse,
     )
+
+
+def _padded(matrix: Array, rows: int) -> Array:
+    return jnp.pad(matrix, [*[(0, 0)] * (matrix.ndim - 2), (0, rows), (0, 0)])
 
 
 def _diagonal(matrix: Array) -> Array:
@@ -159,10 +178,22 @@ def _sources(parameters: Parameters, model: Model, batch: tuple[int, ...]) -> Ar
     for index, (kind, rows) in enumerate(zip(model.kinds, parameters.rows)):
         block, reference = np.eye(rows, dtype=structure.dtype), structure.reference(index)
         blocks.append(block if reference is None else np.delete(block - block[reference], reference, axis=0))
-        sigmas.append(jnp.full((*batch, rows), kind.sigma if model.covariance is None else 1, structure.dtype))
+        sigmas.append(
+            jnp.full(
+                (*batch, rows), _row_sigma(kind, structure, batch) if model.covariance is None else 1, structure.dtype
+            )
+        )
     sigma = jnp.concatenate(sigmas, axis=-1)[..., None, :]
     pattern = jax.lax.broadcast_to_rank(block_diag(*blocks), sigma.ndim)
     return jnp.where(pattern != 0, pattern * jnp.where(sigma > 0, sigma, jnp.nan), 0)
+
+
+def _row_sigma(kind: Kind, structure: Structure, batch: tuple[int, ...]) -> Array:
+    if (pairs := pairs_of(kind)) is None:
+        return kind.sigma
+    sigma = jnp.full((*batch, structure.stations), kind.sigma, structure.dtype)
+    ends = jnp.full((*batch, *pairs.shape[-2:]), jnp.nan_to_num(pairs), jnp.int32)
+    return jnp.hypot(*(jnp.take_along_axis(sigma, end, -1) for end in jnp.unstack(ends, axis=-1)))
 
 
 def _offset_slopes(parameters: Parameters) -> np.ndarray:
@@ -191,7 +222,7 @@ def _prior(
     """How far the prior's mean lies from `x`, as a column, and its information on the free unknowns."""
     batch, size, prior = x.shape[:-1], x.shape[-1], model.prior
     matrix = jnp.zeros((*batch, size, size), x.dtype)
-    if prior is None:
+    if prior is None or prior.mean is None:
         return matrix[..., :1], matrix
     if prior.covariance is None:
         places = np.arange(size)

@@ -40,7 +40,7 @@ class Descent(eqx.Module):
 
     @eqx.filter_jit
     def begin(self) -> Search:
-        """The given layout is the first start. The others are drawn over the region."""
+        """The given placement is the first start. The others are drawn over the region."""
         given, weights = self.region.given, self.goal.weights.reshape(-1, 1)
         points = jnp.broadcast_to(self.goal.targets.position, (*self.goal.weights.shape, given.shape[-1]))
         points = jnp.nan_to_num(points.astype(given.dtype)).reshape(len(weights), -1)
@@ -62,7 +62,7 @@ class Descent(eqx.Module):
         if self.optimizer is not None:
             return optax.with_extra_args_support(self.optimizer)
         rate = optax.cosine_decay_schedule(FIRST_STEP, self.steps, LAST_STEP / FIRST_STEP)
-        # The slope falls by orders of magnitude on leaving a poor layout. Adam would remember that, and crawl.
+        # The slope falls by orders of magnitude on leaving a poor placement. Adam would remember that, and crawl.
         return optax.chain(optax.normalize_by_update_norm(eps=1e-30), optax.adam(rate, MOMENTUM, MEMORY))
 
     def _step(self, index: Int[Array, ""], search: Search) -> Search:
@@ -90,7 +90,7 @@ class Descent(eqx.Module):
                     grad=slope,
                     value_fn=lambda there: judge(plan + size * (there - here))[0] / unit,
                 )
-            # A layout with no bound has no slope either, so it is shaken until it has one.
+            # A placement with no bound has no slope either, so it is shaken until it has one.
             moved = region.allow(plan + size * jnp.where(lost, FIRST_STEP * kick, jnp.asarray(update, dtype)))
             state = jax.tree.map(lambda old, new: jnp.where(lost, old, new.astype(old.dtype)), state, after)
             return jnp.where(jnp.isfinite(moved).all(), moved, plan), state

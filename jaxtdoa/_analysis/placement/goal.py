@@ -1,4 +1,4 @@
-"""What a layout is judged by: a criterion of the Cramér-Rao bound over the targets."""
+"""What a placement is judged by: a criterion of the Cramér-Rao bound over the targets."""
 
 from collections.abc import Callable, Sequence
 
@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._problem.geodesic import geodesic
+from ..._problem.geodesy import enu_rotation
 from ..._problem.model import Model
 from ..._problem.state import State
 from ..._problem.vector import Vector, norm
@@ -56,6 +58,10 @@ class Goal(eqx.Module):
             value = (self.weights * jnp.where(counts, values, 0)).sum()
             return value, value
         block = getattr(bound, self.part).astype(plan.dtype)
+        if self.model.surface:  # Only east and north are uncertain.
+            place = jnp.broadcast_to(jnp.nan_to_num(self.targets.position), block.shape[:-1]).astype(plan.dtype)
+            level = enu_rotation(place)[..., :2, :]
+            block = level @ jnp.where(counts[..., None, None], block, 0) @ level.mT
         dimension = block.shape[-1]
         identity = jnp.broadcast_to(jnp.eye(dimension, dtype=block.dtype), block.shape)
         block = jnp.where(counts[..., None, None], block, identity)
@@ -73,7 +79,8 @@ class Goal(eqx.Module):
         if self.noise is None:
             return model
         targets, stations = jnp.nan_to_num(self.targets.position).astype(plan.dtype)[..., None, :], plan[0]
-        distance = norm(Vector(jnp.unstack(targets - jax.lax.broadcast_to_rank(stations, targets.ndim), axis=-1)))
+        ends = [Vector(jnp.unstack(end, axis=-1)) for end in jnp.broadcast_arrays(targets, stations)]
+        distance = geodesic(*ends).length if model.surface else norm(ends[0] - ends[1])
         factors = self.noise(distance)
         factors = factors if isinstance(factors, list | tuple) else [factors] * len(model.kinds)
         if len(factors) != len(model.kinds):
@@ -81,7 +88,8 @@ class Goal(eqx.Module):
         sigmas = []
         for kind, factor in zip(model.kinds, factors):
             sigma, factor = jnp.broadcast_arrays(jnp.asarray(kind.sigma, plan.dtype), jnp.asarray(factor, plan.dtype))
-            sigmas.append(sigma * factor if kind._channel()[0].per_station else kind.sigma)
+            channel = kind._channel()[0]
+            sigmas.append(sigma * factor if channel.per_station or channel.pairs else kind.sigma)
         return eqx.tree_at(lambda model: [kind.sigma for kind in model.kinds], model, sigmas)
 
 

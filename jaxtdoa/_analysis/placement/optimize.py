@@ -22,7 +22,7 @@ from .region import Projection, Region
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-LEAST_DRAWS = 64  # Random layouts. So many give the region's size to within a tenth.
+LEAST_DRAWS = 64  # Random placements. So many give the region's size to within a tenth.
 
 
 class Placement(eqx.Module):
@@ -31,7 +31,7 @@ class Placement(eqx.Module):
     value: Float[Array, ""]
     """The criterion there. Its gradient is that with the stations held where they were put."""
     history: Float[Array, " steps+1"]
-    """The criterion of the given layout, once projected, then the least found after each step. Infinite for none."""
+    """The criterion of the given placement, once projected, then the least found after each step. Infinite for none."""
 
 
 def optimize_placement(
@@ -69,13 +69,13 @@ def optimize_placement(
         noise: Maps the distances from targets to stations, (..., n), to factors on the stations' sigmas: one array
             for all kinds, or a list with one for each.
         optimizer: Any Optax optimiser. It works in shares of the region's size, so its rate has no unit.
-        starts: How many layouts descend at once. All but the first are random.
+        starts: How many placements descend at once. All but the first are random.
         steps: How many steps each takes.
         seed: For the random starts. The same seed gives the same result.
         progress: Whether to write progress to standard error. By default, only on a terminal or in a notebook.
 
     Raises:
-        ValueError: If no allowed layout was found that gives every target a bound. Under `jit` or `vmap`, `value` is
+        ValueError: If no allowed placement was found that gives every target a bound. Under `jit` or `vmap`, `value` is
             infinite instead.
     """
     from .descent import Descent  # It loads Optax, which those who only solve should not wait for.
@@ -102,7 +102,9 @@ def optimize_placement(
         search = jax.block_until_ready(descent.advance(search, np.asarray(first), np.asarray(stop)))
         if shown:
             show(int(stop) - 1, steps, float(search.least))
-    failure = f"no allowed layout was found that determines every target's {part}: add stations, or relax a constraint"
+    failure = (
+        f"no allowed placement was found that determines every target's {part}: add stations, or relax a constraint"
+    )
     require(jnp.isfinite(search.least), failure)
 
     plan, value = jnp.where(region.fixed[None, :, None], region.given, search.best), search.least
@@ -119,7 +121,7 @@ def _region(model: Model, targets: State, project: Any, project_velocity: Any, f
         velocity = jnp.zeros_like(position) if velocity is None else velocity
         parts["velocity"] = ("project_velocity", project_velocity, velocity)
     for part, (name, projection, points) in parts.items():
-        require(points.ndim == 2, f"Stations.{part} has shape {points.shape}, but needs (n, d): one layout for all")
+        require(points.ndim == 2, f"Stations.{part} has shape {points.shape}, but needs (n, d): one placement for all")
         if projection is not None:
             if not callable(projection):
                 raise TypeError(f"{name} must be a function of (n, d) points, such as a Box, not {projection!r}")

@@ -12,7 +12,7 @@ from ..._problem.earth import SPEED_OF_LIGHT
 from .projections import Points
 
 Plan = Float[Array, "parts stations axes"]
-"""A layout: the stations' positions and, if they are optimised too, their velocities."""
+"""A placement: the stations' positions and, if they are optimised too, their velocities."""
 Draws = Float[Array, "draws parts stations axes"]
 """Standard normal."""
 Projection = Callable[[Points], Points]

@@ -25,11 +25,14 @@ from ..._equations.linalg import (
 )
 from ..._equations.structure import Structure
 from ..._equations.system import System
+from ..._problem import earth
 from ..._problem.measurements import pseudorange
 from ..._problem.vector import Scalar, Vector, dot, norm, reciprocal_norm
+from .plain_ranges import plain_ranges
 
 # The form is trusted when the data spread over 10 sigma or more in every direction but the weakest.
 LEAST_INFORMATION = 100.0
+MOST_PAIRED = 32  # Stations. Turning pairs into ranges takes memory as their square, and time as their cube.
 
 
 class Roots(NamedTuple):
@@ -41,8 +44,13 @@ class Roots(NamedTuple):
     """How clearly the second is ruled out, as a chi2 of the linear system."""
 
 
-def ranging_channel(structure: Structure) -> int | None:
-    return next((index for index, channel in enumerate(structure.channels) if channel.function is pseudorange), None)
+def ranging_channel(structure: Structure, *, roughly: bool = False) -> int | None:
+    """The channel that the form solves; or `roughly`, one for which it gives no more than a good guess."""
+    if (structure.surface or structure.fits_speed) and not roughly:
+        return None
+    few = structure.stations <= MOST_PAIRED
+    channels = enumerate(structure.channels)
+    return next((index for index, c in channels if c.function is pseudorange and (few or not c.pairs)), None)
 
 
 def weighted_mean(points: Float[Array, "stations size lanes"], weight: Float[Array, "stations lanes"]) -> Column:
@@ -61,10 +69,12 @@ def weakest_direction(scatter: Matrix) -> Column:
     return direction * reciprocal_norm(Vector(direction))
 
 
-def solve_squared(system: System, index: int) -> Roots:
-    structure, stations, ranges = system.structure, system.problem.position, system.observed[index]
-    dimension, biased = structure.dimension, bool(structure.sees(index, "bias")) or index in structure.hidden
-    weight = _largest_group(structure, index, system.weight[index]) ** 2
+def solve_squared(system: System, index: int, *, roughly: bool = False) -> Roots:
+    structure, stations = system.structure, system.problem.position
+    ranges, weight, biased = plain_ranges(system, index, roughly=roughly)
+    dimension, weight = structure.dimension, weight**2
+    if structure.surface:
+        stations = jnp.stack(earth.foot(Vector(stations.swapaxes(0, 1))).components, axis=1)
     mass = across(jnp.add, weight)
     centre = weighted_mean(stations, weight)
     level = weighted_mean(ranges[:, None], weight)[0] if biased else 0.0
@@ -114,22 +124,10 @@ def solve_squared(system: System, index: int) -> Roots:
     if biased:  # With a < 0 the second root needs negative distances, unless noise can tilt the line by as much.
         tilt = jnp.minimum(a, 0) / dot(along, along)
         separation = jnp.maximum(separation, (tilt / 2) ** 2 * size / looseness)
+    if structure.channels[index].pairs:  # Its chi2 assumes independent ranges.
+        separation = jnp.zeros_like(separation)
     return Roots(first, second, usable, jnp.where(real & usable, separation, 0))
 
 
 def _full_rank(inverse: Matrix) -> Mask:
     return jnp.stack([inverse[index, index] > 0 for index in range(len(inverse))]).all(0)
-
-
-def _largest_group(structure: Structure, index: int, weight: Array) -> Array:
-    """The weights of the clock group with the most ranges: the form has room for one bias."""
-    if structure.groups is None or not structure.sees(index, "bias"):
-        return weight
-    groups = jnp.asarray(structure.groups, jnp.int32)[:, None]
-    counts = [
-        across(jnp.add, jnp.int32((weight > 0) & (groups == group))) for group in range(max(structure.groups) + 1)
-    ]
-    largest, most = jnp.zeros_like(counts[0]), counts[0]
-    for group, count in enumerate(counts):
-        largest, most = jnp.where(count > most, group, largest), jnp.maximum(count, most)
-    return jnp.where(groups == largest, weight, 0)

@@ -13,13 +13,14 @@ from ..._problem.vector import Scalar, Vector, dot, total
 from .bancroft import weighted_mean
 
 _FUNCTIONS = (measurements.azimuth, measurements.elevation, measurements.altitude)
+_HORIZONTAL = (measurements.azimuth, measurements.bearing)
 _Sums = tuple[Matrix, Column]
 
 
 def has_only_angles(structure: Structure) -> bool:
     """Each angle confines the target to a convex wedge, so that a sharp fit to angles alone has no distant rival."""
-    functions = [channel.function for channel in structure.channels]
-    return measurements.azimuth in functions and all(function in _FUNCTIONS for function in functions)
+    functions = {channel.function for channel in structure.channels}
+    return not functions.isdisjoint(_HORIZONTAL) and functions <= {*_HORIZONTAL, *_FUNCTIONS}
 
 
 def triangulate(system: System) -> Point:
@@ -27,7 +28,9 @@ def triangulate(system: System) -> Point:
     structure, stations = system.structure, system.problem.position
     found = {channel.function: (system.observed[k], system.weight[k]) for k, channel in enumerate(structure.channels)}
     azimuths, elevations, altitude = map(found.get, _FUNCTIONS)
-    assert azimuths is not None
+    if azimuths is None:
+        bearing, weight = found[measurements.bearing]
+        azimuths = jnp.radians(90 - bearing), weight
     centre, axes = weighted_mean(stations, azimuths[1]), structure.dimension
 
     def with_plane(sums: _Sums, normal: Column, offset: Scalar, weight: Scalar) -> _Sums:
@@ -53,6 +56,8 @@ def triangulate(system: System) -> Point:
 
     zeros = jnp.zeros((axes, axes, system.lanes), structure.dtype)
     sums = lax.scan(add, (zeros, zeros[0]), (stations, azimuths, elevations))[0]
+    if structure.surface:
+        altitude = zeros[0, :1], zeros[0, :1] + 1
     if altitude is not None:
         level = earth.height(Vector(centre)) if structure.frame == "ecef" else centre[2]
         up = direction(centre, zeros[0, 0], zeros[0, 0], zeros[0, 0] + 1)
@@ -61,4 +66,5 @@ def triangulate(system: System) -> Point:
     matrix, right = sums
     inverse = small_inverse([matrix[k, k:] for k in range(axes)])
     meets = trace(inverse) * trace(matrix) * rank_tolerance(structure.dtype) ** 0.5 < 1
-    return jnp.where(meets, centre + times(inverse, right), jnp.nan)
+    point = centre + times(inverse, right)
+    return jnp.where(meets, jnp.stack(earth.foot(Vector(point)).components) if structure.surface else point, jnp.nan)

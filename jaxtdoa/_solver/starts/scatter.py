@@ -11,13 +11,16 @@ from jaxtyping import Array, Float, Int
 from ..._equations.linalg import across, reciprocal, trace
 from ..._equations.system import System
 from ..._problem import earth
+from ..._problem.geodesy import GEODETIC, coordinates, earth_fixed
 from ..._problem.region import Point, Region, moved_inside
-from ..._problem.vector import Scalar, Vector, dot, reciprocal_norm
-from .bancroft import weakest_direction, weighted_mean
+from ..._problem.vector import Scalar, Vector, dot, reciprocal_norm, unit
+from .bancroft import ranging_channel, solve_squared, weakest_direction, weighted_mean
 
 MIRROR, MIDDLE = 2, 3  # Their places among the starts, after the closed form's two roots.
 MOST_STARTS = 96
 RADII = (0.3, 30.0)  # The scatter's nearest and farthest, in multiples of the stations' spread.
+# On the surface, every so many starts lie on the far side of the Earth, if the stations are spread this widely.
+FAR_SIDE_EVERY, FAR_SIDE_SPREAD = 3, 100e3
 
 
 class Survey(NamedTuple):
@@ -30,16 +33,40 @@ class Survey(NamedTuple):
 
 
 def scattered(system: System, array: Survey, within: Region | None, index: Int[Array, ""], best: Point) -> Point:
-    centre, spread, normal = array
+    structure, (centre, spread, normal) = system.structure, array
     offset = jnp.asarray(_scatter(system.structure.dimension), centre.dtype)[index][:, None]
     point = centre + spread * offset
-    if system.structure.frame == "ecef":  # Most targets are near the ground, which satellites' centroid is not.
+    if structure.surface:
+        point = jnp.where((index % FAR_SIDE_EVERY == 1) & (spread > FAR_SIDE_SPREAD), -point, point)
+    elif structure.frame == "ecef":  # Most targets are near the ground, which satellites' centroid is not.
         grounded = point * reciprocal_norm(Vector(point)) * earth.EQUATORIAL_RADIUS
         point = jnp.where(index % 2 == MIDDLE % 2, grounded, point)
     point = moved_inside(within, point)
     if system.prior_mean is not None:
         point = jnp.where(index == MIDDLE, system.prior_mean[: len(point)], point)
-    return jnp.where(index == MIRROR, best - 2 * dot(best - centre, normal) * normal, point)
+    if system.problem.geodetic_prior is not None:
+        point = jnp.where(index == MIDDLE, _at_geodetic_prior(system, point), point)
+    if structure.surface or structure.fits_speed or structure.several_speeds:
+        point = lax.cond(index < MIRROR, lambda: _guess(system, index, point), lambda: point)
+    point = jnp.where(index == MIRROR, best - 2 * dot(best - centre, normal) * normal, point)
+    return jnp.stack(earth.foot(Vector(point)).components) if structure.surface else point
+
+
+def _guess(system: System, index: Int[Array, ""], otherwise: Point) -> Point:
+    """A root for straight paths at the stated speed. It is near the fix as a rule, but rules out no other."""
+    if (channel := ranging_channel(system.structure, roughly=True)) is None:
+        return otherwise
+    roots = solve_squared(system, channel, roughly=True)
+    return jnp.where(roots.usable, jnp.where(index == 0, roots.first, roots.second), otherwise)
+
+
+def _at_geodetic_prior(system: System, point: Point) -> Point:
+    """A point with the coordinates that the prior speaks of set to their means."""
+    assert system.constraints is not None
+    weight, mean = system.constraints
+    values = zip(GEODETIC, coordinates(Vector(point)))
+    moved = (jnp.where(weight[name] > 0, mean[name], value) if name in mean else value for name, value in values)
+    return jnp.stack(earth_fixed(*moved).components)
 
 
 def survey(system: System) -> Survey:
@@ -54,6 +81,9 @@ def survey(system: System) -> Survey:
     scatter, _ = lax.scan(add, jnp.zeros((len(centre), *centre.shape), structure.dtype), (stations, used))
     size = trace(scatter)
     spread = jnp.sqrt(size / jnp.maximum(across(jnp.add, used), 1))
+    if structure.surface:  # The mirror stands upright.
+        up = jnp.stack(unit(Vector(centre)).components)
+        scatter, size = scatter + size * up[:, None] * up, 2 * size
     normal = weakest_direction(scatter * reciprocal(size, size > 0))
     return Survey(centre, jnp.where(spread > 0, spread, 1), normal)
 

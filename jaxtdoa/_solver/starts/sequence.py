@@ -147,7 +147,10 @@ def _closed_form(system: System, wanted: Mask) -> Roots:
 
 def _inflation(system: System, index: int) -> Scalar | float:
     """At most how many times the ranges' variance, in any combination, exceeds what the closed form takes it for."""
-    inflation, weight = 1.0, system.weight[index]
+    inflation, weight, channel = 1.0, system.weight[index], system.structure.channels[index]
+    if channel.pairs:  # The form rules out nothing for these anyway.
+        return inflation
+    weight = weight / system.problem.speed if channel.in_seconds else weight
     if system.correlation is not None:  # Gershgorin's bound on the largest eigenvalue.
         rows = slice(first := sum(system.structure.row_counts[:index]), first + len(weight))
         inflation = across(jnp.maximum, across(jnp.add, jnp.abs(system.correlation[rows, rows])))

@@ -1,0 +1,85 @@
+"""Times, several speeds and changing pairs, as the plain ranges that the closed form takes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._equations.linalg import Matrix, across, diagonal, invert, rank_tolerance, reciprocal, times
+from ..._equations.pairs import ends
+from ..._equations.system import System
+
+ByStation = Float[Array, "stations lanes"]
+
+
+class Ranges(NamedTuple):
+    metres: ByStation
+    weight: ByStation
+    biased: bool
+    """Whether they share an unknown bias."""
+
+
+def plain_ranges(system: System, index: int, *, roughly: bool = False) -> Ranges:
+    """As many of a channel's measurements as share one bias; or `roughly`, with their speeds' differences ignored."""
+    structure, problem = system.structure, system.problem
+    channel, values, weight = structure.channels[index], system.observed[index], system.weight[index]
+    biased = bool(structure.sees(index, "bias") or channel.pairs) or index in structure.hidden
+    if channel.pairs:
+        values, weight = _from_pairs(system, index)
+    weight = _largest_group(system, index, weight)
+    if channel.in_seconds:
+        values, weight = values * problem.speed, weight / problem.speed
+    if structure.several_speeds and biased and (channel.in_seconds or "bias" in channel.uses):
+        if roughly:  # Counted from the first arrival, the bias is small, and so are its differences.
+            first = across(jnp.minimum, jnp.where(weight > 0, values / problem.speed, jnp.inf))
+            values = jnp.where(weight > 0, values - first[None] * problem.speed, 0)
+        else:
+            weight = _of_one_speed(problem.speed, weight)
+    return Ranges(values, weight, biased)
+
+
+def _from_pairs(system: System, index: int) -> tuple[ByStation, ByStation]:
+    """The values whose differences fit the pairs best, for the stations that pairs connect to the best-measured one."""
+    count, dtype = system.structure.stations, system.structure.dtype
+    stations = jnp.arange(count, dtype=jnp.int32)[:, None]
+
+    def add(sums: tuple[Matrix, ByStation], pair: tuple[Array, ...]) -> tuple[tuple[Matrix, ByStation], None]:
+        first, second, difference, weight = pair
+        row = ((stations == first).astype(dtype) - (stations == second).astype(dtype)) * weight
+        return (sums[0] + row[:, None] * row, sums[1] + row * (difference * weight)), None
+
+    zeros = jnp.zeros((count, count, system.lanes), dtype)
+    pairs = (*ends(system.problem, index)[:2], system.observed[index], system.weight[index])
+    (laplacian, right), _ = lax.scan(add, (zeros, zeros[0]), pairs)
+    degree = diagonal(laplacian)
+    best = across(jnp.maximum, jnp.where(degree == across(jnp.maximum, degree), stations, 0))
+    held = jnp.where(stations == best, degree, 0)  # One more row holds that station's value at zero.
+    inverse = invert(laplacian + jnp.eye(count, dtype=dtype)[..., None] * held, degree * rank_tolerance(dtype) ** 0.5)
+    connected = times(inverse, held) > 0.5  # It is 1 for a station that moves with the held one, and otherwise 0.
+    return times(inverse, right), jnp.sqrt(reciprocal(diagonal(inverse), connected))
+
+
+def _count(rows: Array) -> Array:
+    return across(jnp.add, jnp.int32(rows))
+
+
+def _largest_group(system: System, index: int, weight: ByStation) -> ByStation:
+    """The weights of the clock group with the most ranges: the form has room for one bias."""
+    structure = system.structure
+    if structure.groups is None or not structure.sees(index, "bias"):
+        return weight
+    groups = jnp.asarray(structure.groups, jnp.int32)[:, None]
+    counts = [_count((weight > 0) & (groups == group)) for group in range(max(structure.groups) + 1)]
+    largest, most = jnp.zeros_like(counts[0]), counts[0]
+    for group, count in enumerate(counts):
+        largest, most = jnp.where(count > most, group, largest), jnp.maximum(count, most)
+    return jnp.where(groups == largest, weight, 0)
+
+
+def _of_one_speed(speed: ByStation, weight: ByStation) -> ByStation:
+    """The weights of the fastest signal or of the slowest, whichever reached more stations."""
+    used = weight > 0
+    fast = used & (speed == across(jnp.maximum, jnp.where(used, speed, 0)))
+    slow = used & (speed == across(jnp.minimum, jnp.where(used, speed, jnp.inf)))
+    return jnp.where(jnp.where(_count(fast) > _count(slow), fast, slow), weight, 0)
