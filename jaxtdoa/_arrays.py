@@ -1,19 +1,47 @@
 """Turning what users pass into arrays, with errors that name the argument."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 Numbers = ArrayLike | Sequence[Any]
 Shape = tuple[int, ...]
 
+ALIGNMENT = 64  # Bytes. JAX takes over a NumPy buffer so aligned without a copy.
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether some values are not known yet, as under `jit`, so that Python cannot look at them."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:
+    raw = np.empty(math.prod(shape) * dtype.itemsize + ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % ALIGNMENT)
+
+
+def detached(tree: PyTree) -> PyTree:
+    """A tree with copies of its NumPy arrays. JAX may read one at any later time, when its owner has changed it."""
+
+    def copy(array: np.ndarray) -> np.ndarray:
+        own = aligned(array.shape, array.dtype)
+        own[...] = array
+        return own
+
+    return jax.tree.map(lambda leaf: copy(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
+
 
 def floats_in_place(name: str, value: Any) -> Float[Array | np.ndarray, "..."]:
-    """`value` as a float array, left on the host if it is there: a large batch is not copied."""
+    """`value` as a float array, left on the host if it is there: a large batch is not copied.
+
+    It may be the caller's own memory, so pass it only to what has done with it on returning, as `per_target` has.
+    """
     if not isinstance(value, jax.Array):
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
@@ -31,8 +59,8 @@ def floats_in_place(name: str, value: Any) -> Float[Array | np.ndarray, "..."]:
 
 
 def floats(name: str, value: Any) -> Float[Array, "..."]:
-    """`value` as a JAX float array."""
-    return jnp.asarray(floats_in_place(name, value))
+    """`value` as a JAX float array, which no later change to `value` can reach."""
+    return jnp.asarray(detached(floats_in_place(name, value)))
 
 
 def optional_floats(name: str, value: Any) -> Float[Array, "..."] | None:

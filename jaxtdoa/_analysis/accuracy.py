@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Numbers, common_batch, expect, floats
+from .._arrays import Numbers, common_batch, expect, floats, is_traced
 from .._problem.geodesy import enu_rotation
 from .._problem.kinds import Range
 from .._problem.model import Model
@@ -78,7 +77,7 @@ def _checked(covariance: Numbers, probability: Numbers) -> tuple[Array, Array]:
     expect("covariance", covariance.shape, (2, 2), "take the horizontal block, [..., :2, :2]")
     batch = common_batch({"covariance": (covariance.shape, 2), "probability": (chance.shape, 0)})
     given = probability if isinstance(probability, int | float) else chance
-    if not isinstance(given, Tracer) and not np.all((np.asarray(given) > 0) & (np.asarray(given) < 1)):
+    if not is_traced(given) and not np.all((np.asarray(given) > 0) & (np.asarray(given) < 1)):
         raise ValueError(f"probability must be above 0 and below 1, but is {probability}")
     return jnp.broadcast_to(covariance, (*batch, 2, 2)), jnp.broadcast_to(chance.astype(covariance.dtype), batch)
 

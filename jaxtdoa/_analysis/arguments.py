@@ -5,20 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Bool, PyTree
 
-from .._arrays import Numbers
+from .._arrays import Numbers, detached, is_traced
 from .._problem.kinds import whole_number
 
 
-def is_traced(tree: PyTree) -> bool:
-    """Whether some values are not known yet, as under `jit`, so that Python cannot look at them."""
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def without_gradient(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else leaf, tree)
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def require(holds: Any, message: str) -> None:
@@ -34,7 +28,7 @@ def at_least_one(name: str, value: Any) -> int:
 
 def station_mask(name: str, chosen: Numbers | None, count: int) -> Bool[Array, " stations"]:
     """Stations given by their indices, or by a boolean for each."""
-    array = jnp.asarray([] if chosen is None else chosen)
+    array = jnp.asarray([] if chosen is None else detached(chosen))
     if array.size == 0:
         return jnp.zeros(count, bool)
     if array.dtype == bool and array.shape == (count,):

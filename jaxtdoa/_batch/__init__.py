@@ -1,8 +1,6 @@
 """Running a function of a tile of targets over any batch, on any platform. It knows nothing of positioning."""
 
-from .dispatch import jit_anywhere
-from .flat import SHORT_REDUCTION
-from .kernel import Outcome, lane_count
-from .primitive import Operand, per_target
+from .apply import Operand, jit_anywhere, per_target
+from .tile_function import SHORT_REDUCTION, Outcome, lane_count
 
 __all__ = ["SHORT_REDUCTION", "Operand", "Outcome", "jit_anywhere", "lane_count", "per_target"]

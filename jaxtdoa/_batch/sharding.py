@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+
+from .._arrays import is_traced
 
 
 class Split(NamedTuple):
@@ -18,11 +19,11 @@ class Split(NamedTuple):
 
 def find_split(arrays: Sequence[Any], ranks: Sequence[int]) -> Split | None:
     """How the batch lies on the devices, if on more than one."""
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        return None  # The user's own `shard_map` has split it already.
+    if jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes:
+        return None  # In the second case, the user's own `shard_map` has split it already.
     found, batch = None, np.broadcast_shapes(*(array.shape[: array.ndim - rank] for array, rank in zip(arrays, ranks)))
     for array, rank in zip(arrays, ranks):
-        traced = isinstance(array, jax.core.Tracer)
+        traced = is_traced(array)
         sharding = jax.typeof(array).sharding if traced else getattr(array, "sharding", None)
         if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1 or sharding.mesh.manual_axes:
             continue
@@ -39,8 +40,8 @@ def find_split(arrays: Sequence[Any], ranks: Sequence[int]) -> Split | None:
 
 
 def where_they_lie(
-    function: Callable[..., Sequence[Array]], split: Split, ranks: Sequence[int], arrays: Sequence[Array]
-) -> Sequence[Array]:
+    function: Callable[..., PyTree], split: Split, ranks: Sequence[int], arrays: Sequence[Array]
+) -> PyTree:
     """Call `function` on each device's share."""
 
     def spec(array: Array, rank: int) -> PartitionSpec:
@@ -55,6 +56,11 @@ def where_they_lie(
         function, mesh=split.mesh, in_specs=specs, out_specs=PartitionSpec(*split.axes), check_vma=False
     )
     return mapped(*arrays)
+
+
+def without_mesh() -> Any:
+    """A context for tracing what one device does by itself, so that the trace serves under any mesh."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 def varying_alike(arrays: Sequence[Any]) -> list[Any]:

@@ -38,5 +38,7 @@ def start() -> Terminal:
         gc.enable()
     from .runtime import prepare_jax
 
-    prepare_jax()
-    return Terminal()
+    terminal = Terminal()
+    for note in prepare_jax():
+        terminal.say("note", note)
+    return terminal

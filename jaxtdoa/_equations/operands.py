@@ -62,8 +62,8 @@ def pack(model: Model, data: Sequence[Any]) -> Problem:
     expect_model(model)
     check_shapes(model)
     stations, kinds = model.stations, [(type(kind).__name__, kind) for kind in model.kinds]
-    channels, parameters, offsets = zip(*map(describe, model.kinds))
     types = [np.dtype(jax.dtypes.canonicalize_dtype(array.dtype)) for array in (stations.position, *data)]
+    channels, parameters, offsets = zip(*(describe(kind._as_it_stands(stations, max(types))) for kind in model.kinds))
     count, dimension = stations.position.shape[-2:]
     resolution = float(np.finfo(min(types)).eps)
     several_speeds = model.speed is not None and jnp.shape(model.speed)[-1:] not in ((), (1,))

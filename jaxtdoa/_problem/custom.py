@@ -1,5 +1,6 @@
 """A user's own kind of measurement."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -7,11 +8,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers
+from .._arrays import Numbers, detached
+from .._batch.frozen import Frozen, freeze
 from .kinds import Channel, Kind
 from .measurements import Station, Target
 from .state import State, Stations
@@ -32,6 +34,8 @@ class Custom(Kind):
 
     function: Callable[[State, Stations], Float[Array, ""]]
     uses: tuple[str, ...] = eqx.field(static=True)
+    _version: int | None = eqx.field(static=True, default=None, repr=False)
+    """What a bare function computed when its model was made. If that changes, `jit` must not take it for the same."""
 
     def __init__(
         self, function: Callable[[State, Stations], Float[Array, ""]], sigma: Numbers = 1.0, uses: Sequence[str] = ()
@@ -41,7 +45,7 @@ class Custom(Kind):
             raise TypeError(f"Custom.function must be callable, not {function!r}")
         # A bare function would be a leaf that `jax.jit` refuses.
         bare = jax.tree_util.all_leaves([function])
-        self.function = jax.tree_util.Partial(function) if bare else function
+        self.function = jax.tree_util.Partial(function) if bare else _with_own_arrays(function)
         self.uses = (uses,) if isinstance(uses, str) else tuple(uses)
         if not set(self.uses) <= set(UNKNOWNS):
             raise ValueError(f"Custom.uses may name {', '.join(UNKNOWNS)}, but is {uses!r}")
@@ -52,28 +56,45 @@ class Custom(Kind):
 
     def _for_stations(self, stations: Stations) -> Kind:
         """Check the function's result. If it closes over traced values, make those its parameters."""
-        vector, number = (jax.ShapeDtypeStruct(s, stations.position.dtype) for s in (stations.position.shape[-1:], ()))
-        module, parameters = _split(self.function)
-        # A new function each time: JAX would remember what an old one closed over in an earlier trace.
-        program = jax.make_jaxpr(lambda *parts: module(stations.frame, *parts, *parameters))(
-            (vector, vector, number, number), (vector, vector)
-        )
-        hidden = [c for c in program.consts if isinstance(c, jax.core.Tracer) and not any(c is p for p in parameters)]
-        if not hidden:
+        frozen, hidden, parameters = self._freeze(stations, stations.position.dtype)
+        if hidden:
+            return self._replayed(frozen, hidden, parameters)
+        if isinstance(self.function, eqx.Module):
             return self
-        function = jax.tree_util.Partial(functools.partial(_evaluate, program.jaxpr), list(program.consts))
-        return Custom(function, self.sigma, self.uses)
+        versioned = copy.copy(self)
+        object.__setattr__(versioned, "_version", hash(frozen))
+        return versioned
+
+    def _as_it_stands(self, stations: Stations, dtype: np.dtype) -> Kind:
+        return self._replayed(*self._freeze(stations, dtype))
+
+    def _freeze(self, stations: Stations, dtype: np.dtype) -> tuple[Frozen, list[Array], tuple[Array, ...]]:
+        vector, number = (jax.ShapeDtypeStruct(shape, dtype) for shape in (stations.position.shape[-1:], ()))
+        module, parameters = _split(self.function)
+        types = [jax.ShapeDtypeStruct(p.shape, dtype if p.dtype.kind == "f" else p.dtype) for p in parameters]
+        function = functools.partial(module, stations.frame)
+        return *freeze(function, module, (vector, vector, number, number), (vector, vector), *types), parameters
+
+    def _replayed(self, frozen: Frozen, hidden: list[Array], parameters: tuple[Array, ...]) -> "Custom":
+        return Custom(jax.tree_util.Partial(_Replay(frozen), hidden, parameters), self.sigma, self.uses)
 
 
-def _evaluate(program: Any, constants: list[Array], target: State, station: Stations) -> Array:
-    parts = zip(jax.tree.leaves((target, station)), program.invars)
-    return jax.core.eval_jaxpr(program, constants, *(part.astype(place.aval.dtype) for part, place in parts))[0]
+@dataclasses.dataclass(frozen=True)
+class _Replay:
+    frozen: Frozen
+
+    def __call__(self, hidden: list[Array], parameters: tuple[Array, ...], target: State, station: Stations) -> Array:
+        return self.frozen(hidden, *jax.tree.leaves((target, station)), *parameters)[0]
+
+
+def _with_own_arrays(function: Any) -> Any:
+    return detached(function) if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(function)) else function
 
 
 def _split(function: Any) -> tuple["_Module", tuple[Array, ...]]:
     leaves, structure = jax.tree.flatten(function)
     varies = [eqx.is_array(leaf) or isinstance(leaf, float) for leaf in leaves]
-    parameters = tuple(jnp.asarray(leaf) for leaf, array in zip(leaves, varies) if array)
+    parameters = tuple(jnp.asarray(detached(leaf)) for leaf, array in zip(leaves, varies) if array)
     return _Module(structure, tuple(None if array else leaf for leaf, array in zip(leaves, varies))), parameters
 
 

@@ -78,6 +78,10 @@ class Kind(Record):
         """The kind as a model with these stations should hold it."""
         return self
 
+    def _as_it_stands(self, stations: Stations, dtype: np.dtype) -> "Kind":
+        """The kind for one call, with nothing in it that can change later."""
+        return self
+
 
 class Range(Kind):
     """Distance + bias + offset, in metres: a time of arrival times the speed of the signal.

@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
 
-from .._arrays import Numbers, expect, floats_in_place
+from .._arrays import Numbers, expect, floats_in_place, is_traced
 from .._batch import Operand, jit_anywhere, per_target
 from .._equations.operands import operand, pack, pack_region, pack_state
 from .._problem.custom import Custom
@@ -103,7 +102,7 @@ def _count(name: str, value: Any) -> int:
 
 def _may_lack_a_start(initial: State | None) -> bool:
     position = None if initial is None else initial.position
-    if not isinstance(position, jax.Array) or isinstance(position, jax.core.Tracer):
+    if not isinstance(position, jax.Array) or is_traced(position):
         return True
     on_one_cpu = [device.platform for device in position.devices()] == ["cpu"]
     return not (on_one_cpu and math.isfinite(np.add.reduce(np.asarray(position), None)))

@@ -46,4 +46,17 @@ for mesh in (automatic, explicit):
         assert result.sharding.is_equivalent_to(position.sharding, 3)
 
 np.testing.assert_allclose(jax.jit(crlb, in_shardings=by_target)(truth), bound)
+
+custom = jt.Model(model.stations, [jt.Custom(lambda t, s: jax.numpy.linalg.norm(t.position - s.position))])
+
+
+def predict(position):
+    return jt.predict(custom, jt.State(position))[0]
+
+
+for mesh in (automatic, explicit):
+    with jax.set_mesh(mesh):
+        position = jax.device_put(truth, jax.P("t"))
+        for function in (predict, jax.jit(jax.shard_map(predict, in_specs=jax.P("t"), out_specs=jax.P("t")))):
+            np.testing.assert_allclose(function(position), ranges)
 print("checked")

@@ -85,11 +85,11 @@ with jax.transfer_guard("allow"):
 def test_a_forked_process_has_threads_of_its_own(run):
     script = """
 import os, signal
-from jaxtdoa._batch import host
-host._on_threads(lambda: None, 1)
+from jaxtdoa._batch.xla import threads
+threads.start(lambda: None).result()
 if (child := os.fork()) == 0:
     signal.alarm(60)
-    host._on_threads(lambda: os._exit(7), 1)
+    threads.start(lambda: os._exit(7)).result()
 print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
 """
     assert run(script) == ["7"]

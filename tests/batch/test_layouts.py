@@ -1,8 +1,6 @@
 """However a batch is laid out, chunked or compiled, each target gets the same answer."""
 
-import threading
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxtdoa as jt
-from jaxtdoa._batch import Operand, Outcome, host, per_target, platform
+from jaxtdoa._batch import Operand, Outcome, per_target
+from jaxtdoa._batch.xla import chunks, one_kernel
 
 rng = np.random.default_rng(0)
 STATIONS = np.array([[0.0, 0], [100, 0], [0, 100], [100, 100], [50, 130]])
@@ -21,10 +20,10 @@ def distances(position):
     return np.linalg.norm(position[..., None, :] - STATIONS, axis=-1)
 
 
-def count_down(start, spare):
+def count_down(start, allowance):
     """An iteration whose length differs by target, and which sets its slowest targets aside."""
     left, total = jax.lax.while_loop(
-        lambda carry: jnp.sum(carry[0] > 0, dtype=jnp.int32) > spare,
+        lambda carry: jnp.sum(carry[0] > 0, dtype=jnp.int32) > allowance,
         lambda carry: (jnp.maximum(carry[0] - 1, 0), carry[1] + carry[0]),
         (start, jnp.zeros_like(start)),
     )
@@ -35,29 +34,11 @@ def closed_form(start, memo):
     return start * (start + 1) / 2
 
 
-@pytest.mark.parametrize("shape", [(), (0,), (1,), (2,), (63,), (65,), (3, 700), (platform.CHUNK * 2 + 5,)])
+@pytest.mark.parametrize("shape", [(), (0,), (1,), (2,), (63,), (65,), (3, 700), (chunks.CHUNK * 2 + 5,)])
 def test_targets_set_aside_are_finished_later_and_put_back_in_place(shape):
     start = np.floor(rng.pareto(1.5, shape).clip(0, 500) * 3)
     total = per_target(count_down, Operand("start", np.asarray(start), 0), replay=closed_form)
     np.testing.assert_array_equal(total, closed_form(start, None), strict=True)
-
-
-def test_a_worker_that_is_slow_to_begin_its_chunk_still_finishes_it(monkeypatch):
-    first = threading.Lock()
-
-    class Halt(threading.Event):
-        def is_set(self):
-            if first.acquire(blocking=False):  # Hold a chunk until the other worker has had time to run out of work.
-                self.wait(0.5)
-            return super().is_set()
-
-    monkeypatch.setattr(host, "threading", SimpleNamespace(Event=Halt))
-    monkeypatch.setattr(platform, "threads", lambda: 2)
-    start = np.arange(1.0, 2 * platform.LOOSE_TILE + 1) % 37 + 1
-    per_target(count_down, Operand("start", np.zeros(2), 0), replay=closed_form)  # Compiling would hide the wait.
-    first.release()
-    total = per_target(count_down, Operand("start", start, 0), replay=closed_form)
-    np.testing.assert_array_equal(total, closed_form(start, None))
 
 
 def test_partly_broadcast_arguments_reach_the_right_targets():
@@ -122,22 +103,12 @@ def test_calls_from_several_threads_leave_each_other_and_earlier_fixes_alone(mix
 @pytest.mark.parametrize("longest", [0, 10**9])
 def test_results_do_not_depend_on_stages(mixed, monkeypatch, longest):
     ranges, fix = mixed
-    monkeypatch.setattr(platform, "LONGEST_KERNEL", longest)
+    monkeypatch.setattr(one_kernel, "LONGEST", longest)
     function = jax.jit(lambda ranges: jt.solve(MODEL, [ranges])).lower(ranges)
     assert (function.as_text().count("xla_cpu_small_call") > 1) == (longest == 0)
     other = function.compile()(ranges)
     np.testing.assert_array_equal(other.status, fix.status)
     np.testing.assert_allclose(other.position[fix.ok], fix.position[fix.ok], atol=1e-6)
-
-
-def test_results_do_not_depend_on_the_one_kernel_mark(mixed, monkeypatch):
-    ranges, fix = mixed
-    monkeypatch.setattr(platform, "set_xla_metadata", None)
-    monkeypatch.setattr(host, "_program", host._program.__wrapped__)
-    plain = jt.solve(MODEL, [ranges])
-    np.testing.assert_array_equal(plain.status, fix.status)
-    np.testing.assert_allclose(plain.position, fix.position, atol=1e-2)
-    np.testing.assert_allclose(plain.position[fix.ok], fix.position[fix.ok], atol=1e-6)
 
 
 @pytest.mark.parametrize("length", [jnp.linalg.norm, lambda line: jnp.sqrt(line @ np.diag([1.0, 1, 4]) @ line)])

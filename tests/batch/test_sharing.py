@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 from jax.extend.core import jaxpr_as_fun
 
-from jaxtdoa._batch.flat import flatten, rewrite
-from jaxtdoa._batch.sharing import share
+from jaxtdoa._batch.xla.flatten import flattened
+from jaxtdoa._batch.xla.sharing import share
 
 X = np.random.default_rng(0).uniform(0.5, 2, (3, 64))
 
 
 def rewritten(function, *arguments, worth=0):
-    return jax.jit(jaxpr_as_fun(share(rewrite(flatten, jax.make_jaxpr(function)(*arguments)), worth)))
+    return jax.jit(jaxpr_as_fun(share(flattened(jax.make_jaxpr(function)(*arguments)), worth)))
 
 
 def chain(x):

@@ -10,12 +10,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ..._arrays import Numbers, common_batch, expect, floats
+from ..._arrays import Numbers, common_batch, detached, expect, floats, is_traced
 from ..._equations.operands import pack, pack_state
 from ..._problem.model import Model
 from ..._problem.region import Within
 from ..._problem.state import State
-from ..arguments import at_least_one, is_traced, require, station_mask, without_gradient
+from ..arguments import at_least_one, require, station_mask, without_gradient
 from .illusion import illusory_directions
 from .iterate import Data, Search, search
 from .linearise import flatten
@@ -51,6 +51,7 @@ def calibrate(
         The fitted model, with its uncertainty. Look at `converged` and `undetermined` before trusting it.
     """
     max_steps = at_least_one("max_steps", max_steps)
+    model, known, within = detached((model, known, within))
     data = _data(model, observed, known, positions, fixed, noise, within)
     still = without_gradient(data)
     found = search(still, still.parameters.start(still.observed, still.known), max_steps)

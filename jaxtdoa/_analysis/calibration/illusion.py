@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arguments import is_traced
+from ..._arrays import is_traced
 from .equations import Square
 from .iterate import Data, Search
 

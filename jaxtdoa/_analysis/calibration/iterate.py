@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import is_traced
 from ..._solver.fix import Status
 from ..._solver.solve import solve
-from ..arguments import is_traced
 from .equations import Solved, solve_noise, solve_shifts, survey_information
 from .linearise import Terms, Unknowns, flatten, linearise
 from .parameters import Parameters, Point

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._arrays import Numbers, common_batch, expect, floats
+from ..._arrays import Numbers, common_batch, expect, floats, is_traced
 from ..._problem.kinds import whole_number
 from ..._problem.model import Model, expect_model
 from ..._problem.state import State
-from ..arguments import at_least_one, is_traced, require, station_mask, without_gradient
+from ..arguments import at_least_one, require, station_mask, without_gradient
 from ..forward import crlb
 from .goal import CRITERIA, Criterion, Goal, Noise
 from .progress import BAR, is_watched, show

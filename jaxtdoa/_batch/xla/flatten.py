@@ -1,4 +1,7 @@
-"""A program with its calls inlined, its repeats merged and its short sums and reductions written out."""
+"""A program with its calls inlined, its repeats merged and its short sums and reductions written out.
+
+Worth: WORTH_FLAT
+"""
 
 import functools
 import math
@@ -13,6 +16,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters import partial_eval
 from jaxtyping import Array
 
+from ..tile_function import SHORT_REDUCTION
+from . import trick
+
 CALLS = frozenset({"closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "remat2"})
 LOOPS = frozenset({"cond", "scan", "while"})
 REDUCTIONS = {
@@ -22,7 +28,6 @@ REDUCTIONS = {
     "reduce_or": lax.bitwise_or,
     "reduce_sum": lax.add,
 }
-SHORT_REDUCTION = 16  # Terms. Written out, such as a sum over a vector's axes, it vectorises and needs no library.
 SHORT_PRODUCT = 4  # Terms. A library is faster for more, or for a result that outgrows its operands, as in a network.
 
 
@@ -46,8 +51,13 @@ def rewrite_bodies(change: Callable[[Jaxpr], Jaxpr], equation: JaxprEqn) -> Jaxp
     return equation.replace(params={name: rewrite(change, value) for name, value in equation.params.items()})
 
 
-def flatten(program: Jaxpr) -> Jaxpr:
+@trick("flat programs", lambda program: program)
+def flattened(program: ClosedJaxpr) -> ClosedJaxpr:
     """The result cannot be differentiated: its custom rules are gone."""
+    return rewrite(_flatten, program)
+
+
+def _flatten(program: Jaxpr) -> Jaxpr:
     flat, arguments = _Flat(), [*program.constvars, *program.invars]
     outputs = flat.inline(program, dict(zip(arguments, arguments)))
     program = program.replace(eqns=flat.equations, outvars=outputs)
@@ -76,7 +86,7 @@ class _Flat:
         key = (equation.primitive, *map(_identity, inputs), *equation.params.items())
         if equation.effects or key not in self.known:
             self.known[key] = outputs = [Var(variable.aval) for variable in equation.outvars]
-            self.equations.append(rewrite_bodies(flatten, equation).replace(invars=inputs, outvars=outputs))
+            self.equations.append(rewrite_bodies(_flatten, equation).replace(invars=inputs, outvars=outputs))
         return self.known[key]
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtdoa._batch.stages import in_stages
+from jaxtdoa._batch.xla.one_kernel import in_stages
 
 X = np.linspace(0.1, 0.9, 64)
 

@@ -1,17 +1,63 @@
-"""Cutting a long function into a few kernels. XLA compiles kernels side by side, but each on one core."""
+"""Asking XLA's CPU compiler to make one piece of machine code, a kernel, of a whole function.
 
+Otherwise the runtime dispatches each fused operation on its own. Worth: WORTH_KERNEL
+"""
+
+import functools
 import itertools
+import math
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
-from . import platform
-from .flat import LOOPS, variables
+from .flatten import CALLS, LOOPS, REDUCTIONS, variables
 
+# A function of more operations is cut into stages, as XLA compiles kernels side by side, but each on one core.
+# Worth: WORTH_STAGES
+LONGEST = 2000
 LEAST_SHARE = 1 / 7  # Of the function, for each stage.
+
+# What XLA can compile inside one kernel. Anything else it may hand to a library, and then the compilation fails.
+_INLINE = (CALLS | LOOPS).union(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp concatenate
+    convert_element_type copy cos cosh div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor
+    gather ge gt integer_pow iota is_finite le log log1p logistic lt max min mul ne neg not or pad pow rem reshape
+    rev round rsqrt select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
+    transpose unstack xor""".split()  # noqa: SIM905
+)
+_LIBRARY_REDUCTION = 4096  # XLA hands a reduction of this many elements to a library.
+
+
+def fits(program: Jaxpr) -> bool:
+    for equation in program.eqns:
+        if equation.primitive.name in REDUCTIONS:
+            if math.prod(getattr(equation.invars[0].aval, "shape", ())) >= _LIBRARY_REDUCTION:
+                return False
+        elif equation.primitive.name not in _INLINE:
+            return False
+        if not all(map(fits, jaxprs_in_params(equation.params))):
+            return False
+    return True
+
+
+def call(function: Callable[[PyTree, PyTree], PyTree], inputs: PyTree, updated: PyTree) -> PyTree:
+    """Call `function(inputs, updated)` as one kernel. It must use all of `updated`, and may write over it."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    def using_all(inputs: PyTree, updated: PyTree) -> tuple[Array, PyTree]:
+        # XLA aborts on such a call with an argument that it does not use. So make one more result, from each.
+        firsts = [array[(0,) * array.ndim].astype(bool) for array in jax.tree.leaves(inputs) if array.size]
+        return functools.reduce(operator.xor, firsts, jnp.bool_(False)), function(inputs, updated)
+
+    # The barrier keeps XLA from moving a constant argument inside, which would leave that argument unused too.
+    seen, results = jax.jit(using_all)(*jax.lax.optimization_barrier((inputs, updated)))
+    marked: Any = set_xla_metadata(seen, xla_cpu_small_call="true", inlineable="false")
+    return jax.lax.optimization_barrier((marked, results))[1]
 
 
 def length(program: Jaxpr) -> int:
@@ -38,7 +84,7 @@ def in_stages(function: Callable[[PyTree, PyTree], PyTree], inputs: PyTree, upda
         in_place = [] if stages else program.invars[len(jax.tree.leaves(inputs)) :]
         read = [variable for variable in _reads(equations) if variable in values and variable not in in_place]
         arguments = ([values[variable] for variable in group] for group in (read, in_place))
-        values.update(zip(written, platform.as_one_kernel(part([*read, *in_place], equations, written), *arguments)))
+        values.update(zip(written, call(part([*read, *in_place], equations, written), *arguments)))
     return jax.tree.structure(shapes).unflatten(part(list(values), [], program.outvars)(values.values(), ()))
 
 

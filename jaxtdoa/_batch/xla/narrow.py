@@ -1,4 +1,4 @@
-"""Taking tiles from a queue of targets. Those that a tile leaves unfinished join its end, among their like."""
+"""Narrow tiles, as a CPU wants them, from a queue. Targets that a tile sets aside join its end, among their like."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, UInt32
 
-from . import platform
+# A tile goes on without its slowest targets once so few are left: running them again later is cheaper than waiting.
+SLOW_SHARE = 1 / 8
+LAST_TILES = 4  # A pass this short waits for them instead: they would not fill a tile of their own.
 
 
 class _Pass(NamedTuple):
@@ -24,16 +26,17 @@ _Outputs = tuple[UInt32[Array, " targets"], list[Array]]
 
 def drain(
     program: Callable[..., list[Array]],
+    lanes: int,
     shared: Sequence[bool],
     call: Callable[..., Any],
     inputs: tuple[Sequence[Array], Array],
     results: list[Array],
 ) -> list[Array]:
-    """Run a kernel's `program` on the first `count` rows of `inputs = (arrays, count)`, and write over `results`.
+    """Run a tile's `program` on the first `count` rows of `inputs = (arrays, count)`, and write over `results`.
 
     Each tile is run as `call(function, inputs, outputs)`. Indices are unsigned, which spares a test of each.
     """
-    (arrays, count), lanes, zero = inputs, platform.TILE, jnp.uint32(0)
+    (arrays, count), zero = inputs, jnp.uint32(0)
 
     def run_tile(inputs: _Inputs, outputs: _Outputs) -> tuple[_Pass, _Outputs]:
         (arrays, (head, end, tail)), (queue, results) = inputs, outputs
@@ -50,9 +53,9 @@ def drain(
 
         tile = {k: jnp.zeros((*a.shape[1:], lanes), a.dtype) for k, a in enumerate(arrays) if not shared[k]}
         tile = lax.fori_loop(zero, jnp.uint32(lanes), read, tile)
-        spare = jnp.where(end > platform.LAST_TILES * lanes, jnp.int32(platform.STRAGGLERS), 0)
+        allowance = jnp.where(end > LAST_TILES * lanes, jnp.int32(int(SLOW_SHARE * lanes)), 0)
         *values, finished = program(
-            spare, *(jnp.moveaxis(array, 0, -1) if shared[k] else tile[k] for k, array in enumerate(arrays))
+            allowance, *(jnp.moveaxis(array, 0, -1) if shared[k] else tile[k] for k, array in enumerate(arrays))
         )
         tail, outputs = lax.fori_loop(zero, jnp.minimum(lanes, end - head), write, (tail, (queue, results)))
         more = head + lanes < end

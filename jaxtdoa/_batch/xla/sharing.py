@@ -15,12 +15,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, Var
-from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 from jaxtyping import Array
 
-from .flat import LOOPS, rewrite, rewrite_bodies, variables
+from . import trick
+from .flatten import LOOPS, rewrite, rewrite_bodies, variables
 
 # These count loads and operations, for each element.
 STORING = 3  # What a mark costs for each use.
@@ -34,7 +33,8 @@ _JOINS = frozenset({"concatenate", "stack"})
 _COSTLY = _JOINS | {"div", "dynamic_slice", "sqrt"}  # Fused into a user, a dynamic slice can force a copy of the whole.
 
 
-def share(program: ClosedJaxpr, worth: int = WORTH_SHARING) -> ClosedJaxpr:
+@trick("shared values", lambda program, worth: program)
+def share(program: ClosedJaxpr, worth: int) -> ClosedJaxpr:
     """A flat program with its shared values marked."""
     return rewrite(functools.partial(_marked, worth=worth), program)
 
@@ -89,8 +89,12 @@ def _as_reduction(value: Array) -> Array:
     return lax.reduce(lax.broadcast(value, (2,)), value.dtype.type(0), _either, [0])
 
 
+@trick("shared values", lambda context, value: [value])
 def _as_map(context: Any, value: Any) -> Any:
     """XLA does not repeat this, but fuses it into a user that is the only one, so a needless mark costs no loop."""
+    from jax.extend.mlir import ir
+    from jax.extend.mlir.dialects import stablehlo
+
     (aval,) = context.avals_in
     mapped = stablehlo.MapOp(value.type, [value], ir.DenseI64ArrayAttr.get(range(aval.ndim)))
     body = mapped.computation.blocks.append(ir.RankedTensorType.get((), ir.RankedTensorType(value.type).element_type))

@@ -1,0 +1,75 @@
+"""Cutting the fixed cost of a call."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from . import trick
+
+KEEPS_CALLBACKS = (0, 12, 1)  # An older JAX leaves a program with one out of its cache on disk, which matters more.
+
+
+@trick("its own primitive", lambda: False)
+def is_eager() -> bool:
+    """Whether an operation would run now, under no transform."""
+    import jax.extend.core
+
+    return type(jax.extend.core.find_top_trace(())).__name__ == "EvalTrace"
+
+
+@trick("calls on the caller's thread", lambda: jnp.bool_(True))
+def stay_on_this_thread() -> Array:
+    """One more result for a program that is called directly, which keeps it on the thread that calls it.
+
+    JAX hands a CPU program to another thread, unless it has a host callback. So it gets one, which is never run.
+    Worth: WORTH_THREAD
+    """
+    return _marker().bind()
+
+
+@functools.cache
+def _marker() -> Any:
+    from jax.core import ShapedArray
+    from jax.extend.core import Primitive
+    from jax.interpreters import mlir
+
+    @trick("calls on the caller's thread", lambda context: None)
+    def add_callback(context: Any) -> None:
+        cached = jax.config.values["jax_enable_compilation_cache"] and jax.config.values["jax_compilation_cache_dir"]
+        if not cached or jax.__version_info__ >= KEEPS_CALLBACKS:
+            context.module_context.add_host_callback(lambda: None)
+
+    marker, constant = Primitive("stay_on_this_thread"), mlir.lower_fun(lambda: [jnp.bool_(True)])
+    marker.def_abstract_eval(lambda: ShapedArray((), np.bool_))
+    mlir.register_lowering(marker, constant)
+    mlir.register_lowering(marker, lambda context: add_callback(context) or constant(context), platform="cpu")
+    return marker
+
+
+def _device_put(arrays: list[np.ndarray], device: Any, pinned: bool) -> list[Array]:
+    return jax.device_put(arrays, device if pinned else None, may_alias=True)
+
+
+@trick("quick results", _device_put)
+def hand_over(arrays: list[np.ndarray], device: Any, pinned: bool) -> list[Array]:
+    """NumPy arrays of our own as JAX arrays, past the checks of `device_put`. Worth: WORTH_PUT"""
+    from jax._src.interpreters import pxla
+
+    sharding, devices = on_one(device), [device]
+    return [pxla.batched_device_put(_type(a.shape, a.dtype), sharding, [a], devices, pinned) for a in arrays]
+
+
+@functools.cache
+def on_one(device: Any) -> Any:
+    return jax.device_put(np.zeros(()), device).sharding
+
+
+@functools.lru_cache(maxsize=256)
+def _type(shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    from jax.core import ShapedArray
+
+    return ShapedArray(shape, dtype)

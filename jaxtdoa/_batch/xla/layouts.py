@@ -1,0 +1,59 @@
+"""Which way a batch lies in memory on a CPU. Arrays come and go as rows, with the targets first."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Array, Int
+
+from .. import wide
+from ..tile_function import Outcome, lane_count
+from . import one_kernel, trick
+from .job import Job, Outputs
+from .narrow import drain
+from .sharing import WORTH_SHARING, WORTH_SHARING_ALONE, share
+
+# Enough vectors to hide the latency of a square root, few enough to stay in the first-level cache.
+TILE = 64
+# A tile that is not one kernel pays a dispatch for each operation, and must be wide to make up for it.
+LOOSE_TILE = 1024
+
+
+def runner(job: Job, outputs: Outputs, *, cpu: bool) -> wide.Run:
+    """The job as a function of a tile of any width."""
+
+    def run(allowance: Array, *tile: Array) -> Outcome:
+        program, lanes = job.program(lane_count(tile), outputs), lane_count(tile)
+        program = share(program, WORTH_SHARING if lanes > 1 else WORTH_SHARING_ALONE) if cpu else program
+        *results, finished = jaxpr_as_fun(program)(allowance, *tile)
+        return Outcome(results, None, finished)
+
+    return run
+
+
+def _loose(
+    job: Job, outputs: Outputs, lanes: int, rows: Sequence[Array], count: Any, blank: list[Array]
+) -> list[Array]:
+    run, lanes = runner(job, outputs, cpu=True), min(max(map(len, rows)), LOOSE_TILE)
+    return wide.tile_by_tile(lambda tile: wide.as_one_tile(run, 0, tile).value, rows, lanes, count, blank)
+
+
+@trick("whole tiles as kernels", _loose)
+def tiled(
+    job: Job, outputs: Outputs, lanes: int, rows: Sequence[Array], count: Int[Array, ""] | int, blank: list[Array]
+) -> list[Array]:
+    """The first `count` targets, `lanes` at a time, written over the first rows of `blank`."""
+    program = job.program(lanes, outputs)
+    if not one_kernel.fits(program.jaxpr):
+        return _loose(job, outputs, lanes, rows, count, blank)
+    if all(slot.shared for slot in job.slots):
+        run = runner(job, outputs, cpu=True)
+        return one_kernel.in_stages(lambda rows, _: wide.as_one_tile(run, 0, rows).value, rows)
+    program = share(program, WORTH_SHARING)
+    run = functools.partial(drain, jaxpr_as_fun(program), lanes, [slot.shared for slot in job.slots])
+    if one_kernel.length(program.jaxpr) > one_kernel.LONGEST:
+        return run(one_kernel.in_stages, (rows, jnp.int32(count)), blank)
+    return one_kernel.call(functools.partial(run, operator.call), (rows, jnp.int32(count)), blank)

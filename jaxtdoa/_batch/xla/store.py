@@ -1,0 +1,86 @@
+"""Whole compiled programs on disk, for the command. JAX's own cache is asked only after a program has been traced.
+
+Worth: WORTH_STORE
+"""
+
+import contextlib
+import functools
+import hashlib
+import math
+import os
+import pickle
+import platform
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from . import skipped, trick
+
+# It keeps these programs out of JAX's own cache: one that was loaded from there cannot be stored again.
+_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
+
+folder: Path | None = None  # Its entries are code that will be run, so no one else may be able to write there.
+
+
+def fetch(job: Any, variant: tuple[Any, ...], make: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+    """What `make` gives, or gave in an earlier run: a program, then facts about it. `variant` ends in a device."""
+    if folder is None:
+        return make()
+    *details, device = variant
+    try:
+        key = pickle.dumps((job.function, job.slots, repr(job.settings), details, str(device), _surroundings()))
+    except (pickle.PicklingError, AttributeError, TypeError):  # A user's function has no name that lasts.
+        return make()
+    path = folder / f"program-{hashlib.sha256(key).hexdigest()}-cache"
+    with contextlib.suppress(OSError):
+        entry = memoryview(path.read_bytes())
+        if hashlib.sha256(entry[32:]).digest() == entry[:32] and (found := _load(entry[32:], device)):
+            os.utime(path)  # The entries that were used longest ago are dropped first.
+            return found
+    threshold = jax.config.values[_THRESHOLD]
+    jax.config.update(_THRESHOLD, math.inf)
+    try:
+        made = make()
+    finally:
+        jax.config.update(_THRESHOLD, threshold)
+    if content := _dump(made):
+        with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=folder) as scratch:
+            Path(scratch, "entry").write_bytes(hashlib.sha256(content).digest() + content)
+            os.replace(Path(scratch, "entry"), path)
+    return made
+
+
+@trick("stored programs", lambda made: None)
+def _dump(made: tuple[Any, ...]) -> bytes:
+    from jax.experimental.serialize_executable import serialize
+
+    return pickle.dumps((serialize(made[0]), made[1:]))
+
+
+@trick("stored programs", lambda content, device: None)
+def _load(content: bytes, device: Any) -> tuple[Any, ...]:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    program, facts = pickle.loads(content)
+    return deserialize_and_load(*program, backend=device.client, execution_devices=[device]), *facts
+
+
+def _surroundings() -> str:
+    """All else that a program depends on."""
+    libraries = [getattr(sys.modules.get(name), "__version__", "") for name in ("jax", "jaxlib", "equinox")]
+    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS"), sorted(skipped)
+    return repr((sys.version, libraries, settings, _source_and_processor()))
+
+
+@functools.cache
+def _source_and_processor() -> tuple[str, list[str]]:
+    package = Path(__file__).parents[2]
+    source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(package.rglob("*.py")))).hexdigest()
+    with contextlib.suppress(OSError):
+        first = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        return source, [line for line in first if line.startswith(("model name", "flags", "Features", "CPU part"))]
+    return source, [platform.node(), platform.machine()]

@@ -1,0 +1,88 @@
+"""The command's cache of compiled code: it serves the next run, heals, stays small, and is nobody else's to write."""
+
+import os
+import sys
+
+import pytest
+
+from jaxtdoa._cli import runtime
+
+posix = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="permissions are judged by POSIX's bits")
+
+# It prints its results, then how many programs it lowered and how many JAX's own cache served.
+RUN = """
+import jax, numpy as np
+from jaxtdoa._batch import Operand, per_target
+from jaxtdoa._cli import runtime
+runtime._LEAST_COMPILE_SECONDS = 0
+assert runtime.prepare_jax() == []
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: events.append(event))
+count = lambda name: sum(event.endswith(name) for event in events)
+def double(x): return 2 * x
+print(np.asarray(per_target(double, Operand("x", np.ones(5), 0))).sum(), count("mlir_module_duration"))
+events.clear()
+print(jax.jit(jax.lax.sin)(1.0).dtype, count("cache_hits"))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME moves the user's cache folder only on Linux")
+def test_a_later_run_traces_nothing_and_a_damaged_cache_heals(python, tmp_path):
+    def run():
+        return python(RUN, XDG_CACHE_HOME=tmp_path, JAXTDOA_CACHE=None, PYTHONWARNINGS="error::UserWarning").split()
+
+    cold, warm = ["10.0", "1", "float64", "0"], ["10.0", "0", "float64", "1"]
+    assert run() == cold
+    for entry in [*tmp_path.glob("jaxtdoa/program-*"), *tmp_path.glob("jaxtdoa/*sin*")]:
+        entry.write_bytes(entry.read_bytes()[:-20])
+    assert (run(), run()) == (cold, warm)
+
+
+@pytest.fixture
+def prepare(monkeypatch):
+    """Choose a cache as the command does, without changing this process. It gives the folder in use, and the notes."""
+    monkeypatch.setattr(runtime.jax.config, "update", lambda name, value: None)
+    monkeypatch.setattr(runtime, "_drop_damaged_entries", lambda folder: None)
+    monkeypatch.setattr(runtime.store, "folder", None)
+
+    def prepare(folder):
+        monkeypatch.setenv("JAXTDOA_CACHE", str(folder))
+        notes = runtime.prepare_jax()
+        return runtime.store.folder, notes
+
+    return prepare
+
+
+def test_a_folder_that_cannot_be_made_is_done_without(prepare, tmp_path):
+    (tmp_path / "file").touch()
+    assert prepare(tmp_path / "file" / "cache") == (None, [])
+
+
+@posix
+@pytest.mark.parametrize(("where", "mode"), [("a/b", 0o777), ("a/b", 0o770), ("a/b", 0o1777), ("a", 0o777)])
+def test_a_folder_that_others_may_write_is_not_used(prepare, tmp_path, where, mode):
+    (tmp_path / "a/b").mkdir(0o700, parents=True)
+    (tmp_path / where).chmod(mode)
+    folder, (note,) = prepare(tmp_path / "a/b")
+    assert folder is None
+    assert f"others may write to {tmp_path / where}." in note
+
+
+@posix
+def test_an_entry_that_others_may_write_is_dropped(prepare, tmp_path):
+    tmp_path.chmod(0o755)
+    for name, mode in (("open-cache", 0o666), ("own-cache", 0o644)):
+        (tmp_path / name).touch()
+        (tmp_path / name).chmod(mode)
+    prepare(tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["own-cache"]
+
+
+def test_the_oldest_entries_go_past_the_limit_and_other_files_stay(prepare, tmp_path, monkeypatch):
+    monkeypatch.setattr(runtime, "CACHE_BYTES", 250)
+    for time, name in enumerate(["notes.txt", "a-cache", "c-cache", "b-cache"]):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (time, time))
+    assert prepare(tmp_path) == (tmp_path, [])
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["b-cache", "c-cache", "notes.txt"]
