@@ -1,6 +1,7 @@
 """Vectors held by component. XLA fuses and vectorises that across targets; it does neither for a 3-long axis."""
 
 import functools
+import math
 import operator
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -76,4 +77,26 @@ def unit(vector: Vector) -> Vector:
 
 def angle(y: Scalar, x: Scalar) -> Scalar:
     """atan2, with a finite slope at the origin."""
-    return jnp.arctan2(y, jnp.where((x == 0) & (y == 0), 1, x))
+    return _arctan2(y, jnp.where((x == 0) & (y == 0), 1, x))
+
+
+@jax.custom_jvp
+def _arctan2(y: Scalar, x: Scalar) -> Scalar:
+    """By Gregory's series. XLA calls its own one number at a time, which would double the cost of a fix from angles."""
+    low, high = jnp.minimum(jnp.abs(x), jnp.abs(y)), jnp.maximum(jnp.abs(x), jnp.abs(y))
+    widest = math.tan(math.pi / 8)
+    diagonal = low > widest * high  # The angle is then measured from the diagonal, and otherwise from the axis.
+    tangent = jnp.where(diagonal, low - high, low) / jnp.where(diagonal, low + high, high)
+    square, series = tangent * tangent, 0.0
+    for term in reversed(range(round(math.log(jnp.finfo(tangent.dtype).eps, widest**2)))):
+        series = 1 / (2 * term + 1) - square * series
+    result = tangent * series + jnp.where(diagonal, math.pi / 4, jnp.zeros_like(tangent))
+    result = jnp.where(jnp.abs(y) > jnp.abs(x), math.pi / 2 - result, result)
+    result = jnp.where(x < 0, math.pi - result, result)
+    return jnp.where(y < 0, -result, result)
+
+
+@_arctan2.defjvp
+def _arctan2_slope(primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+    (y, x), per_square = primals, 1 / dot(primals, primals)
+    return _arctan2(y, x), tangents[0] * (x * per_square) - tangents[1] * (y * per_square)

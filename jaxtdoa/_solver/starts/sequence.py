@@ -27,6 +27,7 @@ from .scatter import MIRROR, MOST_STARTS, scattered, survey
 WITH_ROOTS, WITHOUT_ROOTS = (4, 10), (32, MOST_STARTS)
 # Two points that both fit within some chi2 are at most 4 times that apart. The rest is a margin for second-order terms.
 UNIQUE = 16.0
+UNLUCKY = 1.5  # A chi2 within so many times its limit comes of bad luck, and not of a false minimum.
 Counts = Int[Array, " lanes"]
 
 
@@ -98,9 +99,10 @@ class Starts(NamedTuple):
         roots, dof, limit = self.roots, self.system.spare_rows(), cost_limit(self.within, best)
         if roots is None:
             return jnp.ones_like(dof)
-        poor = limit - RIVAL_MARGIN > chi2_limit(self.system.structure, dof)
+        misfit = (limit - RIVAL_MARGIN) / chi2_limit(self.system.structure, dof)
+        poor = misfit > 1
         if has_only_angles(self.system.structure):
-            unique, rooted = roots.usable & ~poor & best.converged & ~best.singular, False
+            unique, rooted = roots.usable & (misfit < UNLUCKY) & best.converged & ~best.singular, False
         else:
             unique, rooted = roots.separation > UNIQUE * limit, roots.usable
             if not robust:  # Any good fit is near a root, so a gross misfit there is the data's.
