@@ -5,11 +5,13 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ._columns import AXES, COLUMNS, LABELS, STATION_SLOT
+from ._columns import AXES, COLUMNS, GEODETIC, LABELS, STATION_SLOT
 from ._errors import TableError, listed, quoted
 from ._units import scale_of, units_of
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
+
+_DEGREES = {"latitude": (-90, 90), "longitude": (-360, 360)}
 
 
 def _each(value: Any) -> list[Any]:
@@ -109,14 +111,37 @@ def parse_bounds(texts: list[str] | None, option: str) -> Bounds:
     return bounds
 
 
-def parse_within(texts: list[str]) -> tuple[list[float], list[float]]:
-    """The lower and upper corner, in x, y and z. What is not given is infinite."""
-    lower, upper = [-math.inf] * len(AXES), [math.inf] * len(AXES)
-    for name, (low, high) in parse_bounds(texts, "--within").items():
-        if name not in AXES:
-            raise TableError(f"--within names {quoted(name)}, but can name only {listed(AXES)}")
-        if low is not None and low == high:
+def parse_within(texts: list[str]) -> tuple[list[float], list[float]] | Bounds:
+    """The lower and upper corner in x, y and z, with infinities for what is not given; or else the bounds by name."""
+    bounds = parse_bounds(texts, "--within")
+    check_bounds(bounds)
+    if not bounds.keys() <= set(AXES):
+        return bounds
+    lower, upper = zip(*(bounds.get(axis, (None, None)) for axis in AXES))
+    return [-math.inf if low is None else low for low in lower], [math.inf if high is None else high for high in upper]
+
+
+def check_bounds(bounds: Bounds) -> None:
+    """Of `--within`. Longitudes that fall cross the date line."""
+    for name, sides in bounds.items():
+        if name not in (*AXES, *GEODETIC):
+            raise TableError(f"--within names {quoted(name)}, but can name only {listed((*AXES, *GEODETIC))}")
+        try:
+            low, high = (
+                open_side if side is None else float(side)
+                for side, open_side in zip(sides, (-math.inf, math.inf), strict=True)
+            )
+        except (TypeError, ValueError):
+            raise TableError(f"--within takes (low, high) for {name}, not {quoted(sides)}") from None
+        if low == high:
             raise TableError(f"--within takes a range of {name}; for a known value, give --prior {name}=MEAN:SIGMA")
-        axis = AXES.index(name)
-        lower[axis], upper[axis] = -math.inf if low is None else low, math.inf if high is None else high
-    return lower, upper
+        if not (low < high or (name == "longitude" and math.isfinite(low - high))):
+            raise TableError("--within needs each lower bound to be at most its upper bound")
+        for side in filter(math.isfinite, (low, high)):
+            check_degrees("--within", name, side)
+
+
+def check_degrees(option: str, name: str, value: float) -> None:
+    least, most = _DEGREES.get(name, (-math.inf, math.inf))
+    if not least <= value <= most:
+        raise TableError(f"{option} has {name} {value:g}, which is out of the range {least} to {most} degrees")

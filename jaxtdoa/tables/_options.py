@@ -12,6 +12,8 @@ from typing import Any, Literal, get_args, get_origin
 
 from ._errors import TableError, quoted
 from ._option_values import (
+    check_bounds,
+    check_degrees,
     parse_columns,
     parse_names,
     parse_paths,
@@ -121,12 +123,16 @@ class Options:
     static: bool = option(MODEL, "The target is at rest.", default=False)
     earth_rotation: bool = option(MODEL, "Allow for the Earth's turn during the flight.", default=False)
     frame: Literal["local", "ecef"] | None = option(MODEL, "Whether z is up, or x y z are Earth-fixed.")
-    speed: float | None = option(
-        MODEL, "Speed of the signal; that of light by default.", "M_PER_S", positive=True, jobs=_MEASURING
+    surface: bool = option(MODEL, "Signal and target are on the ground, as no heights imply.", default=False)
+    station_height: float | None = option(MODEL, "Stands in for the stations' column height.", "M")
+    speed: float | None = option(MODEL, "Speed of the signal; that of light by default.", "M_PER_S", positive=True)
+    speed_sigma: float | None = option(
+        MODEL, "How well that is known. Each fix then fits it.", "M_PER_S", positive=True
     )
     prior: Mapping[str, tuple[float, float]] | None = option(
         MODEL,
-        "A Gaussian prior on x, y, z, vx, vy or vz, as z=1.5:0.2. Repeatable.",
+        "A Gaussian prior on x, y, z, latitude, longitude, height, vx, vy or vz, as z=1.5:0.2. The sigma of a latitude "
+        "or longitude is in metres. Repeatable.",
         "AXIS=MEAN:SIGMA",
         parse=parse_prior,
         jobs=(*_MEASURING, "map", "place"),
@@ -147,9 +153,9 @@ class Options:
     )
     loss_scale: float | None = option(SOLVING, "Where the loss sets in.", "SIGMAS", positive=True, jobs=_FIXING)
     exclude: int = option(SOLVING, "Drop up to K measurements from a poor fit.", "K", default=0, jobs=_FIXING)
-    within: tuple[Sequence[float], Sequence[float]] | None = option(
+    within: tuple[Sequence[float], Sequence[float]] | Mapping[str, Any] | None = option(
         SOLVING,
-        "Where the target can be, as z=0: or x=-50:50. Repeat for more axes.",
+        "Where the target can be, as z=0:, x=-50:50 or latitude=45.8:. Repeat for more axes.",
         "AXIS=LOW:HIGH",
         parse=parse_within,
         jobs=_MEASURING,
@@ -177,11 +183,18 @@ class Options:
             raise TableError("--loss-scale needs --loss")
         if self.earth_rotation and self.frame == "local":
             raise TableError("--earth-rotation needs Earth-fixed coordinates, but --frame is local")
-        if self.within is not None and not all(low <= high for low, high in zip(*self.within)):
+        if self.surface and self.frame == "local":
+            raise TableError("--surface needs places on the Earth, but --frame is local")
+        if self.station_height is not None and not math.isfinite(self.station_height):
+            raise TableError(f"--station-height must be a number, not {self.station_height}")
+        if isinstance(self.within, Mapping):
+            check_bounds(self.within)
+        elif self.within is not None and not all(low <= high for low, high in zip(*self.within)):
             raise TableError("--within needs each lower bound to be at most its upper bound")
         for name, (mean, sigma) in (self.prior or {}).items():
             if not (math.isfinite(mean) and 0 < sigma < math.inf):
                 raise TableError(f"--prior of {quoted(name)} needs a finite mean and a sigma above 0")
+            check_degrees("--prior", name, mean)
         if self.encoding is not None:
             try:
                 b"\0\0\0\0".decode(codecs.lookup(self.encoding).name, "ignore")

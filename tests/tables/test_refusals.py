@@ -27,7 +27,6 @@ DIFFERENCES = "epoch,station,reference,range_difference\n"
         ("x,y,value\n0,0,1\n", "m.csv, line 1: missing column 'range'"),
         ("x,range\n0,1\n", "line 1: missing column 'y'"),
         ("station,range\nA,1\n", "--stations"),
-        ("latitude,longitude,range\n0,0,1\n", "missing column 'height'"),
         ("x,y,doppler_hz\n0,0,1\n", "missing column 'carrier_hz'"),
         ("x,y,doppler_hz,carrier_hz\n0,0,1,\n", "line 2: doppler_hz needs a carrier_hz"),
         ("x,y,range,Range\n0,0,1,2\n", "two columns are named 'range'"),
@@ -75,7 +74,6 @@ def test_faults_in_one_table(read, content, message):
         ("station,range_difference\nB,1\n", STATIONS, "missing column 'reference'"),
         (DIFFERENCES + "1,B,C,1\n", STATIONS, "line 2: unknown reference station 'C'"),
         (DIFFERENCES + "1,B,,1\n", STATIONS, "line 2: reference is empty"),
-        (DIFFERENCES + "1,B,A,1\n1,A,B,1\n", STATIONS, "line 3: reference is 'B', but 'A' on an earlier row"),
         (DIFFERENCES + "1,A,A,1\n", STATIONS, "line 2: range_difference of the reference against itself"),
     ],
 )

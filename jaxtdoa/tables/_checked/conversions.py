@@ -12,24 +12,27 @@ from .._options import Options, flag
 
 FIX = "fix"
 IS_REFERENCE = "is_reference"
+PAIRED = "paired"
 SPEED = "signal_speed"
 
 # As in the solver: past this many sigmas, the rounding of a number would show in the fix.
 _COARSEST_ROUNDING = 0.5
 _EARTH_RADIUS = 6.4e6
+_TIMED = (*TIMES, "tdoa", "doppler_hz")
 
 
 def convert_speeds(table: Table, options: Options, notes: list[str]) -> Table:
     """Fill in what options stand in for, and leave `range_difference` for `tdoa`. A column of speeds stays."""
-    if not any(name in table for name in (*TIMES, "tdoa", "doppler_hz")):
+    # A fitted speed bears on metres too, as they were made from times.
+    if options.speed_sigma is None and not any(name in table for name in _TIMED):
         for name, given in (("--speed", options.speed is not None), (SPEED, SPEED in table)):
             if given:
                 notes.append(table.origin.message(f"{name} converts nothing, as there is no toa, tdoa or doppler_hz"))
         table = table.without(SPEED)
     elif SPEED in table:
         table.refuse(~pl.col(SPEED).is_between(0, np.inf, "none"), f"{SPEED} must be a number above 0")
-        if options.speed is None:
-            timed = pl.any_horizontal(pl.col(n).is_not_null() for n in (*TIMES, "tdoa", "doppler_hz") if n in table)
+        if options.speed is None and any(name in table for name in _TIMED):
+            timed = pl.any_horizontal(pl.col(n).is_not_null() for n in _TIMED if n in table)
             table.note(
                 timed & pl.col(SPEED).is_null(), f"no {SPEED}, so that of light is assumed; --speed sets it", notes
             )
@@ -80,6 +83,8 @@ def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
         table.note(value.is_not_null() & (sigma <= 0), f"{kind}_sigma is not above 0, so its fix is bad_input", notes)
     if times is not None:
         _check_resolution(table, times, options)
+    if SPEED in table:
+        table = _speeds_of_signals(table)
     if "altitude" in table:
         altitude = pl.col("altitude")
         table.refuse(
@@ -87,6 +92,13 @@ def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
             lambda row: f"altitude {row['altitude']} differs from that on an earlier row of the same fix",
         )
     return table.without(*TIMES, "doppler_hz", "carrier_hz", "range_offset", "bearing", "bearing_sigma")
+
+
+def _speeds_of_signals(table: Table) -> Table:
+    """A row that times no signal takes its fix's greatest speed, so that it never sets that."""
+    timed = [pl.col(kind).is_not_null() for kind in KINDS if kind in table and kind not in REMARKS]
+    speed = pl.when(pl.any_horizontal(pl.lit(False), *timed)).then(SPEED)
+    return table.with_columns(pl.coalesce(speed, speed.max().over(FIX), SPEED).alias(SPEED))
 
 
 def _metres_per_tick(table: Table, times: str, options: Options) -> pl.Expr:
@@ -164,7 +176,11 @@ def _without_offsets(table: Table) -> Table:
     if "range" in table:
         table = table.with_columns(pl.col("range") - offset)
     if "range_difference" in table:
-        table = table.with_columns(pl.col("range_difference") - offset + offset.filter(IS_REFERENCE).first().over(FIX))
+        other = offset.filter(IS_REFERENCE).first().over(FIX)
+        if PAIRED in table:
+            references = table.rows.filter(IS_REFERENCE).select(FIX, reference="station", other=offset)
+            other = pl.lit(table.rows.join(references, [FIX, "reference"], "left", maintain_order="left")["other"])
+        table = table.with_columns(pl.col("range_difference") - offset + other)
     return table
 
 

@@ -22,8 +22,9 @@ from .headers.wide import Labels
 from .references import with_reference_rows
 from .refusals import with_offers
 from .sources import Gathered, check_options_used, gather
-from .station_table import StationsTable, join_stations, locate, missing_column, station_table
+from .station_table import StationsTable, join_stations, locate_stations, missing_column, station_table
 from .timing import Clock
+from .unknowns import check_unknowns
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class Measurements:
 
     In `rows`, `fix`, `station` and `clock` count from 0 and index `labels`, `stations` and `clocks`. The other
     columns are the `axes`, each of the `kinds` and its sigma, and where they apply the stations' velocity,
-    `position_sigma`, `signal_speed` and `is_reference`.
+    `position_sigma`, `signal_speed` and `is_reference`. If a fix has several references there are also `paired`,
+    which marks such fixes, and `reference`, which counts as `station` does.
     """
 
     rows: pl.DataFrame
@@ -42,6 +44,7 @@ class Measurements:
     kinds: tuple[str, ...]
     axes: tuple[str, ...]
     frame: Literal["local", "ecef"]
+    surface: bool  # whether the signal follows the ground
     times: str | None  # the column of times that the ranges came from
     origin: Origin
     label_columns: dict[str, int]  # where epoch and target stood in the source
@@ -100,11 +103,12 @@ def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes
     if any(kind in table for kind in DIFFERENCES):
         table = with_reference_rows(table, known and known.table)
 
-    located = locate(table, notes)
+    located = locate_stations(table, options, notes)
     if known is not None:
         located = join_stations(located, known, notes)
     axes, frame = located.axes, located.frame(options)
-    _check_options(table, axes, options, by_time)
+    moving = (by_time or any(name in table for name in RATES)) and not options.static
+    check_unknowns(table, located, given, moving, options, notes)
 
     table, station_labels = _number_stations(_check_stations(located.table, axes, options, notes), epochs.remedy, notes)
     table, clocks = _number_clocks(convert_kinds(table, options, notes), options)
@@ -124,6 +128,7 @@ def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes
         kinds=tuple(given),
         axes=axes,
         frame=frame,
+        surface=located.surface(options),
         times=given["range"] if given.get("range") in TIMES else None,
         origin=table.origin,
         label_columns=epochs.places,
@@ -137,18 +142,6 @@ def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes
         clock=epochs.clock,
         hints=epochs.hints,
     )
-
-
-def _check_options(table: Table, axes: tuple[str, ...], options: Options, tracked: bool) -> None:
-    """Refuse options about unknowns that this table's problem does not have."""
-    for corner in options.within or ():
-        if len(corner) < len(axes) or np.isfinite(corner[len(axes) :]).any():
-            raise table.origin.error(f"the problem is {len(axes)}D, but --within is {len(corner)}D")
-    moving = (tracked or any(name in table for name in RATES)) and not options.static
-    unknowns = (*axes, *VELOCITY[: len(axes)]) if moving else axes
-    for name in options.prior or ():
-        if name not in unknowns:
-            raise table.origin.error(f"--prior names {quoted(name)}, but here it can name only {listed(unknowns)}")
 
 
 def _check_stations(table: Table, axes: tuple[str, ...], options: Options, notes: list[str]) -> Table:
@@ -190,6 +183,9 @@ def _number_stations(table: Table, remedy: str, notes: list[str]) -> tuple[Table
     stations = table.rows["station"].gather(first)
     key = table.rows[FIX].to_numpy() * np.int64(len(first)) + codes
     table = table.with_columns(station=pl.Series(codes))
+    if "reference" in table:
+        numbers = pl.Series(np.arange(len(stations), dtype=codes.dtype))
+        table = table.with_columns(table.rows["reference"].replace_strict(stations, numbers, default=None))
     if np.all(key[1:] > key[:-1]):
         return table, stations
 

@@ -1,4 +1,4 @@
-"""The station that each fix's differences are taken against."""
+"""The stations that differences are taken against."""
 
 import polars as pl
 
@@ -6,12 +6,15 @@ from .._columns import DIFFERENCES
 from .._errors import quoted
 from .._files import label_codes, label_keys
 from .._files.table import LINE, Table
-from .conversions import FIX, IS_REFERENCE
+from .conversions import FIX, IS_REFERENCE, PAIRED
 from .station_table import missing_column
 
 
 def with_reference_rows(table: Table, stations: Table | None) -> Table:
-    """Give every fix that has differences one row, marked `IS_REFERENCE`, for its reference station."""
+    """Give each reference of a fix one row that is marked `IS_REFERENCE`.
+
+    If some fix has several references, `PAIRED` marks such fixes' rows, and `reference` stays on every difference.
+    """
     kinds = [kind for kind in DIFFERENCES if kind in table]
     for name in ("station", "reference"):
         if name not in table:
@@ -20,27 +23,38 @@ def with_reference_rows(table: Table, stations: Table | None) -> Table:
         table = table.with_columns(label_keys(table.rows[name].gather(first)).gather(codes))
 
     differs = pl.any_horizontal(pl.col(kinds).is_not_null())
-    named, reference = pl.col("reference"), pl.col("fix_reference")
-    table = table.with_columns(fix_reference=pl.when(differs).then(named).first(ignore_nulls=True).over(FIX))
-    table.refuse(differs & reference.is_null(), "reference is empty")
-    table.refuse(
-        differs & (named != reference),
-        lambda row: (
-            f"reference is {quoted(row['reference'])}, but {quoted(row['fix_reference'])} on an earlier row; "
-            "the differences of one fix need one reference"
-        ),
+    station, reference, common, paired = (pl.col(name) for name in ("station", "reference", "common", PAIRED))
+    table = table.with_columns(common=pl.when(differs).then(reference).first(ignore_nulls=True).over(FIX))
+    changes = table.first(differs & (reference != common)) is not None
+    table = table.with_columns(
+        ((differs & (reference != common)).any().over(FIX) if changes else pl.lit(False)).alias(PAIRED)
     )
-    table = table.with_columns((pl.col("station") == reference).fill_null(False).alias(IS_REFERENCE))
-    for kind in kinds:
-        table.refuse(pl.col(IS_REFERENCE) & (pl.col(kind) != 0), f"{kind} of the reference against itself is not 0")
-    table = table.with_columns(*(pl.when(~pl.col(IS_REFERENCE)).then(pl.col(kind)).alias(kind) for kind in kinds))
+    table = table.with_columns(reference=pl.when(paired).then(pl.when(differs).then(reference)).otherwise(common))
+    table.refuse(differs & reference.is_null(), "reference is empty")
 
-    absent = table.rows.filter(reference.is_not_null() & ~pl.col(IS_REFERENCE).any().over(FIX))
-    added = absent.filter(pl.col(FIX).is_first_distinct()).select(LINE, FIX, station=reference, **{IS_REFERENCE: True})
+    itself = (station == reference).fill_null(False)
+    for kind in kinds:
+        table.refuse(itself & (pl.col(kind) != 0), f"{kind} of the reference against itself is not 0")
+    table = table.with_columns(*(pl.when(~itself).then(pl.col(kind)).alias(kind) for kind in kinds))
+
+    if changes:
+        needed = table.rows.drop_nulls("reference").select(LINE, FIX, PAIRED, station=reference)
+        needed = needed.unique([FIX, "station"], keep="first", maintain_order=True)
+        marks = needed.select(FIX, "station", pl.lit(True).alias(IS_REFERENCE))
+        rows = table.rows.join(marks, on=[FIX, "station"], how="left", maintain_order="left")
+        rows = rows.with_columns(pl.col(IS_REFERENCE).fill_null(False) & pl.struct(FIX, "station").is_first_distinct())
+        added = needed.join(rows, on=[FIX, "station"], how="anti", maintain_order="left")
+    else:  # The usual case, which needs no join.
+        rows = table.rows.with_columns(itself.alias(IS_REFERENCE))
+        rows = rows.with_columns(pl.col(IS_REFERENCE) & pl.when(IS_REFERENCE).then(FIX).is_first_distinct())
+        absent = rows.filter(reference.is_not_null() & ~pl.col(IS_REFERENCE).any().over(FIX))
+        added = absent.filter(pl.col(FIX).is_first_distinct()).select(LINE, FIX, station=reference)
+        rows = rows.drop("reference", PAIRED)
     known = [] if stations is None else label_keys(stations.rows["station"]).to_list()
     elsewhere = "no stations table is given" if stations is None else f"is not in {stations.origin.name}"
     table.with_rows(added).refuse(
-        ~pl.col("station").is_in(known),
+        ~station.is_in(known),
         lambda row: f"unknown reference station {quoted(row['station'])}: it has no row in this fix, and {elsewhere}",
     )
-    return table.with_rows(pl.concat([table.rows.drop("reference", "fix_reference"), added], how="diagonal"))
+    added = added.with_columns(pl.lit(True).alias(IS_REFERENCE))
+    return table.with_rows(pl.concat([rows.drop("common"), added], how="diagonal"))

@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 from .._errors import TableError, inert, listed
 from .._files.read import Input
@@ -86,5 +86,5 @@ def _with(options: Options, offer: Offer) -> Options:
             if parse := option.metadata[Declaration].parse:
                 changes[option.name] = parse([*before, *texts])
             else:
-                changes[option.name] = float(texts[-1]) if option.metadata[Declaration].positive else texts[-1]
+                changes[option.name] = float(texts[-1]) if float in get_args(option.type) else texts[-1]
     return replace(options, **changes)

@@ -1,7 +1,7 @@
 """Where the stations are: in a table of their own, or on the measurements' rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -22,6 +22,8 @@ from .refusals import Unclear, column_offer, shown, with_offers
 from .sources import check_options_used, gather
 
 _TOTAL = r"(?i)^((grand )?totals?|sum|summe|gesamt|somme|totale|average|mean):?$"
+# Nothing that is located lies within 6,000 km of the Earth's centre, and no local frame is this wide.
+UNDERGROUND = pl.sum_horizontal(pl.col(AXES) ** 2, ignore_nulls=False) < 6e6**2
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Located:
 
     table: Table
     geodetic: bool
+    heightless: bool = field(default=False, kw_only=True)  # whether they had latitude and longitude alone
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -38,10 +41,16 @@ class Located:
     def frame(self, options: Options) -> Literal["local", "ecef"]:
         if self.geodetic and options.frame == "local":
             raise TableError("latitude and longitude are solved in Earth-fixed coordinates, but --frame is local")
-        earth_fixed = self.geodetic or options.earth_rotation or options.frame == "ecef"
+        if options.surface and not self.geodetic and (len(self.axes) < len(AXES) or self.table.first(UNDERGROUND)):
+            raise self.table.origin.error("--surface needs latitude and longitude, or Earth-fixed x, y and z")
+        earth_fixed = self.geodetic or options.earth_rotation or options.surface or options.frame == "ecef"
         if earth_fixed and len(self.axes) < len(AXES):
             raise self.table.origin.error("Earth-fixed coordinates need a 'z' column", self.table.header_line)
         return "ecef" if earth_fixed else "local"
+
+    def surface(self, options: Options) -> bool:
+        """Whether the signal follows the ground."""
+        return options.surface or self.heightless
 
 
 @dataclass(frozen=True)
@@ -79,13 +88,15 @@ def station_table(given: Input, options: Options, notes: list[str]) -> StationsT
     """One row for each station, each with a label of its own."""
     source = gather([given], Request("stations", STATION_COLUMNS, options), notes)
     table = source.table
-    stations = locate(table, notes)
+    stations = locate_stations(table, options, notes)
     table.refuse(pl.col("station").is_null(), "station is empty")
     table.refuse(
         ~label_keys(table.rows["station"]).is_first_distinct(),
         lambda row: f"station {quoted(row['station'])} is listed twice",
     )
-    return StationsTable(stations.table, stations.geodetic, table.rows.drop(LINE), source.headers[0])
+    return StationsTable(
+        stations.table, stations.geodetic, table.rows.drop(LINE), source.headers[0], heightless=stations.heightless
+    )
 
 
 def refuse_totals(table: Table, labels: Sequence[str]) -> None:
@@ -97,6 +108,18 @@ def refuse_totals(table: Table, labels: Sequence[str]) -> None:
 
 def missing_column(table: Table, names: str) -> TableError:
     return Unclear(table, f"missing column {names}")
+
+
+def locate_stations(table: Table, options: Options, notes: list[str]) -> Located:
+    """As `locate`, with the heights that options stand in for. On the surface none is needed."""
+    height = 0.0 if options.surface else options.station_height
+    if height is not None and "latitude" in table and not ("x" in table and "y" in table):
+        table = table.with_columns(
+            height=pl.col("height").fill_null(height) if "height" in table else pl.lit(float(height))
+        )
+    elif options.station_height is not None and "x" in table:
+        notes.append(table.origin.message("--station-height is left out, as positions are read from x and y"))
+    return locate(table, notes)
 
 
 def locate(table: Table, notes: list[str]) -> Located:
@@ -114,7 +137,11 @@ def locate(table: Table, notes: list[str]) -> Located:
             table = table.without("z")
         return Located(table.without(*GEODETIC), geodetic=False)
     if "latitude" in table or "longitude" in table:
-        return Located(_from_geodetic(table), geodetic=True)
+        heightless = "height" not in table or table.rows["height"].is_null().all()
+        heightless &= "latitude" in table and table.rows["latitude"].is_not_null().any()
+        if heightless or "height" not in table:
+            table = table.with_columns(height=pl.lit(0.0))
+        return Located(_from_geodetic(table), geodetic=True, heightless=heightless)
     for present, absent in (("x", "y"), ("y", "x")):
         if present in table:
             raise missing_column(table, f"'{absent}'")
@@ -143,7 +170,7 @@ def join_stations(measured: Located, stations: StationsTable, notes: list[str]) 
     table, known = measured.table, stations.table
     if measured.axes:
         not_stations = column_offer(*((name, "") for name in (GEODETIC if measured.geodetic else AXES)[:2]))
-        if (measured.axes, measured.geodetic) != (stations.axes, stations.geodetic):
+        if any(getattr(measured, name) != getattr(stations, name) for name in ("axes", "geodetic", "heightless")):
             cause = f"it and {known.origin.name} both give station positions, in different columns"
             raise Unclear(table, cause, [not_stations])
         text = f"where a row gives a position, that of {known.origin.name} is not used"
@@ -160,4 +187,5 @@ def join_stations(measured: Located, stations: StationsTable, notes: list[str]) 
     )
     joined = [column.gather(place) for column in known.rows.drop("station", LINE)]
     columns = (table.rows[column.name].fill_null(column) if column.name in table else column for column in joined)
-    return Located(replace(table.with_columns(*columns), epsilon={**known.epsilon, **table.epsilon}), stations.geodetic)
+    table = replace(table.with_columns(*columns), epsilon={**known.epsilon, **table.epsilon})
+    return Located(table, stations.geodetic, heightless=stations.heightless)

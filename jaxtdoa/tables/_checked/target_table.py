@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 import jaxtdoa as jt
 
-from .._columns import AXES, FIX_LABELS, TARGET_COLUMNS, VELOCITY
+from .._columns import FIX_LABELS, TARGET_COLUMNS, VELOCITY
 from .._errors import quoted
 from .._files import Source, label_keys
 from .._files.read import Input
@@ -17,10 +17,7 @@ from .._options import Options
 from .headers.request import Request
 from .refusals import with_offers
 from .sources import gather
-from .station_table import Located, StationsTable, locate, missing_column, refuse_totals
-
-# Metres from the Earth's centre. Nothing that is located lies this deep, and no local frame is this wide.
-_UNDERGROUND = 6e6
+from .station_table import UNDERGROUND, Located, StationsTable, locate, missing_column, refuse_totals
 
 
 @dataclass(frozen=True)
@@ -81,13 +78,15 @@ def _in_frame(targets: Located, stations: StationsTable, options: Options, notes
     if targets.geodetic and not earth_fixed:
         cause = f"it has latitude and longitude, but {other} has x and y; if those are Earth-fixed, give --frame ecef"
         raise table.origin.error(cause, table.header_line)
+    if targets.heightless and not stations.surface(options):
+        raise missing_column(table, f"'height', as {other} has heights")
     if len(targets.axes) < len(stations.axes):
         raise missing_column(table, f"'z', as {other} is 3D")
     if len(targets.axes) > len(stations.axes):
         notes.append(table.origin.message(f"z is left out, as {other} is 2D"))
     if earth_fixed and not targets.geodetic:
         table.refuse(
-            pl.sum_horizontal(pl.col(AXES) ** 2, ignore_nulls=False) < _UNDERGROUND**2,
+            UNDERGROUND,
             f"x, y and z are not Earth-fixed, as {other} is; give latitude, longitude and height",
         )
     return table

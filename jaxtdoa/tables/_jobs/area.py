@@ -40,6 +40,8 @@ class Area(eqx.Module):
             points = np.asarray(_to_geodetic(points, jt.ecef_to_geodetic(points[0])[1]))
         lower, upper = points.min(0), points.max(0)
         lower[2:], upper[2:] = points[: len(stations), 2:].min(0), points[: len(stations), 2:].max(0)
+        if network.model.surface:
+            lower[2] = upper[2] = 0
         return cls(lower, upper, network.earth_fixed)
 
     @property

@@ -1,5 +1,6 @@
 """The fixes of a table's batches, laid out as a table."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -26,7 +27,9 @@ def solver_arguments(options: Options, dimension: int) -> dict[str, Any]:
     if options.loss is not None:
         loss = _LOSSES[options.loss]
         arguments["loss"] = loss() if options.loss_scale is None else loss(options.loss_scale)
-    if options.within is not None:
+    if isinstance(options.within, Mapping):
+        arguments["within"] = options.within
+    elif options.within is not None:
         arguments["within"] = tuple(np.asarray(corner[:dimension], float) for corner in options.within)
     if options.max_steps is not None:
         arguments["max_steps"] = options.max_steps
@@ -69,7 +72,12 @@ def fix_columns(fix: jt.Fix, batch: Batch, measurements: Measurements) -> Column
         "used": np.sum([np.count_nonzero(np.asarray(used), axis=-1) for used in fix.used], axis=0),
         **(_east_north_up(fix) if measurements.frame == "ecef" else {}),
         **{f"alternate_{name}": values for name, values in _position(fix.alternate.position, measurements).items()},
+        **({} if fix.signal_speed is None else _speed(fix.signal_speed, matrix)),
     }
+
+
+def _speed(speed: Any, matrix: Float[np.ndarray, "fixes unknowns unknowns"]) -> Columns:
+    return {"signal_speed": np.asarray(speed), "sigma_signal_speed": np.sqrt(matrix[:, -1, -1])}
 
 
 def _position(position: Any, measurements: Measurements) -> Columns:

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 import jaxtdoa as jt
 
-from .._checked.conversions import FIX, IS_REFERENCE
+from .._checked.conversions import FIX, IS_REFERENCE, PAIRED
 from .._checked.measurement_table import Measurements
 from .._checked.station_table import StationsTable, missing_column
 from .._checked.target_table import Targets
@@ -64,11 +64,16 @@ def _as_ranges(measurements: Measurements, options: Options) -> tuple[Measuremen
     if ("range" in kinds) == ("range_difference" in kinds):
         raise measurements.origin.error("offsets are fitted to one of 'range', 'toa', 'toa_ns' and 'range_difference'")
     if "range_difference" in kinds:
+        if PAIRED in rows.columns:
+            cause = (
+                "offsets are fitted to differences only if each fix has one reference, as they then stand for ranges"
+            )
+            raise measurements.origin.error(cause)
         ranges = pl.when(IS_REFERENCE).then(0.0).otherwise("range_difference")
         rows = rows.with_columns(range=ranges, range_sigma="range_difference_sigma")
         kinds, options = ("range", *kinds), replace(options, bias=True)
     kinds = tuple(kind for kind in kinds if kind not in DIFFERENCES)
-    return replace(measurements, rows=rows.drop(IS_REFERENCE, strict=False), kinds=kinds), options
+    return replace(measurements, rows=rows.drop(IS_REFERENCE, PAIRED, "reference", strict=False), kinds=kinds), options
 
 
 def _once_each(measurements: Measurements, notes: list[str]) -> Measurements:

@@ -80,5 +80,7 @@ def moved_table(network: Network, model: jt.Model) -> pl.DataFrame:
     # Geodetic columns beside x and y would still tell of the old places.
     given = stations.given if stations.geodetic else stations.given.drop(GEODETIC, strict=False)
     return given.with_columns(
-        pl.Series(name, np.asarray(values)).zip_with(moved, given[name]) for name, values in columns.items()
+        pl.Series(name, np.asarray(values)).zip_with(moved, given[name])
+        for name, values in columns.items()
+        if name in given
     )

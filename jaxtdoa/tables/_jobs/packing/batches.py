@@ -1,6 +1,6 @@
 """Rows of measurements, to a `Model` and the arrays that `solve` takes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +10,12 @@ from jaxtyping import Float, Int, Shaped
 
 import jaxtdoa as jt
 
-from ..._checked.conversions import FIX
+from ..._checked.conversions import FIX, IS_REFERENCE, SPEED
 from ..._checked.measurement_table import Measurements
 from ..._columns import DIFFERENCES, VELOCITY
 from ..._options import Options
-from .slots import Slots, assign_slots
+from .settings import model_settings
+from .slots import Slots, assign_slots, is_paired
 
 # Slots in one call of `solve`. It bounds the padded arrays' memory and paces the progress bar.
 _BATCH_SLOTS = 2**19
@@ -54,40 +55,56 @@ def pack(measurements: Measurements, slots: Slots, options: Options) -> Batch:
     )
     clocks, groups = np.unique(slots.clock, return_inverse=True)
     kinds, observed, sources = [], [], []
+    pairs = _pairs(grid, measurements) if is_paired(slots.rows) else None
     places = grid.spread(np.arange(slots.rows.height, dtype=np.int32), -1)
     for name in measurements.kinds:
         values, sigma, source = grid.padded(name, np.nan), grid.parameter(f"{name}_sigma", 1.0), places
-        if name in DIFFERENCES:
+        if name in DIFFERENCES and pairs is None:
             values, source = (np.delete(array, slots.reference, axis=-1) for array in (values, source))
         if name == "altitude":
             first = np.argmax(~np.isnan(values), axis=-1, keepdims=True)
             values, sigma, source = (
                 np.take_along_axis(a, first, -1) for a in np.broadcast_arrays(values, sigma, source)
             )
-        kinds.append(_kind(name, sigma, tuple(groups.tolist()) if len(clocks) > 1 else None, slots, options))
+        against = {"reference": slots.reference} if pairs is None else {"pairs": pairs}
+        kinds.append(_kind(name, sigma, tuple(groups.tolist()) if len(clocks) > 1 else None, against, options))
         observed.append(values)
         sources.append(source)
-    prior = pack_prior(options.prior, measurements.axes, velocity) if options.prior else None
-    model = jt.Model(stations, kinds, static=options.static, earth_rotation=options.earth_rotation, prior=prior)
+    settings = model_settings(options, measurements.axes, measurements.surface)
+    if SPEED in slots.rows.columns:
+        settings["speed"] = _speeds(grid, options)
+    model = jt.Model(stations, kinds, **settings)
     return Batch(slots.fixes, model, observed, clocks, slots.rows, sources)
 
 
-def pack_prior(known: Mapping[str, tuple[float, float]], axes: tuple[str, ...], velocity: tuple[str, ...]) -> jt.Prior:
-    parts = [axes] if known.keys().isdisjoint(velocity) else [axes, velocity]
-    values = np.array([[known.get(name, (0.0, np.inf)) for name in part] for part in parts], float)
-    return jt.Prior(jt.State(*values[..., 0]), sigma=jt.State(*values[..., 1]))
+def _pairs(grid: "Grid", measurements: Measurements) -> Float[np.ndarray, "*fixes slots 2"]:
+    """The two slots of the difference that stands in each slot. Rows that repeat a station use its first slot."""
+    rows = grid.slots.rows.with_columns(slot=grid.slots.slot)
+    about = (*measurements.axes, *VELOCITY, "position_sigma", *(f"{kind}_sigma" for kind in DIFFERENCES))
+    own = pl.col("slot").first().over(FIX, "station", *(name for name in about if name in rows.columns))
+    references = rows.filter(IS_REFERENCE).select(FIX, reference="station", other="slot")
+    ends = rows.join(references, [FIX, "reference"], "left", maintain_order="left").select(own, "other")
+    ends = ends.select(pl.when(pl.col("slot") != pl.col("other")).then(pl.all()).cast(pl.Float64).name.keep())
+    return np.stack([grid.spread(end.to_numpy(), np.nan) for end in ends], axis=-1)
 
 
-def _kind(name: str, sigma: Any, groups: tuple[int, ...] | None, slots: Slots, options: Options):
+def _speeds(grid: "Grid", options: Options) -> Float[np.ndarray, "*fixes slots"]:
+    """One for each fix where that is enough, as such a model is cheaper to solve."""
+    speeds = grid.padded(SPEED, np.nan)
+    slowest, fastest = (extreme.reduce(speeds, axis=-1, keepdims=True) for extreme in (np.fmin, np.fmax))
+    return speeds if (slowest < fastest).any() else np.nan_to_num(fastest, nan=options.signal_speed)
+
+
+def _kind(name: str, sigma: Any, groups: tuple[int, ...] | None, against: dict[str, Any], options: Options):
     match name:
         case "range":
             return jt.Range(sigma, bias=options.bias, groups=groups)
         case "range_rate":
             return jt.RangeRate(sigma, drift=options.drift)
         case "range_difference":
-            return jt.RangeDifference(sigma, reference=slots.reference)
+            return jt.RangeDifference(sigma, **against)
         case "range_rate_difference":
-            return jt.RangeRateDifference(sigma, reference=slots.reference)
+            return jt.RangeRateDifference(sigma, **against)
         case _:
             return {"altitude": jt.Altitude, "azimuth": jt.Azimuth, "elevation": jt.Elevation}[name](sigma)
 

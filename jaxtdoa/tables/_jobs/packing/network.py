@@ -9,14 +9,15 @@ from jaxtyping import Float
 import jaxtdoa as jt
 
 from ..._checked.station_table import StationsTable, read_stations, refuse_totals
+from ..._checked.unknowns import check_unknowns
 from ..._columns import DIFFERENCES, KINDS, RATES, REMARKS, VELOCITY
-from ..._errors import listed, quoted
+from ..._errors import quoted
 from ..._files import Source, label_keys, refuse_garbled
 from ..._files.table import Table
 from ..._limits import MAX_CLOCKS, MAX_STATIONS_PER_FIX
 from ..._options import Options, flag
 from ..hints import DEGREES, looks_geodetic
-from .batches import pack_prior
+from .settings import model_settings
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,10 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
         if 0 < np.ptp(position, axis=0).max() < 1 and looks_geodetic(table.rows):
             notes.append(table.origin.message(DEGREES))
 
-    given = {name: _given(table, f"{name}_sigma", options) for name in KINDS}
-    kinds = [name for name in KINDS if given[name].is_not_null().any()]
+    given = {name: _given(table, f"{name}_sigma", options) for name in (*KINDS, "bearing")}
+    kinds = [name for name in given if given[name].is_not_null().any()]
+    if "azimuth" in kinds and "bearing" in kinds:
+        raise table.origin.error("azimuth and bearing are the same measurement; give a sigma for one of them")
     for name in DIFFERENCES:
         # They are made of the plain kind's measurements, which must not count twice.
         if name in kinds and (plain := name.removesuffix("_difference")) in kinds:
@@ -69,7 +72,7 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
     velocity = VELOCITY[: len(axes)]
     rates = any(name in RATES for name in kinds)
     moving = rates and any(name in table for name in velocity)
-    _check_prior(table, (*axes, *velocity) if rates and not options.static else axes, options)
+    check_unknowns(table, stations, kinds, rates and not options.static, options, notes)
     survey = _given(table, "position_sigma", options)
     reference = int(table.rows.select(~unplaced).to_series().arg_true()[0])
     model = jt.Model(
@@ -80,17 +83,9 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
             frame=stations.frame(options),
         ),
         [_kind(table, name, _sigmas(table, name, given[name], notes), reference, options) for name in kinds],
-        static=options.static,
-        earth_rotation=options.earth_rotation,
-        prior=pack_prior(options.prior, axes, velocity) if options.prior else None,
+        **model_settings(options, axes, stations.surface(options)),
     )
     return Network(stations, model, tuple(kinds))
-
-
-def _check_prior(table: Table, unknowns: tuple[str, ...], options: Options) -> None:
-    for name in options.prior or ():
-        if name not in unknowns:
-            raise table.origin.error(f"--prior names {quoted(name)}, but here it can name only {listed(unknowns)}")
 
 
 def _given(table: Table, name: str, options: Options) -> pl.Series:
@@ -105,7 +100,7 @@ def _sigmas(table: Table, kind: str, given: pl.Series, notes: list[str]) -> Floa
     table.refuse(given <= 0, f"{name} is not above 0")
     if kind == "altitude":
         return given.drop_nulls().to_numpy()[0]
-    if kind in REMARKS:
+    if kind in (*REMARKS, "bearing"):
         return given.fill_null(np.inf).to_numpy()
     assumed = f"no sigma for {kind}, so 1 {'m/s' if kind in RATES else 'm'} is assumed; {flag(name)} sets it"
     if given.is_null().all():
@@ -128,7 +123,8 @@ def _kind(table: Table, name: str, sigma: Float[np.ndarray, "*stations"], refere
             kind = jt.RangeDifference if name == "range_difference" else jt.RangeRateDifference
             return kind(sigma, reference=reference)
         case _:
-            return {"altitude": jt.Altitude, "azimuth": jt.Azimuth, "elevation": jt.Elevation}[name](sigma)
+            plain = {"altitude": jt.Altitude, "azimuth": jt.Azimuth, "bearing": jt.Bearing, "elevation": jt.Elevation}
+            return plain[name](sigma)
 
 
 def _groups(table: Table) -> list[int] | None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
-from ..._checked.conversions import FIX, IS_REFERENCE
+from ..._checked.conversions import FIX, IS_REFERENCE, PAIRED
 from ..._checked.measurement_table import Measurements
 
 # This many slots are solved in a small part of the time that one more shape takes to compile. Below it, padding
@@ -39,14 +39,29 @@ class Slots:
 def assign_slots(measurements: Measurements) -> Iterator[Slots]:
     """Split the fixes into the few buckets that keep padding in bounds."""
     fix = measurements.rows[FIX].to_numpy()
-    counts = np.bincount(fix)
-    for least, most in buckets(counts):
-        chosen = (least <= counts) & (counts <= most)
+    for chosen, most in _alike(measurements.rows):
         rows = measurements.rows if chosen.all() else measurements.rows.filter(pl.Series(chosen[fix]))
         fixes = np.flatnonzero(chosen)
         small = len(fixes) * most <= _FREE_SLOTS
         few_stations = not small and len(fixes) * len(measurements.stations) <= _MOST_PADDING * rows.height
         yield (few_stations and by_station(fixes, rows, len(measurements.stations))) or by_rank(fixes, rows, small)
+
+
+def _alike(rows: pl.DataFrame) -> Iterator[tuple[Bool[np.ndarray, " fixes"], int]]:
+    """The fixes that can share a model, and the most rows of any. Changing pairs have a model of their own."""
+    fix = rows[FIX].to_numpy()
+    counts = np.bincount(fix)
+    paired = np.zeros(len(counts), bool)
+    if PAIRED in rows.columns:
+        paired[fix] = rows[PAIRED].to_numpy()
+    for sort in (~paired, paired):
+        for least, most in buckets(counts[sort]):
+            yield sort & (least <= counts) & (counts <= most), most
+
+
+def is_paired(rows: pl.DataFrame) -> bool:
+    """Whether the reference changes within any of these fixes."""
+    return PAIRED in rows.columns and rows[PAIRED].any()
 
 
 def buckets(counts: Int[np.ndarray, " fixes"]) -> Iterator[tuple[int, int]]:
@@ -66,7 +81,8 @@ def by_station(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, stations: i
         return None
     slot_clock = np.full(stations, clock[0])
     slot_clock[slot] = clock
-    references = rows["station"].filter(rows[IS_REFERENCE]).unique() if IS_REFERENCE in rows.columns else []
+    shared = IS_REFERENCE in rows.columns and not is_paired(rows)
+    references = rows["station"].filter(rows[IS_REFERENCE]).unique() if shared else []
     if len(references) > 1 or stations < 2 or not np.array_equal(slot_clock[slot], clock):
         return None
     return Slots(fixes, rows, slot, slot_clock, references[0] if len(references) else 0)
