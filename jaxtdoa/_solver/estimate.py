@@ -93,6 +93,22 @@ def report_covariance(structure: Structure, inverse: Inverse, unknown: Array) ->
     return Covariance(matrix, structure.parts["position"], structure.parts["velocity"])
 
 
+def report_residuals(
+    given: Problem, observed: list[Array], system: System, x: Unknowns, failed: Array
+) -> tuple[list[Array], list[Array]]:
+    """Each kind's residuals, and which of them counted. `given` and `observed` are as they were before screening."""
+    problem = system.problem
+
+    def visit(site: Site) -> dict[int, Array]:
+        return {index: residual(problem, site, index, x) for index in site.weight}
+
+    residuals = as_observed(problem, map_sites(system, visit))
+    known = as_observed(problem, place_stations(given)[1], differenced=False)
+    absent = [jnp.isnan(values) | ~station | failed for values, station in zip(observed, known)]
+    used = [(weight > 0) & ~failed for weight in as_observed(problem, system.weight, differenced=False)]
+    return [jnp.where(gap, jnp.nan, value) for gap, value in zip(absent, residuals)], used
+
+
 def _report(
     request: Request,
     system: System,
@@ -106,13 +122,7 @@ def _report(
     """Put the NaNs back, each with a last `where`, which also stops a NaN cotangent."""
     structure, problem, status = system.structure, system.problem, verdict.status
     failed = ~has_values(status)
-
-    def visit(site: Site) -> dict[int, Array]:
-        return {index: residual(problem, site, index, x) for index in site.weight}
-
-    residuals = as_observed(problem, map_sites(system, visit))
-    known = as_observed(problem, place_stations(request.problem)[1], differenced=False)
-    absent = [jnp.isnan(observed) | ~station | failed for observed, station in zip(request.observed, known)]
+    residuals, used = report_residuals(request.problem, request.observed, system, x, failed)
     state = to_state(structure, jnp.where(unknown, jnp.nan, x[: structure.public]))
     inverse = inverse._replace(covariance=without_vertical(structure, inverse.covariance, x))
     return Fix(
@@ -123,8 +133,8 @@ def _report(
         chi2=jnp.where(failed, jnp.nan, normal.chi2),
         dof=verdict.dof,
         steps=steps,
-        residuals=[jnp.where(gap, jnp.nan, value) for gap, value in zip(absent, residuals)],
-        used=[(weight > 0) & ~failed for weight in as_observed(problem, system.weight, differenced=False)],
+        residuals=residuals,
+        used=used,
         alternate=to_state(structure, jnp.where(unknown, jnp.nan, verdict.rival[: structure.public])),
         signal_speed=None if state.speed_error is None else problem.fastest + state.speed_error,
     )

@@ -81,14 +81,14 @@ def _detect(system: System, best: Candidate, robust: bool, wanted: Mask) -> tupl
     diverged = inverse.singular | ~best.converged | (variance * scales(structure, normal)[0] > DIVERGED)
 
     def worst() -> Counts:
-        scores = jnp.where(jnp.concatenate(system.weight) > 0, _scores(system, best.x, inverse.covariance), -1)
+        scores = jnp.where(jnp.concatenate(system.weight) > 0, w_test(system, best.x, inverse.covariance), -1)
         places = jnp.arange(len(scores), dtype=jnp.int32)[:, None]
         return across(jnp.maximum, jnp.where(scores == across(jnp.maximum, scores), places, -1))
 
     return faulty, diverged, lax.cond(faulty.any(), worst, lambda: jnp.zeros_like(dof))
 
 
-def _scores(system: System, x: Unknowns, covariance: Matrix) -> Float[Array, "rows lanes"]:
+def w_test(system: System, x: Unknowns, covariance: Matrix) -> Float[Array, "rows lanes"]:
     """Baarda's w-test, squared: by how much chi2 would fall without each row, whatever V is."""
     size = system.structure.size
 

@@ -8,20 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import Numbers, expect, floats_in_place, is_traced
-from .._batch import Operand, jit_anywhere, per_target
-from .._equations.operands import operand, pack, pack_region, pack_state
+from .._arrays import Numbers, is_traced
+from .._batch import jit_anywhere, per_target
+from .._equations.operands import pack, pack_region, pack_state
 from .._problem.custom import Custom
-from .._problem.kinds import whole_number
 from .._problem.losses import Loss
-from .._problem.model import Model, expect_model
+from .._problem.model import Model
 from .._problem.region import Within, as_region
 from .._problem.state import State
+from .arguments import as_count, as_observations, expect_loss, pack_loss, pack_observations
 from .estimate import Options, Request, fix_tile, replay_tile
 from .fix import Fix
 
 MAX_STEPS = 100
-LARGEST_COUNT = np.iinfo(np.int32).max
 
 
 def solve(
@@ -51,12 +50,11 @@ def solve(
     Returns:
         A fix for each target, with its own status. Look at `ok` before trusting one.
     """
-    arrays = _observations(model, observed)
-    if loss is not None and not isinstance(loss, Loss):
-        raise TypeError(f"loss must be Huber(), Cauchy(), Nlos() or None, not {loss!r}")
+    arrays = as_observations(model, observed)
+    expect_loss(loss)
     if initial is not None and not isinstance(initial, State):
         raise TypeError(f"initial must be a State, not {type(initial).__name__}")
-    options = _options(_count("max_steps", max_steps), _count("exclude", exclude), _may_lack_a_start(initial))
+    options = _options(as_count("max_steps", max_steps), as_count("exclude", exclude), _may_lack_a_start(initial))
     # For one target, Python would take longer than the solver. `jit` remembers the checks and the packing.
     alone = all(array.ndim == 1 for array in arrays) and not any(isinstance(kind, Custom) for kind in model.kinds)
     return (_solve_jitted if alone else _solve)(model, arrays, initial, as_region(within), loss, options)
@@ -67,15 +65,12 @@ def _solve(
 ) -> Fix:
     problem = pack(model, arrays)
     structure = problem.structure
-    for index, (kind, array) in enumerate(zip(model.kinds, arrays)):
-        reason = f"it holds each {type(kind).__name__}, and Stations.position has shape {model.stations.position.shape}"
-        expect(f"observed[{index}]", array.shape, (structure.observations(index),), reason)
     request = Request(
         problem,
-        [Operand(f"observed[{index}]", array, 1) for index, array in enumerate(arrays)],
+        pack_observations(model, structure, arrays),
         None if initial is None else pack_state(structure, "initial", initial),
         pack_region(structure, region),
-        jax.tree.map(lambda scale: operand("loss.scale", scale, 0), loss),
+        pack_loss(loss),
         options,
     )
     return per_target(fix_tile, request, replay=replay_tile)
@@ -83,21 +78,6 @@ def _solve(
 
 _solve_jitted = jit_anywhere(_solve)
 _options = functools.lru_cache(Options)  # `jit` knows the same object again sooner than an equal one.
-
-
-def _observations(model: Model, observed: Sequence[Numbers]) -> list[Any]:
-    expect_model(model)
-    if not isinstance(observed, list | tuple):
-        raise TypeError(f"observed must be a list with one array for each kind, not {type(observed).__name__}")
-    if len(observed) != len(model.kinds):
-        raise ValueError(f"observed has {len(observed)} arrays, but needs {len(model.kinds)}: one for each kind")
-    return [floats_in_place(f"observed[{index}]", array) for index, array in enumerate(observed)]
-
-
-def _count(name: str, value: Any) -> int:
-    if (count := whole_number(name, value)) < 0:
-        raise ValueError(f"{name} must not be negative, but is {count}")
-    return min(count, LARGEST_COUNT)
 
 
 def _may_lack_a_start(initial: State | None) -> bool:
