@@ -28,6 +28,9 @@ from ._problem.prior import Prior
 from ._problem.state import State, Stations
 from ._solver.fix import Covariance, Fix, Status
 from ._solver.solve import solve
+from ._track.result import Track
+from ._track.track import track
+from ._track.tracker import Tracker
 
 __all__ = [
     "SPEED_OF_LIGHT",
@@ -59,6 +62,8 @@ __all__ = [
     "Terrain",
     "TimeDifference",
     "TimeOfArrival",
+    "Track",
+    "Tracker",
     "calibrate",
     "cep",
     "crlb",
@@ -75,4 +80,5 @@ __all__ = [
     "predict",
     "simulate",
     "solve",
+    "track",
 ]

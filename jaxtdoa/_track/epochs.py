@@ -1,0 +1,125 @@
+"""A batch of tracks as arrays, and the order of an epoch's unknowns."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._batch import lane_count
+from .._equations.linalg import Column, Mask
+from .._equations.operands import Problem, Unknowns
+from .._equations.structure import Structure
+from .._equations.system import System, screen
+from .._problem.kinds import Channel
+from .._problem.measurements import range_rate
+from .._solver.verdict import too_coarse
+from .flow import EpochMask, PerEpoch, PerTrack, namespace
+
+Path = Float[Array, "tracks epochs unknowns"]
+"""Position and velocity, which are the state, and then the nuisances: the unknowns that each epoch has to itself."""
+States = Float[Array, "tracks epochs states"]
+
+
+class Epochs(NamedTuple):
+    """All that belongs to single epochs."""
+
+    problem: Problem
+    observed: list[Any]
+    within: Any
+    loss: Any
+    acceleration: Float[Array, "tracks epochs axes"]
+    present: EpochMask
+    """False for padding."""
+    kept: list[Any] | None = None
+    """By kind, the rows that have not been excluded."""
+
+
+class Arrival(NamedTuple):
+    """What earlier epochs say of the first state s: cost + (s − anchor)ᵀ(information (s − anchor) − 2 force)."""
+
+    anchor: Float[Array, "tracks states"]
+    information: Float[Array, "tracks states states"]
+    force: Float[Array, "tracks states"]
+    cost: PerTrack
+
+
+class Tracks(NamedTuple):
+    epochs: Epochs
+    lapse: PerEpoch
+    """Seconds to the next epoch, and zero after the last."""
+    arrival: Arrival | None = None
+
+    @property
+    def structure(self) -> Structure:
+        return self.epochs.problem.structure
+
+    def clock(self) -> PerEpoch:
+        return self.lapse.cumsum(1) - self.lapse
+
+    def measured(self) -> EpochMask:
+        xp = namespace(self.lapse)
+        return self.epochs.present & (sum(xp.isfinite(values).any(-1) for values in self.epochs.observed) > 0)
+
+    def wander(self) -> PerTrack:
+        """The acceleration of the most agile axis."""
+        return self.epochs.acceleration[:, 0].max(-1)
+
+    def with_acceleration(self, acceleration: PerTrack) -> "Tracks":
+        old = self.epochs.acceleration
+        new = namespace(old).zeros_like(old) + acceleration[:, None, None]
+        return self._replace(epochs=self.epochs._replace(acceleration=new))
+
+
+def screened(epochs: Epochs) -> tuple[System, Mask]:
+    """A tile's equations, and the lanes where they count."""
+    system = screen(epochs.problem, epochs.observed, lane_count(epochs))
+    if epochs.loss is not None:
+        system = system._replace(bad=system.bad | ~(epochs.loss.scale > 0))
+    if epochs.kept is not None:
+        system = system.keeping(epochs.kept)
+    return system, epochs.present & ~system.bad & ~too_coarse(system)
+
+
+@functools.lru_cache(maxsize=64)
+def moving(structure: Structure) -> Structure:
+    """The structure of what a track reports, which has a velocity whether or not any kind measures it."""
+    rates = Channel(range_rate, ("velocity",))
+    return dataclasses.replace(structure, static=False, channels=(*structure.channels, rates))
+
+
+def nuisances(structure: Structure) -> list[int]:
+    """Their columns in the solver's order."""
+    state = (*structure.parts["position"], *structure.parts["velocity"])
+    return [column for column in range(structure.size) if column not in state]
+
+
+def path_columns(structure: Structure) -> list[int | None]:
+    """For each of a path's unknowns, its column in the solver's order, or None for a velocity that it lacks."""
+    velocity = structure.parts["velocity"] or [None] * structure.dimension
+    return [*structure.parts["position"], *velocity, *nuisances(structure)]
+
+
+def reordered(structure: Structure, values: Sequence[Array] | Array) -> list[Array]:
+    """From a path's order to the solver's."""
+    columns = path_columns(structure)
+    return [values[columns.index(column)] for column in range(structure.size)]
+
+
+def to_solver(structure: Structure, x: Column) -> Unknowns:
+    return jnp.stack(reordered(structure, x))
+
+
+def to_path(structure: Structure, parts: dict[str, Array], like: PerEpoch) -> Path:
+    """From the parts of a state, with NaN for the others."""
+    xp, columns = namespace(like), moving(structure).parts
+    names = ["position", "velocity", *(name for name in columns if name not in ("position", "velocity"))]
+    sizes = {name: len(columns[name]) for name in names} | {"hidden": len(structure.hidden)}
+
+    def part(name: str, size: int) -> Array:
+        values = parts[name].reshape(*parts[name].shape[:2], -1) if name in parts else xp.full(1, xp.nan, like.dtype)
+        return xp.broadcast_to(values, (*like.shape, size))
+
+    return xp.concatenate([part(name, size) for name, size in sizes.items() if size], -1)

@@ -1,0 +1,131 @@
+"""Running one piece of code in two ways: from Python on NumPy arrays, or traced on JAX arrays.
+
+The work on each epoch is done by `per_target`, whose compiled code fits any number of them. What joins those calls is
+light. Left to NumPy it compiles nothing, so a track of a new length costs no compiling, and tracks that have finished
+can leave the batch. Under a transform, or off the CPU, the same code is traced, and its loops are `lax` loops.
+
+Arrays here are (tracks, epochs, ...). One that all tracks and epochs share is (1, 1, ...).
+"""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._batch import Operand, per_target
+
+Tree = TypeVar("Tree")
+PerTrack = Float[Array, " tracks"]
+PerEpoch = Float[Array, "tracks epochs"]
+TrackMask = Bool[Array, " tracks"]
+EpochMask = Bool[Array, "tracks epochs"]
+
+
+def is_numpy(array: Any) -> bool:
+    return isinstance(array, np.ndarray | np.generic)
+
+
+def namespace(array: Any) -> Any:
+    return np if is_numpy(array) else jnp
+
+
+@contextlib.contextmanager
+def lenient() -> Iterator[None]:
+    """Broadcast and promote as NumPy does, whatever the user's settings, and take NaN for an answer."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), np.errstate(all="ignore"):
+        yield
+
+
+def each(function: Callable[..., Any], *arguments: Any, axes: int = 2) -> Any:
+    """Apply a function of a tile to each entry of the arguments' first `axes` axes."""
+    leaves = jax.tree.leaves(arguments)
+    on_host = all(map(is_numpy, leaves))
+    if on_host and all(math.prod(leaf.shape[:axes]) == 1 for leaf in leaves):  # A lone target has code of its own.
+        doubled = jax.tree.map(lambda leaf: np.repeat(leaf, 2, 0), arguments)
+        return jax.tree.map(lambda leaf: leaf[:1], each(function, *doubled, axes=axes))
+    results = per_target(_Unpacking(function), jax.tree.map(lambda a: Operand("", a, a.ndim - axes), arguments))
+    return jax.tree.map(np.asarray, results) if on_host else results
+
+
+@dataclasses.dataclass(frozen=True)
+class _Unpacking:
+    """It is equal for the same function, which keys the compiled code."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, arguments: Sequence[Any]) -> Any:
+        return self.function(*arguments)
+
+
+def when(condition: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tree) -> Tree:
+    if is_numpy(condition):
+        return function() if condition else otherwise
+    return lax.cond(condition, function, lambda: otherwise)
+
+
+def switch(index: Any, branches: Sequence[Callable[[], Tree]]) -> Tree:
+    """The branch of that index, or the last."""
+    return branches[min(index, len(branches) - 1)]() if isinstance(index, int) else lax.switch(index, branches)
+
+
+def repeat(count: int, function: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
+    if not is_numpy(jax.tree.leaves(state)[0]):
+        return lax.fori_loop(0, count, function, state)
+    return functools.reduce(lambda state, index: function(index, state), range(count), state)
+
+
+def choose(mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    """By track or by epoch."""
+    if is_numpy(mask) and (mask.all() or not mask.any()):
+        return chosen if mask.all() else otherwise
+    where = namespace(mask).where
+    return jax.tree.map(lambda a, b: where(mask[(..., *[None] * (a.ndim - mask.ndim))], a, b), chosen, otherwise)
+
+
+def among(wanted: TrackMask, function: Callable[[Any, Tree], Tree], given: Any, state: Tree) -> Tree:
+    """`function(given, state)` for the wanted tracks, and `state` for the others."""
+    if not is_numpy(wanted) or wanted.all() or not wanted.any():
+        return when(wanted.any(), lambda: choose(wanted, function(given, state), state), state)
+
+    def put(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+        whole = whole.copy()
+        whole[wanted] = part
+        return whole
+
+    subset = jax.tree.map(lambda a: a[wanted] if len(a) > 1 else a, (given, state))
+    return jax.tree.map(put, state, function(*subset))
+
+
+def while_running(function: Callable[[Any, Any], Any], given: Any, state: Tree) -> Tree:
+    """Repeat `function(given, state)` for each track until its `state.running` is false."""
+
+    def advance(state: Any) -> Any:
+        return choose(state.running, function(given, state), state)
+
+    current: Any = state
+    if not is_numpy(current.running):
+        return lax.while_loop(lambda state: state.running.any(), advance, state)
+    while current.running.mean() > 1 / 2:
+        current = advance(current)
+    return among(current.running, functools.partial(while_running, function), given, current)
+
+
+def running_maximum(values: Int[Array, "tracks epochs"]) -> Int[Array, "tracks epochs"]:
+    return np.maximum.accumulate(values, -1) if is_numpy(values) else lax.cummax(values, values.ndim - 1)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The sum of products over the last axis."""
+    return np.einsum("...i,...i->...", a, b) if is_numpy(a) and is_numpy(b) else (a * b).sum(-1)
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    return inner(matrix, vector[..., None, :])

@@ -1,0 +1,85 @@
+"""The motion's terms of the cost, and the linear step over a whole track.
+
+With white acceleration the next state is F s + w, and w has the covariance Q. A track carries the multipliers
+λ = Q⁻¹w beside its states. Then w = Qλ, its cost is λᵀQλ, and nothing is divided by a lapse of time.
+"""
+
+from jaxtyping import Array, Float
+
+from .._equations.linalg import rank_tolerance
+from .epochs import Path, States
+from .flow import PerEpoch, inner, namespace, times
+from .series import earlier, later
+from .smoother import Epoch, Smoothed, smooth
+from .terms import Terms
+
+
+def noise_times(lapse: PerEpoch, density: Array, multiplier: States) -> States:
+    """Qλ."""
+    xp, dt = namespace(multiplier), lapse[..., None]
+    first, second = (times(density, part) for part in xp.split(multiplier, 2, -1))
+    first = first * dt
+    return xp.concatenate([(first / 3 + second / 2) * dt**2, (first / 2 + second) * dt], -1)
+
+
+def motion_cost(lapse: PerEpoch, density: Array, multiplier: States) -> PerEpoch:
+    return inner(multiplier, noise_times(lapse, density, multiplier))
+
+
+def defect(lapse: PerEpoch, states: States, noise: States | float) -> States:
+    """By how much F s + Qλ misses the next state."""
+    xp = namespace(states)
+    _, velocity = xp.split(states, 2, -1)
+    return (states - later(states)) + xp.concatenate([lapse[..., None] * velocity, xp.zeros_like(velocity)], -1) + noise
+
+
+def pull(lapse: PerEpoch, multiplier: States) -> States:
+    """The force that the motion before and after an epoch puts on its state."""
+    xp = namespace(multiplier)
+    position, velocity = xp.split(multiplier, 2, -1)
+    onward = xp.concatenate([position, velocity + lapse[..., None] * position], -1)
+    return onward - earlier(multiplier, xp.zeros_like(multiplier[:, :1]))
+
+
+def ridge(scale: Float[Array, "tracks epochs 2"]) -> Float[Array, "tracks epochs 2"]:
+    """Information at the level of rounding, in every direction. It keeps the smoother exact across a gap of hours."""
+    return scale * rank_tolerance(scale.dtype)
+
+
+def net_force(lapse: PerEpoch, terms: Terms, multiplier: States) -> States:
+    """Half the downward slope of the whole cost. It is zero at a minimum."""
+    return terms.force + pull(lapse, multiplier)
+
+
+def linear_step(
+    lapse: PerEpoch,
+    terms: Terms,
+    x: Path,
+    multiplier: States,
+    *,
+    force: States | None = None,
+    damping: PerEpoch | None = None,
+    stiffer: float = 1.0,
+) -> Smoothed:
+    """The changes in the states and multipliers that minimise the linearised cost, and the covariance.
+
+    Args:
+        force: In place of the net force.
+        damping: Added to the information of each axis of position.
+        stiffer: What the ridge is multiplied by.
+    """
+    xp = namespace(x)
+    offset = defect(lapse, x[..., : multiplier.shape[-1]], noise_times(lapse, terms.density, multiplier))
+    added = ridge(terms.scale) * stiffer
+    if damping is not None:
+        added = added + xp.stack([damping, xp.zeros_like(damping)], -1)
+    force = net_force(lapse, terms, multiplier) if force is None else force
+    links = Epoch(terms.information, force, added, offset, lapse, terms.density)
+    return smooth(links, xp.full(len(x), rank_tolerance(x.dtype) * stiffer, x.dtype))
+
+
+def moved(x: Path, terms: Terms, step: States) -> Path:
+    """After a step in the states, with the nuisances at their best for it."""
+    if (own := terms.nuisances) is None:
+        return x + step
+    return x + namespace(x).concatenate([step, own.step - times(own.gains, step)], -1)

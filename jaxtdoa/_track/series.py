@@ -1,0 +1,69 @@
+"""Looking along the time axis of (tracks, epochs, ...) arrays."""
+
+from jaxtyping import Array, Float, Int
+
+from .flow import EpochMask, PerEpoch, PerTrack, namespace, running_maximum
+
+Indices = Int[Array, "tracks epochs"]
+
+
+def places(like: Array) -> Int[Array, " epochs"]:
+    return namespace(like).arange(like.shape[1], dtype="int32")
+
+
+def at(values: Array, index: Indices) -> Array:
+    """The values at other epochs. An index beyond either end gives that end's."""
+    xp = namespace(values)
+    index = xp.clip(index, 0, values.shape[1] - 1)
+    return xp.take_along_axis(values, index[(..., *[None] * (values.ndim - 2))], 1)
+
+
+def earlier(values: Array, first: Array | None = None) -> Array:
+    """Each epoch's predecessor. The first epoch gets `first`, or itself."""
+    return namespace(values).concatenate([values[:, :1] if first is None else first, values[:, :-1]], 1)
+
+
+def later(values: Array) -> Array:
+    """Each epoch's successor. The last epoch gets itself."""
+    return namespace(values).concatenate([values[:, 1:], values[:, -1:]], 1)
+
+
+def last_marked(marked: EpochMask) -> Indices:
+    """The nearest marked epoch at or before each, or −1."""
+    return running_maximum(namespace(marked).where(marked, places(marked), -1))
+
+
+def neighbours(marked: EpochMask) -> tuple[Indices, Indices]:
+    """The nearest marked epochs at or before each, and at or after. Where one side has none, both are the other's."""
+    xp, count = namespace(marked), marked.shape[1]
+    before, after = last_marked(marked), count - 1 - last_marked(marked[:, ::-1])[:, ::-1]
+    return xp.where(before < 0, after, before), xp.where(after == count, before, after)
+
+
+def interpolate(values: Float[Array, "tracks epochs size"], known: EpochMask, clock: PerEpoch) -> Array:
+    """Straight lines between the known epochs, and their values held beyond."""
+    xp, (before, after) = namespace(values), neighbours(known)
+    start, span = at(clock, before), at(clock, after) - at(clock, before)
+    share = xp.where(span > 0, (clock - start) / span, 0)[..., None]
+    return (1 - share) * at(values, before) + share * at(values, after)
+
+
+def run_totals(values: Float[Array, "tracks epochs size"], begins: EpochMask) -> Array:
+    """For each epoch, the sum over its run. A run goes from an epoch that `begins` one up to the next such."""
+    ends = later(begins) | (places(begins) == begins.shape[1] - 1)
+    sums, first = values.cumsum(1), last_marked(begins)
+    return at(sums, neighbours(ends)[1]) - at(sums - values, first)
+
+
+def nearby_totals(values: PerEpoch, reach: int) -> PerEpoch:
+    """For each epoch, the sum over those at most `reach` away."""
+    xp, count = namespace(values), values.shape[1]
+    padded = xp.pad(values, ((0, 0), (reach, reach)))
+    return sum((padded[:, shift : shift + count] for shift in range(1, 2 * reach + 1)), padded[:, :count])
+
+
+def typical(values: PerEpoch, counted: EpochMask) -> PerTrack:
+    """The median of each track's counted values, or zero."""
+    xp, count = namespace(values), counted.sum(1, keepdims=True)
+    middle = at(xp.sort(xp.where(counted, values, xp.inf), 1), (count - 1) // 2)
+    return xp.where(count > 0, middle, 0)[:, 0]

@@ -1,0 +1,192 @@
+"""The linear problem of a Gauss-Newton step: a Kalman smoother that inverts neither covariance nor information.
+
+It minimises the sum over epochs of sᵀJs − 2ηᵀs + wᵀC⁻¹w, where the next state is As + c + w. Information (J, η) about
+what follows is passed backwards, and then the mean and covariance forwards. Only I + JC is ever inverted, so C may be
+zero or enormous, J may be singular or indefinite, and the first state needs no prior.
+
+A long track is cut into pieces. Each is summed up as one link of the same form (Särkkä and García-Fernández, IEEE
+Transactions on Automatic Control 66, 2021), the shorter problem of those links is solved in the same way, and its
+solution gives every piece its exact ends. So all the pieces are worked on side by side.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._equations.linalg import Column, Mask, Matrix, diagonal, times
+from .._problem.vector import Scalar, total
+from .flow import PerTrack, each, is_numpy, namespace
+from .matrices import identity, inverse, product, symmetric, transposed
+
+PIECE = 16  # Links. A tile of such pieces stays in the second-level cache.
+# Traced code is compiled for each level, so there a level of up to this many epochs, or pieces, is left whole.
+WHOLE_EPOCHS, WHOLE_PIECES = 32, 256
+
+Information = tuple[Matrix, Column]
+"""J and η."""
+
+
+class Epoch(NamedTuple):
+    """An epoch's information, and the motion from it to the next. The state is position, then velocity."""
+
+    information: Matrix
+    force: Column
+    damping: Float[Array, "2 lanes"]
+    """Added to the information of each axis of position, and of velocity."""
+    offset: Column
+    lapse: Scalar
+    density: Float[Array, "axes axes lanes"]
+    """Of the white acceleration."""
+
+    def own(self) -> Matrix:
+        return self.information + _on_diagonal(self.damping, len(self.density))
+
+    def forward(self, states: Array) -> Array:
+        position, velocity = jnp.split(states, 2)
+        return jnp.concatenate([position + self.lapse * velocity, velocity])
+
+    def backward(self, forces: Array) -> Array:
+        position, velocity = jnp.split(forces, 2)
+        return jnp.concatenate([position, velocity + self.lapse * position])
+
+    def noise(self) -> Matrix:
+        first, second, third = (self.density * (self.lapse**power / power) for power in (1, 2, 3))
+        return jnp.concatenate([jnp.concatenate([third, second], 1), jnp.concatenate([second, first], 1)])
+
+
+class Piece(NamedTuple):
+    """Several links as one: what they say of their first state, and given that, of the state after their last."""
+
+    information: Matrix
+    force: Column
+    offset: Column
+    transition: Matrix
+    covariance: Matrix
+
+    def own(self) -> Matrix:
+        return self.information
+
+    def forward(self, states: Array) -> Array:
+        return product(self.transition, states)
+
+    def backward(self, forces: Array) -> Array:
+        return product(transposed(self.transition), forces)
+
+    def noise(self) -> Matrix:
+        return self.covariance
+
+
+Link = Epoch | Piece
+
+
+class Smoothed(NamedTuple):
+    mean: Float[Array, "tracks epochs states"]
+    covariance: Float[Array, "tracks epochs states states"]
+    multiplier: Float[Array, "tracks epochs states"]
+    """C⁻¹w, for the motion to the next epoch. It is finite where C is zero."""
+    log_determinant: Float[Array, "tracks epochs"]
+    """Its sum is that of the normal matrix and of every C."""
+    beyond: Any
+    """For a piece, the information from all later ones."""
+
+
+def smooth(links: Link, ridge: PerTrack) -> Smoothed:
+    """Solve for each track. The first state's information is raised by the share `ridge`, so that it has an inverse."""
+    xp, (tracks, count) = namespace(ridge), links.force.shape[:2]
+    whole = 0 if is_numpy(ridge) else WHOLE_EPOCHS if isinstance(links, Epoch) else WHOLE_PIECES
+    size = count if count <= whole else PIECE
+    pieces = jax.tree.map(lambda a: a.reshape(tracks, -1, size, *a.shape[2:]), _padded(links, -count % size))
+    if count > size:
+        joined = smooth(each(_sum_up, pieces), ridge)
+        beyond, first = joined.beyond, (joined.covariance, joined.mean)
+    else:
+        beyond = first = (xp.zeros_like(pieces.information[:, :, 0]), xp.zeros_like(pieces.force[:, :, 0]))
+    ridges = xp.where(xp.arange(pieces.force.shape[1]) == 0, ridge[:, None], -1)
+    swept = each(_sweep, pieces, beyond, first, ridges)
+    return jax.tree.map(lambda a: a.reshape(tracks, -1, *a.shape[3:])[:, :count], swept)
+
+
+def _padded(links: Link, count: int) -> Link:
+    """With links that change nothing."""
+    if not count:
+        return links
+    xp = namespace(links.force)
+    idle = jax.tree.map(lambda a: xp.zeros((len(a), count, *a.shape[2:]), a.dtype), links)
+    if isinstance(idle, Piece):
+        idle = idle._replace(transition=idle.transition + np.eye(links.force.shape[-1], dtype=links.force.dtype))
+    return jax.tree.map(lambda a, b: xp.concatenate([a, b], 1), links, idle)
+
+
+class Passage(NamedTuple):
+    """Information about the next state, once it has passed back through a link's noise and offset."""
+
+    gain: Matrix
+    """(I + JC)⁻¹."""
+    information: Matrix
+    force: Column
+    log_determinant: Scalar
+
+
+def pass_back(link: Link, beyond: Information) -> tuple[Information, Passage]:
+    """The information about a link's own state, from that about the next."""
+    matrix, force = beyond
+    gain, log_determinant = inverse(identity(matrix) + product(matrix, link.noise()))
+    matrix = symmetric(product(gain, matrix))
+    force = times(gain, force) - times(matrix, link.offset)
+    information = link.own() + link.backward(transposed(link.backward(matrix))), link.force + link.backward(force)
+    return information, Passage(gain, matrix, force, log_determinant)
+
+
+def _sum_up(links: Link) -> Piece:
+    def prepend(piece: Piece, link: Link) -> tuple[Piece, None]:
+        information, passage = pass_back(link, (piece.information, piece.force))
+        noise, onward = link.noise(), transposed(piece.transition)
+        kept = product(passage.gain, onward)
+        offset = piece.offset + times(piece.transition, link.offset + times(noise, passage.force))
+        covariance = piece.covariance + symmetric(product(piece.transition, product(noise, kept)))
+        return Piece(*information, offset, transposed(link.backward(kept)), covariance), None
+
+    matrix, column = jnp.zeros_like(links.information[0]), jnp.zeros_like(links.force[0])
+    return lax.scan(prepend, Piece(matrix, column, column, matrix + identity(matrix), matrix), links, reverse=True)[0]
+
+
+def _sweep(links: Link, beyond: Information, first: tuple[Matrix, Column], ridge: Scalar) -> Smoothed:
+    """One piece, from the information beyond it and its first covariance and mean. A `ridge` below zero says that
+    those are given; otherwise the piece begins its track."""
+
+    def back(beyond: Information, link: Link) -> tuple[Information, tuple[Passage, Information | None]]:
+        information, passage = pass_back(link, beyond)
+        return information, (passage, beyond if isinstance(link, Piece) else None)
+
+    def forth(state: tuple[Matrix, Column], step: tuple[Link, Passage]) -> tuple[tuple[Matrix, Column], Any]:
+        (covariance, mean), (link, passage) = state, step
+        noise, ahead = link.noise(), link.forward(mean)
+        multiplier = passage.force - times(passage.information, ahead)
+        spread = product(link.forward(transposed(link.forward(covariance))), passage.gain) + noise
+        following = symmetric(product(transposed(passage.gain), spread)), ahead + link.offset + times(noise, multiplier)
+        return following, (mean, covariance, multiplier)
+
+    information, (passages, later) = lax.scan(back, beyond, links, reverse=True)
+    first, log_determinant = _begin(information, ridge >= 0, ridge, first)
+    _, states = lax.scan(forth, first, (links, passages))
+    at_first = jnp.arange(len(links.force), dtype=jnp.int32)[:, None] == 0
+    return Smoothed(*states, passages.log_determinant + jnp.where(at_first, log_determinant, 0), later)
+
+
+def _begin(information: Information, begins: Mask, ridge: Scalar, given: tuple[Matrix, Column]) -> tuple[Any, Scalar]:
+    matrix, force = information
+    position, velocity = (total(part) for part in jnp.split(jnp.abs(diagonal(lax.stop_gradient(matrix))), 2))
+    position = jnp.where(position > 0, position, 1)
+    sizes = jnp.stack([position, jnp.where(velocity > 0, velocity, position)])
+    covariance, log_determinant = inverse(matrix + _on_diagonal(sizes * jnp.abs(ridge), len(matrix) // 2))
+    own = symmetric(covariance), times(covariance, force)
+    return tuple(jnp.where(begins, a, b) for a, b in zip(own, given)), jnp.where(begins, log_determinant, 0)
+
+
+def _on_diagonal(pair: Float[Array, "2 lanes"], axes: int) -> Matrix:
+    position, velocity = (np.diag(np.repeat(part, axes)).astype(pair.dtype)[..., None] for part in np.eye(2))
+    return position * pair[0] + velocity * pair[1]

@@ -1,0 +1,144 @@
+"""`Tracker`: the filter of `track(causal=True)`, for epochs that arrive one at a time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays import Numbers, common_batch, detached, floats, is_traced
+from .._batch import Operand, jit_anywhere
+from .._equations.linalg import Matrix
+from .._problem.losses import Loss
+from .._problem.model import Model
+from .._problem.region import Within, as_region
+from .._solver.arguments import as_count, expect_loss
+from .._solver.solve import MAX_STEPS
+from . import causal
+from .epochs import Arrival, Tracks
+from .flow import choose, each, lenient, namespace
+from .matrices import inverse
+from .request import Request, may_have_fixes, pack_acceleration, pack_measured, with_own_fixes
+from .result import Track
+from .shapes import Form, apart, as_fixes, as_tracks, results, shaped
+from .smoothing import Options
+from .timeline import Timeline, seconds, timeline
+
+
+class Tracker(eqx.Module):
+    """A filter for live data. It never changes: `update` gives the next one, and costs the same however long it runs.
+
+    Args:
+        acceleration: By how many m/s the velocity wanders in one second, as for `track`, which can fit it.
+        loss: As for `track`.
+        within: As for `track`.
+        exclude: As for `track`.
+        max_steps: As for `track`.
+    """
+
+    acceleration: Float[Array, "..."]
+    loss: Loss | None
+    within: Any
+    _options: Options
+    _time: Any = eqx.field(repr=False)
+    _memory: causal.Memory | None = eqx.field(repr=False)
+
+    def __init__(
+        self,
+        acceleration: Numbers,
+        *,
+        loss: Loss | None = None,
+        within: Within | None = None,
+        exclude: int = 0,
+        max_steps: int = MAX_STEPS,
+    ) -> None:
+        if acceleration is None:
+            raise TypeError("Tracker needs an acceleration. track(...).acceleration fits one to a recording")
+        expect_loss(loss)
+        self.acceleration = floats("acceleration", acceleration)
+        self.loss, self.within = loss, detached(as_region(within))
+        self._options = Options(as_count("max_steps", max_steps), as_count("exclude", exclude), False, True, 0)
+        self._time = self._memory = None
+
+    def update(self, model: Model, observed: Sequence[Numbers], now: Numbers) -> tuple["Tracker", Track]:
+        """Take in one epoch, and give the next tracker and that epoch's estimate.
+
+        Args:
+            model: As for `solve`. It may differ from one epoch to the next; a new shape compiles new code.
+            observed: One (..., n) array for each kind. Leading axes are independent targets.
+            now: In seconds, never decreasing: a scalar, or one for each target. NaN leaves a target as it is.
+        """
+        measured = pack_measured(model, observed, self.within, self.loss, None)
+        if may_have_fixes(measured, model, look=False):
+            measured = with_own_fixes(measured, model, self.within, self.loss, self._options.exclude)
+        time, times = _since(self._time, seconds("now", now))
+        acceleration = pack_acceleration(model, self.acceleration)
+        shapes = {leaf.name: (leaf.array.shape, leaf.rank) for leaf in jax.tree.leaves(measured)}
+        common_batch(shapes | {"now": (time.shape, 0), "acceleration": (acceleration.array.shape, 2)})
+        form, arrays = apart(Request(measured, acceleration, Timeline(*(Operand("now", part, 0) for part in times))))
+        memory, fix = _update(self._memory, arrays, _Static(form), self._options)
+        following = object.__new__(type(self))
+        vars(following).update(vars(self), _time=time, _memory=memory)
+        return following, fix
+
+
+@jax.tree_util.register_static
+class _Static(tuple[Form]):
+    def __new__(cls, form: Form) -> "_Static":
+        return super().__new__(cls, (form,))
+
+
+def _since(last: Any, now: Any) -> tuple[Any, Timeline]:
+    """Each target's latest time, and the one epoch's timeline with the lapse before it."""
+    last = np.full((), np.nan, now.dtype) if last is None else seconds("now", last)
+    xp = jnp if is_traced((last, now)) else namespace(now)
+    with lenient():
+        pair = xp.stack(xp.broadcast_arrays(last, now), -1)
+        if xp is np and pair.ndim == 1 and (now < last or np.isinf(now)):
+            raise ValueError(f"now must be finite and never decrease, but is {now} after {last}")
+        times = timeline(pair)
+        times = Timeline(times.lapse[..., :1], *(part[..., 1:] for part in times[1:]))
+        return xp.where((times.present & ~times.disordered)[..., 0], now, last), times
+
+
+@jit_anywhere
+def _update(memory: causal.Memory | None, arrays: list[Array], static: _Static, options: Options) -> tuple[Any, Track]:
+    (form,) = static
+    with lenient():
+        request, ranks = form.tree.unflatten(arrays), form.tree.unflatten(form.ranks)
+        measured = jax.tree.map(lambda a, rank: jnp.expand_dims(a, a.ndim - rank), request.measured, ranks.measured)
+        arrays = jax.tree.leaves(request._replace(measured=measured))
+        shape, request = form.shape(arrays), form.flattened(arrays, 1, sharing=False)
+        tracks = as_tracks(request, options.exclude)
+        memory, fix = causal.advance(_fitted(memory, tracks), tracks, as_fixes(request, tracks)[0], options)
+        return memory, shaped(results(request, tracks, fix, memory.log_likelihood), shape[:-1], ())
+
+
+def _fitted(memory: causal.Memory | None, epoch: Tracks) -> causal.Memory:
+    """The memory for epochs like this one. If the model's shape has changed, only the newest estimate is kept."""
+    fresh = causal.blank(epoch)
+    if memory is None:
+        return fresh
+    old, new = (jax.tree.map(lambda a: (a.shape, a.dtype), side.window) for side in (memory, fresh))
+    if old == new:
+        return memory
+    if memory.covariance.shape != fresh.covariance.shape:
+        before, after = ((len(side.covariance), side.window.structure.dimension) for side in (memory, fresh))
+        raise ValueError(f"This Tracker follows {before[0]} targets in {before[1]}D, but got {after[0]} in {after[1]}D")
+    dtype, states = fresh.covariance.dtype, fresh.covariance.shape[-1]
+    newest, covariance = memory.best.x[:, -1, :states].astype(dtype), memory.covariance.astype(dtype)
+    information, log_determinant = each(_inverse, covariance, axes=1)
+    arrival = Arrival(newest, information, jnp.zeros_like(newest), fresh.deviance)
+    best = fresh.best._replace(x=fresh.best.x.at[..., :states].set(newest[:, None]), arrival=arrival)
+    spent = log_determinant - 2 * memory.log_likelihood.astype(dtype) + states * np.log(2 * np.pi).item()
+    known = (best, covariance, ~fresh.unsure, memory.updates, spent)
+    names = ("best", "covariance", "unsure", "updates", "deviance")
+    known = choose(~memory.unsure[:, -1], known, tuple(getattr(fresh, name) for name in names))
+    return fresh._replace(**dict(zip(names, known)))
+
+
+def _inverse(matrix: Matrix) -> Any:
+    return inverse(matrix)

@@ -1,0 +1,153 @@
+"""Judging each epoch of a track. Converged does not mean right, and each refusal names its cause."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from .._equations.linalg import Column, Mask, Matrix, across, largest_column
+from .._equations.rows import Site, map_sites, predicted, wrapped
+from .._problem.vector import Scalar, total
+from .._solver.fix import Status
+from .._solver.statistics import FALSE_ALARMS, RIVAL_MARGIN
+from .._solver.verdict import COARSEST_ROUNDING, WELL_CONDITIONED
+from .epochs import Epochs, Path, States, Tracks, screened, to_solver
+from .flow import EpochMask, PerEpoch, TrackMask, each, inner, namespace, times, when
+from .gauss_newton import ROUNDING_MARGIN, STRETCH, by_stretch
+from .motion import linear_step, motion_cost, ridge
+from .series import at, nearby_totals, neighbours
+from .smoother import Smoothed
+from .terms import Terms
+
+# What is left of the way to the minimum, in squared sigmas over a stretch, if the steps ran out and if they did not.
+CLOSE_ENOUGH, STILL_CLOSE = 1e-4, 1e-1
+# Where a ridge so many times as stiff halves a variance, the data do not determine it.
+STIFFER = 16.0
+# Nor do they if, one sigma away, the measurements have curved from their tangents by this chi2.
+CURVED = 100.0
+# An epoch also answers for those so near it, at a rate of false alarms that adds little to its own test's.
+NEARBY, NEARBY_FALSE_ALARMS = 8, 1e-5
+
+
+class Posterior(NamedTuple):
+    """A track at its minimum, linearised."""
+
+    x: Path
+    multiplier: States
+    terms: Terms
+    smoothed: Smoothed
+
+
+class Verdict(NamedTuple):
+    status: Int[Array, "tracks epochs"]
+    """Apart from the faults of an epoch's own input."""
+    no_velocity: EpochMask
+    rivalled: EpochMask
+    curved: EpochMask
+    """The position is too uncertain for the measurements' tangents to stand for them."""
+
+
+def judge(tracks: Tracks, posterior: Posterior, margin: PerEpoch, converged: TrackMask) -> Verdict:
+    xp, terms, structure = namespace(margin), posterior.terms, tracks.structure
+    no_position, no_velocity = undetermined(tracks, posterior)
+    poor, rivalled = _fits_poorly(tracks, posterior), margin < RIVAL_MARGIN
+    coarse = terms.rounding * (structure.resolution / float(np.finfo(structure.dtype).eps)) ** 2
+    too_few, curved = terms.dof.sum(1, keepdims=True) < structure.dimension, _curved(tracks, posterior)
+    if tracks.arrival is not None:
+        too_few &= tracks.arrival.information[:, :1, 0] == 0
+    faults = {
+        Status.TOO_FEW: too_few | ~tracks.epochs.present,
+        Status.LOW_PRECISION: (coarse > (4 * COARSEST_ROUNDING) ** 2) & (structure.resolution > np.finfo(float).eps),
+        Status.DEGENERATE: no_position | _shared_with_empty(terms, curved),
+        Status.NOT_CONVERGED: _unconverged(tracks, posterior, converged),
+        Status.OUTSIDE: ~terms.inside,
+        Status.POOR_FIT: poor,
+        Status.AMBIGUOUS: rivalled,
+    }
+    status = xp.zeros(margin.shape, "int32")
+    for fault, applies in reversed(faults.items()):
+        status = xp.where(applies, int(fault), status)
+    return Verdict(status, no_velocity, rivalled, curved)
+
+
+def variances(covariance: Array) -> tuple[PerEpoch, PerEpoch]:
+    """The traces of the position's and the velocity's covariance."""
+    xp, axes = namespace(covariance), covariance.shape[-1] // 2
+    return xp.einsum("...ii", covariance[..., :axes, :axes]), xp.einsum("...ii", covariance[..., axes:, axes:])
+
+
+def undetermined(tracks: Tracks, posterior: Posterior) -> tuple[EpochMask, EpochMask]:
+    """Where only the ridge bounds the position, and where the velocity."""
+    x, multiplier, terms, smoothed = posterior
+    xp, own = namespace(x), variances(smoothed.covariance)
+    # A direction that the ridge alone determines gives it a whole degree of freedom, and takes that from the data.
+    ridges = ridge(terms.scale)
+    share = (ridges[..., 0] * own[0] + ridges[..., 1] * own[1]).sum(1)
+    share = share + ridges.sum((1, 2)) * (own[0][:, 0] + own[1][:, 0])
+    broken = ~xp.isfinite(own[0] + own[1]) | (own[0] <= 0)
+
+    def halved() -> tuple[EpochMask, EpochMask]:
+        stiffer = variances(linear_step(tracks.lapse, terms, x, multiplier, stiffer=STIFFER).covariance)
+        return broken | (2 * stiffer[0] < own[0]), broken | (2 * stiffer[1] < own[1])
+
+    return when(~(share < 1 / STIFFER).all(), halved, (broken, broken))
+
+
+def _curved(tracks: Tracks, posterior: Posterior) -> EpochMask:
+    x, _, terms, smoothed = posterior
+    suspect = variances(smoothed.covariance)[0] * terms.scale[..., 0] > WELL_CONDITIONED
+    suspect |= (terms.dof > 0) & (terms.scale[..., 0] == 0)
+    return when(suspect.any(), lambda: suspect & each(_probe, tracks.epochs, x, smoothed.covariance), suspect)
+
+
+def _probe(epochs: Epochs, path: Column, covariance: Matrix) -> Mask:
+    """Whether the measurements are far from linear over one sigma, along the position's weakest axis."""
+    system, _ = screened(epochs)
+    structure, problem = system.structure, system.problem
+    column, variance = largest_column(covariance, structure.dimension)
+    step = jnp.concatenate([column / jnp.sqrt(variance), jnp.zeros_like(path[len(column) :])])
+    points = jnp.stack([to_solver(structure, path + side * step) for side in (-1, 0, 1)], 1)
+
+    def bends(site: Site) -> dict[int, Scalar]:
+        def bend(index: int) -> Scalar:
+            values = jnp.broadcast_to(predicted(problem, site, index, points), points.shape[1:])
+            back, forth = wrapped(problem, index, values[1:] - values[:-1])
+            return (forth - back) / 2
+
+        return {index: jnp.where(weight > 0, weight * bend(index), 0) ** 2 for index, weight in site.weight.items()}
+
+    return ~(total(across(jnp.add, rows) for rows in map_sites(system, bends)) <= CURVED)
+
+
+def _shared_with_empty(terms: Terms, fault: EpochMask) -> EpochMask:
+    """An epoch with no measurement rests on its neighbours, and so has their faults."""
+
+    def shared() -> EpochMask:
+        before, after = neighbours(terms.dof > 0)
+        return at(fault, before) | at(fault, after)
+
+    return when(fault.any(), shared, fault)
+
+
+def _unconverged(tracks: Tracks, posterior: Posterior, converged: TrackMask) -> EpochMask:
+    """Where one more step would move a stretch, or the next one."""
+    xp, (_, _, terms, smoothed) = namespace(converged), posterior
+    lengths = inner(smoothed.mean, times(terms.information, smoothed.mean)) - ROUNDING_MARGIN * terms.rounding
+    lengths = by_stretch(lengths + motion_cost(tracks.lapse, terms.density, smoothed.multiplier))
+    moving = ~(lengths <= xp.where(converged, STILL_CLOSE, CLOSE_ENOUGH)[:, None])
+    return _shared_with_empty(terms, xp.repeat(nearby_totals(moving.astype("int32"), 1) > 0, STRETCH, 1))
+
+
+def _fits_poorly(tracks: Tracks, posterior: Posterior) -> EpochMask:
+    """By an epoch's own chi2, or by the chi2 and the motion around it. There an outlier counts only up to its limit."""
+    from scipy.special import chdtri
+
+    xp, terms, structure = namespace(posterior.x), posterior.terms, tracks.structure
+    rows = sum(structure.row_counts) + 2 * structure.public
+    dofs = np.maximum(np.arange((2 * NEARBY + 1) * rows + 1), 1)
+    own, nearby = (xp.asarray(chdtri(dofs, rate), structure.dtype) for rate in (FALSE_ALARMS, NEARBY_FALSE_ALARMS))
+    dof = xp.maximum(terms.dof, 0)
+    limit = own[dof]
+    cost = xp.minimum(terms.chi2, limit) + motion_cost(tracks.lapse, terms.density, posterior.multiplier)
+    return ~(terms.chi2 <= limit) | ~(nearby_totals(cost, NEARBY) <= nearby[nearby_totals(dof, NEARBY)])
