@@ -14,8 +14,9 @@ from .._files import label_codes
 from .._files.table import LINE, Table
 from .._limits import MAX_STATIONS_PER_FIX
 from .conversions import FIX
-from .loading import ASIDE, SPARE, TYPED
+from .loading import ASIDE, SPARE
 from .refusals import Unclear, column_offer
+from .scaling import TYPED
 from .sources import Gathered
 from .timing import Clock, Times
 from .windows import number_windows, window_offer

@@ -1,6 +1,5 @@
 """Where the stations are: in a table of their own, or on the measurements' rows."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -21,7 +20,6 @@ from .headers.spellings import own_name, usual_name
 from .refusals import Unclear, column_offer, shown, with_offers
 from .sources import check_options_used, gather
 
-_TOTAL = r"(?i)^((grand )?totals?|sum|summe|gesamt|somme|totale|average|mean):?$"
 # Nothing that is located lies within 6,000 km of the Earth's centre, and no local frame is this wide.
 UNDERGROUND = pl.sum_horizontal(pl.col(AXES) ** 2, ignore_nulls=False) < 6e6**2
 
@@ -97,13 +95,6 @@ def station_table(given: Input, options: Options, notes: list[str]) -> StationsT
     return StationsTable(
         stations.table, stations.geodetic, table.rows.drop(LINE), source.headers[0], heightless=stations.heightless
     )
-
-
-def refuse_totals(table: Table, labels: Sequence[str]) -> None:
-    """A last row of sums would pass for a place. Only its label tells, as a rectangle's corner is a sum too."""
-    for label in labels:
-        named = pl.col(label).cast(pl.String).str.contains(_TOTAL) & (pl.col(LINE) == pl.col(LINE).max())
-        table.refuse(named, lambda row, label=label: f"{quoted(row[label])} looks like a row of totals; remove it")
 
 
 def missing_column(table: Table, names: str) -> TableError:

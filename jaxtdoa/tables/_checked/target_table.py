@@ -11,13 +11,13 @@ import jaxtdoa as jt
 from .._columns import FIX_LABELS, TARGET_COLUMNS, VELOCITY
 from .._errors import quoted
 from .._files import Source, label_keys
-from .._files.read import Input
+from .._files.read import Input, refuse_totals
 from .._files.table import Table
 from .._options import Options
 from .headers.request import Request
 from .refusals import with_offers
 from .sources import gather
-from .station_table import UNDERGROUND, Located, StationsTable, locate, missing_column, refuse_totals
+from .station_table import UNDERGROUND, Located, StationsTable, locate, missing_column
 
 
 @dataclass(frozen=True)

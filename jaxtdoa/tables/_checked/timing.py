@@ -12,7 +12,7 @@ from .._files.numbers import parse_numbers
 from .._files.table import LINE, Notation, Table
 from .._files.times import DAY, EXACT
 from .._options import Options
-from .loading import TYPED, scaled
+from .scaling import TYPED, scaled
 
 SMALL_UNITS = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 # About the seconds from 1970 to 2000 and to 2100. A time that is a thousand times that is not in seconds.

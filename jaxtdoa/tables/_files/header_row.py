@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from .._errors import Origin
 from .._limits import MAX_COLUMNS, MAX_TITLE_ROWS
+from .._units import is_unit
 from .table import SAMPLE_ROWS, Judge, Merit
 
 COMMENTS = ("#", "```")
@@ -154,11 +155,29 @@ def _head(rows: _Rows, place: int | None, names: Sequence[str] | None, origin: O
         cells = named(names or (), width, origin, lines + 1)
     else:
         lines, cells = place + 1, _aligned(rows[place], rows[place + 1 :], separator)
+        cells, lines = _with_units(cells, rows, lines)
     below = [row for row in rows[lines : lines + SAMPLE_ROWS] if any(row) and not row[0].startswith(COMMENTS)]
     below = [row for row in below if len(row) >= len(cells) or _is_data(row)]
     sample = [[row[column].strip() if column < len(row) else "" for row in below] for column in range(len(cells))]
     titles = [[cell.replace('"', "") for cell in row] for row in rows[: lines if place is None else place]]
-    return Head(cells, None if place is None else lines, lines, titles, sample, separator)
+    return Head(cells, None if place is None else place + 1, lines, titles, sample, separator)
+
+
+def _with_units(cells: list[str], rows: _Rows, lines: int) -> tuple[list[str], int]:
+    """Take a row of units or dashes under the header into it. Also gives the number of lines above the data."""
+    place = next((place for place in range(lines, len(rows)) if any(rows[place])), lines)
+    row = [cell.strip() for cell in rows[place]] if place < len(rows) else []
+    units = [cell.strip("()[] ") for cell in row]
+    known = [is_unit(unit.lower()) for unit in units]
+    if not row or any(map(is_value, row)) or not (any(known) or not "".join(units).strip("-–—=:")):
+        return cells, lines
+    named = list(cells)
+    for column, (cell, unit) in enumerate(zip(cells, units)):
+        if known[column] and not cell.lower().rstrip(")] ").endswith(
+            tuple(f"{mark}{unit.lower()}" for mark in "([_/ ")
+        ):
+            named[column] = f"{cell} ({unit})"
+    return named, place + 1
 
 
 def _aligned(cells: list[str], below: _Rows, separator: str) -> list[str]:

@@ -49,9 +49,17 @@ def _fractional(style: str) -> str:
 
 
 def parse_numbers(
-    table: Table, forms: Mapping[str, Form], separator: str | None, options: Options, notes: list[str]
+    table: Table,
+    forms: Mapping[str, Form],
+    separator: str | None,
+    options: Options,
+    notes: list[str],
+    small_units: bool = False,
 ) -> Table:
-    """Make the columns of `forms` Float64, null where missing. Times keep a type that holds all their digits."""
+    """Make the columns of `forms` Float64, null where missing. Times keep a type that holds all their digits.
+
+    In `small_units`, such as mm, 5.000 is as likely five thousand as five.
+    """
     for name, form in forms.items():
         table = _typed(table, name, form)
     decimal, missing = (
@@ -69,7 +77,7 @@ def parse_numbers(
         elif name in SIDES and has_marks(tidy.rows[name]):
             table = table.with_columns(parse_degrees(tidy, name))
     text, odd = ([name for name in names if table.rows[name].dtype == pl.String] for names in (text, odd))
-    style = decimal or _decimal_style(tidy, text, odd, separator, notes)
+    style = decimal or _decimal_style(tidy, text, odd, separator, small_units, notes)
     for name in text:
         if style == "point" and name not in odd:
             values = plain[name]
@@ -136,7 +144,9 @@ def _with_point(cells: pl.Series, style: str) -> pl.Series:
     return cells.to_frame().select(text.str.replace(_MARKS[style], ".", literal=True)).to_series()
 
 
-def _decimal_style(table: Table, text: list[str], odd: list[str], separator: str | None, notes: list[str]) -> str:
+def _decimal_style(
+    table: Table, text: list[str], odd: list[str], separator: str | None, small_units: bool, notes: list[str]
+) -> str:
     """Tell the decimal mark from the cells that can be read in only one way."""
     commas = any(table.rows[name].str.contains(",", literal=True).any() for name in odd)
     if not commas and separator != ";":
@@ -159,6 +169,8 @@ def _decimal_style(table: Table, text: list[str], odd: list[str], separator: str
     style = next(iter(proof), "comma" if commas and separator == ";" else "point")
     doubtful = find(_EITHER.replace(".,", _MARKS[_OTHER[style]])) if commas else None
     # Among decimal points, 7,071 is as likely a slip of the finger, unless other cells show thousands separators.
+    if not proof and small_units:
+        doubtful = find(_EITHER)
     if doubtful and not find(_grouped(style), _EITHER):
         cause = f"{doubtful[1]}, which may hold a decimal mark or a thousands separator"
         raise table.origin.error(f"{cause}; correct it, or give --decimal point or --decimal comma", doubtful[0])

@@ -29,6 +29,7 @@ _PARQUET = b"PAR1"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # Western words have at most two accented letters in a row. Other scripts, read as Western, have little else.
 _NOT_WESTERN = r"[^\x00-\x7f]{3}"
+_TOTAL = r"(?i)^((grand )?totals?|sum|summe|gesamt|somme|totale|average|mean):?$"
 _BLOCK_BYTES = 2**24
 
 
@@ -124,6 +125,13 @@ def _read_stream(stream: BinaryIO, origin: Origin, spent: int, expected: int = 0
     if spent:
         raise origin.error(f"with the files before it, larger than {MAX_BYTES // 2**30} GiB; give fewer at a time")
     raise origin.error(f"larger than {MAX_BYTES // 2**30} GiB; split the file")
+
+
+def refuse_totals(table: Table, labels: Sequence[str]) -> None:
+    """A last row of sums would pass for data. Only its label tells, as a rectangle's corner is a sum too."""
+    for label in labels:
+        named = pl.col(label).cast(pl.String).str.contains(_TOTAL) & (pl.col(LINE) == pl.col(LINE).max())
+        table.refuse(named, lambda row, label=label: f"{quoted(row[label])} looks like a row of totals; remove it")
 
 
 def refuse_garbled(table: Table, *labels: str) -> None:

@@ -6,14 +6,14 @@ from difflib import get_close_matches
 from fractions import Fraction
 from typing import NamedTuple
 
-from ..._columns import LABELS
+from ..._columns import LABELS, STATION_SLOT
 from ..._errors import quoted
 from ..._files.header_row import is_value
 from ..._files.table import Sheet
 from ..._units import is_unit, scale_of, size_of, units_of
 from ..refusals import Offer, Unclear, column_offer
 from .request import Request
-from .spellings import EXACT, own_name, split_unit
+from .spellings import EXACT, own_name, split_unit, usual_name
 from .wide import Pair, is_pattern
 
 # difflib's similarity of one wrong letter in seven. `range_true` is 0.8 from `range_rate`, and no typo.
@@ -120,6 +120,18 @@ def note_typos(header: Header) -> None:
         cell = header.sheet.cells[place]
         if not own_name(cell) and (close := get_close_matches(cell.lower().strip(), absent, 1, _TYPO_SIMILARITY)):
             header.note(f"column {quoted(cell)} is ignored; did you mean '{close[0]}'?")
+
+
+def note_strangers(header: Header) -> None:
+    """Where the headers are bare labels, a column of numbers between them may be a station that the stations lack."""
+    places = [column.places[0] for each in header.wide.values() for column in each.values()]
+    if any(text == STATION_SLOT for _, text in header.claimed):
+        cells, sample = header.sheet.cells, header.sheet.sample
+        beside = [place for place in header.free() if min(places) - 1 <= place <= max(places) + 1]
+        if found := [
+            cells[at] for at in beside if cells[at] and not usual_name(cells[at]) and any(map(is_value, sample[at]))
+        ]:
+            header.note(f"left out, as they name no station of the stations table: {listed(found)}")
 
 
 def note_titles(header: Header) -> None:

@@ -8,7 +8,7 @@ from ..._files.table import Sheet
 from ..._options import flag
 from ..refusals import column_offer, shown
 from . import offers
-from .header import Header, names_stations, note_titles, note_typos
+from .header import Header, names_stations, note_strangers, note_titles, note_typos
 from .matching import drop_idle, take_given, take_own, with_date
 from .request import Request
 from .spellings import EXACT, SUFFIXED, usual_name
@@ -46,6 +46,7 @@ def choose_columns(sheet: Sheet, request: Request, notes: list[str]) -> Header:
     if request.role == "measurements":
         _find_spares(header)
     note_typos(header)
+    note_strangers(header)
     note_titles(header)
     return header
 

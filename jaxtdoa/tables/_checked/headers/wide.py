@@ -42,7 +42,7 @@ class Labels:
 
 
 def _loosened(label: str) -> str:
-    return re.sub(r"^0+(?=\d)", "", label.casefold())
+    return re.sub(r"^0+(?=\d)", "", unicodedata.normalize("NFKC", label).casefold())
 
 
 class Found(NamedTuple):
@@ -58,10 +58,10 @@ def is_pattern(header: str) -> bool:
 
 def fit(pattern: str, cell: str, labels: Labels | None) -> Found | None:
     """A unit may be in the pattern, or follow it in the cell."""
-    before, *inner, after = _SLOTS.split(pattern)
+    before, *inner, after = _SLOTS.split(unicodedata.normalize("NFKC", pattern))
     shape = re.compile(rf"[\s#%]*?{_spaced(before)}(.+?){_spaced(after)}\s*", re.IGNORECASE)
     unit = split_unit("value " + f"{before} {after}".strip(" _-.:")).unit
-    whole = cell.strip()[:_LONGEST_HEADER]
+    whole = unicodedata.normalize("NFKC", cell[:_LONGEST_HEADER]).strip()
     tries = [(whole, unit)]
     if (own := split_unit(whole).unit) and (end := re.search(rf"[ _./(\[]+{re.escape(own)}[)\]]?$", whole, re.I)):
         tries.append((whole[: end.start()], own))

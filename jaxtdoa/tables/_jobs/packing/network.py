@@ -8,11 +8,12 @@ from jaxtyping import Float
 
 import jaxtdoa as jt
 
-from ..._checked.station_table import StationsTable, read_stations, refuse_totals
+from ..._checked.station_table import StationsTable, read_stations
 from ..._checked.unknowns import check_unknowns
 from ..._columns import DIFFERENCES, KINDS, RATES, REMARKS, VELOCITY
 from ..._errors import quoted
 from ..._files import Source, label_keys, refuse_garbled
+from ..._files.read import refuse_totals
 from ..._files.table import Table
 from ..._limits import MAX_CLOCKS, MAX_STATIONS_PER_FIX
 from ..._options import Options, flag
