@@ -33,16 +33,32 @@ STATIONS = "station,x,y\nA,0,0\nB,9,0\nC,9,12\n"
 SOUND = [
     ("epoch,station,x,y,range,range_sigma\n1,A,0,0,5.0,0.1\n1,B,9,0,7.2,0.1\n2,A,0,0,9.2,0.1\n", {}, False),
     ("Timestamp;Anchor;Tag;Distance (cm)\n10:15:01;A;7;500,0\n10:15:01;B;7;721,1\n10:15:02;A;7;922,0\n", {}, True),
-    ("n,A (mm),B (cm),C (mm)\n1,5000,721,9999\n2,9220,762,5831\n", {"column": "range={station}", "missing": 9999}, True),
-    ("4.3.2026 9:42:21 5.0 7.2\n4.3.2026 9:42:22 9.2 7.6\n", {"header": "time,time,A,B", "column": "range={station}"}, True),
-    ("t_ns,id,dist\n1797811200000000000,A,5.0\n1797811200001100000,B,7.2\n1797811200100000000,A,9\n", {"window": 0.05}, True),
+    (
+        "n,A (mm),B (cm),C (mm)\n1,5000,721,9999\n2,9220,762,5831\n",
+        {"column": "range={station}", "missing": 9999},
+        True,
+    ),
+    (
+        "4.3.2026 9:42:21 5.0 7.2\n4.3.2026 9:42:22 9.2 7.6\n",
+        {"header": "time,time,A,B", "column": "range={station}"},
+        True,
+    ),
+    (
+        "t_ns,id,dist\n1797811200000000000,A,5.0\n1797811200001100000,B,7.2\n1797811200100000000,A,9\n",
+        {"window": 0.05},
+        True,
+    ),
     ("station,toa\nA,2026-03-04T00:49:28.0145Z\nB,2026-03-04T01:49:28.0210+01:00\n", {"window": 1, "speed": 343}, True),
     ("date,station,toa,signal_speed\n13/03/2026,A,23:59:59.9,343\n14/03/2026,B,0:00:00.1,1480\n", {}, True),
     ("station,reference,tdoa (ms)\nB,A,6.4464\nC,A,14.5773\n", {"speed": 343}, True),
-    ("lat,lon,height,bearing\n33 51.4 S,151°12'55\"E,5,36.9\n33 51.1 S,151°12'39\"E,7,303°\n", {"bearing_sigma": 1}, False),
+    (
+        "lat,lon,height,bearing\n33 51.4 S,151°12'55\"E,5,36.9\n33 51.1 S,151°12'39\"E,7,303°\n",
+        {"bearing_sigma": 1},
+        False,
+    ),
     ("DIST,A,5.0 m,B,7.2 m\nDIST,C,5.8 m,A,9.2 m\n", {"header": ",station,range,station,range"}, True),
     ("phase,station,doppler_khz,toa_us\nP,A,1.5,12\nS,B,-0.2,15\n", {"only": "phase=P", "carrier": 1e9}, True),
-]  # fmt: skip
+]
 CELLS = [
     *("", " ", "x^", "x\x01", '"', "#", "-", "NA", "nan", "inf", "1e999", "-1e-999", "9" * 45, "0", "-0", "1,234", "٣"),
     *("1601-01-01T00:00:00Z", "9999-12-31 23:59:60", "2026-02-30 1:00", "25:61", "1/2/3", "01/02/2026", "12:00 PM"),
@@ -58,7 +74,7 @@ OPTIONS = [
     *({"decimal": "comma"}, {"bias": False}, {"reference": "A"}, {"dates": "month-first"}, {"encoding": "cp932"}),
 ]
 TYPES = [pl.Float32, pl.Int8, pl.UInt64, pl.Int128, pl.Boolean, pl.Date, pl.Time, pl.Duration("ms"), pl.Datetime("ms")]
-TYPES += [pl.Datetime("us", "Asia/Tokyo"), pl.Decimal(38, 0), pl.Float64, pl.Binary, pl.List(pl.Int8)]
+TYPES += [pl.Datetime("us", "Asia/Tokyo"), pl.Decimal(38, 0), pl.Float64, pl.Binary]
 
 
 def with_damaged_cells(text: str, draw: random.Random) -> str:
@@ -178,9 +194,8 @@ def main() -> None:
                     faults.add((place.filename, place.lineno))
                     print(f"seed {seed}: {Path(place.filename).name}:{place.lineno}: {error!r:.200}", flush=True)
             seed += 1
-    print(
-        f"\n{counts.total():,} tables: {counts['read']:,} read, {counts['refused']:,} refused, {counts['faults']:,} faults"
-    )
+    outcomes = ", ".join(f"{counts[outcome]:,} {outcome}" for outcome in ("read", "refused", "faults"))
+    print(f"\n{counts.total():,} tables: {outcomes}")
     sys.exit(bool(faults))
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Int
 from .._columns import AXES, DIFFERENCES, FIX_LABELS, GEODETIC, TIMES
 from .._errors import listed, quoted
 from .._files import label_codes
+from .._files.labels import as_type
 from .._files.table import LINE, Table
 from .._limits import MAX_STATIONS_PER_FIX
 from .conversions import FIX
@@ -110,7 +111,11 @@ class _Numbering:
                 raise Unclear(header.sheet, f"any of {listed(cells)} could be '{name}'", offers)
         if SPARE[name] in self.table:
             header = next(header for header in self.source.headers if name in header.spare)
-            own = [pl.col(name).cast(pl.String), pl.col(SPARE[name]).cast(pl.String)] if name in self.table else []
+            own = (
+                [as_type(self.table.rows[each], pl.String()) for each in (name, SPARE[name])]
+                if name in self.table
+                else []
+            )
             self.table = self.table.with_columns(pl.coalesce(own or SPARE[name]).alias(name)).without(SPARE[name])
             self.columns[name], self.scales[name] = header.spare[name][0], self.scales[SPARE[name]]
             self.notes.append(

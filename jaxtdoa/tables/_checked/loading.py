@@ -9,7 +9,7 @@ from .._columns import FIX_LABELS, LABELS, TIMES
 from .._errors import quoted
 from .._files import label_keys
 from .._files.header_row import is_value
-from .._files.labels import trimmed
+from .._files.labels import as_type, trimmed
 from .._files.read import Input, open_sheet, refuse_garbled, refuse_totals
 from .._files.table import LINE, Form, Table
 from .._limits import MAX_ROWS
@@ -111,7 +111,7 @@ def _read(header: Header, columns: dict[str, Column], notes: list[str]) -> pl.Da
     for name, column in columns.items():
         if len(column.places) > 1:
             parts = [f"{name} {place}" for place in column.places]
-            text = (_as_text(rows[part]) for part in parts)
+            text = (trimmed(as_type(rows[part], pl.String())) for part in parts)
             rows = rows.with_columns(pl.concat_str(text, separator=" ", ignore_nulls=True).alias(name)).drop(parts)
     rows = rows.with_columns(
         trimmed(rows[name]) for name in (*columns, "any") if name in rows and (name == "any" or _form(name) == "label")
@@ -132,7 +132,3 @@ def _read_groups(header: Header, wanted: dict[str, tuple[int, Form]], notes: lis
     whole = [pl.col(_key(max(group))).is_not_null() for group in groups]
     Table(rows, sheet.origin, sheet.cells).note(~whole[-1], "the row is short, so it has fewer stations", notes)
     return rows.with_columns(pl.when(has).then(_key(column)) for group, has in zip(groups, whole) for column in group)
-
-
-def _as_text(column: pl.Series) -> pl.Series:
-    return column.dt.to_string("%T%.f") if column.dtype == pl.Time else trimmed(column.cast(pl.String))

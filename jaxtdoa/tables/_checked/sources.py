@@ -11,6 +11,7 @@ import polars as pl
 from .._columns import STAND_INS, TARGET_COLUMNS, TIMES
 from .._errors import Origin, TableError, listed, quoted
 from .._files.gnss import IMPLIED, has_gnss_convention, is_gnss, read_gnss, unused_options
+from .._files.labels import as_type
 from .._files.read import STANDARD_INPUT, Input
 from .._files.table import LINE, Table
 from .._files.times import EXACT
@@ -129,7 +130,7 @@ def _stack(parts: list[Loaded]) -> Table:
     common |= {name: EXACT for name in TIMES if common.get(name) == pl.String}
     frames, origins, start = [], [], 0
     for table in tables:
-        rows = table.rows.cast({name: common[name] for name in table.rows.columns})
+        rows = pl.DataFrame([as_type(column, common[column.name]) for column in table.rows])
         frames.append(rows.with_columns(pl.col(LINE) + start))
         origins.append((start, table.origin))
         start += table.rows[LINE][-1] + 1

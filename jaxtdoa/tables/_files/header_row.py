@@ -152,6 +152,12 @@ def _head(rows: _Rows, place: int | None, names: Sequence[str] | None, origin: O
     if place is None:
         lines = _first_data(rows)
         width = len(rows[lines]) if lines < len(rows) else len(names or ())
+        # Rows of other widths are data too, if they are next to it and much like it.
+        values = sum(map(is_value, rows[lines])) if lines < len(rows) else 0
+        while lines and _is_data(rows[lines - 1]) and 2 * sum(map(is_value, rows[lines - 1])) > values:
+            lines -= 1
+        if len(names or ()) > width:
+            width = max(map(len, rows[lines:]), default=width)
         cells = named(names or (), width, origin, lines + 1)
     else:
         lines, cells = place + 1, _aligned(rows[place], rows[place + 1 :], separator)

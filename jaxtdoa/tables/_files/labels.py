@@ -18,9 +18,16 @@ def trimmed(cells: pl.Series) -> pl.Series:
     return cells.to_frame().lazy().select(pl.when(text != "").then(text)).collect().to_series()
 
 
+def as_type(cells: pl.Series, dtype: pl.DataType) -> pl.Series:
+    """A cast that also turns durations into text, as seconds, and keeps the fractions of a time of day."""
+    if dtype == pl.String and cells.dtype == pl.Duration:
+        cells = cells.dt.total_seconds(fractional=True)
+    return cells.dt.to_string("%T%.f") if dtype == pl.String and cells.dtype == pl.Time else cells.cast(dtype)
+
+
 def label_keys(labels: pl.Series) -> pl.Series:
     """Text that is equal for labels that mean the same, whichever table or type they come from."""
-    text = labels.cast(pl.String)
+    text = as_type(labels, pl.String())
     if labels.dtype.is_float():
         # pandas makes floats of whole numbers as soon as one is missing.
         return text.str.strip_suffix(".0")

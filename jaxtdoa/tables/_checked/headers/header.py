@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from ..._columns import LABELS, STATION_SLOT
-from ..._errors import quoted
+from ..._errors import listed, quoted
 from ..._files.header_row import is_value
 from ..._files.table import Sheet
 from ..._units import is_unit, scale_of, size_of, units_of

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from ..._columns import REFERENCE_SLOT, STATION_SLOT
+from ..._files.labels import as_type
 from .spellings import LONGEST_NAME, split_unit
 
 # The labels of a column's station and, if its header has one, of its reference.
@@ -103,7 +104,7 @@ def melt(shared: pl.DataFrame, pairs: Sequence[Pair], columns: Mapping[str, Mapp
     for name, each in columns.items():
         dtype = common_type([column.dtype for column in each.values()])
         empty = pl.repeat(None, height, dtype=dtype, eager=True)
-        stacked = pl.concat([each.get(key, empty).cast(dtype) for key in pairs], rechunk=True)
+        stacked = pl.concat([as_type(each.get(key, empty), dtype) for key in pairs], rechunk=True)
         long.append(stacked.gather(cell).alias(name))
     return shared[row].with_columns(long)
 
@@ -114,4 +115,4 @@ def common_type(dtypes: Sequence[pl.DataType]) -> pl.DataType:
         return dtypes[0]
     if all(dtype.is_numeric() for dtype in dtypes) and any(dtype.is_float() for dtype in dtypes):
         return pl.Float64()
-    return pl.Int64() if all(dtype.is_integer() for dtype in dtypes) else pl.String()
+    return pl.Int128() if all(dtype.is_integer() for dtype in dtypes) else pl.String()
