@@ -25,20 +25,53 @@ def solve(
 ) -> None:
     """Solve a table of measurements, and write one row for each fix.
 
-    The table has one row for each epoch and station, in metres, seconds and radians:
+    The table has one row for each epoch and station, in metres, seconds and radians.
+    --column, --unit and --header read other tables.
 
     \b
-      labels        epoch, target, station, clock
+      labels        epoch or time, target, station, clock
       the station   x y z, or latitude longitude height; vx vy vz
       measurements  range, toa or toa_ns; range_rate, or doppler_hz and
-                    carrier_hz; range_difference or range_rate_difference, and
-                    reference; altitude, azimuth, elevation
+                    carrier_hz; tdoa, range_difference or range_rate_difference,
+                    and reference; altitude, bearing, azimuth, elevation
       noise         range_sigma, range_rate_sigma, ...
 
     Example: jaxtdoa solve ranges.csv --stations anchors.csv --range-sigma 0.1
     """
     keywords |= {"report": start(), "output": output or _STANDARD_OUTPUT, "plot": plot}
     tables.solve_table(measurements, stations, residuals=residuals, **keywords)
+
+
+@options.shared("track")
+def track(
+    measurements: options.MeasurementsFile,
+    stations: options.StationsFile = None,
+    acceleration: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A", help="By how many m/s the velocity wanders in a second, or as 1,1,0.1 for each axis."
+        ),
+    ] = None,
+    causal: Annotated[bool, typer.Option("--causal", help="Each epoch uses only itself and earlier ones.")] = False,
+    no_jackknife: Annotated[
+        bool, typer.Option("--no-jackknife", help="Do not widen the sigmas for errors that persist at a station.")
+    ] = False,
+    output: options.OutputFile = None,
+    residuals: options.ResidualsFile = None,
+    plot: options.PlotFile = None,
+    **keywords: Any,
+) -> None:
+    """Fix each moving target from all its epochs together, and write one row for each target and time.
+
+    The table is as for solve, but an epoch may have a single measurement.
+    The time is the column time, else an epoch's earliest toa, else epoch where that is a number or a date.
+    Without --acceleration, one is fitted to each track.
+
+    Example: jaxtdoa track ranges.csv --stations anchors.csv --no-bias --loss nlos -o track.csv
+    """
+    keywords |= {"report": start(), "output": output or _STANDARD_OUTPUT, "plot": plot, "residuals": residuals}
+    keywords |= {"acceleration": acceleration, "causal": causal, "jackknife": not no_jackknife}
+    tables.track_table(measurements, stations, **keywords)
 
 
 @options.shared("calibrate")

@@ -7,6 +7,7 @@ from ._jobs.map_table import map_table
 from ._jobs.place_table import place_table
 from ._jobs.simulate_table import simulate_table
 from ._jobs.solve_table import solve_table
+from ._jobs.track_table import track_table
 from ._report import Report
 
 __all__ = [
@@ -17,5 +18,6 @@ __all__ = [
     "place_table",
     "simulate_table",
     "solve_table",
+    "track_table",
     "write_table",
 ]

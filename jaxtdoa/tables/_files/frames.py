@@ -64,7 +64,10 @@ def to_pandas(fixes: pl.DataFrame, source: Any, labels: dict[str, int], rows: pl
         name: source.iloc[rows.to_numpy(), labels[name]].array if name in labels else fixes[name].to_numpy()
         for name in fixes.columns
     }
-    return sys.modules["pandas"].DataFrame(columns)
+    frame = sys.modules["pandas"].DataFrame(columns)
+    # NumPy's dates have no zone.
+    zoned = fixes.select(pl.selectors.datetime(time_zone="*")).columns
+    return frame.assign(**{name: frame[name].dt.tz_localize("UTC") for name in zoned if name not in labels})
 
 
 def _with_index_as_columns(frame: Any) -> Any:

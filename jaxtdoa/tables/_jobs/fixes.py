@@ -19,6 +19,7 @@ Columns = dict[str, Shaped[np.ndarray, " fixes"]]
 
 _LOSSES = {"huber": jt.Huber, "cauchy": jt.Cauchy, "nlos": jt.Nlos}
 _LOCAL_AXES, _LOCAL_VELOCITY = ("east", "north", "up"), ("ve", "vn", "vu")
+_VERTICAL = ("height", "sigma_up", "vu", "sigma_vu", "alternate_height")
 
 
 def solver_arguments(options: Options, dimension: int) -> dict[str, Any]:
@@ -62,7 +63,7 @@ def fix_columns(fix: jt.Fix, batch: Batch, measurements: Measurements) -> Column
             found = dict(zip(present, zip(np.asarray(values).reshape(count, -1).T, deviations)))
             for name in names:
                 estimates[name], sigmas[f"sigma_{name}"] = found.get(name, np.full((2, count), np.nan))
-    return {
+    columns = {
         "status": np.asarray(fix.status),
         **_position(fix.position, measurements),
         **estimates,
@@ -74,6 +75,8 @@ def fix_columns(fix: jt.Fix, batch: Batch, measurements: Measurements) -> Column
         **{f"alternate_{name}": values for name, values in _position(fix.alternate.position, measurements).items()},
         **({} if fix.signal_speed is None else _speed(fix.signal_speed, matrix)),
     }
+    # On the surface these are zero but for rounding.
+    return columns | {name: 0 * np.abs(columns[name]) for name in _VERTICAL if measurements.surface and name in columns}
 
 
 def _speed(speed: Any, matrix: Float[np.ndarray, "fixes unknowns unknowns"]) -> Columns:

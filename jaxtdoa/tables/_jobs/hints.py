@@ -60,6 +60,8 @@ def _poor_fit(measurements: Measurements) -> str:
     options, hint = measurements.options, "most fits are poor: check the units, and that the sigmas are not too small"
     if options.loss is None and not options.exclude:
         hint += "; against outliers, try --loss cauchy or --exclude 1"
+    if options.speed is not None and options.speed_sigma is None:
+        hint += "; if the speed is only roughly known, give --speed-sigma"
     if "range_rate" in measurements.kinds and not options.drift:
         hint += "; if the receiver's clock drifts, give --drift"
     return hint
@@ -70,7 +72,8 @@ def _undetermined(measurements: Measurements, fixes: pl.DataFrame, too_few: bool
     if "range" in measurements.kinds and measurements.options.bias and not measurements.gps_time:
         what = "times of flight" if measurements.times else "true distances, as in two-way ranging"
         remedies.append(f"if the values of {quoted(_header(measurements, 'range'))} are {what}, give --no-bias")
-    if len(measurements.axes) == 3 and "altitude" not in measurements.kinds and not measurements.options.prior:
+    aloft = len(measurements.axes) == 3 and not measurements.surface
+    if aloft and "altitude" not in measurements.kinds and not measurements.options.prior:
         name = "height" if measurements.frame == "ecef" else "z"
         remedies.append(f"if the target's {name} is known, give --prior {name}=MEAN:SIGMA")
     if too_few and not tracked and fixes.height > 1:

@@ -12,7 +12,7 @@ import polars as pl
 
 from .._errors import TableError, quoted
 from .._files import is_pandas, to_pandas
-from .._options import READING, Declaration, Options, flag
+from .._options import MODEL, SOLVING, Declaration, Options, flag
 from .._report import Report
 
 _UNUSED = {
@@ -33,8 +33,8 @@ class Job:
         for option in fields(Options):
             declared = option.metadata[Declaration]
             if name not in (declared.jobs or (name,)) and getattr(given, option.name) != option.default:
-                reason = None if declared.panel == READING else _UNUSED.get(name)
-                self.notes.append(f"{flag(option.name)} is left out: {reason or f'{name} has no use for it'}")
+                reason = _UNUSED[name] if declared.panel in (MODEL, SOLVING) else f"{name} reads no measurements"
+                self.notes.append(f"{flag(option.name)} is left out: {reason}")
                 unused.add(option.name)
         self.options = Options(**{key: value for key, value in keywords.items() if key not in unused})
 

@@ -51,7 +51,9 @@ def map_table(
         rows = _bounds(network, box, grid)
     files.write(rows, lambda ax: pictures.bound_map(ax, network, box))
     bound = rows["sigma_horizontal"]
-    job.finish(summary=[f"horizontal bound over {box}: {_summary(bound)}"], hint=_hints(bound, box))
+    job.finish(
+        summary=[f"horizontal bound over {box}: {_summary(bound)}"], hint=_hints(bound, box, network.model.surface)
+    )
     return like(stations, rows)
 
 
@@ -70,7 +72,7 @@ def _bounds(network: Network, area: Area, nodes: int) -> pl.DataFrame:
         block = rotation @ block @ rotation.swapaxes(-1, -2)
     variances = {"horizontal": block[:, 0, 0] + block[:, 1, 1]}
     if len(area.names) == 3:
-        variances["vertical"] = block[:, 2, 2]
+        variances["vertical"] = 0 * np.abs(block[:, 2, 2]) if network.model.surface else block[:, 2, 2]
     if bound.velocity is not None:
         variances["velocity"] = np.trace(np.asarray(bound.velocity), axis1=-2, axis2=-1)
     sigmas = {f"sigma_{name}": np.sqrt(variance) for name, variance in variances.items()}
@@ -85,10 +87,10 @@ def _summary(bounds: pl.Series) -> str:
     return f"best {best:.3g} m, median {median:.3g} m, worst {worst:.3g} m{rest}"
 
 
-def _hints(bounds: pl.Series, area: Area) -> list[str]:
+def _hints(bounds: pl.Series, area: Area, surface: bool) -> list[str]:
     if 2 * bounds.null_count() <= len(bounds):
         return []
     hint = "add stations, or give --no-bias if the ranges have no clock bias"
-    if len(area.names) == 3:
+    if len(area.names) == 3 and not surface:
         hint += f"; level with the stations, give another height (--area {area.names[2]}=...) or --altitude-sigma"
     return [hint]

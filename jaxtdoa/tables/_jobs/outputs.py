@@ -10,8 +10,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 import jax
+import numpy as np
 import polars as pl
 
+import jaxtdoa as jt
+
+from .._columns import AXES, GEODETIC
 from .._errors import Origin
 from .._files.write import STANDARD_OUTPUT, Destination, atomic_output, check_output, check_table_output, is_map, store
 
@@ -30,10 +34,16 @@ class Outputs:
 
     @classmethod
     def checked(
-        cls, sources: Iterable[object], table: Destination, picture: Destination = None, residuals: Destination = None
+        cls,
+        sources: Iterable[object],
+        table: Destination,
+        picture: Destination = None,
+        residuals: Destination | bool = None,
     ) -> Self:
         """Refuse, before any long work, what could not be written after it."""
-        files = cls(*(None if path is None else Path(path) for path in (table, picture, residuals)))
+        files = cls(
+            *(None if path is None or isinstance(path, bool) else Path(path) for path in (table, picture, residuals))
+        )
         inputs = list(_paths(sources))
         check_table_output(files.table, inputs)
         check_table_output(files.residuals, inputs)
@@ -66,6 +76,10 @@ class Outputs:
         times: pl.Series | None = None,
     ) -> None:
         """If one file fails, none is written. Standard output comes last, as its reader may close it early."""
+        if is_map(self.table) and "latitude" not in table.columns:
+            with jax.enable_x64(True):
+                geodetic = jt.ecef_to_geodetic(table.select(AXES).to_numpy())
+            table = table.with_columns(pl.Series(name, np.asarray(part)) for name, part in zip(GEODETIC, geodetic))
         tables = [(path, rows) for path, rows in ((self.residuals, residuals), (self.table, table)) if path is not None]
         with ExitStack() as drafts:
             if self.picture is not None and draw is not None:

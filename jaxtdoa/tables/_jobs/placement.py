@@ -47,7 +47,7 @@ def place_stations(network: Network, targets: jt.State, allowed: Area, held: lis
         model = jt.optimize_placement(network.model, targets, project=allowed, fixed=held, **search).model
     except ValueError as error:
         cause = f"{error} (--allow is {allowed})"
-        if len(allowed.names) == 3 and allowed.lower[2] == allowed.upper[2]:
+        if len(allowed.names) == 3 and allowed.lower[2] == allowed.upper[2] and not network.model.surface:
             cause += f"; for targets level with the stations, give --area {allowed.names[2]}=... or --altitude-sigma"
         raise origin.error(cause) from None
     position = _shortest_moves(network, np.array(model.stations.position), held)

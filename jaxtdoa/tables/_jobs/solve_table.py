@@ -69,9 +69,7 @@ def solve_table(
         TableError: A table cannot be read or written, or an option's value is wrong.
     """
     job = Job("solve", options, report)
-    files = Outputs.checked(
-        [measurements, stations, job.options.nav], output, plot, None if isinstance(residuals, bool) else residuals
-    )
+    files = Outputs.checked([measurements, stations, job.options.nav], output, plot, residuals)
     with job.stage("Reading"):
         table = read_measurements(measurements, stations, job.options, job.notes)
     results = Results(table, files, residuals is True)

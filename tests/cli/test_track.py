@@ -1,0 +1,143 @@
+"""`jaxtdoa track` and `track_table`. The tracked tables share one shape, so that it compiles once."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import jaxtdoa as jt
+from jaxtdoa.tables import track_table
+
+ANCHORS = np.array([(0, 0), (12, 0), (12, 8), (0, 8)], float)
+WALKS = {"007": (40, (2, 3), (0.8, 0.2)), "b": (25, (10, 6), (-0.5, -0.3))}  # epochs, start and velocity
+TRACK = "track m.csv --stations s.csv --no-bias --range-sigma 0.02 --acceleration 0.1"
+OPTIONS = {"bias": False, "range_sigma": 0.02, "acceleration": 0.1}
+
+
+def place(target, time):
+    _, start, velocity = WALKS[target]
+    return np.add(start, np.multiply.outer(time, velocity))
+
+
+@pytest.fixture
+def log(command):
+    """One range at a time, for two targets of unlike lengths, in no order."""
+    random, parts = np.random.default_rng(0), []
+    for target, (count, _, _) in WALKS.items():
+        time, station = np.sort(random.choice(1000, count, replace=False)) / 100, np.arange(count) % 4
+        distance = np.linalg.norm(place(target, time) - ANCHORS[station], axis=1) + random.normal(0, 0.02, count)
+        parts.append(pl.DataFrame({"time": time, "target": target, "station": station, "range": distance}))
+    pl.DataFrame(ANCHORS, ["x", "y"]).with_row_index("station").write_csv("s.csv")
+    (rows := pl.concat(parts).sample(fraction=1, shuffle=True, seed=0)).write_csv("m.csv")
+    return rows
+
+
+def test_each_target_is_followed_from_single_ranges_in_order_of_time(command, log):
+    done = command(f"{TRACK} --residuals r.csv --plot t.svg")
+    assert (done.status, done.err) == (0, "2 tracks, 65 fixes: 65 ok\n")
+    rows = pl.read_csv(done.out.encode(), schema_overrides={"target": pl.String})
+    assert rows["time"].is_sorted()
+    assert sorted(rows.select("target", "time").rows()) == sorted(log.select("target", "time").rows())
+    for (target,), track in rows.group_by("target"):
+        assert track.select("x", "y").to_numpy() == pytest.approx(place(target, track["time"].to_numpy()), abs=0.15)
+        assert track.select("vx", "vy").mean().row(0) == pytest.approx(WALKS[target][2], abs=0.05)
+
+    residuals = pl.read_csv("r.csv", schema_overrides={"target": pl.String})
+    assert residuals.select("target", "time", "station").rows() == log.select("target", "time", "station").rows()
+    fixes = residuals.join(rows, on=["target", "time"], maintain_order="left").select("x", "y").to_numpy()
+    fitted = np.linalg.norm(fixes - ANCHORS[log["station"]], axis=1)
+    assert residuals["residual"].to_numpy() == pytest.approx(log["range"].to_numpy() - fitted, abs=1e-6)
+    assert "<!-- ok: 65" in Path("t.svg").read_text("utf-8")
+
+
+def test_dates_come_back_as_given_and_change_no_fix(log):
+    frame = pd.DataFrame(log.to_dict(as_series=False))
+    plain = track_table(frame, "s.csv", **OPTIONS)
+    start = pd.Timestamp("2026-03-04 23:59:55", tz="Asia/Tokyo")
+    dated = track_table(
+        frame.assign(time=start + pd.to_timedelta((100 * frame.time).round() * 10, "ms")), "s.csv", **OPTIONS
+    )
+    assert (dated.time - start).dt.total_seconds().to_numpy() == pytest.approx(plain.time.to_numpy())
+    assert dated.target.tolist() == plain.target.tolist()
+    assert dated[["x", "sigma_x"]].to_numpy() == pytest.approx(plain[["x", "sigma_x"]].to_numpy(), abs=1e-6)
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Stands in for `jt.track`, with each epoch's fix at its first station, and keeps what it was given."""
+    calls = []
+
+    def track(model, observed, time, **options):
+        calls.append({"model": model, "observed": observed[0], "time": time, **options})
+        shape, axes = time.shape, model.stations.position.shape[-1]
+        position = np.broadcast_to(np.asarray(model.stations.position)[..., 0, :], (*shape, axes))
+        state, number = jt.State(position, 0 * position), np.zeros(shape, int)
+        matrix = np.broadcast_to(np.eye(2 * axes), (*shape, 2 * axes, 2 * axes))
+        covariance = jt.Covariance(matrix, range(axes), range(axes, 2 * axes))
+        fix = state, covariance, number, number == 0, 0 * time, number, number, observed, [observed[0] > 0], state
+        return jt.Track(*fix, acceleration=np.full((shape[0], axes), 0.25), log_likelihood=np.zeros(shape[0]))
+
+    monkeypatch.setattr(jt, "track", track)
+    return calls
+
+
+@pytest.mark.parametrize(
+    ("flags", "given"),
+    [
+        ("", {"acceleration": None, "causal": False, "jackknife": True}),
+        ("--acceleration 1,0.5 --no-jackknife", {"acceleration": [1, 0.5], "jackknife": False}),
+        ("--causal --exclude 1 --max-steps 7", {"causal": True, "jackknife": False, "exclude": 1, "max_steps": 7}),
+    ],
+)
+def test_the_options_reach_the_library(command, log, calls, flags, given):
+    done = command(f"track m.csv --stations s.csv --no-bias --range-sigma 1 --loss nlos {flags}")
+    assert {name: np.asarray(calls[0][name]).tolist() for name in given} == given
+    assert isinstance(calls[0]["loss"], jt.Nlos)
+    assert ("fitted acceleration 0.25" in done.err) == ("acceleration" not in flags)
+
+
+def test_stations_that_come_and_go_share_slots_but_keep_their_names_for_the_jackknife(calls):
+    station = np.r_[0:30, 5:35]
+    rows = pl.DataFrame({"epoch": np.tile(np.arange(30), 2), "station": station, "x": station, "y": 0, "range": 1.0})
+    track_table(rows, bias=False, range_sigma=1)
+    [call] = calls
+    assert call["observed"].shape == (1, 30, 2)
+    pairs = set(zip(np.asarray(call["model"].stations.position)[..., 0].ravel(), call["jackknife"].ravel()))
+    assert len(pairs) == len(dict(pairs)) == len(set(dict(pairs).values())) == 35
+
+
+def test_one_long_track_does_not_pad_many_short_ones(calls):
+    target = np.r_[np.zeros(20_000, int), np.repeat(np.arange(1, 500), 3)]
+    rows = pl.DataFrame({"target": target, "time": -np.arange(len(target)), "station": "A", "x": target, "y": 0})
+    fixes = track_table(rows.with_columns(range=1.0), bias=False, range_sigma=1)
+    assert sum(call["time"].size for call in calls) < 7 * len(target)
+    assert all((np.diff(call["time"])[np.isfinite(call["time"][:, 1:])] > 0).all() for call in calls)
+    assert fixes["x"].to_list() == fixes["target"].to_list() == target[::-1].tolist()
+
+
+def test_a_track_in_gps_time_is_a_line_with_times_in_utc(command, calls):
+    rows = "".join(f"2024-05-01T12:00:{20 - n}.5,gnss,A,0,{n},0,5\n" for n in range(3))
+    Path("m.csv").write_text("epoch,convention,station,latitude,longitude,height,range\n" + rows)
+    for name in ("t.gpx", "t.geojson"):
+        assert command(f"track m.csv --no-bias -o {name}").status == 0
+    assert "<time>2024-05-01T12:00:00.500Z</time>" in Path("t.gpx").read_text().split("<trkpt")[1]
+    *points, line = json.loads(Path("t.geojson").read_text())["features"]
+    assert points[0]["properties"]["time"] == "2024-05-01T12:00:18.5"
+    assert [longitude for longitude, _, _ in line["geometry"]["coordinates"]] == [2, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"{TRACK},1,1", "one for each of the 2 axes"),
+        (f"{TRACK}x", "--acceleration takes a number"),
+        (f"{TRACK} -o t.kml", "for places on the Earth"),
+        ("track named.csv --stations s.csv", "a track needs to know when"),
+    ],
+)
+def test_bad_input_is_one_message(refusal, log, line, message):
+    Path("named.csv").write_text("epoch,station,range\nfirst,0,5\nsecond,1,5\n")
+    assert message in refusal(line)
