@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
-from jaxtdoa._batch.xla.one_kernel import in_stages
+from jaxtdoa._batch.xla.one_kernel import as_kernels
 
 X = np.linspace(0.1, 0.9, 64)
 
@@ -21,7 +22,7 @@ def three_loops(inputs, results):
 
 
 def test_values_cross_stages_and_inputs_may_be_constant_or_unused():
-    function = jax.jit(lambda x, rows: in_stages(three_loops, (x, jnp.float64(0.5), x + 1), rows))
+    function = jax.jit(lambda x, rows: as_kernels(three_loops, (x, jnp.float64(0.5), x + 1), rows, cut=True))
     first = X * 0.5
     for _ in range(15):
         first = np.sin(first)
@@ -42,5 +43,13 @@ def test_values_cross_stages_and_inputs_may_be_constant_or_unused():
 
 
 def test_results_that_the_caller_drops_do_no_harm():
-    function = jax.jit(lambda x: in_stages(three_loops, (x, x, x), jnp.zeros((3, 64)))["given"])
+    function = jax.jit(lambda x: as_kernels(three_loops, (x, x, x), jnp.zeros((3, 64)), cut=True)["given"])
     np.testing.assert_array_equal(function(X), X)
+
+
+@pytest.mark.parametrize("cut", [False, True])
+def test_a_constant_whose_entries_are_equal_does_not_abort_xla(cut):
+    def scaled(x, _):
+        return repeat(lambda y: y * np.full(64, 0.5) + np.ones(64), x)
+
+    np.testing.assert_allclose(jax.jit(lambda x: as_kernels(scaled, x, (), cut=cut))(X), 2 + (X - 2) / 2**15)

@@ -51,9 +51,9 @@ def tiled(
         return _loose(job, outputs, lanes, rows, count, blank)
     if all(slot.shared for slot in job.slots):
         run = runner(job, outputs, cpu=True)
-        return one_kernel.in_stages(lambda rows, _: wide.as_one_tile(run, 0, rows).value, rows)
+        return one_kernel.as_kernels(lambda rows, _: wide.as_one_tile(run, 0, rows).value, rows, (), cut=True)
     program = share(program, WORTH_SHARING)
     run = functools.partial(drain, jaxpr_as_fun(program), lanes, [slot.shared for slot in job.slots])
     if one_kernel.length(program.jaxpr) > one_kernel.LONGEST:
-        return run(one_kernel.in_stages, (rows, jnp.int32(count)), blank)
-    return one_kernel.call(functools.partial(run, operator.call), (rows, jnp.int32(count)), blank)
+        return run(functools.partial(one_kernel.as_kernels, cut=True), (rows, jnp.int32(count)), blank)
+    return one_kernel.as_kernels(functools.partial(run, operator.call), (rows, jnp.int32(count)), blank, cut=False)

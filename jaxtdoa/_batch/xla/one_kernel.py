@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
+from . import trick
 from .flatten import CALLS, LOOPS, REDUCTIONS, variables
 
 # A function of more operations is cut into stages, as XLA compiles kernels side by side, but each on one core.
@@ -45,7 +46,7 @@ def fits(program: Jaxpr) -> bool:
     return True
 
 
-def call(function: Callable[[PyTree, PyTree], PyTree], inputs: PyTree, updated: PyTree) -> PyTree:
+def _as_kernel(function: Callable[[PyTree, PyTree], PyTree], inputs: PyTree, updated: PyTree) -> PyTree:
     """Call `function(inputs, updated)` as one kernel. It must use all of `updated`, and may write over it."""
     from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -64,18 +65,18 @@ def length(program: Jaxpr) -> int:
     return sum(map(_length, program.eqns))
 
 
-def in_stages(function: Callable[[PyTree, PyTree], PyTree], inputs: PyTree, updated: PyTree = ()) -> PyTree:
-    """Call `function(inputs, updated)` as kernels in a row. The last may write over `updated`, and must use it."""
+def as_kernels(function: Callable[[PyTree, PyTree], PyTree], inputs: PyTree, updated: PyTree, *, cut: bool) -> PyTree:
+    """Call `function(inputs, updated)` as one kernel, or a few in a row. It must use `updated`, to write over."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(inputs, updated)
     program = closed.jaxpr
-    values = dict(zip(program.invars, jax.tree.leaves((inputs, updated)), strict=True))
-    stages = _cut(program)
+    # Its constants are passed like its arguments, or XLA might take one inside and then abort.
+    values = dict(zip([*program.constvars, *program.invars], [*closed.consts, *jax.tree.leaves((inputs, updated))]))
+    stages = _cut(program) if cut else [list(program.eqns)]
 
     def part(read: list[Any], equations: list[JaxprEqn], written: Sequence[Any]) -> Callable[..., list[Array]]:
         names = program.debug_info.with_unknown_names()
-        piece = program.replace(invars=read, eqns=equations, outvars=written, debug_info=names)
-        run = jaxpr_as_fun(ClosedJaxpr(piece, closed.consts))
-        return lambda first, second: run(*first, *second)
+        piece = Jaxpr([], read, written, equations, program.effects, names)
+        return lambda first, second: jaxpr_as_fun(ClosedJaxpr(piece, []))(*first, *second)
 
     while stages:
         equations = stages.pop(0)
@@ -84,7 +85,7 @@ def in_stages(function: Callable[[PyTree, PyTree], PyTree], inputs: PyTree, upda
         in_place = [] if stages else program.invars[len(jax.tree.leaves(inputs)) :]
         read = [variable for variable in _reads(equations) if variable in values and variable not in in_place]
         arguments = ([values[variable] for variable in group] for group in (read, in_place))
-        values.update(zip(written, call(part([*read, *in_place], equations, written), *arguments)))
+        values.update(zip(written, _as_kernel(part([*read, *in_place], equations, written), *arguments)))
     return jax.tree.structure(shapes).unflatten(part(list(values), [], program.outvars)(values.values(), ()))
 
 
@@ -96,6 +97,7 @@ def _reads(equations: Iterable[JaxprEqn]) -> Iterable[Any]:
     return variables([atom for equation in equations for atom in equation.invars])
 
 
+@trick("stages", lambda program: [list(program.eqns)])
 def _cut(program: Jaxpr) -> list[list[JaxprEqn]]:
     """A stage ends with a loop, whose results are in memory anyway, and holds only what that loop needs."""
     rest, stages, least = list(program.eqns), [], length(program) * LEAST_SHARE

@@ -1,0 +1,121 @@
+"""Every kind, loss and option as a call to time, on the usual scene, and processes that time them in turns."""
+
+import functools
+import multiprocessing
+import os
+import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from . import scene
+from .case import Case
+
+PLAIN = "range and rate"
+RANGE, RATE, ANGLE = scene.RANGE_SIGMA, scene.RATE_SIGMA, 1e-3
+EARTH = np.array([4_000_000.0, 1_000_000, 4_850_000])
+
+
+def problems(targets: int) -> dict[str, Callable[[], Callable[[], Any]]]:
+    """For each name, a function that makes the call. The package is imported only now: it may be another version."""
+    import jax
+    import jax.numpy as jnp
+
+    import jaxtdoa as jt
+
+    built, random = scene.build(Case("", targets)), np.random.default_rng(2)
+    rows = 0 if targets == 1 else slice(None)
+    both, start = [array[rows] for array in built.observed], built.start[rows]
+    outliers = [both[0] + 100 * (random.random(both[0].shape) < 0.3 / 8), both[1]]
+    garbage = [array[rows] for array in scene.build(Case("", targets, trouble="garbage")).observed]
+    position, velocity = built.position, built.velocity
+
+    def ranging(stations: Any = None, **options: Any) -> Any:
+        return jt.Model(stations or jt.Stations(position, velocity), [jt.Range(RANGE), jt.RangeRate(RATE)], **options)
+
+    def solve(model: Any = None, observed: Any = both, **options: Any) -> Callable[[], Any]:
+        return functools.partial(jt.solve, model or ranging(), observed, **options)
+
+    def simulated(*kinds: Any, axes: int = 3, moved: Any = 0.0, frame: str = "local", **options: Any) -> Any:
+        stations = jt.Stations((position + moved)[:, :axes], velocity[:, :axes], frame=frame)
+        state = jt.State((start[..., :3] + moved)[..., :axes], start[..., 4 : 4 + axes])
+        model = jt.Model(stations, kinds, **options)
+        return solve(model, [np.asarray(array) for array in jt.simulate(jax.random.key(0), model, state)])
+
+    def jitted(function: Callable[[Any], Any]) -> Callable[[], Any]:
+        return functools.partial(jax.jit(function), both)
+
+    def distance(target: Any, station: Any) -> Any:
+        return jnp.linalg.norm(target.position - station.position)
+
+    def near() -> Any:
+        return jt.State(start[..., :3], start[..., 4:], start[..., 3])
+
+    full = np.diag(np.repeat([RANGE**2, RATE**2], 8)) + 1e-3
+    return {
+        PLAIN: solve,
+        "near start": lambda: solve(initial=near()),
+        "1% garbage": lambda: solve(observed=garbage),
+        "Huber loss": lambda: solve(loss=jt.Huber()),
+        "Cauchy loss": lambda: solve(loss=jt.Cauchy()),
+        "Nlos loss": lambda: solve(loss=jt.Nlos()),
+        "exclude=1, outliers in 30%": lambda: solve(observed=outliers, exclude=1),
+        "within": lambda: solve(within=([-1e4] * 3, [1e4] * 3)),
+        "prior": lambda: solve(ranging(prior=jt.Prior(jt.State([0, 0, 0]), sigma=jt.State([800] * 3)))),
+        "position_sigma": lambda: solve(ranging(jt.Stations(position, velocity, 1.0))),
+        "one full V": lambda: solve(ranging(covariance=full)),
+        "a full V for each target": lambda: solve(ranging(covariance=np.tile(full, (targets, 1, 1))[rows])),
+        "ranges": lambda: simulated(jt.Range(RANGE)),
+        "ranges, 2D": lambda: simulated(jt.Range(RANGE), axes=2),
+        "two clock groups": lambda: simulated(jt.Range(RANGE, groups=[0, 1] * 4)),
+        "ranges and altitude": lambda: simulated(jt.Range(RANGE), jt.Altitude(10.0)),
+        "Earth rotation": lambda: simulated(jt.Range(RANGE), moved=EARTH, frame="ecef", earth_rotation=True),
+        "TDOA and FDOA": lambda: simulated(jt.RangeDifference(RANGE), jt.RangeRateDifference(RATE)),
+        "rates alone": lambda: simulated(jt.RangeRate(RATE)),
+        "azimuths, 2D": lambda: simulated(jt.Azimuth(ANGLE), axes=2),
+        "azimuths and elevations": lambda: simulated(jt.Azimuth(ANGLE), jt.Elevation(ANGLE)),
+        "Custom": lambda: simulated(jt.Custom(distance, RANGE)),
+        "jit": lambda: jitted(lambda observed: solve(observed=observed)()),
+        "jit, position alone": lambda: jitted(lambda observed: solve(observed=observed)().position),
+        "jit, gradient": lambda: jitted(jax.grad(lambda observed: jnp.nansum(solve(observed=observed)().position))),
+    }
+
+
+def process(package: str | None = None, skipped: Sequence[str] = (), **variables: str) -> ProcessPoolExecutor:
+    """A fresh process, with no cache on disk. It may import the package from another folder, or skip some tricks."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare, (package, skipped, variables))
+
+
+def _prepare(package: str | None, skipped: Sequence[str], variables: dict[str, str]) -> None:
+    os.environ.update(JAX_ENABLE_X64="True", JAX_ENABLE_COMPILATION_CACHE="False", **variables)
+    sys.path[:0] = [package] if package else []
+    if skipped:
+        from jaxtdoa._batch import xla
+
+        xla.skipped.update(skipped)
+
+
+@functools.lru_cache(maxsize=4)
+def _call(name: str, targets: int) -> Callable[[], Any]:
+    return problems(targets)[name]()
+
+
+def seconds(name: str, targets: int, calls: int = 1) -> float:
+    """The best time of some calls. With BENCHMARK_CLOCK=process_time, it is the processor's, for a busy machine."""
+    import jax
+
+    call, clock, times = _call(name, targets), getattr(time, os.environ.get("BENCHMARK_CLOCK", "perf_counter")), []
+    for _ in range(calls):
+        began = clock()
+        jax.block_until_ready(call())
+        times.append(clock() - began)
+    return min(times)
+
+
+def in_turns(processes: Sequence[ProcessPoolExecutor], name: str, targets: int, calls: int, turns: int) -> list[float]:
+    """Each process's best time. A shared machine's speed drifts, and turns give each a share of its quiet moments."""
+    times = [[each.submit(seconds, name, targets, calls).result() for each in processes] for _ in range(turns)]
+    return np.min(times, axis=0).tolist()
