@@ -14,6 +14,7 @@ Numbers = ArrayLike | Sequence[Any]
 Shape = tuple[int, ...]
 
 ALIGNMENT = 64  # Bytes. JAX takes over a NumPy buffer so aligned without a copy.
+SMALL = 2**14  # Bytes. It is quicker to copy fewer than to align them.
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -22,7 +23,10 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:
-    raw = np.empty(math.prod(shape) * dtype.itemsize + ALIGNMENT, np.uint8)
+    """An empty array that JAX will not have to copy, unless it is small."""
+    if (size := math.prod(shape) * dtype.itemsize) < SMALL:
+        return np.empty(shape, dtype)
+    raw = np.empty(size + ALIGNMENT, np.uint8)
     return np.ndarray(shape, dtype, raw, -raw.ctypes.data % ALIGNMENT)
 
 

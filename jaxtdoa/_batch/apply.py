@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._arrays import common_batch, detached
 from . import plain
 from .tile_function import Direct, Iterative, Ranks, TileFunction
 from .xla import trick
-from .xla.dispatch import is_eager, stay_on_this_thread
+from .xla.dispatch import is_eager, on_this_thread
 
 Result = TypeVar("Result")
 
@@ -49,7 +50,7 @@ def _as_primitive(function: TileFunction, arrays: Sequence[Any], ranks: Ranks) -
 def jit_anywhere(function: Callable[..., Result]) -> Callable[..., Result]:
     """`jax.jit`, for short work. No NumPy array among the arguments is read once a call returns."""
     jitted = jax.jit(function)
-    marked = jax.jit(lambda *arguments: (function(*arguments), stay_on_this_thread()))
+    marked = jax.jit(lambda *arguments: (function(*arguments), on_this_thread(jnp.bool_(True))))
 
     def call(*arguments: PyTree) -> Result:
         if plain.is_debugging():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxtdoa as jt
-from jaxtdoa._arrays import aligned
+from jaxtdoa._arrays import SMALL, aligned
 from jaxtdoa._batch import Operand, jit_anywhere, per_target
 
 STATIONS = np.array([[0.0, 0], [100, 0], [0, 100], [100, 100], [50, 130]])
@@ -21,7 +21,7 @@ RANGES = np.linalg.norm(TRUTH[:, None] - STATIONS, axis=-1)
 def buffer(values, shift=0):
     """The values in memory that JAX can take over as it is, or in memory that it must copy, in its own time."""
     values = np.asarray(values, float)
-    array = aligned((values.size + shift,), values.dtype)[shift:].reshape(values.shape)
+    array = aligned((SMALL + values.size,), values.dtype)[shift : shift + values.size].reshape(values.shape)
     array[...] = values
     return array
 

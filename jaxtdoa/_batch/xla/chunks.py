@@ -7,6 +7,7 @@ import collections
 import contextlib
 import functools
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,14 +17,17 @@ from jaxtyping import Array
 
 from ..._arrays import Shape, aligned
 from ..plain import not_debugging
-from ..tile_function import Slot
+from ..tile_function import Direct, Slot
 from . import store, threads, trick
-from .dispatch import hand_over, on_one, stay_on_this_thread
+from .dispatch import by_fast_path, hand_over, on_one, on_this_thread
 from .job import Job, Outputs, cleared_with_jax
-from .layouts import LOOSE_TILE, TILE, tiled
+from .layouts import ALONE, LOOSE_TILE, TILE, tiled
 
 # Targets in one call from a thread. The bytes bound its working memory, and keep its results in cache.
 CHUNK, CHUNK_BYTES = 16384, 2**24
+# A program for one target at a time compiles in half the time, and runs at a quarter of the speed. It serves batches
+# of up to FEW targets, and PATIENCE targets in all.
+FEW, PATIENCE = 256, 2**18
 SPARES = 8  # Chunks of results that are kept between calls, for each of the last two programs.
 # Only an outermost `jit` takes options. Worth: WORTH_OPTIONS
 COMPILER_OPTIONS = {
@@ -46,10 +50,10 @@ def run(
 ) -> tuple[list[Array], Any]:
     """The wanted results, by default the value's, and the value's structure."""
     count, x64 = math.prod(batch), jax.enable_x64.value
-    key = outputs, TILE, device
+    key = outputs, _lanes(job, (outputs, TILE, device), count), device
     program = job.once(key, lambda: Program(*store.fetch(job, key, functools.partial(_compile, job, *key))))
     chunk = program.chunk
-    readers = [_reader(np.asarray(argument), slot, batch, chunk) for argument, slot in zip(arguments, job.slots)]
+    readers = [_reader(argument, slot, batch, chunk) for argument, slot in zip(arguments, job.slots)]
     results = [aligned((count, *slot.core), slot.dtype) for slot in program.results]
     workers = 1 if count <= LOOSE_TILE else min(threads.cores(), math.ceil(count / LOOSE_TILE))
     calls = workers * math.ceil(count / (workers * chunk))
@@ -57,21 +61,25 @@ def run(
     starts, spares = collections.deque(range(stride, count, stride)), _spares(program.call)
 
     def work(start: int | None) -> None:
-        with jax.enable_x64(x64), not_debugging(), jax.transfer_guard("allow"):
+        with jax.transfer_guard_host_to_device("allow"):
             parts = _take(spares)
             if parts is None or any(part.is_deleted() for part in parts):  # Users free `jax.live_arrays()`.
                 fresh = [np.empty((chunk, *slot.core), slot.dtype) for slot in program.results]
                 parts = jax.device_put(fresh, device, may_alias=False)
             while start is not None:
                 size = min(stride, count - start)
-                parts, _ = program.call([read(start, size) for read in readers], np.int32(size), parts)
+                parts = program.call([read(start, size) for read in readers], np.int32(size), parts)
                 for result, part in zip(results, parts):
                     result[start : start + size] = np.asarray(part)[:size]
                 start = _take(starts)
             spares.append(parts)
 
+    def help_out() -> None:
+        with jax.enable_x64(x64), not_debugging():
+            work(_take(starts))
+
     try:
-        others = [threads.start(lambda: work(_take(starts))) for _ in range(workers - 1)]
+        others = [threads.start(help_out) for _ in range(workers - 1)]
         work(0)
     finally:
         starts.clear()  # After an interrupt or an error, the rest of the batch is of no use.
@@ -80,6 +88,14 @@ def run(
     return hand_over(
         [result.reshape(batch + result.shape[1:]) for result in results], device, pinned
     ), program.structure
+
+
+def _lanes(job: Job, vectorised: Any, count: int) -> int:
+    """One lane for a few targets, until the vectorised program is there or would have paid for its compiling."""
+    if count > FEW or isinstance(job.function, Direct) or vectorised in job.kept:
+        return TILE
+    job.one_at_a_time += max(0, count - ALONE)
+    return 1 if job.one_at_a_time < PATIENCE else TILE
 
 
 def default_device() -> Any:
@@ -93,23 +109,26 @@ def _compile(job: Job, outputs: Outputs | None, lanes: int, device: Any) -> Prog
     results = tuple(traced.results[index] for index in outputs)
     own = [slot for slot in job.slots if not slot.shared]
     target_bytes = sum(math.prod(slot.core) * slot.dtype.itemsize for slot in (*own, *results))
-    chunk = TILE * max(1, min(CHUNK, CHUNK_BYTES // max(1, target_bytes)) // TILE) if own else 1
+    chunk = TILE * max(1, min(CHUNK if lanes > 1 else FEW, CHUNK_BYTES // max(1, target_bytes)) // TILE) if own else 1
 
-    def run_chunk(rows: list[Array], count: Array, blank: list[Array]) -> tuple[list[Array], Array | None]:
-        # A program with a callback cannot be stored.
-        return tiled(job, outputs, lanes, rows, count, blank), None if store.folder else stay_on_this_thread()
+    def run_chunk(rows: list[Array], count: Array, blank: list[Array]) -> list[Array]:
+        rows = [array[None] if slot.shared else array for array, slot in zip(rows, job.slots)]
+        first, *rest = tiled(job, outputs, lanes, rows, count, blank)
+        return [first if store.folder else on_this_thread(first), *rest]  # Such a program cannot be stored.
 
     def like(slots: Sequence[Slot]) -> list[Any]:
-        return [jax.ShapeDtypeStruct((1 if shared else chunk, *core), dtype) for core, dtype, shared in slots]
+        return [jax.ShapeDtypeStruct(core if shared else (chunk, *core), dtype) for core, dtype, shared in slots]
 
     function = jax.jit(run_chunk, in_shardings=on_one(device), donate_argnums=2, keep_unused=True)
     lowered = function.lower(like(job.slots), np.int32(0), like(results))
-    return Program(_with_options(lowered), chunk, results, traced.structure)
+    quick = lanes == 1 and "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", "")
+    options = COMPILER_OPTIONS | ({"xla_backend_optimization_level": 1} if quick else {})
+    return Program(by_fast_path(_with_options(lowered, options)), chunk, results, traced.structure)
 
 
-@trick("its compiler options", lambda lowered: lowered.compile())
-def _with_options(lowered: Any) -> Any:
-    return lowered.compile(COMPILER_OPTIONS)
+@trick("its compiler options", lambda lowered, options: lowered.compile())
+def _with_options(lowered: Any, options: dict[str, Any]) -> Any:
+    return lowered.compile(options)
 
 
 def _take(queue: collections.deque[Any]) -> Any:
@@ -127,11 +146,12 @@ def _spares(program: Any) -> collections.deque[list[Array]]:
 cleared_with_jax(_spares)
 
 
-def _reader(array: np.ndarray, slot: Slot, batch: Shape, chunk: int) -> Callable[[int, int], np.ndarray]:
+def _reader(array: Any, slot: Slot, batch: Shape, chunk: int) -> Callable[[int, int], Any]:
     """A function that gives a chunk of an argument, from a start and a size. Rows past the size are padding."""
     if slot.shared:
-        only = array.reshape(1, *slot.core).astype(slot.dtype)
+        only = array if (array.shape, array.dtype) == slot[:2] else np.asarray(array, slot.dtype).reshape(slot.core)
         return lambda start, size: only
+    array = np.asarray(array)
     count = math.prod(batch)
     array = array if array.shape == batch + slot.core else np.broadcast_to(array, batch + slot.core)
     if array.flags.c_contiguous:

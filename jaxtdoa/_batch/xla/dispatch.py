@@ -4,7 +4,6 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -21,33 +20,41 @@ def is_eager() -> bool:
     return type(jax.extend.core.find_top_trace(())).__name__ == "EvalTrace"
 
 
-@trick("calls on the caller's thread", lambda: jnp.bool_(True))
-def stay_on_this_thread() -> Array:
-    """One more result for a program that is called directly, which keeps it on the thread that calls it.
+@trick("calls on the caller's thread", lambda result: result)
+def on_this_thread(result: Array) -> Array:
+    """Mark a result of a program that is called directly, so that the program runs on the thread that calls it.
 
     JAX hands a CPU program to another thread, unless it has a host callback. So it gets one, which is never run.
     Worth: WORTH_THREAD
     """
-    return _marker().bind()
+    return _marker().bind(result)
 
 
 @functools.cache
 def _marker() -> Any:
-    from jax.core import ShapedArray
     from jax.extend.core import Primitive
     from jax.interpreters import mlir
 
-    @trick("calls on the caller's thread", lambda context: None)
-    def add_callback(context: Any) -> None:
+    @trick("calls on the caller's thread", lambda context, value: [value])
+    def with_callback(context: Any, value: Any) -> list[Any]:
         cached = jax.config.values["jax_enable_compilation_cache"] and jax.config.values["jax_compilation_cache_dir"]
         if not cached or jax.__version_info__ >= KEEPS_CALLBACKS:
             context.module_context.add_host_callback(lambda: None)
+        return [value]
 
-    marker, constant = Primitive("stay_on_this_thread"), mlir.lower_fun(lambda: [jnp.bool_(True)])
-    marker.def_abstract_eval(lambda: ShapedArray((), np.bool_))
-    mlir.register_lowering(marker, constant)
-    mlir.register_lowering(marker, lambda context: add_callback(context) or constant(context), platform="cpu")
+    marker = Primitive("on_this_thread")
+    marker.def_abstract_eval(lambda value: value)
+    mlir.register_lowering(marker, lambda context, value: [value])
+    mlir.register_lowering(marker, with_callback, platform="cpu")
     return marker
+
+
+@trick("calls on the caller's thread", lambda compiled: compiled)
+def by_fast_path(compiled: Any) -> Any:
+    """A program that was compiled ahead of time is called through Python if it has a callback, so hide ours."""
+    call = compiled._executable.unsafe_call
+    call.has_host_callbacks = call.has_unordered_effects or bool(call.ordered_effects)
+    return compiled
 
 
 def _device_put(arrays: list[np.ndarray], device: Any, pinned: bool) -> list[Array]:
@@ -57,10 +64,10 @@ def _device_put(arrays: list[np.ndarray], device: Any, pinned: bool) -> list[Arr
 @trick("quick results", _device_put)
 def hand_over(arrays: list[np.ndarray], device: Any, pinned: bool) -> list[Array]:
     """NumPy arrays of our own as JAX arrays, past the checks of `device_put`. Worth: WORTH_PUT"""
-    from jax._src.interpreters import pxla
+    from jax._src.lib import xla_client
 
-    sharding, devices = on_one(device), [device]
-    return [pxla.batched_device_put(_type(a.shape, a.dtype), sharding, [a], devices, pinned) for a in arrays]
+    put, sharding, devices = xla_client.batched_device_put, on_one(device), [device]
+    return [put(_type(a.shape, a.dtype), sharding, [a], devices, pinned) for a in arrays]
 
 
 @functools.cache

@@ -36,6 +36,7 @@ class Job:
     def __init__(self, function: TileFunction, slots: tuple[Slot, ...], settings: Hashable) -> None:
         self.function, self.slots, self.settings = function, slots, settings
         self.kept: dict[Hashable, Any] = {}
+        self.one_at_a_time = 0  # How many targets have gone without vectors, where those would have been faster.
         self._lock = threading.RLock()
 
     def once(self, key: Hashable, make: Callable[[], Made]) -> Made:
@@ -52,6 +53,12 @@ class Job:
     def traced(self, lanes: int) -> Traced:
         lanes = 1 if all(slot.shared for slot in self.slots) else lanes
         return self.once(lanes, functools.partial(self._trace, lanes))
+
+    def any_traced(self, lanes: int) -> Traced:
+        """For the results' types, which are the same at every width."""
+        return next((kept for kept in self.kept.copy().values() if isinstance(kept, Traced)), None) or self.traced(
+            lanes
+        )
 
     def program(self, lanes: int, outputs: Outputs) -> ClosedJaxpr:
         """The program with only these results and `finished`, and none of the work that the others need."""

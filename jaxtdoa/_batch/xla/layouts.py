@@ -1,6 +1,7 @@
 """Which way a batch lies in memory on a CPU. Arrays come and go as rows, with the targets first."""
 
 import functools
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Int
 
+from ..._arrays import Shape
 from .. import wide
 from ..tile_function import Outcome, lane_count
 from . import one_kernel, trick
@@ -18,8 +20,14 @@ from .sharing import WORTH_SHARING, WORTH_SHARING_ALONE, share
 
 # Enough vectors to hide the latency of a square root, few enough to stay in the first-level cache.
 TILE = 64
+# So few targets take no longer one at a time than as one tile, and their program compiles sooner.
+ALONE = 16
 # A tile that is not one kernel pays a dispatch for each operation, and must be wide to make up for it.
 LOOSE_TILE = 1024
+
+
+def lanes_for(batch: Shape) -> int:
+    return 1 if math.prod(batch) <= ALONE else TILE
 
 
 def runner(job: Job, outputs: Outputs, *, cpu: bool) -> wide.Run:

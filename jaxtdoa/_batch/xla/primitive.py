@@ -26,7 +26,7 @@ from ..tile_function import Derivative, Direct, Ranks, Slot, TileFunction, slots
 from . import chunks, threads
 from .dispatch import is_eager
 from .job import Job, Outputs, job_for
-from .layouts import TILE, runner, tiled
+from .layouts import lanes_for, runner, tiled
 
 
 def apply(function: TileFunction, arrays: Sequence[Any], ranks: Ranks) -> PyTree:
@@ -35,7 +35,8 @@ def apply(function: TileFunction, arrays: Sequence[Any], ranks: Ranks) -> PyTree
         return structure.unflatten(results)
     _rehearse()
     arrays = varying_alike(detached(arrays))
-    structure = _plan(arrays, function, ranks)[0].traced(TILE).structure
+    job, batch = _plan(arrays, function, ranks)
+    structure = job.any_traced(lanes_for(batch)).structure
     return structure.unflatten(
         _bind(arrays, function=function, ranks=ranks, outputs=tuple(range(structure.num_leaves)))
     )
@@ -59,8 +60,8 @@ def _plan(arrays: Sequence[Any], function: TileFunction, ranks: Ranks) -> tuple[
     return job_for(function, slots), batch
 
 
-def _results(job: Job) -> tuple[Slot, ...]:
-    return job.function.results if isinstance(job.function, Derivative) else job.traced(TILE).results
+def _results(job: Job, batch: Shape) -> tuple[Slot, ...]:
+    return job.function.results if isinstance(job.function, Derivative) else job.any_traced(lanes_for(batch)).results
 
 
 def _bind(arrays: Sequence[Any], **parameters: Any) -> Sequence[Array]:
@@ -97,10 +98,10 @@ def _eager(*arrays: Any, **parameters: Any) -> list[Array]:
 
 def _staged(*arrays: Array, cpu: bool, alone: bool, function: TileFunction, ranks: Ranks, outputs: Outputs) -> Any:
     job, batch = _plan(arrays, function, ranks)
-    count, slots = math.prod(batch), _results(job)
+    count, slots = math.prod(batch), _results(job, batch)
     results = [jnp.zeros((count, *slots[index].core), slots[index].dtype) for index in outputs]
     if count and cpu and alone:
-        results = tiled(job, outputs, TILE, wide.as_rows(arrays, job.slots, batch), count, results)
+        results = tiled(job, outputs, lanes_for(batch), wide.as_rows(arrays, job.slots, batch), count, results)
     elif count:
         run, rows = runner(job, outputs, cpu=cpu), wide.as_rows(arrays, job.slots, batch)
         results = (wide.in_wide_tiles(run, rows, function.iterative) if alone else wide.as_one_tile(run, 0, rows)).value
@@ -118,7 +119,7 @@ def _lower(context: Any, *arrays: Any, cpu: bool, **parameters: Any) -> Any:
 def _shapes(*arrays: Any, function: TileFunction, ranks: Ranks, outputs: Outputs) -> list[Any]:
     job, batch = _plan(arrays, function, ranks)
     where = {"sharding": arrays[0].sharding.update(spec=jax.P()), "manual_axis_type": arrays[0].manual_axis_type}
-    slots = _results(job)
+    slots = _results(job, batch)
     return [ShapedArray(batch + slots[index].core, slots[index].dtype, **where) for index in outputs]
 
 
@@ -132,9 +133,9 @@ def _without_unread(read: Sequence[bool], equation: Any) -> tuple[list[bool], An
 def _jvp(
     arrays: Sequence[Any], tangents: Sequence[Any], *, function: TileFunction, ranks: Ranks, outputs: Outputs
 ) -> Any:
-    job, _ = _plan(arrays, function, ranks)
-    slots = _results(job)
-    memo = range(job.traced(TILE).structure.num_leaves if function.iterative else len(slots), len(slots))
+    job, batch = _plan(arrays, function, ranks)
+    slots = _results(job, batch)
+    memo = range(job.any_traced(1).structure.num_leaves if function.iterative else len(slots), len(slots))
     needed = tuple(sorted({*outputs, *memo}))
     results = dict(zip(needed, _per_target.bind(*arrays, function=function, ranks=ranks, outputs=needed)))
     inputs = tuple(index for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
