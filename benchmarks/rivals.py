@@ -18,7 +18,7 @@ MOST_STATIONS = 8
 SIDES = {"wide": (40.0, 40.0, 30.0), "narrow": (40.0, 12.0, 4.0)}
 MARGIN = 9.0  # A rival fits within this of the fix's chi2, and lies beyond this squared Mahalanobis distance.
 BETTER = 0.01  # A point that fits better by this much shows that the fix is not the best.
-FARTHEST = 1e4  # Metres. A descent that is still heading out here has found no minimum: a rival only within 1 of chi2.
+FARTHEST = 1e4  # Metres. What lies farther out is a plane wave, which is a rival only within 1 of chi2.
 
 
 class Family(NamedTuple):
@@ -100,14 +100,19 @@ def _descend(stations, ranges, x, family: Family):
         step, positive = _newton_step(here[2] + np.eye(len(x))[..., None] * damping, here[1])
         there = _expand(stations, ranges, present, x + step, family.bias)
         lower = positive & (there[0] < here[0])
-        smooth = positive & ((step * here[1]).sum(0) < 1e-12 * family.sigma**2) & (damping < 1e-7)
+        fall = np.where(positive, (step * here[1]).sum(0) / family.sigma**2, np.inf)
         x, here = np.where(lower, x + step, x), [np.where(lower, new, old) for new, old in zip(there, here)]
-        flat = positive & ((step * here[1]).sum(0) < 1e-13 * family.sigma**2)
+        smooth = (fall < 1e-12) & (damping < 1e-7)
         # The cost has a cone at each station, whose tip can be a minimum too. No damping gives a step there.
         cone = damping > 1e6
-        damping = np.where(lower | flat, damping / 5, damping * 4 + 1e-9)
-        ends[:, live], chi2[live], minimum[live] = x, 2 * here[0] / family.sigma**2, smooth | cone
-        going = ~(smooth | cone) & ((np.abs(x).max(0) < FARTHEST) | ((step * x).sum(0) <= 0))
+        damping = np.where(lower | (fall < 1e-13), damping / 5, damping * 4 + 1e-9)
+        found, far = smooth | cone, np.abs(x).max(0) > FARTHEST
+        if far.any():  # The cost is all but level there. It is a valley of its own if it rises on the way back.
+            halfway = (x + (stations * present).sum(1) / present.sum(0))[:, far] / 2
+            back = _expand(stations[..., far], ranges[:, far], present[:, far], halfway, family.bias)[0]
+            found[far] = (back > here[0][far]) & (fall[far] < 1e-2)
+        going = ~(found | smooth | cone)
+        ends[:, live], chi2[live], minimum[live] = x, 2 * here[0] / family.sigma**2, found
         stations, ranges, present, x, damping, live, *here = (
             array[..., going] for array in (stations, ranges, present, x, damping, live, *here)
         )
@@ -151,8 +156,8 @@ def faults(fix: jt.Fix, ends, chi2, minimum):
     information = np.linalg.pinv(np.nan_to_num(covariance), hermitian=True)
     gap, excess = ends - np.asarray(fix.position)[:, None], chi2 - np.asarray(fix.chi2)[:, None]
     elsewhere = np.einsum("tsi,tij,tsj->ts", gap, information, gap) > MARGIN
-    ran_off = np.abs(ends).max(-1) >= FARTHEST
-    return (excess < -BETTER).any(1), (elsewhere & (excess < np.where(ran_off, 1, np.where(minimum, MARGIN, 0)))).any(1)
+    margin = np.where(np.abs(ends).max(-1) > FARTHEST, 1, MARGIN)
+    return (excess < -BETTER).any(1), (minimum & elsewhere & (excess < margin)).any(1)
 
 
 def main() -> None:

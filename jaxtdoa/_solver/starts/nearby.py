@@ -18,7 +18,7 @@ from ..gauss_newton import Candidate
 
 # In root mean square errors of the position. Over small arrays, no rival of this sort was seen beyond 9.
 REACH = 12.0
-COUNT = 10
+COUNT = 12
 
 
 class Surroundings(NamedTuple):
@@ -52,6 +52,8 @@ def nearby(
         station + away * (least_sigma / 100),
         station + away * (5 * least_sigma),
         station - away * (5 * least_sigma),
+        station + outward * (distance + 3 * sigma),
+        station + outward * (distance + 10 * sigma),
         position + outward * (2 * spread),
         position + outward * (10 * spread),
         centre - outward * (3 * spread),
