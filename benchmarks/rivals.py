@@ -110,7 +110,8 @@ def _descend(stations, ranges, x, family: Family):
         if far.any():  # The cost is all but level there. It is a valley of its own if it rises on the way back.
             halfway = (x + (stations * present).sum(1) / present.sum(0))[:, far] / 2
             back = _expand(stations[..., far], ranges[:, far], present[:, far], halfway, family.bias)[0]
-            found[far] = (back > here[0][far]) & (fall[far] < 1e-2)
+            on_floor = (here[1] ** 2).sum(0) < 1e-7 * family.sigma**2 * np.trace(here[2])
+            found[far] = (back > here[0][far]) & on_floor[far]
         going = ~(found | smooth | cone)
         ends[:, live], chi2[live], minimum[live] = x, 2 * here[0] / family.sigma**2, found
         stations, ranges, present, x, damping, live, *here = (
