@@ -1,3 +1,32 @@
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import jaxtdoa
+
+PACKAGE = Path(jaxtdoa.__file__).parent
+LAYERS = [{"_batch"}, {"_problem"}, {"_equations"}, {"_solver"}, {"_analysis", "_track"}, {"plot", "gnss"}, {"tables"}]
+
+
+def imported_folders(path):
+    package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            parent = resolve_name("." * node.level + (node.module or ""), package) if "level" in node._fields else None
+            for name in (f"{parent}.{alias.name}" if parent else alias.name for alias in node.names):
+                if name.startswith("jaxtdoa."):
+                    yield name.split(".")[1]
+
+
+def test_imports_point_down_the_layers():
+    for level, folders in enumerate(LAYERS):
+        for folder in folders:
+            forbidden = {"_cli"}.union(*LAYERS[level:]) - {folder}
+            files = list((PACKAGE / folder).rglob("*.py"))
+            assert files
+            assert [(path.name, name) for path in files for name in imported_folders(path) if name in forbidden] == []
+
+
 def test_import_loads_no_outer_layer_and_leaves_jax_as_it_was(python):
     script = """
 import sys, jax

@@ -17,7 +17,6 @@ from .packing.batches import Batch
 
 Columns = dict[str, Shaped[np.ndarray, " fixes"]]
 
-_LOSSES = {"huber": jt.Huber, "cauchy": jt.Cauchy, "nlos": jt.Nlos}
 _LOCAL_AXES, _LOCAL_VELOCITY = ("east", "north", "up"), ("ve", "vn", "vu")
 _VERTICAL = ("height", "sigma_up", "vu", "sigma_vu", "alternate_height")
 
@@ -26,7 +25,7 @@ def solver_arguments(options: Options, dimension: int) -> dict[str, Any]:
     """The keywords of `solve`. Those that the user left alone keep the library's defaults."""
     arguments: dict[str, Any] = {"exclude": options.exclude}
     if options.loss is not None:
-        loss = _LOSSES[options.loss]
+        loss = getattr(jt, options.loss.title())
         arguments["loss"] = loss() if options.loss_scale is None else loss(options.loss_scale)
     if isinstance(options.within, Mapping):
         arguments["within"] = options.within
