@@ -60,7 +60,8 @@ def _status(one: Ephemeris) -> tuple[bool, str, float, float, int]:
     elif one.message == sidereon.NavMessage.QZSS_LNAV and health & _QZSS_EITHER != _QZSS_EITHER:
         health &= ~_QZSS_EITHER
     # Galileo's negative accuracy means that there is no prediction of it.
-    return health == 0 and accuracy >= 0, repr(one.message), one.transmission_time_sow or 0.0, accuracy, 0
+    unpredicted = accuracy < 0 and one.satellite.startswith("E")
+    return health == 0 and not unpredicted, repr(one.message), one.transmission_time_sow or 0.0, accuracy, 0
 
 
 def rollover(epochs: _time.Times, known: pl.DataFrame) -> int:

@@ -8,6 +8,7 @@ from ._formats.android import read_android
 from ._formats.navigation import Ionosphere, Navigation, read_navigation
 from ._formats.observations import to_millisecond
 from ._formats.rinex import read_rinex
+from ._formats.rinex_text import joined_files
 from ._formats.unpack import File
 from ._omissions import Omissions
 from ._orbits import with_orbits
@@ -54,6 +55,7 @@ def measurement_table(
 
 def _observed(files: list[File], omissions: Omissions, notes: list[str]) -> tuple[pl.DataFrame, _time.Times]:
     """The rows of all files, each once, and the times of all epochs."""
+    files = [part for file in files for part in joined_files(file)]
     parts = [(read_rinex if file.kind == "observations" else read_android)(file, omissions, notes) for file in files]
     rows = pl.concat([part.rows.with_columns(file=number) for number, part in enumerate(parts)], how="diagonal")
     rows = rows.with_columns(epoch=to_millisecond(rows["time"].to_numpy()))

@@ -128,6 +128,7 @@ def test_band_1_is_b1c_from_version_3_04(read, scene):
 def test_several_files_that_overlap_are_one_table(read, scene, plain):
     files = [observation_header() + "".join(epoch_record(scene, n) for n in part) for part in ((2, 3), (0, 1, 2))]
     assert_frame_equal(read(files), plain)
+    assert_frame_equal(read("".join(files)), plain)
 
 
 def test_an_epoch_with_nothing_to_use_keeps_a_row(read, scene):

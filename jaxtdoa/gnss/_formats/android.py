@@ -57,6 +57,8 @@ def read_android(file: File, omissions: Omissions, notes: list[str]) -> Observat
     if cut:
         notes.append(file.origin.message("the file is cut off, so only its whole epochs are read"))
         rows, epochs = rows.filter(epochs != epochs[-1]), epochs[epochs != epochs[-1]]
+        if rows.is_empty():
+            raise file.origin.error("the file has no whole epoch")
 
     rows = _with_signals(rows, omissions)
     rows = _as_corrected(rows, omissions) if file.kind == "decimeter" else _with_pseudoranges(rows, omissions)

@@ -85,7 +85,8 @@ def _ephemerides(file: File, notes: list[str]) -> list[Ephemeris]:
         raise file.origin.error("the header is garbled: it begins with no version", 1) from None
     # sidereon wants the version with its decimals, and needs no other record. The header keeps its length, so that
     # lines keep their numbers.
-    first = f"{version:9.2f}{first[9:]}\n"
+    kind = first[9:] if version < 3 else f"{'':11}{'N':20}{'M':20}RINEX VERSION / TYPE"
+    first = f"{version:9.2f}{kind}\n"
     comments = ("COMMENT".rjust(67) + "\n") * (file.text.count("\n", 0, body) - 2)
     end_of_header = "END OF HEADER".rjust(73) + "\n"
     lines = (first + comments + end_of_header + file.text[body:]).split("\n")

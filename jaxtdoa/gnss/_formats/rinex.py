@@ -19,7 +19,7 @@ _GPS = {"L1": ("1", "CEWPYXLSM"), "L2": ("2", "WPYDXLSCM"), "L5": ("5", "QXI")}
 _CODES = {
     "G": _GPS,
     "J": _GPS,
-    "R": {"G1": ("1", "CP"), "G2": ("2", "CP")},
+    "R": {"G1": ("1", "CPX"), "G2": ("2", "CPX")},
     "E": {"E1": ("1", "CXBZA"), "E5a": ("5", "QXI"), "E5b": ("7", "QXI"), "E5": ("8", "QXI")},
     "C": {"B1I": ("2", "IXQ"), "B3I": ("6", "IXQ"), "B2I": ("7", "IXQ"), "B1C": ("1", "PXD")},
 }
@@ -28,7 +28,7 @@ _CODES = {
 _WEAKEST, _STRONGEST = 10.0, 65.0
 
 # Epochs flagged higher are events, and their lines are comments, header records or cycle slips.
-_LAST_EPOCH_FLAG = 1
+_LAST_EPOCH_FLAG, _LAST_EVENT_FLAG = 1, 6
 
 
 def read_rinex(file: File, omissions: Omissions, notes: list[str]) -> Observations:
@@ -37,6 +37,8 @@ def read_rinex(file: File, omissions: Omissions, notes: list[str]) -> Observatio
     dates, names, values = [], [], []
     for index in range(parsed.epoch_count):
         epoch = parsed.epoch(index)
+        if epoch.flag > _LAST_EVENT_FLAG:
+            raise file.origin.error(f"a record is garbled: epoch {index + 1:,} has the flag {epoch.flag}")
         if epoch.flag <= _LAST_EPOCH_FLAG and (date := epoch.epoch) is not None:
             dates.append((date.year, date.month, date.day, date.hour, date.minute, date.second))
             names.append(epoch.satellites)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._messages import TableError, quoted
+from ..._messages import Origin, TableError, quoted
 from .._extra import sidereon
 from .unpack import File, check_size
 
@@ -53,9 +53,36 @@ def parse(file: File, notes: list[str]) -> sidereon.RinexObs:
         parsed = sidereon.parse_rinex_obs(header + file.text[body:end])
     except sidereon.RinexObsParseError as error:
         raise _located(error, file, header, body, end) from None
+    if parsed.header.version >= 3:
+        _refuse_stray_lines(file, body, end)
     if file.cut or file.text[end:].strip():
         notes.append(file.origin.message("the file is cut off, so only its whole epochs are read"))
     return parsed
+
+
+def _refuse_stray_lines(file: File, body: int, end: int) -> None:
+    """sidereon passes over lines that belong to no epoch, and so over a whole epoch whose first line is garbled."""
+    starts = [match.start() + 1 for match in re.compile("\n>").finditer(file.text, body - 1, end)]
+    for start, following in zip([body, *starts], [*starts, end]):
+        count = file.text[start + 32 : start + 35].strip() if file.text.startswith(">", start) else "-1"
+        # A comment within an event may begin as an epoch does, and has no count.
+        if count.lstrip("-").isdigit() and file.text.count("\n", start, following) > int(count) + 1:
+            rest = file.text[start:following].split("\n", int(count) + 1)[-1].lstrip()
+            if rest:
+                cause = f"{quoted(rest.splitlines()[0])} is neither an epoch's first line nor one that it announces"
+                raise file.origin.error(f"a record is garbled: {cause}", file.line_at(following - len(rest)))
+
+
+def joined_files(file: File) -> list[File]:
+    """The files that were joined end to end to make this one. Usually it is the only one."""
+    if file.text.count("END OF HEADER") < 2:
+        return [file]
+    label = "CRINEX VERS" if "CRINEX VERS" in file.text[:100] else "RINEX VERSION / TYPE"
+    starts = [file.text.rfind("\n", 0, match.start()) + 1 for match in re.finditer(label, file.text)]
+    return [
+        replace(file, origin=Origin(f"{file.origin.name}, part {number + 1}"), text=file.text[start:end])
+        for number, (start, end) in enumerate(zip(starts, [*starts[1:], None]))
+    ]
 
 
 def _whole_epochs(header: str, text: str, body: int) -> int:
