@@ -49,7 +49,9 @@ def with_orbits(rows: pl.DataFrame, ephemerides: list[Ephemeris], omissions: Omi
         else:
             state[own] = _keplerian(one, since[own])
     glonass = starts.any(axis=1)
-    state[np.ix_(glonass, [0, 1, 2, 4, 5, 6])] = _integrated(starts[glonass].T.copy(), since[glonass]).T
+    state[np.flatnonzero(glonass)[:, None], [0, 1, 2, 4, 5, 6]] = _integrated(
+        starts[glonass].T.copy(), since[glonass]
+    ).T
 
     # The true time is earlier by the clock's offset. That is milliseconds at most, over which the path is straight.
     state[:, :4] -= state[:, 4:] * state[:, 3:4]

@@ -133,5 +133,5 @@ def test_googles_tables_need_no_navigation(read, scene, rows, check, year):
     assert ("range_rate" in found.columns) == (year > 2021)
     check(found, scene)
     assert found["epoch"].unique().sort().equals(truth["epoch"].unique().sort())
-    assert_frame_equal(read(table(lines)), found)
+    assert_frame_equal(read("Drive 7\n\n" + table(lines).replace(",", ";").replace(".", ",")), found)
     assert "--nav is not used" in read.notes

@@ -1,6 +1,7 @@
 """From a receiver's files to fixes, in the command and in Python."""
 
 import io
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -50,6 +51,19 @@ def test_the_frame_needs_no_option_even_once_saved():
     assert_frame_equal(solve_table(table, earth_rotation=True, drift=True), fixes)
     with pytest.warns(UserWarning, match="--mask is left out"):
         solve_table(table, mask=30)
+
+
+def test_the_first_page_runs(command):  # noqa: F811
+    page = (Path(__file__).parents[2] / "docs" / "start" / "gnss.md").read_text("utf-8")
+    blocks = re.findall(r"^```(sh|python)\n(.*?)^```", page, re.S | re.M)
+    assert len(blocks) == 3
+    for language, block in blocks:
+        if language == "python":
+            exec(block, {})
+        else:
+            done = command(block.removeprefix("jaxtdoa "))
+            assert done.status == 0 and "4 ok" in done.err
+    assert "2024-02-07T12:01:22" in Path("drive.kml").read_text()  # UTC
 
 
 def test_four_satellites_and_no_doppler_give_a_fix(scene):

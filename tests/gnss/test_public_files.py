@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from benchmarks.gnss import FOLDER, horizontal_errors, paths
+from benchmarks.gnss import FOLDER, horizontal_errors, paths, surveyed
 from jaxtdoa import gnss, tables
 from jaxtdoa.gnss._formats.android import read_android
 from jaxtdoa.gnss._formats.rinex import read_rinex
@@ -41,6 +41,17 @@ def test_open_sky_beats_rtklib_with_honest_sigmas(fixes, name):
     assert (np.percentile(errors, [50, 95]) < reference).all()
     stated = np.median(np.hypot(fixes["sigma_east"], fixes["sigma_north"]))
     assert 0.5 < np.sqrt(np.mean(errors**2)) / stated < 2
+
+
+# On `street`, a sparse smoother in SciPy on ranges that RTKLIB corrected. On `decimeter_2022`, Google's own fixes.
+@pytest.mark.parametrize(
+    ("name", "epochs", "most"), [("street", 157, (2.98, 4.27)), ("decimeter_2022", 6, (3.12, 5.25))]
+)
+def test_tracks_are_near_their_references(name, epochs, most):
+    observations, navigation = paths(name)
+    track = surveyed(tables.track_table(observations, nav=navigation or None, loss="nlos"), name)
+    assert track.height == epochs
+    assert (np.percentile(horizontal_errors(track, name), [50, 95]) <= most).all()
 
 
 def test_orbits_clocks_and_ionosphere_match_googles(tmp_path):

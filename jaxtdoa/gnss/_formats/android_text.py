@@ -1,9 +1,11 @@
 """The fields of an Android log's `Raw` lines, or of one of Google's tables, as numbers under one set of names."""
 
+from collections.abc import Sequence
+
 import polars as pl
 
 from ..._messages import quoted
-from .unpack import File
+from .unpack import TABLE_HEADER, File
 
 # What a Raw line begins with, in every version of GnssLogger. It serves a log that has lost its comments.
 _RAW_FIELDS = """Raw,utcTimeMillis,TimeNanos,LeapSecond,TimeUncertaintyNanos,FullBiasNanos,BiasNanos,
@@ -19,6 +21,8 @@ PseudorangeRateUncertaintyMetersPerSecond CarrierFrequencyHz RawPseudorangeMeter
 SvPositionXEcefMeters SvPositionYEcefMeters SvPositionZEcefMeters SvVelocityXEcefMetersPerSecond
 SvVelocityYEcefMetersPerSecond SvVelocityZEcefMetersPerSecond SvClockBiasMeters SvClockDriftMetersPerSecond
 IonosphericDelayMeters TroposphericDelayMeters"""
+
+_MOST_TITLES = 200
 
 _NEEDED = {
     "log": ("TimeNanos", "FullBiasNanos", "ConstellationType", "Svid", "State", "ReceivedSvTimeNanos"),
@@ -62,14 +66,15 @@ def read_fields(file: File, notes: list[str]) -> tuple[pl.DataFrame, bool]:
     return _numbers(fields.select("line", **cells), file, notes), cut
 
 
-def _measurement_lines(lines: pl.DataFrame) -> tuple[list[str], str, pl.DataFrame]:
+def _measurement_lines(lines: pl.DataFrame) -> tuple[Sequence[str], str, pl.DataFrame]:
     """The names of the fields, their separator, and the lines that hold them."""
     text = pl.col("text")
     lines = lines.filter(text.str.contains(r"[^\s,;]"))
-    first: str = lines["text"][0]
-    if "svid" in first.lower() and not first.startswith("#"):
-        separator = max(",;\t", key=first.count)
-        return first.split(separator), separator, lines.filter(text != first)
+    headers = lines.head(_MOST_TITLES).filter(text.str.contains(TABLE_HEADER))
+    if not headers.is_empty():
+        line, header = headers.row(0)
+        separator = max(",;\t", key=header.count)
+        return header.split(separator), separator, lines.filter(pl.col("line") > line, text != header)
     comment = lines.filter(text.str.contains(r"^# *Raw,"))["text"]
     return (comment[0] if len(comment) else _RAW_FIELDS).split(","), ",", lines.filter(text.str.starts_with("Raw,"))
 
@@ -92,6 +97,8 @@ def _numbers(cells: pl.DataFrame, file: File, notes: list[str]) -> pl.DataFrame:
         first = garbled.row(0, named=True)
         name, others = first["fault"], f", as are {garbled.height - 1:,} more" if garbled.height > 1 else ""
         cause = f"{name} is missing" if first[name] is None else f"{name} is {quoted(first[name])}"
+        if garbled.height == cells.height:
+            raise file.origin.error(f"every line is garbled: {cause}", first["line"])
         notes.append(file.origin.message(f"a garbled line is left out{others}: {cause}", first["line"]))
 
     finite = {name: pl.when(number.is_finite()).then(number) for name, number in floats.items()}

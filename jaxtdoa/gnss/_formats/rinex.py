@@ -48,7 +48,7 @@ def read_rinex(file: File, omissions: Omissions, notes: list[str]) -> Observatio
     epochs = _gps_times(np.array(dates), file)
 
     # Each satellite's values follow one another, one for each of its system's codes.
-    codes = {system.letter: parsed.obs_codes(system) for system in parsed.header_at(index).systems}
+    codes = {system.letter: parsed.obs_codes(system) for system in parsed.header_at(parsed.epoch_count - 1).systems}
     rows = pl.DataFrame({"time": epochs, "satellite": pl.Series(names, dtype=pl.List(pl.String))})
     rows = rows.explode("satellite").drop_nulls()
     system = rows["satellite"].str.head(1)

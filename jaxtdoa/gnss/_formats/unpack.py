@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 from ..._messages import Origin
 
-# A day of all systems at 1 Hz. Parsing takes about six times a file's size in memory.
+# A day of all systems at 1 Hz. Parsing takes up to ten times a file's size in memory.
 MAX_BYTES = 2**30
 MAX_LINES = 20_000_000
 
@@ -20,6 +20,9 @@ _HEAD_BYTES = 2**14
 _CHUNK_BYTES = 2**24
 
 _GZIP, _COMPRESS, _BZIP2 = b"\x1f\x8b", b"\x1f\x9d", rb"BZh\d1AY&SY"
+
+# A table's header, below any titles. A log's is in a comment.
+TABLE_HEADER = r"(?im)^[^#\n]*\bsvid\b.*"
 
 Kind = Literal["observations", "navigation", "other RINEX", "log", "decimeter"]
 
@@ -47,8 +50,9 @@ def kind_of(data: bytes) -> Kind | None:
         if first[20] in "Oo":
             return "observations"
         return "navigation" if first[20] in "Nn" or "NAV" in first[20:60].upper() else "other RINEX"
+    header = re.search(TABLE_HEADER, head)
     # A table that has measurements under our own names is one of ours, whatever else it carries.
-    names = {name.strip(' "').lower() for name in re.split("[,;\t]", first)}
+    names = {name.strip(' "').lower() for name in re.split("[,;\t]", header[0] if header else "")}
     if not names & {"range", "toa", "toa_ns", "range_rate", "range_difference"}:
         if {"svid", "rawprm", "xsatposm"} <= names or {
             "svid",
