@@ -2,9 +2,11 @@
 
     JAXTDOA_GNSS=FOLDER python benchmarks/gnss.py [NAME ...]
 
-The folder holds one folder for each entry of `FILES`. RTKLIB is `rnx2rtkp` from Debian's `rtklib`, with a 10 degree
-mask, the broadcast ionosphere, Saastamoinen's troposphere and all systems; it is skipped if it is not installed. It is
-given its files unpacked, and jaxtdoa gets them as they are. Each time is the best of three, after compiling.
+The folder, which by default lies beside that of the recordings, holds one folder for each entry of `FILES`.
+
+RTKLIB is `rnx2rtkp` from Debian's `rtklib`, with a 10 degree mask, the broadcast ionosphere, Saastamoinen's troposphere
+and all systems; it is skipped if it is not installed. It is given its files unpacked, and jaxtdoa gets them as they
+are. Each time is the best of three, after compiling.
 """
 
 import gzip
@@ -27,7 +29,8 @@ from pyproj import Transformer
 
 from jaxtdoa import tables
 
-FOLDER = Path(os.environ.get("JAXTDOA_GNSS") or Path(__file__).resolve().parents[2] / "shared" / "gnss")
+RECORDINGS = Path(os.environ.get("JAXTDOA_RECORDINGS") or Path(__file__).resolve().parents[2] / "shared" / "recordings")
+FOLDER = Path(os.environ.get("JAXTDOA_GNSS") or RECORDINGS.parent / "gnss")
 TO_ECEF = Transformer.from_crs("EPSG:4979", "EPSG:4978")
 
 # Observations, navigation, and the truth as latitude, longitude and height. None stands for the header's position.

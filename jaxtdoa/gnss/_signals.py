@@ -41,7 +41,8 @@ def choose(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame:
 
     A receiver delays each band by its own amount, so the ranges that share a clock must share a band. It is the
     first that has at least half as many satellites as any other. QZSS sends GPS's signals in GPS time, and shares
-    its clock. A row that is marked `phone` is also kept on a second band, with a clock of its own.
+    its clock. A row that is marked `phone` is also kept on a second band, with a clock of its own. One
+    that is `aligned` is on GPS's clock already.
     """
     band = pl.col("band")
     rows = rows.with_columns(
@@ -57,6 +58,6 @@ def choose(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame:
     stranded = rows.group_by("epoch", "satellite").agg(used=used.any()).filter(~pl.col("used"))
     omissions.count("not on the band that most of their system's satellites have", stranded.height)
     return rows.filter(used).with_columns(
-        clock=pl.when(second).then(pl.col("clock") + "5").otherwise("clock"),
+        clock=pl.when("aligned").then(pl.lit("G")).when(second).then(pl.col("clock") + "5").otherwise("clock"),
         station=pl.when(second).then(pl.col("satellite") + " " + band).otherwise("satellite"),
     )

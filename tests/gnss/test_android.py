@@ -130,7 +130,7 @@ def test_googles_tables_need_no_navigation(read, scene, rows, check, year):
             row = row | ({"FullBiasNanos": f"{row['FullBiasNanos']:.14E}"} if year == 2023 else {})
         lines.append(row | dict(zip(names.split(), values)))
     found = read(table(lines), [])
-    assert ("range_rate" in found.columns) == (year > 2021)
+    assert set(found["clock"]) == {"G"} and ("range_rate" in found.columns) == (year > 2021)
     check(found, scene)
     assert found["epoch"].unique().sort().equals(truth["epoch"].unique().sort())
     assert_frame_equal(read("Drive 7\n\n" + table(lines).replace(",", ";").replace(".", ",")), found)

@@ -26,11 +26,14 @@ OPEN_SKY = {
 }
 
 
+def together(names):
+    """All in one table, which compiles once."""
+    return pl.concat([gnss.read(*paths(name)).with_columns(target=pl.lit(name)) for name in names], how="diagonal")
+
+
 @pytest.fixture(scope="module")
 def fixes():
-    """All in one table, which compiles once."""
-    frames = [gnss.read(*paths(name)).with_columns(target=pl.lit(name)) for name in OPEN_SKY]
-    return tables.solve_table(pl.concat(frames, how="diagonal"))
+    return tables.solve_table(together(OPEN_SKY))
 
 
 @pytest.mark.parametrize("name", OPEN_SKY)
@@ -43,15 +46,13 @@ def test_open_sky_beats_rtklib_with_honest_sigmas(fixes, name):
     assert 0.5 < np.sqrt(np.mean(errors**2)) / stated < 2
 
 
-# On `street`, a sparse smoother in SciPy on ranges that RTKLIB corrected. On `decimeter_2022`, Google's own fixes.
-@pytest.mark.parametrize(
-    ("name", "epochs", "most"), [("street", 157, (2.98, 4.27)), ("decimeter_2022", 6, (3.12, 5.25))]
-)
-def test_tracks_are_near_their_references(name, epochs, most):
-    observations, navigation = paths(name)
-    track = surveyed(tables.track_table(observations, nav=navigation or None, loss="nlos"), name)
-    assert track.height == epochs
-    assert (np.percentile(horizontal_errors(track, name), [50, 95]) <= most).all()
+def test_tracks_beat_their_references():
+    # On `street`, a smoother in SciPy on the recording that was made of it. On `decimeter_2022`, Google's own fixes.
+    references = {"street": (157, 1.99, 2.85), "decimeter_2022": (6, 2.5, 4.2)}
+    tracks = tables.track_table(together(references), loss="nlos")
+    for name, (epochs, *reference) in references.items():
+        errors = horizontal_errors(surveyed(tracks.filter(target=name), name), name)
+        assert len(errors) == epochs and (np.percentile(errors, [50, 95]) < reference).all()
 
 
 def test_orbits_clocks_and_ionosphere_match_googles(tmp_path):

@@ -135,6 +135,7 @@ def _as_corrected(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame:
     rows = omissions.keep(rows, given, "for which the table has no pseudorange or no orbit")
     return rows.with_columns(
         pseudorange=pl.col("RawPseudorangeMeters") - pl.col("IsrbMeters").fill_null(0),
+        aligned=pl.col("IsrbMeters").is_not_null(),
         ionosphere=pl.col("IonosphericDelayMeters").fill_null(0),
         troposphere=pl.col("TroposphericDelayMeters").fill_null(0),
         **_ORBIT,

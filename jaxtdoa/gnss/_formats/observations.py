@@ -17,6 +17,7 @@ COLUMNS = {
     "rate": pl.Float64,
     "cn0": pl.Float64,  # signal strength, in dB-Hz
     "phone": pl.Boolean,
+    "aligned": pl.Boolean,  # whether the receiver's delay against GPS L1 has been taken off
 }
 
 OTHER_SYSTEM = "of SBAS or NavIC, which are not read"
@@ -25,7 +26,7 @@ OTHER_BAND = "on a band with no broadcast group delay"
 
 @dataclass(frozen=True)
 class Observations:
-    """One row for each epoch, satellite and band. Google's tables add the columns of an orbit, and `atmosphere`."""
+    """One row for each epoch, satellite and band. Google's tables add those of the orbit and the atmosphere."""
 
     rows: pl.DataFrame
     epochs: Int[np.ndarray, " epochs"]  # the time of each, whether or not it has a row

@@ -58,6 +58,11 @@ def hints(measurements: Measurements, fixes: pl.DataFrame, tracked: bool = False
 
 def _poor_fit(measurements: Measurements) -> str:
     options, hint = measurements.options, "most fits are poor: check the units, and that the sigmas are not too small"
+    if measurements.gps_time:
+        hint = "most fits are poor, as reflected signals make them"
+        if options.loss is None:
+            return f"{hint}: try jaxtdoa track with --loss nlos"
+        return f"{hint}: the loss discounts those signals, but the status still counts them"
     if options.loss is None and not options.exclude:
         hint += "; against outliers, try --loss cauchy or --exclude 1"
     if options.speed is not None and options.speed_sigma is None:
