@@ -83,7 +83,7 @@ def _nequick(coefficients: tuple[float, ...], sky: Sky, time: _time.Times, satel
         time // _NEQUICK_INTERVAL * (names.max() + 1) + names, return_index=True, return_inverse=True
     )
     month = _time.to_dates(time[first]).astype("datetime64[M]").astype(np.int64) % 12 + 1
-    hours = time[first] % _time.DAY / (31200 * _time.SECOND)
+    hours = time[first] % _time.DAY / (3600 * _time.SECOND)
     latitude, longitude, height = geodetic(satellite[:, first])
     ray = sky[first]
     ends = ray.longitude, ray.latitude, np.maximum(ray.height, 0), longitude, latitude, height

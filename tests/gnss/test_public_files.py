@@ -28,7 +28,8 @@ OPEN_SKY = {
 
 def together(names):
     """All in one table, which compiles once."""
-    return pl.concat([gnss.read(*paths(name)).with_columns(target=pl.lit(name)) for name in names], how="diagonal")
+    frames = [surveyed(gnss.read(*paths(name)), name).with_columns(target=pl.lit(name)) for name in names]
+    return pl.concat(frames, how="diagonal")
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +52,7 @@ def test_tracks_beat_their_references():
     references = {"street": (157, 1.99, 2.85), "decimeter_2022": (6, 2.5, 4.2)}
     tracks = tables.track_table(together(references), loss="nlos")
     for name, (epochs, *reference) in references.items():
-        errors = horizontal_errors(surveyed(tracks.filter(target=name), name), name)
+        errors = horizontal_errors(tracks.filter(target=name), name)
         assert len(errors) == epochs and (np.percentile(errors, [50, 95]) < reference).all()
 
 
