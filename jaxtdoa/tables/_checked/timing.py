@@ -10,7 +10,7 @@ from .._errors import TableError
 from .._files import label_codes
 from .._files.numbers import parse_numbers
 from .._files.table import LINE, Notation, Table
-from .._files.times import DAY, EXACT
+from .._files.times import DAY, EXACT, is_time
 from .._options import Options
 from .scaling import TYPED, scaled
 
@@ -66,18 +66,23 @@ class Clock:
         column, notation = self.table.rows[self.name], self.table.notation
         if TYPED in self.table:
             return Times(_past_midnight(column, notation), self.table.rows[TYPED], notation)
-        codes, first = label_codes(column)
-        distinct = Table(self.table.rows.select(LINE, self.name)[first], self.table.origin, self.table.cells)
+        distinct = Table(self.table.rows.select(LINE, self.name), self.table.origin, self.table.cells)
+        codes = None
+        if column.dtype == pl.String and is_time(next(iter(column.drop_nulls().head(1)), "")):
+            # Dates are slow to read, and rows often share them.
+            codes, first = label_codes(column)
+            distinct = distinct.with_rows(distinct.rows[first])
         if column.dtype.is_float():
             # The shortest digits that give the float are those that were typed.
             distinct = distinct.with_columns(pl.col(self.name).cast(pl.String))
         commas = column.dtype == pl.String and distinct.rows[self.name].str.contains(",", literal=True).any()
         parsed = parse_numbers(distinct, {self.name: "time"}, ";" if commas else None, self.options, [])
         seconds, notation = parsed.rows[self.name].cast(EXACT, strict=False), parsed.notation
+        seconds = seconds if codes is None else seconds.gather(codes)
         if notation is None and column.dtype != pl.Duration:
-            seconds = scaled(seconds, self.scale).gather(codes)
+            seconds = scaled(seconds, self.scale)
             return Times(seconds, seconds.cast(pl.Float64), None)
-        return Times(_past_midnight(seconds, notation).gather(codes), column, notation)
+        return Times(_past_midnight(seconds, notation), column, notation)
 
     def read_if_times(self) -> Times | None:
         with suppress(TableError):

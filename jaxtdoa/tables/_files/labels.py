@@ -31,6 +31,8 @@ def label_keys(labels: pl.Series) -> pl.Series:
     if labels.dtype.is_float():
         # pandas makes floats of whole numbers as soon as one is missing.
         return text.str.strip_suffix(".0")
+    if not text.str.contains(r"^'|[^\x00-\x7f]").any():
+        return text
     return text.str.normalize("NFC").str.replace_all("\xa0", " ").str.replace(f"^'({_FORMULA_START})", "$1")
 
 

@@ -10,7 +10,7 @@ from .._options import Options
 from .degrees import SIDES, has_marks, parse_degrees
 from .labels import trimmed
 from .table import LINE, SAMPLE_ROWS, Form, Table
-from .times import EXACT, is_time, parse_times, typed_seconds
+from .times import EXACT, is_time, parse_iso_times, parse_times, typed_seconds
 
 _MISSING = [
     "na",
@@ -103,6 +103,8 @@ def _is_number(word: str) -> bool:
 
 def _typed(table: Table, name: str, form: Form) -> Table:
     column = table.rows[name]
+    if column.dtype == pl.String and form == "time" and (times := parse_iso_times(column)):
+        return replace(table.with_columns(times[0]), notation=times[1])
     if column.dtype == pl.String or (form == "time" and column.dtype.is_numeric()):
         return table
     if column.dtype.is_numeric():

@@ -34,6 +34,8 @@ _PATTERNS = (
     rf"{_CLOCK}{_HALF}{_ZONE}",
     r"(?P<minute>\d\d?):(?P<second>\d\d)[.,](?P<fraction>\d+)",
 )
+# In the years that nanoseconds reach, and with no leap second.
+_ISO = re.compile(r"(?:19|20)[0-9-]{8}([T ])[0-9:]{6}[0-5][0-9](?:\.[0-9]{1,9})?(Z|[+-][0-9:]{5})?")
 _TICKS = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
@@ -54,6 +56,20 @@ def typed_seconds(column: pl.Series) -> tuple[pl.Series, Notation | None]:
     if isinstance(dtype, pl.Duration):
         return ticks / _TICKS[dtype.time_unit], None
     return (ticks * DAY, "date") if dtype == pl.Date else (ticks / _TICKS["ns"], "time of day")
+
+
+def parse_iso_times(text: pl.Series) -> tuple[pl.Series, Notation] | None:
+    """With Polars' own parser, which is many times as quick. None unless all cells are ISO 8601 of one form."""
+    if not (match := _ISO.fullmatch(next(iter(text.drop_nulls().head(1)), ""))):
+        return None
+    between, zone = match.groups()
+    if not text.str.contains(f"^{_ISO.pattern}$").all():
+        return None
+    form = f"%Y-%m-%d{between}%H:%M:%S%.f" + ("Z" if zone == "Z" else "%:z" if zone else "")
+    times = text.str.to_datetime(form, time_unit="ns", strict=False, cache=False)
+    if times.null_count() > text.null_count():
+        return None
+    return typed_seconds(times)[0], "date with a zone" if zone else "date"
 
 
 def parse_times(table: Table, name: str, order: str | None) -> tuple[pl.Series, Notation]:
@@ -94,7 +110,7 @@ def parse_times(table: Table, name: str, order: str | None) -> tuple[pl.Series, 
 def _parts(table: Table, name: str) -> pl.DataFrame:
     """The fields of each cell, as text. Each pattern in use is found from the first cell that those before it left."""
     text, fields = table.rows[name], {field for pattern in _PATTERNS for field in re.compile(pattern).groupindex}
-    parts = pl.DataFrame({field: pl.repeat(None, len(text), dtype=pl.String, eager=True) for field in fields})
+    parts: dict[str, pl.Series] = {}
     left, patterns = text.is_not_null(), list(_PATTERNS)
     while row := table.first(left):
         pattern = next((each for each in patterns if re.fullmatch(each, row[name], re.ASCII)), None)
@@ -103,9 +119,9 @@ def _parts(table: Table, name: str) -> pl.DataFrame:
             raise table.origin.error(f"{name} is {quoted(row[name])}, which is no time {example}", row[LINE])
         patterns.remove(pattern)
         found = text.str.extract_groups("^" + pattern.replace(r"\d", "[0-9]") + "$").struct.unnest()
-        parts = parts.with_columns(parts[column.name].fill_null(column) for column in found)
+        parts |= {each.name: parts[each.name].fill_null(each) if each.name in parts else each for each in found}
         left &= found.to_series().is_null() & found.to_series(1).is_null()
-    return parts
+    return pl.DataFrame(parts).with_columns(pl.lit(None, pl.String).alias(field) for field in fields - parts.keys())
 
 
 def _days(parts: Table, name: str, order: str | None) -> tuple[pl.Expr, bool]:

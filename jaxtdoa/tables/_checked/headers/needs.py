@@ -79,7 +79,7 @@ def _keep_complete_table(header: Header) -> None:
     )
     placed = "station" in exact if request.labels else {"x", "y"} <= exact or set(GEODETIC) <= exact
     labelled = "station" in exact or request.role != "stations"
-    plain = not (header.claimed or options.header or options.unit)
+    plain = not (header.claimed or options.header or options.unit or options.carrier or options.reference)
     header.complete = plain and placed and labelled and (measures or request.role != "measurements")
     for name, column in list(header.columns.items()):
         asked = name == "time" or name.removesuffix("_sigma") in (*REMARKS, "bearing", "carrier_hz", "signal_speed")
@@ -114,6 +114,9 @@ def _need_measurements(header: Header) -> None:
                 cause = f"no header fits --column {name}={text}"
         angles = {name: header.cell(column) for name, column in remarks.items() if column}
         raise header.refusal(cause, offers.measurements(header, angles))
+    if "signal_speed" in header.columns and not any(name in header for name in (*TIMES, "tdoa", "doppler_hz")):
+        header.drop("signal_speed")
+        header.note("signal_speed converts nothing, as there is no toa, tdoa or doppler_hz")
     for name in left_out:
         header.note(_without_sigma(name))
     for kind, names in STAND_INS.items():
@@ -184,6 +187,8 @@ def _need_height(header: Header) -> None:
     name = "z" if "x" in header and "y" in header else "height" if "latitude" in header else None
     if name is None or name in header or (name, "") in header.claimed or (name == "z" and "height" in header):
         return
+    if name == "height" and (header.request.options.surface or header.request.options.station_height is not None):
+        return
     read = {place for column in header.columns.values() for place in column.places}
     sorts = {place: usual_name(cell) for place, cell in enumerate(header.sheet.cells) if place not in read}
     sorts = {place: sort for place, sort in sorts.items() if sort in _HEIGHTS and any(header.sheet.sample[place])}
@@ -195,7 +200,7 @@ def _need_height(header: Header) -> None:
         cells = {header.sheet.cells[place].strip(): sort for place, sort in sorts.items()}
         choices = [offers.height(name, cell, downward=sort == "some depth") for cell, sort in cells.items()]
         if name == "height":
-            cause = f"missing column 'height': {listed(cells)} may be it (--column height= says that none is)"
+            cause = f"missing column 'height': {listed(cells)} may be it (if not, give --surface or --station-height)"
             raise header.refusal(cause, choices)
         if not header.complete or header.request.role != "measurements":
             header.note(f"the problem is 2D; if {listed(cells)} is the third coordinate, add {shown(choices[0])}")

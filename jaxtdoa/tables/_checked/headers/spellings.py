@@ -104,7 +104,7 @@ def own_name(cell: str) -> Match | None:
         return None
     if bracketed:
         exact = name in ("epoch", "time") or not units_of(name) or size_of(name, unit) == 1
-        return Match(name, unit, EXACT if exact else OTHER_UNIT)
+        return Match(name, unit, EXACT if exact else SUFFIXED if letters(stem) in _WITHOUT_UNIT else OTHER_UNIT)
     return Match(name, unit, SUFFIXED) if size_of(name, unit) and name != "epoch" else None
 
 
