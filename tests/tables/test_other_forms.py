@@ -12,7 +12,9 @@ import xlsxwriter
 
 from jaxtdoa.tables import TableError
 from jaxtdoa.tables._checked import loading
+from jaxtdoa.tables._checked.target_table import read_targets
 from jaxtdoa.tables._files import read as reader
+from jaxtdoa.tables._options import Options
 
 STATIONS = "station,x,y\nN,0,8\nE,6,0\nW,-6,0\n"
 # Fix, x, y and range. The third station did not answer the second time.
@@ -223,12 +225,21 @@ def test_where_our_own_names_are_enough_no_other_column_changes_the_fixes(read, 
         ("station,azimuth_deg\nN,1\n", {"azimuth_sigma": 1}, "--column bearing="),
         ("station,range,bearing\nN,1,1\n", {}, "give --bearing-sigma"),
         ("epoch,station,range\n1,N,1\n", {"window": 1}, "--window is left out"),
+        ("station,range_mm\nN,5250\nE,65535\n", {}, "give --missing 65535"),
+        ("station,range\nN,5\nE,-1\n", {"bias": False}, "give --missing -1"),
         ("N,E,S\n1,2,3\n", WIDE, "no station of the stations table: 'S'"),
     ],
 )
 def test_each_assumption_has_its_note(read, notes, text, options, note):
     read(text, STATIONS, **options)
     assert any(note in said for said in notes), notes
+
+
+def test_a_surveys_times_are_its_epochs(read, notes):
+    stations = read("time,station,range\n1,N,1\n2,N,1\n", STATIONS).stations_table
+    truth = pl.DataFrame({"Timestamp": [1, 2], "x": [0, 1], "y": [0, 0]})
+    assert read_targets(truth, stations, Options(), notes, survey=True).label_names == ["epoch"]
+    assert read_targets(truth, stations, Options(), notes).label_names == []
 
 
 def keywords(offer):

@@ -20,6 +20,9 @@ TYPED = "typed"
 
 # A smaller number than this that marks a missing measurement, such as 0 or -1, is a fair coordinate.
 _LEAST_MARK_OF_A_PLACE = 999
+_USUAL_MARKS = (0, -1, -999, -9999, 999, 9999, 99999, 999999, 100000, 2**16 - 1, 2**31 - 1, 2**32 - 1)
+# A mark lies this many times beyond any other range, among this many first rows.
+_MARK_RATIO, _ROWS_WITH_MARKS = 1.5, 20_000
 _WITH_UNIT = re.compile(r"\s*[+-]?[\d.,]*\d ?([^\W\d_]+(?:/[sh])?)\s*")
 
 # The columns of a wide table that give a name take turns down its rows. Any other name has one.
@@ -39,7 +42,10 @@ def in_own_units(table: Table, forms: Mapping[str, Form], turns: Mapping[str, _T
         if name in TIMES and table.notation is not None:
             table = table.with_rows(table.rows.rename({name: "toa"}).with_columns(typed))
         else:
-            table = table.with_columns(_scaled_by_turns(_without_marks(table, name, options), scales[name]))
+            values = _without_marks(table, name, options)
+            if name == "range":
+                _note_marks(values, header)
+            table = table.with_columns(_scaled_by_turns(values, scales[name]))
     _note_odd_units(header, turns, [name for name in forms if any(each and abs(each) != 1 for each in scales[name])])
     return table
 
@@ -91,6 +97,16 @@ def _without_marks(table: Table, name: str, options: Options) -> pl.Series:
         marks = [mark for mark in marks if abs(mark) >= _LEAST_MARK_OF_A_PLACE]
     stored = pl.Series(marks, dtype=pl.Float32 if name in table.epsilon else pl.Float64).cast(pl.Float64)
     return values.set(values.cast(pl.Float64).is_in(stored.to_list()), None) if marks else values
+
+
+def _note_marks(ranges: pl.Series, header: Header) -> None:
+    """Loggers write such numbers where a station did not answer. With a bias, 0 and -1 are fair ranges."""
+    first = ranges.head(_ROWS_WITH_MARKS).drop_nulls()
+    marked = first.is_in([float(mark) for mark in _USUAL_MARKS])
+    largest = first.filter(~marked).abs().to_numpy().max(initial=0)
+    for mark in first.filter(marked).unique().sort() if largest else ():
+        if abs(mark) > _MARK_RATIO * largest or (mark <= 0 and not header.request.options.bias):
+            header.note(f"a range of {mark:.0f} is read as measured; if it means no answer, give --missing {mark:.0f}")
 
 
 def _note_odd_units(header: Header, turns: Mapping[str, _Turns], converted: list[str]) -> None:

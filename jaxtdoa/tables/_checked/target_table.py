@@ -42,15 +42,20 @@ class Targets:
         return jt.State(self.position, velocity, self.table.filled("bias", 0.0), self.table.filled("drift", 0.0))
 
 
-def read_targets(source: Source, stations: StationsTable, options: Options, notes: list[str]) -> Targets:
+def read_targets(
+    source: Source, stations: StationsTable, options: Options, notes: list[str], survey: bool = False
+) -> Targets:
+    """The rows of a `survey` are to be joined to fixes, so usual names may stand in for their labels."""
+
     def read(inputs: list[Input], options: Options, notes: list[str]) -> Targets:
-        return _target_table(inputs, stations, options, notes)
+        return _target_table(inputs, stations, Request("targets", TARGET_COLUMNS, options, labelled=survey), notes)
 
     return with_offers(read, [Input(source, "targets")], options, notes)
 
 
-def _target_table(inputs: list[Input], stations: StationsTable, options: Options, notes: list[str]) -> Targets:
-    located = locate(gather(inputs, Request("targets", TARGET_COLUMNS, options), notes).table, notes)
+def _target_table(inputs: list[Input], stations: StationsTable, request: Request, notes: list[str]) -> Targets:
+    options = request.options
+    located = locate(gather(inputs, request, notes).table, notes)
     table = _in_frame(located, stations, options, notes)
     placed = pl.all_horizontal(pl.col(stations.axes).is_not_null())
     if table.first(placed) is None:

@@ -37,6 +37,8 @@ def open_workbook(
             key: _labels(text[:, place]) if form == "label" else _numbers(form, text[:, place], values[:, place])
             for key, (place, form) in columns.items()
         }
+        if any(key.startswith("toa") and _are_dates(cells[key]) for key in cells):
+            notes.append(origin.message("a spreadsheet's dates are read to the millisecond; store finer ones as text"))
         return pl.DataFrame(cells).with_row_index(LINE, head.lines + 1)
 
     sample = [_labels(pl.Series(column, dtype=pl.String)).to_list() for column in head.sample]
@@ -84,6 +86,10 @@ def _choose_sheet(
     if others := [name for other, name, _ in found if other == merit and name != sheet]:
         notes.append(origin.message(f"read sheet {quoted(sheet)}, and not {listed(others)}"))
     return sheet, head
+
+
+def _are_dates(cells: pl.Series) -> bool:
+    return cells.dtype == pl.String and bool(cells.str.contains(r":\d\d(\.\d{3})?$").all())
 
 
 def _labels(text: pl.Series) -> pl.Series:

@@ -52,7 +52,11 @@ def calibrate_table(
         table = read_measurements(measurements, stations, job.options, job.notes, before_targets=targets is not None)
         assert table.stations_table is not None
         files.check_frame(table.frame)
-        survey = None if targets is None else read_targets(targets, table.stations_table, job.options, job.notes)
+        survey = (
+            None
+            if targets is None
+            else read_targets(targets, table.stations_table, job.options, job.notes, survey=True)
+        )
         rows, fit = fit_offsets(table, table.stations_table, survey, table.options, job.notes)
     files.write(rows, lambda ax: pictures.offsets(ax, rows))
     job.finish(**_remarks(fit, table))

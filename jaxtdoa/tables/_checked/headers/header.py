@@ -93,16 +93,11 @@ class Header:
                 self.note(f"{quoted(self.cell(column))} is read in the unit of --unit, and not in that of its header")
             return scale
         match = own_name(self.cell(column))
-        stated = match is not None and match.name == name and name not in ("epoch", "time")
-        bracketed = split_unit(self.cell(column)).bracketed
-        if (
-            own is None
-            and column.unit is not None
-            and units_of(name)
-            and (stated or (bracketed and is_unit(column.unit)))
-        ):
+        stated = match is not None and match.name == name
+        wrong = own is None and column.unit is not None and bool(units_of(name)) and name not in ("epoch", "time")
+        if wrong and (stated or (split_unit(self.cell(column)).bracketed and is_unit(column.unit or ""))):
             other = _IN_OTHER_TERMS.get(name, "")
-            offers = [column_offer((other, self.cell(column)))] if size_of(other, column.unit) else []
+            offers = [column_offer((other, self.cell(column)))] if size_of(other, column.unit or "") else []
             cause = f"column {quoted(self.cell(column))} must be in {', '.join(units_of(name))}"
             raise self.refusal(f"{cause}; --unit {name}=... says which, or gives a factor", offers)
         return own or Fraction(1)

@@ -81,7 +81,7 @@ def take_own(header: Header) -> None:
             header.take(name, best[0]._replace(places=places))
         elif name == "time":
             header.spare[name] = best
-        elif best[0].rank != SUFFIXED and (name != "bearing" or header.counts(name)):
+        elif best[0].rank != SUFFIXED and name != "tdoa" and (name != "bearing" or header.counts(name)):
             offers = [column_offer((name, header.cell(column))) for column in best]
             raise header.refusal(f"two columns are named '{name}'", offers)
         else:

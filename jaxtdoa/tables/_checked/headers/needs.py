@@ -45,6 +45,8 @@ def choose_columns(sheet: Sheet, request: Request, notes: list[str]) -> Header:
     _need_height(header)
     if request.role == "measurements":
         _find_spares(header)
+    if request.labelled and "epoch" not in header and "target" not in header and len(sheet.sample[0]) > 1:
+        _need_labels(header)
     note_typos(header)
     note_strangers(header)
     note_titles(header)
@@ -113,8 +115,11 @@ def _need_measurements(header: Header) -> None:
             if name in MEASURED and (name, text) not in header.claimed:
                 cause = f"no header fits --column {name}={text}"
         angles = {name: header.cell(column) for name, column in remarks.items() if column}
+        if header.request.labels is None and not offers.has_positions(header):
+            raise header.refusal(f"{cause}; there are no positions either, so first give --stations")
         raise header.refusal(cause, offers.measurements(header, angles))
-    if "signal_speed" in header.columns and not any(name in header for name in (*TIMES, "tdoa", "doppler_hz")):
+    timed = options.speed_sigma is not None or any(name in header for name in (*TIMES, "tdoa", "doppler_hz"))
+    if "signal_speed" in header.columns and not timed:
         header.drop("signal_speed")
         header.note("signal_speed converts nothing, as there is no toa, tdoa or doppler_hz")
     for name in left_out:
@@ -204,6 +209,12 @@ def _need_height(header: Header) -> None:
             raise header.refusal(cause, choices)
         if not header.complete or header.request.role != "measurements":
             header.note(f"the problem is 2D; if {listed(cells)} is the third coordinate, add {shown(choices[0])}")
+
+
+def _need_labels(header: Header) -> None:
+    """A survey is joined to the fixes by its labels."""
+    _stand_in(header, "epoch", _usual(header, "time") or _usual(header, "epoch"))
+    _stand_in(header, "target", _usual(header, "target"))
 
 
 def _find_spares(header: Header) -> None:

@@ -169,6 +169,11 @@ def references(header: Header) -> list[Offer]:
     return found
 
 
+def has_positions(header: Header) -> bool:
+    cells = header.sheet.cells
+    return bool(positions(header)) or any(usual_name(cell) in ("x", "latitude") for cell in cells) or "x" in header
+
+
 def positions(header: Header) -> list[Offer]:
     """Headers that end or begin with an axis, or else the first columns of numbers."""
     cells = header.sheet.cells

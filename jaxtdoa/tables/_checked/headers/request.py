@@ -21,6 +21,7 @@ class Request:
     labels: Labels | None = None  # those of the stations table
     sigmas: Collection[str] = ()  # those that the stations table has
     station: str | None = None  # the one that the file is named after
+    labelled: bool = False  # whether the rows of a table of targets need labels
 
     def given(self) -> list[tuple[str, str]]:
         """The names and headers of --column that may be this table's."""
