@@ -1,6 +1,6 @@
 """`jaxtdoa solve` on four million rows, beside a bare script that only reads them and writes a row for each fix.
 
-    python benchmarks/tables.py [--fixes N] [--moving]
+    python benchmarks/tables.py [--fixes N] [--moving | --form wide | --form logs]
 
 Each contender is a process of its own, timed from start to exit, and its best of five rounds counts. Needs Linux or
 macOS, for the peak memory.
@@ -18,6 +18,12 @@ from pathlib import Path
 
 STATIONS = 8
 ROUNDS = 5
+# The same rows with a column for each station, and with a file for each station and a time for each row.
+FORMS = {
+    "long": ["measurements.csv"],
+    "wide": ["wide.csv", "--column", "range={station}"],
+    "logs": [*(f"S{n}.csv" for n in range(STATIONS)), "--window", "0.05"],
+}
 BARE = f"""
 import sys
 import jax
@@ -29,7 +35,7 @@ rows.gather_every({STATIONS}).select("epoch", *numbers).write_csv(sys.argv[2])
 """
 
 
-def write_scene(folder: Path, fixes: int, moving: bool) -> None:
+def write_scene(folder: Path, fixes: int, moving: bool, form: str) -> None:
     """Ranges to fixed stations in a table of their own, or ranges and rates to stations that move from row to row."""
     import numpy as np
     import polars as pl
@@ -49,13 +55,19 @@ def write_scene(folder: Path, fixes: int, moving: bool) -> None:
         rate = np.sum(line * (velocity - random.normal(0, 20, (fixes, 1, 3))), axis=-1) / distance
         columns["range_rate"] = rate + random.normal(0, 0.1, rate.shape)
         columns |= dict(zip(["x", "y", "z", "vx", "vy", "vz"], np.moveaxis(np.dstack([stations, velocity]), -1, 0)))
-    pl.DataFrame(
+    rows = pl.DataFrame(
         {
             "epoch": np.repeat(np.arange(fixes), STATIONS),
             "station": labels.gather(np.tile(np.arange(STATIONS), fixes)),
             **{name: values.ravel() for name, values in columns.items()},
         }
-    ).write_csv(folder / "measurements.csv", float_precision=3)
+    )
+    rows.write_csv(folder / "measurements.csv", float_precision=3)
+    if form == "wide":
+        rows.pivot("station", index="epoch", values="range").write_csv(folder / "wide.csv", float_precision=3)
+    for turn, label in enumerate(labels if form == "logs" else ()):
+        log = rows.filter(station=label).select("range", time=pl.col("epoch") / 10 + turn / 1000)
+        log.write_csv(folder / f"{label}.csv", float_precision=3)
 
 
 def run(folder: Path, *arguments: str) -> tuple[float, float]:
@@ -82,14 +94,18 @@ def one_round(folder: Path, solve: list[str], count: int) -> dict[str, tuple[flo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--fixes", type=int, default=500_000)
-    parser.add_argument("--moving", action="store_true", help="ranges and rates, with the stations on every row")
+    shape = parser.add_mutually_exclusive_group()
+    shape.add_argument("--form", choices=FORMS, default="long", help="the bare script reads the long form")
+    shape.add_argument("--moving", action="store_true", help="ranges and rates, with the stations on every row")
     arguments = parser.parse_args()
-    solve = ["-m", "jaxtdoa", "solve", "measurements.csv", "-o", "fixes.csv", "--range-sigma", "1"]
+    solve = ["-m", "jaxtdoa", "solve", *FORMS[arguments.form], "-o", "fixes.csv", "--range-sigma", "1"]
     solve += ["--range-rate-sigma", "0.1"] if arguments.moving else ["--stations", "stations.csv"]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         # A child's peak memory starts from its parent's, so this process stays small.
-        writer = multiprocessing.Process(target=write_scene, args=(folder, arguments.fixes, arguments.moving))
+        writer = multiprocessing.Process(
+            target=write_scene, args=(folder, arguments.fixes, arguments.moving, arguments.form)
+        )
         writer.start()
         writer.join()
         rounds = [one_round(folder, solve, arguments.fixes) for _ in range(ROUNDS)]

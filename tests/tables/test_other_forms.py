@@ -65,6 +65,7 @@ FORMS = {
     "missing as a word": (long("epoch,station,range", "{t},{s},{r}") + "2,W,Timeout\n", {"missing": ["timeout"]}),
     "some rows": (long("epoch,station,range,ok", "{t},{s},{r},1\n{t},{s},0,0"), {"only": {"ok": 1}}),
     "remarks between the rows": (long("epoch,station,range", "{t},{s},{r}\nno reply"), {}),
+    "remarks and no header": (long("", "{t} {s} {r} -70 dBm\nno reply from W"), {"header": "epoch,station,range"}),
     "logs joined": (long("", "epoch,station,range\n{t},{s},{r}"), {}),
     "no header": (long("", "{t},x,{s},{r}"), {"header": "epoch,,station,range"}),
     "no header, below titles": (

@@ -114,7 +114,9 @@ def _records(body: bytes, head: Head, needed: int, origin: Origin, notes: list[s
     line, remarks, first_remark = head.lines + 1, 0, (0, "")
     try:
         for row in reader:
-            if needed <= len(row) <= width or (len(row) > width and not "".join(row[width:]).strip()):
+            # Spaces split a remark into many cells, and with no header nothing says that its words are labels.
+            prose = head.line is None and len(row) < width and not _DIGIT.search("".join(row))
+            if (needed <= len(row) <= width and not prose) or (len(row) > width and not "".join(row[width:]).strip()):
                 yield line, row
             elif (words := " ".join(row).strip()) and not row[0].startswith(COMMENTS):
                 if _DIGIT.search(words):
