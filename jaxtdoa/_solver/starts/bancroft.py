@@ -25,10 +25,10 @@ from ..._equations.linalg import (
 )
 from ..._equations.structure import Structure
 from ..._equations.system import System
-from ..._problem import earth
 from ..._problem.measurements import pseudorange
 from ..._problem.vector import Scalar, Vector, dot, norm, reciprocal_norm
-from .plain_ranges import plain_ranges
+from .chart import Chart, on_chart
+from .plain_ranges import Ranges, plain_ranges
 
 # The form is trusted when the data spread over 10 sigma or more in every direction but the weakest.
 LEAST_INFORMATION = 100.0
@@ -44,10 +44,7 @@ class Roots(NamedTuple):
     """How clearly the second is ruled out, as a chi2 of the linear system."""
 
 
-def ranging_channel(structure: Structure, *, roughly: bool = False) -> int | None:
-    """The channel that the form solves; or `roughly`, one for which it gives no more than a good guess."""
-    if (structure.surface or structure.fits_speed) and not roughly:
-        return None
+def ranging_channel(structure: Structure) -> int | None:
     few = structure.stations <= MOST_PAIRED
     channels = enumerate(structure.channels)
     return next((index for index, c in channels if c.function is pseudorange and (few or not c.pairs)), None)
@@ -70,14 +67,31 @@ def weakest_direction(scatter: Matrix) -> Column:
 
 
 def solve_squared(system: System, index: int, *, roughly: bool = False) -> Roots:
-    structure, stations = system.structure, system.problem.position
-    ranges, weight, biased = plain_ranges(system, index, roughly=roughly)
-    dimension, weight = structure.dimension, weight**2
+    """The roots for a channel; or `roughly`, as a guess that rules nothing out, with the speeds taken as right."""
+    structure, problem = system.structure, system.problem
+    ranges, chart = plain_ranges(system, index, roughly=roughly), None
     if structure.surface:
-        stations = jnp.stack(earth.foot(Vector(stations.swapaxes(0, 1))).components, axis=1)
+        ranges, chart = on_chart(ranges, *_centred(ranges, ranges.weight**2))
+    if structure.fits_speed and not roughly:
+        metres = ranges.metres - jnp.atleast_2d(_centred(ranges, ranges.weight**2)[1])
+        error = jnp.abs(metres) * jnp.minimum(problem.speed_sigma / problem.fastest, 1)[None]
+        ranges = ranges._replace(error=error if ranges.error is None else error + ranges.error)
+    roots = _roots(ranges, chart)
+    if structure.channels[index].pairs:  # Its chi2 assumes independent ranges.
+        roots = roots._replace(separation=jnp.zeros_like(roots.separation))
+    return roots
+
+
+def _centred(ranges: Ranges, weight: Array) -> tuple[Column, Scalar | float]:
+    """The stations' centroid, and the level that a bias lets us take off the ranges."""
+    centre = weighted_mean(ranges.stations, weight)
+    return centre, weighted_mean(ranges.metres[:, None], weight)[0] if ranges.biased else 0.0
+
+
+def _roots(ranges: Ranges, chart: Chart | None) -> Roots:
+    dimension, biased, weight = ranges.stations.shape[1], ranges.biased, ranges.weight**2
     mass = across(jnp.add, weight)
-    centre = weighted_mean(stations, weight)
-    level = weighted_mean(ranges[:, None], weight)[0] if biased else 0.0
+    centre, level = _centred(ranges, weight)
 
     def add(sums: tuple[Matrix, Column, Scalar], row: tuple[Array, ...]) -> tuple[tuple[Matrix, Column, Scalar], None]:
         station, distance, weight = row
@@ -86,15 +100,17 @@ def solve_squared(system: System, index: int, *, roughly: bool = False) -> Roots
         square = weight * (dot(p, p) - rho**2)
         return (sums[0] + (weight * q)[:, None] * q, sums[1] + q * (square / 2), sums[2] - square), None
 
-    zeros = jnp.zeros((dimension + biased,) * 2 + (system.lanes,), structure.dtype)
-    (matrix, right, interval), _ = lax.scan(add, (zeros, zeros[0], zeros[0, 0]), (stations, ranges, weight))
+    zeros = jnp.zeros((dimension + biased,) * 2 + weight.shape[-1:], weight.dtype)
+    (matrix, right, interval), _ = lax.scan(
+        add, (zeros, zeros[0], zeros[0, 0]), (ranges.stations, ranges.metres, weight)
+    )
     size = trace(matrix)
     per_size, per_mass = reciprocal(size, size > 0), reciprocal(mass, mass > 0)
     matrix, right = matrix * per_size, right * per_size
 
     # The best solutions, for each value along the weakest direction, lie on the line `origin + t along`.
     weakest = weakest_direction(matrix)
-    tolerance = rank_tolerance(structure.dtype)
+    tolerance = rank_tolerance(weight.dtype)
     inverse = invert(matrix + weakest[:, None] * weakest, jnp.zeros_like(right))
     origin, along = times(inverse, right), times(inverse, weakest)
     stiffness = dot(along, times(matrix, along)) - tolerance
@@ -116,16 +132,21 @@ def solve_squared(system: System, index: int, *, roughly: bool = False) -> Roots
     misfit = jnp.abs(t * stiffness - dot(along, weakest) * dot(origin, weakest)) / reach
     misfit = jnp.where(points[:, -1] < 0, jnp.inf, misfit) if biased else misfit  # It needs negative distances.
     swap = misfit[1] < misfit[0]
-    first, second = (centre + jnp.where(swap, points[1 - k, :dimension], points[k, :dimension]) for k in (0, 1))
+    if chart is None:
+        first, second = (centre + jnp.where(swap, points[1 - k, :dimension], points[k, :dimension]) for k in (0, 1))
+    else:
+        shift = jnp.concatenate([centre, -jnp.atleast_2d(level)]) if biased else centre
+        first, second = (chart.point(shift + jnp.where(swap, points[1 - k], points[k])) for k in (0, 1))
+    if ranges.error is not None:  # At worst, all the errors push one way.
+        size = size / (1 + across(jnp.add, weight * ranges.error**2))
     looseness = trace(inverse)
     usable = (looseness > 0) & (looseness * tolerance < 1e-2) & (size > LEAST_INFORMATION * looseness)
     usable &= _full_rank(inverse)
     separation = ((t[0] - t[1]) / jnp.maximum(reach[0], reach[1])) ** 2 * stiffness * size
     if biased:  # With a < 0 the second root needs negative distances, unless noise can tilt the line by as much.
         tilt = jnp.minimum(a, 0) / dot(along, along)
+        tilt = tilt if chart is None else jnp.where(chart.is_wide, 0, tilt)
         separation = jnp.maximum(separation, (tilt / 2) ** 2 * size / looseness)
-    if structure.channels[index].pairs:  # Its chi2 assumes independent ranges.
-        separation = jnp.zeros_like(separation)
     return Roots(first, second, usable, jnp.where(real & usable, separation, 0))
 
 

@@ -14,10 +14,13 @@ ByStation = Float[Array, "stations lanes"]
 
 
 class Ranges(NamedTuple):
+    stations: Float[Array, "stations axes lanes"]
     metres: ByStation
     weight: ByStation
     biased: bool
     """Whether they share an unknown bias."""
+    error: ByStation | None = None
+    """How far each may be from a straight path's length, beyond its noise."""
 
 
 def plain_ranges(system: System, index: int, *, roughly: bool = False) -> Ranges:
@@ -36,7 +39,7 @@ def plain_ranges(system: System, index: int, *, roughly: bool = False) -> Ranges
             values = jnp.where(weight > 0, values - first[None] * problem.speed, 0)
         else:
             weight = _of_one_speed(problem.speed, weight)
-    return Ranges(values, weight, biased)
+    return Ranges(problem.position, values, weight, biased)
 
 
 def _from_pairs(system: System, index: int) -> tuple[ByStation, ByStation]:

@@ -15,12 +15,12 @@ from ..._problem.geodesy import GEODETIC, coordinates, earth_fixed
 from ..._problem.region import Point, Region, moved_inside
 from ..._problem.vector import Scalar, Vector, dot, reciprocal_norm, unit
 from .bancroft import ranging_channel, solve_squared, weakest_direction, weighted_mean
+from .chart import FAR_SIDE_SPREAD
 
 MIRROR, MIDDLE = 2, 3  # Their places among the starts, after the closed form's two roots.
 MOST_STARTS = 96
 RADII = (0.3, 30.0)  # The scatter's nearest and farthest, in multiples of the stations' spread.
-# On the surface, every so many starts lie on the far side of the Earth, if the stations are spread this widely.
-FAR_SIDE_EVERY, FAR_SIDE_SPREAD = 3, 100e3
+FAR_SIDE_EVERY = 3  # On the surface, every so many starts of a wide network lie on the far side of the Earth.
 
 
 class Survey(NamedTuple):
@@ -46,15 +46,15 @@ def scattered(system: System, array: Survey, within: Region | None, index: Int[A
         point = jnp.where(index == MIDDLE, system.prior_mean[: len(point)], point)
     if system.problem.geodetic_prior is not None:
         point = jnp.where(index == MIDDLE, _at_geodetic_prior(system, point), point)
-    if structure.surface or structure.fits_speed or structure.several_speeds:
+    if structure.fits_speed or structure.several_speeds:
         point = lax.cond(index < MIRROR, lambda: _guess(system, index, point), lambda: point)
     point = jnp.where(index == MIRROR, best - 2 * dot(best - centre, normal) * normal, point)
     return jnp.stack(earth.foot(Vector(point)).components) if structure.surface else point
 
 
 def _guess(system: System, index: Int[Array, ""], otherwise: Point) -> Point:
-    """A root for straight paths at the stated speed. It is near the fix as a rule, but rules out no other."""
-    if (channel := ranging_channel(system.structure, roughly=True)) is None:
+    """A root at the stated speeds, for when the form cannot be trusted. It is still near the fix as a rule."""
+    if (channel := ranging_channel(system.structure)) is None:
         return otherwise
     roots = solve_squared(system, channel, roughly=True)
     return jnp.where(roots.usable, jnp.where(index == 0, roots.first, roots.second), otherwise)
