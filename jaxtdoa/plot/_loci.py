@@ -53,12 +53,17 @@ def loci(
     stations = station_spots(plan, model)[0]
     scene = [stations, plan.project(position)[None]]
     if np.isnan(position).any():  # With no target to look at, show whole circles.
-        radii = [value for kind, value in zip(model.kinds, values) if isinstance(kind, Range) and not kind.bias]
+        unbiased = [
+            isinstance(kind, Range) and not kind.bias and not describe(kind)[0].in_seconds for kind in model.kinds
+        ]
+        radii = list(itertools.compress(values, unbiased))
         scene += [stations + sign * radius[:, None] for radius in radii for sign in (-1, 1)]
     nodes = grid(ax, extent, np.concatenate(scene), NODES)
-    expected = predict(model, State(plan.lift(nodes, height), state.velocity, state.bias, state.drift))
+    expected = predict(
+        model, State(plan.lift(nodes, height), state.velocity, state.bias, state.drift, state.speed_error)
+    )
     for kind, value, field, (colour, dashes) in zip(model.kinds, values, expected, itertools.cycle(STYLES)):
-        if (channel := describe(kind)[0]).per_station:
+        if (channel := describe(kind)[0]).per_station or channel.pairs:
             ax.plot([], [], color=colour, linestyle=dashes, linewidth=1, label=type(kind).__name__)
             for residual in np.moveaxis(_unwrapped(value - np.asarray(field), channel.period), -1, 0):
                 if (residual < 0).any() and (residual > 0).any():
@@ -77,7 +82,7 @@ def _checked(model: Model, observed: Sequence[Numbers], state: State) -> list[Fl
     if state.position.shape != (dimension,):
         raise ValueError(f"state.position has shape {state.position.shape}, but needs ({dimension},): one target")
     channels, values = [describe(kind)[0] for kind in model.kinds], [np.asarray(value, float) for value in observed]
-    shapes = [(count - (channel.reference is not None) if channel.per_station else 1,) for channel in channels]
+    shapes = [(channel.rows(count) - (channel.reference is not None),) for channel in channels]
     if (given := [value.shape for value in values]) != shapes:
         raise ValueError(f"observed has shapes {given}, but needs {shapes}: one target's array for each kind")
     for unknown in (unknown for channel in channels for unknown in channel.uses):

@@ -36,7 +36,9 @@ def residuals(model: Model, fix: Fix, kind: int = 0, *, labels: Labels = None, a
     channel, title = kinds.describe(measured)[0], "station"
     if channel.reference is not None:
         title = f"station, less {names.pop(channel.reference)}"
-    if not channel.per_station:
+    if (pairs := kinds.pairs_of(measured)) is not None:
+        names, title = _pair_names(np.asarray(pairs), names), "pair"
+    elif not channel.per_station:
         names, title = [type(measured).__name__], ""
     expect(f"fix.residuals[{kind}]", fix.residuals[kind].shape, (len(names),), "that is what the model measures")
     value, used = (np.asarray(array[kind]).reshape(fix.ok.size, len(names)) for array in (fix.residuals, fix.used))
@@ -69,3 +71,10 @@ def residuals(model: Model, fix: Fix, kind: int = 0, *, labels: Labels = None, a
     ax.set(xlim=(-0.6, len(names) - 0.4), ylabel=f"{type(measured).__name__} residual{unit}")
     legend(ax)
     return ax
+
+
+def _pair_names(pairs: np.ndarray, stations: list[str]) -> list[str]:
+    """By their stations if all targets have the same pairs, and otherwise by number."""
+    if pairs.ndim > 2 or np.isnan(pairs).any():
+        return [str(number) for number in range(pairs.shape[-2])]
+    return [f"{stations[first]} − {stations[second]}" for first, second in pairs.astype(int)]

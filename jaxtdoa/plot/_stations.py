@@ -8,7 +8,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 
-from .._problem.kinds import describe
+from .._problem.kinds import describe, pairs_of
 from .._problem.model import Model
 from ._canvas import INK, MOST_POINTS, sample
 from ._plan import Plan, finite
@@ -59,6 +59,7 @@ def require_one_scene(model: Model) -> None:
     stations = model.stations
     ranks = [(stations.position, 2), (stations.velocity, 2), (stations.position_sigma, 1), (model.covariance, 2)]
     ranks += [(part, 1) for kind in model.kinds for part in (kind.sigma, describe(kind)[2])]
+    ranks += [(model.speed, 1), (model.speed_sigma, 0), *((pairs_of(kind), 2) for kind in model.kinds)]
     for array, rank in ranks:
         if array is not None and jnp.ndim(array) > rank:
             raise ValueError(f"a map needs one model for all targets, but it has a part of shape {array.shape}")

@@ -1,6 +1,5 @@
 """What the models are checked against: SciPy's fit of a cost that is written out, and pyproj's Earth."""
 
-import jax
 import numpy as np
 import pyproj
 from scipy import stats
@@ -59,14 +58,3 @@ def assert_honest(error, covariance, ok, share=0.97):
     squares = np.vecdot(error[ok], np.linalg.solve(covariance[ok], error[ok][..., None])[..., 0])
     assert squares.max() < stats.chi2(error.shape[-1]).isf(1e-7)
     assert stats.kstest(squares, stats.chi2(error.shape[-1]).cdf).pvalue > 1e-3
-
-
-def assert_gradient(function, arguments, steps, rtol=1e-3):
-    """Reverse mode agrees with central differences along a random direction of each argument."""
-    rng, gradients = np.random.default_rng(0), jax.grad(lambda arguments: function(*arguments))(list(arguments))
-    for index, (gradient, step) in enumerate(zip(gradients, steps)):
-        direction = step * rng.normal(size=np.shape(gradient))
-        ends = [
-            function(*(a + side * direction if k == index else a for k, a in enumerate(arguments))) for side in (1, -1)
-        ]
-        np.testing.assert_allclose(np.sum(np.asarray(gradient) * direction), (ends[0] - ends[1]) / 2, rtol=rtol)

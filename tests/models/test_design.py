@@ -38,4 +38,6 @@ def test_placement_on_the_ground_is_judged_in_east_and_north():
     goal = Goal(model, jt.State(target[None]), np.ones(1), np.zeros(3, bool), "logdet", "position", lambda d: d / 1e6)
     heading = np.radians([0, 100, 200])
     bound = reference.bound(np.c_[np.sin(heading), np.cos(heading)], np.diag([4.0, 9, 16]))
-    np.testing.assert_allclose(goal.judge(jax.numpy.asarray(points[None]))[1], np.log(np.linalg.det(bound)), rtol=1e-6)
+    np.testing.assert_allclose(
+        jax.jit(lambda plan: goal.judge(plan))(points[None])[1], np.log(np.linalg.det(bound)), rtol=1e-6
+    )

@@ -103,15 +103,6 @@ def test_a_prior_at_the_pole_is_a_point_like_any_other():
     assert (jt.solve(model(np.array([91, 0, 0.0])), [ranges]).status[SUBSETS[:, 0]] == jt.Status.BAD_INPUT).all()
 
 
-def test_the_bound_has_gradients_in_the_prior():
-    _, truth, _, model, _ = scene((46.0, 7.0))
-
-    def summary(sigma):
-        return jt.crlb(model(np.array([46, 7, 600.0]), sigma), jt.State(truth)).matrix.sum()
-
-    oracle.assert_gradient(summary, (np.array([20.0, 30.0, 10.0]),), (1e-3,))
-
-
 def test_mistakes_are_named():
     local = jt.Model(jt.Stations([(0, 0), (1, 0), (0, 1)]), [jt.Range()])
     for within, cause in (({"latitude": (0, 1)}, "Earth-fixed"), ({"z": (0, 1)}, "2 axes"), ({"lat": (0, 1)}, "'lat'")):

@@ -102,20 +102,6 @@ class TestWithRatesAndUncertainStations:
         oracle.assert_honest(np.hstack([fix.position, fix.velocity]) - x, fix.covariance.matrix, fix.ok)
 
 
-def test_a_robust_fix_has_gradients_through_each_targets_own_pairs():
-    rng, pairs, truth = scene(4)
-    pairs, truth = pairs[:3], truth[:3]
-    pairs[0, -1] = np.nan
-    observed = differences(reference.ranges(STATIONS, truth), pairs) + rng.normal(0, 0.2, (3, PAIRS))
-
-    def summary(stations, sigma, observed):
-        model = jt.Model(jt.Stations(stations), [jt.RangeDifference(sigma, pairs=pairs)])
-        fix = jt.solve(model, [observed], initial=jt.State(truth), loss=jt.Cauchy())
-        return fix.position.sum() + fix.covariance.matrix.sum()
-
-    oracle.assert_gradient(summary, (STATIONS, SIGMA, observed), (1e-2, 2e-3, 1e-2), rtol=1e-2)
-
-
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

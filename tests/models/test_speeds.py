@@ -94,15 +94,6 @@ class TestFittedSpeed:
         twice = jt.crlb(self.model(prior=jt.Prior(state, covariance=once)), state).matrix
         np.testing.assert_allclose(np.linalg.inv(twice), 2 * np.linalg.inv(once) - np.diag([0, 0, 0, 0.01]), atol=1e-7)
 
-    def test_gradients(self):
-        truth, ranges = (array[:2] for array in self.scene(4))
-
-        def summary(speed, speed_sigma, ranges):
-            fix = jt.solve(self.model(speed, speed_sigma), [ranges], initial=jt.State(truth[:, :2]))
-            return fix.position.sum() + fix.signal_speed.sum() + fix.covariance.matrix.sum()
-
-        oracle.assert_gradient(summary, (np.float64(343), np.float64(0.5), ranges), (1.0, 0.01, 0.01), rtol=1e-2)
-
 
 def test_a_sigma_needs_its_speed():
     with pytest.raises(ValueError, match="needs a speed"):

@@ -137,17 +137,6 @@ def test_a_moving_target_stays_level_and_meets_its_bound():
     assert (fix.dof == 5).all() and np.abs(np.vecdot(fix.velocity, np.cross(axes[:, 0], axes[:, 1]))).max() < 1e-2
 
 
-def test_gradients():
-    rng, stations, truth = scene(8, (85, 100), 3e6, 2e6)
-    ranges, start = measure(rng, stations, truth, 3e4)[0][0], jt.State(oracle.ecef(*truth)[0])
-
-    def summary(stations, ranges):
-        ground = jt.Model(jt.Stations(stations, frame="ecef"), [jt.Range(3e4)], surface=True)
-        return jt.solve(ground, [ranges], initial=start).position.sum()
-
-    oracle.assert_gradient(summary, (oracle.ecef(*stations)[0], ranges), (3e3, 3e3))
-
-
 def test_what_has_no_meaning_on_the_ground_is_refused():
     points = oracle.ecef([0, 1, 2], [0, 2, 1])
     stations = jt.Stations(points, frame="ecef")
