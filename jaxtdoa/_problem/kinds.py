@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.core
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, floats
+from .._arrays import Numbers, floats, is_traced
 from .._record import Record
 from . import measurements
 from .state import Stations
@@ -254,7 +253,7 @@ def pairs_of(kind: Kind) -> Array | None:
 
 def check_pairs(kind: Kind, stations: int) -> None:
     """Traced pairs cannot be looked at. One that names no two stations is then a missing measurement."""
-    if (pairs := pairs_of(kind)) is None or isinstance(pairs, jax.core.Tracer):
+    if (pairs := pairs_of(kind)) is None or is_traced(pairs):
         return
     given = np.asarray(pairs).reshape(-1, 2)
     given = given[~np.isnan(given).any(-1)]

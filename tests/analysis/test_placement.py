@@ -37,7 +37,7 @@ def traces(*arguments):
 
 
 def polished(cost, start, **options):
-    """The least that SciPy finds from a layout."""
+    """The least that SciPy finds from a placement."""
     start = np.asarray(start)
     return minimize(lambda x: cost(x.reshape(start.shape)), start.ravel(), method="SLSQP", **options).fun
 
@@ -48,14 +48,14 @@ def over_the_field():
 
 
 @pytest.mark.parametrize("count", [3, 4, 5, 6])
-def test_in_2d_a_poor_layout_reaches_the_proven_optimum(count):
+def test_in_2d_a_poor_placement_reaches_the_proven_optimum(count):
     huddle = np.where(np.arange(6)[:, None] < count, HUDDLE, np.nan)
     placed = jt.optimize_placement(ranging(huddle), jt.State(np.full_like(GRID, 50)), project=FIELD)
     assert placed.value == pytest.approx(4 / count, rel=1e-4)
 
 
 @pytest.mark.parametrize("count", [4, 6, 7])
-def test_in_3d_a_poor_layout_reaches_the_proven_optimum_at_any_scale(count):
+def test_in_3d_a_poor_placement_reaches_the_proven_optimum_at_any_scale(count):
     """Every case has seven stations, of which the rest are missing, so that all compile as one."""
     huddle = 1 + np.random.default_rng(count).normal(0, 0.05, (7, 3))
     huddle[count:] = np.nan
@@ -71,10 +71,10 @@ def test_in_3d_a_poor_layout_reaches_the_proven_optimum_at_any_scale(count):
         assert np.isnan(stations[count:]).all()
 
 
-def test_over_an_area_it_beats_twenty_thousand_random_layouts(over_the_field):
-    layouts = np.random.default_rng(1).uniform(0, 100, (20, 1000, 6, 2))
+def test_over_an_area_it_beats_twenty_thousand_random_placements(over_the_field):
+    placements = np.random.default_rng(1).uniform(0, 100, (20, 1000, 6, 2))
     stations, history = np.asarray(over_the_field.model.stations.position), np.asarray(over_the_field.history)
-    assert over_the_field.value < min(traces(chunk, GRID).mean(-1).min() for chunk in layouts)
+    assert over_the_field.value < min(traces(chunk, GRID).mean(-1).min() for chunk in placements)
     assert ((stations >= 0) & (stations <= 100)).all()
     assert history[-1] == over_the_field.value == pytest.approx(traces(stations, GRID).mean())
     assert history[0] == pytest.approx(traces(HUDDLE, GRID).mean(), rel=1e-3)
@@ -111,7 +111,7 @@ def test_stations_in_one_spot_are_no_obstacle_but_too_few_are(over_the_field):
     placed = jt.optimize_placement(ranging(np.zeros((6, 2))), jt.State(GRID), project=FIELD)
     assert placed.history[0] == np.inf
     assert placed.value == pytest.approx(float(over_the_field.value), rel=1e-3)
-    with pytest.raises(ValueError, match="no allowed layout"):
+    with pytest.raises(ValueError, match="no allowed placement"):
         jt.optimize_placement(
             ranging(np.where(np.arange(6)[:, None] < 2, HUDDLE, np.nan)), jt.State(GRID), project=FIELD
         )
@@ -216,7 +216,7 @@ def test_projections_leave_allowed_points_and_bring_in_the_rest():
         ({"optimizer": optax.adam}, "optimizer must be"),
         ({"targets": GRID}, "targets must be a State"),
         ({"targets": jt.State([0, 0, 0])}, r"targets.position has shape \(3,\)"),
-        ({"model": eqx.tree_at(lambda m: m.stations.position, ranging(HUDDLE), jnp.ones((36, 6, 2)))}, "one layout"),
+        ({"model": eqx.tree_at(lambda m: m.stations.position, ranging(HUDDLE), jnp.ones((36, 6, 2)))}, "one placement"),
     ],
 )
 def test_a_wrong_argument_is_named(options, message):

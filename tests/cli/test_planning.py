@@ -131,7 +131,7 @@ def test_placement_lowers_the_bound_within_its_constraints(command):
 
     done = command("place s.csv --area x=0:30 --area y=0:20 --allow x=0 --allow y=0")
     assert (done.status, done.out) == (2, "")
-    assert "no allowed layout" in done.err
+    assert "no allowed placement" in done.err
 
 
 def test_labels_are_not_given_back_garbled(command, refusal):

@@ -24,7 +24,7 @@ def flights(place, speed):
     return -np.diff(oracle.geodesic(STATIONS, place)[0][PAIRS])[:, 0] / speed
 
 
-def fitted(inputs, pairs):
+def fitted(inputs, pairs, start):
     model = jt.Model(
         jt.Stations(inputs["stations"], frame="ecef"),
         [jt.TimeDifference(inputs["sigma"], pairs=pairs)],
@@ -33,19 +33,19 @@ def fitted(inputs, pairs):
         speed=inputs["speed"],
         speed_sigma=inputs["speed_sigma"],
     )
-    return jt.solve(model, [inputs["observed"]], initial=jt.State(oracle.ecef(*PLACE)), loss=jt.Cauchy())
+    return jt.solve(model, [inputs["observed"]], initial=start, loss=jt.Cauchy())
 
 
 def test_a_robust_fix_is_scipys_and_has_the_gradients_of_finite_differences():
     observed = flights(PLACE, 1500) + np.array([20, -15, 10, 150, -25, 5])
-    inputs = INPUTS | {"observed": observed}
+    inputs, start = INPUTS | {"observed": observed}, jt.State(oracle.ecef(*PLACE))
 
     def summary(inputs, pairs):
-        fix = fitted(inputs, pairs)
-        return fix.position.sum() + 1e3 * fix.signal_speed, fix
+        fix = fitted(inputs, pairs, start)
+        return fix.position.sum() + 1e3 * fix.signal_speed, (fix.position, fix.signal_speed)
 
     run = jax.jit(jax.value_and_grad(summary, has_aux=True))
-    (_, fix), gradients = run(inputs, PAIRS)
+    (_, (position, fitted_speed)), gradients = run(inputs, PAIRS)
 
     def whitened(x):
         """In kilometres east and north of the prior's mean."""
@@ -56,8 +56,8 @@ def test_a_robust_fix_is_scipys_and_has_the_gradients_of_finite_differences():
 
     east, north, speed = reference.scipy_fit(whitened, np.array([-20.0, -30, 1500]))
     place = oracle.travel(85.3, -178, np.degrees(np.arctan2(east, north)), 1e3 * np.hypot(east, north))
-    np.testing.assert_allclose(fix.position, oracle.ecef(*place), atol=10, rtol=0)
-    np.testing.assert_allclose(fix.signal_speed, speed, atol=0.01)
+    np.testing.assert_allclose(position, oracle.ecef(*place), atol=10, rtol=0)
+    np.testing.assert_allclose(fitted_speed, speed, atol=0.01)
 
     rng = np.random.default_rng(0)
     steps = {"stations": 2e3, "sigma": 0.5, "speed": 2, "speed_sigma": 1, "observed": 1}

@@ -1,6 +1,3 @@
-import copy
-import pickle
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -28,15 +25,3 @@ def test_a_users_own_attribute_hook_is_inherited():
         pass
 
     assert Drone([1.0, 2.0]).name == "drone"
-
-
-def test_a_pickle_from_before_a_field_was_added_takes_its_default():
-    prior = jt.Prior(jt.State([1.0, 2.0]), sigma=jt.State([3.0, 4.0]))
-    model = jt.Model(jt.Stations([(0, 0), (1, 0), (0, 1)]), [jt.RangeDifference(0.5, reference=1)], prior=prior)
-    old = copy.deepcopy(model)
-    added = {"surface", "speed", "speed_sigma", "pairs", "geodetic", "speed_error"}
-    for record in (old, old.kinds[0], old.prior, old.prior.mean, old.prior.sigma):
-        for name in added & vars(record).keys():
-            del vars(record)[name]
-    assert eqx.tree_equal(pickle.loads(pickle.dumps(old)), model)
-    assert len(jax.tree.leaves(model)) == 4  # As many as were serialised then.

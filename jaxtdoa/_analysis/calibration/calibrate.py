@@ -15,12 +15,12 @@ from ..._equations.operands import pack, pack_state
 from ..._problem.model import Model
 from ..._problem.region import Within
 from ..._problem.state import State
-from ..arguments import at_least_one, require, station_mask, without_gradient
-from .illusion import illusory_directions
+from ..checks import at_least_one, require, station_mask, without_gradient
 from .iterate import Data, Search, search
 from .linearise import flatten
 from .parameters import Parameters, Point
 from .result import Calibration, report
+from .spurious import spurious_directions
 
 
 def calibrate(
@@ -56,7 +56,7 @@ def calibrate(
     still = without_gradient(data)
     found = search(still, still.parameters.start(still.observed, still.known), max_steps)
     point = _root(data, found) if is_traced(data) else found.point
-    return report(data.parameters, point, found, illusory_directions(still, found))
+    return report(data.parameters, point, found, spurious_directions(still, found))
 
 
 def _data(model: Model, observed: Any, known: Any, positions: Any, fixed: Any, noise: Any, within: Any) -> Data:

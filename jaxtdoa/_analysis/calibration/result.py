@@ -58,7 +58,7 @@ class Calibration(eqx.Module):
 
 
 @eqx.filter_jit
-def report(parameters: Parameters, point: Point, search: Search, illusory: Square) -> Calibration:
+def report(parameters: Parameters, point: Point, search: Search, spurious: Square) -> Calibration:
     model, survey = parameters.model_at(point), search.survey
     shifts, used = survey.shifts, survey.sound & search.kept
     # A common offset and the frame are settled by convention, and all else is known relative to that.
@@ -72,8 +72,8 @@ def report(parameters: Parameters, point: Point, search: Search, illusory: Squar
             fresh = null & (size > OVERLAP * (direction @ direction))
             rest -= jnp.where(fresh, jnp.outer(inside, inside) / jnp.where(fresh, size, 1), 0)
         gaps.append(before - jnp.trace(rest))
-    lost = (jnp.diag(rest) > OVERLAP) | ((illusory**2).sum(1) > TAINT * jnp.diag(shifts.covariance))
-    gaps += [jnp.trace(rest), (illusory != 0).any(0).sum().astype(rest.dtype)]
+    lost = (jnp.diag(rest) > OVERLAP) | ((spurious**2).sum(1) > TAINT * jnp.diag(shifts.covariance))
+    gaps += [jnp.trace(rest), (spurious != 0).any(0).sum().astype(rest.dtype)]
     covariance = jnp.where(lost[:, None] | lost[None], jnp.nan, shifts.covariance)
     offsets, positions = parameters.split(jnp.sqrt(jnp.diag(covariance)))
     if positions is not None and (given := parameters.model.stations.position_sigma) is not None:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
+from .feasible import Draws, FeasibleSet, Plan
 from .goal import Goal, Scalar
-from .region import Draws, Plan, Region
 
 # The default optimiser's first and last step, as shares of the region: it can cross it, and then settle.
 FIRST_STEP, LAST_STEP = 0.25, 1e-4
@@ -32,7 +32,7 @@ class Search(NamedTuple):
 
 class Descent(eqx.Module):
     goal: Goal
-    region: Region
+    feasible: FeasibleSet
     draws: Draws
     optimizer: optax.GradientTransformation | None
     starts: int
@@ -41,13 +41,13 @@ class Descent(eqx.Module):
     @eqx.filter_jit
     def begin(self) -> Search:
         """The given placement is the first start. The others are drawn over the region."""
-        given, weights = self.region.given, self.goal.weights.reshape(-1, 1)
+        given, weights = self.feasible.given, self.goal.weights.reshape(-1, 1)
         points = jnp.broadcast_to(self.goal.targets.position, (*self.goal.weights.shape, given.shape[-1]))
         points = jnp.nan_to_num(points.astype(given.dtype)).reshape(len(weights), -1)
         centre = (weights * points).sum(0)
-        middle, size = self.region.survey(self.draws, centre, (weights * (points - centre[None]) ** 2).sum())
+        middle, size = self.feasible.survey(self.draws, centre, (weights * (points - centre[None]) ** 2).sum())
         drawn = middle[None] + size[None] * self.draws[: self.starts]
-        plans = jax.vmap(self.region.allow)(drawn.at[0].set(given))
+        plans = jax.vmap(self.feasible.allow)(drawn.at[0].set(given))
         plans = jnp.where(jnp.isfinite(plans), plans, drawn)
         with jax.numpy_dtype_promotion("standard"):  # Optax mixes its step count with floats.
             states = jax.vmap(self._optimizer().init)(jax.vmap(lambda plan: _share(plan - middle, size))(plans))
@@ -66,11 +66,11 @@ class Descent(eqx.Module):
         return optax.chain(optax.normalize_by_update_norm(eps=1e-30), optax.adam(rate, MOMENTUM, MEMORY))
 
     def _step(self, index: Int[Array, ""], search: Search) -> Search:
-        region, size, dtype = self.region, search.size, search.size.dtype
+        feasible, size, dtype = self.feasible, search.size, search.size.dtype
         elapsed = index.astype(dtype) / self.steps
 
         def judge(plan: Plan) -> tuple[Scalar, Scalar]:
-            return self.goal.judge(region.project(plan), elapsed)
+            return self.goal.judge(feasible.project(plan), elapsed)
 
         (losses, values), slopes = jax.vmap(jax.value_and_grad(judge, has_aux=True))(search.plans)
         unit = search.unit
@@ -80,7 +80,7 @@ class Descent(eqx.Module):
 
         def move(plan: Plan, state: Any, loss: Scalar, slope: Plan, kick: Plan) -> tuple[Plan, Any]:
             here, lost = _share(plan - search.middle, size), ~(jnp.isfinite(loss) & jnp.isfinite(slope).all())
-            slope = _along_constraints(region, plan, size, jnp.where(lost, 0, slope * size / unit))
+            slope = _along_constraints(feasible, plan, size, jnp.where(lost, 0, slope * size / unit))
             with jax.numpy_dtype_promotion("standard"):
                 update, after = self._optimizer().update(
                     slope,
@@ -91,13 +91,13 @@ class Descent(eqx.Module):
                     value_fn=lambda there: judge(plan + size * (there - here))[0] / unit,
                 )
             # A placement with no bound has no slope either, so it is shaken until it has one.
-            moved = region.allow(plan + size * jnp.where(lost, FIRST_STEP * kick, jnp.asarray(update, dtype)))
+            moved = feasible.allow(plan + size * jnp.where(lost, FIRST_STEP * kick, jnp.asarray(update, dtype)))
             state = jax.tree.map(lambda old, new: jnp.where(lost, old, new.astype(old.dtype)), state, after)
             return jnp.where(jnp.isfinite(moved).all(), moved, plan), state
 
         kicks = jnp.roll(self.draws, index + 1, axis=0)[: self.starts]
         plans, states = jax.vmap(move)(search.plans, search.states, losses, slopes, kicks)
-        values = jnp.where(jnp.isfinite(values) & jax.vmap(region.holds)(search.plans), values, jnp.inf)
+        values = jnp.where(jnp.isfinite(values) & jax.vmap(feasible.holds)(search.plans), values, jnp.inf)
         least = jnp.minimum(values.min(), search.least)
         return search._replace(
             plans=plans,
@@ -113,11 +113,11 @@ def _share(move: Plan, size: Plan) -> Plan:
     return jnp.where(size > 0, move / jnp.where(size > 0, size, 1), 0)
 
 
-def _along_constraints(region: Region, plan: Plan, size: Plan, slope: Plan) -> Plan:
+def _along_constraints(feasible: FeasibleSet, plan: Plan, size: Plan, slope: Plan) -> Plan:
     """The slope without what a constraint would undo. Adam bends that part sideways, and would stop short."""
     metric = size.max((1, 2), keepdims=True)  # A projection goes to the nearest point, so the probe must not skew.
     plain = _share(slope, size) * metric
     steepest = jnp.abs(plain).max()
     stride = PROBE / jnp.where(steepest > 0, steepest, 1)
-    felt = _share(plan - region.allow(plan - metric * stride * plain), metric) / stride
+    felt = _share(plan - feasible.allow(plan - metric * stride * plain), metric) / stride
     return jnp.where(jnp.isfinite(felt), _share(felt, metric) * size, slope)

@@ -14,7 +14,7 @@ from ..._problem.state import State
 from ..._problem.vector import Vector, norm
 from ..._solver.fix import Covariance
 from ..forward import crlb
-from .region import Plan
+from .feasible import Plan
 
 Scalar = Float[Array, ""]
 Criterion = str | Callable[[Covariance], Array]

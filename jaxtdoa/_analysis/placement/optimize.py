@@ -13,11 +13,11 @@ from ..._arrays import Numbers, common_batch, expect, floats, is_traced
 from ..._problem.kinds import whole_number
 from ..._problem.model import Model, expect_model
 from ..._problem.state import State
-from ..arguments import at_least_one, require, station_mask, without_gradient
+from ..checks import at_least_one, require, station_mask, without_gradient
 from ..forward import crlb
+from .feasible import FeasibleSet, Projection
 from .goal import CRITERIA, Criterion, Goal, Noise
 from .progress import BAR, is_watched, show
-from .region import Projection, Region
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -86,12 +86,12 @@ def optimize_placement(
         raise TypeError(f"targets must be a State, not {type(targets).__name__}")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be an Optax optimiser, such as optax.adam(0.05), not {optimizer!r}")
-    region = _region(model, targets, project, project_velocity, fixed, separation)
-    goal = _goal(model, targets, region, criterion, part, weights, noise)
+    feasible = _feasible_set(model, targets, project, project_velocity, fixed, separation)
+    goal = _goal(model, targets, feasible, criterion, part, weights, noise)
     # From NumPy, as JAX's generator takes as long to compile as all the rest.
     generator = np.random.default_rng(whole_number("seed", seed))
-    draws = generator.normal(size=(max(starts, LEAST_DRAWS), *region.given.shape)).astype(region.given.dtype)
-    descent = without_gradient(Descent(goal, region, jnp.asarray(draws), optimizer, starts, steps))
+    draws = generator.normal(size=(max(starts, LEAST_DRAWS), *feasible.given.shape)).astype(feasible.given.dtype)
+    descent = without_gradient(Descent(goal, feasible, jnp.asarray(draws), optimizer, starts, steps))
 
     search = descent.begin()
     traced = is_traced((descent, search))
@@ -107,13 +107,15 @@ def optimize_placement(
     )
     require(jnp.isfinite(search.least), failure)
 
-    plan, value = jnp.where(region.fixed[None, :, None], region.given, search.best), search.least
+    plan, value = jnp.where(feasible.fixed[None, :, None], feasible.given, search.best), search.least
     if is_traced(goal):
         value = jnp.where(jnp.isfinite(value), goal.judge(plan)[1], value)
     return Placement(goal.placed(plan), value, search.history)
 
 
-def _region(model: Model, targets: State, project: Any, project_velocity: Any, fixed: Any, separation: Any) -> Region:
+def _feasible_set(
+    model: Model, targets: State, project: Any, project_velocity: Any, fixed: Any, separation: Any
+) -> FeasibleSet:
     position, velocity = model.stations.position, model.stations.velocity
     dtype = np.promote_types(position.dtype, targets.position.dtype)
     parts = {"position": ("project", project, position)}
@@ -134,7 +136,7 @@ def _region(model: Model, targets: State, project: Any, project_velocity: Any, f
     missing = jnp.isnan(position).any(-1)
     given = jnp.nan_to_num(jnp.stack([points.astype(dtype) for _, _, points in parts.values()]))
     projections = tuple(projection for _, projection, _ in parts.values())
-    return Region(given, projections, station_mask("fixed", fixed, len(position)) | missing, missing, separation)
+    return FeasibleSet(given, projections, station_mask("fixed", fixed, len(position)) | missing, missing, separation)
 
 
 def _check_functions(criterion: Any, noise: Any) -> None:
@@ -143,7 +145,9 @@ def _check_functions(criterion: Any, noise: Any) -> None:
         raise TypeError(f"noise must be a function of the distances, not {noise!r}")
 
 
-def _goal(model: Model, targets: State, region: Region, criterion: Any, part: str, weights: Any, noise: Any) -> Goal:
+def _goal(
+    model: Model, targets: State, feasible: FeasibleSet, criterion: Any, part: str, weights: Any, noise: Any
+) -> Goal:
     _check_functions(criterion, noise)
     require(part in ("position", "velocity"), f"part must be 'position' or 'velocity', not {part!r}")
     require(noise is None or model.covariance is None, "noise scales the sigmas, which Model.covariance replaces")
@@ -152,7 +156,7 @@ def _goal(model: Model, targets: State, region: Region, criterion: Any, part: st
     bound = eqx.filter_eval_shape(crlb, model, targets)
     require(part == "position" or bool(bound._velocity), "part is 'velocity', but the model has no such unknown")
 
-    batch, dtype = bound.matrix.shape[:-2], region.given.dtype
+    batch, dtype = bound.matrix.shape[:-2], feasible.given.dtype
     weights = floats("weights", 1.0 if weights is None else weights).astype(dtype)
     fits = common_batch({"weights": (weights.shape, 0), "the batch of targets": (batch, 0)}) == batch
     require(fits, f"weights has shape {weights.shape}, but needs the targets', {batch}")
@@ -160,4 +164,4 @@ def _goal(model: Model, targets: State, region: Region, criterion: Any, part: st
     present = jnp.broadcast_to(jnp.isfinite(targets.position).all(-1), batch)
     weights = jnp.where(present, jnp.broadcast_to(weights, batch), 0)
     require(weights.sum() > 0, "targets has none that counts: each needs a finite position, and weights above zero")
-    return Goal(model, targets, weights / weights.sum(), region.missing, criterion, part, noise)
+    return Goal(model, targets, weights / weights.sum(), feasible.missing, criterion, part, noise)

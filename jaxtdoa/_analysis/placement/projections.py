@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._arrays import Numbers, common_batch, floats
-from ..arguments import require
+from ..checks import require
 
 Points = Float[Array, "stations axes"]
 

@@ -13,10 +13,10 @@ from ..._arrays import is_traced
 from .equations import Square
 from .iterate import Data, Search
 
-ILLUSORY = 0.5  # The share of a direction's information. It is about 1 for a target at rest, and near 0 for sound data.
+SPURIOUS = 0.5  # The share of a direction's information. It is about 1 for a target at rest, and near 0 for sound data.
 
 
-def illusory_directions(data: Data, search: Search) -> Square:
+def spurious_directions(data: Data, search: Search) -> Square:
     """Columns: the changes of the shifts that rest on noise, each at its stated standard deviation, or else zero."""
     if not data.unsurveyed or not len(search.point.shift):
         return jnp.zeros_like(search.survey.shifts.covariance)
@@ -49,4 +49,4 @@ def _directions(search: Search, informations: Float[Array, "moves shifts shifts"
     shifts = search.survey.shifts
     excess = (informations - shifts.information[None]).sum(0) / 2
     shares, vectors = jnp.linalg.eigh(shifts.root.T @ excess @ shifts.root)
-    return jnp.where(shares[None] > ILLUSORY, shifts.root @ vectors, 0)
+    return jnp.where(shares[None] > SPURIOUS, shifts.root @ vectors, 0)

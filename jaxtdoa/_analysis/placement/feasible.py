@@ -21,7 +21,7 @@ SPREADING_ROUNDS = 16  # Each halves what a pair lacks when one of the two is ag
 SPARE_SEPARATION = 1e-4  # Pairs are pushed this share too far, so that a finite number of rounds is enough.
 
 
-class Region(eqx.Module):
+class FeasibleSet(eqx.Module):
     given: Plan
     projections: tuple[Projection | None, ...]
     """One for each part of a plan."""
