@@ -84,3 +84,9 @@ def test_bad_arguments_are_refused(tmp_path, monkeypatch, job, keywords, cause):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(TableError, match=cause):
         job(STATIONS, **keywords)
+
+
+def test_on_the_surface_an_area_has_no_height():
+    stations = pl.DataFrame({"station": list("ABC"), "latitude": [50, 41, 45], "longitude": [2, 12, -3]})
+    with pytest.raises(TableError, match="--area gives a height"):
+        simulate_table(stations, area={"height": 500})

@@ -1,6 +1,7 @@
 """Boxes in a network's own coordinates: x, y and z, or on the Earth longitude, latitude and height."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Self
 
 import equinox as eqx
@@ -30,6 +31,7 @@ class Area(eqx.Module):
     lower: Float[np.ndarray, " axes"]
     upper: Float[np.ndarray, " axes"]
     earth_fixed: bool = eqx.field(static=True)
+    surface: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def around(cls, network: Network, *others: Points) -> Self:
@@ -42,7 +44,7 @@ class Area(eqx.Module):
         lower[2:], upper[2:] = points[: len(stations), 2:].min(0), points[: len(stations), 2:].max(0)
         if network.model.surface:
             lower[2] = upper[2] = 0
-        return cls(lower, upper, network.earth_fixed)
+        return cls(lower, upper, network.earth_fixed, network.model.surface)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -59,7 +61,7 @@ class Area(eqx.Module):
         lower[:2], upper[:2] = self.lower[:2] - extra, self.upper[:2] + extra
         if self.earth_fixed:
             lower[1], upper[1] = max(lower[1], -90), min(upper[1], 90)
-        return Area(lower, upper, self.earth_fixed)
+        return replace(self, lower=lower, upper=upper)
 
     def with_bounds(self, bounds: Bounds, option: str) -> "Area":
         """With the sides that the user gave in place of its own."""
@@ -69,11 +71,13 @@ class Area(eqx.Module):
                 raise TableError(f"{option} names {quoted(name)}, but here it can name only {listed(self.names)}")
             axis = self.names.index(name)
             lower[axis], upper[axis] = lower[axis] if low is None else low, upper[axis] if high is None else high
+        if self.surface and (lower[2] or upper[2]):
+            raise TableError(f"{option} gives a height, but on the surface there is none; give the stations' heights")
         for name, low, high in zip(self.names, lower, upper):
             most = _LIMITS.get(name, _FARTHEST)
             if not -most <= low <= high <= most:
                 raise TableError(f"{option} needs {name} to rise, within ±{most:g}, but it is {low:g}:{high:g}")
-        return Area(lower, upper, self.earth_fixed)
+        return replace(self, lower=lower, upper=upper)
 
     def grid(self, shares: list[Float[np.ndarray, " _"]]) -> Points:
         """Coordinates at the given shares of each side, the first axis running fastest. A flat side has one node."""

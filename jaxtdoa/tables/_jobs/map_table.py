@@ -52,7 +52,7 @@ def map_table(
     files.write(rows, lambda ax: pictures.bound_map(ax, network, box))
     bound = rows["sigma_horizontal"]
     job.finish(
-        summary=[f"horizontal bound over {box}: {_summary(bound)}"], hint=_hints(bound, box, network.model.surface)
+        summary=[f"horizontal bound over {box}: {_summary(bound)}"], hint=_hints(bound, box)
     )
     return like(stations, rows)
 
@@ -87,10 +87,10 @@ def _summary(bounds: pl.Series) -> str:
     return f"best {best:.3g} m, median {median:.3g} m, worst {worst:.3g} m{rest}"
 
 
-def _hints(bounds: pl.Series, area: Area, surface: bool) -> list[str]:
+def _hints(bounds: pl.Series, area: Area) -> list[str]:
     if 2 * bounds.null_count() <= len(bounds):
         return []
     hint = "add stations, or give --no-bias if the ranges have no clock bias"
-    if len(area.names) == 3 and not surface:
+    if len(area.names) == 3 and not area.surface:
         hint += f"; level with the stations, give another height (--area {area.names[2]}=...) or --altitude-sigma"
     return [hint]
