@@ -12,6 +12,7 @@ posix = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="permissions are j
 # It prints its results, then how many programs it lowered and how many JAX's own cache served.
 RUN = """
 import jax, numpy as np
+from jaxtdoa import Huber
 from jaxtdoa._batch import Operand, per_target
 from jaxtdoa._cli import runtime
 runtime._LEAST_COMPILE_SECONDS = 0
@@ -20,8 +21,8 @@ events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: events.append(event))
 count = lambda name: sum(event.endswith(name) for event in events)
-def double(x): return 2 * x
-print(np.asarray(per_target(double, Operand("x", np.ones(5), 0))).sum(), count("mlir_module_duration"))
+def double(x): return Huber(2 * x)  # The result is a record, as a fix is.
+print(np.asarray(per_target(double, Operand("x", np.ones(5), 0)).scale).sum(), count("mlir_module_duration"))
 events.clear()
 print(jax.jit(jax.lax.sin)(1.0).dtype, count("cache_hits"))
 """
@@ -30,7 +31,8 @@ print(jax.jit(jax.lax.sin)(1.0).dtype, count("cache_hits"))
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME moves the user's cache folder only on Linux")
 def test_a_later_run_traces_nothing_and_a_damaged_cache_heals(python, tmp_path):
     def run():
-        return python(RUN, XDG_CACHE_HOME=tmp_path, JAXTDOA_CACHE=None, PYTHONWARNINGS="error::UserWarning").split()
+        strict = "error::UserWarning,error::RuntimeWarning"
+        return python(RUN, XDG_CACHE_HOME=tmp_path, JAXTDOA_CACHE=None, PYTHONWARNINGS=strict).split()
 
     cold, warm = ["10.0", "1", "float64", "0"], ["10.0", "0", "float64", "1"]
     assert run() == cold

@@ -6,6 +6,7 @@ Worth: WORTH_STORE
 import contextlib
 import functools
 import hashlib
+import io
 import math
 import os
 import pickle
@@ -58,7 +59,16 @@ def fetch(job: Any, variant: tuple[Any, ...], make: Callable[[], tuple[Any, ...]
 def _dump(made: tuple[Any, ...]) -> bytes:
     from jax.experimental.serialize_executable import serialize
 
-    return pickle.dumps((serialize(made[0]), made[1:]))
+    _Pickler(content := io.BytesIO()).dump((serialize(made[0]), made[1:]))
+    return content.getvalue()
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, obj: Any) -> Any:
+        """Equinox knows a marker in its trees' structures by identity, so a structure is stored as a tree."""
+        if isinstance(obj, jax.tree_util.PyTreeDef):
+            return jax.tree.structure, (jax.tree.unflatten(obj, range(obj.num_leaves)),)
+        return NotImplemented
 
 
 @trick("stored programs", lambda content, device: None)

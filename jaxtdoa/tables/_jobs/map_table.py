@@ -51,9 +51,7 @@ def map_table(
         rows = _bounds(network, box, grid)
     files.write(rows, lambda ax: pictures.bound_map(ax, network, box))
     bound = rows["sigma_horizontal"]
-    job.finish(
-        summary=[f"horizontal bound over {box}: {_summary(bound)}"], hint=_hints(bound, box)
-    )
+    job.finish(summary=[f"horizontal bound over {box}: {_summary(bound)}"], hint=_hints(bound, box))
     return like(stations, rows)
 
 
