@@ -15,7 +15,7 @@ from ._signals import SPEED_OF_LIGHT
 # sidereon evaluates an ephemeris at one time, and gives no velocity. A Chebyshev series through a few of its values
 # gives both for any number of times. With this many terms it is exact to 0.1 mm, over more than any validity.
 _HALF_SPAN = 15_000.0  # s
-_NODES = chebyshev.chebpts1(24)
+_NODES = chebyshev.chebpts1(40)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 _TO_SLOPE = np.vstack([chebyshev.chebder(_TO_SERIES), np.zeros(len(_NODES))]) / _HALF_SPAN
 

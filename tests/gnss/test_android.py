@@ -75,6 +75,16 @@ def test_a_measurement_made_after_its_epoch_is_carried_back(read, scene, rows, c
     check(read(log(rows)), scene)
 
 
+def test_the_clocks_bias_may_be_split_in_any_way(read, scene, rows, check):
+    moved = [row | {"FullBiasNanos": row["FullBiasNanos"] + 10**7, "BiasNanos": 0.25 - 10**7} for row in rows]
+    check(read(log(moved)), scene)
+
+
+def test_an_epoch_from_before_the_phone_knew_the_time_keeps_a_row(read, rows):
+    early = [row | {"TimeNanos": 1, "FullBiasNanos": "", "utcTimeMillis": 1_707_307_281_000} for row in rows[:18]]
+    assert read(log(early + rows)).row(0)[:2] == ("2024-02-07T12:01:39.000", None)
+
+
 def test_an_uncertain_rate_goes_and_its_range_stays(read, rows):
     found = read(log(change(rows, 1, 5, PseudorangeRateUncertaintyMetersPerSecond=3e8))).filter(station="G05")
     assert found["range_rate"].is_null().all() and found["range"].is_not_null().all()

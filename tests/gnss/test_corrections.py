@@ -126,8 +126,10 @@ def test_an_ephemeris_is_not_used_far_from_its_time(read, scene, check, name, ho
 
 
 def test_an_ephemeris_holds_to_the_end_of_its_validity(read, check):
-    scene = Scene(start=NOON + 7190, biases=(0.0,), satellites=tuple(s for s in constellation() if s.name[0] != "R"))
-    table = read(observations(scene), mask=-90)
+    # Two of Galileo's satellites have orbits as eccentric as this.
+    satellites = tuple(one for one in changed(Scene(), "E19", e=0.16, anomaly=-0.5) if one.name[0] != "R")
+    scene = Scene(start=NOON + 7190, biases=(0.0,), satellites=satellites)
+    table = read(observations(scene), navigation(satellites), mask=-90)
     for row in table.iter_rows(named=True):
         satellite = next(one for one in scene.satellites if one.name == row["station"])
         np.testing.assert_allclose(

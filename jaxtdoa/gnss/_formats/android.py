@@ -13,6 +13,8 @@ from .android_text import read_fields
 from .observations import OTHER_BAND, OTHER_SYSTEM, Observations, to_millisecond, with_all_columns
 from .unpack import File
 
+_UNIX_EPOCH = np.array("1970-01-01", "datetime64[ns]")
+
 _CONSTELLATIONS = {1: "G", 3: "R", 4: "J", 5: "C", 6: "E"}
 _FIRST_QZSS = 193
 # A GLONASS satellite whose slot is not yet known has its channel plus 100 for a number.
@@ -50,6 +52,7 @@ _ORBIT = {
 def read_android(file: File, omissions: Omissions, notes: list[str]) -> Observations:
     rows, cut = read_fields(file, notes)
     rows = _with_times(rows)
+    untimed = _by_the_phones_clock(rows)
     rows = omissions.keep(rows, pl.col("time").is_not_null(), "from before the phone knew the time")
     if rows.is_empty():
         raise file.origin.error("the log has no raw measurement with a time: there is no Raw line with FullBiasNanos")
@@ -63,22 +66,31 @@ def read_android(file: File, omissions: Omissions, notes: list[str]) -> Observat
     rows = _with_signals(rows, omissions)
     rows = _as_corrected(rows, omissions) if file.kind == "decimeter" else _with_pseudoranges(rows, omissions)
     rows = with_all_columns(rows.with_columns(rate=_RATE, cn0="Cn0DbHz", phone=True))
-    return Observations(rows.select(name for name in rows.columns if name.islower()), epochs)
+    return Observations(rows.select(name for name in rows.columns if name.islower()), np.append(untimed, epochs))
 
 
 def _with_times(rows: pl.DataFrame) -> pl.DataFrame:
-    """Add `time`, in whole nanoseconds. `BiasNanos` holds the fraction.
+    """Add `time`, in whole nanoseconds, and leave the fraction in `BiasNanos`.
 
     Each epoch takes its own `FullBiasNanos`. The fix has a bias of its own at each epoch, so nothing is carried
     across a discontinuity of the hardware clock, as when the receiver sleeps between epochs.
     """
-    clock = pl.when(pl.col("FullBiasNanos") < 0).then(pl.col("TimeNanos") - pl.col("FullBiasNanos"))
+    bias = pl.col("BiasNanos").fill_null(0)
+    whole_bias = pl.col("FullBiasNanos") + bias.floor().cast(pl.Int64, strict=False)
+    clock = pl.when(pl.col("FullBiasNanos") < 0).then(pl.col("TimeNanos") - whole_bias)
     # The tables of 2021 label most rows with the next epoch's time. Transmission plus flight tells by how much.
     label = pl.col("MillisSinceGpsEpoch") * _time.MILLISECOND
     arrival = pl.col("ReceivedSvTimeInGpsNanos") + (pl.col("RawPseudorangeMeters") * 1e9 / SPEED_OF_LIGHT)
     step = 10 * _time.MILLISECOND
     time = pl.coalesce(clock, label - ((label - arrival) / step).round().cast(pl.Int64, strict=False) * step)
-    return rows.with_columns(time=pl.when(time.is_between(0, _time.LATEST)).then(time))
+    return rows.with_columns(time=pl.when(time.is_between(0, _time.LATEST)).then(time), BiasNanos=bias % 1)
+
+
+def _by_the_phones_clock(rows: pl.DataFrame) -> _time.Times:
+    """The times of the epochs that have no GPS time, where the log has the phone's UTC for them."""
+    untimed = rows.filter(pl.col("time").is_null().all().over("TimeNanos")).unique("TimeNanos", keep="first")
+    utc = untimed["utcTimeMillis"].drop_nulls().to_numpy() + _time.from_dates(_UNIX_EPOCH) // _time.MILLISECOND
+    return _time.from_utc(utc[(utc > 0) & (utc < _time.LATEST // _time.MILLISECOND)] * _time.MILLISECOND)
 
 
 def _with_signals(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame:
@@ -125,7 +137,7 @@ def _with_pseudoranges(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame
 
     # A measurement that was made `TimeOffsetNanos` after the epoch is carried back to it.
     offset = pl.col("TimeOffsetNanos").fill_null(0)
-    flight = pl.Series(flight) + offset - pl.col("BiasNanos").fill_null(0)
+    flight = pl.Series(flight) + offset - pl.col("BiasNanos")
     return rows.with_columns(pseudorange=(flight * SPEED_OF_LIGHT - _RATE.fill_null(0) * offset) / 1e9)
 
 
