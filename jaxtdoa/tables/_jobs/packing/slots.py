@@ -13,7 +13,7 @@ from ..._checked.measurement_table import Measurements
 # This many slots are solved in a small part of the time that one more shape takes to compile. Below it, padding
 # is free, and shapes are made alike so that one file's compiled code serves the next.
 _FREE_SLOTS = 2**17
-_LEAST_WIDTH = 8
+_LEAST_WIDTH, _CLOCK_WIDTH_STEP = 8, 4
 # Above it, a bucket has at most this many slots for each row.
 _MOST_PADDING = 2
 
@@ -101,5 +101,7 @@ def by_rank(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, small: bool) -
     if len(widths) == 1:
         # A difference needs two slots.
         widths[0] = max(_LEAST_WIDTH, 2 ** int(rank.max()).bit_length()) if small else max(2, widths[0])
+    elif small:
+        widths = np.where(widths > _CLOCK_WIDTH_STEP, widths + -widths % _CLOCK_WIDTH_STEP, widths)
     starts = np.cumsum(widths) - widths
     return Slots(fixes, rows, starts[clock] + rank, np.repeat(np.arange(len(widths)), widths), share=not small)
