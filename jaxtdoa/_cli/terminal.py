@@ -4,12 +4,11 @@ import gc
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib import import_module
 
-from jaxtdoa.tables import Report
+from jaxtdoa import tables
 
 
-class Terminal(Report):
+class Terminal(tables.Report):
     def say(self, kind: str, text: str) -> None:
         print(self.line(kind, text), file=sys.stderr)
 
@@ -30,10 +29,8 @@ class Terminal(Report):
 
 def start() -> Terminal:
     """Load and set up JAX, which a subcommand's help does without."""
-    if "jax" not in sys.modules:
-        # Modules are never garbage, and looking for it among them takes a fifth of the time that they need to load.
-        gc.disable()
-        import_module("jaxtdoa.tables").solve_table  # noqa: B018
+    if not gc.isenabled():
+        dir(tables)  # It loads them.
         gc.freeze()
         gc.enable()
     from .runtime import prepare_jax

@@ -1,4 +1,4 @@
-"""Pictures of fixes, bounds and layouts. Each function draws on `ax`, or on a new figure, and returns the axes.
+"""Pictures of fixes, bounds and placements. Each function draws on `ax`, or on a new figure, and returns the axes.
 
 Maps are seen from above: x and y, or for Earth-fixed models east and north of an `origin`. Axes keep the origin of
 the first map on them, so maps can be laid over one another.

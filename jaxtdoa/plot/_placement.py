@@ -1,4 +1,4 @@
-"""A layout of stations, before and after it was moved."""
+"""A placement of stations, before and after it was moved."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,12 +21,12 @@ def placement(
     origin: Numbers | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw two layouts with an arrow for each move. The legend has each one's RMS position bound over the targets.
+    """Draw two placements with an arrow for each move. The legend has each one's RMS position bound over the targets.
 
     Args:
         before: The model given to `optimize_placement`.
         after: The `.model` that it gave back.
-        targets: The states that the layout serves.
+        targets: The states that the placement serves.
         labels: A name for each station.
         origin: For an Earth-fixed model, the Earth-fixed point at the map's zero. By default it is amid the targets.
         ax: The axes to draw on.

@@ -28,7 +28,7 @@ def station_names(model: Model, labels: Labels) -> list[str]:
     return [str(label) for label in (range(count) if labels is None else labels)]
 
 
-def station_spots(plan: Plan, model: Model) -> Float[np.ndarray, "layouts stations 2"]:
+def station_spots(plan: Plan, model: Model) -> Float[np.ndarray, "placements stations 2"]:
     """Where the stations are drawn: NaN for one that is missing or in space."""
     position = np.asarray(model.stations.position, float)
     count, dimension = position.shape[-2:]

@@ -15,7 +15,7 @@ from .._limits import MAX_PLACED_STATIONS, MAX_PLACEMENT_PAIRS
 from .area import Area, Points
 from .packing.network import Network
 
-# Targets along each side of an area. The bound is smooth, so a finer grid gives the same layout later.
+# Targets along each side of an area. The bound is smooth, so a finer grid gives the same placement later.
 _CELLS = (16, 16, 4)
 # A micrometre, in metres and in degrees. It takes the rounding of a change of coordinates off a box's sides.
 _DECIMALS = {"latitude": 11, "longitude": 11, "height": 6}
