@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +61,7 @@ def fold(
         return carry, {}
 
     def add_dense(carry: Carry, rows: Array, loss: AnyLoss, one_sided: Sequence[bool] = (False,)) -> Carry:
-        def add_row(carry: Carry, row: tuple[Array, Array | None]) -> tuple[Carry, None]:
+        def add_row(carry: Carry, row: tuple[Array, Any]) -> tuple[Carry, None]:
             side = one_sided[0] if row[1] is None else row[1]
             return add(carry, [dict(zip(columns, row[0][:, None]))], for_rows(loss, side)), None
 

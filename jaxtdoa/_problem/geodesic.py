@@ -13,10 +13,10 @@ from . import earth
 from .earth import EQUATORIAL_RADIUS, FLATTENING, POLAR_RADIUS
 from .vector import Scalar, Vector, angle, cross, dot, norm, reciprocal_norm, unit
 
-ROUNDS = 2  # Of Newton's method. The series' own error, 0.1 mm, then dominates up to 19,000 km.
+ROUNDS = 2  # Of Newton's method. The series' own error, 0.1 mm, then dominates up to 19,800 km.
 SECOND_ECCENTRICITY_SQUARED = (EQUATORIAL_RADIUS / POLAR_RADIUS) ** 2 - 1
 # Within 70 km of a point's antipode several geodesics compete, and distance has a ridge. The rounds lose accuracy as
-# they near it, to 1 cm at this distance.
+# they near it: they are 0.6 m off at 100 km. This radius leaves room for a fix's own error.
 ANTIPODAL_RADIUS = 300e3  # m
 
 Components = tuple[Scalar, ...]
@@ -67,8 +67,8 @@ def is_antipodal(first: Vector, second: Vector) -> Scalar:
 def _geodesic(first: Components, second: Components) -> tuple[Scalar, Components, Components]:
     (east, _, up), (far_east, _, far_up) = (earth.east_north_up(Vector(point)) for point in (first, second))
     start, end = _on_sphere(up), _on_sphere(far_up)
-    # A Newton step from a root has the root's own derivative, so only the last round is differentiated. That takes
-    # a third of the time to compile. Second derivatives lack a term of the order of the flattening squared.
+    # A Newton step from a root has the root's own derivative, so only the last round is differentiated. That
+    # compiles much sooner. Second derivatives lack a term of the order of the flattening squared.
     turn = _turn(*jax.lax.stop_gradient((start.components, end.components)))
     arc = _arc(start, _about_axis(end, turn))
     miss = _extra_longitude(arc) - turn

@@ -46,9 +46,9 @@ def inside(within: Region | None, x: Float[Array, "unknowns lanes"]) -> Bool[Arr
     if not isinstance(within, dict):
         position = x[: len(within[0])]
         return ((within[0] <= position) & (position <= within[1])).all(0)
-    values = dict(zip(AXES, x))
+    values: dict[str, Scalar] = dict(zip(AXES, x))
     if _is_geodetic(within):
-        values |= zip(GEODETIC, coordinates(Vector(x[:3])))
+        values.update(zip(GEODETIC, coordinates(Vector(x[:3]))))
     sides = (_aligned(name, values[name], *bounds) for name, bounds in within.items())
     return jnp.stack([(least <= value) & (value <= greatest) for value, least, greatest in sides]).all(0)
 
