@@ -18,7 +18,7 @@ TRICKS = [
     "calls on the caller's thread",
     "quick results",
 ]
-CALLS = {2**16: 2, 16: 50, 1: 200}  # In each turn, by the number of targets.
+CALLS = {2**13: 3, 16: 50, 1: 200}  # In each turn, by the number of targets.
 
 
 def main() -> None:

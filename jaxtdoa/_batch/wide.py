@@ -58,11 +58,15 @@ def tile_by_tile(
     """Run the first `count` rows, `lanes` at a time, and write over those of `blank`."""
 
     def run_tile(index: Array, results: Results) -> Results:
-        start = index * lanes  # The last tile is moved back to fit, and repeats some targets.
-        tile = run([array if len(array) == 1 else lax.dynamic_slice_in_dim(array, start, lanes) for array in rows])
+        start = jnp.minimum(index * lanes, max(map(len, rows)) - lanes)  # The last tile is moved back to fit.
+        tile = run(_gathered(rows, jnp.minimum(start + jnp.arange(lanes, dtype=jnp.int32), count - 1)))
         return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0), results, tile)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32((count + lanes - 1) // lanes), run_tile, blank)
+
+
+def _gathered(rows: Sequence[Array], targets: Int[Array, " lanes"]) -> list[Array]:
+    return [array if len(array) == 1 else array.at[targets].get(mode="clip") for array in rows]
 
 
 def _finish(run: Run, rows: Sequence[Array], lanes: int, outcome: Outcome) -> Outcome:
@@ -72,7 +76,7 @@ def _finish(run: Run, rows: Sequence[Array], lanes: int, outcome: Outcome) -> Ou
         assert outcome.finished is not None
         waiting = jnp.cumsum(~outcome.finished, dtype=jnp.int32)
         targets = jnp.searchsorted(waiting, jnp.arange(1, lanes + 1, dtype=jnp.int32))  # Past the end if none is left.
-        tile = as_one_tile(run, 0, [a if len(a) == 1 else a.at[targets].get(mode="clip") for a in rows])
+        tile = as_one_tile(run, 0, _gathered(rows, targets))
         return jax.tree.map(lambda whole, part: whole.at[targets].set(part, mode="drop"), outcome, tile)
 
     return lax.while_loop(lambda outcome: ~outcome.finished.all(), run_tile, outcome)

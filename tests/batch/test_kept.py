@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jaxtdoa._batch import Operand, jit_anywhere, per_target
-from jaxtdoa._batch.xla import job, threads
+from jaxtdoa._batch.xla import chunks, job, threads
 
 X = np.arange(5000.0)
 
@@ -76,7 +76,7 @@ print(kept(), len(jax.live_arrays()))
     assert python(script).split() == ["10.0", "15.0", "None", "0"]
 
 
-def test_old_functions_are_let_go():
+def test_old_functions_are_let_go(monkeypatch):
     def first(x):
         return x + 1
 
@@ -85,7 +85,8 @@ def test_old_functions_are_let_go():
     del first
     for count in range(job.JOBS):
         job.job_for(count, ())
-    apply(lambda x: -x), apply(lambda x: +x)  # The last two programs keep their buffers.
+    monkeypatch.setattr(chunks, "SPARE_BYTES", 0)
+    apply(lambda x: -x)
     gc.collect()
     assert kept() is None
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxtdoa as jt
 from jaxtdoa._batch import Operand, Outcome, per_target
-from jaxtdoa._batch.xla import chunks, one_kernel
+from jaxtdoa._batch.xla import one_kernel, programs
 
 rng = np.random.default_rng(0)
 STATIONS = np.array([[0.0, 0], [100, 0], [0, 100], [100, 100], [50, 130]])
@@ -34,7 +34,7 @@ def closed_form(start, memo):
     return start * (start + 1) / 2
 
 
-@pytest.mark.parametrize("shape", [(), (0,), (1,), (2,), (63,), (65,), (3, 700), (chunks.CHUNK * 2 + 5,)])
+@pytest.mark.parametrize("shape", [(), (0,), (1,), (2,), (63,), (65,), (3, 700), (programs.CHUNK * 2 + 5,)])
 def test_targets_set_aside_are_finished_later_and_put_back_in_place(shape):
     start = np.floor(rng.pareto(1.5, shape).clip(0, 500) * 3)
     total = per_target(count_down, Operand("start", np.asarray(start), 0), replay=closed_form)

@@ -5,11 +5,10 @@ XLA keeps such a program on one core, and compiles it anew for each shape. Chunk
 
 import collections
 import contextlib
-import functools
 import math
-import os
+import threading
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,66 +16,41 @@ from jaxtyping import Array
 
 from ..._arrays import Shape, aligned
 from ..plain import not_debugging
-from ..tile_function import Direct, Slot
-from . import store, threads, trick
-from .dispatch import by_fast_path, hand_over, on_one, on_this_thread
-from .job import Job, Outputs, cleared_with_jax
-from .layouts import ALONE, LOOSE_TILE, TILE, tiled
+from ..tile_function import Slot
+from . import threads
+from .job import cleared_with_jax
+from .layouts import TILE
+from .programs import Program
 
-# Targets in one call from a thread. The bytes bound its working memory, and keep its results in cache.
-CHUNK, CHUNK_BYTES = 16384, 2**24
-# A program for one target at a time compiles in half the time, and runs at a quarter of the speed. It serves batches
-# of up to FEW targets, and PATIENCE targets in all.
-FEW, PATIENCE = 256, 2**18
-SPARES = 8  # Chunks of results that are kept between calls, for each of the last two programs.
-# Only an outermost `jit` takes options. Worth: WORTH_OPTIONS
-COMPILER_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,  # XLA's default is 256 bits even where the processor has 512.
-    # The first two take a fifth of compiling, in vain. The last would make one kernel of the stages again.
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,small-while-loop-hoisting",
-}
-
-
-class Program(NamedTuple):
-    call: Any
-    """It maps a chunk's arguments, how many of its rows count, and arrays to write over, to those arrays."""
-    chunk: int
-    results: tuple[Slot, ...]
-    structure: Any
+LEAST_SHARE = 1 / 16  # Of a chunk. Less is not worth waking another thread.
+MOST_SPARES, SPARE_BYTES = 32, 2**27
 
 
 def run(
-    job: Job, outputs: Outputs | None, arguments: Sequence[Any], batch: Shape, device: Any, pinned: bool
-) -> tuple[list[Array], Any]:
-    """The wanted results, by default the value's, and the value's structure."""
-    count, x64 = math.prod(batch), jax.enable_x64.value
-    key = outputs, _lanes(job, (outputs, TILE, device), count), device
-    program = job.once(key, lambda: Program(*store.fetch(job, key, functools.partial(_compile, job, *key))))
-    chunk = program.chunk
-    readers = [_reader(argument, slot, batch, chunk) for argument, slot in zip(arguments, job.slots)]
+    program: Program, slots: Sequence[Slot], arguments: Sequence[Any], batch: Shape, device: Any
+) -> list[np.ndarray]:
+    count, chunk, x64 = math.prod(batch), program.chunk, jax.enable_x64.value
+    readers = [_reader(argument, slot, batch, chunk) for argument, slot in zip(arguments, slots)]
     results = [aligned((count, *slot.core), slot.dtype) for slot in program.results]
-    workers = 1 if count <= LOOSE_TILE else min(threads.cores(), math.ceil(count / LOOSE_TILE))
+    workers = 1 if count <= TILE else min(threads.cores(), math.ceil(count / max(TILE, LEAST_SHARE * chunk)))
     calls = workers * math.ceil(count / (workers * chunk))
     stride = TILE * math.ceil(count / (calls * TILE))  # Whole tiles keep the chunks aligned.
-    starts, spares = collections.deque(range(stride, count, stride)), _spares(program.call)
+    starts = collections.deque(range(stride, count, stride))
 
     def work(start: int | None) -> None:
         with jax.transfer_guard_host_to_device("allow"):
-            parts = _take(spares)
-            if parts is None or any(part.is_deleted() for part in parts):  # Users free `jax.live_arrays()`.
-                fresh = [np.empty((chunk, *slot.core), slot.dtype) for slot in program.results]
-                parts = jax.device_put(fresh, device, may_alias=False)
+            parts = _spares.take(program, device)
             while start is not None:
                 size = min(stride, count - start)
                 parts = program.call([read(start, size) for read in readers], np.int32(size), parts)
                 for result, part in zip(results, parts):
                     result[start : start + size] = np.asarray(part)[:size]
-                start = _take(starts)
-            spares.append(parts)
+                start = _next(starts)
+            _spares.keep(program, parts)
 
     def help_out() -> None:
         with jax.enable_x64(x64), not_debugging():
-            work(_take(starts))
+            work(_next(starts))
 
     try:
         others = [threads.start(help_out) for _ in range(workers - 1)]
@@ -85,69 +59,46 @@ def run(
         starts.clear()  # After an interrupt or an error, the rest of the batch is of no use.
     for other in filter(None, others):
         other.result()
-    return hand_over(
-        [result.reshape(batch + result.shape[1:]) for result in results], device, pinned
-    ), program.structure
+    return results if len(batch) == 1 else [result.reshape(batch + result.shape[1:]) for result in results]
 
 
-def _lanes(job: Job, vectorised: Any, count: int) -> int:
-    """One lane for a few targets, until the vectorised program is there or would have paid for its compiling."""
-    if count > FEW or isinstance(job.function, Direct) or vectorised in job.kept:
-        return TILE
-    job.one_at_a_time += max(0, count - ALONE)
-    return 1 if job.one_at_a_time < PATIENCE else TILE
-
-
-def default_device() -> Any:
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
-
-
-def _compile(job: Job, outputs: Outputs | None, lanes: int, device: Any) -> Program:
-    traced = job.traced(lanes)
-    outputs = tuple(range(traced.structure.num_leaves)) if outputs is None else outputs
-    results = tuple(traced.results[index] for index in outputs)
-    own = [slot for slot in job.slots if not slot.shared]
-    target_bytes = sum(math.prod(slot.core) * slot.dtype.itemsize for slot in (*own, *results))
-    chunk = TILE * max(1, min(CHUNK if lanes > 1 else FEW, CHUNK_BYTES // max(1, target_bytes)) // TILE) if own else 1
-
-    def run_chunk(rows: list[Array], count: Array, blank: list[Array]) -> list[Array]:
-        rows = [array[None] if slot.shared else array for array, slot in zip(rows, job.slots)]
-        first, *rest = tiled(job, outputs, lanes, rows, count, blank)
-        return [first if store.folder else on_this_thread(first), *rest]  # Such a program cannot be stored.
-
-    def like(slots: Sequence[Slot]) -> list[Any]:
-        return [jax.ShapeDtypeStruct(core if shared else (chunk, *core), dtype) for core, dtype, shared in slots]
-
-    function = jax.jit(run_chunk, in_shardings=on_one(device), donate_argnums=2, keep_unused=True)
-    lowered = function.lower(like(job.slots), np.int32(0), like(results))
-    quick = lanes == 1 and "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", "")
-    options = COMPILER_OPTIONS | ({"xla_backend_optimization_level": 1} if quick else {})
-    return Program(by_fast_path(_with_options(lowered, options)), chunk, results, traced.structure)
-
-
-@trick("its compiler options", lambda lowered, options: lowered.compile())
-def _with_options(lowered: Any, options: dict[str, Any]) -> Any:
-    return lowered.compile(options)
-
-
-def _take(queue: collections.deque[Any]) -> Any:
-    """The first in a queue that threads share, or None."""
+def _next(starts: collections.deque[int]) -> int | None:
     with contextlib.suppress(IndexError):
-        return queue.popleft()
+        return starts.popleft()  # Threads may share a deque, as they may not an iterator.
 
 
-@functools.lru_cache(maxsize=2)
-def _spares(program: Any) -> collections.deque[list[Array]]:
-    """A chunk's results that no thread is using. Writing over them saves clearing fresh memory in each call."""
-    return collections.deque(maxlen=SPARES)
+class _Spares:
+    """Chunks of results that no thread is using. Writing over them saves clearing fresh memory in each call."""
+
+    def __init__(self) -> None:
+        self.lock, self.kept = threading.Lock(), list[tuple[Program, list[Array]]]()
+
+    def take(self, program: Program, device: Any) -> list[Array]:
+        with self.lock:
+            place = next((place for place, (owner, _) in enumerate(self.kept) if owner is program), None)
+            parts = None if place is None else self.kept.pop(place)[1]
+        if parts is None or any(part.is_deleted() for part in parts):  # Users free `jax.live_arrays()`.
+            fresh = [np.empty((program.chunk, *slot.core), slot.dtype) for slot in program.results]
+            return jax.device_put(fresh, device, may_alias=False)
+        return parts
+
+    def keep(self, program: Program, parts: list[Array]) -> None:
+        with self.lock:
+            self.kept.append((program, parts))
+            while len(self.kept) > MOST_SPARES or sum(owner.result_bytes for owner, _ in self.kept) > SPARE_BYTES:
+                del self.kept[0]
+
+    def cache_clear(self) -> None:
+        with self.lock:
+            self.kept.clear()
 
 
+_spares = _Spares()
 cleared_with_jax(_spares)
 
 
 def _reader(array: Any, slot: Slot, batch: Shape, chunk: int) -> Callable[[int, int], Any]:
-    """A function that gives a chunk of an argument, from a start and a size. Rows past the size are padding."""
+    """A function that gives a chunk of an argument, from a start and a size. Rows past the size are never read."""
     if slot.shared:
         only = array if (array.shape, array.dtype) == slot[:2] else np.asarray(array, slot.dtype).reshape(slot.core)
         return lambda start, size: only
@@ -163,7 +114,6 @@ def _reader(array: Any, slot: Slot, batch: Shape, chunk: int) -> Callable[[int, 
             return array[start : start + chunk].astype(slot.dtype, copy=False)
         stop, padded = start + size, aligned((chunk, *slot.core), slot.dtype)
         padded[:size] = array[start:stop] if len(axes) == 1 else array[np.unravel_index(np.arange(start, stop), axes)]
-        padded[size : size + LOOSE_TILE] = padded[size - 1]  # No tile reads further.
         return padded
 
     return read

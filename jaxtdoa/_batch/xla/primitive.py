@@ -24,9 +24,10 @@ from ..plain import not_debugging
 from ..sharding import Split, find_split, varying_alike, where_they_lie
 from ..tile_function import Derivative, Direct, Ranks, Slot, TileFunction, slots_and_batch
 from . import chunks, threads
-from .dispatch import is_eager
+from .dispatch import hand_over, is_eager
 from .job import Job, Outputs, job_for
 from .layouts import lanes_for, runner, tiled
+from .programs import program_for
 
 
 def apply(function: TileFunction, arrays: Sequence[Any], ranks: Ranks) -> PyTree:
@@ -77,11 +78,17 @@ def _sharded(*arrays: Array, split: Split, **parameters: Any) -> Sequence[Array]
 def _on_the_host(arrays: Sequence[Any], function: TileFunction, ranks: Ranks, outputs: Outputs | None) -> Any:
     """Run a batch that lies on one CPU, or give None for any other."""
     pinned = {device for array in arrays if getattr(array, "committed", False) for device in array.devices()}
-    (device, *others), (slots, batch) = pinned or [chunks.default_device()], slots_and_batch(arrays, ranks)
+    (device, *others), (slots, batch) = pinned or [_default_device()], slots_and_batch(arrays, ranks)
     if device.platform != "cpu" or others or 0 in batch:
         return None
     with contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None), not_debugging():
-        return chunks.run(job_for(function, slots), outputs, arrays, batch, device, bool(pinned))
+        program = program_for(job_for(function, slots), outputs, math.prod(batch), device)
+        return hand_over(chunks.run(program, slots, arrays, batch, device), device, bool(pinned)), program.structure
+
+
+def _default_device() -> Any:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 @functools.partial(jax.jit, static_argnames=("function", "ranks", "outputs"))
