@@ -7,7 +7,6 @@ python -m benchmarks.speed.gpu --on-cpu    # with no GPU: its program, compiled 
 import argparse
 import functools
 import sys
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +17,7 @@ import jaxtdoa as jt
 
 from . import scene
 from .case import Case
+from .problems import clock
 from .report import MIB, number, table
 
 TOLERANCE = 1e-3  # Of a standard deviation.
@@ -33,10 +33,10 @@ def lowered_for_cuda(function: Callable[[Any], Any], observed: Any) -> Callable[
 
 def timed(function: Callable[[Any], Any], observed: Any) -> tuple[float, Any]:
     times = []
-    for _ in range(3):
-        began = time.perf_counter()
+    for _ in range(2):
+        began = clock()
         result = jax.block_until_ready(function(observed))
-        times.append(time.perf_counter() - began)
+        times.append(clock() - began)
     return min(times), jax.tree.map(np.asarray, result)
 
 
@@ -52,9 +52,9 @@ def compare(targets: int, device: Any) -> tuple[list[list[str]], int]:
     cpu, kinds = jax.devices("cpu")[0], [jt.Range(scene.RANGE_SIGMA), jt.RangeRate(scene.RATE_SIGMA)]
     model = jt.Model(jt.Stations(scenes[0].position, scenes[0].velocity), kinds)
     solve, first = functools.partial(jt.solve, model), jax.device_put(scenes[0].observed, device)
-    began = time.perf_counter()
+    began = clock()
     program = jax.jit(lowered_for_cuda(solve, first) if device == cpu else solve).lower(first).compile()
-    compiling, working = time.perf_counter() - began, program.memory_analysis().temp_size_in_bytes
+    compiling, working = clock() - began, program.memory_analysis().temp_size_in_bytes
     rows, wrong, clean = [], 0, None
     for name, built in zip(("clean", "1% garbage"), scenes):
         seconds, fix = timed(program, jax.device_put(built.observed, device))

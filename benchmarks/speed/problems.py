@@ -103,11 +103,16 @@ def _call(name: str, targets: int) -> Callable[[], Any]:
     return problems(targets)[name]()
 
 
+def clock() -> float:
+    """The wall clock or, for a busy machine, with BENCHMARK_CLOCK=process_time, the processor's."""
+    return getattr(time, os.environ.get("BENCHMARK_CLOCK", "perf_counter"))()
+
+
 def seconds(name: str, targets: int, calls: int = 1) -> float:
-    """The best time of some calls. With BENCHMARK_CLOCK=process_time, it is the processor's, for a busy machine."""
+    """The best time of some calls."""
     import jax
 
-    call, clock, times = _call(name, targets), getattr(time, os.environ.get("BENCHMARK_CLOCK", "perf_counter")), []
+    call, times = _call(name, targets), []
     for _ in range(calls):
         began = clock()
         jax.block_until_ready(call())

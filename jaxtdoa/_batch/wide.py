@@ -5,7 +5,7 @@ Arrays come and go as rows, with the targets first. One that all targets share h
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,10 @@ from .tile_function import Outcome, Slot
 Run = Callable[..., Outcome]  # It takes the allowance, then a tile's arrays.
 Results = TypeVar("Results")
 
-WIDEST = 2**18  # Lanes: enough to fill a large GPU. It bounds the working memory.
-SLOW_SHARE = 1 / 48  # Of a tile: so many targets may be set aside, and they are then run in tiles of that width.
-NARROWEST = 256  # Lanes. A tile costs an accelerator as much below this, so a second pass would gain nothing.
+WIDEST = 2**16  # Lanes: enough to fill a large GPU. It bounds the working memory.
+SLOW_SHARE = 1 / 40  # So many targets may be set aside, and they are run again in tiles of this share of the batch.
+NARROWEST = 256  # Lanes. A narrower tile is no cheaper, so a smaller batch waits for its slow targets.
+WIDE_ENOUGH = WIDEST // 3  # Lanes. From here on the tiles for slow targets serve for all, which halves the program.
 
 
 def as_rows(arrays: Sequence[Array], slots: Sequence[Slot], batch: Shape) -> list[Array]:
@@ -30,22 +31,26 @@ def as_rows(arrays: Sequence[Array], slots: Sequence[Slot], batch: Shape) -> lis
     ]
 
 
-def as_one_tile(run: Run, allowance: int, rows: Sequence[Array]) -> Outcome:
+def as_one_tile(run: Run, allowance: Int[Array, ""] | int, rows: Sequence[Array]) -> Outcome:
     outcome = run(jnp.int32(allowance), *(jnp.moveaxis(array, 0, -1) for array in rows))
     return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), outcome)
 
 
 def in_wide_tiles(run: Run, rows: Sequence[Array], iterative: bool) -> Outcome:
     count = max(map(len, rows))
-    lanes = math.ceil(count / math.ceil(count / WIDEST))
-    allowance = int(lanes * SLOW_SHARE) if iterative and lanes * SLOW_SHARE >= NARROWEST else 0
+    lanes, again = math.ceil(count / math.ceil(count / WIDEST)), min(int(count * SLOW_SHARE), WIDEST)
+    again = again if iterative and again >= NARROWEST else 0
+    lanes = again if again >= WIDE_ENOUGH else lanes
+    allowance = math.ceil(lanes * SLOW_SHARE) if again else 0
     if lanes == count:
         outcome = as_one_tile(run, allowance, rows)
     else:
         shapes = jax.eval_shape(lambda: as_one_tile(run, allowance, [array[:lanes] for array in rows]))
-        blank = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), shapes)
-        outcome = tile_by_tile(lambda tile: as_one_tile(run, allowance, tile), rows, lanes, count, blank)
-    return _finish(run, rows, allowance, outcome) if allowance else outcome
+        outcome = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), shapes)
+        if lanes == again:
+            return _finish(run, rows, again, outcome, untried=0)
+        outcome = tile_by_tile(lambda tile: as_one_tile(run, allowance, tile), rows, lanes, count, outcome)
+    return _finish(run, rows, again, outcome, untried=count) if again else outcome
 
 
 def tile_by_tile(
@@ -69,14 +74,17 @@ def _gathered(rows: Sequence[Array], targets: Int[Array, " lanes"]) -> list[Arra
     return [array if len(array) == 1 else array.at[targets].get(mode="clip") for array in rows]
 
 
-def _finish(run: Run, rows: Sequence[Array], lanes: int, outcome: Outcome) -> Outcome:
-    """Run the targets that were set aside again, among their like, `lanes` at a time."""
+def _finish(run: Run, rows: Sequence[Array], lanes: int, outcome: Outcome, untried: int) -> Outcome:
+    """Run the targets from `untried` on, and then all that were set aside, among their like, `lanes` at a time."""
+    count, lane = max(map(len, rows)), jnp.arange(lanes, dtype=jnp.int32)
 
-    def run_tile(outcome: Outcome) -> Outcome:
-        assert outcome.finished is not None
+    def run_tile(carry: tuple[Array, Any]) -> tuple[Array, Outcome]:
+        start, outcome = carry
         waiting = jnp.cumsum(~outcome.finished, dtype=jnp.int32)
-        targets = jnp.searchsorted(waiting, jnp.arange(1, lanes + 1, dtype=jnp.int32))  # Past the end if none is left.
-        tile = as_one_tile(run, 0, _gathered(rows, targets))
-        return jax.tree.map(lambda whole, part: whole.at[targets].set(part, mode="drop"), outcome, tile)
+        places = jnp.where(outcome.finished, lanes, waiting - 1)
+        slow = jnp.full_like(lane, count).at[places].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+        targets = jnp.where(start < count, start + lane, slow)  # A lane that has none points past the end.
+        tile = as_one_tile(run, jnp.where(start < count, math.ceil(lanes * SLOW_SHARE), 0), _gathered(rows, targets))
+        return start + lanes, jax.tree.map(lambda whole, part: whole.at[targets].set(part, mode="drop"), outcome, tile)
 
-    return lax.while_loop(lambda outcome: ~outcome.finished.all(), run_tile, outcome)
+    return lax.while_loop(lambda carry: ~carry[1].finished.all(), run_tile, (jnp.int32(untried), outcome))[1]

@@ -132,3 +132,32 @@ def test_solve_and_its_gradient_lower_for_cuda_with_nothing_of_the_cpu():
     assert cpu.count("xla_cpu_small_call") >= 2
     for unwanted in ("xla_cpu", "inlineable", "callback", "custom_call"):
         assert unwanted not in cuda
+
+
+def test_under_jit_a_result_that_nobody_reads_is_not_computed():
+    def both(x):
+        return jnp.sin(x), jnp.tanh(x)
+
+    def first(x):
+        return per_target(both, Operand("x", x, 0))[0]
+
+    x = np.linspace(0, 1, 100)
+    for function, expected in ((first, np.sin(x)), (jax.grad(lambda x: jax.jit(first)(x).sum()), np.cos(x))):
+        lowered = jax.jit(function).lower(x)
+        assert "tanh" not in lowered.as_text()
+        np.testing.assert_allclose(lowered.compile()(x), expected)
+
+
+def test_few_targets_take_the_quicker_compilation_until_the_other_has_paid(compilations, monkeypatch):
+    def run(count):
+        start = np.arange(float(count))
+        np.testing.assert_array_equal(
+            per_target(own, Operand("start", start, 0), replay=closed_form), closed_form(start, None)
+        )
+        return len(compilations)
+
+    def own(start, allowance):
+        return count_down(start, allowance)
+
+    monkeypatch.setattr(programs, "PATIENCE", 600)
+    assert [run(count) for count in (200, 2, 256, 16, 256, 5000, 2)] == [1, 1, 1, 1, 2, 2, 2]
