@@ -105,7 +105,7 @@ def test_an_effect_happens_as_often_as_it_was_asked_for():
 
 
 def test_xla_computes_a_shared_value_once():
-    """If this fails on a new JAX, results are still right, but the mark has stopped working and speed has halved."""
+    """If this fails on a new JAX, results are still right, but the mark has stopped working and the speed is gone."""
 
     def five_users(x):
         shared = x[0] * x[1] - x[1] * x[2] - x[2] * x[0]

@@ -1,7 +1,7 @@
 """All that leans on XLA's habits, or on parts of JAX that are private or experimental. No result depends on any of it.
 
-Each trick says what it is worth, as `python -m benchmarks.speed.tricks` measures it. One that fails on this JAX is
-skipped with a warning, and `JAXTDOA_TRICKS=0` in the environment turns all of them off.
+Each trick says what it is worth for range with rate at eight stations, and `python -m benchmarks.speed.tricks` measures
+that again. One that fails on this JAX is skipped with a warning. `JAXTDOA_TRICKS=0` turns all of them off.
 """
 
 import os

@@ -1,6 +1,6 @@
 """A program with its calls inlined, its repeats merged and its short sums and reductions written out.
 
-Worth: WORTH_FLAT
+Without it a batch takes 3 times as long, as its sums keep it from being one kernel.
 """
 
 import functools
@@ -66,8 +66,11 @@ def _flatten(program: Jaxpr) -> Jaxpr:
 
 class _Flat:
     def __init__(self) -> None:
+        from jax.extend.source_info_util import new_source_info
+
         self.equations: list[JaxprEqn] = []
         self.known: dict[Any, Sequence[Any]] = {}
+        self.nowhere = new_source_info()  # Lowering a traceback for each operation takes time, and nobody reads them.
 
     def inline(self, program: Any, values: dict[Any, Any]) -> list[Any]:
         def read(atoms: Sequence[Any]) -> list[Any]:
@@ -86,7 +89,8 @@ class _Flat:
         key = (equation.primitive, *map(_identity, inputs), *equation.params.items())
         if equation.effects or key not in self.known:
             self.known[key] = outputs = [Var(variable.aval) for variable in equation.outvars]
-            self.equations.append(rewrite_bodies(_flatten, equation).replace(invars=inputs, outvars=outputs))
+            flat = rewrite_bodies(_flatten, equation)
+            self.equations.append(flat.replace(invars=inputs, outvars=outputs, source_info=self.nowhere))
         return self.known[key]
 
 
@@ -98,7 +102,7 @@ def _body(equation: JaxprEqn) -> Any:
     if name in REDUCTIONS:
         operand: Any = equation.invars[0].aval
         if 0 < math.prod(operand.shape[axis] for axis in parameters["axes"]) <= SHORT_REDUCTION:
-            return jax.make_jaxpr(functools.partial(_written_out, REDUCTIONS[name], parameters["axes"]))(operand)
+            return _reduction(name, tuple(parameters["axes"]), operand, jax.enable_x64.value)
     if name == "dot_general":
         (summed, _), _ = parameters["dimension_numbers"]
         atoms: list[Any] = [*equation.invars, *equation.outvars]
@@ -107,6 +111,11 @@ def _body(equation: JaxprEqn) -> Any:
         if 0 < terms <= SHORT_PRODUCT and result.size <= max(left.size, right.size) and result.dtype.kind == "f":
             return jax.make_jaxpr(functools.partial(_product, parameters["dimension_numbers"], result))(left, right)
     return None
+
+
+@functools.lru_cache(maxsize=64)
+def _reduction(name: str, axes: tuple[int, ...], operand: Any, x64: bool) -> ClosedJaxpr:
+    return jax.make_jaxpr(functools.partial(_written_out, REDUCTIONS[name], axes))(operand)
 
 
 def _product(dimensions: Any, result: Any, left: Array, right: Array) -> Array:

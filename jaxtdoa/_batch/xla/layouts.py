@@ -30,12 +30,16 @@ def lanes_for(batch: Shape) -> int:
     return 1 if math.prod(batch) <= ALONE else TILE
 
 
+def _worth(lanes: int) -> int:
+    return WORTH_SHARING if lanes > 1 else WORTH_SHARING_ALONE
+
+
 def runner(job: Job, outputs: Outputs, *, cpu: bool) -> wide.Run:
     """The job as a function of a tile of any width."""
 
     def run(allowance: Array, *tile: Array) -> Outcome:
         program, lanes = job.program(lane_count(tile), outputs), lane_count(tile)
-        program = share(program, WORTH_SHARING if lanes > 1 else WORTH_SHARING_ALONE) if cpu else program
+        program = share(program, _worth(lanes)) if cpu else program
         *results, finished = jaxpr_as_fun(program)(allowance, *tile)
         return Outcome(results, None, finished)
 
@@ -60,7 +64,7 @@ def tiled(
     if all(slot.shared for slot in job.slots):
         run = runner(job, outputs, cpu=True)
         return one_kernel.as_kernels(lambda rows, _: wide.as_one_tile(run, 0, rows).value, rows, (), cut=True)
-    program = share(program, WORTH_SHARING)
+    program = share(program, _worth(lanes))
     run = functools.partial(drain, jaxpr_as_fun(program), lanes, [slot.shared for slot in job.slots])
     if one_kernel.length(program.jaxpr) > one_kernel.LONGEST:
         return run(functools.partial(one_kernel.as_kernels, cut=True), (rows, jnp.int32(count)), blank)

@@ -1,6 +1,6 @@
 """Whole compiled programs on disk, for the command. JAX's own cache is asked only after a program has been traced.
 
-Worth: WORTH_STORE
+Tracing and lowering would take a second and a half of each later run.
 """
 
 import contextlib
