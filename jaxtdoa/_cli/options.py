@@ -1,15 +1,14 @@
-"""The parameters that subcommands share: their files, and the options that `Options` declares."""
+"""The parameters that subcommands share: their files, and the options that `jaxtdoa.tables` lists."""
 
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import Field, fields
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from jaxtdoa.tables._options import Declaration, Options, flag
+from jaxtdoa.tables import list_options
 
 
 def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
@@ -67,15 +66,16 @@ def shared(job: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
 
     Those that `job` has no use for are not in its help, and the job says why it leaves them out.
     """
+    options = list_options(job)
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def run(**given: Any) -> None:
-            keywords = {each.name: _value(each, given.pop(each.name)) for each in fields(Options)}
+            keywords = {each.keyword: _value(each, given.pop(each.keyword)) for each in options}
             command(**given, **{name: value for name, value in keywords.items() if value is not None})
 
         own = [each for each in inspect.signature(command).parameters.values() if each.kind != each.VAR_KEYWORD]
-        parameters = [*own, *(_parameter(each, job) for each in fields(Options))]
+        parameters = [*own, *map(_parameter, options)]
         run.__annotations__ = {each.name: each.annotation for each in parameters}
         run.__dict__["__signature__"] = inspect.Signature(parameters)
         return run
@@ -83,22 +83,18 @@ def shared(job: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     return decorate
 
 
-def _parameter(option: Field[Any], job: str) -> inspect.Parameter:
-    declared: Declaration = option.metadata[Declaration]
-    name = flag(f"no_{option.name}" if option.default is True else option.name)
-    kind: Any = list[str] if declared.parse else option.type
-    hidden = job not in (declared.jobs or (job,))
-    annotation: Any = Annotated[
-        kind, _option(declared.panel, declared.help, name, metavar=declared.metavar, hidden=hidden)
-    ]
+def _parameter(option: Any) -> inspect.Parameter:
+    kind: Any = list[str] if option.parse else option.type
+    offered = _option(option.group, option.help, option.flag, metavar=option.metavar, hidden=not option.used)
+    annotation: Any = Annotated[kind, offered]
     default = False if kind is bool else None
-    return inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+    return inspect.Parameter(option.keyword, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
 
-def _value(option: Field[Any], given: Any) -> Any:
+def _value(option: Any, given: Any) -> Any:
     """None if the option was not given."""
     if option.type is bool:
         return not option.default if given else None
-    if parse := option.metadata[Declaration].parse:
-        return parse(given) if given else None
+    if option.parse:
+        return option.parse(given) if given else None
     return given

@@ -2,9 +2,11 @@
 
 import re
 from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 
+from jaxtdoa import _cli, tables
 from jaxtdoa._cli import app
 
 
@@ -29,3 +31,24 @@ def test_the_demo_reaches_its_bounds_and_doppler_helps(command):
     without, with_doppler = rows["position error (m)"]
     assert with_doppler < without
     assert len(rows["fixes a second"]) == 2
+
+
+def test_help_and_version_load_neither_jax_nor_polars(python):
+    script = """
+import sys
+from jaxtdoa._cli import main
+for line in (["--version"], ["--help"], ["solve", "--help"], ["demo", "--help"]):
+    try:
+        main(line)
+    except SystemExit as stopped:
+        assert stopped.code == 0
+print({"jax", "numpy", "polars"} & set(sys.modules))
+"""
+    assert python(script).endswith("set()\n")
+
+
+def test_the_command_uses_only_public_names_of_the_tables():
+    source = "".join(path.read_text("utf-8") for path in Path(_cli.__file__).parent.glob("*.py"))
+    imported = ",".join(re.findall(r"from jaxtdoa\.tables import (.*)", source)).replace(" ", "").split(",")
+    used = {*re.findall(r"\btables\.(\w+)", source), *imported}
+    assert {"solve_table", "TableError"} <= used <= set(tables.__all__)

@@ -72,6 +72,7 @@ def _remarks(fit: jt.Calibration, table: Measurements) -> dict[str, list[str]]:
         hints.append("no fix could be used: jaxtdoa solve gives each one's status")
     elif not fit.converged:
         warnings.append("the fit did not converge, so do not rely on these offsets")
-    elif not 1 / _MISJUDGED < misfit < _MISJUDGED:
+    # A loose prior adds degrees of freedom and no misfit, so small residuals then say nothing.
+    elif misfit >= _MISJUDGED or (misfit <= 1 / _MISJUDGED and not table.options.prior):
         hints.append(f"the residuals are {misfit:.2g} times their sigmas, so scale sigma_range_offset by as much")
     return {"undetermined": list(fit.undetermined), "summary": [summary], "warning": warnings, "hint": hints}

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +11,8 @@ import polars as pl
 
 from .._errors import TableError, quoted
 from .._files import is_pandas, to_pandas
-from .._options import MODEL, SOLVING, Declaration, Options, flag
+from .._option_list import list_options
+from .._options import MODEL, SOLVING, Options
 from .._report import Report
 
 _UNUSED = {
@@ -30,12 +30,11 @@ class Job:
         self.notes: list[str] = []
         self.report = Report() if report is None else report
         given, unused = Options(**keywords), set[str]()
-        for option in fields(Options):
-            declared = option.metadata[Declaration]
-            if name not in (declared.jobs or (name,)) and getattr(given, option.name) != option.default:
-                reason = _UNUSED[name] if declared.panel in (MODEL, SOLVING) else f"{name} reads no measurements"
-                self.notes.append(f"{flag(option.name)} is left out: {reason}")
-                unused.add(option.name)
+        for option in list_options(name):
+            if not option.used and getattr(given, option.keyword) != option.default:
+                reason = _UNUSED[name] if option.group in (MODEL, SOLVING) else f"{name} reads no measurements"
+                self.notes.append(f"{option.flag} is left out: {reason}")
+                unused.add(option.keyword)
         self.options = Options(**{key: value for key, value in keywords.items() if key not in unused})
 
     @contextmanager
