@@ -1,8 +1,8 @@
 """Fitting the acceleration q, by greatest marginal likelihood.
 
 The slope of cost + log det in log q is twice the difference between the degrees of freedom that the motion takes up and
-the cost that it bears. So the best q makes the two equal (MacKay, Neural Computation 4, 1992), and secant steps in
-log q find it, each after a few more steps of the track itself.
+the cost that it bears. So the best q makes the two equal (MacKay's rule), and secant steps in log q find it,
+each after a few more steps of the track itself.
 """
 
 import math
@@ -11,9 +11,9 @@ from typing import NamedTuple
 from jaxtyping import Array, Int
 
 from . import starts
-from .epochs import Path, Tracks
 from .flow import PerTrack, TrackMask, inner, namespace, while_running
 from .gauss_newton import LOOSE_TOLERANCE, descend, limits_for
+from .paths import Path, Tracks
 from .series import at, places, typical
 from .starts import Fixes
 from .terms import terms_at
@@ -46,7 +46,7 @@ def guess_acceleration(tracks: Tracks, fixes: Fixes) -> PerTrack:
     spans = (before > 0) & (after > 0)
     bending = typical(inner(bend, bend) / axes * per_variance, spans & fixes.found)
 
-    middle = starts.standing(tracks, starts.survey(tracks), 1, x)
+    middle = starts.standing(starts.survey(tracks), 1, x)
     scale = terms_at(tracks, xp.where(fixes.found.any(1)[:, None, None], x, middle)).scale[..., 0]
     guess = xp.sqrt(xp.maximum(bending, typical(per_variance / scale, spans & (scale > 0))))
     return xp.where((guess > 0) & (guess < xp.inf), guess, 1)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from .._equations.linalg import Column, Matrix, times
 from .._problem.vector import Scalar, dot
-from .epochs import Arrival, Path, Tracks
 from .flow import PerTrack, TrackMask, choose, each
 from .motion import ridge
+from .paths import Arrival, Path, Tracks
 from .smoother import Epoch, pass_back
 from .terms import Terms, terms_at
 

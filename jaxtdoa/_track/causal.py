@@ -16,11 +16,11 @@ from jaxtyping import Array, Float, Int
 from .._solver.fix import Fix, Status
 from .._solver.statistics import RIVAL_MARGIN
 from .arrival import retired
-from .epochs import Arrival, Tracks, path_columns
 from .exclusion import exclude_faults
-from .flow import EpochMask, PerTrack, TrackMask, choose, each, lenient, namespace, when
+from .flow import EpochMask, PerTrack, TrackMask, alike, choose, each, lenient, namespace, when
 from .gauss_newton import STRETCH, TOLERANCE, limits_for
 from .hypotheses import Hypothesis, Prompts, contest, separation, with_history
+from .paths import Arrival, Tracks, path_columns
 from .report import report
 from .search import NEAR_SIGMAS
 from .series import later, places
@@ -30,6 +30,7 @@ from .verdict import variances
 
 HORIZON = STRETCH  # Epochs in the window.
 RECHECK_EVERY = HORIZON // 2  # Updates. Other starts cost several updates each, so they are not tried every time.
+PROBATION = 4  # Updates. A first good fix from few measurements may have rivals that only the next ones bring out.
 LOST_FROM = 3  # Epochs of the window that fit poorly. The filter then looks for a better path, without its history.
 # When so many epochs in a row each have a good fix of their own, yet miss the track by so much chi2 for each degree of
 # freedom, it is the track that is wrong. The filter forgets it.
@@ -51,6 +52,8 @@ class Memory(NamedTuple):
     covariance: Float[Array, "tracks states states"]
     """Of the newest state."""
     contradictions: Int[Array, " tracks"]
+    successes: Int[Array, " tracks"]
+    """Like the contradictions, in a row."""
     updates: Int[Array, " tracks"]
     counted: Int[Array, " tracks"]
     deviance: PerTrack
@@ -71,7 +74,7 @@ def blank(tracks: Tracks) -> Memory:
     window = Tracks(window.epochs._replace(present=no), xp.zeros_like(window.lapse))
     vector, matrix = x[:, 0, :states], xp.zeros((len(x), states, states), x.dtype)
     nothing, never = Hypothesis(x, Arrival(vector, matrix, vector, zero)), zero.astype("int32")
-    return Memory(window, nothing, nothing, no[:, 0], no, ~no, no, no[:, 0], matrix, never, never, never, zero, zero)
+    return Memory(window, nothing, nothing, no[:, 0], no, ~no, no, no[:, 0], matrix, *[never] * 4, zero, zero)
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -87,7 +90,7 @@ def advance(memory: Memory, tracks: Tracks, fixes: Fixes, options: Options) -> t
         return _for_each(epoch.epochs.present[:, 0], updated, memory), fix
 
     with lenient():
-        memory, fixed = lax.scan(jax.checkpoint(step), memory, jnp.arange(count))
+        memory, fixed = lax.scan(jax.checkpoint(step), alike(memory, tracks.lapse), jnp.arange(count))
         return memory, jax.tree.map(lambda a: a[:, :, 0].swapaxes(0, 1), fixed)
 
 
@@ -119,8 +122,13 @@ def _update(memory: Memory, epoch: Tracks, own: Fixes, options: Options) -> tupl
 
     status, chi2, dof = fix.status[:, 0], fix.chi2[:, 0], posterior.terms.dof[:, -1]
     counts = dof > 0
-    sure = counts & ((status == int(Status.OK)) | ((status == int(Status.POOR_FIT)) & ~(margin[:, -1] < RIVAL_MARGIN)))
-    contradicts = own.ok[:, 0] & ~(chi2 <= CONTRADICTING * dof)
+    sure = (status == int(Status.OK)) | ((status == int(Status.POOR_FIT)) & ~(margin[:, -1] < RIVAL_MARGIN))
+
+    def in_a_row(count: Array, holds: TrackMask) -> Array:
+        return jnp.where(counts, jnp.where(holds, count + 1, 0), count)
+
+    successes = in_a_row(memory.successes, sure)
+    proven = counts & sure & (own.certain()[:, 0] | (successes >= PROBATION))
     counted, spent = memory.counted + counts, memory.deviance + log_determinant[:, 0]
     updated = memory._replace(
         window=window,
@@ -128,11 +136,12 @@ def _update(memory: Memory, epoch: Tracks, own: Fixes, options: Options) -> tupl
         rival=Hypothesis(minimum.rival, arrivals[1]),
         rivalled=rivalled,
         reliable=~found.verdict.curved,
-        unsure=memory.unsure.at[:, -1].set(memory.unsure[:, -1] | counts) & ~sure[:, None],
+        unsure=memory.unsure.at[:, -1].set(memory.unsure[:, -1] | counts) & ~proven[:, None],
         poor=memory.poor.at[:, -1].set(status == int(Status.POOR_FIT)),
         newest_counts=counts,
         covariance=posterior.smoothed.covariance[:, -1],
-        contradictions=jnp.where(counts, jnp.where(contradicts, memory.contradictions + 1, 0), memory.contradictions),
+        contradictions=in_a_row(memory.contradictions, own.ok[:, 0] & ~(chi2 <= CONTRADICTING * dof)),
+        successes=jnp.where(proven, PROBATION, successes),
         updates=memory.updates + counts,
         counted=counted,
         deviance=spent,

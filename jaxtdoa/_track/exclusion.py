@@ -10,17 +10,18 @@ from .._equations.linalg import Column, Matrix, across
 from .._problem.vector import Scalar
 from .._solver.exclusion import w_test
 from .._solver.statistics import chi2_limit
-from .epochs import Epochs, Tracks, path_columns, screened, to_solver
 from .flow import EpochMask, TrackMask, each, namespace, when, while_running
 from .gauss_newton import Estimate, Limits, descend
 from .motion import linear_step
+from .paths import Epochs, Tracks, path_columns, screened, to_solver
 from .report import full_covariance
 from .series import at, places
 from .terms import Nuisances, terms_at
 
-# A fault drags its neighbours into fitting poorly too, so an epoch drops a row only if none so near is worse.
-REACH = 4
-ROUNDS_FOR_EACH = 3 * REACH  # Of the rows that an epoch may drop.
+# A fault drags other epochs into fitting poorly too. So in one round an epoch drops a row only if none so near is
+# worse, and its score is at least this share of the worst in its track.
+REACH, SHARE = 4, 1 / 4
+ROUNDS_FOR_EACH = 30  # Of the rows that an epoch may drop.
 
 
 class _Round(NamedTuple):
@@ -42,7 +43,7 @@ def exclude_faults(
         covariance = linear_step(tracks.lapse, terms, x, old.best.multiplier).covariance
         score, rest = each(_worst, tracks.epochs, x, covariance, terms.nuisances, terms.chi2, terms.dof)
         score = xp.where(open_to & (sum((~rows).sum(-1) for rows in old.kept) < most), score, 0)
-        drops, index = score > 0, xp.zeros_like(terms.dof) + places(score)
+        drops, index = score > SHARE * score.max(1, keepdims=True), xp.zeros_like(terms.dof) + places(score)
         for shift in range(1, REACH + 1):
             drops &= (score >= at(score, index - shift)) & (score >= at(score, index + shift))
         kept = [rows & (others | ~drops[..., None]) for rows, others in zip(old.kept, rest)]

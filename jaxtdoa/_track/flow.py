@@ -21,6 +21,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._batch import Operand, per_target
+from .._batch.sharding import varying_alike
 
 Tree = TypeVar("Tree")
 PerTrack = Float[Array, " tracks"]
@@ -65,10 +66,16 @@ class _Unpacking:
         return self.function(*arguments)
 
 
+def alike(tree: Tree, *others: Array) -> Tree:
+    """Inside a user's `shard_map`, the ways through a branch or loop must agree on what differs between devices."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(varying_alike([*leaves, *others])[: len(leaves)])
+
+
 def when(condition: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tree) -> Tree:
     if is_numpy(condition):
         return function() if condition else otherwise
-    return lax.cond(condition, function, lambda: otherwise)
+    return lax.cond(condition, lambda: alike(function(), condition), lambda: alike(otherwise, condition))
 
 
 def switch(index: Any, branches: Sequence[Callable[[], Tree]]) -> Tree:
@@ -78,7 +85,7 @@ def switch(index: Any, branches: Sequence[Callable[[], Tree]]) -> Tree:
 
 def repeat(count: int, function: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
     if not is_numpy(jax.tree.leaves(state)[0]):
-        return lax.fori_loop(0, count, function, state)
+        return lax.fori_loop(0, count, lambda index, state: alike(function(index, state)), alike(state))
     return functools.reduce(lambda state, index: function(index, state), range(count), state)
 
 
@@ -112,7 +119,7 @@ def while_running(function: Callable[[Any, Any], Any], given: Any, state: Tree) 
 
     current: Any = state
     if not is_numpy(current.running):
-        return lax.while_loop(lambda state: state.running.any(), advance, state)
+        return lax.while_loop(lambda state: state.running.any(), advance, alike(state))
     while current.running.mean() > 1 / 2:
         current = advance(current)
     return among(current.running, functools.partial(while_running, function), given, current)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float, Int
 
-from .epochs import Path, States, Tracks
 from .flow import EpochMask, PerEpoch, PerTrack, TrackMask, choose, inner, namespace, repeat, times, when, while_running
 from .motion import defect, linear_step, motion_cost, moved, net_force, noise_times, ridge
+from .paths import Path, States, Tracks
 from .terms import Terms, terms_at
 
 PerStretch = Float[Array, "tracks stretches"]
@@ -25,6 +25,7 @@ FORESEEN = 0.25  # A step that misses its predicted gain by less than this share
 DAMPING_FACTOR = (
     4.0  # By which damping grows after a step that is refused, and at most shrinks after one that is taken.
 )
+SHORTENED = 0.9  # Of a refused step's squared length.
 MOST_MOMENTUM = 3.0  # The most of its last step that a stretch adds to the next.
 SETTLING_ROUNDS = 3  # Of reweighting the nuisances alone. From a plain mean, that sheds an outlier of any size.
 
@@ -151,7 +152,9 @@ def _iterate(given: tuple[Tracks, Limits, PerTrack], old: _Descent) -> _Descent:
     converged = taken & (length <= xp.maximum(limits.tolerance, SHORT)) & (left <= limits.tolerance)
     converged &= steps < limits.most_steps
     running = ~converged & (steps < limits.most_steps) & xp.isfinite(length)
-    return _Descent(point, step, damping, length, old.comparable | (taken & ~begins), steps, converged, running)
+    # A refused step that damping does not shorten is mending a defect, so the point's cost was not its true one.
+    comparable = xp.where(taken, old.comparable | ~begins, old.comparable & (length < SHORTENED * old.length))
+    return _Descent(point, step, damping, length, comparable, steps, converged, running)
 
 
 def _momentum(last: _Step, force: States) -> PerStretch:
@@ -184,6 +187,8 @@ def _judge(tracks: Tracks, old: _Descent, trial: _Point) -> tuple[TrackMask, Per
     gain = xp.where((step.curvature < 1) & (xp.abs(by_costs - by_slopes) < 1), by_slopes, by_costs)
     noise = noise_times(tracks.lapse, before.density, step.multiplier)
     total = (gain - inner(old.point.multiplier + trial.multiplier, noise)).sum(1)
+    # Across a long gap a point misses its own motion by more than rounding, and a step must be free to mend that.
+    total = when((total < 0).any(), lambda: total + _overstated(tracks, trial) - _overstated(tracks, old.point), total)
     taken = (total >= -ROUNDING_MARGIN * before.rounding.sum(1)) | (~old.comparable & xp.isfinite(total))
 
     position, scale = step.states[..., : tracks.structure.dimension], before.scale[..., 0]
@@ -196,6 +201,12 @@ def _judge(tracks: Tracks, old: _Descent, trial: _Point) -> tuple[TrackMask, Per
     relaxed = xp.maximum(needed, old.damping / DAMPING_FACTOR)
     raised = xp.where(missed > 0, xp.maximum(missed / distance, old.damping) * DAMPING_FACTOR, old.damping)
     return taken, xp.nan_to_num(choose(taken, relaxed, raised), posinf=0)
+
+
+def _overstated(tracks: Tracks, point: _Point) -> PerTrack:
+    """By how much the multipliers overstate the motion's cost, to first order in the defects."""
+    noise = noise_times(tracks.lapse, point.terms.density, point.multiplier)
+    return 2 * inner(point.multiplier, defect(tracks.lapse, point.x[..., : noise.shape[-1]], noise)).sum(1)
 
 
 def _estimate(tracks: Tracks, last: _Descent) -> Estimate:
@@ -211,7 +222,16 @@ def _estimate(tracks: Tracks, last: _Descent) -> Estimate:
     covariance = step.covariance[..., :axes, :axes]
     added = xp.repeat(last.damping, STRETCH, 1) + ridge(terms.scale)[..., 0]
     freedom = (inner(*flat) + added * xp.einsum("...ii", covariance)).sum(1) - 2 * axes
+    if tracks.structure.surface:
+        freedom = freedom - _vertical_freedom(x, terms.information, step.covariance)
     steps = last.steps + last.converged
     return Estimate(
         x, multiplier, cost + motion, motion.sum(1), freedom, covariance, terms.dof, terms.inside, steps, last.converged
     )
+
+
+def _vertical_freedom(x: Path, information: Array, covariance: Array) -> PerTrack:
+    """What the rows that hold a target to the ground take up. They say nothing of its acceleration."""
+    up = x[..., :3] / inner(x[..., :3], x[..., :3])[..., None] ** 0.5
+    along = [[inner(up, times(m[..., k : k + 3, k : k + 3], up)) for m in (information, covariance)] for k in (0, 3)]
+    return sum(a * b for a, b in along).sum(1) - 2

@@ -15,9 +15,9 @@ from jaxtyping import Array, Float, Int
 
 from .._solver.statistics import RIVAL_MARGIN
 from . import starts
-from .epochs import Arrival, Path, Tracks
-from .flow import EpochMask, PerTrack, TrackMask, choose, each, inner, times, when
+from .flow import EpochMask, PerTrack, TrackMask, alike, choose, each, inner, times, when
 from .gauss_newton import LOOSE_TOLERANCE, TOLERANCE, Estimate, descend, limits_for, settled
+from .paths import Arrival, Path, Tracks
 from .ranking import HUGE_COST, SAME_COST, mahalanobis
 from .search import TRIAL_STEPS
 from .starts import OFFSETS, Fixes, Survey
@@ -54,6 +54,8 @@ class Contest(NamedTuple):
     best: Contender
     rival: Contender
     """Its cost is infinite if there is none."""
+    apart: TrackMask
+    """Whether the rival is elsewhere at the newest epoch. If not, the two may be crossing the stations' plane."""
     polished: TrackMask
     searching: TrackMask
 
@@ -72,15 +74,14 @@ def contest(
     afresh = prompts.lost | prompts.unsure.all(1)
     replaced = prompts.unsure | afresh[:, None]
     kept, other = jnp.full(afresh.shape, BEST, jnp.int32), jnp.where(afresh, jnp.int32(FRESH), BEST)
-    centre = best.x[:, 0, : window.structure.dimension]
     needs_survey = ~certain & (prompts.unsure[:, -1] | prompts.recheck | prompts.lost)
-    survey = when(needs_survey.any(), lambda: starts.survey(window), Survey(centre, 0 * centre[:, 0], centre))
+    survey = when(needs_survey.any(), lambda: starts.survey(window), Survey.none(window))
 
     def anew(x: Path, state: Contest) -> Path:
         return choose(replaced, jnp.broadcast_to(jnp.nan_to_num(x), best.x.shape), state.best.estimate.x)
 
     def standing(offset: int, state: Contest) -> Path:
-        return anew(starts.standing(window, survey, offset, best.x), state)
+        return anew(starts.standing(survey, offset, best.x), state)
 
     def mirrored(state: Contest) -> Path:
         x = state.best.estimate.x
@@ -105,7 +106,7 @@ def contest(
 
     def attempt(carry: tuple[Array, Contest]) -> tuple[Array, Contest]:
         index, state = carry
-        start, history = lax.switch(index, [lambda c=c: (c[1](state), c[2](state)) for c in candidates])
+        start, history = lax.switch(index, [lambda c=c: alike((c[1](state), c[2](state))) for c in candidates])
         is_best = (index == 0) | (index == len(candidates) - 1)
         charge = _arrival_cost(with_history(best.arrival, rival.arrival, state.best), state.best.estimate.x)
         new = state.best._replace(history=history, arrival_cost=charge)
@@ -119,7 +120,7 @@ def contest(
         new = new._replace(estimate=estimate, cost=cost)
         taken = state._replace(best=new, polished=always)
         state = choose(wanted, when(~is_best, lambda: _enter(state, new, prompts.lost), taken), state)
-        close = state.rival.cost < state.best.cost + RIVAL_MARGIN
+        close = state.apart & (state.rival.cost < state.best.cost + RIVAL_MARGIN)
         searching = prompts.lost | (prompts.unsure[:, -1] & ~certain & (prompts.recheck | ~close))
         state = state._replace(searching=jnp.where(index <= RIVAL, searching, state.searching))
         later = wishes(state).any(1) & (jnp.arange(len(candidates)) > index)
@@ -131,8 +132,8 @@ def contest(
     nobody = Contender(
         Estimate.none(window, best.x), jnp.full_like(best.arrival.cost, jnp.inf), kept, best.arrival.cost
     )
-    first = jnp.int32(0), Contest(nobody, nobody, always, ~always)
-    return lax.while_loop(lambda carry: carry[0] < len(candidates), attempt, first)[1]
+    first = jnp.int32(0), Contest(nobody, nobody, ~always, always, ~always)
+    return lax.while_loop(lambda carry: carry[0] < len(candidates), attempt, alike(first))[1]
 
 
 def _arrival_cost(arrival: Arrival, x: Path) -> PerTrack:
@@ -147,14 +148,16 @@ def separation(best: Estimate, x: Path) -> Float[Array, "tracks epochs"]:
 
 def _enter(state: Contest, new: Contender, lost: TrackMask) -> Contest:
     old, rival, fresh = state.best, state.rival, new.history == FRESH
-    elsewhere = (separation(old.estimate, new.estimate.x) > RIVAL_MARGIN).any(1)
+    others = jax.tree.map(lambda *pair: jnp.concatenate(pair), old.estimate, rival.estimate)
+    from_best, from_rival = jnp.split(separation(others, jnp.tile(new.estimate.x, (2, 1, 1))) > RIVAL_MARGIN, 2)
+    apart, known = from_best[:, -1], (rival.cost < jnp.inf) & ~from_rival[:, -1]
     # Shedding its history gains a path a little wherever it lies, so that alone must not count.
     decisive = 2 * (new.cost - new.arrival_cost) + 2 * RIVAL_MARGIN < old.cost - new.arrival_cost
-    known = (rival.cost < jnp.inf) & ~(separation(rival.estimate, new.estimate.x) > RIVAL_MARGIN).any(1)
-    counts = ~fresh | decisive | (elsewhere & ~known & ~lost)
+    counts = ~fresh | decisive | (apart & ~known & ~lost)
     wins = counts & (new.cost < old.cost - SAME_COST)
     best, loser = choose(wins, (new, old), (old, new))
-    rival = rival._replace(cost=jnp.where(wins & known, jnp.inf, rival.cost))
-    rival = choose(counts & elsewhere & (loser.cost < rival.cost), loser, rival)
+    standing = jnp.where((wins & known) | (apart & ~state.apart), jnp.inf, rival.cost)
+    contends = counts & (apart | ((new.history == RIVAL) & from_best.any(1))) & (loser.cost < standing)
+    rival = choose(contends, loser, rival._replace(cost=jnp.where(wins & known, jnp.inf, rival.cost)))
     rival = rival._replace(cost=jnp.where(rival.cost < best.cost + FORGOTTEN, rival.cost, jnp.inf))
-    return state._replace(best=best, rival=rival, polished=state.polished & ~wins)
+    return Contest(best, rival, jnp.where(contends, apart, state.apart), state.polished & ~wins, state.searching)

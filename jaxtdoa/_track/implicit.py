@@ -11,10 +11,10 @@ from jaxtyping import Array
 from .._equations.linalg import Column, Matrix, diagonal, invert, rank_tolerance
 from .._equations.normal import linearise
 from .._solver.implicit import downhill
-from .epochs import Epochs, Path, States, Tracks, path_columns, screened, to_solver
 from .flow import each, lenient, times
 from .matrices import product, symmetric, transposed
 from .motion import defect, noise_times, pull, ridge
+from .paths import Epochs, Path, States, Tracks, path_columns, screened, to_solver
 from .smoother import Epoch, smooth
 from .terms import density_at, tempered
 

@@ -12,9 +12,9 @@ from jaxtyping import Array, Int
 from .._equations.linalg import Column, Matrix, times, trace
 from .._equations.structure import Structure
 from .._problem.vector import Scalar, dot
-from .epochs import Tracks
 from .flow import PerEpoch, each, is_numpy, namespace, repeat
 from .motion import linear_step
+from .paths import Tracks
 from .terms import local_axes, terms_at
 from .verdict import Posterior
 

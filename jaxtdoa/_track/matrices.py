@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._equations.linalg import Matrix, reciprocal, times, trace
+from .._equations.linalg import Column, Matrix, reciprocal, times, trace
 from .._problem.vector import Scalar, total
 
 
@@ -30,8 +30,11 @@ def product(matrix: Matrix, other: Array) -> Array:
 
 
 @jax.custom_jvp
-def inverse(matrix: Matrix) -> tuple[Matrix, Scalar]:
-    """The inverse and log |det| of any regular matrix, by Gauss-Jordan with exchanges of rows."""
+def inverse(matrix: Matrix, column: Column) -> tuple[Matrix, Column, Scalar]:
+    """The inverse of any regular matrix, its product with a column, and log |det|, by Gauss-Jordan with row exchanges.
+
+    The column is eliminated along with the matrix. Multiplying afterwards would lose as many digits again.
+    """
     size = len(matrix)
     places = jnp.arange(size, dtype=jnp.uint32)[:, None]
 
@@ -47,14 +50,15 @@ def inverse(matrix: Matrix) -> tuple[Matrix, Scalar]:
         rows = jnp.where((places == index)[:, None], row, rows - column[:, None] * row)
         return (rows, log_determinant + jnp.log(largest)), None
 
-    beside = jnp.concatenate([matrix, jnp.broadcast_to(identity(matrix), matrix.shape)], 1)
+    beside = jnp.concatenate([matrix, jnp.broadcast_to(identity(matrix), matrix.shape), column[:, None]], 1)
     (rows, log_determinant), _ = lax.scan(eliminate, (beside, jnp.zeros_like(matrix[0, 0])), places[:, 0])
-    return rows[:, size:], log_determinant
+    return rows[:, size:-1], rows[:, -1], log_determinant
 
 
 @inverse.defjvp
-def _inverse_change(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple[Matrix, Scalar], ...]:
+def _inverse_change(primals: tuple[Matrix, Column], tangents: tuple[Matrix, Column]) -> tuple[tuple[Array, ...], ...]:
     with jax.numpy_rank_promotion("allow"):
-        result, log_determinant = inverse(*primals)
-        relative = product(result, tangents[0])
-        return (result, log_determinant), (-product(relative, result), trace(relative))
+        _, solution, _ = found = inverse(*primals)
+        relative = product(found[0], tangents[0])
+        moved = times(found[0], tangents[1]) - times(relative, solution)
+        return found, (-product(relative, found[0]), moved, trace(relative))

@@ -7,8 +7,9 @@ With white acceleration the next state is F s + w, and w has the covariance Q. A
 from jaxtyping import Array, Float
 
 from .._equations.linalg import rank_tolerance
-from .epochs import Path, States
-from .flow import PerEpoch, inner, namespace, times
+from .flow import PerEpoch, inner, is_numpy, namespace, times
+from .paths import Path, States
+from .sensitivity import differentiable_smooth
 from .series import earlier, later
 from .smoother import Epoch, Smoothed, smooth
 from .terms import Terms
@@ -75,7 +76,9 @@ def linear_step(
         added = added + xp.stack([damping, xp.zeros_like(damping)], -1)
     force = net_force(lapse, terms, multiplier) if force is None else force
     links = Epoch(terms.information, force, added, offset, lapse, terms.density)
-    return smooth(links, xp.full(len(x), rank_tolerance(x.dtype) * stiffer, x.dtype))
+    return (smooth if is_numpy(x) else differentiable_smooth)(
+        links, xp.full(len(x), rank_tolerance(x.dtype) * stiffer, x.dtype)
+    )
 
 
 def moved(x: Path, terms: Terms, step: States) -> Path:

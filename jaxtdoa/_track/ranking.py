@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from .._equations.linalg import Column, Matrix, invert, times
 from .._problem.vector import Scalar, dot
 from .._solver.statistics import RIVAL_MARGIN
-from .epochs import Path, Tracks
 from .flow import PerEpoch, TrackMask, choose, each, inner, namespace
 from .gauss_newton import Estimate
+from .paths import Path, Tracks
 from .series import earlier, places, run_totals
 
 SAME_PLACE = 0.25  # Squared sigmas. Where two tracks are nearer than this, one may be joined to the other.

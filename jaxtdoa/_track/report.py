@@ -19,8 +19,8 @@ from .._solver.estimate import report_residuals
 from .._solver.fix import Covariance, Fix, Status
 from .._solver.implicit import cut
 from .._solver.verdict import has_values, too_coarse
-from .epochs import Epochs, moving, nuisances, screened, to_solver
 from .matrices import product, transposed
+from .paths import Epochs, moving, nuisances, screened, to_solver
 from .terms import Nuisances
 from .verdict import Verdict
 

@@ -16,7 +16,7 @@ from .._problem.region import Within, as_region
 from .._problem.state import State
 from .._solver.arguments import as_observations, expect_loss, pack_loss, pack_observations
 from .._solver.solve import solve
-from .epochs import moving
+from .paths import moving
 
 
 class OwnFixes(NamedTuple):

@@ -13,8 +13,8 @@ from jaxtyping import Array
 from .._arrays import detached, is_traced
 from .._batch.sharding import Split, find_split, varying_alike, where_they_lie
 from . import causal
-from .epochs import Tracks
 from .flow import PerTrack, lenient, namespace
+from .paths import Tracks
 from .request import Request, is_at_hand, without_gradient
 from .result import Track
 from .search import WINDOW

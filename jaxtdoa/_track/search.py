@@ -13,9 +13,9 @@ from jaxtyping import Array
 
 from .._solver.statistics import RIVAL_MARGIN
 from . import starts
-from .epochs import Path, Tracks
 from .flow import EpochMask, PerTrack, TrackMask, among, choose, namespace, repeat, switch, when
 from .gauss_newton import LOOSE_TOLERANCE, Estimate, Limits, descend, limits_for, settled
+from .paths import Path, Tracks
 from .ranking import Ranking, rank
 from .series import at, nearby_totals, neighbours, places, typical
 from .starts import OFFSETS, Fixes, Survey
@@ -44,7 +44,7 @@ class _Scene(NamedTuple):
     limits: Limits
 
 
-def complete(tracks: Tracks, fixes: Fixes, given: TrackMask) -> Fixes:
+def complete(tracks: Tracks, fixes: Fixes, given: TrackMask, max_steps: int) -> Fixes:
     """The fixes, with those of windows wherever single epochs give none."""
     xp, lost = namespace(tracks.lapse), _unsupported(tracks, fixes) & ~fixes.found & ~given[:, None]
 
@@ -54,17 +54,17 @@ def complete(tracks: Tracks, fixes: Fixes, given: TrackMask) -> Fixes:
     def fit() -> Fixes:
         windows, known = jax.tree.map(cut, (tracks, fixes))
         windows = windows._replace(lapse=xp.where(places(windows.lapse) == WINDOW - 1, 0, windows.lapse))
-        fitted = among(cut(lost).any(1), _window_fixes, windows, known)
+        fitted = among(cut(lost).any(1), functools.partial(_window_fixes, min(max_steps, TRIAL_STEPS)), windows, known)
         fitted = jax.tree.map(lambda new, old: new.reshape(old.shape), fitted, fixes)
         return choose(fixes.found, fixes, fitted)
 
     return when(lost.any(), fit, fixes)
 
 
-def _window_fixes(windows: Tracks, known: Fixes) -> Fixes:
+def _window_fixes(max_steps: int, windows: Tracks, known: Fixes) -> Fixes:
     xp, survey = namespace(windows.lapse), starts.survey(windows)
     everywhere = xp.ones(len(windows.lapse), "bool")
-    scene = _Scene(windows, known, survey, limits_for(windows, LOOSE_TOLERANCE, TRIAL_STEPS))
+    scene = _Scene(windows, known, survey, limits_for(windows, LOOSE_TOLERANCE, max_steps))
     standing = [Start(lambda _: everywhere, functools.partial(_standing, offset)) for offset in range(len(OFFSETS))]
     ranking = _try(scene, [*standing, Start(lambda _: everywhere, _mirrored)], known.best, polish=False)
     best = ranking.best
@@ -96,14 +96,13 @@ def search(tracks: Tracks, fixes: Fixes, limits: Limits, first: Path, given: Tra
     doubt = (_unsupported(tracks, fixes).any(1) | crowded.any(1)) & ~given
     anchored, two_sided = certain.any(1), doubt & paired.any(1)
     # Without a certain fix, a motion that takes longer than a window to show may yet determine the track.
-    adrift = doubt & ~anchored
-    centre = xp.zeros_like(fixes.best[:, 0, : tracks.structure.dimension])
-    survey = when(doubt.any(), lambda: starts.survey(tracks), Survey(centre, centre[:, 0], centre))
+    unanchored = doubt & ~anchored
+    survey = when(doubt.any(), lambda: starts.survey(tracks), Survey.none(tracks))
     candidates = [
         Start(lambda _: xp.ones_like(doubt), _from_best),
         Start(lambda _: two_sided & anchored, functools.partial(_along_one_side, False)),
         Start(lambda _: two_sided, functools.partial(_along_one_side, True)),
-        *(Start(lambda _: adrift, functools.partial(_standing, offset)) for offset in range(len(OFFSETS))),
+        *(Start(lambda _: unanchored, functools.partial(_standing, offset)) for offset in range(len(OFFSETS))),
         Start(lambda _: doubt, _mirrored),
         Start(lambda ranking: _strays(ranking.best).any(1) & ~given, _bridged),
         Start(lambda ranking: ranking.spliced, _from_best),
@@ -156,7 +155,7 @@ def _along_one_side(other: bool, scene: _Scene, _: Ranking) -> Path:
 
 
 def _standing(offset: int, scene: _Scene, ranking: Ranking) -> Path:
-    return starts.standing(scene.tracks, scene.survey, offset, ranking.best.x)
+    return starts.standing(scene.survey, offset, ranking.best.x)
 
 
 def _mirrored(scene: _Scene, ranking: Ranking) -> Path:

@@ -11,14 +11,16 @@ from jaxtyping import Array
 from .._arrays import Shape
 from .._solver.fix import Fix, Status
 from .._solver.verdict import has_values
-from .epochs import Epochs, Tracks, to_path
 from .flow import EpochMask, PerTrack, TrackMask, choose, namespace
+from .paths import Epochs, Tracks, to_path
 from .request import Request
 from .result import Track
 from .starts import Fixes
 
 
-class Form(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Form:
     """A request without its arrays."""
 
     tree: Any

@@ -4,9 +4,9 @@ It minimises the sum over epochs of sᵀJs − 2ηᵀs + wᵀC⁻¹w, where the 
 what follows is passed backwards, and then the mean and covariance forwards. Only I + JC is ever inverted, so C may be
 zero or enormous, J may be singular or indefinite, and the first state needs no prior.
 
-A long track is cut into pieces. Each is summed up as one link of the same form (Särkkä and García-Fernández, IEEE
-Transactions on Automatic Control 66, 2021), the shorter problem of those links is solved in the same way, and its
-solution gives every piece its exact ends. So all the pieces are worked on side by side.
+A long track is cut into pieces. Each is summed up as one link of the same form, as in a parallel scan. The
+shorter problem of those links is solved in the same way, and its solution gives every piece its exact ends. So all the
+pieces are worked on side by side.
 """
 
 from typing import Any, NamedTuple
@@ -92,6 +92,8 @@ class Smoothed(NamedTuple):
     """Its sum is that of the normal matrix and of every C."""
     beyond: Any
     """For a piece, the information from all later ones."""
+    passage: Any
+    """For an epoch, what derivatives need of its `Passage`. It is left out on NumPy arrays."""
 
 
 def smooth(links: Link, ridge: PerTrack) -> Smoothed:
@@ -106,7 +108,9 @@ def smooth(links: Link, ridge: PerTrack) -> Smoothed:
     else:
         beyond = first = (xp.zeros_like(pieces.information[:, :, 0]), xp.zeros_like(pieces.force[:, :, 0]))
     ridges = xp.where(xp.arange(pieces.force.shape[1]) == 0, ridge[:, None], -1)
-    swept = each(_sweep, pieces, beyond, first, ridges)
+    swept = each(
+        _sweep_briefly if is_numpy(ridge) or isinstance(links, Piece) else _sweep, pieces, beyond, first, ridges
+    )
     return jax.tree.map(lambda a: a.reshape(tracks, -1, *a.shape[3:])[:, :count], swept)
 
 
@@ -127,18 +131,18 @@ class Passage(NamedTuple):
     gain: Matrix
     """(I + JC)⁻¹."""
     information: Matrix
-    force: Column
-    log_determinant: Scalar
+    force: Any
+    log_determinant: Any
 
 
 def pass_back(link: Link, beyond: Information) -> tuple[Information, Passage]:
     """The information about a link's own state, from that about the next."""
     matrix, force = beyond
-    gain, log_determinant = inverse(identity(matrix) + product(matrix, link.noise()))
-    matrix = symmetric(product(gain, matrix))
-    force = times(gain, force) - times(matrix, link.offset)
-    information = link.own() + link.backward(transposed(link.backward(matrix))), link.force + link.backward(force)
-    return information, Passage(gain, matrix, force, log_determinant)
+    force = force - times(matrix, link.offset)
+    gain, force, log_determinant = inverse(identity(matrix) + product(matrix, link.noise()), force)
+    matrix = product(gain, matrix)
+    information = link.own() + symmetric(link.backward(transposed(link.backward(matrix))))
+    return (information, link.force + link.backward(force)), Passage(gain, matrix, force, log_determinant)
 
 
 def _sum_up(links: Link) -> Piece:
@@ -167,23 +171,29 @@ def _sweep(links: Link, beyond: Information, first: tuple[Matrix, Column], ridge
         noise, ahead = link.noise(), link.forward(mean)
         multiplier = passage.force - times(passage.information, ahead)
         spread = product(link.forward(transposed(link.forward(covariance))), passage.gain) + noise
-        following = symmetric(product(transposed(passage.gain), spread)), ahead + link.offset + times(noise, multiplier)
+        shift = link.offset + times(noise, passage.force)
+        following = symmetric(product(transposed(passage.gain), spread)), times(transposed(passage.gain), ahead) + shift
         return following, (mean, covariance, multiplier)
 
     information, (passages, later) = lax.scan(back, beyond, links, reverse=True)
     first, log_determinant = _begin(information, ridge >= 0, ridge, first)
     _, states = lax.scan(forth, first, (links, passages))
     at_first = jnp.arange(len(links.force), dtype=jnp.int32)[:, None] == 0
-    return Smoothed(*states, passages.log_determinant + jnp.where(at_first, log_determinant, 0), later)
+    log_determinant = passages.log_determinant + jnp.where(at_first, log_determinant, 0)
+    return Smoothed(*states, log_determinant, later, passages._replace(force=None, log_determinant=None))
+
+
+def _sweep_briefly(links: Link, beyond: Information, first: tuple[Matrix, Column], ridge: Scalar) -> Smoothed:
+    return _sweep(links, beyond, first, ridge)._replace(passage=None)
 
 
 def _begin(information: Information, begins: Mask, ridge: Scalar, given: tuple[Matrix, Column]) -> tuple[Any, Scalar]:
     matrix, force = information
-    position, velocity = (total(part) for part in jnp.split(jnp.abs(diagonal(lax.stop_gradient(matrix))), 2))
+    position, velocity = (total(part) for part in jnp.split(jnp.abs(diagonal(matrix)), 2))
     position = jnp.where(position > 0, position, 1)
     sizes = jnp.stack([position, jnp.where(velocity > 0, velocity, position)])
-    covariance, log_determinant = inverse(matrix + _on_diagonal(sizes * jnp.abs(ridge), len(matrix) // 2))
-    own = symmetric(covariance), times(covariance, force)
+    covariance, mean, log_determinant = inverse(matrix + _on_diagonal(sizes * jnp.abs(ridge), len(matrix) // 2), force)
+    own = symmetric(covariance), mean
     return tuple(jnp.where(begins, a, b) for a, b in zip(own, given)), jnp.where(begins, log_determinant, 0)
 
 

@@ -10,13 +10,13 @@ from jaxtyping import Array, Int
 
 from .._solver.fix import Fix
 from .acceleration import fit_acceleration, guess_acceleration
-from .epochs import Path, States, Tracks
 from .exclusion import exclude_faults
 from .flow import PerEpoch, PerTrack, TrackMask, each, is_numpy, namespace, repeat, when
 from .gauss_newton import LOOSE_TOLERANCE, TOLERANCE, Estimate, limits_for
 from .implicit import solution
 from .jackknife import widening
 from .motion import linear_step, motion_cost
+from .paths import Path, States, Tracks
 from .ranking import Ranking
 from .report import Findings, report
 from .search import TRIAL_STEPS, complete, first_start, search
@@ -60,7 +60,7 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
     if options.fits_acceleration:
         tracks, ranking = _search_fitting(tracks, fixes, given, options)
     else:
-        fixes = complete(tracks, fixes, given)
+        fixes = complete(tracks, fixes, given, options.max_steps)
         ranking = search(tracks, fixes, limits, first_start(tracks, fixes), given)
     best = ranking.best
     if options.exclude:
@@ -72,7 +72,7 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
 def _search_fitting(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Options) -> tuple[Tracks, Ranking]:
     xp = namespace(tracks.lapse)
     tracks = tracks.with_acceleration(guess_acceleration(tracks, fixes))
-    fixes = complete(tracks, fixes, given)
+    fixes = complete(tracks, fixes, given, options.max_steps)
 
     def search_again(turn: Any, state: tuple[PerTrack, Ranking]) -> tuple[PerTrack, Ranking]:
         """Rivals must be compared under the fitted acceleration. Both searches are one loop, to compile once."""

@@ -13,8 +13,8 @@ from .._problem import earth
 from .._problem.region import Region, moved_inside
 from .._problem.vector import Scalar, Vector, norm, unit
 from .._solver.starts.bancroft import weakest_direction
-from .epochs import Epochs, Path, Tracks, screened
 from .flow import EpochMask, PerEpoch, PerTrack, choose, each, inner, namespace
+from .paths import Epochs, Path, Tracks, screened
 from .series import at, earlier, interpolate, last_marked
 
 # Where a track that stands still is put, in multiples of their spread: near the
@@ -45,6 +45,14 @@ class Survey(NamedTuple):
     spread: PerTrack
     normal: Float[Array, "tracks axes"]
     """Of the plane that fits them best."""
+    points: Float[Array, "tracks offsets axes"]
+    """To start from, at the `OFFSETS`."""
+
+    @staticmethod
+    def none(tracks: Tracks) -> "Survey":
+        xp, lapse = namespace(tracks.lapse), tracks.lapse
+        points = xp.zeros((len(lapse), len(OFFSETS), tracks.structure.dimension), lapse.dtype)
+        return Survey(points[:, 0], points[:, 0, 0], points[:, 0], points)
 
 
 def through(tracks: Tracks, x: Path, known: EpochMask) -> Path:
@@ -68,19 +76,10 @@ def mirrored(survey: Survey, x: Path) -> Path:
     return xp.concatenate([position, velocity - 2 * inner(velocity, normal)[..., None] * normal, rest], -1)
 
 
-def standing(tracks: Tracks, survey: Survey, index: Array | int, like: Path) -> Path:
-    """A track at rest, at one of the `OFFSETS`."""
-    xp, structure = namespace(like), tracks.structure
-    offset = xp.asarray(OFFSETS[:, : structure.dimension], like.dtype)[index]
-    point = (survey.centre + survey.spread[:, None] * offset)[:, None]
-    within = tracks.epochs.within
-    point = each(_placed, structure, None if within is None else _at_first_epoch(within), point)
-    rest = xp.zeros((*point.shape[:2], like.shape[-1] - structure.dimension), like.dtype)
-    return xp.zeros_like(like) + xp.concatenate([point, rest], -1)
-
-
-def _at_first_epoch(within: Region) -> Region:
-    return jax.tree.map(lambda bound: bound[:, :1], within)
+def standing(survey: Survey, offset: int, like: Path) -> Path:
+    """A track at rest."""
+    xp, point = namespace(like), survey.points[:, offset, None]
+    return xp.broadcast_to(xp.pad(point, ((0, 0), (0, 0), (0, like.shape[-1] - point.shape[-1]))), like.shape)
 
 
 def _placed(structure: Structure, within: Region | None, point: Column) -> Column:
@@ -100,7 +99,10 @@ def survey(tracks: Tracks) -> Survey:
     centre = (weight * stations).sum((1, 2))
     offsets = stations - centre[:, None, None]
     scatter = xp.einsum("tesi,tesj->tij", weight * offsets, offsets)
-    return Survey(centre, *each(_shape, tracks.structure, centre, scatter, axes=1))
+    spread, normal = each(_shape, tracks.structure, centre, scatter, axes=1)
+    points = centre[:, None] + spread[:, None, None] * OFFSETS[:, : centre.shape[-1]].astype(centre.dtype)
+    within = jax.tree.map(lambda bound: bound[:, :1], tracks.epochs.within)
+    return Survey(centre, spread, normal, each(_placed, tracks.structure, within, points))
 
 
 def _in_use(epochs: Epochs) -> Bool[Array, "stations lanes"]:

@@ -16,8 +16,11 @@ from .._problem import earth
 from .._problem.region import inside
 from .._problem.vector import Scalar, Vector, total
 from .._solver.statistics import GROSS_CHI2
-from .epochs import Epochs, Path, Tracks, nuisances, path_columns, screened, to_solver
 from .flow import PerEpoch, each, inner, namespace, times
+from .paths import Epochs, Path, Tracks, nuisances, path_columns, screened, to_solver
+
+# The vertical acceleration on the surface. The ground holds the target, and this only lets it follow the Earth's curve.
+RISE = 1.0
 
 
 class Nuisances(NamedTuple):
@@ -154,4 +157,5 @@ def local_axes(structure: Structure, position: Column) -> Matrix:
 
 
 def density_at(structure: Structure, acceleration: Column, position: Column) -> Matrix:
-    return total(size**2 * (axis[:, None] * axis) for size, axis in zip(acceleration, local_axes(structure, position)))
+    sizes = [*acceleration[:2], RISE] if structure.surface else acceleration
+    return total(size**2 * (axis[:, None] * axis) for size, axis in zip(sizes, local_axes(structure, position)))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import floats_in_place, is_traced
-from .flow import is_numpy, namespace
+from .flow import is_numpy, lenient, namespace
 from .series import at, last_marked, later
 
 # Times are too coarse if their rounding exceeds both this share of the mean lapse and this many seconds.
@@ -33,6 +33,7 @@ def seconds(name: str, time: Any) -> Float[Array | np.ndarray, "..."]:
     return floats_in_place(name, time)
 
 
+@lenient()
 def timeline(given: Any) -> Timeline:
     time = seconds("time", given)
     if time.ndim == 0 or time.shape[-1] == 0:

@@ -9,18 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, common_batch, detached, floats, is_traced
+from .._arrays import Numbers, Shape, common_batch, detached, floats, is_traced
 from .._batch import Operand, jit_anywhere
-from .._equations.linalg import Matrix
 from .._problem.losses import Loss
 from .._problem.model import Model
 from .._problem.region import Within, as_region
 from .._solver.arguments import as_count, expect_loss
 from .._solver.solve import MAX_STEPS
 from . import causal
-from .epochs import Arrival, Tracks
 from .flow import choose, each, lenient, namespace
 from .matrices import inverse
+from .paths import Arrival
 from .request import Request, may_have_fixes, pack_acceleration, pack_measured, with_own_fixes
 from .result import Track
 from .shapes import Form, apart, as_fixes, as_tracks, results, shaped
@@ -42,7 +41,9 @@ class Tracker(eqx.Module):
     acceleration: Float[Array, "..."]
     loss: Loss | None
     within: Any
-    _options: Options
+    _options: Options = eqx.field(repr=False)
+    _shapes: Any = eqx.field(static=True, repr=False)
+    """Of the last update's arguments, which the memory fits."""
     _time: Any = eqx.field(repr=False)
     _memory: causal.Memory | None = eqx.field(repr=False)
 
@@ -61,7 +62,7 @@ class Tracker(eqx.Module):
         self.acceleration = floats("acceleration", acceleration)
         self.loss, self.within = loss, detached(as_region(within))
         self._options = Options(as_count("max_steps", max_steps), as_count("exclude", exclude), False, True, 0)
-        self._time = self._memory = None
+        self._shapes = self._time = self._memory = None
 
     def update(self, model: Model, observed: Sequence[Numbers], now: Numbers) -> tuple["Tracker", Track]:
         """Take in one epoch, and give the next tracker and that epoch's estimate.
@@ -79,16 +80,13 @@ class Tracker(eqx.Module):
         shapes = {leaf.name: (leaf.array.shape, leaf.rank) for leaf in jax.tree.leaves(measured)}
         common_batch(shapes | {"now": (time.shape, 0), "acceleration": (acceleration.array.shape, 2)})
         form, arrays = apart(Request(measured, acceleration, Timeline(*(Operand("now", part, 0) for part in times))))
-        memory, fix = _update(self._memory, arrays, _Static(form), self._options)
+        memory, shapes = self._memory, (form, *((array.shape, array.dtype) for array in arrays))
+        if shapes != self._shapes:  # Apart from the update, so that the first compiles the same code as the others.
+            memory = _fitted(memory, arrays, form, self._options)
+        memory, fix = _update(memory, arrays, form, self._options)
         following = object.__new__(type(self))
-        vars(following).update(vars(self), _time=time, _memory=memory)
+        vars(following).update(vars(self), _shapes=shapes, _time=time, _memory=memory)
         return following, fix
-
-
-@jax.tree_util.register_static
-class _Static(tuple[Form]):
-    def __new__(cls, form: Form) -> "_Static":
-        return super().__new__(cls, (form,))
 
 
 def _since(last: Any, now: Any) -> tuple[Any, Timeline]:
@@ -104,21 +102,28 @@ def _since(last: Any, now: Any) -> tuple[Any, Timeline]:
         return xp.where((times.present & ~times.disordered)[..., 0], now, last), times
 
 
+def _one_epoch(arrays: list[Array], form: Form) -> tuple[Request, Shape]:
+    """The request with a time axis, and the targets' shape."""
+    request, ranks = form.tree.unflatten(arrays), form.tree.unflatten(form.ranks)
+    measured = jax.tree.map(lambda a, rank: jnp.expand_dims(a, a.ndim - rank), request.measured, ranks.measured)
+    arrays = jax.tree.leaves(request._replace(measured=measured))
+    return form.flattened(arrays, 1, sharing=False), form.shape(arrays)[:-1]
+
+
 @jit_anywhere
-def _update(memory: causal.Memory | None, arrays: list[Array], static: _Static, options: Options) -> tuple[Any, Track]:
-    (form,) = static
-    with lenient():
-        request, ranks = form.tree.unflatten(arrays), form.tree.unflatten(form.ranks)
-        measured = jax.tree.map(lambda a, rank: jnp.expand_dims(a, a.ndim - rank), request.measured, ranks.measured)
-        arrays = jax.tree.leaves(request._replace(measured=measured))
-        shape, request = form.shape(arrays), form.flattened(arrays, 1, sharing=False)
-        tracks = as_tracks(request, options.exclude)
-        memory, fix = causal.advance(_fitted(memory, tracks), tracks, as_fixes(request, tracks)[0], options)
-        return memory, shaped(results(request, tracks, fix, memory.log_likelihood), shape[:-1], ())
+@lenient()
+def _update(memory: causal.Memory, arrays: list[Array], form: Form, options: Options) -> tuple[causal.Memory, Track]:
+    request, shape = _one_epoch(arrays, form)
+    tracks = as_tracks(request, options.exclude)
+    memory, fix = causal.advance(memory, tracks, as_fixes(request, tracks)[0], options)
+    return memory, shaped(results(request, tracks, fix, memory.log_likelihood), shape, ())
 
 
-def _fitted(memory: causal.Memory | None, epoch: Tracks) -> causal.Memory:
+@jit_anywhere
+@lenient()
+def _fitted(memory: causal.Memory | None, arrays: list[Array], form: Form, options: Options) -> causal.Memory:
     """The memory for epochs like this one. If the model's shape has changed, only the newest estimate is kept."""
+    epoch = as_tracks(_one_epoch(arrays, form)[0], options.exclude)
     fresh = causal.blank(epoch)
     if memory is None:
         return fresh
@@ -130,7 +135,7 @@ def _fitted(memory: causal.Memory | None, epoch: Tracks) -> causal.Memory:
         raise ValueError(f"This Tracker follows {before[0]} targets in {before[1]}D, but got {after[0]} in {after[1]}D")
     dtype, states = fresh.covariance.dtype, fresh.covariance.shape[-1]
     newest, covariance = memory.best.x[:, -1, :states].astype(dtype), memory.covariance.astype(dtype)
-    information, log_determinant = each(_inverse, covariance, axes=1)
+    information, _, log_determinant = each(inverse, covariance, newest, axes=1)
     arrival = Arrival(newest, information, jnp.zeros_like(newest), fresh.deviance)
     best = fresh.best._replace(x=fresh.best.x.at[..., :states].set(newest[:, None]), arrival=arrival)
     spent = log_determinant - 2 * memory.log_likelihood.astype(dtype) + states * np.log(2 * np.pi).item()
@@ -138,7 +143,3 @@ def _fitted(memory: causal.Memory | None, epoch: Tracks) -> causal.Memory:
     names = ("best", "covariance", "unsure", "updates", "deviance")
     known = choose(~memory.unsure[:, -1], known, tuple(getattr(fresh, name) for name in names))
     return fresh._replace(**dict(zip(names, known)))
-
-
-def _inverse(matrix: Matrix) -> Any:
-    return inverse(matrix)

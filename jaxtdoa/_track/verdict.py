@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
@@ -12,10 +13,10 @@ from .._problem.vector import Scalar, total
 from .._solver.fix import Status
 from .._solver.statistics import FALSE_ALARMS, RIVAL_MARGIN
 from .._solver.verdict import COARSEST_ROUNDING, WELL_CONDITIONED
-from .epochs import Epochs, Path, States, Tracks, screened, to_solver
 from .flow import EpochMask, PerEpoch, TrackMask, each, inner, namespace, times, when
 from .gauss_newton import ROUNDING_MARGIN, STRETCH, by_stretch
 from .motion import linear_step, motion_cost, ridge
+from .paths import Epochs, Path, States, Tracks, screened, to_solver
 from .series import at, nearby_totals, neighbours
 from .smoother import Smoothed
 from .terms import Terms
@@ -107,11 +108,11 @@ def _probe(epochs: Epochs, path: Column, covariance: Matrix) -> Mask:
     structure, problem = system.structure, system.problem
     column, variance = largest_column(covariance, structure.dimension)
     step = jnp.concatenate([column / jnp.sqrt(variance), jnp.zeros_like(path[len(column) :])])
-    points = jnp.stack([to_solver(structure, path + side * step) for side in (-1, 0, 1)], 1)
+    points = jnp.stack([to_solver(structure, path + side * step) for side in (-1, 0, 1)])
 
     def bends(site: Site) -> dict[int, Scalar]:
         def bend(index: int) -> Scalar:
-            values = jnp.broadcast_to(predicted(problem, site, index, points), points.shape[1:])
+            values = jax.vmap(lambda point: predicted(problem, site, index, point))(points)
             back, forth = wrapped(problem, index, values[1:] - values[:-1])
             return (forth - back) / 2
 
@@ -131,11 +132,12 @@ def _shared_with_empty(terms: Terms, fault: EpochMask) -> EpochMask:
 
 
 def _unconverged(tracks: Tracks, posterior: Posterior, converged: TrackMask) -> EpochMask:
-    """Where one more step would move a stretch, or the next one."""
+    """Where one more step would move a stretch or the next; everywhere, if the steps ran out with half moving."""
     xp, (_, _, terms, smoothed) = namespace(converged), posterior
     lengths = inner(smoothed.mean, times(terms.information, smoothed.mean)) - ROUNDING_MARGIN * terms.rounding
     lengths = by_stretch(lengths + motion_cost(tracks.lapse, terms.density, smoothed.multiplier))
     moving = ~(lengths <= xp.where(converged, STILL_CLOSE, CLOSE_ENOUGH)[:, None])
+    moving |= (~converged & (2 * moving.sum(1) >= (by_stretch(terms.dof) > 0).sum(1)))[:, None]
     return _shared_with_empty(terms, xp.repeat(nearby_totals(moving.astype("int32"), 1) > 0, STRETCH, 1))
 
 

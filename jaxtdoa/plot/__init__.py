@@ -10,5 +10,6 @@ from ._fixes import fixes
 from ._loci import loci
 from ._placement import placement
 from ._residuals import residuals
+from ._track import track
 
-__all__ = ["bound_map", "error_curve", "fixes", "loci", "placement", "residuals"]
+__all__ = ["bound_map", "error_curve", "fixes", "loci", "placement", "residuals", "track"]

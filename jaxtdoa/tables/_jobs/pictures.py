@@ -1,5 +1,6 @@
 """The jobs' pictures. Each imports `jaxtdoa.plot` as it draws, so that the others need no Matplotlib."""
 
+import functools
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -45,7 +46,8 @@ def fixes(ax: "Axes", measurements: Measurements, fix: jt.Fix, track: np.ndarray
     tracks = np.full((turn.max(initial=0) + 1, count, len(measurements.axes)), np.nan)
     tracks[turn, places["station"].to_numpy()] = places.select(measurements.axes).to_numpy()
     model = jt.Model(jt.Stations(tracks, frame=measurements.frame), [jt.Range()])
-    plot.fixes(model, fix, labels=_names(measurements.stations), ax=ax)
+    draw = plot.fixes if track is None else functools.partial(plot.track, target=track)
+    draw(model, fix, labels=_names(measurements.stations), ax=ax)
 
 
 def bound_map(ax: "Axes", network: Network, area: Area) -> None:

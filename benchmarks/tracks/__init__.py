@@ -1,0 +1,1 @@
+"""Benchmarks of `track` and `Tracker`."""

@@ -1,0 +1,68 @@
+"""Tracks, each in the band of its uncertainty."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.colors import to_rgb
+
+from .._analysis.accuracy import error_ellipse
+from .._arrays import Numbers
+from .._problem.model import Model
+from .._problem.state import State
+from .._solver.fix import Fix
+from ._canvas import GOOD, legend, sample
+from ._fixes import fixes
+from ._plan import open_plan
+from ._stations import Labels
+
+# The band is opaque, so that it is no darker where its ellipses overlap.
+PALE = tuple(0.8 + 0.2 * np.array(to_rgb(GOOD)))
+
+
+def track(
+    model: Model,
+    track: Fix,
+    *,
+    truth: State | None = None,
+    probability: float | None = 0.95,
+    target: Numbers | None = None,
+    labels: Labels = None,
+    origin: Numbers | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each track as a line through its epochs, which are marked by status as in `fixes`.
+
+    Args:
+        model: The model that was tracked.
+        track: One track or a batch, or any fixes whose last target axis is time.
+        truth: The true states, if known.
+        probability: How much each epoch's horizontal error ellipse holds, or None for no band. The band is their union.
+        target: For epochs of several targets along one axis, the target of each.
+        labels: A name for each station. By default they are numbered.
+        origin: For an Earth-fixed model, the Earth-fixed point at the map's zero. By default it is amid the fixes.
+        ax: The axes to draw on.
+    """
+    shape = np.shape(track.status)
+    if not shape or (target is not None and np.shape(target) != shape):
+        raise ValueError(f"track needs a time axis, and target its shape, but they have {shape} and {np.shape(target)}")
+    ax = fixes(model, track, truth=truth, probability=None, labels=labels, origin=origin, ax=ax)
+    plan, axes = open_plan(ax, model, origin), track.position.shape[-1]
+    spots = plan.project(track.position).reshape(-1, 2)
+    owner = (
+        np.arange(len(spots)) // shape[-1] if target is None else np.unique(np.ravel(target), return_inverse=True)[1]
+    )
+    placed = np.flatnonzero(np.isfinite(spots).all(-1))
+    order = placed[np.argsort(owner[placed], kind="stable")]
+    lines = np.split(spots[order], np.flatnonzero(np.diff(owner[order])) + 1)
+    ax.add_collection(LineCollection(lines, color=GOOD, linewidth=0.8, zorder=2.15, label="track"), autolim=False)
+
+    matrix = np.asarray(track.covariance.matrix)
+    covariance = matrix.reshape(-1, *matrix.shape[-2:])[:, :axes, :axes]
+    if probability is not None and len(chosen := sample(placed[np.isfinite(covariance[placed]).all((1, 2))])):
+        ellipse = error_ellipse(plan.turn(covariance[chosen])[:, :2, :2], probability)
+        sizes = 2 * np.asarray(ellipse.major), 2 * np.asarray(ellipse.minor), np.degrees(np.asarray(ellipse.angle))
+        band = EllipseCollection(*sizes, units="xy", offsets=spots[chosen], offset_transform=ax.transData)
+        ax.add_collection(band, autolim=False).set(color=PALE, linewidth=0, zorder=0.5, in_layout=False)
+        ax.plot([], [], color=PALE, linewidth=8, label=f"{100 * probability:g}% band")
+    legend(ax, below=True)
+    return ax

@@ -1,0 +1,91 @@
+"""A track needs no start, and is never OK where it may be wrong."""
+
+import numpy as np
+import pytest
+
+import jaxtdoa as jt
+from jaxtdoa import Status
+from tests import reference
+from tests.reference import assert_close
+from tests.track.scenes import LINE, SQUARE, anchors, assert_no_wrong_ok, ranging, statuses
+
+TIME = np.arange(96) / 10
+dense_and_sparse = pytest.mark.parametrize("one_at_a_time", [False, True])
+
+
+def run(ranges, stations=SQUARE, time=TIME, acceleration=0.05, **options):
+    return jt.track(anchors(stations), [ranges], time, acceleration=acceleration, **options)
+
+
+@pytest.mark.parametrize("start", [(12.0, 9.0), (-40.0, 70.0), (300.0, -200.0)])
+def test_one_range_at_a_time_needs_no_start(start):
+    position, ranges = ranging(0, TIME, one_at_a_time=True, start=start, velocity=1.0)
+    track = run(ranges)
+    assert statuses(track) == {"OK"}
+    assert_close(track.position, run(ranges, initial=jt.State(position)).position, 1e-4)
+    assert_no_wrong_ok(track, position)
+
+
+@dense_and_sparse
+def test_a_track_that_could_be_mirrored_is_ambiguous_and_shows_both_sides(one_at_a_time):
+    position, ranges = ranging(1, TIME, LINE, one_at_a_time=one_at_a_time)
+    track = run(ranges, LINE)
+    assert statuses(track) == {"AMBIGUOUS"}
+    assert_close(np.abs(track.position), position, 0.3)
+    assert_close(track.alternate.position, np.asarray(track.position) * [1, -1], 0.02)
+
+
+def test_many_epochs_settle_what_each_alone_leaves_ambiguous():
+    stations = LINE + np.array([[0, 0], [0, 0.05], [0, -0.05], [0, 0]])
+    position, ranges = ranging(2, TIME, stations, start=(12.0, -9.0))
+    assert np.mean(jt.solve(anchors(stations), [ranges]).ok) < 0.2
+    track = run(ranges, stations)
+    assert statuses(track) == {"OK"}
+    assert_no_wrong_ok(track, position)
+
+
+def test_only_the_stretch_that_could_be_mirrored_is_ambiguous():
+    position, ranges = (np.concatenate(pair) for pair in zip(ranging(3, TIME[:48]), ranging(4, TIME[:48])))
+    ranges[48:, 2:] = np.nan
+    track = run(ranges, time=np.concatenate([TIME[:48], TIME[:48] + 3600]))
+    assert np.array_equal(track.status, np.repeat([Status.OK, Status.AMBIGUOUS], 48))
+    assert_no_wrong_ok(track, position)
+
+
+def test_what_the_data_do_not_determine_is_not_ok():
+    ranges = ranging(5, TIME)[1]
+    assert not run(ranges + np.array([0, np.nan, np.nan, np.nan]), max_steps=20).ok.any()
+
+    first_only = run(np.where(TIME[:, None] == 0, ranges, np.nan))
+    assert np.array_equal(first_only.status, np.where(TIME == 0, Status.OK, Status.DEGENERATE))
+    assert np.isnan(first_only.covariance.matrix[1:]).all()
+
+    ranges[-1, 1:] = np.nan
+    lone = run(ranges, time=np.append(TIME[:-1], 3600))
+    assert np.array_equal(lone.status, np.append(np.full(95, Status.OK), Status.DEGENERATE))
+
+
+def test_a_track_that_has_not_converged_or_cannot_follow_is_not_ok():
+    ranges = ranging(6, TIME, acceleration=1.0)[1]
+    assert statuses(run(ranges, acceleration=1.0, max_steps=0)) == {"NOT_CONVERGED"}
+    assert statuses(run(ranges, acceleration=1.0, max_steps=1, initial=jt.State([20.0, 5]))) == {"NOT_CONVERGED"}
+    assert np.mean(run(ranges, acceleration=0.001).ok) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("fault", "status"),
+    [([np.inf, 0, 0, 0], Status.BAD_INPUT), ([0, 1e4, 0, 0], Status.POOR_FIT), ([0, 0, 1e9, 0], Status.POOR_FIT)],
+)
+def test_a_bad_epoch_does_not_spoil_its_track(fault, status):
+    ranges, here = ranging(7, TIME)[1], np.arange(96) == 50
+    track, without = (run(ranges + np.where(here[:, None], error, 0)) for error in (fault, np.nan))
+    assert np.array_equal(track.status, np.where(here, status, Status.OK))
+    assert_close(np.asarray(track.position)[~here], np.asarray(without.position)[~here], 1e-3)
+
+
+def test_an_epoch_that_fits_somewhere_else_is_the_one_to_blame():
+    position, ranges = ranging(8, TIME)
+    ranges[50] = reference.ranges(SQUARE, position[50] + 500)
+    track = run(ranges)
+    assert np.array_equal(np.flatnonzero(~track.ok), [50])
+    assert_no_wrong_ok(track, position)
