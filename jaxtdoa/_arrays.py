@@ -64,7 +64,8 @@ def floats_in_place(name: str, value: Any) -> Float[Array | np.ndarray, "..."]:
 
 def floats(name: str, value: Any) -> Float[Array, "..."]:
     """`value` as a JAX float array, which no later change to `value` can reach."""
-    return jnp.asarray(detached(floats_in_place(name, value)))
+    array = floats_in_place(name, value)
+    return array if isinstance(array, jax.Array) else jax.device_put(detached(array))  # `asarray` would compile.
 
 
 def optional_floats(name: str, value: Any) -> Float[Array, "..."] | None:

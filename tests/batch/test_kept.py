@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jaxtdoa._batch import Operand, jit_anywhere, per_target
-from jaxtdoa._batch.xla import chunks, job, threads
+from jaxtdoa._batch.xla import chunks, routine, threads
 
 X = np.arange(5000.0)
 
@@ -83,8 +83,8 @@ def test_old_functions_are_let_go(monkeypatch):
     apply(first)
     kept = weakref.ref(first)
     del first
-    for count in range(job.JOBS):
-        job.job_for(count, ())
+    for count in range(routine.ROUTINES):
+        routine.routine_for(count, ())
     monkeypatch.setattr(chunks, "SPARE_BYTES", 0)
     apply(lambda x: -x)
     gc.collect()

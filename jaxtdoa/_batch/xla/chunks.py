@@ -18,9 +18,9 @@ from ..._arrays import Shape, aligned
 from ..plain import not_debugging
 from ..tile_function import Slot
 from . import threads
-from .job import cleared_with_jax
 from .layouts import TILE
 from .programs import Program
+from .routine import cleared_with_jax
 
 LEAST_SHARE = 1 / 16  # Of a chunk. Less is not worth waking another thread.
 MOST_SPARES, SPARE_BYTES = 32, 2**27

@@ -14,8 +14,8 @@ from ..._arrays import Shape
 from .. import wide
 from ..tile_function import Outcome, lane_count
 from . import one_kernel, trick
-from .job import Job, Outputs
 from .narrow import drain
+from .routine import Outputs, Routine
 from .sharing import WORTH_SHARING, WORTH_SHARING_ALONE, share
 
 # Enough vectors to hide the latency of a square root, few enough to stay in the first-level cache.
@@ -34,11 +34,11 @@ def _worth(lanes: int) -> int:
     return WORTH_SHARING if lanes > 1 else WORTH_SHARING_ALONE
 
 
-def runner(job: Job, outputs: Outputs, *, cpu: bool) -> wide.Run:
-    """The job as a function of a tile of any width."""
+def runner(routine: Routine, outputs: Outputs, *, cpu: bool) -> wide.Run:
+    """The routine as a function of a tile of any width."""
 
     def run(allowance: Array, *tile: Array) -> Outcome:
-        program, lanes = job.program(lane_count(tile), outputs), lane_count(tile)
+        program, lanes = routine.program(lane_count(tile), outputs), lane_count(tile)
         program = share(program, _worth(lanes)) if cpu else program
         *results, finished = jaxpr_as_fun(program)(allowance, *tile)
         return Outcome(results, None, finished)
@@ -47,25 +47,30 @@ def runner(job: Job, outputs: Outputs, *, cpu: bool) -> wide.Run:
 
 
 def _loose(
-    job: Job, outputs: Outputs, lanes: int, rows: Sequence[Array], count: Any, blank: list[Array]
+    routine: Routine, outputs: Outputs, lanes: int, rows: Sequence[Array], count: Any, blank: list[Array]
 ) -> list[Array]:
-    run, lanes = runner(job, outputs, cpu=True), min(max(map(len, rows)), LOOSE_TILE)
+    run, lanes = runner(routine, outputs, cpu=True), min(max(map(len, rows)), LOOSE_TILE)
     return wide.tile_by_tile(lambda tile: wide.as_one_tile(run, 0, tile).value, rows, lanes, count, blank)
 
 
 @trick("whole tiles as kernels", _loose)
 def tiled(
-    job: Job, outputs: Outputs, lanes: int, rows: Sequence[Array], count: Int[Array, ""] | int, blank: list[Array]
+    routine: Routine,
+    outputs: Outputs,
+    lanes: int,
+    rows: Sequence[Array],
+    count: Int[Array, ""] | int,
+    blank: list[Array],
 ) -> list[Array]:
     """The first `count` targets, `lanes` at a time, written over the first rows of `blank`."""
-    program = job.program(lanes, outputs)
+    program = routine.program(lanes, outputs)
     if not one_kernel.fits(program.jaxpr):
-        return _loose(job, outputs, lanes, rows, count, blank)
-    if all(slot.shared for slot in job.slots):
-        run = runner(job, outputs, cpu=True)
+        return _loose(routine, outputs, lanes, rows, count, blank)
+    if all(slot.shared for slot in routine.slots):
+        run = runner(routine, outputs, cpu=True)
         return one_kernel.as_kernels(lambda rows, _: wide.as_one_tile(run, 0, rows).value, rows, (), cut=True)
     program = share(program, _worth(lanes))
-    run = functools.partial(drain, jaxpr_as_fun(program), lanes, [slot.shared for slot in job.slots])
+    run = functools.partial(drain, jaxpr_as_fun(program), lanes, [slot.shared for slot in routine.slots])
     if one_kernel.length(program.jaxpr) > one_kernel.LONGEST:
         return run(functools.partial(one_kernel.as_kernels, cut=True), (rows, jnp.int32(count)), blank)
     return one_kernel.as_kernels(functools.partial(run, operator.call), (rows, jnp.int32(count)), blank, cut=False)

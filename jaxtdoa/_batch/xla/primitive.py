@@ -25,9 +25,9 @@ from ..sharding import Split, find_split, varying_alike, where_they_lie
 from ..tile_function import Derivative, Direct, Ranks, Slot, TileFunction, slots_and_batch
 from . import chunks, threads
 from .dispatch import hand_over, is_eager
-from .job import Job, Outputs, job_for
 from .layouts import lanes_for, runner, tiled
 from .programs import program_for
+from .routine import Outputs, Routine, routine_for
 
 
 def apply(function: TileFunction, arrays: Sequence[Any], ranks: Ranks) -> PyTree:
@@ -36,8 +36,8 @@ def apply(function: TileFunction, arrays: Sequence[Any], ranks: Ranks) -> PyTree
         return structure.unflatten(results)
     _rehearse()
     arrays = varying_alike(detached(arrays))
-    job, batch = _plan(arrays, function, ranks)
-    structure = job.any_traced(lanes_for(batch)).structure
+    routine, batch = _plan(arrays, function, ranks)
+    structure = routine.any_traced(lanes_for(batch)).structure
     return structure.unflatten(
         _bind(arrays, function=function, ranks=ranks, outputs=tuple(range(structure.num_leaves)))
     )
@@ -56,13 +56,17 @@ def _rehearse() -> None:
         trial.result()
 
 
-def _plan(arrays: Sequence[Any], function: TileFunction, ranks: Ranks) -> tuple[Job, Shape]:
+def _plan(arrays: Sequence[Any], function: TileFunction, ranks: Ranks) -> tuple[Routine, Shape]:
     slots, batch = slots_and_batch(arrays, ranks)
-    return job_for(function, slots), batch
+    return routine_for(function, slots), batch
 
 
-def _results(job: Job, batch: Shape) -> tuple[Slot, ...]:
-    return job.function.results if isinstance(job.function, Derivative) else job.any_traced(lanes_for(batch)).results
+def _results(routine: Routine, batch: Shape) -> tuple[Slot, ...]:
+    return (
+        routine.function.results
+        if isinstance(routine.function, Derivative)
+        else routine.any_traced(lanes_for(batch)).results
+    )
 
 
 def _bind(arrays: Sequence[Any], **parameters: Any) -> Sequence[Array]:
@@ -82,7 +86,7 @@ def _on_the_host(arrays: Sequence[Any], function: TileFunction, ranks: Ranks, ou
     if device.platform != "cpu" or others or 0 in batch:
         return None
     with contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None), not_debugging():
-        program = program_for(job_for(function, slots), outputs, math.prod(batch), device)
+        program = program_for(routine_for(function, slots), outputs, math.prod(batch), device)
         return hand_over(chunks.run(program, slots, arrays, batch, device), device, bool(pinned)), program.structure
 
 
@@ -104,13 +108,13 @@ def _eager(*arrays: Any, **parameters: Any) -> list[Array]:
 
 
 def _staged(*arrays: Array, cpu: bool, alone: bool, function: TileFunction, ranks: Ranks, outputs: Outputs) -> Any:
-    job, batch = _plan(arrays, function, ranks)
-    count, slots = math.prod(batch), _results(job, batch)
+    routine, batch = _plan(arrays, function, ranks)
+    count, slots = math.prod(batch), _results(routine, batch)
     results = [jnp.zeros((count, *slots[index].core), slots[index].dtype) for index in outputs]
     if count and cpu and alone:
-        results = tiled(job, outputs, lanes_for(batch), wide.as_rows(arrays, job.slots, batch), count, results)
+        results = tiled(routine, outputs, lanes_for(batch), wide.as_rows(arrays, routine.slots, batch), count, results)
     elif count:
-        run, rows = runner(job, outputs, cpu=cpu), wide.as_rows(arrays, job.slots, batch)
+        run, rows = runner(routine, outputs, cpu=cpu), wide.as_rows(arrays, routine.slots, batch)
         results = (wide.in_wide_tiles(run, rows, function.iterative) if alone else wide.as_one_tile(run, 0, rows)).value
     return [result.reshape(batch + result.shape[1:]) for result in results]
 
@@ -124,9 +128,9 @@ def _lower(context: Any, *arrays: Any, cpu: bool, **parameters: Any) -> Any:
 
 
 def _shapes(*arrays: Any, function: TileFunction, ranks: Ranks, outputs: Outputs) -> list[Any]:
-    job, batch = _plan(arrays, function, ranks)
+    routine, batch = _plan(arrays, function, ranks)
     where = {"sharding": arrays[0].sharding.update(spec=jax.P()), "manual_axis_type": arrays[0].manual_axis_type}
-    slots = _results(job, batch)
+    slots = _results(routine, batch)
     return [ShapedArray(batch + slots[index].core, slots[index].dtype, **where) for index in outputs]
 
 
@@ -140,9 +144,9 @@ def _without_unread(read: Sequence[bool], equation: Any) -> tuple[list[bool], An
 def _jvp(
     arrays: Sequence[Any], tangents: Sequence[Any], *, function: TileFunction, ranks: Ranks, outputs: Outputs
 ) -> Any:
-    job, batch = _plan(arrays, function, ranks)
-    slots = _results(job, batch)
-    memo = range(job.any_traced(1).structure.num_leaves if function.iterative else len(slots), len(slots))
+    routine, batch = _plan(arrays, function, ranks)
+    slots = _results(routine, batch)
+    memo = range(routine.any_traced(1).structure.num_leaves if function.iterative else len(slots), len(slots))
     needed = tuple(sorted({*outputs, *memo}))
     results = dict(zip(needed, _per_target.bind(*arrays, function=function, ranks=ranks, outputs=needed)))
     inputs = tuple(index for index, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))

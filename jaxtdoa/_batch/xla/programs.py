@@ -13,8 +13,8 @@ from jaxtyping import Array
 from ..tile_function import Direct, Slot
 from . import store, trick
 from .dispatch import by_fast_path, on_one, on_this_thread
-from .job import Job, Outputs
 from .layouts import ALONE, TILE, tiled
+from .routine import Outputs, Routine
 
 # Targets in one call from a thread. The bytes bound its working memory, and keep its results in cache.
 CHUNK, CHUNK_BYTES = 16384, 2**24
@@ -39,38 +39,38 @@ class Program(NamedTuple):
     result_bytes: int
 
 
-def program_for(job: Job, outputs: Outputs | None, count: int, device: Any) -> Program:
+def program_for(routine: Routine, outputs: Outputs | None, count: int, device: Any) -> Program:
     """For a batch of `count`, with the wanted results: by default, the value's."""
-    key = outputs, _lanes(job, (outputs, TILE, device), count), device
-    return job.once(key, lambda: Program(*store.fetch(job, key, functools.partial(_compile, job, *key))))
+    key = outputs, _lanes(routine, (outputs, TILE, device), count), device
+    return routine.once(key, lambda: Program(*store.fetch(routine, key, functools.partial(_compile, routine, *key))))
 
 
-def _lanes(job: Job, vectorised: Any, count: int) -> int:
+def _lanes(routine: Routine, vectorised: Any, count: int) -> int:
     """One lane for a few targets, until the vectorised program is there or would have paid for its compiling."""
-    if count > FEW or isinstance(job.function, Direct) or vectorised in job.kept:
+    if count > FEW or isinstance(routine.function, Direct) or vectorised in routine.kept:
         return TILE
-    job.one_at_a_time += max(0, count - ALONE)
-    return 1 if job.one_at_a_time < PATIENCE else TILE
+    routine.one_at_a_time += max(0, count - ALONE)
+    return 1 if routine.one_at_a_time < PATIENCE else TILE
 
 
-def _compile(job: Job, outputs: Outputs | None, lanes: int, device: Any) -> Program:
-    traced = job.traced(lanes)
+def _compile(routine: Routine, outputs: Outputs | None, lanes: int, device: Any) -> Program:
+    traced = routine.traced(lanes)
     outputs = tuple(range(traced.structure.num_leaves)) if outputs is None else outputs
     results = tuple(traced.results[index] for index in outputs)
-    own = [slot for slot in job.slots if not slot.shared]
+    own = [slot for slot in routine.slots if not slot.shared]
     target_bytes = _bytes(own) + _bytes(results)
     chunk = TILE * max(1, min(CHUNK if lanes > 1 else FEW, CHUNK_BYTES // max(1, target_bytes)) // TILE) if own else 1
 
     def run_chunk(rows: list[Array], count: Array, blank: list[Array]) -> list[Array]:
-        rows = [array[None] if slot.shared else array for array, slot in zip(rows, job.slots)]
-        first, *rest = tiled(job, outputs, lanes, rows, count, blank)
+        rows = [array[None] if slot.shared else array for array, slot in zip(rows, routine.slots)]
+        first, *rest = tiled(routine, outputs, lanes, rows, count, blank)
         return [first if store.folder else on_this_thread(first), *rest]  # Such a program cannot be stored.
 
     def like(slots: Sequence[Slot]) -> list[Any]:
         return [jax.ShapeDtypeStruct(core if shared else (chunk, *core), dtype) for core, dtype, shared in slots]
 
     function = jax.jit(run_chunk, in_shardings=on_one(device), donate_argnums=2, keep_unused=True)
-    lowered = function.lower(like(job.slots), np.int32(0), like(results))
+    lowered = function.lower(like(routine.slots), np.int32(0), like(results))
     quick = lanes == 1 and "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", "")
     options = COMPILER_OPTIONS | ({"xla_backend_optimization_level": 1} if quick else {})
     return Program(

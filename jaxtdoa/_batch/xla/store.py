@@ -27,13 +27,15 @@ _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 folder: Path | None = None  # Its entries are code that will be run, so no one else may be able to write there.
 
 
-def fetch(job: Any, variant: tuple[Any, ...], make: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+def fetch(routine: Any, variant: tuple[Any, ...], make: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
     """What `make` gives, or gave in an earlier run: a program, then facts about it. `variant` ends in a device."""
     if folder is None:
         return make()
     *details, device = variant
     try:
-        key = pickle.dumps((job.function, job.slots, repr(job.settings), details, str(device), _surroundings()))
+        key = pickle.dumps(
+            (routine.function, routine.slots, repr(routine.settings), details, str(device), _surroundings())
+        )
     except (pickle.PicklingError, AttributeError, TypeError):  # A user's function has no name that lasts.
         return make()
     path = folder / f"program-{hashlib.sha256(key).hexdigest()}-cache"

@@ -18,7 +18,7 @@ from .flatten import flattened
 Made = TypeVar("Made")
 Outputs = tuple[int, ...]  # Which results are wanted, among the value's leaves and then the memo's.
 
-JOBS, KEPT_FOR_EACH = 64, 12  # Past these, the oldest is dropped. A compiled solver holds about 30 MiB.
+ROUTINES, KEPT_FOR_EACH = 64, 12  # Past these, the oldest is dropped. A compiled solver holds about 30 MiB.
 
 
 class Traced(NamedTuple):
@@ -30,7 +30,7 @@ class Traced(NamedTuple):
     results: tuple[Slot, ...]
 
 
-class Job:
+class Routine:
     """A function with the types of its arguments, under the settings that can change its program."""
 
     def __init__(self, function: TileFunction, slots: tuple[Slot, ...], settings: Hashable) -> None:
@@ -76,11 +76,11 @@ class Job:
             return Traced(flattened(program), jax.tree.structure(shapes.value), results)
 
 
-def job_for(function: TileFunction, slots: tuple[Slot, ...]) -> Job:
+def routine_for(function: TileFunction, slots: tuple[Slot, ...]) -> Routine:
     # A user's function comes frozen, so only settings that reach our own code count here.
     settings = jax.enable_x64.value, jax.default_matmul_precision.value
     with _lock:
-        return _jobs(function, slots, settings)
+        return _routines(function, slots, settings)
 
 
 @trick("a hook in jax.clear_caches", lambda cache: None)
@@ -90,5 +90,5 @@ def cleared_with_jax(cache: Any) -> None:
     register_backend_cache(cache, "jaxtdoa")
 
 
-_lock, _jobs = threading.RLock(), functools.lru_cache(maxsize=JOBS)(Job)
-cleared_with_jax(_jobs)
+_lock, _routines = threading.RLock(), functools.lru_cache(maxsize=ROUTINES)(Routine)
+cleared_with_jax(_routines)
