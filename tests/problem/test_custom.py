@@ -79,3 +79,16 @@ def test_a_function_that_calls_back_is_compiled_once_and_not_taken_for_another(c
     assert (predicted(first), predicted(second)) == (1, 2)
     compilations.clear()
     assert (predicted(first), compilations) == (1, [])
+
+
+def test_a_changed_attribute_of_a_projection_reaches_the_next_placement():
+    class Square:
+        half = 1.0
+
+        def __call__(self, points):
+            return jnp.clip(points, -self.half, self.half)
+
+    square, model = Square(), jt.Model(jt.Stations([[9.0, 0], [0, 9]]), [jt.Range(bias=False)])
+    for square.half in (1.0, 2.0):
+        placement = jt.optimize_placement(model, ONE, project=square, starts=1, steps=1)
+        assert np.abs(placement.model.stations.position).max() == pytest.approx(square.half, rel=0.2)

@@ -37,6 +37,8 @@ class Descent(eqx.Module):
     optimizer: optax.GradientTransformation | None
     starts: int
     steps: int
+    version: int | None
+    """What the user's functions compute at present. `jit` would know them only by their identity."""
 
     @eqx.filter_jit
     def begin(self) -> Search:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._arrays import Numbers, common_batch, expect, floats, is_traced
+from ..._batch.frozen import freeze
 from ..._problem.kinds import whole_number
 from ..._problem.model import Model, expect_model
 from ..._problem.state import State
@@ -91,7 +92,8 @@ def optimize_placement(
     # From NumPy, as JAX's generator takes as long to compile as all the rest.
     generator = np.random.default_rng(whole_number("seed", seed))
     draws = generator.normal(size=(max(starts, LEAST_DRAWS), *feasible.given.shape)).astype(feasible.given.dtype)
-    descent = without_gradient(Descent(goal, feasible, jnp.asarray(draws), optimizer, starts, steps))
+    version = _version(goal, feasible)
+    descent = without_gradient(Descent(goal, feasible, jnp.asarray(draws), optimizer, starts, steps, version))
 
     search = descent.begin()
     traced = is_traced((descent, search))
@@ -137,6 +139,18 @@ def _feasible_set(
     given = jnp.nan_to_num(jnp.stack([points.astype(dtype) for _, _, points in parts.values()]))
     projections = tuple(projection for _, projection, _ in parts.values())
     return FeasibleSet(given, projections, station_mask("fixed", fixed, len(position)) | missing, missing, separation)
+
+
+def _version(goal: Goal, feasible: FeasibleSet) -> int | None:
+    arrays, rest = eqx.partition((goal, feasible), eqx.is_array)
+    if not any(map(callable, jax.tree.leaves(rest))):
+        return None
+
+    def judge(arrays: Any) -> Any:
+        goal, feasible = eqx.combine(arrays, rest)
+        return goal.judge(feasible.allow(feasible.given))
+
+    return hash(freeze(judge, None, jax.eval_shape(lambda: arrays))[0])
 
 
 def _check_functions(criterion: Any, noise: Any) -> None:

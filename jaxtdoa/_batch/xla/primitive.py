@@ -23,7 +23,7 @@ from .. import wide
 from ..plain import not_debugging
 from ..sharding import Split, find_split, varying_alike, where_they_lie
 from ..tile_function import Derivative, Direct, Ranks, Slot, TileFunction, slots_and_batch
-from . import chunks, threads
+from . import chunks, threads, trick
 from .dispatch import hand_over, is_eager
 from .layouts import lanes_for, runner, tiled
 from .programs import program_for
@@ -134,7 +134,9 @@ def _shapes(*arrays: Any, function: TileFunction, ranks: Ranks, outputs: Outputs
     return [ShapedArray(batch + slots[index].core, slots[index].dtype, **where) for index in outputs]
 
 
-def _without_unread(read: Sequence[bool], equation: Any) -> tuple[list[bool], Any]:
+@trick("leaving out unread results", lambda *arguments: ([True] * len(arguments[-1].invars), arguments[-1]))
+def _without_unread(*arguments: Any) -> tuple[list[bool], Any]:
+    read, *_, equation = arguments  # Newer versions of JAX pass more between these.
     outputs = tuple(itertools.compress(equation.params["outputs"], read))
     results = list(itertools.compress(equation.outvars, read))
     kept = equation.replace(params=equation.params | {"outputs": outputs}, outvars=results) if outputs else None
