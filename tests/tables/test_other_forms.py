@@ -243,6 +243,15 @@ def test_a_surveys_times_are_its_epochs(read, notes):
     assert read_targets(truth, stations, Options(), notes).label_names == []
 
 
+def test_stations_with_numbers_for_labels_head_a_wide_table(read):
+    assert measured(read("1,2,3\n5.25,6.125,7.5\n4,3.5,\n", "id,x,y\n1,0,8\n2,6,0\n3,-6,0\n", **WIDE)) == EXPECTED
+
+
+def test_events_under_usual_names_are_fixes_though_no_station_recurs(read):
+    text = "Event,Lat,Lon,Arrival time (UTC)\n" + "".join(f"e{n // 2},4{n},7,2026-03-04 10:00:0{n}\n" for n in range(4))
+    assert read(text, speed=1).rows["fix", "range"].rows() == [(0, 0), (0, 1), (1, 0), (1, 1)]
+
+
 def keywords(offer):
     given = {}
     for name, text in zip(offer[::2], offer[1::2]):

@@ -104,6 +104,18 @@ def test_rows_of_one_time_are_a_fix_only_where_stations_recur(read):
     assert fixes(read(log("time", "noon", "noon", "noon", "dusk"), STATIONS)) == [0, 0, 0, 1]
 
 
+def test_a_counter_makes_the_fixes_unless_it_starts_over(read):
+    text = "t,seq,station,range\n1.0,0,A,1\n1.1,0,B,1\n2.0,1,A,1\n2.1,1,B,1\n"
+    assert fixes(read(text, STATIONS)) == [0, 0, 1, 1]
+    assert fixes(read(text + "3,0,A,1\n3,0,B,1\n", STATIONS)) == [0, 1, 2, 3, 4, 4]
+
+
+def test_rows_with_no_label_recur_where_most_places_do(read):
+    text = "stamp,x,y,dist\n1,0,0,1\n1,5,0,1\n1,9,9,1\n2,0,0,1\n2,{},0,1\n"
+    assert fixes(read(text.format(5))) == [0, 0, 0, 1, 1]
+    assert fixes(read(text.format(6))) == [0] * 5
+
+
 def test_a_usual_name_parts_the_targets(read):
     table = read("t,tag,station,range\n1,a,A,1\n1,b,A,1\n2,a,A,1\n", STATIONS)
     assert table.labels["epoch", "target"].rows() == [("1", "a"), ("1", "b"), ("2", "a")]

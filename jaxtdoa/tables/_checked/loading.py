@@ -15,9 +15,9 @@ from .._files.table import LINE, Form, Table
 from .._limits import MAX_ROWS
 from .headers.header import Column, Header
 from .headers.needs import choose_columns
-from .headers.request import Request
+from .headers.purpose import Purpose
 from .headers.spellings import places_of
-from .headers.wide import melt
+from .headers.station_columns import melt
 from .scaling import TYPED, in_own_units
 
 # The columns that may yet stand in for `epoch`, `target` and `time`.
@@ -33,12 +33,12 @@ class Loaded:
     clock_scales: dict[str, Fraction]  # the seconds in one unit of `time`, its spare and `epoch`
 
 
-def load(given: Input, data: bytes | None, request: Request, notes: list[str], rows_before: int = 0) -> Loaded:
+def load(given: Input, data: bytes | None, purpose: Purpose, notes: list[str], rows_before: int = 0) -> Loaded:
     """The table may have no rows. `data` is the content, if `given` is a file."""
-    options = request.options
-    names = {"measurements": options.header, "stations": options.stations_header}.get(request.role)
-    sheet = open_sheet(given, data, request.judge, request.suits, names, options, notes)
-    header = choose_columns(sheet, request, notes)
+    options = purpose.options
+    names = {"measurements": options.header, "stations": options.stations_header}.get(purpose.role)
+    sheet = open_sheet(given, data, purpose.judge, purpose.suits, names, options, notes)
+    header = choose_columns(sheet, purpose, notes)
     pairs = list(dict.fromkeys(pair for columns in header.wide.values() for pair in columns))
     if rows_before + sheet.height * max(len(pairs), 1) > MAX_ROWS:
         each = f", one for each of {len(pairs):,} stations on each line" if pairs else " with the files before it"
@@ -52,8 +52,8 @@ def load(given: Input, data: bytes | None, request: Request, notes: list[str], r
         epsilon = {name: 2.0**-23 for name, each in wide.items() if any(c.dtype == pl.Float32 for c in each.values())}
         table = replace(table, rows=melt(rows.select(LINE, *columns), pairs, wide), epsilon=epsilon)
         table = table.with_columns(*(trimmed(table.rows[name]) for name in wide if name in LABELS))
-    elif request.station is not None and "station" not in header:
-        table = table.with_columns(station=pl.lit(request.station))
+    elif purpose.station is not None and "station" not in header:
+        table = table.with_columns(station=pl.lit(purpose.station))
     refuse_garbled(table, *FIX_LABELS, "clock")
 
     forms: dict[str, Form] = {name: _form(name) for name in (*columns, *header.wide) if _form(name) != "label"}
@@ -75,7 +75,7 @@ def _key(column: Column) -> str:
 
 def _read(header: Header, columns: dict[str, Column], notes: list[str]) -> pl.DataFrame:
     """The rows that are neither blank, nor the header over again, nor left out by --only."""
-    sheet, options = header.sheet, header.request.options
+    sheet, options = header.sheet, header.purpose.options
     wanted: dict[str, tuple[int, Form]] = {}
     for name, column in columns.items():
         if len(column.places) == 1:
@@ -88,7 +88,7 @@ def _read(header: Header, columns: dict[str, Column], notes: list[str]) -> pl.Da
         wanted |= {_key(column): (column.places[0], _form(name)) for column in each.values()}
     if header.wide and (free := header.free()) and any(sheet.sample[free[0]]):
         wanted["any"] = free[0], "label"  # An epoch in which no station answered is not blank.
-    only = options.only if header.request.role == "measurements" else None
+    only = options.only if header.purpose.role == "measurements" else None
     for cell in only or {}:
         if len(places := places_of(cell, sheet.cells)) != 1:
             raise header.refusal(f"--only names {quoted(cell)}, which is not one of the headers")

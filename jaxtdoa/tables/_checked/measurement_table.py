@@ -17,8 +17,8 @@ from .._limits import MAX_CLOCKS
 from .._options import Options
 from .conversions import FIX, SPEED, coarse_fixes, convert_kinds, convert_speeds
 from .epochs import number_fixes
-from .headers.request import Request
-from .headers.wide import Labels
+from .headers.purpose import Purpose
+from .headers.station_columns import Labels
 from .references import with_reference_rows
 from .refusals import with_offers
 from .sources import Gathered, check_options_used, gather
@@ -81,12 +81,12 @@ def read_measurements(
 
     def read(inputs: list[Input], options: Options, notes: list[str]) -> Measurements:
         known = None if stations is None else station_table(inputs[0], options, notes)
-        request = Request("measurements", MEASUREMENT_COLUMNS, options)
+        purpose = Purpose("measurements", MEASUREMENT_COLUMNS, options)
         if known is not None:
-            request = replace(
-                request, labels=Labels(known.labels), sigmas=[name for name in SIGMAS if name in known.table]
+            purpose = replace(
+                purpose, labels=Labels(known.labels), sigmas=[name for name in SIGMAS if name in known.table]
             )
-        source = gather(inputs[known is not None :], request, notes)
+        source = gather(inputs[known is not None :], purpose, notes)
         check_options_used([*source.headers, *([known.header] if known else [])], options, notes, not before_targets)
         return _checked(source, known, by_time, notes)
 

@@ -31,7 +31,7 @@ _Turns = Sequence[Column | None]
 
 def in_own_units(table: Table, forms: Mapping[str, Form], turns: Mapping[str, _Turns], header: Header) -> Table:
     """Read the columns of `forms`. A column of dates becomes `toa`, in seconds."""
-    options, turns = header.request.options, dict(turns)
+    options, turns = header.purpose.options, dict(turns)
     for name in forms:
         table, turns[name] = _without_units(table, name, turns[name], header)
     scales = {name: [column and header.scale(name, column) for column in turns[name]] for name in forms}
@@ -84,7 +84,7 @@ def _without_units(table: Table, name: str, turns: _Turns, header: Header) -> tu
         return table, turns
     text, unit = pl.col(name).str.strip_chars(), match[1]
     if size != 1 and not all(column is None or column.unit for column in turns):
-        unitless = text.str.contains(r"\d$") & ~text.is_in(list(header.request.options.missing or ()))
+        unitless = text.str.contains(r"\d$") & ~text.is_in(list(header.purpose.options.missing or ()))
         table.refuse(unitless, f"{name} has no unit here, but {unit} on other rows")
     bare = text.str.replace(rf"(\d) ?{re.escape(unit)}$", "${1}")
     return table.with_columns(bare), [column and column._replace(unit=unit.lower()) for column in turns]
@@ -105,13 +105,13 @@ def _note_marks(ranges: pl.Series, header: Header) -> None:
     marked = first.is_in([float(mark) for mark in _USUAL_MARKS])
     largest = first.filter(~marked).abs().to_numpy().max(initial=0)
     for mark in first.filter(marked).unique().sort() if largest else ():
-        if abs(mark) > _MARK_RATIO * largest or (mark <= 0 and not header.request.options.bias):
+        if abs(mark) > _MARK_RATIO * largest or (mark <= 0 and not header.purpose.options.bias):
             header.note(f"a range of {mark:.0f} is read as measured; if it means no answer, give --missing {mark:.0f}")
 
 
 def _note_odd_units(header: Header, turns: Mapping[str, _Turns], converted: list[str]) -> None:
     """Columns that are usually in one unit, of which only some have been given it."""
-    given = header.request.options.unit or {}
+    given = header.purpose.options.unit or {}
     unitless = {name for name in turns if name not in given and not any(each and each.unit for each in turns[name])}
     for group in (AXES, *((name.removesuffix("_sigma"), name) for name in SIGMAS)):
         if other := next((name for name in group if name in converted), None):

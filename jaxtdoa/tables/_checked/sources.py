@@ -17,8 +17,8 @@ from .._files.table import LINE, Table
 from .._files.times import EXACT
 from .._options import Options
 from .headers.header import Header
-from .headers.request import Request
-from .headers.wide import Labels, common_type
+from .headers.purpose import Purpose
+from .headers.station_columns import Labels, common_type
 from .loading import Loaded, load
 from .refusals import Unclear
 
@@ -41,22 +41,22 @@ class Gathered:
         return len(kinds) == 1 and bool(set.intersection(*stations))
 
 
-def gather(inputs: Sequence[Input], request: Request, notes: list[str]) -> Gathered:
+def gather(inputs: Sequence[Input], purpose: Purpose, notes: list[str]) -> Gathered:
     """Each file may have its own format, header and units."""
     _refuse_twins(inputs)
     parts: list[Loaded] = []
     raw = False
     said, size, rows = set[str](), 0, 0
-    for given, station in zip(inputs, _stations_named(inputs, request.labels)):
+    for given, station in zip(inputs, _stations_named(inputs, purpose.labels)):
         data, own, asked = (
             given.content(size) if given.path is not None else None,
             [],
-            replace(request, station=station),
+            replace(purpose, station=station),
         )
         size += len(data or b"")
-        if data is not None and request.role == "measurements" and (raw := is_gnss(data, request.options)):
-            given, data = read_gnss(inputs, given, data, request.options, notes), None
-            asked = replace(request, options=replace(request.options, column=None, header=None, unit=None))
+        if data is not None and purpose.role == "measurements" and (raw := is_gnss(data, purpose.options)):
+            given, data = read_gnss(inputs, given, data, purpose.options, notes), None
+            asked = replace(purpose, options=replace(purpose.options, column=None, header=None, unit=None))
         parts.append(load(given, data, asked, own, rows))
         # The sheet holds the whole file, which is not needed again.
         parts[-1].header.sheet = replace(parts[-1].header.sheet, read=lambda _: pl.DataFrame(), read_ragged=None)
@@ -66,8 +66,8 @@ def gather(inputs: Sequence[Input], request: Request, notes: list[str]) -> Gathe
         said.update(note.partition(": ")[2] for note in own)
         if raw:  # It took all the files.
             break
-    if request.role == "measurements" and not raw:
-        notes.extend(unused_options(request.options))
+    if purpose.role == "measurements" and not raw:
+        notes.extend(unused_options(purpose.options))
     if not rows:
         raise parts[0].table.origin.error("there are no rows below the header", parts[0].table.header_line)
     notes.extend(part.table.origin.message("it has no rows") for part in parts if part.table.rows.is_empty())
@@ -75,7 +75,7 @@ def gather(inputs: Sequence[Input], request: Request, notes: list[str]) -> Gathe
     table = parts[0].table if len(parts) == 1 else _stack(parts)
     scales = {name: scale for part in parts for name, scale in part.clock_scales.items()}
     gnss = any(has_gnss_convention(part.header.sheet) for part in parts)
-    options = replace(request.options, **IMPLIED) if gnss else request.options
+    options = replace(purpose.options, **IMPLIED) if gnss else purpose.options
     return Gathered(table, [part.header for part in parts], scales, options, gnss)
 
 
@@ -148,8 +148,8 @@ def _stack(parts: list[Loaded]) -> Table:
 def check_options_used(headers: Sequence[Header], options: Options, notes: list[str], alone: bool) -> None:
     """A slip in --column or --unit must not pass unseen. Unless the tables are `alone`, another may have the column."""
     claimed = {pair for header in headers for pair in header.claimed}
-    sheets = list({header.request.role: header.sheet for header in headers}.values())
-    measured = any(header.request.role == "measurements" for header in headers)
+    sheets = list({header.purpose.role: header.sheet for header in headers}.values())
+    measured = any(header.purpose.role == "measurements" for header in headers)
     for name, texts in (options.column or {}).items():
         for text in texts:
             if (name, text) in claimed or not text:

@@ -15,7 +15,7 @@ from .._files.read import Input
 from .._files.table import LINE, Table
 from .._options import Options
 from .headers.header import Header
-from .headers.request import Request
+from .headers.purpose import Purpose
 from .headers.spellings import own_name, usual_name
 from .refusals import Unclear, column_offer, shown, with_offers
 from .sources import check_options_used, gather
@@ -84,7 +84,7 @@ def read_stations(source: Source, options: Options, notes: list[str]) -> Station
 
 def station_table(given: Input, options: Options, notes: list[str]) -> StationsTable:
     """One row for each station, each with a label of its own."""
-    source = gather([given], Request("stations", STATION_COLUMNS, options), notes)
+    source = gather([given], Purpose("stations", STATION_COLUMNS, options), notes)
     table = source.table
     stations = locate_stations(table, options, notes)
     table.refuse(pl.col("station").is_null(), "station is empty")

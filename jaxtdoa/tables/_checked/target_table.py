@@ -14,7 +14,7 @@ from .._files import Source, label_keys
 from .._files.read import Input, refuse_totals
 from .._files.table import Table
 from .._options import Options
-from .headers.request import Request
+from .headers.purpose import Purpose
 from .refusals import with_offers
 from .sources import gather
 from .station_table import UNDERGROUND, Located, StationsTable, locate, missing_column
@@ -48,14 +48,14 @@ def read_targets(
     """The rows of a `survey` are to be joined to fixes, so usual names may stand in for their labels."""
 
     def read(inputs: list[Input], options: Options, notes: list[str]) -> Targets:
-        return _target_table(inputs, stations, Request("targets", TARGET_COLUMNS, options, labelled=survey), notes)
+        return _target_table(inputs, stations, Purpose("targets", TARGET_COLUMNS, options, labelled=survey), notes)
 
     return with_offers(read, [Input(source, "targets")], options, notes)
 
 
-def _target_table(inputs: list[Input], stations: StationsTable, request: Request, notes: list[str]) -> Targets:
-    options = request.options
-    located = locate(gather(inputs, request, notes).table, notes)
+def _target_table(inputs: list[Input], stations: StationsTable, purpose: Purpose, notes: list[str]) -> Targets:
+    options = purpose.options
+    located = locate(gather(inputs, purpose, notes).table, notes)
     table = _in_frame(located, stations, options, notes)
     placed = pl.all_horizontal(pl.col(stations.axes).is_not_null())
     if table.first(placed) is None:

@@ -14,8 +14,8 @@ import polars as pl
 
 from .._errors import Origin
 from .._limits import MAX_ROWS
-from .header_row import named
-from .table import LINE, SAMPLE_ROWS, Form, Sheet
+from .header_row import named, sample_height
+from .table import LINE, Form, Sheet
 
 _Columns = Mapping[str, tuple[int, Form]]
 
@@ -39,7 +39,7 @@ def open_parquet(data: bytes, names: Sequence[str] | None, origin: Origin) -> Sh
 
 def open_polars(frame: pl.LazyFrame, names: Sequence[str] | None, origin: Origin, first_row: int = 0) -> Sheet:
     height = frame.select(pl.len()).collect().item()
-    top = frame.head(SAMPLE_ROWS).collect()
+    top = frame.head(sample_height(frame.collect_schema().len())).collect()
 
     def read(columns: _Columns) -> pl.DataFrame:
         return frame.select(pl.nth(place).alias(key) for key, (place, _) in columns.items()).collect()
@@ -49,7 +49,7 @@ def open_polars(frame: pl.LazyFrame, names: Sequence[str] | None, origin: Origin
 
 def open_pandas(frame: Any, names: Sequence[str] | None, origin: Origin) -> Sheet:
     frame = _with_index_as_columns(frame)
-    top = [_from_pandas(frame.iloc[:SAMPLE_ROWS, place], "label") for place in range(frame.shape[1])]
+    top = [_from_pandas(frame.iloc[: sample_height(frame.shape[1]), place], "label") for place in range(frame.shape[1])]
 
     def read(columns: _Columns) -> pl.DataFrame:
         return pl.DataFrame({key: _from_pandas(frame.iloc[:, place], form) for key, (place, form) in columns.items()})

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from .._errors import Origin
 from .._limits import MAX_COLUMNS, MAX_TITLE_ROWS
 from .._units import is_unit
-from .table import SAMPLE_ROWS, Judge, Merit
+from .table import LEAST_SAMPLE_ROWS, SAMPLE_BYTES, SAMPLE_CELLS, SAMPLE_ROWS, Judge, Merit
 
 COMMENTS = ("#", "```")
 
@@ -50,10 +50,24 @@ def named(names: Sequence[str], width: int, origin: Origin, line: int | None) ->
     return [*names[:width], *[""] * (width - len(names))]
 
 
+def first_lines(data: bytes) -> list[bytes]:
+    """Those that hold any titles, the header and the sample."""
+    stream, lines, beyond = io.BytesIO(data), [], 0
+    while len(lines) < MAX_TITLE_ROWS + SAMPLE_ROWS and beyond <= LEAST_SAMPLE_ROWS:
+        if not (line := stream.readline(_LONGEST_LINE)):
+            break
+        lines.append(line)
+        beyond += stream.tell() > SAMPLE_BYTES
+    return lines
+
+
+def sample_height(width: int) -> int:
+    return min(SAMPLE_ROWS, max(LEAST_SAMPLE_ROWS, SAMPLE_CELLS // max(width, 1)))
+
+
 def head_of_text(data: bytes, judge: Judge, names: Sequence[str] | None, origin: Origin) -> tuple[Head, int]:
     """The head, and the offset of the data."""
-    stream = io.BytesIO(data)
-    lines = list(filter(None, (stream.readline(_LONGEST_LINE) for _ in range(MAX_TITLE_ROWS + SAMPLE_ROWS))))
+    lines = first_lines(data)
     texts = [line.decode(errors="replace").strip("\n ") for line in lines]
     split = {separator: [_split(text, separator) for text in texts] for separator in _SEPARATORS_OF_DATA}
     separator, place = _separator_of_data(split, names), None

@@ -1,21 +1,20 @@
 """Any source of a table, opened as a `Sheet`. A file's format is told from its content, not from its name."""
 
-import io
 import os
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import TYPE_CHECKING, Any, BinaryIO, TypeAlias
 
 import polars as pl
 
 from .._errors import Origin, quoted
-from .._limits import MAX_BYTES, MAX_COLUMNS, MAX_TITLE_ROWS
+from .._limits import MAX_BYTES, MAX_COLUMNS
 from .._options import Options
 from .delimited import open_delimited
 from .encoding import to_utf8
 from .frames import is_pandas, open_pandas, open_parquet, open_polars
+from .header_row import first_lines
 from .table import LINE, SAMPLE_ROWS, Judge, Sheet, Table
 from .workbook import open_workbook
 
@@ -102,7 +101,7 @@ def open_sheet(
         given.start, sheet = data, open_workbook(data, judge, suits, names, origin, notes)
     else:
         data, guessed_at = to_utf8(data, options.encoding, origin)
-        given.start = b"".join(islice(io.BytesIO(data), MAX_TITLE_ROWS + SAMPLE_ROWS))
+        given.start = b"".join(first_lines(data))
         data = given.start if given.only_start else data
         sheet = open_delimited(data, judge, names, origin, options.decimal, notes)
         if guessed_at is not None:

@@ -13,6 +13,8 @@ from .._errors import Origin
 LINE = "line"
 # The rows below a header that are looked at to tell what the columns hold.
 SAMPLE_ROWS = 200
+# A very wide table is told from fewer rows: these many, or those within these many cells or bytes.
+LEAST_SAMPLE_ROWS, SAMPLE_CELLS, SAMPLE_BYTES = 4, 20_000, 2**17
 
 # How a column's cells are kept: as typed, as floats, or with every digit.
 Form = Literal["label", "number", "time"]

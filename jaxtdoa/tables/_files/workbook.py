@@ -9,7 +9,7 @@ import polars as pl
 from .._errors import Origin, TableError, listed, quoted
 from .._limits import MAX_TITLE_ROWS
 from .header_row import Head, head_of_rows
-from .table import LINE, SAMPLE_ROWS, Form, Judge, Sheet
+from .table import LEAST_SAMPLE_ROWS, LINE, SAMPLE_CELLS, SAMPLE_ROWS, Form, Judge, Sheet
 from .workbook_cells import Cells, inspect_workbook
 
 
@@ -72,6 +72,10 @@ def _choose_sheet(
     found: list[tuple[tuple[bool, ...], str, Head]] = []
     for sheet in book.sheet_names:
         top = _load(book, sheet, True, MAX_TITLE_ROWS + SAMPLE_ROWS)
+        if top.width:
+            # Titles fill few cells, so the rows are cut where the filled ones are enough.
+            filled = top.select(pl.sum_horizontal(pl.all().is_not_null()).cum_sum() <= SAMPLE_CELLS).to_series()
+            top = top[: int(filled.sum()) + LEAST_SAMPLE_ROWS + 1]
         rows = [[cell or "" for cell in row] for row in top.iter_rows()]
         head = head_of_rows(rows, judge, None, origin)
         if names is not None and top.width >= len(names):

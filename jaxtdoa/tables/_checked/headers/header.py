@@ -12,9 +12,9 @@ from ..._files.header_row import is_value
 from ..._files.table import Sheet
 from ..._units import is_unit, scale_of, size_of, units_of
 from ..refusals import Offer, Unclear, column_offer
-from .request import Request
+from .purpose import Purpose
 from .spellings import EXACT, own_name, split_unit, usual_name
-from .wide import Pair, is_pattern
+from .station_columns import Pair, is_pattern
 
 # difflib's similarity of one wrong letter in seven. `range_true` is 0.8 from `range_rate`, and no typo.
 _TYPO_SIMILARITY = 0.85
@@ -34,7 +34,7 @@ class Header:
     """The columns that are read. It is filled in step by step."""
 
     sheet: Sheet
-    request: Request
+    purpose: Purpose
     notes: list[str]
     columns: dict[str, Column] = field(default_factory=dict)
     wide: dict[str, dict[Pair, Column]] = field(default_factory=dict)
@@ -82,12 +82,12 @@ class Header:
     def counts(self, remark: str) -> bool:
         """Whether a column that is often a mere remark has a sigma."""
         sigma = f"{remark}_sigma"
-        return sigma in self or sigma in self.request.sigmas or getattr(self.request.options, sigma) is not None
+        return sigma in self or sigma in self.purpose.sigmas or getattr(self.purpose.options, sigma) is not None
 
     def scale(self, name: str, column: Column) -> Fraction:
         """How many of the name's own unit one of the column's is."""
         own = size_of(name, column.unit or "")
-        if (unit := (self.request.options.unit or {}).get(name)) is not None:
+        if (unit := (self.purpose.options.unit or {}).get(name)) is not None:
             scale = scale_of(name, unit) or Fraction(1)
             if own not in (None, abs(scale)):
                 self.note(f"{quoted(self.cell(column))} is read in the unit of --unit, and not in that of its header")
@@ -105,12 +105,12 @@ class Header:
 
 def names_stations(header: Header, place: int) -> bool:
     """Whether nearly all of a column's first cells are labels of the stations table."""
-    labels, cells = header.request.labels, list(filter(None, header.sheet.sample[place]))
+    labels, cells = header.purpose.labels, list(filter(None, header.sheet.sample[place]))
     return bool(labels and cells) and sum(bool(labels and labels.find(cell)) for cell in cells) > 0.8 * len(cells)
 
 
 def note_typos(header: Header) -> None:
-    absent = [name for name in header.request.wanted if name not in header and name != "time"]
+    absent = [name for name in header.purpose.wanted if name not in header and name != "time"]
     for place in header.free():
         cell = header.sheet.cells[place]
         if not own_name(cell) and (close := get_close_matches(cell.lower().strip(), absent, 1, _TYPO_SIMILARITY)):

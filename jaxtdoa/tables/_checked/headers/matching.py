@@ -8,7 +8,7 @@ from ..._files.times import is_time, is_time_of_day
 from ..refusals import column_offer
 from .header import Column, Header, names_stations
 from .spellings import SUFFIXED, letters, own_name, places_of, split_unit
-from .wide import fit, is_pattern
+from .station_columns import fit, is_pattern
 
 _POSITIONS = (AXES, GEODETIC)
 # A space may part these in several columns, which --header joins by naming each.
@@ -17,8 +17,8 @@ _IN_PARTS = ("epoch", "time", "toa", "latitude", "longitude", "bearing")
 
 def take_given(header: Header) -> None:
     """The columns that --column names. Each wins over any other that could give the same."""
-    sheet, request = header.sheet, header.request
-    for name, text in request.given():
+    sheet, purpose = header.sheet, header.purpose
+    for name, text in purpose.given():
         if is_pattern(text):
             _take_wide(header, name, text)
         elif not text:
@@ -41,7 +41,7 @@ def _joined(text: str, cells: Sequence[str]) -> list[int]:
 
 
 def _take_wide(header: Header, name: str, pattern: str) -> None:
-    labels, unknown = header.request.labels, []
+    labels, unknown = header.purpose.labels, []
     for place, cell in enumerate(header.sheet.cells):
         if not (found := fit(pattern, cell, labels)):
             continue
@@ -59,20 +59,20 @@ def _take_wide(header: Header, name: str, pattern: str) -> None:
 
 def take_own(header: Header) -> None:
     """The columns that have one of our names."""
-    sheet, request = header.sheet, header.request
-    barred = _outranked(header) | {name for name, text in header.claimed if not text and "range" in request.wanted}
+    sheet, purpose = header.sheet, header.purpose
+    barred = _outranked(header) | {name for name, text in header.claimed if not text and "range" in purpose.wanted}
     if header.wide:
         barred |= {"station", *AXES, *GEODETIC, *VELOCITY}  # Such a row's coordinates are no station's.
-    is_given = request.options.stations_header if request.role == "stations" else request.options.header
+    is_given = purpose.options.stations_header if purpose.role == "stations" else purpose.options.header
     found: dict[str, list[Column]] = {}
     for place, cell in enumerate(sheet.cells):
         match = own_name(cell)
         also_time = match and match.name == "time" and header.columns.get("epoch", Column(())).places == (place,)
-        if match and match.name in request.wanted and (place not in header.taken or also_time):
+        if match and match.name in purpose.wanted and (place not in header.taken or also_time):
             header.taken.add(place)
             if match.name not in header and match.name not in barred:
                 found.setdefault(match.name, []).append(Column((place,), match.unit, match.rank))
-    if len(found.get("station", ())) > 1 and request.role == "measurements":
+    if len(found.get("station", ())) > 1 and purpose.role == "measurements":
         _take_groups(header, found)
     for name, columns in found.items():
         best = [column for column in columns if column.rank == min(each.rank for each in columns)]

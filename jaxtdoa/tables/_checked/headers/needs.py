@@ -10,16 +10,16 @@ from ..refusals import column_offer, shown
 from . import offers
 from .header import Header, names_stations, note_strangers, note_titles, note_typos
 from .matching import drop_idle, take_given, take_own, with_date
-from .request import Request
+from .purpose import Purpose
 from .spellings import EXACT, SUFFIXED, usual_name
 
 _MEASURING = [name for name in MEASURED if name != "altitude"]
 _HEIGHTS = ("height", "z", "some altitude", "some elevation", "some depth")
 
 
-def choose_columns(sheet: Sheet, request: Request, notes: list[str]) -> Header:
+def choose_columns(sheet: Sheet, purpose: Purpose, notes: list[str]) -> Header:
     """Raises `Unclear` if a column that the table needs cannot be told."""
-    header = Header(sheet, request, notes)
+    header = Header(sheet, purpose, notes)
     if not any(sheet.cells):
         raise header.refusal(
             "expected a header with columns such as epoch, station, x, y, range, or an option that names them",
@@ -28,24 +28,24 @@ def choose_columns(sheet: Sheet, request: Request, notes: list[str]) -> Header:
     take_given(header)
     take_own(header)
     _keep_complete_table(header)
-    if request.role == "measurements":
+    if purpose.role == "measurements":
         _need_measurements(header)
     if (
-        request.role == "stations"
-        or request.labels is not None
+        purpose.role == "stations"
+        or purpose.labels is not None
         or any(name in header for name in (*DIFFERENCES, "tdoa"))
     ):
         _need_station(header)
-    if request.labels is None:
+    if purpose.labels is None:
         _need_position(header)
     elif not header.complete:
         places = {name: header.columns[name].places[0] for name in (*AXES, *GEODETIC) if name in header.columns}
         if not any(any(sheet.sample[place]) for place in places.values()):
             header.drop(*places)
     _need_height(header)
-    if request.role == "measurements":
+    if purpose.role == "measurements":
         _find_spares(header)
-    if request.labelled and "epoch" not in header and "target" not in header and len(sheet.sample[0]) > 1:
+    if purpose.labelled and "epoch" not in header and "target" not in header and len(sheet.sample[0]) > 1:
         _need_labels(header)
     note_typos(header)
     note_strangers(header)
@@ -74,15 +74,15 @@ def _stand_in(header: Header, name: str, places: Sequence[int]) -> bool:
 
 def _keep_complete_table(header: Header) -> None:
     """Where our exact names are enough, a column such as `z_mm` or `tdoa` is one more unknown one, as it always was."""
-    request, options = header.request, header.request.options
+    purpose, options = header.purpose, header.purpose.options
     exact = {name for name, column in header.columns.items() if column.rank == EXACT}
     measures = any(name in exact for name in _MEASURING if name not in (*REMARKS, "bearing", "tdoa")) or any(
         name in exact and header.counts(name) for name in ("azimuth", "elevation")
     )
-    placed = "station" in exact if request.labels else {"x", "y"} <= exact or set(GEODETIC) <= exact
-    labelled = "station" in exact or request.role != "stations"
+    placed = "station" in exact if purpose.labels else {"x", "y"} <= exact or set(GEODETIC) <= exact
+    labelled = "station" in exact or purpose.role != "stations"
     plain = not (header.claimed or options.header or options.unit or options.carrier or options.reference)
-    header.complete = plain and placed and labelled and (measures or request.role != "measurements")
+    header.complete = plain and placed and labelled and (measures or purpose.role != "measurements")
     for name, column in list(header.columns.items()):
         asked = name == "time" or name.removesuffix("_sigma") in (*REMARKS, "bearing", "carrier_hz", "signal_speed")
         if header.complete and (column.rank == SUFFIXED or name == "tdoa") and not asked:
@@ -93,7 +93,7 @@ def _keep_complete_table(header: Header) -> None:
 
 
 def _need_measurements(header: Header) -> None:
-    options = header.request.options
+    options = header.purpose.options
     if "bearing" not in header and header.counts("bearing"):
         _stand_in(header, "bearing", _usual(header, "bearing"))
     if not any(name in header and (name not in (*REMARKS, "bearing") or header.counts(name)) for name in _MEASURING):
@@ -107,15 +107,15 @@ def _need_measurements(header: Header) -> None:
                 _stand_in(header, name, places)
     remarks = {name: header.columns.get(name) for name in ("azimuth", "bearing")}
     left_out = drop_idle(header)
-    if not any(name in header for name in _MEASURING) and ("altitude" not in header or header.request.labels is None):
+    if not any(name in header for name in _MEASURING) and ("altitude" not in header or header.purpose.labels is None):
         cause = "missing column 'range', 'toa', 'tdoa', 'range_rate', 'bearing' or the like"
         if angles := [name for name in left_out if name != "altitude"]:
             cause = f"nothing to solve from: {_without_sigma(angles[-1])}"
-        for name, text in header.request.given():
+        for name, text in header.purpose.given():
             if name in MEASURED and (name, text) not in header.claimed:
                 cause = f"no header fits --column {name}={text}"
         angles = {name: header.cell(column) for name, column in remarks.items() if column}
-        if header.request.labels is None and not offers.has_positions(header):
+        if header.purpose.labels is None and not offers.has_positions(header):
             raise header.refusal(f"{cause}; there are no positions either, so first give --stations")
         raise header.refusal(cause, offers.measurements(header, angles))
     timed = options.speed_sigma is not None or any(name in header for name in (*TIMES, "tdoa", "doppler_hz"))
@@ -147,19 +147,19 @@ def _need(header: Header, name: str, missing: str) -> None:
 
 def _need_station(header: Header) -> None:
     """Such as `id` could be the target's too, so in measurements it counts only if its cells are stations' labels."""
-    request = header.request
+    purpose = header.purpose
     if "station" in header or header.wide:
         return
     named, vague = _usual(header, "station"), _usual(header, "some label", "some transmitter")
-    if request.role == "stations":
+    if purpose.role == "stations":
         places = named or vague
     else:
         borne_out = [[place for place in places if names_stations(header, place)] for places in (named, vague)]
-        places = borne_out[0] or borne_out[1] or ([] if request.station else named)
+        places = borne_out[0] or borne_out[1] or ([] if purpose.station else named)
     if _stand_in(header, "station", places):
         return
-    if request.station is None:
-        missing = "'station'" if request.labels is None else "'station', which joins it to the stations table"
+    if purpose.station is None:
+        missing = "'station'" if purpose.labels is None else "'station', which joins it to the stations table"
         raise header.refusal(f"missing column {missing}", offers.stations(header))
     header.note("with no column 'station', each file's name is read as its station")
 
@@ -183,7 +183,7 @@ def _need_position(header: Header) -> None:
                 raise header.refusal(f"missing column '{name}'", offers.positions(header))
     if not systems:
         missing = "'x' and 'y', or 'latitude' and 'longitude'"
-        elsewhere = " (or give --stations)" * (header.request.role == "measurements")
+        elsewhere = " (or give --stations)" * (header.purpose.role == "measurements")
         raise header.refusal(f"missing column {missing}{elsewhere}", offers.positions(header))
 
 
@@ -192,13 +192,13 @@ def _need_height(header: Header) -> None:
     name = "z" if "x" in header and "y" in header else "height" if "latitude" in header else None
     if name is None or name in header or (name, "") in header.claimed or (name == "z" and "height" in header):
         return
-    if name == "height" and (header.request.options.surface or header.request.options.station_height is not None):
+    if name == "height" and (header.purpose.options.surface or header.purpose.options.station_height is not None):
         return
     read = {place for column in header.columns.values() for place in column.places}
     sorts = {place: usual_name(cell) for place, cell in enumerate(header.sheet.cells) if place not in read}
     sorts = {place: sort for place, sort in sorts.items() if sort in _HEIGHTS and any(header.sheet.sample[place])}
     # Among measurements, an altitude may be the target's.
-    sure = (name, "some altitude") if header.request.role != "measurements" else (name,)
+    sure = (name, "some altitude") if header.purpose.role != "measurements" else (name,)
     if name == "height" and len(sorts) == 1 and set(sorts.values()) <= set(sure):
         _stand_in(header, name, list(sorts))
     elif sorts:
@@ -207,7 +207,7 @@ def _need_height(header: Header) -> None:
         if name == "height":
             cause = f"missing column 'height': {listed(cells)} may be it (if not, give --surface or --station-height)"
             raise header.refusal(cause, choices)
-        if not header.complete or header.request.role != "measurements":
+        if not header.complete or header.purpose.role != "measurements":
             header.note(f"the problem is 2D; if {listed(cells)} is the third coordinate, add {shown(choices[0])}")
 
 
@@ -219,7 +219,7 @@ def _need_labels(header: Header) -> None:
 
 def _find_spares(header: Header) -> None:
     """The columns that could tell the fixes apart. Whether they are needed shows only in all the rows."""
-    unlabelled = "station" not in header and not header.wide and header.request.labels is None
+    unlabelled = "station" not in header and not header.wide and header.purpose.labels is None
     if unlabelled and not header.complete and len(places := _usual(header, "station")) == 1:
         _stand_in(header, "station", places)
     for name in ("epoch", "target", "time"):

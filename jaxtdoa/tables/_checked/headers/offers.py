@@ -21,7 +21,9 @@ _SIGNS = {
     "toa": "toa|arriv|tof|pick|onset",
     "bearing": "bear|azim|brg|angle|aoa|doa",
 }
-_REMARK = re.compile("rss|pow|pwr|snr|db|qual|std|sig|err|var|true|truth|los|stat|count|temp|score", re.IGNORECASE)
+_REMARK = re.compile(
+    "rss|pow|pwr|snr|db|qual|std|sig|err|var|true|truth|los|stat|count|temp|score|ampl|freq", re.IGNORECASE
+)
 _ID = re.compile(r"^id|id$|from|^to$|src|dst|source|dest", re.IGNORECASE)
 _MOST_OFFERS = 4
 
@@ -90,7 +92,8 @@ def measurements(header: Header, angles: Mapping[str, str]) -> list[Offer]:
         timed = usual_name(cell) == "time" or _holds_times(header, place)
         if timed or (numbers and not usual_name(cell)):
             name = "toa" if timed else _meaning(cell)
-            doubt = 2 * (timed or _rises(header, place)) + (name is None) + 4 * bool(_REMARK.search(cell))
+            plain = not re.search(_SIGNS["toa"], cell, re.IGNORECASE)
+            doubt = 2 * (plain and (timed or _rises(header, place))) + (name is None) + 4 * bool(_REMARK.search(cell))
             ranked.append((doubt + (min(numbers, default=0) < 0), name or "range", cell))
     single = [_measured(header, name, cell) for _, name, cell in sorted(ranked, key=lambda each: each[0])]
     wide = _wide(header)
@@ -100,20 +103,22 @@ def measurements(header: Header, angles: Mapping[str, str]) -> list[Offer]:
 def _labelled(header: Header) -> list[int]:
     """The columns that may hold labels. Small numbers under any other header could match the stations' by chance."""
     cells = header.sheet.cells
-    named = [at for at in header.free() if usual_name(cells[at]) in ("station", "some label") or _ID.search(cells[at])]
+    named = {at for at in header.free() if usual_name(cells[at]) in ("station", "some label") or _ID.search(cells[at])}
     return [at for at in header.free() if at in named or not _numbers(header, at)]
 
 
 def _wide(header: Header) -> list[Offer]:
     """Patterns that several headers fit, or else new names for a numbered run with a column for each station."""
-    labels, cells = header.request.labels, [cell.strip() for cell in header.sheet.cells]
+    labels, cells = header.purpose.labels, [cell.strip() for cell in header.sheet.cells]
     if labels is None:
         return []
-    patterns, runs = Counter[str](), dict[str, list[int]]()
+    patterns, runs, clocks = Counter[str](), dict[str, list[int]](), set[str]()
     for place, cell in enumerate(cells):
         if _numbers(header, place) or _holds_times(header, place) or not _cells(header, place):
             spans = labels.within(cell)
-            patterns.update(cell[:start] + STATION_SLOT + cell[end:] for start, end in spans)
+            fitting = [cell[:start] + STATION_SLOT + cell[end:] for start, end in spans]
+            patterns.update(fitting)
+            clocks.update(fitting if _holds_times(header, place) else ())
             if len(spans) == 2:
                 (a, b), (c, d) = spans
                 patterns[cell[:a] + STATION_SLOT + cell[b:c] + REFERENCE_SLOT + cell[d:]] += 1.5  # pyright: ignore[reportArgumentType]
@@ -122,8 +127,8 @@ def _wide(header: Header) -> list[Offer]:
     def merit(text: str) -> tuple[bool, bool, int]:
         return not _REMARK.search(text.replace(STATION_SLOT, "")), _meaning(text) is not None, patterns[text]
 
-    def meaning(text: str, place: int | None = None) -> str:
-        name = _meaning(text.replace(STATION_SLOT, "x")) or "range"
+    def meaning(text: str) -> str:
+        name = "toa" if text in clocks else _meaning(text.replace(STATION_SLOT, "x")) or "range"
         if REFERENCE_SLOT in text:
             return {"range": "range_difference", "toa": "tdoa"}.get(name, name)
         return name
@@ -145,10 +150,10 @@ def _wide(header: Header) -> list[Offer]:
 
 def stations(header: Header) -> list[Offer]:
     cells, places = header.sheet.cells, header.free()
-    if header.request.role == "stations":
+    if header.purpose.role == "stations":
         places = [place for place in places if len(set(_cells(header, place))) == len(header.sheet.sample[place])]
     else:
-        places = [place for place in places if header.request.labels is None or names_stations(header, place)]
+        places = [place for place in places if header.purpose.labels is None or names_stations(header, place)]
         places = [place for place in places if _variety(header, place) > 1] or places
     places.sort(key=lambda place: bool(_numbers(header, place)))
     return [_naming(header, {"station": place}) for place in places[:_MOST_OFFERS] if place < len(cells)]
@@ -161,7 +166,7 @@ def references(header: Header) -> list[Offer]:
     places = [place for place in places if place in _labelled(header)] or places
     enough = "station" in header or header.wide or len(places) > 1
     found = [_naming(header, {"reference": place}) for place in places[:2] if enough]
-    if labels := header.request.labels:
+    if labels := header.purpose.labels:
         seen = {station for columns in header.wide.values() for station, _ in columns}
         if "station" in header.columns:
             seen = set(_cells(header, header.columns["station"].places[0]))
@@ -188,7 +193,7 @@ def positions(header: Header) -> list[Offer]:
     absent = [axis for axis in AXES if axis not in header]
     return (
         [_naming(header, dict(zip(absent, places)))]
-        if len(places) > 1 and header.request.role != "measurements"
+        if len(places) > 1 and header.purpose.role != "measurements"
         else []
     )
 
@@ -208,14 +213,14 @@ def _naming(header: Header, places: Mapping[str, int]) -> Offer:
 
 
 def _header(header: Header, cells: Sequence[str]) -> Offer:
-    option = "stations_header" if header.request.role == "stations" else "header"
+    option = "stations_header" if header.purpose.role == "stations" else "header"
     return ((option, ",".join(cell.replace(",", " ") for cell in cells)),)
 
 
 def _groups(header: Header) -> list[str] | None:
     """A label and the same number of numbers, again and again: a range, or a position and a range."""
     shape = "".join("n" if _fractions(header, place) else "-" for place in range(len(header.sheet.cells)))
-    if header.request.labels:
+    if header.purpose.labels:
         shape = "".join("s" if names_stations(header, at) else each for at, each in enumerate(shape))
     for pattern, group in (("[s-]nnnn(?!n)", ["station", *AXES, "range"]), ("sn", ["station", "range"])):
         if len(starts := [match.start() for match in re.finditer(pattern, shape)]) > 2:
@@ -228,27 +233,29 @@ def _groups(header: Header) -> list[str] | None:
 
 def _fractions(header: Header, place: int) -> bool:
     """Whether a column holds numbers that are no labels."""
-    return bool(_numbers(header, place)) and ("." in _cells(header, place)[0] or header.request.labels is not None)
+    return bool(_numbers(header, place)) and ("." in _cells(header, place)[0] or header.purpose.labels is not None)
 
 
 def names(header: Header) -> list[Offer]:
     """Names for a file that has none."""
-    request, width = header.request, len(header.sheet.cells)
-    if request.role == "targets" or not any(is_value(cell) for column in header.sheet.sample for cell in column[:5]):
+    purpose, width = header.purpose, len(header.sheet.cells)
+    if purpose.role == "targets" or not any(is_value(cell) for column in header.sheet.sample for cell in column[:5]):
         return []
     numeric = [place for place in range(width) if _numbers(header, place)]
-    if request.role == "stations":
+    if purpose.role == "stations":
         label = next((place for place in range(width) if place not in numeric), 0)
         found = {label: "station"} | dict(zip((place for place in numeric if place != label), AXES))
         return [_header(header, [found.get(place, "") for place in range(width)])]
+    if purpose.lists_stations([column[0] for column in header.sheet.sample]):
+        return [column_offer(("range", STATION_SLOT))]
     if groups := _groups(header):
         return [_header(header, groups)]
     found = {place: "time" for place in range(width) if _holds_times(header, place)}
     found = {place: "time" for place in found if place - min(found) < 2}
-    labels = request.labels.all if request.labels else []
+    labels = purpose.labels.all if purpose.labels else []
     station = next((place for place in range(width)[::-1] if names_stations(header, place)), None)
     values = [place for place in numeric if place != station]
-    needed = 3 if not labels else len(labels) if station is None and request.station is None else 1
+    needed = 3 if not labels else len(labels) if station is None and purpose.station is None else 1
     if not found and len(values) > needed and (_rises(header, values[0]) or len(_cells(header, values[0])) == 1):
         found[values.pop(0)] = "time"
     wide = needed > 1 and bool(labels)

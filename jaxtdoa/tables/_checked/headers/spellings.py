@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ..._columns import COLUMNS
+from ..._limits import MAX_COLUMNS
 from ..._units import is_unit, size_of, units_of
 
 # No known column is near this long, even with its unit.
@@ -15,6 +16,7 @@ LONGEST_NAME = 80
 _BY_LETTERS = {name.replace("_", ""): name for name in COLUMNS}
 # A unit that is given separately takes the place of the one in the name.
 _WITHOUT_UNIT = {"doppler": "doppler_hz", "carrier": "carrier_hz"}
+_TIME_SCALES = ("utc", "ut", "gmt", "gps", "local")
 _BRACKETS = re.compile(r"(.*?)(?:\bin)?[(\[](?:in )?([^()\[\]]*)[)\]]")
 _SUFFIX = re.compile(r"(.+?)(?:[ _]in)?[ _./,-]+([^ _./,-]+(?:(?:/|_|_per_)[sh])?)")
 
@@ -26,14 +28,14 @@ _PLACE = f"pos position coord coordinate loc location utm gps local true ship {_
 _USUAL = {
     "station": (_STATIONS, _IDENTITY),
     "target": ("target tag emitter animal aircraft icao icao24 vehicle", _IDENTITY),
-    "epoch": ("event shot sample round seq sequence frame cycle scan ping fix strike message msg", _IDENTITY),
+    "epoch": ("event shot sample round seq sequence frame cycle scan ping fix strike message msg group gid", _IDENTITY),
     "time": (
         "time timestamp stamp datetime t ts utc epoch",
         "date and time unix utc gps local sys system header elapsed",
     ),
     "reference": ("reference ref master", f"{_IDENTITY} {_STATIONS}"),
     "range": ("range distance dist rng pseudorange", "measured meas slant from to tag anchor"),
-    "toa": ("toa arrival tof flight travel traveltime pick phase onset", "time of"),
+    "toa": ("toa arrival tof flight travel traveltime pick phase onset", "time of utc"),
     "tdoa": ("tdoa", "measured meas"),
     "range_rate": ("rangerate radialvelocity pseudorangerate", ""),
     "doppler_hz": ("doppler", "shift"),
@@ -72,32 +74,35 @@ class Match(NamedTuple):
 EXACT, OTHER_UNIT, SUFFIXED = range(3)
 
 
+@lru_cache(2 * MAX_COLUMNS)
 def letters(text: str) -> str:
     """What is left of a name without its case, spacing and punctuation."""
     return re.sub(r"[\s_.#%\"'\ufeff-]", "", unicodedata.normalize("NFKC", text).casefold())
 
 
-@lru_cache(4096)
+@lru_cache(2 * MAX_COLUMNS)
 def split_unit(cell: str) -> Spelling:
     """The unit may be in brackets or at the end: `range (mm)`, `range_mm`, `x/m`, `RangeMeters`."""
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", cell[: 2 * LONGEST_NAME]))
     text = re.sub(r"(?<=\b[kmg]) (?=hz)", "", text.casefold().strip(" \t\"'"))
     if match := _BRACKETS.fullmatch(text):
-        return Spelling(match[1].strip(), match[2].strip(), bracketed=True)
+        unit = match[2].strip()
+        return Spelling(match[1].strip(), None if unit in _TIME_SCALES else unit, bracketed=True)
     if (match := _SUFFIX.fullmatch(text)) and is_unit(unit := re.sub("_per_|_", "/", match[2])):
         return Spelling(match[1], unit)
     return Spelling(text, None)
 
 
-@lru_cache(4096)
+@lru_cache(2 * MAX_COLUMNS)
 def own_name(cell: str) -> Match | None:
-    if len(cell) > LONGEST_NAME:
+    if len(cell) > LONGEST_NAME or not any(map(str.isalpha, cell)):
         return None
     if name := _BY_LETTERS.get(letters(cell)):
         return Match(name, None, EXACT)
     stem, unit, bracketed = split_unit(cell)
     if unit is None:
-        return None
+        name = _BY_LETTERS.get(letters(stem))
+        return Match(name, None, EXACT) if name and bracketed else None
     if name := _BY_LETTERS.get(letters(stem) + unit):
         return Match(name, None, EXACT if bracketed else SUFFIXED)
     if not (name := _BY_LETTERS.get(letters(stem)) or _WITHOUT_UNIT.get(letters(stem))):
@@ -108,10 +113,10 @@ def own_name(cell: str) -> Match | None:
     return Match(name, unit, SUFFIXED) if size_of(name, unit) and name != "epoch" else None
 
 
-@lru_cache(4096)
+@lru_cache(2 * MAX_COLUMNS)
 def usual_name(cell: str) -> str | None:
     """The column that people usually mean by a header, or one of the doubtful sorts, which begin with `some`."""
-    if len(cell) > LONGEST_NAME:
+    if len(cell) > LONGEST_NAME or not any(map(str.isalpha, cell)):
         return None
     stem, unit, _ = split_unit(cell)
     # ROS and pandas put the path of a field before its name.
@@ -120,9 +125,9 @@ def usual_name(cell: str) -> str | None:
         return "range"  # Wi-Fi gives the distance under this name. As a time it would be there and back.
     if words <= {"pick", "phase", "flight", "travel"}:
         return None  # These name a time only with the word beside them.
+    joined = {letters(stem).removesuffix(end) for end in ("", "id", "name")}
     for name, (main, beside) in _WORDS.items():
-        joined = letters(stem) in main or any(letters(stem).removesuffix(end) in main for end in ("id", "name"))
-        if (joined or (words & main and words <= main | beside)) and _unit_fits(name, unit):
+        if (joined & main or (words & main and words <= main | beside)) and _unit_fits(name, unit):
             return name
     return None
 

@@ -8,11 +8,11 @@ from ..._files.header_row import is_value
 from ..._files.table import Merit
 from ..._options import Options
 from .spellings import SUFFIXED, own_name, places_of, usual_name
-from .wide import Labels, fit, is_pattern
+from .station_columns import Labels, fit, is_pattern
 
 
 @dataclass(frozen=True)
-class Request:
+class Purpose:
     """What a sheet is read for."""
 
     role: str  # measurements, stations or targets
@@ -38,9 +38,16 @@ class Request:
             # A row of data may hold labels too, but then no word of a header.
             if not is_pattern(header):
                 given |= {words[place] for part in {header, *header.split("+")} for place in places_of(part, words)}
-            elif words:
+            elif words or self.lists_stations(cells):
                 given |= {cell for cell in cells if (found := fit(header, cell, self.labels)) and found.pair}
         return len(given), len(own), len(named | given)
+
+    def lists_stations(self, cells: Sequence[str]) -> bool:
+        """Whether a row names each station once, which a header of numbers does and a row of data hardly will."""
+        labels = self.labels
+        if labels is None or len(cells) != len(labels.all):
+            return False
+        return {cell.strip() for cell in cells} == set(labels.all)
 
     def suits(self, cells: Sequence[str]) -> tuple[bool, ...]:
         """How well a workbook's sheet fits the role."""
