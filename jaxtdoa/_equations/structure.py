@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._problem.kinds import Channel
+from .._problem.channel import Channel
 from .._problem.vector import total
 
 PARTS = ("position", "bias", "velocity", "drift", "speed_error")  # The order of eq. (20).

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 
 from .._arrays import Numbers, detached
 from .._batch.frozen import Frozen, freeze
-from .kinds import Channel, Kind
+from .channel import Channel
+from .kinds import Kind
 from .measurements import Station, Target
 from .state import State, Stations
 from .vector import Scalar

@@ -3,58 +3,20 @@
 import abc
 import math
 import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, floats, is_traced
+from .._arrays import Numbers, floats
 from .._record import Record
 from . import measurements
+from .channel import Channel
 from .state import Stations
-from .vector import Scalar
 
 Sigma = Float[Array, ""] | Float[Array, "*targets stations"]
-
-
-class Channel(NamedTuple):
-    """All that the solver knows of a kind, apart from its arrays."""
-
-    function: Callable[..., Scalar]
-    """`function(target, station, *parameters)`, one station's value. It must be hashable: it keys compiled code."""
-    uses: tuple[str, ...] = ()
-    """The unknowns that the kind brings, beside position: "velocity", "bias", "drift"."""
-    reads_all: bool = False
-    """Whether the function also sees the unknowns that other kinds bring."""
-    groups: tuple[int, ...] | None = None
-    """Each station's clock group."""
-    per_station: bool = True
-    """False for a kind with one value for each target, or for each pair."""
-    reference: int | None = None
-    """For differences, the station whose value is taken off the others'."""
-    period: float | None = None
-    """Residuals wrap at this."""
-    needs_height: bool = False
-    """Whether the kind has no meaning in 2D."""
-    one_sided: bool = False
-    """Whether a reflection can only make a row read long, as it does a station's own range."""
-    pairs: int = 0
-    """For differences between changing pairs, how many there are."""
-    timed: bool = False
-    """Whether the value comes from the signal's time of flight, and so depends on its speed."""
-    in_seconds: bool = False
-    """Whether the function's metres are divided by the signal's speed."""
-
-    def rows(self, stations: int) -> int:
-        """How many rows the kind has, counting the reference of differences."""
-        return stations if self.per_station else self.pairs or 1
-
-    def sigmas(self, stations: int) -> int:
-        """How many sigmas it has."""
-        return stations if self.per_station or self.pairs else 1
 
 
 class Kind(Record):
@@ -249,18 +211,6 @@ def describe(kind: Kind) -> tuple[Channel, tuple[Array, ...], Array | None]:
 
 def pairs_of(kind: Kind) -> Array | None:
     return kind.pairs if isinstance(kind, Difference) else None
-
-
-def check_pairs(kind: Kind, stations: int) -> None:
-    """Traced pairs cannot be looked at. One that names no two stations is then a missing measurement."""
-    if (pairs := pairs_of(kind)) is None or is_traced(pairs):
-        return
-    given = np.asarray(pairs).reshape(-1, 2)
-    given = given[~np.isnan(given).any(-1)]
-    wrong = ((given < 0) | (given >= stations) | (given != np.floor(given))).any(-1) | (given[:, 0] == given[:, 1])
-    if wrong.any():
-        name, (first, second) = type(kind).__name__, given[wrong][0]
-        raise ValueError(f"{name}.pairs has ({first:g}, {second:g}), but needs two stations from 0 to {stations - 1}")
 
 
 def whole_number(name: str, value: Any) -> int:

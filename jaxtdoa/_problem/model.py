@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, expect, optional_floats
+from .._arrays import Numbers, expect, is_traced, optional_floats
 from .._record import Record
-from .kinds import Kind, check_pairs, describe
+from .kinds import Kind, describe, pairs_of
 from .prior import Prior
 from .state import Stations
 
@@ -77,7 +78,7 @@ class Model(Record):
         _check_earth(self)
         check_shapes(self)
         for kind in self.kinds:
-            check_pairs(kind, stations.position.shape[-2])
+            _check_pairs(kind, stations.position.shape[-2])
 
 
 def expect_model(model: object) -> None:
@@ -96,6 +97,18 @@ def _check_earth(model: Model) -> None:
         aloft += ["Prior.height"] * ("height" in geodetic) + ["Model.earth_rotation"] * model.earth_rotation
         if aloft:
             raise ValueError(f"{aloft[0]} has no meaning with Model.surface, where target and signal are on the ground")
+
+
+def _check_pairs(kind: Kind, stations: int) -> None:
+    """Traced pairs cannot be looked at. One that names no two stations is then a missing measurement."""
+    if (pairs := pairs_of(kind)) is None or is_traced(pairs):
+        return
+    given = np.asarray(pairs).reshape(-1, 2)
+    given = given[~np.isnan(given).any(-1)]
+    wrong = ((given < 0) | (given >= stations) | (given != np.floor(given))).any(-1) | (given[:, 0] == given[:, 1])
+    if wrong.any():
+        name, (first, second) = type(kind).__name__, given[wrong][0]
+        raise ValueError(f"{name}.pairs has ({first:g}, {second:g}), but needs two stations from 0 to {stations - 1}")
 
 
 def check_shapes(model: Model) -> None:
