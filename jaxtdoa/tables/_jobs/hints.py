@@ -42,6 +42,9 @@ def hints(measurements: Measurements, fixes: pl.DataFrame, tracked: bool = False
     found = list(measurements.hints) or unit_hints(measurements, failed)
     if not found and mostly("poor_fit"):
         found.append(_poor_fit(measurements))
+        # A fitted acceleration has a column.
+        if tracked and "acceleration" not in fixes.columns and not measurements.gps_time:
+            found[-1] += "; the target may also turn faster than --acceleration or --static allows"
     if not found and mostly("too_few", "degenerate"):
         found.extend(_undetermined(measurements, fixes, mostly("too_few"), tracked))
     if mostly("ambiguous"):
