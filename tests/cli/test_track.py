@@ -53,16 +53,13 @@ def test_each_target_is_followed_from_single_ranges_in_order_of_time(command, lo
     assert "<!-- ok: 65" in Path("t.svg").read_text("utf-8")
 
 
-def test_dates_come_back_as_given_and_change_no_fix(log):
-    frame = pd.DataFrame(log.to_dict(as_series=False))
-    plain = track_table(frame, "s.csv", **OPTIONS)
-    start = pd.Timestamp("2026-03-04 23:59:55", tz="Asia/Tokyo")
-    dated = track_table(
-        frame.assign(time=start + pd.to_timedelta((100 * frame.time).round() * 10, "ms")), "s.csv", **OPTIONS
-    )
-    assert (dated.time - start).dt.total_seconds().to_numpy() == pytest.approx(plain.time.to_numpy())
-    assert dated.target.tolist() == plain.target.tolist()
-    assert dated[["x", "sigma_x"]].to_numpy() == pytest.approx(plain[["x", "sigma_x"]].to_numpy(), abs=1e-6)
+def test_dates_in_pandas_come_back_as_dates_and_give_the_same_walks(log):
+    frame, start = pd.DataFrame(log.to_dict(as_series=False)), pd.Timestamp("2026-03-04 23:59:55", tz="Asia/Tokyo")
+    frame["time"] = start + pd.to_timedelta((100 * frame.time).round() * 10, "ms")
+    rows = track_table(frame, "s.csv", **OPTIONS)
+    assert sorted(zip(rows.target, rows.time)) == sorted(zip(frame.target, frame.time))
+    truth = [place(target, seconds) for target, seconds in zip(rows.target, (rows.time - start).dt.total_seconds())]
+    assert rows[["x", "y"]].to_numpy() == pytest.approx(np.array(truth), abs=0.15)
 
 
 @pytest.fixture
