@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -84,8 +85,8 @@ def _content(value: Any, rules: set[str]) -> Any:
     """A value that is equal for two programs, or parts of them, only if they compute the same."""
     if isinstance(value, tuple | list):
         return tuple(_content(part, rules) for part in value)
-    if isinstance(value, jax.Array | np.ndarray | np.generic) or hasattr(value, "__array__"):
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    if hasattr(value, "__array__"):
+        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         data = np.asarray(jax.random.key_data(value) if is_key else value)
         return str(value.dtype), data.shape, hashlib.sha256(data.tobytes()).digest()
     if not hasattr(value, "eqns"):

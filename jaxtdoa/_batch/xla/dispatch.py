@@ -64,7 +64,7 @@ def _device_put(arrays: list[np.ndarray], device: Any, pinned: bool) -> list[Arr
 @trick("quick results", _device_put)
 def hand_over(arrays: list[np.ndarray], device: Any, pinned: bool) -> list[Array]:
     """Our own NumPy arrays as JAX arrays, past the checks of `device_put`, which cost a `Fix` half a millisecond."""
-    from jax._src.lib import xla_client
+    from jaxlib import xla_client
 
     put, sharding, devices = xla_client.batched_device_put, on_one(device), [device]
     return [put(_type(a.shape, a.dtype), sharding, [a], devices, pinned) for a in arrays]
