@@ -38,10 +38,10 @@ class Frozen:
         self.hash = hash(self.key)
 
     def __call__(self, traced: Sequence[Array], *arguments: Array) -> list[Array]:
-        supply, places = iter(traced), [*self.program.constvars, *self.program.invars]
+        supply, places = iter(traced), self.program.invars
         values = [*(next(supply) if constant is None else constant for constant in self.constants), *arguments]
         values = [v if v.dtype == place.aval.dtype else v.astype(place.aval.dtype) for v, place in zip(values, places)]
-        return jax.core.eval_jaxpr(self.program, values[: len(self.constants)], *values[len(self.constants) :])
+        return jax.core.eval_jaxpr(self.program, [], *values)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Frozen) and self.key == other.key
@@ -56,9 +56,10 @@ class Frozen:
                 return linear(results)
             return linear(*jax.tree.map(_direction, (traced, *arguments)))
 
-        traced = [place.aval for place, constant in zip(self.program.constvars, self.constants) if constant is None]
+        types = [place.aval for place in self.program.invars]
+        traced = [each for each, constant in zip(types, self.constants) if constant is None]
         with contextlib.suppress(Exception):  # If it has no derivative, its rules cannot matter.
-            return (_content(jax.make_jaxpr(changes)(traced, *(place.aval for place in self.program.invars)), set()),)
+            return (_content(jax.make_jaxpr(changes)(traced, *types[len(self.constants) :]), set()),)
         return ()
 
 
@@ -68,9 +69,10 @@ def freeze(function: Callable[..., Any], identity: Hashable, *arguments: Any) ->
         # A new function each time, as JAX would remember an old one's trace.
         closed = jax.make_jaxpr(lambda *arrays: function(*arrays))(*arguments)
         constants = [None if is_traced(constant) else detached(_plain(constant)) for constant in closed.consts]
-        return Frozen(closed.jaxpr, constants, identity), [
-            constant for constant in closed.consts if is_traced(constant)
-        ]
+        # The constants become its first arguments, as a newer JAX would keep their values in the program.
+        places, names = [*closed.jaxpr.constvars, *closed.jaxpr.invars], closed.jaxpr.debug_info.with_unknown_names()
+        program = closed.jaxpr.replace(constvars=[], invars=places, debug_info=names)
+        return Frozen(program, constants, identity), [constant for constant in closed.consts if is_traced(constant)]
 
 
 def _direction(array: Array) -> Any:
