@@ -14,22 +14,33 @@ import numpy as np
 SOUP_EPOCHS = 2000  # Its cost for each is constant, and all of them would take long.
 
 
+def motion_factor(gtsam, keys, acceleration, lapse):
+    """White acceleration between four keys: position and velocity, before and after.
+
+    From Python a linear factor takes three keys at most, so this one is made by eliminating the mean velocity.
+    """
+    eye, zero, mean, (p, v, next_p, next_v) = np.eye(3), np.zeros(3), 0, keys
+    graph, order, origin = gtsam.GaussianFactorGraph(), gtsam.Ordering(), gtsam.Values()
+
+    def noise(variance):
+        return gtsam.noiseModel.Isotropic.Sigma(3, acceleration * variance**0.5)
+
+    graph.add(gtsam.JacobianFactor(p, -eye, next_p, eye, mean, -lapse * eye, zero, noise(lapse**3 / 24)))
+    graph.add(gtsam.JacobianFactor(v, -eye / 2, next_v, -eye / 2, mean, eye, zero, noise(lapse / 24)))
+    graph.add(gtsam.JacobianFactor(v, -eye, next_v, eye, zero, noise(lapse)))
+    order.push_back(mean)
+    for key in keys:
+        origin.insert(key, zero)
+    return gtsam.LinearContainerFactor(gtsam.EliminateQR(graph, order)[1], origin)
+
+
 def with_gtsam(stations, ranges, start, sigma, acceleration, lapse):
     import gtsam
     from gtsam.symbol_shorthand import B, V, X
 
     began = time.perf_counter()
-    noise, eye = gtsam.noiseModel.Isotropic.Sigma(1, sigma), np.eye(3)
-    motion = acceleration**2 * np.kron([[lapse**3 / 3, lapse**2 / 2], [lapse**2 / 2, lapse]], eye)
-    blocks = np.split(
-        np.linalg.inv(np.linalg.cholesky(motion)) @ np.kron([[-1, -lapse, 1, 0], [0, -1, 0, 1]], eye), 4, 1
-    )
-    graph, values, order, unit = (
-        gtsam.NonlinearFactorGraph(),
-        gtsam.Values(),
-        gtsam.Ordering(),
-        gtsam.noiseModel.Unit.Create(6),
-    )
+    noise = gtsam.noiseModel.Isotropic.Sigma(1, sigma)
+    graph, values, order = gtsam.NonlinearFactorGraph(), gtsam.Values(), gtsam.Ordering()
     for k, row in enumerate(ranges):
         values.insert(X(k), start[k])
         values.insert(V(k), np.zeros(3))
@@ -39,12 +50,7 @@ def with_gtsam(stations, ranges, start, sigma, acceleration, lapse):
         for station, value in zip(stations, row):
             graph.add(gtsam.PseudorangeFactor(X(k), B(k), value, station, 0.0, noise))
         if k:
-            keys, origin = (X(k - 1), V(k - 1), X(k), V(k)), gtsam.Values()
-            for key in keys:
-                origin.insert(key, np.zeros(3))
-            graph.add(
-                gtsam.LinearContainerFactor(gtsam.JacobianFactor(list(zip(keys, blocks)), np.zeros(6), unit), origin)
-            )
+            graph.add(motion_factor(gtsam, (X(k - 1), V(k - 1), X(k), V(k)), acceleration, lapse))
     built = time.perf_counter()
     settings = gtsam.GaussNewtonParams()
     settings.setOrdering(order)

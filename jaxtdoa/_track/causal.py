@@ -74,7 +74,9 @@ def blank(tracks: Tracks) -> Memory:
     window = Tracks(window.epochs._replace(present=no), xp.zeros_like(window.lapse))
     vector, matrix = x[:, 0, :states], xp.zeros((len(x), states, states), x.dtype)
     nothing, never = Hypothesis(x, Arrival(vector, matrix, vector, zero)), zero.astype("int32")
-    return Memory(window, nothing, nothing, no[:, 0], no, ~no, no, no[:, 0], matrix, *[never] * 4, zero, zero)
+    return Memory(
+        window, nothing, nothing, no[:, 0], no, ~no, no, no[:, 0], matrix, never, never, never, never, zero, zero
+    )
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -153,7 +155,7 @@ def _update(memory: Memory, epoch: Tracks, own: Fixes, options: Options) -> tupl
 def _make_room(memory: Memory) -> Memory:
     """Move the window on by one epoch. What the oldest said goes into each hypothesis's arrival cost."""
     both = jax.tree.map(lambda *pair: jnp.stack(pair), memory.best, memory.rival)
-    arrivals, spent = lax.map(lambda one: retired(memory.window, *one, memory.reliable[:, 0]), both)
+    arrivals, spent = lax.map(lambda one: retired(memory.window, one.x, one.arrival, memory.reliable[:, 0]), both)
     paid = arrivals.cost[0]  # Only the difference between the two matters, and it must keep its digits.
     both = Hypothesis(jax.vmap(later)(both.x), arrivals._replace(cost=arrivals.cost - paid))
     best, rival = (jax.tree.map(lambda a, k=k: a[k], both) for k in (0, 1))

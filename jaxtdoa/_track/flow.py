@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._batch import Operand, per_target
+from .._batch import Operand, lane_count, per_target
 from .._batch.sharding import varying_alike
 
 Tree = TypeVar("Tree")
@@ -49,10 +49,11 @@ def each(function: Callable[..., Any], *arguments: Any, axes: int = 2) -> Any:
     """Apply a function of a tile to each entry of the arguments' first `axes` axes."""
     leaves = jax.tree.leaves(arguments)
     on_host = all(map(is_numpy, leaves))
-    if on_host and all(math.prod(leaf.shape[:axes]) == 1 for leaf in leaves):  # A lone target has code of its own.
+    lone = all(math.prod(leaf.shape[:axes]) == 1 for leaf in leaves)
+    if on_host and lone:  # A lone target has code of its own.
         doubled = jax.tree.map(lambda leaf: np.repeat(leaf, 2, 0), arguments)
         return jax.tree.map(lambda leaf: leaf[:1], each(function, *doubled, axes=axes))
-    results = per_target(_Unpacking(function), jax.tree.map(lambda a: Operand("", a, a.ndim - axes), arguments))
+    results = per_target(_Unpacking(function, lone), jax.tree.map(lambda a: Operand("", a, a.ndim - axes), arguments))
     return jax.tree.map(np.asarray, results) if on_host else results
 
 
@@ -61,8 +62,12 @@ class _Unpacking:
     """It is equal for the same function, which keys the compiled code."""
 
     function: Callable[..., Any]
+    lone: bool
+    """A lone target's arrays all look shared, and `vmap` may give lanes to some of them only."""
 
     def __call__(self, arguments: Sequence[Any]) -> Any:
+        if self.lone:
+            arguments = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], lane_count(arguments))), arguments)
         return self.function(*arguments)
 
 
@@ -126,7 +131,7 @@ def while_running(function: Callable[[Any, Any], Any], given: Any, state: Tree) 
 
 
 def running_maximum(values: Int[Array, "tracks epochs"]) -> Int[Array, "tracks epochs"]:
-    return np.maximum.accumulate(values, -1) if is_numpy(values) else lax.cummax(values, values.ndim - 1)
+    return namespace(values).maximum.accumulate(values, -1) if is_numpy(values) else lax.cummax(values, values.ndim - 1)
 
 
 def inner(a: Array, b: Array) -> Array:

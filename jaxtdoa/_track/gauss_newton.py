@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float, Int
 
+from .._problem.vector import total
 from .flow import EpochMask, PerEpoch, PerTrack, TrackMask, choose, inner, namespace, repeat, times, when, while_running
 from .motion import defect, linear_step, motion_cost, moved, net_force, noise_times, ridge
 from .paths import Path, States, Tracks
@@ -186,10 +187,10 @@ def _judge(tracks: Tracks, old: _Descent, trial: _Point) -> tuple[TrackMask, Per
     by_costs, by_slopes = before.cost - after.cost, inner(before.force + after.force, step.states)
     gain = xp.where((step.curvature < 1) & (xp.abs(by_costs - by_slopes) < 1), by_slopes, by_costs)
     noise = noise_times(tracks.lapse, before.density, step.multiplier)
-    total = (gain - inner(old.point.multiplier + trial.multiplier, noise)).sum(1)
+    fall = (gain - inner(old.point.multiplier + trial.multiplier, noise)).sum(1)
     # Across a long gap a point misses its own motion by more than rounding, and a step must be free to mend that.
-    total = when((total < 0).any(), lambda: total + _overstated(tracks, trial) - _overstated(tracks, old.point), total)
-    taken = (total >= -ROUNDING_MARGIN * before.rounding.sum(1)) | (~old.comparable & xp.isfinite(total))
+    fall = when((fall < 0).any(), lambda: fall + _overstated(tracks, trial) - _overstated(tracks, old.point), fall)
+    taken = (fall >= -ROUNDING_MARGIN * before.rounding.sum(1)) | (~old.comparable & xp.isfinite(fall))
 
     position, scale = step.states[..., : tracks.structure.dimension], before.scale[..., 0]
     distance = by_stretch(inner(position, position) + xp.where(scale > 0, step.curvature / scale, 0))
@@ -234,4 +235,4 @@ def _vertical_freedom(x: Path, information: Array, covariance: Array) -> PerTrac
     """What the rows that hold a target to the ground take up. They say nothing of its acceleration."""
     up = x[..., :3] / inner(x[..., :3], x[..., :3])[..., None] ** 0.5
     along = [[inner(up, times(m[..., k : k + 3, k : k + 3], up)) for m in (information, covariance)] for k in (0, 3)]
-    return sum(a * b for a, b in along).sum(1) - 2
+    return total(a * b for a, b in along).sum(1) - 2

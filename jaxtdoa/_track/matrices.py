@@ -1,5 +1,7 @@
 """Products and inverses of the smoother's small matrices, elementwise along the lanes."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +58,7 @@ def inverse(matrix: Matrix, column: Column) -> tuple[Matrix, Column, Scalar]:
 
 
 @inverse.defjvp
-def _inverse_change(primals: tuple[Matrix, Column], tangents: tuple[Matrix, Column]) -> tuple[tuple[Array, ...], ...]:
+def _inverse_change(primals: tuple[Matrix, Column], tangents: tuple[Matrix, Column]) -> tuple[Any, Any]:
     with jax.numpy_rank_promotion("allow"):
         _, solution, _ = found = inverse(*primals)
         relative = product(found[0], tangents[0])

@@ -140,4 +140,4 @@ def _filter_in_chunks(request: Request, options: Options) -> Results:
         memory, fix = causal.advance(causal.blank(chunk[0]) if memory is None else memory, *chunk, options)
         parts.append(jax.tree.map(np.asarray, fix))
     assert memory is not None
-    return results(request, tracks, _joined(parts, 1), np.asarray(memory.log_likelihood))
+    return results(request, tracks, _joined(parts, 1), jax.device_get(memory.log_likelihood))

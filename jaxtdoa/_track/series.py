@@ -2,6 +2,7 @@
 
 from jaxtyping import Array, Float, Int
 
+from .._problem.vector import total
 from .flow import EpochMask, PerEpoch, PerTrack, namespace, running_maximum
 
 Indices = Int[Array, "tracks epochs"]
@@ -59,7 +60,7 @@ def nearby_totals(values: PerEpoch, reach: int) -> PerEpoch:
     """For each epoch, the sum over those at most `reach` away."""
     xp, count = namespace(values), values.shape[1]
     padded = xp.pad(values, ((0, 0), (reach, reach)))
-    return sum((padded[:, shift : shift + count] for shift in range(1, 2 * reach + 1)), padded[:, :count])
+    return total(padded[:, shift : shift + count] for shift in range(2 * reach + 1))
 
 
 def typical(values: PerEpoch, counted: EpochMask) -> PerTrack:

@@ -177,10 +177,12 @@ def _sweep(links: Link, beyond: Information, first: tuple[Matrix, Column], ridge
 
     information, (passages, later) = lax.scan(back, beyond, links, reverse=True)
     first, log_determinant = _begin(information, ridge >= 0, ridge, first)
-    _, states = lax.scan(forth, first, (links, passages))
+    _, (mean, covariance, multiplier) = lax.scan(forth, first, (links, passages))
     at_first = jnp.arange(len(links.force), dtype=jnp.int32)[:, None] == 0
     log_determinant = passages.log_determinant + jnp.where(at_first, log_determinant, 0)
-    return Smoothed(*states, log_determinant, later, passages._replace(force=None, log_determinant=None))
+    return Smoothed(
+        mean, covariance, multiplier, log_determinant, later, passages._replace(force=None, log_determinant=None)
+    )
 
 
 def _sweep_briefly(links: Link, beyond: Information, first: tuple[Matrix, Column], ridge: Scalar) -> Smoothed:
@@ -199,4 +201,4 @@ def _begin(information: Information, begins: Mask, ridge: Scalar, given: tuple[M
 
 def _on_diagonal(pair: Float[Array, "2 lanes"], axes: int) -> Matrix:
     position, velocity = (np.diag(np.repeat(part, axes)).astype(pair.dtype)[..., None] for part in np.eye(2))
-    return position * pair[0] + velocity * pair[1]
+    return pair[0] * position + pair[1] * velocity

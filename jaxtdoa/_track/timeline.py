@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._arrays import floats_in_place, is_traced
 from .flow import is_numpy, lenient, namespace
@@ -15,12 +15,12 @@ COARSEST_SHARE, COARSEST_TIME = 0.1, 1e-3
 
 
 class Timeline(NamedTuple):
-    """The faults are those of a whole track, repeated for each of its epochs."""
+    """Arrays of the times' shape, or their operands. The faults are a whole track's, repeated for each epoch."""
 
-    lapse: Float[Array, "*tracks epochs"]
-    present: Bool[Array, "*tracks epochs"]
-    disordered: Bool[Array, "*tracks epochs"]
-    coarse: Bool[Array, "*tracks epochs"]
+    lapse: Any
+    present: Any
+    disordered: Any
+    coarse: Any
 
 
 def seconds(name: str, time: Any) -> Float[Array | np.ndarray, "..."]:
@@ -38,7 +38,8 @@ def timeline(given: Any) -> Timeline:
     time = seconds("time", given)
     if time.ndim == 0 or time.shape[-1] == 0:
         raise ValueError(f"time has shape {time.shape}, but needs (..., T): a time for each epoch, and at least one")
-    xp, flat = namespace(time), time.reshape(-1, time.shape[-1])
+    xp = namespace(time)
+    flat = xp.reshape(time, (-1, time.shape[-1]))
     present = xp.isfinite(flat)
     latest = last_marked(present)
     filled = at(xp.where(present, flat, 0), latest)

@@ -42,15 +42,16 @@ def track(
         origin: For an Earth-fixed model, the Earth-fixed point at the map's zero. By default it is amid the fixes.
         ax: The axes to draw on.
     """
-    shape = np.shape(track.status)
-    if not shape or (target is not None and np.shape(target) != shape):
-        raise ValueError(f"track needs a time axis, and target its shape, but they have {shape} and {np.shape(target)}")
+    shape = track.status.shape
+    if not shape:
+        raise ValueError("track needs a time axis, but has one epoch alone")
+    owner = np.arange(track.status.size).reshape(shape) // shape[-1] if target is None else np.asarray(target)
+    if owner.shape != shape:
+        raise ValueError(f"target has shape {owner.shape}, but needs {shape}: one for each epoch")
     ax = fixes(model, track, truth=truth, probability=None, labels=labels, origin=origin, ax=ax)
     plan, axes = open_plan(ax, model, origin), track.position.shape[-1]
     spots = plan.project(track.position).reshape(-1, 2)
-    owner = (
-        np.arange(len(spots)) // shape[-1] if target is None else np.unique(np.ravel(target), return_inverse=True)[1]
-    )
+    owner = np.unique(owner.ravel(), return_inverse=True)[1]
     placed = np.flatnonzero(np.isfinite(spots).all(-1))
     order = placed[np.argsort(owner[placed], kind="stable")]
     lines = np.split(spots[order], np.flatnonzero(np.diff(owner[order])) + 1)
