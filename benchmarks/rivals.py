@@ -99,7 +99,7 @@ def _descend(stations, ranges, x, family: Family):
     for _ in range(150):
         step, positive = _newton_step(here[2] + np.eye(len(x))[..., None] * damping, here[1])
         there = _expand(stations, ranges, present, x + step, family.bias)
-        lower = positive & (there[0] < here[0])
+        lower = positive & (there[0] < here[0]) & (np.abs(x + step).max(0) < 100 * FARTHEST)  # Rounding rules beyond.
         fall = np.where(positive, (step * here[1]).sum(0) / family.sigma**2, np.inf)
         x, here = np.where(lower, x + step, x), [np.where(lower, new, old) for new, old in zip(there, here)]
         smooth = (fall < 1e-12) & (damping < 1e-7)
