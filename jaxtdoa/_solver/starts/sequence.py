@@ -34,7 +34,7 @@ Counts = Int[Array, " lanes"]
 class Turn(NamedTuple):
     """Which start is next."""
 
-    index: Int[Array, ""]
+    place: Int[Array, ""]
     nearby: Counts
     """The number of a target's start nearby, or −1 until it comes to those."""
     station: Point
@@ -46,7 +46,7 @@ class _Seeds(NamedTuple):
 
     on: Bool[Array, ""]
     ranking: Ranking
-    count: Counts
+    starts: Counts
 
 
 class Starts(NamedTuple):
@@ -68,12 +68,12 @@ class Starts(NamedTuple):
     def point(self, turn: Turn, best: Candidate, wanted: Mask) -> tuple[Unknowns, Mask]:
         """A start, and whether only its position is known. It is NaN for a target that has no such start."""
         x, seeds = self.initial, self.seeds
-        seeded = jnp.bool_(False) if seeds is None else seeds.on & (turn.index < MIRROR)
+        seeded = jnp.bool_(False) if seeds is None else seeds.on & (turn.place < MIRROR)
         if self.roots is not None:
             position = self._position(self.roots, turn, best, wanted & ~self.given & ~seeded)
             x = jnp.where(self.given, x, jnp.concatenate([position, jnp.zeros_like(x[len(position) :])]))
         if seeds is not None:
-            x = jnp.where(seeded, jnp.where(turn.index == 0, seeds.ranking.best.x, seeds.ranking.rival), x)
+            x = jnp.where(seeded, jnp.where(turn.place == 0, seeds.ranking.best.x, seeds.ranking.rival), x)
         return x, self.position_only & ~seeded
 
     def following(self, turn: Turn, best: Candidate) -> tuple[Turn, Mask]:
@@ -83,9 +83,9 @@ class Starts(NamedTuple):
             station, near = nearby.surroundings(self.system, best.x[: len(station)], best.information)
             near &= ~(self.given | best.abandoned | best.singular | (best.normal.cost > GROSS_CHI2))
         count = self._count(best, near, robust=False)
-        count = count if self.seeds is None else jnp.where(self.seeds.on, self.seeds.count, count)
-        number = jnp.where((turn.index + 1 < count) & (turn.nearby < 0), -1, turn.nearby + 1)
-        return Turn(turn.index + 1, number, station), (number < 0) | (near & (number < nearby.COUNT))
+        count = count if self.seeds is None else jnp.where(self.seeds.on, self.seeds.starts, count)
+        number = jnp.where((turn.place + 1 < count) & (turn.nearby < 0), -1, turn.nearby + 1)
+        return Turn(turn.place + 1, number, station), (number < 0) | (near & (number < nearby.COUNT))
 
     def after(self, plain: Ranking, on: Bool[Array, ""]) -> "Starts":
         """The starts of a robust fit, where `on`, given the least-squares fit."""
@@ -112,12 +112,12 @@ class Starts(NamedTuple):
         return jnp.where(one, 1, jnp.where(rooted, with_roots, without))
 
     def _position(self, roots: Roots, turn: Turn, best: Candidate, wanted: Mask) -> Point:
-        root = jnp.where(turn.index == 0, roots.first, roots.second)
-        rooted = (turn.index < MIRROR) & roots.usable & (turn.nearby < 0)
+        root = jnp.where(turn.place == 0, roots.first, roots.second)
+        rooted = (turn.place < MIRROR) & roots.usable & (turn.nearby < 0)
 
         def mixed() -> Point:
             array, position = survey(self.system), best.x[: len(root)]
-            far = scattered(self.system, array, self.within, jnp.minimum(turn.index, MOST_STARTS), position)
+            far = scattered(self.system, array, self.within, jnp.minimum(turn.place, MOST_STARTS), position)
             close = nearby.nearby(turn.nearby, position, best.information, turn.station, array.centre, array.spread)
             return jnp.where(rooted, root, jnp.where(turn.nearby < 0, far, close))
 
