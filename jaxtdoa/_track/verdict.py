@@ -54,9 +54,12 @@ def judge(tracks: Tracks, posterior: Posterior, margin: PerEpoch, converged: Tra
     no_position, no_velocity = undetermined(tracks, posterior)
     poor, rivalled = _fits_poorly(tracks, posterior), margin < RIVAL_MARGIN
     coarse = terms.rounding * (structure.resolution / float(np.finfo(structure.dtype).eps)) ** 2
-    too_few, curved = terms.dof.sum(1, keepdims=True) < structure.dimension, _curved(tracks, posterior)
-    if tracks.arrival is not None:
-        too_few &= tracks.arrival.information[:, :1, 0] == 0
+    axes, rows, curved = structure.dimension, terms.dof.sum(1, keepdims=True), _curved(tracks, posterior)
+    alone = True if tracks.arrival is None else tracks.arrival.information[:, :1, 0] == 0
+    too_few = alone & (rows < axes)
+    # Measurements spread over time, with none to spare, are met exactly by tracks of speeds that no search reaches.
+    unchecked = alone & (rows <= 2 * axes) & (terms.dof > 0) & (terms.dof < axes) & ~no_velocity
+    curved |= unchecked & (not structure.static)
     faults = {
         Status.TOO_FEW: too_few | ~tracks.epochs.present,
         Status.LOW_PRECISION: (coarse > (4 * COARSEST_ROUNDING) ** 2) & (structure.resolution > np.finfo(float).eps),

@@ -65,6 +65,11 @@ def test_what_the_data_do_not_determine_is_not_ok():
     assert np.array_equal(lone.status, np.append(np.full(95, Status.OK), Status.DEGENERATE))
 
 
+def test_single_ranges_with_none_to_spare_are_not_ok():
+    ranges = ranging(0, TIME[:4], one_at_a_time=True, start=(300.0, -200.0))[1]
+    assert statuses(run(ranges, time=TIME[:4])) == {"DEGENERATE"}
+
+
 def test_a_track_that_has_not_converged_or_cannot_follow_is_not_ok():
     ranges = ranging(6, TIME, acceleration=1.0)[1]
     assert statuses(run(ranges, acceleration=1.0, max_steps=0)) == {"NOT_CONVERGED"}
