@@ -1,6 +1,6 @@
 """How often an `OK` fix is not the best fit, or has a rival that it does not report, over many small arrays.
 
-    python -m benchmarks.rivals [--targets 10000] [--seed 0]
+    python -m benchmarks.rivals [--targets 10000] [--seed 0] [--axes 2|3]
 
 The judge is a many-start Newton search in NumPy, with hand-derived derivatives. It shares no code with the solver.
 """
@@ -165,11 +165,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--targets", type=int, default=10_000, help="in each family")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--axes", type=int, choices=(2, 3), help="only these families")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print("| family | OK | not the best fit | unreported rival | either, in 2,000 | ambiguous, no rival found |")
     print("|---|--:|--:|--:|--:|--:|")
     for index, family in enumerate(FAMILIES):
+        if options.axes not in (None, family.axes):
+            continue
         rng = np.random.default_rng([options.seed, index])
         scene = draw(family, options.targets, rng)
         fix = solve(family, scene)
