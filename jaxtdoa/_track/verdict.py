@@ -17,7 +17,7 @@ from .flow import EpochMask, PerEpoch, TrackMask, each, inner, namespace, times,
 from .gauss_newton import ROUNDING_MARGIN, STRETCH, by_stretch
 from .motion import linear_step, motion_cost, ridge
 from .paths import Epochs, Path, States, Tracks, screened, to_solver
-from .series import at, nearby_totals, neighbours
+from .series import at, nearby_totals, neighbours, places
 from .smoother import Smoothed
 from .terms import Terms
 
@@ -29,6 +29,8 @@ STIFFER = 16.0
 CURVED = 100.0
 # An epoch also answers for those so near it, at a rate of false alarms that adds little to its own test's.
 NEARBY, NEARBY_FALSE_ALARMS = 8, 1e-5
+# An epoch whose chi2 is so many times its limit is an outlier. One that it pulls by so many sigmas is as poor.
+OUTLIER, PULLED = 2.0, 2.0
 
 
 class Posterior(NamedTuple):
@@ -155,4 +157,22 @@ def _fits_poorly(tracks: Tracks, posterior: Posterior) -> EpochMask:
     dof = xp.maximum(terms.dof, 0)
     limit = own[dof]
     cost = xp.minimum(terms.chi2, limit) + motion_cost(tracks.lapse, terms.density, posterior.multiplier)
-    return ~(terms.chi2 <= limit) | ~(nearby_totals(cost, NEARBY) <= nearby[nearby_totals(dof, NEARBY)])
+    poor = ~(terms.chi2 <= limit) | ~(nearby_totals(cost, NEARBY) <= nearby[nearby_totals(dof, NEARBY)])
+    if tracks.epochs.loss is not None:  # A loss bounds an outlier's pull.
+        return poor
+    outlier = terms.chi2 > OUTLIER * limit
+    if tracks.arrival is not None:  # The first epoch's terms hold all the earlier ones too.
+        outlier &= places(outlier) > 0
+    return when(outlier.any(), lambda: poor | _pulled(tracks, posterior, outlier), poor)
+
+
+def _pulled(tracks: Tracks, posterior: Posterior, outlier: EpochMask) -> EpochMask:
+    """Where the track would move far without the outliers, by one linear step."""
+    xp, (x, multiplier, terms, smoothed) = namespace(outlier), posterior
+    without = terms._replace(
+        information=xp.where(outlier[..., None, None], 0, terms.information),
+        force=xp.where(outlier[..., None], 0, terms.force),
+    )
+    move = linear_step(tracks.lapse, without, x, multiplier).mean - smoothed.mean
+    far = move**2 > PULLED**2 * xp.einsum("...ii->...i", smoothed.covariance)
+    return far[..., : tracks.structure.dimension].any(-1)

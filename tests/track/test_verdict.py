@@ -94,3 +94,16 @@ def test_an_epoch_that_fits_somewhere_else_is_the_one_to_blame():
     track = run(ranges)
     assert np.array_equal(np.flatnonzero(~track.ok), [50])
     assert_no_wrong_ok(track, position)
+
+
+@dense_and_sparse
+@pytest.mark.parametrize("sigmas", [10, 30, 90])
+def test_epochs_that_an_outlier_pulls_are_not_ok(sigmas, one_at_a_time):
+    position, ranges = ranging(9, TIME, one_at_a_time=one_at_a_time)
+    clean = run(ranges)
+    ranges[12, 0] += 0.1 * sigmas
+    track = run(ranges)
+    pull = np.abs(track.position - clean.position) / np.sqrt(np.diagonal(track.covariance.position, 0, 1, 2))
+    assert pull[np.asarray(track.ok)].max() < 2.5
+    assert track.ok[60:].mean() > 0.8
+    assert_no_wrong_ok(track, position)
