@@ -11,10 +11,13 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..._equations.linalg import Mask, Triangle, largest_column, small_inverse, trace
+from ..._equations.normal import scales
+from ..._equations.structure import Structure
 from ..._equations.system import System
 from ..._problem.region import Point
 from ..._problem.vector import Scalar, Vector, dot, norm, reciprocal_norm, total
 from ..gauss_newton import Candidate
+from .scatter import Survey
 
 # In root mean square errors of the position. Over small arrays, no rival of this sort was seen beyond 9.
 REACH = 12.0
@@ -37,15 +40,14 @@ def surroundings(system: System, position: Point, information: Triangle) -> Surr
     return Surroundings(station, square < REACH**2 * trace(small_inverse(information)))
 
 
-def nearby(
-    number: Int[Array, " lanes"], position: Point, information: Triangle, station: Point, centre: Point, spread: Scalar
-) -> Point:
-    """One of `COUNT` starts about a fit, given its nearest station and the array's centre and size."""
-    weakest, variance = largest_column(small_inverse(information), len(position))
+def nearby(structure: Structure, number: Int[Array, " lanes"], best: Candidate, station: Point, array: Survey) -> Point:
+    """One of `COUNT` starts about the best fit and its nearest station."""
+    position, (centre, spread, _) = best.x[: structure.dimension], array
+    weakest, variance = largest_column(small_inverse(best.information), len(position))
     sigma = jnp.sqrt(variance)
     away, outward = (line * reciprocal_norm(Vector(line)) for line in (position - station, position - centre))
     weakest = weakest / jnp.where(dot(weakest, outward) < 0, -sigma, sigma)
-    distance, least_sigma = norm(Vector(position - station)), lax.rsqrt(total(row[0] for row in information))
+    distance, least_sigma = norm(Vector(position - station)), lax.rsqrt(scales(structure, best.normal)[0])
     points = (
         station - away * (distance + sigma),
         station - away * (distance + 3 * sigma),

@@ -118,7 +118,7 @@ class Starts(NamedTuple):
         def mixed() -> Point:
             array, position = survey(self.system), best.x[: len(root)]
             far = scattered(self.system, array, self.within, jnp.minimum(turn.place, MOST_STARTS), position)
-            close = nearby.nearby(turn.nearby, position, best.information, turn.station, array.centre, array.spread)
+            close = nearby.nearby(self.system.structure, turn.nearby, best, turn.station, array)
             return jnp.where(rooted, root, jnp.where(turn.nearby < 0, far, close))
 
         return lax.cond((rooted | ~wanted).all(), lambda: root, mixed)
