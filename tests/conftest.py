@@ -18,6 +18,14 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture
+def optimised(monkeypatch):
+    """For tests that run so many starts that unoptimised code would cost more than it saves."""
+    from jaxtdoa._batch.xla import programs
+
+    monkeypatch.setitem(programs.COMPILER_OPTIONS, "xla_backend_optimization_level", 1)
+
+
+@pytest.fixture
 def python():
     """Run a script in a new process and give what it printed. Keywords set its environment, and None unsets."""
 

@@ -29,9 +29,11 @@ def printed(notebook, stream):
     return "".join(output.text for output in outputs(notebook) if output.get("name") == stream)
 
 
+@pytest.mark.slow
 @each_notebook
 def test_notebook_runs_and_draws_its_pictures(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)  # It would take the place of the kernel's inline pictures.
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=1")  # They solve too much to go unoptimised.
     stored, notebook = nbformat.read(path, 4), nbformat.read(path, 4)
     # With no folders to search, the kernel is this interpreter's, whatever the user has registered.
     manager = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))

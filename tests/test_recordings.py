@@ -6,6 +6,8 @@ import pytest
 from benchmarks.recordings import FOLDER, horizontal_errors, read
 from jaxtdoa._cli import main
 
+pytestmark = pytest.mark.slow
+
 # Median and 95th percentile of the horizontal error, as `benchmarks/recordings.py` prints them for SciPy.
 REFERENCES = [
     ("gnss_static", "--earth-rotation --drift", {"position": (2.58, 2.69), "velocity": (0.00422, 0.00833)}),

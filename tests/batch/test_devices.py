@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 
 

@@ -12,6 +12,7 @@ from jaxtdoa.gnss._omissions import Omissions
 from jaxtdoa.gnss._sources import load
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif(not FOLDER.is_dir(), reason=f"no GNSS files in {FOLDER}; set JAXTDOA_GNSS"),
     pytest.mark.filterwarnings("ignore::UserWarning"),
 ]

@@ -2,10 +2,13 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jaxtdoa as jt
 from tests import reference
 from tests.models import oracle
+
+pytestmark = pytest.mark.slow
 
 PLACE, PAIRS = (85.0, 179.0), np.array([(1, 0), (2, 1), (3, 2), (4, 3), (0, 4), (2, 0)])
 STATIONS = np.array(oracle.travel(*PLACE, [0, 70, 150, 220, 290], [2e6, 3e6, 1e6, 4e6, 2e6]))

@@ -9,6 +9,8 @@ from tests.reference import assert_close, assert_same_covariance
 from tests.track import scenes
 from tests.track.scenes import LINE, SQUARE, anchors, assert_no_wrong_ok, ranging
 
+pytestmark = pytest.mark.slow
+
 TIME = np.arange(64) / 10
 dense_and_sparse = pytest.mark.parametrize("one_at_a_time", [False, True])
 

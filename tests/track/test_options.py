@@ -1,6 +1,7 @@
 """The options of `solve`, in tracks. Each model compiles anew, so one test covers several."""
 
 import numpy as np
+import pytest
 from scipy import optimize
 
 import jaxtdoa as jt
@@ -9,6 +10,8 @@ from tests import reference
 from tests.reference import assert_close, assert_same_covariance
 from tests.track import scenes
 from tests.track.scenes import SQUARE, statuses
+
+pytestmark = pytest.mark.slow
 
 TIME = np.arange(24) / 2
 

@@ -5,12 +5,15 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxtdoa as jt
 from tests import reference
 from tests.reference import assert_close
 from tests.track import scenes
 from tests.track.scenes import SQUARE
+
+pytestmark = pytest.mark.slow
 
 
 def test_gradients_match_finite_differences_and_a_bad_track_adds_nothing():
