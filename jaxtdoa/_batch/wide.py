@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
@@ -80,7 +81,8 @@ def _finish(run: Run, rows: Sequence[Array], lanes: int, outcome: Outcome, untri
 
     def run_tile(carry: tuple[Array, Any]) -> tuple[Array, Outcome]:
         start, outcome = carry
-        waiting = jnp.cumsum(~outcome.finished, dtype=jnp.int32)
+        # This is `cumsum`. In JAX 0.12.1 its own lowering for CUDA aborts the CPU compiler, which tests use.
+        waiting = lax.reduce_window(jnp.int32(~outcome.finished), np.int32(0), lax.add, [count], [1], [(count - 1, 0)])
         places = jnp.where(outcome.finished, lanes, waiting - 1)
         slow = jnp.full_like(lane, count).at[places].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
         targets = jnp.where(start < count, start + lane, slow)  # A lane that has none points past the end.
