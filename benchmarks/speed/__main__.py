@@ -14,14 +14,12 @@ from . import machine, report
 from .processes import in_new_process, measure_all
 from .sections import FULL, QUICK, SECTIONS
 
-PLOT = Path(__file__).parents[2] / "docs" / "images" / "speed.png"
-
 
 def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)}; all by default")
     parser.add_argument("--quick", action="store_true", help="tiny batches, and JAX's cache if set: only a trial")
-    parser.add_argument("--plot", type=Path, help="where `sizes` draws; docs/images/speed.png unless --quick")
+    parser.add_argument("--plot", type=Path, help="a picture for `sizes` to draw")
     options = parser.parse_args()
     if unknown := [name for name in options.sections if name not in SECTIONS]:
         parser.error(f"no section {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
@@ -37,10 +35,10 @@ def main() -> int:
         print(f"\n## {section.title}\n\n{section.render(results)}")
     print(f"\n## Methods and agreement\n\n{report.methods(results)}")
 
-    if "sizes" in sections and (options.plot or not options.quick):
+    if "sizes" in sections and options.plot:
         from .plot import draw  # Here, or each contender's process would load Matplotlib.
 
-        draw(results, sections["sizes"].cases, options.plot or PLOT)
+        draw(results, sections["sizes"].cases, options.plot)
     for fault in (faults := report.faults(results)):
         print(f"\n**Fault:** {fault}")
     return 1 if faults else 0

@@ -92,7 +92,9 @@ def with_stone_soup(stations, ranges, start, sigma, acceleration, lapse):
     began = time.perf_counter()
     motion = CombinedLinearGaussianTransitionModel([ConstantVelocity(acceleration**2)] * 3)
     sensor = Contrasts(ndim_state=6, mapping=(0, 2, 4), noise_covar=sigma**2 * np.eye(len(contrasts)))
-    predictor, updater, track = KalmanPredictor(motion), ExtendedKalmanUpdater(sensor), Track()
+    # Left alone, its covariance loses its symmetry over a long track, and the filter diverges.
+    updater = ExtendedKalmanUpdater(sensor, force_symmetric_covariance=True)
+    predictor, track = KalmanPredictor(motion), Track()
     first = datetime.datetime(2020, 1, 1)
     state = GaussianState(np.kron(start[0], [1, 0]), 1e6 * np.eye(6), first)
     for k, row in enumerate(ranges):
