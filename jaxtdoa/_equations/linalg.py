@@ -27,8 +27,8 @@ def reciprocal(value: Array, valid: Bool[Array, "..."]) -> Array:
     return jnp.where(valid, 1 / jnp.where(valid, value, 1), 0)
 
 
-def count(mask: Mask) -> Int[Array, ""]:
-    return jnp.sum(mask, dtype=jnp.int32)
+def count_rows(rows: Bool[Array, "rows lanes"]) -> Int[Array, " lanes"]:
+    return across(jnp.add, rows.astype(jnp.int32))
 
 
 def across(combine: Any, rows: Array) -> Array:

@@ -14,7 +14,7 @@ from .._problem.geodesic import is_antipodal
 from .._problem.vector import Vector, total
 from .constraints import Constraints, constrain
 from .covariances import by_channel, correlate, deviations, isolate, over_rows, whiten_prior
-from .linalg import Mask, Matrix, Root, across, cholesky, diagonal, reciprocal
+from .linalg import Mask, Matrix, Root, across, cholesky, count_rows, diagonal, reciprocal
 from .operands import Problem, Tree, Unknowns
 from .pairs import at_both, ends, row_sigmas
 from .structure import Structure
@@ -56,7 +56,7 @@ class System(NamedTuple):
         used = list(self.weight) if self.prior_rows is None else [*self.weight, diagonal(self.prior_rows)]
         if self.constraints is not None:
             used.append(jnp.stack(list(self.constraints.weight.values())))
-        return total(_count(rows > 0) for rows in used)
+        return total(count_rows(rows > 0) for rows in used)
 
     def stations_used(self) -> Bool[Array, "stations lanes"]:
         structure = self.structure
@@ -87,7 +87,9 @@ class System(NamedTuple):
 
     def rows_using(self, part: str) -> Int[Array, " lanes"]:
         counts = (
-            _count(weight > 0) for weight, channel in zip(self.weight, self.structure.channels) if part in channel.uses
+            count_rows(weight > 0)
+            for weight, channel in zip(self.weight, self.structure.channels)
+            if part in channel.uses
         )
         return sum(counts, jnp.zeros(self.lanes, jnp.int32))
 
@@ -101,7 +103,7 @@ class System(NamedTuple):
         taken = jnp.minimum(self.rows_using("velocity"), structure.motion) + jnp.minimum(self.rows_using("bias"), 1)
         for index in structure.hidden:
             if "velocity" not in structure.channels[index].uses:
-                taken += jnp.minimum(_count(self.weight[index] > 0), 1)
+                taken += jnp.minimum(count_rows(self.weight[index] > 0), 1)
         if fixed := structure.fits_speed + (structure.surface and bool(structure.parts["velocity"])):
             taken += fixed  # The speed and the vertical velocity each have a row of their own.
         return self.rows_used() - taken - structure.dimension
@@ -181,10 +183,6 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
 
 def choose(mask: Mask, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, otherwise)
-
-
-def _count(rows: Bool[Array, "rows lanes"]) -> Int[Array, " lanes"]:
-    return across(jnp.add, rows.astype(jnp.int32))
 
 
 def _by_row(problem: Problem, index: int, holds: Bool[Array, "*stations lanes"]) -> Bool[Array, "*rows lanes"]:

@@ -11,6 +11,7 @@ from .._equations.linalg import Column, Mask, Matrix, across, largest_column
 from .._equations.rows import Site, map_sites, predicted, wrapped
 from .._problem.vector import Scalar, total
 from .._solver.fix import Status
+from .._solver.gauss_newton.stopping import CLOSE_ENOUGH
 from .._solver.statistics import FALSE_ALARMS, RIVAL_MARGIN
 from .._solver.verdict import COARSEST_ROUNDING, WELL_CONDITIONED
 from .flow import EpochMask, PerEpoch, TrackMask, each, inner, namespace, times, when
@@ -21,8 +22,8 @@ from .series import at, nearby_totals, neighbours, places
 from .smoother import Smoothed
 from .terms import Terms
 
-# What is left of the way to the minimum, in squared sigmas over a stretch, if the steps ran out and if they did not.
-CLOSE_ENOUGH, STILL_CLOSE = 1e-4, 1e-1
+# What is left of the way to the minimum, in squared sigmas over a stretch, if the steps did not run out.
+STILL_CLOSE = 1e-1
 # Where a ridge so many times as stiff halves a variance, the data do not determine it.
 STIFFER = 16.0
 # Nor do they if, one sigma away, the measurements have curved from their tangents by this chi2.

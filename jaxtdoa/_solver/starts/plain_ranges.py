@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._equations.linalg import Matrix, across, diagonal, invert, rank_tolerance, reciprocal, times
+from ..._equations.linalg import Matrix, across, count_rows, diagonal, invert, rank_tolerance, reciprocal, times
 from ..._equations.pairs import ends
 from ..._equations.system import System
 
@@ -63,17 +63,13 @@ def _from_pairs(system: System, index: int) -> tuple[ByStation, ByStation]:
     return times(inverse, right), jnp.sqrt(reciprocal(diagonal(inverse), connected))
 
 
-def _count(rows: Array) -> Array:
-    return across(jnp.add, jnp.int32(rows))
-
-
 def _largest_group(system: System, index: int, weight: ByStation) -> ByStation:
     """The weights of the clock group with the most ranges: the form has room for one bias."""
     structure = system.structure
     if structure.groups is None or not structure.sees(index, "bias"):
         return weight
     groups = jnp.asarray(structure.groups, jnp.int32)[:, None]
-    counts = [_count((weight > 0) & (groups == group)) for group in range(max(structure.groups) + 1)]
+    counts = [count_rows((weight > 0) & (groups == group)) for group in range(max(structure.groups) + 1)]
     largest, most = jnp.zeros_like(counts[0]), counts[0]
     for group, count in enumerate(counts):
         largest, most = jnp.where(count > most, group, largest), jnp.maximum(count, most)
@@ -85,4 +81,4 @@ def _of_one_speed(speed: ByStation, weight: ByStation) -> ByStation:
     used = weight > 0
     fast = used & (speed == across(jnp.maximum, jnp.where(used, speed, 0)))
     slow = used & (speed == across(jnp.minimum, jnp.where(used, speed, jnp.inf)))
-    return jnp.where(jnp.where(_count(fast) > _count(slow), fast, slow), weight, 0)
+    return jnp.where(jnp.where(count_rows(fast) > count_rows(slow), fast, slow), weight, 0)
