@@ -1,5 +1,6 @@
 """A `Model` and a `State` as operands of `per_target`. Inside a kernel the same tuples hold arrays with lanes."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -50,6 +51,9 @@ class Problem(NamedTuple):
     """The greatest of the speeds. Screening fills it in."""
 
 
+_structure = functools.lru_cache(Structure)  # The same object again has its properties ready, and compares at once.
+
+
 def operand(name: str, array: Any, rank: int) -> Operand | None:
     if array is None:
         return None
@@ -67,7 +71,7 @@ def pack(model: Model, data: Sequence[Any]) -> Problem:
     count, dimension = stations.position.shape[-2:]
     resolution = float(np.finfo(min(types)).eps)
     several_speeds = model.speed is not None and jnp.shape(model.speed)[-1:] not in ((), (1,))
-    structure = Structure(
+    structure = _structure(
         dimension,
         count,
         channels,

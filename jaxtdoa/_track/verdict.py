@@ -12,7 +12,7 @@ from .._equations.rows import Site, map_sites, predicted, wrapped
 from .._problem.vector import Scalar, total
 from .._solver.fix import Status
 from .._solver.gauss_newton.stopping import CLOSE_ENOUGH
-from .._solver.statistics import FALSE_ALARMS, RIVAL_MARGIN
+from .._solver.statistics import FALSE_ALARMS, RIVAL_MARGIN, chi2_points
 from .._solver.verdict import COARSEST_ROUNDING, WELL_CONDITIONED
 from .flow import EpochMask, PerEpoch, TrackMask, each, inner, namespace, times, when
 from .gauss_newton import ROUNDING_MARGIN, STRETCH, by_stretch
@@ -149,12 +149,9 @@ def _unconverged(tracks: Tracks, posterior: Posterior, converged: TrackMask) -> 
 
 def _fits_poorly(tracks: Tracks, posterior: Posterior) -> EpochMask:
     """By an epoch's own chi2, or by the chi2 and the motion around it. There an outlier counts only up to its limit."""
-    from scipy.special import chdtri
-
     xp, terms, structure = namespace(posterior.x), posterior.terms, tracks.structure
-    rows = sum(structure.row_counts) + 2 * structure.public
-    dofs = np.maximum(np.arange((2 * NEARBY + 1) * rows + 1), 1)
-    own, nearby = (xp.asarray(chdtri(dofs, rate), structure.dtype) for rate in (FALSE_ALARMS, NEARBY_FALSE_ALARMS))
+    most = (2 * NEARBY + 1) * (sum(structure.row_counts) + 2 * structure.public)
+    own, nearby = (xp.asarray(chi2_points(most, tail), structure.dtype) for tail in (FALSE_ALARMS, NEARBY_FALSE_ALARMS))
     dof = xp.maximum(terms.dof, 0)
     limit = own[dof]
     cost = xp.minimum(terms.chi2, limit) + motion_cost(tracks.lapse, terms.density, posterior.multiplier)

@@ -15,7 +15,7 @@ X = np.random.default_rng(0).uniform(0.5, 2, (3, 64))
 
 
 def rewritten(function, *arguments, worth=0):
-    return jax.jit(jaxpr_as_fun(share(flattened(jax.make_jaxpr(function)(*arguments)), worth)))
+    return jax.jit(jaxpr_as_fun(share(flattened(jax.make_jaxpr(function)(*arguments), X.shape[-1]), worth)))
 
 
 def chain(x):

@@ -31,6 +31,8 @@ def run(
 ) -> list[np.ndarray]:
     count, chunk, x64 = math.prod(batch), program.chunk, jax.enable_x64.value
     readers = [_reader(argument, slot, batch, chunk) for argument, slot in zip(arguments, slots)]
+    if program.places:
+        return _run_joined(program, [read(0, count) for read in readers], batch, device)
     results = [aligned((count, *slot.core), slot.dtype) for slot in program.results]
     workers = 1 if count <= TILE else min(threads.cores(), math.ceil(count / max(TILE, LEAST_SHARE * chunk)))
     calls = workers * math.ceil(count / (workers * chunk))
@@ -60,6 +62,17 @@ def run(
     for other in filter(None, others):
         other.result()
     return results if len(batch) == 1 else [result.reshape(batch + result.shape[1:]) for result in results]
+
+
+def _run_joined(program: Program, rows: list[Any], batch: Shape, device: Any) -> list[np.ndarray]:
+    count = math.prod(batch)
+    with jax.transfer_guard_host_to_device("allow"):
+        parts = program.call(rows, np.int32(count), _spares.take(program, device))
+    wholes = [np.asarray(part)[:count] for part in parts]
+    results = [wholes[part][:, columns].reshape(batch + core).copy() for part, columns, core in program.places]
+    del wholes  # JAX would not write over an array that NumPy is looking at.
+    _spares.keep(program, parts)
+    return results
 
 
 def _next(starts: collections.deque[int]) -> int | None:

@@ -3,18 +3,19 @@
 import functools
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..._arrays import Shape
 from ..tile_function import Direct, Slot
 from . import store, trick
 from .dispatch import by_fast_path, on_one, on_this_thread
 from .layouts import ALONE, TILE, tiled
-from .routine import Outputs, Routine
+from .routine import Outputs, Routine, Traced
 
 # Targets in one call from a thread. The bytes bound its working memory, and keep its results in cache.
 CHUNK, CHUNK_BYTES = 16384, 2**24
@@ -24,8 +25,9 @@ FEW, PATIENCE = 256, 2**18
 # Only an outermost `jit` takes options. Without these a first call takes a third longer.
 COMPILER_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # XLA's default is 256 bits even where the processor has 512.
-    # The first two take a fifth of compiling, in vain. The last would make one kernel of the stages again.
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,small-while-loop-hoisting",
+    # The first would make one kernel of the stages again. The others take a quarter of compiling, in vain.
+    "xla_disable_hlo_passes": "small-while-loop-hoisting,while-loop-invariant-code-motion,simplify-while-loops,"
+    "while-loop-trip-count-annotator,cpu-parallel-task-assigner",
 }
 
 
@@ -37,6 +39,8 @@ class Program(NamedTuple):
     structure: Any
     """Of the function's value."""
     result_bytes: int
+    places: tuple[tuple[int, slice, Shape], ...]
+    """Where its results are joined arrays: which holds each of the value's leaves, in which columns, and its shape."""
 
 
 def program_for(routine: Routine, outputs: Outputs | None, count: int, device: Any) -> Program:
@@ -54,12 +58,16 @@ def _lanes(routine: Routine, vectorised: Any, count: int) -> int:
 
 
 def _compile(routine: Routine, outputs: Outputs | None, lanes: int, device: Any) -> Program:
-    traced = routine.traced(lanes)
+    traced, places = routine.traced(lanes), ()
+    if outputs is None and traced.joined:  # Each array that passes in and out costs as much as a target does.
+        outputs = tuple(range(len(traced.results), len(traced.results + traced.joined)))
+        places = tuple(_places(traced))
     outputs = tuple(range(traced.structure.num_leaves)) if outputs is None else outputs
-    results = tuple(traced.results[index] for index in outputs)
+    results = tuple((traced.results + traced.joined)[index] for index in outputs)
     own = [slot for slot in routine.slots if not slot.shared]
     target_bytes = _bytes(own) + _bytes(results)
-    chunk = TILE * max(1, min(CHUNK if lanes > 1 else FEW, CHUNK_BYTES // max(1, target_bytes)) // TILE) if own else 1
+    chunk = TILE * max(1, min(CHUNK, CHUNK_BYTES // max(1, target_bytes)) // TILE) if lanes > 1 else FEW
+    chunk = chunk if own else 1
 
     def run_chunk(rows: list[Array], count: Array, blank: list[Array]) -> list[Array]:
         rows = [array[None] if slot.shared else array for array, slot in zip(rows, routine.slots)]
@@ -73,9 +81,15 @@ def _compile(routine: Routine, outputs: Outputs | None, lanes: int, device: Any)
     lowered = function.lower(like(routine.slots), np.int32(0), like(results))
     quick = lanes == 1 and "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", "")
     options = COMPILER_OPTIONS | ({"xla_backend_optimization_level": 1} if quick else {})
-    return Program(
-        by_fast_path(_with_options(lowered, options)), chunk, results, traced.structure, chunk * _bytes(results)
-    )
+    call = by_fast_path(_with_options(lowered, options))
+    return Program(call, chunk, results, traced.structure, chunk * _bytes(results), places)
+
+
+def _places(traced: Traced) -> Iterator[tuple[int, slice, Shape]]:
+    ends = {slot.dtype: 0 for slot in traced.joined}
+    for core, dtype, _ in traced.results[: traced.structure.num_leaves]:
+        start, ends[dtype] = ends[dtype], ends[dtype] + math.prod(core)
+        yield list(ends).index(dtype), slice(start, ends[dtype]), core
 
 
 def _bytes(slots: Sequence[Slot]) -> int:

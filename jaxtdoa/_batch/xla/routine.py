@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
 from jax.interpreters import partial_eval
+from jaxtyping import Array
 
 from ..sharding import without_mesh
 from ..tile_function import Slot, TileFunction
@@ -22,12 +23,14 @@ ROUTINES, KEPT_FOR_EACH = 64, 12  # Past these, the oldest is dropped. A compile
 
 
 class Traced(NamedTuple):
-    """The function at one width. The program maps `(allowance, *arguments)` to `(*results, finished)`."""
+    """The function at one width. The program maps `(allowance, *arguments)` to `(*results, *joined, finished)`."""
 
     program: ClosedJaxpr
     structure: Any
     """Of the value, whose leaves are the first results. The rest are the memo."""
     results: tuple[Slot, ...]
+    joined: tuple[Slot, ...]
+    """For one lane, the value's leaves again, end to end in one array for each type."""
 
 
 class Routine:
@@ -69,11 +72,17 @@ class Routine:
 
     def _trace(self, lanes: int) -> Traced:
         tile = [jax.ShapeDtypeStruct((*core, 1 if shared else lanes), dtype) for core, dtype, shared in self.slots]
+
+        def run(*arguments: Array) -> tuple[Any, ...]:
+            value, memo, finished = self.function.run(*arguments)
+            leaves = [leaf.reshape(-1, 1) for leaf in jax.tree.leaves(value) if lanes == 1]
+            types = dict.fromkeys(leaf.dtype for leaf in leaves)
+            return (value, memo), [jnp.concatenate([a for a in leaves if a.dtype == each]) for each in types], finished
+
         with jax.disable_jit(False), without_mesh():
-            trace = jax.make_jaxpr(lambda *arguments: self.function.run(*arguments), return_shape=True)
-            program, shapes = trace(jax.ShapeDtypeStruct((), jnp.int32), *tile)
-            results = tuple(Slot(leaf.shape[:-1], leaf.dtype) for leaf in jax.tree.leaves(shapes[:2]))
-            return Traced(flattened(program), jax.tree.structure(shapes.value), results)
+            program, shapes = jax.make_jaxpr(run, return_shape=True)(jax.ShapeDtypeStruct((), jnp.int32), *tile)
+            slots = (tuple(Slot(a.shape[:-1], a.dtype) for a in jax.tree.leaves(part)) for part in shapes[:2])
+            return Traced(flattened(program, lanes), jax.tree.structure(shapes[0][0]), *slots)
 
 
 def routine_for(function: TileFunction, slots: tuple[Slot, ...]) -> Routine:
