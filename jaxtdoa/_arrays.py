@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 Numbers = ArrayLike | Sequence[Any]
 Shape = tuple[int, ...]
 
+FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 ALIGNMENT = 64  # Bytes. JAX takes over a NumPy buffer so aligned without a copy.
 SMALL = 2**14  # Bytes. It is quicker to copy fewer than to align them.
 
@@ -55,7 +56,7 @@ def floats_in_place(name: str, value: Any) -> Float[Array | np.ndarray, "..."]:
             value = jnp.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} must be a rectangular array of numbers; pad it with NaN") from error
-    if value.dtype in (np.float32, np.float64):
+    if value.dtype in FLOATS:
         return value
     if not (jnp.issubdtype(value.dtype, jnp.integer) or jnp.issubdtype(value.dtype, jnp.floating)):
         raise TypeError(f"{name} must hold real numbers, with NaN for a missing one, but its type is {value.dtype}")

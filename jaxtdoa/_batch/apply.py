@@ -1,13 +1,16 @@
 """`per_target`, which applies a function of a tile to a batch: by the tricks in `xla` if it can, and else plainly."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
-from .._arrays import common_batch, detached
+from .._arrays import FLOATS, common_batch, detached
 from . import plain
 from .tile_function import Direct, Iterative, Ranks, TileFunction
 from .xla import trick
@@ -34,17 +37,56 @@ def per_target(function: Callable[..., Any], operands: PyTree, *, replay: Callab
         replay: For an iterative function, `function(operands, allowance) -> Outcome`, which JAX cannot differentiate:
             `replay(operands, memo)` gives the same value by steps that it can.
     """
+    return _as_primitive(*_taken_apart(function, replay, operands))
+
+
+def pack_per_target(
+    function: Callable[..., Any],
+    pack: Callable[..., PyTree],
+    arguments: Sequence[PyTree],
+    *,
+    replay: Callable[..., Any],
+) -> PyTree:
+    """`per_target` on `pack(*arguments)`. `pack` may look only at shapes and types, and is called once for the same."""
+    leaves, structure = jax.tree.flatten(arguments)
+    types = tuple([(type(leaf), getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves])
+    if not (packed := _packed(function, replay, pack, structure, types, jax.enable_x64.value)):
+        return per_target(function, pack(*arguments), replay=replay)
+    tiled, sources, ranks = packed
+    return _as_primitive(tiled, [leaves[source] if type(source) is int else source for source in sources], ranks)
+
+
+@functools.lru_cache(maxsize=256)
+def _packed(
+    function: Any, replay: Any, pack: Any, structure: Any, types: Any, x64: bool
+) -> tuple[TileFunction, list[Any], Ranks] | None:
+    """Each operand as its place among the arguments' leaves, or as a constant. None if a leaf needs converting."""
+    for sort, _, dtype in types:
+        if not ((sort is np.ndarray or issubclass(sort, jax.Array | jax.core.Tracer)) and dtype in FLOATS):
+            return None
+    stand_ins = [jax.ShapeDtypeStruct(shape, dtype) for _, shape, dtype in types]
+    places = {id(stand_in): place for place, stand_in in enumerate(stand_ins)}
+    tiled, arrays, ranks = _taken_apart(function, replay, pack(*structure.unflatten(stand_ins)))
+    return tiled, [places.get(id(array), array) for array in arrays], ranks
+
+
+def _taken_apart(function: Any, replay: Any, operands: PyTree) -> tuple[TileFunction, list[Any], Ranks]:
     leaves, structure = jax.tree.flatten(operands)
     common_batch({leaf.name: (leaf.array.shape, leaf.rank) for leaf in leaves})
     tiled = Direct(function, structure) if replay is None else Iterative(function, replay, structure)
-    return _as_primitive(tiled, [leaf.array for leaf in leaves], tuple(leaf.rank for leaf in leaves))
+    return tiled, [leaf.array for leaf in leaves], tuple(leaf.rank for leaf in leaves)
 
 
 @trick("its own primitive", plain.apply)
 def _as_primitive(function: TileFunction, arrays: Sequence[Any], ranks: Ranks) -> PyTree:
+    return _primitive().apply(function, arrays, ranks)
+
+
+@functools.cache
+def _primitive() -> Any:
     from .xla import primitive
 
-    return primitive.apply(function, arrays, ranks)
+    return primitive
 
 
 def jit_anywhere(function: Callable[..., Result]) -> Callable[..., Result]:

@@ -22,12 +22,13 @@ def is_debugging() -> bool:
     return bool(jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit)  # pyright: ignore
 
 
-@contextlib.contextmanager
-def not_debugging() -> Iterator[None]:
+def not_debugging() -> contextlib.AbstractContextManager[None]:
     """Suspend JAX's debugging. A tile cannot run step by step, and a NaN among its results is an answer."""
-    if not is_debugging():
-        yield
-        return
+    return _suspended() if is_debugging() else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _suspended() -> Iterator[None]:
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         yield
 

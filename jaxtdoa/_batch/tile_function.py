@@ -43,7 +43,7 @@ def lane_count(tree: PyTree) -> int:
 
 
 def slots_and_batch(arrays: Sequence[Any], ranks: Ranks) -> tuple[tuple[Slot, ...], Shape]:
-    return _slots_and_batch(tuple((array.shape, array.dtype) for array in arrays), ranks, jax.enable_x64.value)
+    return _slots_and_batch(tuple([(array.shape, array.dtype) for array in arrays]), ranks, jax.enable_x64.value)
 
 
 @functools.lru_cache(maxsize=256)

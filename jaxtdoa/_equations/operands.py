@@ -1,6 +1,5 @@
 """A `Model` and a `State` as operands of `per_target`. Inside a kernel the same tuples hold arrays with lanes."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -51,14 +50,11 @@ class Problem(NamedTuple):
     """The greatest of the speeds. Screening fills it in."""
 
 
-_structure = functools.lru_cache(Structure)  # The same object again has its properties ready, and compares at once.
-
-
 def operand(name: str, array: Any, rank: int) -> Operand | None:
     if array is None:
         return None
     # `eqx.tree_at` can leave a plain number in a module.
-    return Operand(name, array if isinstance(array, jax.Array) else floats(name, array), rank)
+    return Operand(name, array if isinstance(array, jax.Array | jax.ShapeDtypeStruct) else floats(name, array), rank)
 
 
 def pack(model: Model, data: Sequence[Any]) -> Problem:
@@ -70,8 +66,8 @@ def pack(model: Model, data: Sequence[Any]) -> Problem:
     channels, parameters, offsets = zip(*(describe(kind._as_it_stands(stations, max(types))) for kind in model.kinds))
     count, dimension = stations.position.shape[-2:]
     resolution = float(np.finfo(min(types)).eps)
-    several_speeds = model.speed is not None and jnp.shape(model.speed)[-1:] not in ((), (1,))
-    structure = _structure(
+    several_speeds = model.speed is not None and np.shape(model.speed)[-1:] not in ((), (1,))
+    structure = Structure(
         dimension,
         count,
         channels,
@@ -86,7 +82,7 @@ def pack(model: Model, data: Sequence[Any]) -> Problem:
     )
     speed = None
     if several_speeds or structure.fits_speed or any(channel.in_seconds for channel in channels):
-        speed = operand("Model.speed", earth.SPEED_OF_LIGHT if model.speed is None else model.speed, 1)
+        speed = operand("Model.speed", model.speed, 1) or Operand("Model.speed", np.array(earth.SPEED_OF_LIGHT), 1)
     prior = model.prior
     return Problem(
         structure,

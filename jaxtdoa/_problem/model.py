@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -138,5 +137,5 @@ def check_shapes(model: Model) -> None:
 
 def _check_each(name: str, value: Array | None, count: int, reason: str) -> None:
     """Raise unless `value` has one number for each station, or one for all."""
-    if value is not None and (shape := jnp.shape(value))[-1:] not in ((), (1,)):
+    if value is not None and (shape := np.shape(value))[-1:] not in ((), (1,)):
         expect(name, shape, (count,), f"{reason}. One value for each target is (..., 1)")

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._arrays import Numbers, is_traced
-from .._batch import jit_anywhere, per_target
+from .._batch import jit_anywhere, pack_per_target, per_target
 from .._equations.operands import pack, pack_region, pack_state
 from .._problem.custom import Custom
 from .._problem.losses import Loss
@@ -55,17 +55,21 @@ def solve(
     if initial is not None and not isinstance(initial, State):
         raise TypeError(f"initial must be a State, not {type(initial).__name__}")
     options = _options(as_count("max_steps", max_steps), as_count("exclude", exclude), _may_lack_a_start(initial))
-    # For one target, Python would take longer than the solver. `jit` remembers the checks and the packing.
-    alone = all(array.ndim == 1 for array in arrays) and not any(isinstance(kind, Custom) for kind in model.kinds)
-    return (_solve_jitted if alone else _solve)(model, arrays, initial, as_region(within), loss, options)
+    arguments = model, arrays, initial, as_region(within), loss, options
+    if any(isinstance(kind, Custom) for kind in model.kinds):  # Its function may have changed since the last call.
+        return _solve(*arguments)
+    # For a few targets, checking and packing would take longer than solving. Both of these remember them.
+    if all(array.ndim == 1 for array in arrays):
+        return _solve_jitted(*arguments)
+    return pack_per_target(fix_tile, _request, arguments, replay=replay_tile)
 
 
-def _solve(
+def _request(
     model: Model, arrays: list[Any], initial: State | None, region: Any, loss: Loss | None, options: Options
-) -> Fix:
+) -> Request:
     problem = pack(model, arrays)
     structure = problem.structure
-    request = Request(
+    return Request(
         problem,
         pack_observations(model, structure, arrays),
         None if initial is None else pack_state(structure, "initial", initial),
@@ -73,7 +77,10 @@ def _solve(
         pack_loss(loss),
         options,
     )
-    return per_target(fix_tile, request, replay=replay_tile)
+
+
+def _solve(*arguments: Any) -> Fix:
+    return per_target(fix_tile, _request(*arguments), replay=replay_tile)
 
 
 _solve_jitted = jit_anywhere(_solve)

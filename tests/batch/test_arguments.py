@@ -10,7 +10,7 @@ import pytest
 
 import jaxtdoa as jt
 from jaxtdoa._arrays import SMALL, aligned
-from jaxtdoa._batch import Operand, jit_anywhere, per_target
+from jaxtdoa._batch import Operand, jit_anywhere, per_target, xla
 
 STATIONS = np.array([[0.0, 0], [100, 0], [0, 100], [100, 100], [50, 130]])
 MODEL = jt.Model(jt.Stations(STATIONS), [jt.Range(0.5, bias=False)])
@@ -47,11 +47,11 @@ def slow(value):
     return jnp.where(jax.lax.fori_loop(0, 100_000, lambda _, x: jnp.sin(x), value.sum()) < 2, value, 0)
 
 
-@pytest.mark.parametrize("tricks", ["1", "0"])
+@pytest.mark.parametrize("plainly", [False, True])
 @pytest.mark.parametrize("shape", [(), (1,), (3,)], ids=str)
 @pytest.mark.parametrize("call", [add, jit_anywhere(add)], ids=["per_target", "jit_anywhere"])
-def test_an_operand_is_not_read_after_its_call(call, shape, tricks, monkeypatch):
-    monkeypatch.setenv("JAXTDOA_TRICKS", tricks)
+def test_an_operand_is_not_read_after_its_call(call, shape, plainly, monkeypatch):
+    monkeypatch.setattr(xla, "ALL_OFF", plainly)
     for shift in (0, 1):
         values, sums = buffer(np.zeros(shape), shift), []
         for value in range(5):

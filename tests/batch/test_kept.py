@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxtdoa._batch import Operand, jit_anywhere, per_target
+from jaxtdoa._batch import Operand, Outcome, jit_anywhere, pack_per_target, per_target
 from jaxtdoa._batch.xla import chunks, routine, threads
 
 X = np.arange(5000.0)
@@ -54,6 +54,37 @@ def test_a_compiled_call_needs_no_tracing_and_follows_the_callers_precision(doub
         assert apply(double, X[:3000]).dtype == np.float64
     with jax.enable_x64(False):
         assert apply(double).dtype == np.float32
+
+
+def test_remembered_packing_follows_each_calls_own_arguments():
+    def pack(first, second):
+        packed.append(first)
+        return Operand("second", second, 0), Operand("first", np.asarray(first) if isinstance(first, int) else first, 0)
+
+    def difference(pair, allowance):
+        return Outcome(pair[1] - pair[0])
+
+    def subtract(first, second):
+        return pack_per_target(difference, pack, (first, second), replay=difference).tolist()
+
+    packed, x, y = [], X[:3], X[3:6]
+    assert subtract(x, x) == [0, 0, 0]  # One array in both places says nothing of the next call.
+    assert (subtract(x, y), subtract(y, x), len(packed)) == ([-3] * 3, [3] * 3, 1)
+    assert subtract(7, x) == [7, 6, 5]
+    with pytest.raises(ValueError, match="do not broadcast"):
+        subtract(x, X[:2])
+
+
+@pytest.mark.parametrize("batch", [(2,), (16,), (3, 1, 5), (200,)], ids=str)
+def test_joined_results_come_apart_whole_and_outlast_the_next_call(batch):
+    x = np.arange(6.0 * np.prod(batch)).reshape(*batch, 2, 3)
+    first, _ = (per_target(_many_types, Operand("x", values, 2), replay=_many_types) for values in (x, -x))
+    for got, expected in zip(first, [x > 7, x[..., 0, 0], x.astype(np.int32), x[..., :0, :], x[..., 1, :] > 3, 2 * x]):
+        np.testing.assert_array_equal(got, expected, strict=True)
+
+
+def _many_types(x, allowance):
+    return Outcome([x > 7, x[0, 0], x.astype(np.int32), x[:0], x[1] > 3, 2 * x])
 
 
 def test_clearing_jaxs_caches_clears_ours(python):

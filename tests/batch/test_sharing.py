@@ -9,13 +9,14 @@ import pytest
 from jax.extend.core import jaxpr_as_fun
 
 from jaxtdoa._batch.xla.flatten import flattened
-from jaxtdoa._batch.xla.sharing import share
+from jaxtdoa._batch.xla.sharing import marks_for, share
 
 X = np.random.default_rng(0).uniform(0.5, 2, (3, 64))
 
 
-def rewritten(function, *arguments, worth=0):
-    return jax.jit(jaxpr_as_fun(share(flattened(jax.make_jaxpr(function)(*arguments), X.shape[-1]), worth)))
+def rewritten(function, *arguments, worth=0, lanes=64):
+    marks = marks_for(lanes)._replace(worth=worth)
+    return jax.jit(jaxpr_as_fun(share(flattened(jax.make_jaxpr(function)(*arguments)), marks)))
 
 
 def chain(x):
@@ -69,22 +70,24 @@ def joining(x):
 @pytest.mark.parametrize(
     "function", [looping, reducing, multiplying, joining, other_types, alike_but_not_equal, constant_and_unused]
 )
-def test_values_are_kept(function):
+@pytest.mark.parametrize("lanes", [1, 64])
+def test_values_are_kept(function, lanes):
     with jax.disable_jit():
         expected = function(jnp.asarray(X))
-    for got, want in zip(rewritten(function, X)(X), expected, strict=True):
+    for got, want in zip(rewritten(function, X, lanes=lanes)(X), expected, strict=True):
         np.testing.assert_allclose(np.asarray(got, complex), np.asarray(want, complex), rtol=1e-9)
 
 
-def test_a_marked_value_keeps_every_bit():
+@pytest.mark.parametrize(("lanes", "mark"), [(1, "stablehlo.divide"), (64, "stablehlo.map")])
+def test_a_marked_value_keeps_every_bit(lanes, mark):
     x = np.array([0.0, -0.0, np.inf, -np.inf, np.nan, 1e-300, -1.5])
 
     def used_twice(x):
         y = -jnp.concatenate([x, x])
         return [-y, -y[::-1]]
 
-    function = rewritten(used_twice, x)
-    assert "stablehlo.map" in function.lower(x).as_text()
+    function = rewritten(used_twice, x, lanes=lanes)
+    assert mark in function.lower(x).as_text()
     assert np.asarray(function(x)[0]).tobytes() == np.tile(x, 2).tobytes()
 
 
@@ -104,7 +107,8 @@ def test_an_effect_happens_as_often_as_it_was_asked_for():
     assert len(calls) == 2
 
 
-def test_xla_computes_a_shared_value_once():
+@pytest.mark.parametrize("lanes", [1, 64])
+def test_xla_computes_a_shared_value_once(lanes):
     """If this fails on a new JAX, results are still right, but the mark has stopped working and the speed is gone."""
 
     def five_users(x):
@@ -114,4 +118,4 @@ def test_xla_computes_a_shared_value_once():
     def subtractions(function):
         return len(re.findall(r" subtract\(", function.lower(X).compile().as_text()))
 
-    assert subtractions(rewritten(five_users, X, worth=6)) == 2
+    assert subtractions(rewritten(five_users, X, worth=6, lanes=lanes)) == 2

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxtdoa as jt
+from jaxtdoa._batch import xla
 
 rng = np.random.default_rng(0)
 STATIONS = np.array([[0.0, 0], [100, 0], [0, 100], [100, 100], [50, 130]])
@@ -21,7 +22,7 @@ RANGES[1::50, 2:], RANGES[2::50], RANGES[3::50, 0] = np.nan, np.nan, np.inf
 
 def both_ways(function, monkeypatch):
     tuned = function()
-    monkeypatch.setenv("JAXTDOA_TRICKS", "0")
+    monkeypatch.setattr(xla, "ALL_OFF", True)
     assert "per_target" not in str(jax.make_jaxpr(lambda: jt.predict(MODEL, jt.State([1.0, 2.0])))())
     return tuned, function()
 
@@ -60,7 +61,7 @@ LOSSES = [
         "calls on the caller's thread": "del jax.interpreters.mlir.ModuleContext.add_host_callback",
         "a hook in jax.clear_caches": "del jax.extend.backend.register_backend_cache",
         "its compiler options": "from jaxtdoa._batch.xla import programs as p; p.COMPILER_OPTIONS['xla_unknown'] = 1",
-        "quick results": "from jaxtdoa._batch.xla import dispatch; del dispatch._type",
+        "quick results": "from jaxtdoa._batch.xla import dispatch; del dispatch._types",
     },
     {"whole tiles as kernels": "del jax.experimental.xla_metadata.set_xla_metadata"},
     {"flat programs": "from jaxtdoa._batch.xla import flatten; del flatten.Literal"},
@@ -86,6 +87,11 @@ def test_each_trick_that_jax_lacks_is_skipped_with_one_warning(python, losses):
     values, *warnings = python(SCRIPT.format("; ".join(losses.values()))).splitlines()
     assert values == "1500.0 -280"
     assert sorted(re.sub("jaxtdoa goes without (.*) on JAX.*", r"\1", line) for line in warnings) == sorted(losses)
+
+
+def test_the_switch_needs_none_of_jaxs_inner_parts_and_gives_no_warning(python):
+    everything = "; ".join(loss for losses in LOSSES for loss in losses.values() if loss.startswith("del jax"))
+    assert python(SCRIPT.format(everything), JAXTDOA_TRICKS=0).split() == ["1500.0", "-280"]
 
 
 def test_only_one_folder_uses_jaxs_inner_parts():

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 
+ALL_OFF = os.environ.get("JAXTDOA_TRICKS") == "0"  # Read once, as JAX reads its own: compiled code outlives a change.
 skipped: set[str] = set()
 
 
@@ -19,7 +20,7 @@ def trick(name: str, otherwise: Callable[..., Any]) -> Callable[[Callable[..., A
 
     def guard(function: Callable[..., Any]) -> Callable[..., Any]:
         def attempt(*arguments: Any) -> Any:
-            if name in skipped or os.environ.get("JAXTDOA_TRICKS") == "0":
+            if ALL_OFF or name in skipped:
                 return otherwise(*arguments)
             try:
                 return function(*arguments)

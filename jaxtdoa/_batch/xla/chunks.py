@@ -31,8 +31,6 @@ def run(
 ) -> list[np.ndarray]:
     count, chunk, x64 = math.prod(batch), program.chunk, jax.enable_x64.value
     readers = [_reader(argument, slot, batch, chunk) for argument, slot in zip(arguments, slots)]
-    if program.places:
-        return _run_joined(program, [read(0, count) for read in readers], batch, device)
     results = [aligned((count, *slot.core), slot.dtype) for slot in program.results]
     workers = 1 if count <= TILE else min(threads.cores(), math.ceil(count / max(TILE, LEAST_SHARE * chunk)))
     calls = workers * math.ceil(count / (workers * chunk))
@@ -40,7 +38,7 @@ def run(
     starts = collections.deque(range(stride, count, stride))
 
     def work(start: int | None) -> None:
-        with jax.transfer_guard_host_to_device("allow"):
+        with _from_the_host():
             parts = _spares.take(program, device)
             while start is not None:
                 size = min(stride, count - start)
@@ -64,15 +62,22 @@ def run(
     return results if len(batch) == 1 else [result.reshape(batch + result.shape[1:]) for result in results]
 
 
-def _run_joined(program: Program, rows: list[Any], batch: Shape, device: Any) -> list[np.ndarray]:
-    count = math.prod(batch)
-    with jax.transfer_guard_host_to_device("allow"):
-        parts = program.call(rows, np.int32(count), _spares.take(program, device))
-    wholes = [np.asarray(part)[:count] for part in parts]
-    results = [wholes[part][:, columns].reshape(batch + core).copy() for part, columns, core in program.places]
-    del wholes  # JAX would not write over an array that NumPy is looking at.
-    _spares.keep(program, parts)
-    return results
+def run_few(program: Program, slots: Sequence[Slot], arguments: Sequence[Any], batch: Shape) -> list[np.ndarray]:
+    """One chunk, whose results come joined."""
+    rows = [
+        _shared(argument, slot) if slot.shared else _padded(argument, slot, batch, program.chunk)
+        for argument, slot in zip(arguments, slots)
+    ]
+    with _from_the_host():
+        parts = program.call(rows, np.int32(math.prod(batch)), None)
+    tables = [np.ndarray(batch, record, np.asarray(part)) for part, record in zip(parts, program.records)]
+    return [tables[part][field].copy() for part, field in program.places]
+
+
+def _from_the_host() -> contextlib.AbstractContextManager[Any]:
+    """The user's guard against transfers is not meant for our chunks."""
+    guard = jax.transfer_guard_host_to_device
+    return contextlib.nullcontext() if guard.value is None else guard("allow")
 
 
 def _next(starts: collections.deque[int]) -> int | None:
@@ -110,10 +115,20 @@ _spares = _Spares()
 cleared_with_jax(_spares)
 
 
+def _shared(array: Any, slot: Slot) -> Any:
+    return array if (array.shape, array.dtype) == slot[:2] else np.asarray(array, slot.dtype).reshape(slot.core)
+
+
+def _padded(array: Any, slot: Slot, batch: Shape, chunk: int) -> np.ndarray:
+    padded = np.empty((chunk, *slot.core), slot.dtype)
+    padded[: math.prod(batch)].reshape(batch + slot.core)[...] = np.asarray(array)
+    return padded
+
+
 def _reader(array: Any, slot: Slot, batch: Shape, chunk: int) -> Callable[[int, int], Any]:
     """A function that gives a chunk of an argument, from a start and a size. Rows past the size are never read."""
     if slot.shared:
-        only = array if (array.shape, array.dtype) == slot[:2] else np.asarray(array, slot.dtype).reshape(slot.core)
+        only = _shared(array, slot)
         return lambda start, size: only
     array = np.asarray(array)
     count = math.prod(batch)

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from ..._arrays import Shape
+from ..tile_function import Slot
 from . import trick
 
 KEEPS_CALLBACKS = (0, 12, 1)  # An older JAX leaves a program with one out of its cache on disk, which matters more.
@@ -57,17 +59,21 @@ def by_fast_path(compiled: Any) -> Any:
     return compiled
 
 
-def _device_put(arrays: list[np.ndarray], device: Any, pinned: bool) -> list[Array]:
+def _device_put(
+    arrays: list[np.ndarray], slots: tuple[Slot, ...], batch: Shape, device: Any, pinned: bool
+) -> list[Array]:
     return jax.device_put(arrays, device if pinned else None, may_alias=True)
 
 
 @trick("quick results", _device_put)
-def hand_over(arrays: list[np.ndarray], device: Any, pinned: bool) -> list[Array]:
+def hand_over(
+    arrays: list[np.ndarray], slots: tuple[Slot, ...], batch: Shape, device: Any, pinned: bool
+) -> list[Array]:
     """Our own NumPy arrays as JAX arrays, past the checks of `device_put`, which cost a `Fix` half a millisecond."""
     from jaxlib import xla_client
 
     put, sharding, devices = xla_client.batched_device_put, on_one(device), [device]
-    return [put(_type(a.shape, a.dtype), sharding, [a], devices, pinned) for a in arrays]
+    return [put(each, sharding, [array], devices, pinned) for each, array in zip(_types(slots, batch), arrays)]
 
 
 @functools.cache
@@ -76,7 +82,7 @@ def on_one(device: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def _type(shape: tuple[int, ...], dtype: np.dtype) -> Any:
+def _types(slots: tuple[Slot, ...], batch: Shape) -> list[Any]:
     from jax.core import ShapedArray
 
-    return ShapedArray(shape, dtype)
+    return [ShapedArray(batch + slot.core, slot.dtype) for slot in slots]

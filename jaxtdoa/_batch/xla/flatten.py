@@ -27,7 +27,6 @@ REDUCTIONS = {
     "reduce_or": lax.bitwise_or,
     "reduce_sum": lax.add,
 }
-LIBRARY_REDUCTION = 4096  # XLA hands a reduction of this many elements to a library.
 SHORT_PRODUCT = 4  # Terms. A library is faster for more, or for a result that outgrows its operands, as in a network.
 
 
@@ -51,24 +50,23 @@ def rewrite_bodies(change: Callable[[Jaxpr], Jaxpr], equation: JaxprEqn) -> Jaxp
     return equation.replace(params={name: rewrite(change, value) for name, value in equation.params.items()})
 
 
-@trick("flat programs", lambda program, lanes: program)
-def flattened(program: ClosedJaxpr, lanes: int) -> ClosedJaxpr:
+@trick("flat programs", lambda program: program)
+def flattened(program: ClosedJaxpr) -> ClosedJaxpr:
     """The result cannot be differentiated: its custom rules are gone."""
-    return rewrite(functools.partial(_flatten, lanes), program)
+    return rewrite(_flatten, program)
 
 
-def _flatten(lanes: int, program: Jaxpr) -> Jaxpr:
-    flat, arguments = _Flat(lanes), [*program.constvars, *program.invars]
+def _flatten(program: Jaxpr) -> Jaxpr:
+    flat, arguments = _Flat(), [*program.constvars, *program.invars]
     outputs = flat.inline(program, dict(zip(arguments, arguments)))
     program = program.replace(eqns=flat.equations, outvars=outputs)
     return partial_eval.dce_jaxpr(program, [True] * len(outputs), instantiate=True)[0]
 
 
 class _Flat:
-    def __init__(self, lanes: int) -> None:
+    def __init__(self) -> None:
         from jax.extend.source_info_util import new_source_info
 
-        self.lanes = lanes
         self.equations: list[JaxprEqn] = []
         self.known: dict[Any, Sequence[Any]] = {}
         self.nowhere = new_source_info()  # Lowering a traceback for each operation takes time, and nobody reads them.
@@ -82,7 +80,7 @@ class _Flat:
         return read(program.outvars)
 
     def _results(self, equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
-        if (body := _body(equation, self.lanes)) is not None and not getattr(body, "consts", None):
+        if (body := _body(equation)) is not None and not getattr(body, "consts", None):
             body = getattr(body, "jaxpr", body)
             return self.inline(body, dict(zip(body.invars, inputs, strict=True)))
         if equation.primitive.name == "add" and _is_zero(inputs[1]) and inputs[0].aval == equation.outvars[0].aval:
@@ -90,21 +88,19 @@ class _Flat:
         key = (equation.primitive, *map(_identity, inputs), *equation.params.items())
         if equation.effects or key not in self.known:
             self.known[key] = outputs = [Var(variable.aval) for variable in equation.outvars]
-            flat = rewrite_bodies(functools.partial(_flatten, self.lanes), equation)
+            flat = rewrite_bodies(_flatten, equation)
             self.equations.append(flat.replace(invars=inputs, outvars=outputs, source_info=self.nowhere))
         return self.known[key]
 
 
-def _body(equation: JaxprEqn, lanes: int) -> Any:
+def _body(equation: JaxprEqn) -> Any:
     """A program that can stand in the equation's place, or None."""
     name, parameters = equation.primitive.name, equation.params
     if name in CALLS:
         return parameters.get("call_jaxpr", parameters.get("jaxpr"))
     if name in REDUCTIONS:
         operand: Any = equation.invars[0].aval
-        # One lane has nothing to vectorise, and a loop compiles sooner than its terms do.
-        most = SHORT_REDUCTION if lanes > 1 or operand.size >= LIBRARY_REDUCTION else 1
-        if 0 < math.prod(operand.shape[axis] for axis in parameters["axes"]) <= most:
+        if 0 < math.prod(operand.shape[axis] for axis in parameters["axes"]) <= SHORT_REDUCTION:
             return _reduction(name, tuple(parameters["axes"]), operand, jax.enable_x64.value)
     if name == "dot_general":
         (summed, _), _ = parameters["dimension_numbers"]

@@ -16,7 +16,7 @@ from ..tile_function import Outcome, lane_count
 from . import one_kernel, trick
 from .narrow import drain
 from .routine import Outputs, Routine
-from .sharing import WORTH_SHARING, WORTH_SHARING_ALONE, share
+from .sharing import marks_for, share
 
 # Enough vectors to hide the latency of a square root, few enough to stay in the first-level cache.
 TILE = 64
@@ -30,16 +30,12 @@ def lanes_for(batch: Shape) -> int:
     return 1 if math.prod(batch) <= ALONE else TILE
 
 
-def _worth(lanes: int) -> int:
-    return WORTH_SHARING if lanes > 1 else WORTH_SHARING_ALONE
-
-
 def runner(routine: Routine, outputs: Outputs, *, cpu: bool) -> wide.Run:
     """The routine as a function of a tile of any width."""
 
     def run(allowance: Array, *tile: Array) -> Outcome:
         program, lanes = routine.program(lane_count(tile), outputs), lane_count(tile)
-        program = share(program, _worth(lanes)) if cpu else program
+        program = share(program, marks_for(lanes)) if cpu else program
         *results, finished = jaxpr_as_fun(program)(allowance, *tile)
         return Outcome(results, None, finished)
 
@@ -69,7 +65,7 @@ def tiled(
     if all(slot.shared for slot in routine.slots):
         run = runner(routine, outputs, cpu=True)
         return one_kernel.as_kernels(lambda rows, _: wide.as_one_tile(run, 0, rows).value, rows, (), cut=True)
-    program = share(program, _worth(lanes))
+    program = share(program, marks_for(lanes))
     run = functools.partial(drain, jaxpr_as_fun(program), lanes, [slot.shared for slot in routine.slots])
     if one_kernel.length(program.jaxpr) > one_kernel.LONGEST:
         return run(functools.partial(one_kernel.as_kernels, cut=True), (rows, jnp.int32(count)), blank)

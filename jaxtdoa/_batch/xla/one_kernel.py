@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_i
 from jaxtyping import Array, PyTree
 
 from . import trick
-from .flatten import CALLS, LIBRARY_REDUCTION, LOOPS, REDUCTIONS, variables
+from .flatten import CALLS, LOOPS, REDUCTIONS, variables
 
 # A function of more operations is cut into stages, as XLA compiles kernels side by side, but each on one core.
 # On two cores that takes a third off compiling, for under a tenth of the speed.
@@ -31,12 +31,13 @@ _INLINE = (CALLS | LOOPS).union(
     rev round rsqrt select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh
     transpose unstack xor""".split()  # noqa: SIM905
 )
+_LIBRARY_REDUCTION = 4096  # XLA hands a reduction of this many elements to a library.
 
 
 def fits(program: Jaxpr) -> bool:
     for equation in program.eqns:
         if equation.primitive.name in REDUCTIONS:
-            if math.prod(getattr(equation.invars[0].aval, "shape", ())) >= LIBRARY_REDUCTION:
+            if math.prod(getattr(equation.invars[0].aval, "shape", ())) >= _LIBRARY_REDUCTION:
                 return False
         elif equation.primitive.name not in _INLINE:
             return False

@@ -87,7 +87,12 @@ def _on_the_host(arrays: Sequence[Any], function: TileFunction, ranks: Ranks, ou
         return None
     with contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None), not_debugging():
         program = program_for(routine_for(function, slots), outputs, math.prod(batch), device)
-        return hand_over(chunks.run(program, slots, arrays, batch, device), device, bool(pinned)), program.structure
+        results = (
+            chunks.run_few(program, slots, arrays, batch)
+            if program.places
+            else chunks.run(program, slots, arrays, batch, device)
+        )
+        return hand_over(results, program.results, batch, device, bool(pinned)), program.structure
 
 
 def _default_device() -> Any:

@@ -3,19 +3,19 @@
 import functools
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._arrays import Shape
 from ..tile_function import Direct, Slot
 from . import store, trick
 from .dispatch import by_fast_path, on_one, on_this_thread
 from .layouts import ALONE, TILE, tiled
-from .routine import Outputs, Routine, Traced
+from .routine import Outputs, Routine
 
 # Targets in one call from a thread. The bytes bound its working memory, and keep its results in cache.
 CHUNK, CHUNK_BYTES = 16384, 2**24
@@ -39,8 +39,10 @@ class Program(NamedTuple):
     structure: Any
     """Of the function's value."""
     result_bytes: int
-    places: tuple[tuple[int, slice, Shape], ...]
-    """Where its results are joined arrays: which holds each of the value's leaves, in which columns, and its shape."""
+    records: tuple[np.dtype, ...]
+    """If it joins its results in one array for each type: a row of each array."""
+    places: tuple[tuple[int, str], ...]
+    """Which of those arrays, and which field of it, holds each result."""
 
 
 def program_for(routine: Routine, outputs: Outputs | None, count: int, device: Any) -> Program:
@@ -58,18 +60,19 @@ def _lanes(routine: Routine, vectorised: Any, count: int) -> int:
 
 
 def _compile(routine: Routine, outputs: Outputs | None, lanes: int, device: Any) -> Program:
-    traced, places = routine.traced(lanes), ()
-    if outputs is None and traced.joined:  # Each array that passes in and out costs as much as a target does.
-        outputs = tuple(range(len(traced.results), len(traced.results + traced.joined)))
-        places = tuple(_places(traced))
+    traced = routine.traced(lanes)
+    joined = traced.joined if outputs is None else ()  # Each array that passes out costs as much as a target does.
     outputs = tuple(range(traced.structure.num_leaves)) if outputs is None else outputs
-    results = tuple((traced.results + traced.joined)[index] for index in outputs)
+    results = tuple(traced.results[index] for index in outputs)
+    if joined:
+        outputs = tuple(range(len(traced.results), len(traced.results + joined)))
     own = [slot for slot in routine.slots if not slot.shared]
     target_bytes = _bytes(own) + _bytes(results)
     chunk = TILE * max(1, min(CHUNK, CHUNK_BYTES // max(1, target_bytes)) // TILE) if lanes > 1 else FEW
     chunk = chunk if own else 1
 
-    def run_chunk(rows: list[Array], count: Array, blank: list[Array]) -> list[Array]:
+    def run_chunk(rows: list[Array], count: Array, blank: list[Array] | None) -> list[Array]:
+        blank = blank or [jnp.zeros((chunk, *slot.core), slot.dtype) for slot in joined]
         rows = [array[None] if slot.shared else array for array, slot in zip(rows, routine.slots)]
         first, *rest = tiled(routine, outputs, lanes, rows, count, blank)
         return [first if store.folder else on_this_thread(first), *rest]  # Such a program cannot be stored.
@@ -78,18 +81,20 @@ def _compile(routine: Routine, outputs: Outputs | None, lanes: int, device: Any)
         return [jax.ShapeDtypeStruct(core if shared else (chunk, *core), dtype) for core, dtype, shared in slots]
 
     function = jax.jit(run_chunk, in_shardings=on_one(device), donate_argnums=2, keep_unused=True)
-    lowered = function.lower(like(routine.slots), np.int32(0), like(results))
+    lowered = function.lower(like(routine.slots), np.int32(0), None if joined else like(results))
     quick = lanes == 1 and "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", "")
     options = COMPILER_OPTIONS | ({"xla_backend_optimization_level": 1} if quick else {})
     call = by_fast_path(_with_options(lowered, options))
-    return Program(call, chunk, results, traced.structure, chunk * _bytes(results), places)
+    return Program(call, chunk, results, traced.structure, chunk * _bytes(results), *_fields(results, joined))
 
 
-def _places(traced: Traced) -> Iterator[tuple[int, slice, Shape]]:
-    ends = {slot.dtype: 0 for slot in traced.joined}
-    for core, dtype, _ in traced.results[: traced.structure.num_leaves]:
-        start, ends[dtype] = ends[dtype], ends[dtype] + math.prod(core)
-        yield list(ends).index(dtype), slice(start, ends[dtype]), core
+def _fields(
+    results: Sequence[Slot], joined: Sequence[Slot]
+) -> tuple[tuple[np.dtype, ...], tuple[tuple[int, str], ...]]:
+    types = [slot.dtype for slot in joined]
+    fields = [(str(index), slot.dtype, slot.core) for index, slot in enumerate(results) if joined]
+    records = tuple(np.dtype([field for field in fields if field[1] == each]) for each in types)
+    return records, tuple((types.index(dtype), name) for name, dtype, _ in fields)
 
 
 def _bytes(slots: Sequence[Slot]) -> int:

@@ -59,9 +59,8 @@ class Routine:
 
     def any_traced(self, lanes: int) -> Traced:
         """For the results' types, which are the same at every width."""
-        return next((kept for kept in self.kept.copy().values() if isinstance(kept, Traced)), None) or self.traced(
-            lanes
-        )
+        traces = [kept for kept in self.kept.copy().values() if isinstance(kept, Traced)]
+        return traces[0] if traces else self.traced(lanes)
 
     def program(self, lanes: int, outputs: Outputs) -> ClosedJaxpr:
         """The program with only these results and `finished`, and none of the work that the others need."""
@@ -82,7 +81,7 @@ class Routine:
         with jax.disable_jit(False), without_mesh():
             program, shapes = jax.make_jaxpr(run, return_shape=True)(jax.ShapeDtypeStruct((), jnp.int32), *tile)
             slots = (tuple(Slot(a.shape[:-1], a.dtype) for a in jax.tree.leaves(part)) for part in shapes[:2])
-            return Traced(flattened(program, lanes), jax.tree.structure(shapes[0][0]), *slots)
+            return Traced(flattened(program), jax.tree.structure(shapes[0][0]), *slots)
 
 
 def routine_for(function: TileFunction, slots: tuple[Slot, ...]) -> Routine:

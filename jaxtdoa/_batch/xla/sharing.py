@@ -9,7 +9,7 @@ it is gone before fusion.
 import collections
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -24,7 +24,7 @@ from .flatten import LOOPS, rewrite, rewrite_bodies, variables
 # These count loads and operations, for each element.
 STORING = 3  # What a mark costs for each use.
 WORTH_SHARING = 6  # What it must save in all, as it is also one more loop to compile and run.
-WORTH_SHARING_ALONE = 400  # For one target. The runtime allocates for each mark in each call, which outweighs the work.
+WORTH_SHARING_ALONE = 100  # The same for one lane, whose values LLVM shares by itself.
 HEAVY_JOIN = 30  # A join has a branch for each part. With this much in them, it vectorises only in a loop of its own.
 WIDEST_SPREAD = 8  # A value that is broadcast counts as used at most so often: LLVM hoists some of it by itself.
 
@@ -33,14 +33,24 @@ _JOINS = frozenset({"concatenate", "stack"})
 _COSTLY = _JOINS | {"div", "dynamic_slice", "sqrt"}  # Fused into a user, a dynamic slice can force a copy of the whole.
 
 
-@trick("shared values", lambda program, worth: program)
-def share(program: ClosedJaxpr, worth: int) -> ClosedJaxpr:
+class Marks(NamedTuple):
+    worth: int
+    once: Primitive
+    apart: Primitive
+
+
+def marks_for(lanes: int) -> Marks:
+    return Marks(WORTH_SHARING, _once, _apart) if lanes > 1 else Marks(WORTH_SHARING_ALONE, _alone, _alone)
+
+
+@trick("shared values", lambda program, marks: program)
+def share(program: ClosedJaxpr, marks: Marks) -> ClosedJaxpr:
     """A flat program with its shared values marked."""
-    return rewrite(functools.partial(_marked, worth=worth), program)
+    return rewrite(functools.partial(_marked, marks), program)
 
 
-def _marked(program: Jaxpr, worth: int) -> Jaxpr:
-    uses = _uses(program)
+def _marked(marks: Marks, program: Jaxpr) -> Jaxpr:
+    uses, worth = _uses(program), marks.worth
     costs: dict[Any, int] = {}  # Of computing a value again. A constant has none, and any other value is one load.
     equations = []
     for equation in program.eqns:
@@ -48,15 +58,15 @@ def _marked(program: Jaxpr, worth: int) -> Jaxpr:
         cost = 1 if name in LOOPS else sum(costs.get(variable, 1) for variable in variables(equation.invars))
         if cost and name not in LOOPS | _VIEWS:
             cost += WORTH_SHARING if name in _COSTLY else 1
-        outputs, marks, apart = list(equation.outvars), [], name in _JOINS and cost >= max(HEAVY_JOIN, worth)
+        outputs, added, apart = list(equation.outvars), [], name in _JOINS and cost >= max(HEAVY_JOIN, worth)
         for index, variable in enumerate(equation.outvars):
             if (apart or (uses[variable] - 1) * (cost - STORING) >= worth) and _is_real(variable):
-                outputs[index], mark = Var(variable.aval), _apart if apart else _once
-                marks.append(equation.replace(primitive=mark, params={}, invars=[outputs[index]], outvars=[variable]))
+                outputs[index], mark = Var(variable.aval), marks.apart if apart else marks.once
+                added.append(equation.replace(primitive=mark, params={}, invars=[outputs[index]], outvars=[variable]))
             else:
                 costs[variable] = cost
-        equation = rewrite_bodies(functools.partial(_marked, worth=worth), equation)
-        equations += [equation.replace(outvars=outputs), *marks]
+        equation = rewrite_bodies(functools.partial(_marked, marks), equation)
+        equations += [equation.replace(outvars=outputs), *added]
     return program.replace(eqns=equations)
 
 
@@ -89,6 +99,17 @@ def _as_reduction(value: Array) -> Array:
     return lax.reduce(lax.broadcast(value, (2,)), value.dtype.type(0), _either, [0])
 
 
+def _as_quotient(value: Array) -> Array:
+    """The runtime allocates for the other marks' bodies in each call, which costs more than a few targets do.
+
+    This has none: XLA learns that the divisor is one only when it has stopped simplifying. Vectors run better on a map.
+    """
+    if value.dtype.kind in "iu":
+        return value
+    real = value.astype(jnp.float32) if value.dtype.kind == "b" else value
+    return lax.div(real, lax.optimization_barrier(lax.full_like(real, 1))).astype(value.dtype)
+
+
 @trick("shared values", lambda context, value: [value])
 def _as_map(context: Any, value: Any) -> Any:
     """XLA does not repeat this, but fuses it into a user that is the only one, so a needless mark costs no loop."""
@@ -114,3 +135,4 @@ def _mark(name: str, lowering: Any) -> Primitive:
 
 _once = _mark("once", _as_map)
 _apart = _mark("apart", mlir.lower_fun(_as_reduction, multiple_results=False))
+_alone = _mark("alone", mlir.lower_fun(_as_quotient, multiple_results=False))
