@@ -59,7 +59,7 @@ def test_a_compiled_call_needs_no_tracing_and_follows_the_callers_precision(doub
 def test_remembered_packing_follows_each_calls_own_arguments():
     def pack(first, second):
         packed.append(first)
-        return Operand("second", second, 0), Operand("first", np.asarray(first) if isinstance(first, int) else first, 0)
+        return Operand("second", second, 0), Operand("first", np.asarray(first) if type(first) is float else first, 0)
 
     def difference(pair, allowance):
         return Outcome(pair[1] - pair[0])
@@ -70,7 +70,7 @@ def test_remembered_packing_follows_each_calls_own_arguments():
     packed, x, y = [], X[:3], X[3:6]
     assert subtract(x, x) == [0, 0, 0]  # One array in both places says nothing of the next call.
     assert (subtract(x, y), subtract(y, x), len(packed)) == ([-3] * 3, [3] * 3, 1)
-    assert subtract(7, x) == [7, 6, 5]
+    assert subtract(7.0, x) == [7, 6, 5]
     with pytest.raises(ValueError, match="do not broadcast"):
         subtract(x, X[:2])
 

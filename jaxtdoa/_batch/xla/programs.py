@@ -47,13 +47,15 @@ class Program(NamedTuple):
 
 def program_for(routine: Routine, outputs: Outputs | None, count: int, device: Any) -> Program:
     """For a batch of `count`, with the wanted results: by default, the value's."""
-    key = outputs, _lanes(routine, (outputs, TILE, device), count), device
+    key = outputs, _lanes(routine, outputs, count, device), device
     return routine.once(key, lambda: Program(*store.fetch(routine, key, functools.partial(_compile, routine, *key))))
 
 
-def _lanes(routine: Routine, vectorised: Any, count: int) -> int:
+def _lanes(routine: Routine, outputs: Outputs | None, count: int, device: Any) -> int:
     """One lane for a few targets, until the vectorised program is there or would have paid for its compiling."""
-    if count > FEW or isinstance(routine.function, Direct) or vectorised in routine.kept:
+    if count <= ALONE and (outputs, 1, device) in routine.kept:
+        return 1
+    if count > FEW or isinstance(routine.function, Direct) or (outputs, TILE, device) in routine.kept:
         return TILE
     routine.one_at_a_time += max(0, count - ALONE)
     return 1 if routine.one_at_a_time < PATIENCE else TILE
