@@ -8,9 +8,8 @@ MAX_ROWS = 40_000_000
 # Excel's own width. Every row costs as much as the header is wide.
 MAX_COLUMNS = 16_384
 
-# A sheet is held as a dense rectangle, however few of its cells are filled. A stray cell is not worth a gigabyte.
+# A sheet is held as a dense rectangle, however few of its cells are filled.
 MAX_SHEET_CELLS = 100_000_000
-MAX_SPARSE_SHEET_CELLS = 30_000_000
 
 # The largest receiver networks see one signal at some hundreds of stations.
 MAX_STATIONS_PER_FIX = 10_000

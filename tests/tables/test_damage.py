@@ -11,6 +11,7 @@ import xlsxwriter
 
 from benchmarks.fuzz_tables import attempt
 from jaxtdoa.tables import TableError
+from jaxtdoa.tables._files import workbook as reader
 
 
 def workbook(cells, change=lambda sheet: sheet):
@@ -29,10 +30,25 @@ def workbook(cells, change=lambda sheet: sheet):
 
 
 @pytest.mark.parametrize("stated", [b"", b'<dimension ref="A1"/>'])
-@pytest.mark.parametrize("corner", ["XFD200003", "XFD3000"])
+@pytest.mark.parametrize("corner", ["XFD200003", "XFD6200"])
 def test_a_far_cell_is_found_whatever_size_the_sheet_states(read, stated, corner):
     with pytest.raises(TableError, match=f"reaches to {corner}"):
         read(workbook({corner: [1]}, lambda sheet: re.sub(rb"<dimension [^>]*>", stated, sheet)))
+
+
+def test_a_stray_cell_within_the_limit_costs_nothing_and_moves_no_value(read, monkeypatch):
+    def load(*arguments):
+        widths.append((sheet := plain(*arguments)).width)
+        return sheet
+
+    widths, plain = [], reader._load
+    monkeypatch.setattr(reader, "_load", load)
+    far = {"ALL2": ["range_sigma"], "ALL3": [0.5], "ALL4": [0.25], "XFD3000": [1]}
+    rows = read(workbook(far)).rows
+    assert (rows["range"].to_list(), rows["range_sigma"].to_list()) == ([1, 2], [0.5, 0.25])
+    assert max(widths) == 8
+    with pytest.raises(TableError, match="cell ALL4 holds a formula"):
+        read(workbook(far | {"ALL4": ["=1/4"]}))
 
 
 def test_a_far_cell_is_found_in_an_open_document(read):

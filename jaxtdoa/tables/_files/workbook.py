@@ -11,6 +11,7 @@ from .._limits import MAX_TITLE_ROWS
 from .header_row import Head, head_of_rows
 from .table import LEAST_SAMPLE_ROWS, LINE, SAMPLE_CELLS, SAMPLE_ROWS, Form, Judge, Sheet
 from .workbook_cells import Cells, inspect_workbook
+from .workbook_gaps import without_gaps
 
 
 def open_workbook(
@@ -24,7 +25,7 @@ def open_workbook(
     """Open the sheet whose header `suits` best, so that one workbook can hold measurements and stations."""
     with _reading(origin):
         inspected = inspect_workbook(data, origin, notes)
-        book = fastexcel.read_excel(data)
+        book = fastexcel.read_excel(without_gaps(data, inspected.values()))
         name, head = _choose_sheet(book, judge, suits, names, origin, notes)
         text, values = (_load(book, name, as_text)[head.lines :] for as_text in (True, False))
     origin = Origin(f"{origin.name}, sheet {quoted(name)}", "row")

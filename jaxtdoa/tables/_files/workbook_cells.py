@@ -14,12 +14,11 @@ from functools import cache, reduce
 from xml.parsers import expat
 
 from .._errors import Origin, listed
-from .._limits import MAX_BYTES, MAX_SHEET_CELLS, MAX_SPARSE_SHEET_CELLS
+from .._limits import MAX_BYTES, MAX_SHEET_CELLS
 
 _Attributes = dict[str, str]
 
 _REFERENCE = re.compile(r"([A-Za-z]*)(\d*)")
-_FILLED_SHARE_OF_SPARSE = 0.01
 
 
 @dataclass
@@ -29,19 +28,30 @@ class Cells:
     rows: int = 0
     first_column: int = 2**31
     last_column: int = 0
-    filled: int = 0
     errors: list[str] = field(default_factory=list)
     uncomputed: dict[int, list[int]] = field(default_factory=dict)  # the rows of each column
+    member: str = ""
+    """Its part of an .xlsx archive, if each of its cells says where it stands."""
+    columns: set[int] = field(default_factory=set)
+    gaps: list[range] = field(default_factory=list)
+    """Empty columns that are taken out before the sheet is read."""
+
+    @property
+    def size(self) -> int:
+        return self.rows * (self.last_column - self.first_column + 1)
+
+    def moved(self, column: int) -> int:
+        return column - sum(len(range(gap.start, min(gap.stop, column + 1))) for gap in self.gaps)
 
     def add(self, row: int, first_column: int, last_column: int) -> None:
-        self.rows, self.filled = max(self.rows, row), self.filled + 1
+        self.rows = max(self.rows, row)
         self.first_column, self.last_column = min(self.first_column, first_column), max(self.last_column, last_column)
 
     def first_uncomputed(self, places: Collection[int], below: int) -> tuple[str, int] | None:
         """The name and row of a formula with no value. `places` count from the first column that holds anything."""
-        columns = [column for column in self.uncomputed if column - self.first_column in places]
+        columns = [column for column in self.uncomputed if self.moved(column) - self.first_column in places]
         found = min(((row, each) for each in columns for row in self.uncomputed[each] if row > below), default=None)
-        return found and (f"{_letters(found[1])}{found[0]}", found[0])
+        return found and (f"{column_letters(found[1])}{found[0]}", found[0])
 
 
 def inspect_workbook(data: bytes, origin: Origin, notes: list[str]) -> dict[str, Cells]:
@@ -56,24 +66,22 @@ def inspect_workbook(data: bytes, origin: Origin, notes: list[str]) -> dict[str,
         else:
             sheets = _open_document(archive) if "content.xml" in archive.namelist() else _excel(archive)
     for cells in sheets.values():
-        size = cells.rows * (cells.last_column - cells.first_column + 1)
-        most = MAX_SPARSE_SHEET_CELLS if cells.filled < _FILLED_SHARE_OF_SPARSE * size else MAX_SHEET_CELLS
-        if size > most:
-            corner = f"{_letters(cells.last_column)}{cells.rows}"
+        if cells.size > MAX_SHEET_CELLS:
+            corner = f"{column_letters(cells.last_column)}{cells.rows}"
             raise origin.error(
-                f"a sheet reaches to {corner}, over {most:,} cells; clear stray cells, or save it as CSV"
+                f"a sheet reaches to {corner}, over {MAX_SHEET_CELLS:,} cells; clear stray cells, or save it as CSV"
             )
         if cells.errors:
             notes.append(origin.message(f"cells that hold a spreadsheet error count as empty: {listed(cells.errors)}"))
     return sheets
 
 
-def _letters(column: int) -> str:
-    return _letters((column - 1) // 26) + chr(ord("A") + (column - 1) % 26) if column > 0 else ""
+def column_letters(column: int) -> str:
+    return column_letters((column - 1) // 26) + chr(ord("A") + (column - 1) % 26) if column > 0 else ""
 
 
 @cache
-def _column(letters: str) -> int:
+def column_number(letters: str) -> int:
     return reduce(lambda total, letter: 26 * total + ord(letter) - ord("A") + 1, letters.upper(), 0)
 
 
@@ -109,7 +117,7 @@ def _excel(archive: zipfile.ZipFile) -> dict[str, Cells]:
 
 
 def _excel_sheet(archive: zipfile.ZipFile, member: str, never_computed: bool) -> Cells:
-    cells, formulas = Cells(), dict[tuple[int, int], str]()
+    cells, formulas = Cells(member=member), dict[tuple[int, int], str]()
     row = column = 0
     kind = inside = ""
 
@@ -118,11 +126,13 @@ def _excel_sheet(archive: zipfile.ZipFile, member: str, never_computed: bool) ->
         inside = tag.rpartition(":")[2]
         if inside == "c":
             letters, digits = _REFERENCE.match(attributes.get("r", "")).groups()  # pyright: ignore[reportOptionalMemberAccess]
-            row, column = int(digits or row), _column(letters) if letters else column + 1
+            row, column = int(digits or row), column_number(letters) if letters else column + 1
+            cells.member = cells.member if letters else ""
             if (kind := attributes.get("t", "")) == "e":
-                cells.errors.append(f"{_letters(column)}{row}")
+                cells.errors.append(f"{column_letters(column)}{row}")
         elif inside in ("v", "is"):
             cells.add(row, column, column)
+            cells.columns.add(column)
         elif inside == "row":
             row, column = int(attributes.get("r", row + 1)), 0
         elif inside == "f" and column and kind != "str":  # The stored value of a formula for text may be empty.
