@@ -89,6 +89,7 @@ def _finish(run: Run, rows: Sequence[Array], lanes: int, outcome: Outcome, untri
         tile = as_one_tile(run, jnp.where(start < count, math.ceil(lanes * SLOW_SHARE), 0), _gathered(rows, targets))
         return start + lanes, jax.tree.map(lambda whole, part: whole.at[targets].set(part, mode="drop"), outcome, tile)
 
-    return lax.while_loop(lambda carry: ~jnp.asarray(carry[1].finished).all(), run_tile, (jnp.int32(untried), outcome))[
-        1
-    ]
+    def unfinished(carry: tuple[Array, Any]) -> Array:
+        return ~carry[1].finished.all()
+
+    return lax.while_loop(unfinished, run_tile, (jnp.int32(untried), outcome))[1]

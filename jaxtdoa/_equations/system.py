@@ -78,7 +78,9 @@ class System(NamedTuple):
         return across(jnp.logical_or, self._antipodal(x) & self.stations_used())
 
     def is_far_side(self, x: Unknowns) -> Mask:
-        """Whether `x` is opposite all the stations. A small network's differences are mirrored there, to no purpose."""
+        """Whether `x` is opposite all the stations, where differences along the ground have a useless mirror image."""
+        if not self.structure.surface:
+            return jnp.zeros(self.lanes, bool)
         used = self.stations_used()
         return across(jnp.logical_or, used) & across(jnp.logical_and, self._antipodal(x) | ~used)
 

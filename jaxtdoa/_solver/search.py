@@ -66,10 +66,8 @@ def _try_each(
         x, position_only = starts.point(turn, ranking.best, running)
         limit, wanted = cost_limit(within, ranking.best), running & jnp.isfinite(x).all(0)
         new, stragglers = minimise(system, x, loss, position_only, limit, settings.max_steps, wanted, stragglers)
-        if system.structure.surface:
-            new = new._replace(abandoned=new.abandoned | system.is_far_side(new.x))
-        returning = (turn.nearby >= 0) & is_returning(new, ranking.best)
-        ranking = rank(within, ranking, new._replace(abandoned=new.abandoned | returning))
+        spurious = system.is_far_side(new.x) | ((turn.nearby >= 0) & is_returning(new, ranking.best))
+        ranking = rank(within, ranking, new._replace(abandoned=new.abandoned | spurious))
         turn, more = starts.following(turn, ranking.best)
         return (turn, ranking), running & more, stragglers
 
