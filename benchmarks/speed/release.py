@@ -1,4 +1,4 @@
-"""Time this checkout against an earlier commit, in turns, on the same JAX. It takes about three minutes.
+"""Time this checkout against an earlier commit, in turns, on the same JAX. It takes about four minutes.
 
 python -m benchmarks.speed.release [COMMIT] [--quick]
 """
@@ -16,19 +16,19 @@ from .problems import PLAIN, in_turns, process, seconds
 from .report import number, table
 
 RELEASE = "4ba5141"  # Version 0.1.0.
-FIRST_CALLS = 2  # Fresh processes for each.
+FIRST_CALLS = 5  # Fresh processes for each.
 
 
 def measure(earlier: str, quick: bool) -> Iterator[tuple[str, float, float, float | None]]:
     """What is measured, the earlier time and this checkout's, and the most that their ratio should be."""
     for name in (PLAIN, "Cauchy loss"):
-        times = []
+        times, few = [], []
         for _ in range(1 if quick else FIRST_CALLS):
             with process(earlier) as old, process() as new:
                 times.append(in_turns([old, new], name, 200, 1, 1))
-                few = in_turns([old, new], name, 16, 50, 6)
+                few.append(in_turns([old, new], name, 16, 50, 6))
         yield f"first call on 200 targets, {name}, s", *np.min(times, axis=0), 0.6
-        yield f"later call on 16 targets, {name}, µs", *np.multiply(few, 1e6), 0.3 if name == PLAIN else None
+        yield f"later call on 16 targets, {name}, µs", *(1e6 * np.min(few, axis=0)), 0.3 if name == PLAIN else None
     batches = [
         (PLAIN, 2**16, 1.15),
         ("azimuths, 2D", 2**13, 0.1),
@@ -37,7 +37,7 @@ def measure(earlier: str, quick: bool) -> Iterator[tuple[str, float, float, floa
     ]
     with process(earlier) as old, process() as new:
         for name, targets, limit in batches[:1] if quick else batches:
-            times = in_turns([old, new], name, targets, 2, 10 if name == PLAIN else 2)
+            times = in_turns([old, new], name, targets, 2, 10 if name == PLAIN else 4)
             yield f"{name}, {targets:,} targets, µs a fix", *np.multiply(times, 1e6 / targets), limit
         for name in () if quick else ("ranges, 2D", "ranges"):
             yield (

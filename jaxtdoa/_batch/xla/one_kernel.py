@@ -21,7 +21,7 @@ from .flatten import CALLS, LOOPS, REDUCTIONS, variables
 # A function of more operations is cut into stages, as XLA compiles kernels side by side, but each on one core.
 # On two cores that takes a third off compiling, for under a tenth of the speed.
 LONGEST = 2000
-LEAST_SHARE = 1 / 7  # Of the function, for each stage.
+LEAST_SHARE = 1 / 14  # Of the function, for each stage.
 
 # What XLA can compile inside one kernel. Anything else it may hand to a library, and then the compilation fails.
 _INLINE = (CALLS | LOOPS).union(
