@@ -47,7 +47,7 @@ def floats_in_place(name: str, value: Any) -> Float[Array | np.ndarray, "..."]:
 
     It may be the caller's own memory, so pass it only to what has done with it on returning, as `per_target` has.
     """
-    if not isinstance(value, jax.Array):
+    if type(value) is not np.ndarray and not isinstance(value, jax.Array):
         if isinstance(value, np.ma.MaskedArray):
             value = np.ma.filled(value.astype(float), np.nan)
         try:

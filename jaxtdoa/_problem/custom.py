@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -35,6 +35,7 @@ class Custom(Kind):
 
     function: Callable[[State, Stations], Float[Array, ""]]
     uses: tuple[str, ...] = eqx.field(static=True)
+    _may_change: ClassVar[bool] = True
     _version: int | None = eqx.field(static=True, default=None, repr=False)
     """What a bare function computed when its model was made. If that changes, `jit` must not take it for the same."""
 

@@ -3,7 +3,7 @@
 import abc
 import math
 import operator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -23,6 +23,8 @@ class Kind(Record):
     """A kind of measurement. `sigma` is one station's standard deviation: a scalar, (..., n) or (..., 1)."""
 
     sigma: Sigma
+    _may_change: ClassVar[bool] = False
+    """Whether what it computes can change between calls, so that it must be packed anew in each."""
 
     def __init__(self, sigma: Numbers = 1.0) -> None:
         self.sigma = floats(f"{type(self).__name__}.sigma", sigma)

@@ -11,7 +11,6 @@ import numpy as np
 from .._arrays import Numbers, is_traced
 from .._batch import jit_anywhere, pack_per_target, per_target
 from .._equations.operands import pack, pack_region, pack_state
-from .._problem.custom import Custom
 from .._problem.losses import Loss
 from .._problem.model import Model
 from .._problem.region import Within, as_region
@@ -56,10 +55,10 @@ def solve(
         raise TypeError(f"initial must be a State, not {type(initial).__name__}")
     options = _options(as_count("max_steps", max_steps), as_count("exclude", exclude), _may_lack_a_start(initial))
     arguments = model, arrays, initial, as_region(within), loss, options
-    if any(isinstance(kind, Custom) for kind in model.kinds):  # Its function may have changed since the last call.
+    if any([kind._may_change for kind in model.kinds]):
         return _solve(*arguments)
     # For a few targets, checking and packing would take longer than solving. Both of these remember them.
-    if all(array.ndim == 1 for array in arrays):
+    if {array.ndim for array in arrays} == {1}:
         return _solve_jitted(*arguments)
     return pack_per_target(fix_tile, _request, arguments, replay=replay_tile)
 

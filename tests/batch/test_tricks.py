@@ -61,7 +61,7 @@ LOSSES = [
         "calls on the caller's thread": "del jax.interpreters.mlir.ModuleContext.add_host_callback",
         "a hook in jax.clear_caches": "del jax.extend.backend.register_backend_cache",
         "its compiler options": "from jaxtdoa._batch.xla import programs as p; p.COMPILER_OPTIONS['xla_unknown'] = 1",
-        "quick results": "from jaxtdoa._batch.xla import dispatch; del dispatch._types",
+        "quick results": "from jaxtdoa._batch.xla import dispatch; del dispatch._puts",
     },
     {"whole tiles as kernels": "del jax.experimental.xla_metadata.set_xla_metadata"},
     {"flat programs": "from jaxtdoa._batch.xla import flatten; del flatten.Literal"},

@@ -116,7 +116,11 @@ cleared_with_jax(_spares)
 
 
 def _shared(array: Any, slot: Slot) -> Any:
-    return array if (array.shape, array.dtype) == slot[:2] else np.asarray(array, slot.dtype).reshape(slot.core)
+    return (
+        array
+        if array.ndim == len(slot.core) and array.dtype == slot.dtype
+        else np.asarray(array, slot.dtype).reshape(slot.core)
+    )
 
 
 def _padded(array: Any, slot: Slot, batch: Shape, chunk: int) -> np.ndarray:

@@ -70,10 +70,7 @@ def hand_over(
     arrays: list[np.ndarray], slots: tuple[Slot, ...], batch: Shape, device: Any, pinned: bool
 ) -> list[Array]:
     """Our own NumPy arrays as JAX arrays, past the checks of `device_put`, which cost a `Fix` half a millisecond."""
-    from jaxlib import xla_client
-
-    put, sharding, devices = xla_client.batched_device_put, on_one(device), [device]
-    return [put(each, sharding, [array], devices, pinned) for each, array in zip(_types(slots, batch), arrays)]
+    return [put([array], [device], pinned) for put, array in zip(_puts(slots, batch, device), arrays)]
 
 
 @functools.cache
@@ -82,7 +79,9 @@ def on_one(device: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def _types(slots: tuple[Slot, ...], batch: Shape) -> list[Any]:
+def _puts(slots: tuple[Slot, ...], batch: Shape, device: Any) -> list[Any]:
     from jax.core import ShapedArray
+    from jaxlib.xla_client import batched_device_put
 
-    return [ShapedArray(batch + slot.core, slot.dtype) for slot in slots]
+    types = (ShapedArray(batch + slot.core, slot.dtype) for slot in slots)
+    return [functools.partial(batched_device_put, each, on_one(device)) for each in types]
