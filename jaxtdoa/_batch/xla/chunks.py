@@ -116,11 +116,8 @@ cleared_with_jax(_spares)
 
 
 def _shared(array: Any, slot: Slot) -> Any:
-    return (
-        array
-        if array.ndim == len(slot.core) and array.dtype == slot.dtype
-        else np.asarray(array, slot.dtype).reshape(slot.core)
-    )
+    fits = array.ndim == len(slot.core) and array.dtype == slot.dtype
+    return array if fits else np.asarray(array, slot.dtype).reshape(slot.core)
 
 
 def _padded(array: Any, slot: Slot, batch: Shape, chunk: int) -> np.ndarray:

@@ -29,9 +29,10 @@ COMPILER_OPTIONS = {
     "xla_disable_hlo_passes": "small-while-loop-hoisting,while-loop-invariant-code-motion,simplify-while-loops,"
     "while-loop-trip-count-annotator,cpu-parallel-task-assigner",
 }
-# One lane has nothing to vectorise. These halve its compiling, for a few percent of its speed.
+_LEVEL = "xla_backend_optimization_level"
+# One lane has nothing to vectorise. With those above, these halve its compiling, for a few percent of its speed.
 ONE_LANE_OPTIONS = {
-    "xla_backend_optimization_level": 1,
+    _LEVEL: 1,
     "xla_cpu_prefer_vector_width": 64,
     "xla_disable_hlo_passes": COMPILER_OPTIONS["xla_disable_hlo_passes"] + ",reshape-mover",
 }
@@ -90,8 +91,9 @@ def _compile(routine: Routine, outputs: Outputs | None, lanes: int, device: Any)
 
     function = jax.jit(run_chunk, in_shardings=on_one(device), donate_argnums=2, keep_unused=True)
     lowered = function.lower(like(routine.slots), np.int32(0), None if joined else like(results))
-    quick = lanes == 1 and "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", "")
-    options = COMPILER_OPTIONS | (ONE_LANE_OPTIONS if quick else {})
+    options = COMPILER_OPTIONS | (ONE_LANE_OPTIONS if lanes == 1 else {})
+    if _LEVEL in os.environ.get("XLA_FLAGS", ""):  # The user has chosen one.
+        options.pop(_LEVEL, None)
     call = by_fast_path(_with_options(lowered, options))
     return Program(call, chunk, results, traced.structure, chunk * _bytes(results), *_fields(results, joined))
 
