@@ -112,8 +112,8 @@ def clock() -> float:
     return getattr(time, os.environ.get("BENCHMARK_CLOCK", "perf_counter"))()
 
 
-def seconds(name: str, targets: int, calls: int = 1) -> float:
-    """The best time of some calls."""
+def seconds(name: str, targets: int, calls: int = 1, pick: Callable[..., float] = min) -> float:
+    """The best time of some calls, or what else `pick` makes of their times."""
     import jax
 
     call, times = _call(name, targets), []
@@ -121,10 +121,17 @@ def seconds(name: str, targets: int, calls: int = 1) -> float:
         began = clock()
         jax.block_until_ready(call())
         times.append(clock() - began)
-    return min(times)
+    return pick(times)
 
 
-def in_turns(processes: Sequence[ProcessPoolExecutor], name: str, targets: int, calls: int, turns: int) -> list[float]:
+def in_turns(
+    processes: Sequence[ProcessPoolExecutor],
+    name: str,
+    targets: int,
+    calls: int,
+    turns: int,
+    pick: Callable[..., float] = min,
+) -> list[float]:
     """Each process's best time. A shared machine's speed drifts, and turns give each a share of its quiet moments."""
-    times = [[each.submit(seconds, name, targets, calls).result() for each in processes] for _ in range(turns)]
+    times = [[each.submit(seconds, name, targets, calls, pick).result() for each in processes] for _ in range(turns)]
     return np.min(times, axis=0).tolist()

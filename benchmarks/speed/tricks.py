@@ -3,6 +3,7 @@
 python -m benchmarks.speed.tricks [WORD ...]
 """
 
+import statistics
 import sys
 
 from .problems import PLAIN, in_turns, process
@@ -29,7 +30,8 @@ def main() -> None:
             with process(skipped=[name]) as other:
                 ratios = [in_turns([other], PLAIN, max(CALLS), 1, 1)[0] / first]
                 for targets, calls in CALLS.items():
-                    without, with_all = in_turns([other, tuned], PLAIN, targets, calls, 3)
+                    # The best call would hide the wait for another thread, which most calls have.
+                    without, with_all = in_turns([other, tuned], PLAIN, targets, calls, 3, statistics.median)
                     ratios.append(without / with_all)
             print(f"| {name} | {' | '.join(map(number, ratios))} |", flush=True)
 
