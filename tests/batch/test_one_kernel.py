@@ -34,7 +34,7 @@ def test_values_cross_stages_and_inputs_may_be_constant_or_unused():
         last = np.tanh(last)
 
     rows = np.ones((3, 64))
-    assert function.lower(X, rows).as_text().count("xla_cpu_small_call") == 3
+    assert function.lower(X, rows).as_text().count("xla_cpu_small_call") == 4  # Each loop, and what follows.
     result = function(X, rows)
     np.testing.assert_allclose(result["rows"], [rows[0], last, rows[2]])
     np.testing.assert_allclose(result["first"], first)
