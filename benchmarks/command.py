@@ -7,6 +7,7 @@ Each contender is a process of its own. They run in turns, and the best round of
 """
 
 import argparse
+import compileall
 import os
 import subprocess
 import sys
@@ -43,6 +44,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--rounds", type=int, default=5)
     rounds = parser.parse_args().rounds
+    # `pip install` does this, as it did for JAX and Polars. A checkout may be told to write no bytecode.
+    compileall.compile_dir(Path(__file__).parents[1] / "jaxtdoa", quiet=1)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         tables = RECORDING if RECORDING.is_dir() else simulate(folder)
