@@ -27,7 +27,7 @@ def on_this_thread(result: Array) -> Array:
     """Mark a result of a program that is called directly, so that the program runs on the thread that calls it.
 
     JAX hands a CPU program to another thread, unless it has a host callback. So it gets one, which is never run.
-    Waking the other thread can take as long as solving one target.
+    Waking the other thread adds half to the time for one target.
     """
     return _marker().bind(result)
 
@@ -69,7 +69,7 @@ def _device_put(
 def hand_over(
     arrays: list[np.ndarray], slots: tuple[Slot, ...], batch: Shape, device: Any, pinned: bool
 ) -> list[Array]:
-    """Our own NumPy arrays as JAX arrays, past the checks of `device_put`, which cost a `Fix` half a millisecond."""
+    """Our own NumPy arrays as JAX arrays, past the checks of `device_put`, which nearly double a small call."""
     return [put([array], [device], pinned) for put, array in zip(_puts(slots, batch, device), arrays)]
 
 

@@ -1,4 +1,4 @@
-"""`per_target` as a JAX primitive. Without it, and so without all that rests on it, a batch takes 19 times as long.
+"""`per_target` as a JAX primitive. Without it, and so without all that rests on it, a batch takes 12 times as long.
 
 As a primitive it keeps its layout under every transform: `vmap` adds to the batch, a derivative is another function
 of a tile over the same batch, results that nobody reads are left out, and each platform lowers it its own way.

@@ -22,7 +22,7 @@ CHUNK, CHUNK_BYTES = 16384, 2**24
 # A program for one target at a time compiles in half the time, and runs at a quarter of the speed. It serves batches
 # of up to FEW targets, and PATIENCE targets in all.
 FEW, PATIENCE = 256, 2**18
-# Only an outermost `jit` takes options. Without these a first call takes a third longer.
+# Only an outermost `jit` takes options. Without these a first call takes a tenth longer.
 COMPILER_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # XLA's default is 256 bits even where the processor has 512.
     # The first would make one kernel of the stages again. The others take a quarter of compiling, in vain.
