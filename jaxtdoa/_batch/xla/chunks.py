@@ -29,6 +29,8 @@ MOST_SPARES, SPARE_BYTES = 32, 2**27
 def run(
     program: Program, slots: Sequence[Slot], arguments: Sequence[Any], batch: Shape, device: Any
 ) -> list[np.ndarray]:
+    if program.places:
+        return _run_joined(program, slots, arguments, batch)
     count, chunk, x64 = math.prod(batch), program.chunk, jax.enable_x64.value
     readers = [_reader(argument, slot, batch, chunk) for argument, slot in zip(arguments, slots)]
     results = [aligned((count, *slot.core), slot.dtype) for slot in program.results]
@@ -62,7 +64,7 @@ def run(
     return results if len(batch) == 1 else [result.reshape(batch + result.shape[1:]) for result in results]
 
 
-def run_few(program: Program, slots: Sequence[Slot], arguments: Sequence[Any], batch: Shape) -> list[np.ndarray]:
+def _run_joined(program: Program, slots: Sequence[Slot], arguments: Sequence[Any], batch: Shape) -> list[np.ndarray]:
     """One chunk, whose results come joined."""
     rows = [
         _shared(argument, slot) if slot.shared else _padded(argument, slot, batch, program.chunk)

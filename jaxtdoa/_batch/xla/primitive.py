@@ -87,11 +87,7 @@ def _on_the_host(arrays: Sequence[Any], function: TileFunction, ranks: Ranks, ou
         return None
     with contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None), not_debugging():
         program = program_for(routine_for(function, slots), outputs, math.prod(batch), device)
-        results = (
-            chunks.run_few(program, slots, arrays, batch)
-            if program.places
-            else chunks.run(program, slots, arrays, batch, device)
-        )
+        results = chunks.run(program, slots, arrays, batch, device)
         return hand_over(results, program.results, batch, device, bool(pinned)), program.structure
 
 

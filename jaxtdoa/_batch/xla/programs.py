@@ -59,7 +59,10 @@ def program_for(routine: Routine, outputs: Outputs | None, count: int, device: A
 
 
 def _lanes(routine: Routine, outputs: Outputs | None, count: int, device: Any) -> int:
-    """One lane for a few targets, until the vectorised program is there or would have paid for its compiling."""
+    """One lane for a few targets, until the vectorised program is there or would have paid for its compiling.
+
+    The smallest batches keep the one-lane program once they have it, as it costs less to call.
+    """
     if count <= ALONE and (outputs, 1, device) in routine.kept:
         return 1
     if count > FEW or isinstance(routine.function, Direct) or (outputs, TILE, device) in routine.kept:

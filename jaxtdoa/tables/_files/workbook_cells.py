@@ -5,12 +5,13 @@ may be absent or wrong, so the cells themselves are read, as a stream.
 """
 
 import io
+import itertools
 import posixpath
 import re
 import zipfile
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from xml.parsers import expat
 
 from .._errors import Origin, listed
@@ -19,6 +20,8 @@ from .._limits import MAX_BYTES, MAX_SHEET_CELLS
 _Attributes = dict[str, str]
 
 _REFERENCE = re.compile(r"([A-Za-z]*)(\d*)")
+_WIDE_GAP = 100  # Empty columns. No table has so many within it.
+_LARGE_SHEET = 1_000_000  # Cells. A smaller sheet is read sooner than it is rewritten.
 
 
 @dataclass
@@ -33,12 +36,18 @@ class Cells:
     member: str = ""
     """Its part of an .xlsx archive, if each of its cells says where it stands."""
     columns: set[int] = field(default_factory=set)
-    gaps: list[range] = field(default_factory=list)
-    """Empty columns that are taken out before the sheet is read."""
 
     @property
     def size(self) -> int:
         return self.rows * (self.last_column - self.first_column + 1)
+
+    @cached_property
+    def gaps(self) -> list[range]:
+        """Empty columns that are taken out before the sheet is read."""
+        if not self.member or self.size <= _LARGE_SHEET:
+            return []
+        pairs = itertools.pairwise(sorted(self.columns))
+        return [range(left + 2, right) for left, right in pairs if right - left > _WIDE_GAP]
 
     def moved(self, column: int) -> int:
         return column - sum(len(range(gap.start, min(gap.stop, column + 1))) for gap in self.gaps)

@@ -2,25 +2,17 @@
 
 import functools
 import io
-import itertools
 import re
 import zipfile
 from collections.abc import Collection
 
 from .workbook_cells import Cells, column_letters, column_number
 
-WIDE_GAP = 100  # Empty columns. No table has so many within it.
-LARGE_SHEET = 1_000_000  # Cells. A smaller sheet is read sooner than it is rewritten.
-
 _COLUMN = re.compile(rb"""(<(?:\w+:)?c\s[^>]*?(?<=\s)r=["'])([A-Za-z]+)""")
 
 
 def without_gaps(data: bytes, sheets: Collection[Cells]) -> bytes:
-    """The workbook with one empty column for each wide gap. The sheets learn which of their columns have moved."""
-    for cells in sheets:
-        if cells.member and cells.size > LARGE_SHEET:
-            pairs = itertools.pairwise(sorted(cells.columns))
-            cells.gaps = [range(left + 2, right) for left, right in pairs if right - left > WIDE_GAP]
+    """The workbook with one empty column for each wide gap."""
     if not (changed := {cells.member.lower(): cells for cells in sheets if cells.gaps}):
         return data
     with zipfile.ZipFile(io.BytesIO(data)) as source, zipfile.ZipFile(closed := io.BytesIO(), "w") as target:
