@@ -10,6 +10,8 @@ import typer
 
 from jaxtdoa.tables import list_options
 
+from .terminal import start
+
 
 def _option(panel: str, text: str, *names: str, **more: Any) -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False, readable=False, **more)
@@ -62,7 +64,7 @@ Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Seed
 
 
 def shared(job: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a subcommand all the options. Its `**keywords` get those that were given, as Python has them.
+    """Give a subcommand all the options. Its `**keywords` get `report`, and those given as Python has them.
 
     Those that `job` has no use for are not in its help, and the job says why it leaves them out.
     """
@@ -72,7 +74,7 @@ def shared(job: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
         @functools.wraps(command)
         def run(**given: Any) -> None:
             keywords = {each.keyword: _value(each, given.pop(each.keyword)) for each in options}
-            command(**given, **{name: value for name, value in keywords.items() if value is not None})
+            command(**given, report=start(), **{name: value for name, value in keywords.items() if value is not None})
 
         own = [each for each in inspect.signature(command).parameters.values() if each.kind != each.VAR_KEYWORD]
         parameters = [*own, *map(_parameter, options)]

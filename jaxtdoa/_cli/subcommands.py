@@ -1,5 +1,6 @@
 """The subcommands. Each hands its parameters to a function of `jaxtdoa.tables`, and its docstring is its help."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -9,7 +10,7 @@ from jaxtdoa import tables
 from . import options
 from .terminal import start
 
-_STANDARD_OUTPUT = "-"
+_STANDARD_OUTPUT = Path("-")
 # About 3 GiB of results.
 _MOST_DEMO_TARGETS = 2_000_000
 
@@ -18,7 +19,7 @@ _MOST_DEMO_TARGETS = 2_000_000
 def solve(
     measurements: options.MeasurementsFile,
     stations: options.StationsFile = None,
-    output: options.OutputFile = None,
+    output: options.OutputFile = _STANDARD_OUTPUT,
     residuals: options.ResidualsFile = None,
     plot: options.PlotFile = None,
     **keywords: Any,
@@ -38,8 +39,7 @@ def solve(
 
     Example: jaxtdoa solve ranges.csv --stations anchors.csv --range-sigma 0.1
     """
-    keywords |= {"report": start(), "output": output or _STANDARD_OUTPUT, "plot": plot}
-    tables.solve_table(measurements, stations, residuals=residuals, **keywords)
+    tables.solve_table(measurements, stations, output=output, residuals=residuals, plot=plot, **keywords)
 
 
 @options.shared("track")
@@ -56,7 +56,7 @@ def track(
     no_jackknife: Annotated[
         bool, typer.Option("--no-jackknife", help="Do not widen the sigmas for errors that persist at a station.")
     ] = False,
-    output: options.OutputFile = None,
+    output: options.OutputFile = _STANDARD_OUTPUT,
     residuals: options.ResidualsFile = None,
     plot: options.PlotFile = None,
     **keywords: Any,
@@ -69,9 +69,8 @@ def track(
 
     Example: jaxtdoa track ranges.csv --stations anchors.csv --no-bias --loss nlos -o track.csv
     """
-    keywords |= {"report": start(), "output": output or _STANDARD_OUTPUT, "plot": plot, "residuals": residuals}
     keywords |= {"acceleration": acceleration, "causal": causal, "jackknife": not no_jackknife}
-    tables.track_table(measurements, stations, **keywords)
+    tables.track_table(measurements, stations, output=output, residuals=residuals, plot=plot, **keywords)
 
 
 @options.shared("calibrate")
@@ -79,7 +78,7 @@ def calibrate(
     measurements: options.MeasurementsFile,
     stations: options.StationsFile = None,
     targets: options.TargetsFile = None,
-    output: options.OutputFile = None,
+    output: options.OutputFile = _STANDARD_OUTPUT,
     plot: options.PlotFile = None,
     **keywords: Any,
 ) -> None:
@@ -90,8 +89,7 @@ def calibrate(
 
     Example: jaxtdoa calibrate ranges.csv --stations anchors.csv --targets truth.csv -o calibrated.csv
     """
-    keywords |= {"report": start(), "output": output or _STANDARD_OUTPUT, "plot": plot}
-    tables.calibrate_table(measurements, stations, targets, **keywords)
+    tables.calibrate_table(measurements, stations, targets, output=output, plot=plot, **keywords)
 
 
 @options.shared("simulate")
@@ -101,7 +99,7 @@ def simulate(
     count: Annotated[int | None, typer.Option(metavar="N", help="Targets to draw; 100 by default.")] = None,
     seed: options.Seed = 0,
     targets: options.TargetsFile = None,
-    output: options.OutputFile = None,
+    output: options.OutputFile = _STANDARD_OUTPUT,
     **keywords: Any,
 ) -> None:
     """Simulate a table of measurements, which solve reads back.
@@ -111,8 +109,7 @@ def simulate(
 
     Example: jaxtdoa simulate anchors.csv --count 500 --range-sigma 0.1 -o ranges.csv
     """
-    keywords |= {"report": start(), "output": output or _STANDARD_OUTPUT}
-    tables.simulate_table(stations, targets, area=area, count=count, seed=seed, **keywords)
+    tables.simulate_table(stations, targets, area=area, count=count, seed=seed, output=output, **keywords)
 
 
 @options.shared("map")
@@ -132,8 +129,8 @@ def bound_map(
 
     Example: jaxtdoa map anchors.csv --range-sigma 0.1 --area x=0:40 --plot map.png
     """
-    keywords |= {"report": start(), "output": output or (None if plot else _STANDARD_OUTPUT), "plot": plot}
-    tables.map_table(stations, area=area, grid=grid, **keywords)
+    output = output or (None if plot else _STANDARD_OUTPUT)
+    tables.map_table(stations, area=area, grid=grid, output=output, plot=plot, **keywords)
 
 
 @options.shared("place")
@@ -150,7 +147,7 @@ def place(
     separation: Annotated[float | None, typer.Option(metavar="M", help="Least distance between two stations.")] = None,
     worst: Annotated[bool, typer.Option("--worst", help="Serve the worst target, and not the average one.")] = False,
     targets: options.TargetsFile = None,
-    output: options.OutputFile = None,
+    output: options.OutputFile = _STANDARD_OUTPUT,
     plot: options.PlotFile = None,
     **keywords: Any,
 ) -> None:
@@ -162,10 +159,8 @@ def place(
 
     Example: jaxtdoa place anchors.csv --area x=0:40 --area y=0:25 --hold A1 -o better.csv
     """
-    keywords |= {"report": start(), "output": output or _STANDARD_OUTPUT, "plot": plot}
-    tables.place_table(
-        stations, targets, area=area, allow=allow, hold=hold, separation=separation, worst=worst, **keywords
-    )
+    keywords |= {"area": area, "allow": allow, "hold": hold, "separation": separation, "worst": worst}
+    tables.place_table(stations, targets, output=output, plot=plot, **keywords)
 
 
 def demo(

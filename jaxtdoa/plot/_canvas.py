@@ -48,7 +48,6 @@ def legend(ax: Axes, *, below: bool = False) -> None:
         place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under, "frameon": False}
         place["ncols"] = max(1, LEGEND_WIDTH // (max(map(len, names), default=0) + 6))
     if entries:
-        for handle in filter(
-            None, ax.legend(entries.values(), entries.keys(), fontsize="small", **place).legend_handles
-        ):
+        drawn = ax.legend(entries.values(), entries.keys(), fontsize="small", **place)
+        for handle in filter(None, drawn.legend_handles):
             handle.set_alpha(1)

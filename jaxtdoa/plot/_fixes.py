@@ -102,15 +102,22 @@ def _draw_group(ax: Axes, name: str, group: Spots, bounds: Bounds, **style: Any)
     return drawn
 
 
+def ellipses(
+    plan: Plan, fix: Fix, chosen: Int[np.ndarray, " chosen"], probability: float
+) -> Float[np.ndarray, "3 chosen"]:
+    """The semi-axes and the angle on the map, for fixes that are `chosen` by their place in the flattened batch."""
+    matrix, dimension = np.asarray(fix.covariance.matrix), len(plan.rotation)
+    covariance = matrix.reshape(-1, *matrix.shape[-2:])[chosen, :dimension, :dimension]
+    shape = error_ellipse(plan.rotation[:2] @ covariance @ plan.rotation[:2].T, probability)
+    return np.array([shape.major, shape.minor, shape.angle])
+
+
 def _draw_ellipses(
     ax: Axes, plan: Plan, fix: Fix, spots: Spots, ok: Int[np.ndarray, " ok"], probability: float
 ) -> Float[np.ndarray, "corners 2"]:
     """Gives corners that enclose the ellipses."""
-    chosen, matrix = sample(sample(ok), FEW), np.asarray(fix.covariance.matrix)
-    dimension = len(plan.rotation)
-    covariance = plan.turn(matrix.reshape(-1, *matrix.shape[-2:])[chosen, :dimension, :dimension])[:, :2, :2]
-    shape = error_ellipse(covariance, probability)
-    major, minor, angle = (np.asarray(part) for part in (shape.major, shape.minor, shape.angle))
+    chosen = sample(sample(ok), FEW)
+    major, minor, angle = ellipses(plan, fix, chosen, probability)
     for centre, long, short, degrees in zip(spots[chosen], major, minor, np.degrees(angle)):
         outline = Ellipse(tuple(centre), 2 * long, 2 * short, angle=degrees, fill=False)
         ax.add_artist(outline).set(color=GOOD, linewidth=0.8, alpha=0.7, zorder=2.1, in_layout=False)

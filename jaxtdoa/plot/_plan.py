@@ -33,9 +33,6 @@ class Plan(NamedTuple):
         points = np.asarray(position, float)
         return points[..., :2] if self.origin is None else (points - self.origin) @ self.rotation[:2].T
 
-    def turn(self, covariance: Numbers) -> Float[np.ndarray, "*points axes axes"]:
-        return self.rotation @ np.asarray(covariance, float) @ self.rotation.T
-
     def height(self, position: Points) -> Float[np.ndarray, "*points"]:
         if self.origin is not None:
             return np.asarray(ecef_to_geodetic(position)[2])

@@ -5,13 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.colors import to_rgb
 
-from .._analysis.accuracy import error_ellipse
 from .._arrays import Numbers
 from .._problem.model import Model
 from .._problem.state import State
 from .._solver.fix import Fix
 from ._canvas import GOOD, legend, sample
-from ._fixes import fixes
+from ._fixes import ellipses, fixes
 from ._plan import open_plan
 from ._stations import Labels
 
@@ -49,7 +48,7 @@ def track(
     if owner.shape != shape:
         raise ValueError(f"target has shape {owner.shape}, but needs {shape}: one for each epoch")
     ax = fixes(model, track, truth=truth, probability=None, labels=labels, origin=origin, ax=ax)
-    plan, axes = open_plan(ax, model, origin), track.position.shape[-1]
+    plan = open_plan(ax, model, origin)
     spots = plan.project(track.position).reshape(-1, 2)
     owner = np.unique(owner.ravel(), return_inverse=True)[1]
     placed = np.flatnonzero(np.isfinite(spots).all(-1))
@@ -57,11 +56,10 @@ def track(
     lines = np.split(spots[order], np.flatnonzero(np.diff(owner[order])) + 1)
     ax.add_collection(LineCollection(lines, color=GOOD, linewidth=0.8, zorder=2.15, label="track"), autolim=False)
 
-    matrix = np.asarray(track.covariance.matrix)
-    covariance = matrix.reshape(-1, *matrix.shape[-2:])[:, :axes, :axes]
-    if probability is not None and len(chosen := sample(placed[np.isfinite(covariance[placed]).all((1, 2))])):
-        ellipse = error_ellipse(plan.turn(covariance[chosen])[:, :2, :2], probability)
-        sizes = 2 * np.asarray(ellipse.major), 2 * np.asarray(ellipse.minor), np.degrees(np.asarray(ellipse.angle))
+    known = np.isfinite(np.asarray(track.covariance.position)).all((-2, -1)).ravel()
+    if probability is not None and len(chosen := sample(placed[known[placed]])):
+        major, minor, angle = ellipses(plan, track, chosen, probability)
+        sizes = 2 * major, 2 * minor, np.degrees(angle)
         band = EllipseCollection(*sizes, units="xy", offsets=spots[chosen], offset_transform=ax.transData)
         ax.add_collection(band, autolim=False).set(color=PALE, linewidth=0, zorder=0.5, in_layout=False)
         ax.plot([], [], color=PALE, linewidth=8, label=f"{100 * probability:g}% band")

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from .._lazy import lazy_exports
 from ._errors import TableError as TableError
-from ._option_list import list_options as list_options
+from ._options import list_options as list_options
 from ._report import Report as Report
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from ._jobs.place_table import place_table
 from ._jobs.simulate_table import simulate_table
 from ._jobs.solve_table import solve_table
 from ._jobs.track_table import track_table
-from ._option_list import list_options
+from ._options import list_options
 from ._report import Report
 
 __all__ = [

@@ -7,7 +7,7 @@ and help from them. So this module imports neither JAX nor Polars.
 import codecs
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, get_args, get_origin
 
 from ._errors import TableError, quoted
@@ -32,33 +32,32 @@ _MEASURING = (*_FIXING, "calibrate")
 
 @dataclass(frozen=True)
 class Declaration:
-    """How the command offers an option, and what values it may have."""
+    """How the command offers an option, and what values it may have.
 
-    panel: str
+    Of its `type`, a `bool` is a switch, which is `--no-...` if the default is true, and a `Literal` is a choice.
+    """
+
+    group: str
     help: str
     metavar: str | None
-    positive: bool
-    parse: Callable[[list[str]], Any] | None
-    jobs: tuple[str, ...] | None
+    default: Any = None
+    positive: bool = False
+    parse: Callable[[list[str]], Any] | None = None  # for one that may be repeated, from its texts to its value
+    jobs: tuple[str, ...] | None = None  # the subcommands that take it, if not all do
+    # `list_options` fills in the rest.
+    keyword: str = ""
+    type: Any = None
+    used: bool = True  # whether the job has a use for it
+
+    @property
+    def flag(self) -> str:
+        return flag(f"no_{self.keyword}" if self.default is True else self.keyword)
 
 
-def option(
-    panel: str,
-    help: str,
-    metavar: str | None = None,
-    *,
-    default: Any = None,
-    positive: bool = False,
-    parse: Callable[[list[str]], Any] | None = None,
-    jobs: tuple[str, ...] | None = None,
-) -> Any:
-    """Declare a field of `Options`, whose type gives that of the command's option.
-
-    A `bool` is a switch, which is `--no-...` if the default is true, and a `Literal` is a choice. With `parse`, the
-    option may be repeated, and `parse` turns its texts into the field's value. `jobs` names the subcommands that take
-    it, if not all do.
-    """
-    return field(default=default, metadata={Declaration: Declaration(panel, help, metavar, positive, parse, jobs)})
+def option(group: str, help: str, metavar: str | None = None, **more: Any) -> Any:
+    """A field of `Options`, from the arguments of its `Declaration`."""
+    declared = Declaration(group, help, metavar, **more)
+    return field(default=declared.default, metadata={Declaration: declared})
 
 
 def _sigma(help: str, metavar: str, jobs: tuple[str, ...] | None = None) -> Any:
@@ -174,7 +173,7 @@ class Options:
             if (value := getattr(self, each.name)) is not None:
                 declared = each.metadata[Declaration]
                 _check_value(each.name, value, each.type, declared)
-                if declared.panel == READING and declared.parse:
+                if declared.group == READING and declared.parse:
                     # Python may give these as the command does, or as numbers, lists and dictionaries.
                     object.__setattr__(self, each.name, declared.parse(value))
         if self.exclude < 0:
@@ -208,6 +207,15 @@ def _check_value(name: str, value: Any, annotation: Any, declaration: Declaratio
     for part in (annotation, *get_args(annotation)):
         if get_origin(part) is Literal and value not in get_args(part):
             raise TableError(f"{flag(name)} must be {' or '.join(get_args(part))}, not {quoted(value)}")
+
+
+def list_options(job: str) -> list[Declaration]:
+    """The options that all jobs share. `job` is a subcommand's name, such as "solve"."""
+    declared = {each: each.metadata[Declaration] for each in fields(Options)}
+    return [
+        replace(option, keyword=each.name, type=each.type, used=option.jobs is None or job in option.jobs)
+        for each, option in declared.items()
+    ]
 
 
 def flag(name: str) -> str:

@@ -24,10 +24,6 @@ STATIONS = pl.DataFrame(
 GROUND = "latitude,longitude,range\n10,20,100\n10.001,20,100\n10,20.001,100\n"
 
 
-def packed(measurements):
-    return list(batches(measurements, measurements.options))
-
-
 def test_changing_references_are_independent_and_one_reference_is_still_shared():
     """In the first fix C is measured twice, and E is only ever a reference."""
     pairs = {1: ["BA", "CB", "CD", "AE", "DE"], 2: ["BA", "CA", "DA", "EA"]}
@@ -58,7 +54,7 @@ def test_changing_references_are_independent_and_one_reference_is_still_shared()
 
 
 def test_a_station_that_recurs_in_pairs_is_one_station_to_the_model(read):
-    (batch,) = packed(read("station,reference,range_difference\nA,B,1\nA,C,2\nB,C,3\nC,C,0\n", STATIONS))
+    (batch,) = batches(read("station,reference,range_difference\nA,B,1\nA,C,2\nB,C,3\nC,C,0\n", STATIONS))
     pairs = np.asarray(batch.model.kinds[0].pairs)[0][np.isfinite(batch.observed[0][0])].astype(int)
     assert len(np.unique(pairs)) == 3
     places = np.asarray(batch.model.stations.position)[0][pairs].tolist()
@@ -76,7 +72,7 @@ def test_each_row_has_its_own_speed_and_the_bias_is_in_metres_of_the_fastest():
 
 def test_a_row_that_times_no_signal_does_not_set_the_speed(read):
     table = "station,toa,signal_speed,azimuth\nA,0.1,343,\nB,0.2,343,\nC,,,1\n"
-    (batch,) = packed(read(table, STATIONS, azimuth_sigma=0.1, speed_sigma=5))
+    (batch,) = batches(read(table, STATIONS, azimuth_sigma=0.1, speed_sigma=5))
     assert batch.model.speed.tolist() == [[343]] and batch.model.speed_sigma == 5
 
 
@@ -94,7 +90,7 @@ def test_a_speed_is_fitted_below_a_ship_that_gives_no_heights():
 
 
 def test_latitude_and_longitude_alone_imply_the_surface(read, notes):
-    assert packed(read(GROUND))[0].model.surface and "taken to be on the ground" in notes[0]
+    assert next(batches(read(GROUND))).model.surface and "taken to be on the ground" in notes[0]
     assert read(GROUND.replace("range", "range,height").replace("100\n", "100,\n")).surface
     high = GROUND.replace("range", "range,height").replace("100\n", "100,50\n")
     notes.clear()

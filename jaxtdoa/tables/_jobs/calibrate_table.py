@@ -18,7 +18,6 @@ from . import pictures
 from .hints import unit_hints
 from .job import Job, like
 from .offsets import fit_offsets
-from .outputs import Outputs
 
 # Residuals this many times larger or smaller than their sigmas make the stated uncertainty misleading.
 _MISJUDGED = 1.5
@@ -44,21 +43,17 @@ def calibrate_table(
     Returns:
         The stations table, with `range_offset` and `sigma_range_offset`.
     """
-    job = Job("calibrate", options, report)
-    files = Outputs.checked([measurements, stations, job.options.nav, targets], output, plot)
+    job = Job("calibrate", options, report, [measurements, stations, targets], output, plot)
     if stations is None:
         raise TableError("calibrate writes the stations table anew, so it needs --stations")
     with job.stage("Calibrating"):
         table = read_measurements(measurements, stations, job.options, job.notes, before_targets=targets is not None)
-        assert table.stations_table is not None
-        files.check_frame(table.frame)
-        survey = (
-            None
-            if targets is None
-            else read_targets(targets, table.stations_table, job.options, job.notes, survey=True)
-        )
-        rows, fit = fit_offsets(table, table.stations_table, survey, table.options, job.notes)
-    files.write(rows, lambda ax: pictures.offsets(ax, rows))
+        known = table.stations_table
+        assert known is not None
+        job.files.check_frame(table.frame)
+        survey = None if targets is None else read_targets(targets, known, job.options, job.notes, survey=True)
+        rows, fit = fit_offsets(table, known, survey, job.notes)
+    job.files.write(rows, lambda ax: pictures.offsets(ax, rows))
     job.finish(**_remarks(fit, table))
     return like(measurements, rows)
 

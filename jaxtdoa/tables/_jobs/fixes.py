@@ -1,6 +1,5 @@
 """The fixes of a table's batches, laid out as a table."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,28 +11,12 @@ import jaxtdoa as jt
 
 from .._checked.measurement_table import Measurements
 from .._columns import GEODETIC, VELOCITY
-from .._options import Options
 from .packing.batches import Batch
 
 Columns = dict[str, Shaped[np.ndarray, " fixes"]]
 
 _LOCAL_AXES, _LOCAL_VELOCITY = ("east", "north", "up"), ("ve", "vn", "vu")
 _VERTICAL = ("height", "sigma_up", "vu", "sigma_vu", "alternate_height")
-
-
-def solver_arguments(options: Options, dimension: int) -> dict[str, Any]:
-    """The keywords of `solve`. Those that the user left alone keep the library's defaults."""
-    arguments: dict[str, Any] = {"exclude": options.exclude}
-    if options.loss is not None:
-        loss = getattr(jt, options.loss.title())
-        arguments["loss"] = loss() if options.loss_scale is None else loss(options.loss_scale)
-    if isinstance(options.within, Mapping):
-        arguments["within"] = options.within
-    elif options.within is not None:
-        arguments["within"] = tuple(np.asarray(corner[:dimension], float) for corner in options.within)
-    if options.max_steps is not None:
-        arguments["max_steps"] = options.max_steps
-    return arguments
 
 
 def fix_table(labels: pl.DataFrame, columns: Columns) -> pl.DataFrame:
@@ -72,14 +55,11 @@ def fix_columns(fix: jt.Fix, batch: Batch, measurements: Measurements) -> Column
         "used": np.sum([np.count_nonzero(np.asarray(used), axis=-1) for used in fix.used], axis=0),
         **(_east_north_up(fix) if measurements.frame == "ecef" else {}),
         **{f"alternate_{name}": values for name, values in _position(fix.alternate.position, measurements).items()},
-        **({} if fix.signal_speed is None else _speed(fix.signal_speed, matrix)),
     }
+    if fix.signal_speed is not None:
+        columns |= {"signal_speed": np.asarray(fix.signal_speed), "sigma_signal_speed": np.sqrt(matrix[:, -1, -1])}
     # On the surface these are zero but for rounding.
     return columns | {name: 0 * np.abs(columns[name]) for name in _VERTICAL if measurements.surface and name in columns}
-
-
-def _speed(speed: Any, matrix: Float[np.ndarray, "fixes unknowns unknowns"]) -> Columns:
-    return {"signal_speed": np.asarray(speed), "sigma_signal_speed": np.sqrt(matrix[:, -1, -1])}
 
 
 def _position(position: Any, measurements: Measurements) -> Columns:

@@ -1,4 +1,4 @@
-"""What all jobs share: their options, their notes, and float64."""
+"""What all jobs share: their options, files and notes, and float64."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -11,9 +11,10 @@ import polars as pl
 
 from .._errors import TableError, quoted
 from .._files import is_pandas, to_pandas
-from .._option_list import list_options
-from .._options import MODEL, SOLVING, Options
+from .._files.write import Destination
+from .._options import MODEL, SOLVING, Options, list_options
 from .._report import Report
+from .outputs import Outputs
 
 _UNUSED = {
     "calibrate": "calibrate fits by least squares, and leaves out gross blunders by itself",
@@ -26,16 +27,26 @@ _UNUSED = {
 class Job:
     """One run of a job. What it has to say waits until its files are written, so that a refusal is one message."""
 
-    def __init__(self, name: str, keywords: dict[str, Any], report: Report | None) -> None:
+    def __init__(
+        self,
+        name: str,
+        keywords: dict[str, Any],
+        report: Report | None,
+        sources: list[object],
+        output: Destination,
+        plot: Destination = None,
+        residuals: Destination | bool = None,
+    ) -> None:
         self.notes: list[str] = []
         self.report = Report() if report is None else report
-        given, unused = Options(**keywords), set[str]()
+        given, unused = Options(**keywords), {}
         for option in list_options(name):
             if not option.used and getattr(given, option.keyword) != option.default:
                 reason = _UNUSED[name] if option.group in (MODEL, SOLVING) else f"{name} reads no measurements"
                 self.notes.append(f"{option.flag} is left out: {reason}")
-                unused.add(option.keyword)
-        self.options = Options(**{key: value for key, value in keywords.items() if key not in unused})
+                unused[option.keyword] = option.default
+        self.options = Options(**keywords | unused)
+        self.files = Outputs([*sources, self.options.nav], output, plot, residuals)
 
     @contextmanager
     def stage(self, name: str, total: int | None = None) -> Iterator[Callable[[int], None]]:

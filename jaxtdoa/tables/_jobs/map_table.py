@@ -15,7 +15,6 @@ from .._report import Report
 from . import pictures
 from .area import Area, Sides, as_bounds
 from .job import Job, check_count, like
-from .outputs import Outputs
 from .packing.network import Network, read_network
 
 # The share of the stations' span that is shown around them, where the bound falls off.
@@ -41,15 +40,14 @@ def map_table(
     Returns:
         One row for each point, with the least RMS error of a target at rest there.
     """
-    job, bounds = Job("map", options, report), as_bounds(area, "--area")
+    job, bounds = Job("map", options, report, [stations], output, plot), as_bounds(area, "--area")
     check_count("--grid", grid, 2, MAX_GRID)
-    files = Outputs.checked([stations], output, plot)
     with job.stage("Mapping"):
         network = read_network(stations, job.options, job.notes)
-        files.check_frame(network.model.stations.frame)
+        job.files.check_frame(network.model.stations.frame)
         box = Area.around(network).level(_MARGIN).with_bounds(bounds, "--area")
         rows = _bounds(network, box, grid)
-    files.write(rows, lambda ax: pictures.bound_map(ax, network, box))
+    job.files.write(rows, lambda ax: pictures.bound_map(ax, network, box))
     bound = rows["sigma_horizontal"]
     job.finish(summary=[f"horizontal bound over {box}: {_summary(bound)}"], hint=_hints(bound, box))
     return like(stations, rows)

@@ -16,16 +16,15 @@ from .._columns import DIFFERENCES
 from .._errors import listed, quoted
 from .._files import label_keys, refuse_garbled
 from .._limits import MAX_CALIBRATED_STATIONS, MAX_CALIBRATION_CELLS, MAX_CLOCKS
-from .._options import Options
-from .fixes import solver_arguments
 from .packing.batches import Batch, pack
+from .packing.settings import solver_arguments
 from .packing.slots import Slots, by_station
 
 OFFSET, UNCERTAINTY = "range_offset", "sigma_range_offset"
 
 
 def fit_offsets(
-    measurements: Measurements, stations: StationsTable, survey: Targets | None, options: Options, notes: list[str]
+    measurements: Measurements, stations: StationsTable, survey: Targets | None, notes: list[str]
 ) -> tuple[pl.DataFrame, jt.Calibration]:
     """The stations table with its new offsets, and the fit. An offset that is not determined stays as it was."""
     origin, places = measurements.origin, stations.places(measurements.stations)
@@ -34,12 +33,9 @@ def fit_offsets(
         raise origin.error(f"its column '{OFFSET}' would override the fitted one; move it to the stations table")
     if unlisted := measurements.stations.filter(places.is_null()).drop_nulls().to_list():
         raise origin.error(f"unknown station {quoted(unlisted[0])}: {stations.table.origin.name} has no row for it")
-    ranged, options = _as_ranges(measurements, options)
-    batch = calibration_batch(_once_each(ranged, notes), options)
+    batch = calibration_batch(_once_each(_as_ranges(measurements), notes))
     known = None if survey is None else jt.State(_surveyed(measurements, survey, notes))
-    arguments = solver_arguments(options, len(measurements.axes))
-    search = {name: arguments[name] for name in ("within", "max_steps") if name in arguments}
-    fit = jt.calibrate(batch.model, batch.observed, known=known, **search)
+    fit = jt.calibrate(batch.model, batch.observed, known=known, **solver_arguments(measurements))
     if "range_rate_difference" in measurements.kinds:
         notes.append(origin.message("range_rate_difference is left out, since no offset shows in it"))
 
@@ -58,22 +54,21 @@ def fit_offsets(
     return stations.given.with_columns(columns), fit
 
 
-def _as_ranges(measurements: Measurements, options: Options) -> tuple[Measurements, Options]:
+def _as_ranges(measurements: Measurements) -> Measurements:
     """Range differences are ranges with a bias, the reference's being zero, and so the reference may vary."""
-    rows, kinds = measurements.rows, measurements.kinds
+    rows, kinds, options = measurements.rows, measurements.kinds, measurements.options
     if ("range" in kinds) == ("range_difference" in kinds):
         raise measurements.origin.error("offsets are fitted to one of 'range', 'toa', 'toa_ns' and 'range_difference'")
     if "range_difference" in kinds:
         if PAIRED in rows.columns:
-            cause = (
+            raise measurements.origin.error(
                 "offsets are fitted to differences only if each fix has one reference, as they then stand for ranges"
             )
-            raise measurements.origin.error(cause)
         ranges = pl.when(IS_REFERENCE).then(0.0).otherwise("range_difference")
         rows = rows.with_columns(range=ranges, range_sigma="range_difference_sigma")
         kinds, options = ("range", *kinds), replace(options, bias=True)
-    kinds = tuple(kind for kind in kinds if kind not in DIFFERENCES)
-    return replace(measurements, rows=rows.drop(IS_REFERENCE, PAIRED, "reference", strict=False), kinds=kinds), options
+    rows = rows.drop(IS_REFERENCE, PAIRED, "reference", strict=False)
+    return replace(measurements, rows=rows, kinds=tuple(k for k in kinds if k not in DIFFERENCES), options=options)
 
 
 def _once_each(measurements: Measurements, notes: list[str]) -> Measurements:
@@ -87,7 +82,7 @@ def _once_each(measurements: Measurements, notes: list[str]) -> Measurements:
     return replace(measurements, rows=rows)
 
 
-def calibration_batch(measurements: Measurements, options: Options) -> Batch:
+def calibration_batch(measurements: Measurements) -> Batch:
     """All fixes at once, with station i in slot i."""
     origin, fixes, stations = measurements.origin, measurements.labels.height, len(measurements.stations)
     if measurements.rows["range"].is_null().all():
@@ -98,7 +93,7 @@ def calibration_batch(measurements: Measurements, options: Options) -> Batch:
         raise origin.error(f"with {stations:,} stations, calibration takes at most {most:,} fixes; use a sample")
     if (slots := by_station(np.arange(fixes), measurements.rows, stations)) is None:
         raise origin.error("a station has several clocks, but can have one offset; give it a label for each clock")
-    return pack(measurements, replace(slots, clock=_linked(slots)) if options.bias else slots, options)
+    return pack(measurements, replace(slots, clock=_linked(slots)) if measurements.options.bias else slots)
 
 
 def _linked(slots: Slots) -> Int[np.ndarray, " stations"]:

@@ -5,9 +5,8 @@ import os
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -26,38 +25,28 @@ _PICTURES = (".png", ".svg", ".pdf")
 _INCHES, _DOTS_PER_INCH = (8, 6), 150
 
 
-@dataclass(frozen=True)
 class Outputs:
-    table: Path | None
-    picture: Path | None
-    residuals: Path | None
+    """What could not be written after the long work is refused before it. `residuals=True` names no file."""
 
-    @classmethod
-    def checked(
-        cls,
-        sources: Iterable[object],
-        table: Destination,
-        picture: Destination = None,
-        residuals: Destination | bool = None,
-    ) -> Self:
-        """Refuse, before any long work, what could not be written after it."""
-        files = cls(
-            *(None if path is None or isinstance(path, bool) else Path(path) for path in (table, picture, residuals))
+    def __init__(
+        self, sources: Iterable[object], table: Destination, picture: Destination, residuals: Destination | bool
+    ) -> None:
+        self.table, self.picture, self.residuals = (
+            None if path is None or isinstance(path, bool) else Path(path) for path in (table, picture, residuals)
         )
         inputs = list(_paths(sources))
-        check_table_output(files.table, inputs)
-        check_table_output(files.residuals, inputs)
-        if is_map(files.residuals):
+        check_table_output(self.table, inputs)
+        check_table_output(self.residuals, inputs)
+        if is_map(self.residuals):
             raise Origin(str(residuals)).error("residuals are no map; name the file .csv, .tsv or .parquet")
-        if files.picture is not None:
-            check_output(files.picture, inputs)
-            if files.picture.suffix.lower() not in _PICTURES:
+        if self.picture is not None:
+            check_output(self.picture, inputs)
+            if self.picture.suffix.lower() not in _PICTURES:
                 raise Origin(str(picture)).error("name the picture .png, .svg or .pdf")
         taken: dict[str, str] = {}
-        for role, path in vars(files).items():
+        for role, path in vars(self).items():
             if path is not None and (other := taken.setdefault(os.path.realpath(path), role)) != role:
                 raise Origin(str(path)).error(f"the {other} and the {role} need a name each")
-        return files
 
     def check_frame(self, frame: str) -> None:
         """Refuse a map format for a problem in local coordinates."""

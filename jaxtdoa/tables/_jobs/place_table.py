@@ -4,21 +4,29 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+import polars as pl
 
 import jaxtdoa as jt
 
 from .._checked.target_table import read_targets
-from .._errors import TableError
+from .._columns import GEODETIC, SIGMAS, VELOCITY
+from .._errors import TableError, listed, quoted
 from .._files import Source
 from .._files.write import Destination
+from .._limits import MAX_PLACED_STATIONS, MAX_PLACEMENT_PAIRS
 from .._report import Report
 from . import pictures
-from .area import Area, Sides, as_bounds
+from .area import Area, Points, Sides, as_bounds
 from .job import Job, like, source_name
-from .outputs import Outputs
-from .packing.network import read_network
-from .placement import held_stations, moved_table, place_stations, targets_over
+from .packing.network import Network, read_network
+
+# Targets along each side of an area. The bound is smooth, so a finer grid gives the same placement later.
+_CELLS = (16, 16, 4)
+# A micrometre, in metres and in degrees. It takes the rounding of a change of coordinates off a box's sides.
+_DECIMALS = {"latitude": 11, "longitude": 11, "height": 6}
 
 
 def place_table(
@@ -50,35 +58,96 @@ def place_table(
     Returns:
         The stations table, with the new positions.
     """
-    job, served, walls = Job("place", options, report), as_bounds(area, "--area"), as_bounds(allow, "--allow")
+    job = Job("place", options, report, [stations, targets], output, plot)
+    served, walls = as_bounds(area, "--area"), as_bounds(allow, "--allow")
     if targets is not None and served:
         raise TableError("--area lays out targets, so it cannot go with --targets")
     if separation is not None and not 0 < separation < math.inf:
         raise TableError(f"--separation must be a number above 0, not {separation}")
-    files = Outputs.checked([stations, targets], output, plot)
     with job.stage("Placing"):
         network = read_network(stations, job.options, job.notes)
-        files.check_frame(network.model.stations.frame)
+        job.files.check_frame(network.model.stations.frame)
         if targets is None:
             box = Area.around(network).with_bounds(served, "--area")
-            states, source = targets_over(box), f"over {box}"
+            # At the cells' centres: a station is often put on a corner, and a target on a station has no direction.
+            centres = box.grid([(np.arange(cells) + 0.5) / cells for cells in _CELLS])
+            states, source = jt.State(box.position(centres)), f"over {box}"
             reach = box.position(box.grid([np.array([0, 1])] * len(box.names)))
         else:
             known = read_targets(targets, network.stations, job.options, job.notes).state
             states, source, reach = jt.State(known.position, known.velocity), source_name(targets), known.position
         allowed = Area.around(network, np.asarray(reach)).with_bounds(walls, "--allow")
-        held = held_stations(network, [hold] if isinstance(hold, str) else list(map(str, hold or ())))
-        search = {"separation": separation, "criterion": "worst" if worst else "trace", "progress": False}
-        after = place_stations(network, states, allowed, held, **search)
-        rows = moved_table(network, after)
+        held = _held(network, [hold] if isinstance(hold, str) else list(map(str, hold or ())))
+        after = _place(network, states, allowed, held, separation=separation, criterion="worst" if worst else "trace")
+        rows = _moved_table(network, after)
         summary = [
             f"stations within {allowed}, for targets {source}",
             f"position bound before: {_score(network.model, states)}",
             f"position bound after:  {_score(after, states)}",
         ]
-    files.write(rows, lambda ax: pictures.placement(ax, network, after, states))
+    job.files.write(rows, lambda ax: pictures.placement(ax, network, after, states))
     job.finish(summary=summary)
     return like(stations, rows)
+
+
+def _held(network: Network, labels: list[str]) -> list[int]:
+    stations = network.stations
+    places = stations.places(pl.Series(labels, dtype=pl.String)).to_list()
+    if None in places:
+        known = f"{stations.table.origin.name} has {listed(stations.labels)}"
+        raise TableError(f"--hold names the unknown station {quoted(labels[places.index(None)])}: {known}")
+    return places
+
+
+def _place(network: Network, targets: jt.State, allowed: Area, held: list[int], **goal: Any) -> jt.Model:
+    """`goal` has further keywords of `optimize_placement`."""
+    origin, stations, count = network.stations.table.origin, len(network.position), len(targets.position)
+    if stations > MAX_PLACED_STATIONS:
+        raise origin.error(f"more than {MAX_PLACED_STATIONS} stations to place")
+    if count * stations > MAX_PLACEMENT_PAIRS:
+        most = MAX_PLACEMENT_PAIRS // stations
+        raise TableError(f"{stations} stations can be placed for at most {most:,} targets, not {count:,}; use a sample")
+    try:
+        model = jt.optimize_placement(network.model, targets, project=allowed, fixed=held, progress=False, **goal).model
+    except ValueError as error:
+        cause = f"{error} (--allow is {allowed})"
+        if len(allowed.names) == 3 and allowed.lower[2] == allowed.upper[2] and not network.model.surface:
+            cause += f"; for targets level with the stations, give --area {allowed.names[2]}=... or --altitude-sigma"
+        raise origin.error(cause) from None
+    position = _shortest_moves(network, np.array(model.stations.position), held)
+    return eqx.tree_at(lambda model: model.stations.position, model, jnp.asarray(position))
+
+
+def _shortest_moves(network: Network, new: Points, held: list[int]) -> Points:
+    """The search deals out the places at random. Stations that are alike swap theirs, so as to move the least."""
+    from scipy.optimize import linear_sum_assignment  # Slow to import, and only placement needs it.
+
+    old, rows = network.position, network.stations.table.rows
+    alike: dict[tuple[object, ...], list[int]] = {}
+    for index, row in enumerate(rows.iter_rows(named=True)):
+        if index not in held and np.isfinite(old[index]).all():
+            alike.setdefault(tuple(row.get(name) for name in (*SIGMAS, *VELOCITY, "clock")), []).append(index)
+    for group in alike.values():
+        new[group] = new[group][linear_sum_assignment(((old[group, None] - new[None, group]) ** 2).sum(-1))[1]]
+    return new
+
+
+def _moved_table(network: Network, model: jt.Model) -> pl.DataFrame:
+    """The stations table in its own coordinates. A station that did not move keeps its cells."""
+    stations, position = network.stations, np.asarray(model.stations.position)
+    columns = dict(zip(stations.axes, position.T))
+    if stations.geodetic:
+        columns = {
+            name: np.asarray(part).round(_DECIMALS[name]) for name, part in zip(GEODETIC, jt.ecef_to_geodetic(position))
+        }
+    moved = pl.Series(np.abs(position - network.position).sum(-1) > 0)
+    # Geodetic columns beside x and y would still tell of the old places.
+    given = stations.given if stations.geodetic else stations.given.drop(GEODETIC, strict=False)
+    return given.with_columns(
+        pl.Series(name, np.asarray(values)).zip_with(moved, given[name])
+        for name, values in columns.items()
+        if name in given
+    )
 
 
 def _score(model: jt.Model, targets: jt.State) -> str:

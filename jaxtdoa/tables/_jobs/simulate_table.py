@@ -16,7 +16,6 @@ from .._limits import MAX_ROWS
 from .._report import Report
 from .area import Area, Sides, as_bounds
 from .job import Job, check_count, like, source_name
-from .outputs import Outputs
 from .packing.network import Network, read_network
 
 _COUNT = 100
@@ -44,14 +43,13 @@ def simulate_table(
     Returns:
         A table that `solve_table` reads, with one row for each target and station.
     """
-    job, bounds = Job("simulate", options, report), as_bounds(area, "--area")
+    job, bounds = Job("simulate", options, report, [stations, targets], output), as_bounds(area, "--area")
     if targets is not None and (bounds or count is not None):
         raise TableError("--area and --count draw targets, so they cannot go with --targets")
     count = _COUNT if count is None else count
     check_count("--count", count, 1, MAX_ROWS)
     check_count("--seed", seed, 0, 2**32 - 1)
-    files = Outputs.checked([stations, targets], output)
-    if is_map(files.table):
+    if is_map(job.files.table):
         raise Origin(str(output)).error("measurements are no map; name the output .csv, .tsv or .parquet")
     with job.stage("Simulating"):
         network = read_network(stations, job.options, job.notes)
@@ -61,7 +59,7 @@ def simulate_table(
         else:
             known = read_targets(targets, network.stations, job.options, job.notes)
             rows, source = _at_targets(network, known, seed, job.notes), source_name(targets)
-    files.write(rows)
+    job.files.write(rows)
     job.finish(summary=[f"{rows.height:,} rows of {', '.join(network.kinds)}, for targets {source}"])
     return like(stations, rows)
 

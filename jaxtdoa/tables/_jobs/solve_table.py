@@ -10,11 +10,10 @@ from .._checked.measurement_table import read_measurements
 from .._files import Source
 from .._files.write import Destination
 from .._report import Report
-from .fixes import solver_arguments
 from .hints import hints
 from .job import Job
-from .outputs import Outputs
 from .packing.batches import batches
+from .packing.settings import solver_arguments
 from .results import Results, count_statuses
 
 if TYPE_CHECKING:
@@ -68,15 +67,13 @@ def solve_table(
     Raises:
         TableError: A table cannot be read or written, or an option's value is wrong.
     """
-    job = Job("solve", options, report)
-    files = Outputs.checked([measurements, stations, job.options.nav], output, plot, residuals)
+    job = Job("solve", options, report, [measurements, stations], output, plot, residuals)
     with job.stage("Reading"):
         table = read_measurements(measurements, stations, job.options, job.notes)
-    results = Results(table, files, residuals is True)
+    results = Results(table, job.files, residuals is True)
     with job.stage("Solving", table.labels.height) as advance:
-        arguments = solver_arguments(table.options, len(table.axes))
-        for batch in batches(table, table.options):
-            results.add(batch, jt.solve(batch.model, batch.observed, **arguments))
+        for batch in batches(table):
+            results.add(batch, jt.solve(batch.model, batch.observed, **solver_arguments(table)))
             advance(len(batch.fixes))
     fixes, given = results.write(measurements)
     job.finish(summary=[count_statuses(fixes)], hint=hints(table, fixes))

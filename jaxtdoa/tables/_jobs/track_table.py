@@ -17,11 +17,10 @@ from .._errors import TableError, quoted
 from .._files import Source
 from .._files.write import Destination
 from .._report import Report
-from .fixes import solver_arguments
 from .hints import hints
 from .job import Job
-from .outputs import Outputs
 from .packing.batches import Batch
+from .packing.settings import solver_arguments
 from .packing.tracks import Tracks, target_numbers, tracks
 from .results import Results, count_statuses
 
@@ -53,17 +52,17 @@ def track_table(
     Returns:
         The columns of `solve_table` and `time`, in one row for each target and time, in order of time.
     """
-    job, wander = Job("track", options, report), _acceleration(acceleration)
-    files = Outputs.checked([measurements, stations, job.options.nav], output, plot, residuals)
+    job = Job("track", options, report, [measurements, stations], output, plot, residuals)
+    wander = _acceleration(acceleration)
     with job.stage("Reading"):
         table = read_measurements(measurements, stations, job.options, job.notes, by_time=True)
     if wander is not None and wander.shape not in ((), (len(table.axes),)):
         raise TableError(f"--acceleration takes one number, or one for each of the {len(table.axes)} axes")
     seconds, time = _times(table, job.notes)
-    results = Results(table, files, residuals is True, time, np.argsort(seconds, kind="stable"))
+    results = Results(table, job.files, residuals is True, time, np.argsort(seconds, kind="stable"))
     with job.stage("Tracking", table.labels.height) as advance:
-        arguments = solver_arguments(table.options, len(table.axes)) | {"acceleration": wander, "causal": causal}
-        for part in tracks(table, seconds, table.options):
+        arguments = solver_arguments(table) | {"acceleration": wander, "causal": causal}
+        for part in tracks(table, seconds):
             widen: Any = jackknife and not causal and (True if part.stations is None else part.stations)
             track = jt.track(part.batch.model, part.batch.observed, part.time, jackknife=widen, **arguments)
             fitted = {"acceleration": np.asarray(track.acceleration)[np.nonzero(part.arrangement >= 0)[0], 0]}
@@ -101,11 +100,9 @@ def _times(table: Measurements, notes: list[str]) -> tuple[np.ndarray, pl.Series
 def _as_fixes(part: Tracks, track: jt.Track) -> tuple[Batch, jt.Fix]:
     """One after another, without the padding."""
     real, batch = part.arrangement >= 0, part.batch
+    batch = replace(batch, fixes=batch.fixes[part.arrangement[real]], sources=[each[real] for each in batch.sources])
     parts = {field.name: getattr(track, field.name) for field in fields(jt.Fix)}
-    fix = jt.Fix(**jax.tree.map(lambda array: np.asarray(array)[real], parts))
-    return replace(
-        batch, fixes=batch.fixes[part.arrangement[real]], sources=[each[real] for each in batch.sources]
-    ), fix
+    return batch, jt.Fix(**jax.tree.map(lambda array: np.asarray(array)[real], parts))
 
 
 def _summary(fixes: pl.DataFrame, count: int) -> str:

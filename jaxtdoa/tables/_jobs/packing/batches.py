@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -14,7 +13,7 @@ from ..._checked.conversions import FIX, IS_REFERENCE, SPEED
 from ..._checked.measurement_table import Measurements
 from ..._columns import DIFFERENCES, VELOCITY
 from ..._options import Options
-from .settings import model_settings
+from .settings import make_kind, model_settings
 from .slots import Slots, assign_slots, is_paired
 
 # Slots in one call of `solve`. It bounds the padded arrays' memory and paces the progress bar.
@@ -33,19 +32,19 @@ class Batch:
     sources: list[Int[np.ndarray, "fixes _"]]  # for each observation, its place in `rows`, or -1
 
 
-def batches(measurements: Measurements, options: Options) -> Iterator[Batch]:
+def batches(measurements: Measurements) -> Iterator[Batch]:
     """Every fix, once."""
     for slots in assign_slots(measurements):
         fix = slots.rows[FIX].to_numpy()
         for fixes in np.array_split(slots.fixes, -(-len(slots.fixes) * slots.width // _BATCH_SLOTS)):
             start, stop = (int(row) for row in np.searchsorted(fix, np.array([fixes[0], fixes[-1] + 1], fix.dtype)))
             part = replace(slots, fixes=fixes, rows=slots.rows[start:stop], slot=slots.slot[start:stop])
-            yield pack(measurements, part, options)
+            yield pack(measurements, part)
 
 
-def pack(measurements: Measurements, slots: Slots, options: Options) -> Batch:
+def pack(measurements: Measurements, slots: Slots) -> Batch:
     """The model and observations of the fixes of `slots`, with NaN in the empty slots."""
-    grid = Grid(slots)
+    grid, options = Grid(slots), measurements.options
     velocity = VELOCITY[: len(measurements.axes)]
     stations = jt.Stations(
         grid.vectors(measurements.axes, np.nan),
@@ -56,6 +55,8 @@ def pack(measurements: Measurements, slots: Slots, options: Options) -> Batch:
     clocks, groups = np.unique(slots.clock, return_inverse=True)
     kinds, observed, sources = [], [], []
     pairs = _pairs(grid, measurements) if is_paired(slots.rows) else None
+    against = {"reference": slots.reference} if pairs is None else {"pairs": pairs}
+    keywords = {"range": {"groups": groups.tolist() if len(clocks) > 1 else None}} | dict.fromkeys(DIFFERENCES, against)
     places = grid.spread(np.arange(slots.rows.height, dtype=np.int32), -1)
     for name in measurements.kinds:
         values, sigma, source = grid.padded(name, np.nan), grid.parameter(f"{name}_sigma", 1.0), places
@@ -66,8 +67,7 @@ def pack(measurements: Measurements, slots: Slots, options: Options) -> Batch:
             values, sigma, source = (
                 np.take_along_axis(a, first, -1) for a in np.broadcast_arrays(values, sigma, source)
             )
-        against = {"reference": slots.reference} if pairs is None else {"pairs": pairs}
-        kinds.append(_kind(name, sigma, tuple(groups.tolist()) if len(clocks) > 1 else None, against, options))
+        kinds.append(make_kind(name, sigma, options, **keywords.get(name, {})))
         observed.append(values)
         sources.append(source)
     settings = model_settings(options, measurements.axes, measurements.surface)
@@ -93,20 +93,6 @@ def _speeds(grid: "Grid", options: Options) -> Float[np.ndarray, "*fixes slots"]
     speeds = grid.padded(SPEED, np.nan)
     slowest, fastest = (extreme.reduce(speeds, axis=-1, keepdims=True) for extreme in (np.fmin, np.fmax))
     return speeds if (slowest < fastest).any() else np.nan_to_num(fastest, nan=options.signal_speed)
-
-
-def _kind(name: str, sigma: Any, groups: tuple[int, ...] | None, against: dict[str, Any], options: Options):
-    match name:
-        case "range":
-            return jt.Range(sigma, bias=options.bias, groups=groups)
-        case "range_rate":
-            return jt.RangeRate(sigma, drift=options.drift)
-        case "range_difference":
-            return jt.RangeDifference(sigma, **against)
-        case "range_rate_difference":
-            return jt.RangeRateDifference(sigma, **against)
-        case _:
-            return {"altitude": jt.Altitude, "azimuth": jt.Azimuth, "elevation": jt.Elevation}[name](sigma)
 
 
 class Grid:

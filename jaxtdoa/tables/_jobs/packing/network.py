@@ -1,6 +1,7 @@
 """A stations table alone, as the `Model` of what its stations would measure."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -18,7 +19,7 @@ from ..._files.table import Table
 from ..._limits import MAX_CLOCKS, MAX_STATIONS_PER_FIX
 from ..._options import Options, flag
 from ..hints import DEGREES, looks_geodetic
-from .settings import model_settings
+from .settings import make_kind, model_settings
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,6 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
     moving = rates and any(name in table for name in velocity)
     check_unknowns(table, stations, kinds, rates and not options.static, options, notes)
     survey = _given(table, "position_sigma", options)
-    reference = int(table.rows.select(~unplaced).to_series().arg_true()[0])
     model = jt.Model(
         jt.Stations(
             table.rows.select(axes).to_numpy(),
@@ -83,7 +83,7 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
             survey.fill_null(0).to_numpy() if survey.is_not_null().any() else None,
             frame=stations.frame(options),
         ),
-        [_kind(table, name, _sigmas(table, name, given[name], notes), reference, options) for name in kinds],
+        [_kind(stations, name, _sigmas(table, name, given[name], notes), options) for name in kinds],
         **model_settings(options, axes, stations.surface(options)),
     )
     return Network(stations, model, tuple(kinds))
@@ -111,21 +111,15 @@ def _sigmas(table: Table, kind: str, given: pl.Series, notes: list[str]) -> Floa
     return given.fill_null(1.0).to_numpy()
 
 
-def _kind(table: Table, name: str, sigma: Float[np.ndarray, "*stations"], reference: int, options: Options):
-    match name:
-        case "range":
-            groups = _groups(table) if options.bias else None
-            return jt.Range(sigma, bias=options.bias, groups=groups, offset=table.filled("range_offset", 0.0))
-        case "range_rate":
-            return jt.RangeRate(sigma, drift=options.drift)
-        case "range_difference" | "range_rate_difference":
-            if table.rows.height < 2 or _groups(table):
-                raise table.origin.error("differences need two stations or more, with one clock for all")
-            kind = jt.RangeDifference if name == "range_difference" else jt.RangeRateDifference
-            return kind(sigma, reference=reference)
-        case _:
-            plain = {"altitude": jt.Altitude, "azimuth": jt.Azimuth, "bearing": jt.Bearing, "elevation": jt.Elevation}
-            return plain[name](sigma)
+def _kind(stations: StationsTable, name: str, sigma: Float[np.ndarray, "*stations"], options: Options) -> Any:
+    table, more = stations.table, {}
+    if name == "range":
+        more = {"groups": _groups(table) if options.bias else None, "offset": table.filled("range_offset", 0.0)}
+    elif name in DIFFERENCES:
+        if table.rows.height < 2 or _groups(table):
+            raise table.origin.error("differences need two stations or more, with one clock for all")
+        more = {"reference": table.rows.with_row_index().drop_nulls(stations.axes)["index"][0]}
+    return make_kind(name, sigma, options, **more)
 
 
 def _groups(table: Table) -> list[int] | None:

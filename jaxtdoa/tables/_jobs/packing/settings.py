@@ -1,4 +1,4 @@
-"""The keywords of a `Model` that come from options alone."""
+"""What the options mean to the library: the keywords of a `Model`, of its kinds and of `solve`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxtdoa as jt
 
+from ..._checked.measurement_table import Measurements
 from ..._columns import GEODETIC, VELOCITY
 from ..._options import Options
 
@@ -31,3 +32,26 @@ def _prior(known: Mapping[str, tuple[float, float]], axes: tuple[str, ...]) -> j
     parts = [axes] if known.keys().isdisjoint(velocity) else [axes, velocity]
     values = np.array([[known.get(name, (0.0, np.inf)) for name in part] for part in parts], float)
     return jt.Prior(jt.State(*values[..., 0]), sigma=jt.State(*values[..., 1]), **geodetic)
+
+
+def make_kind(name: str, sigma: Any, options: Options, **more: Any) -> Any:
+    """The kind that a column is named for: `range_rate` gives a `RangeRate`. `more` are further keywords of it."""
+    unknowns = {"range": {"bias": options.bias}, "range_rate": {"drift": options.drift}}
+    return getattr(jt, name.title().replace("_", ""))(sigma, **unknowns.get(name, {}), **more)
+
+
+def solver_arguments(measurements: Measurements) -> dict[str, Any]:
+    """The keywords of `solve`, `track` and `calibrate`. Those that the user left alone keep the library's defaults."""
+    options, arguments = measurements.options, {}
+    if options.exclude:
+        arguments["exclude"] = options.exclude
+    if options.loss is not None:
+        loss = getattr(jt, options.loss.title())
+        arguments["loss"] = loss() if options.loss_scale is None else loss(options.loss_scale)
+    if isinstance(options.within, Mapping):
+        arguments["within"] = options.within
+    elif options.within is not None:
+        arguments["within"] = tuple(np.asarray(corner[: len(measurements.axes)], float) for corner in options.within)
+    if options.max_steps is not None:
+        arguments["max_steps"] = options.max_steps
+    return arguments

@@ -11,7 +11,6 @@ from ..._checked.conversions import FIX
 from ..._checked.measurement_table import Measurements
 from ..._files import label_codes
 from ..._limits import MAX_TRACK_SLOTS
-from ..._options import Options
 from .batches import Batch, Grid, pack
 from .slots import Slots, buckets, by_rank, by_station
 
@@ -36,7 +35,7 @@ def target_numbers(measurements: Measurements) -> Int[np.ndarray, " fixes"]:
     return label_codes(labels["target"])[0] if "target" in labels.columns else np.zeros(labels.height, np.int32)
 
 
-def tracks(measurements: Measurements, seconds: Float[np.ndarray, " fixes"], options: Options) -> Iterator[Tracks]:
+def tracks(measurements: Measurements, seconds: Float[np.ndarray, " fixes"]) -> Iterator[Tracks]:
     """Every fix, once. Tracks of like lengths go together, so that a long one does not pad all the rest."""
     target, fix = target_numbers(measurements), measurements.rows[FIX].to_numpy()
     lengths, widths = np.bincount(target), np.zeros(target.max() + 1, np.int64)
@@ -59,7 +58,7 @@ def tracks(measurements: Measurements, seconds: Float[np.ndarray, " fixes"], opt
             slots = replace(own or by_rank(fixes, rows, small=False), arrangement=arrangement)
             time = np.append(seconds[fixes], np.nan)[arrangement]
             stations = None if own else _stations(slots, target)
-            yield Tracks(pack(measurements, slots, options), arrangement, time, stations)
+            yield Tracks(pack(measurements, slots), arrangement, time, stations)
 
 
 def _arrange(track: Int[np.ndarray, " fixes"], seconds: Float[np.ndarray, " fixes"]) -> Int[np.ndarray, "tracks _"]:
