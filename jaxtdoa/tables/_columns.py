@@ -14,6 +14,10 @@ KINDS = ("range", "range_rate", *DIFFERENCES, *REMARKS)
 # The columns that give each kind in other terms.
 STAND_INS = {"range": TIMES, "range_rate": ("doppler_hz",), "range_difference": ("tdoa",), "azimuth": ("bearing",)}
 MEASURED = (*KINDS, *(name for names in STAND_INS.values() for name in names))
+# Of those: all that a station measures, those that need a reference, and those that need the signal's speed.
+BY_STATIONS = tuple(name for name in MEASURED if name != "altitude")
+REFERENCED = (*DIFFERENCES, "tdoa")
+TIMED = (*TIMES, "tdoa", "doppler_hz")
 SIGMAS = tuple(f"{name}_sigma" for name in (*KINDS, "bearing", "position"))
 STATION_COLUMNS = ("station", *AXES, *GEODETIC, *VELOCITY, *SIGMAS, "range_offset", "clock")
 TARGET_COLUMNS = (*FIX_LABELS, *AXES, *GEODETIC, *VELOCITY, "bias", "drift")

@@ -6,13 +6,13 @@ import numpy as np
 import polars as pl
 from jaxtyping import Int
 
-from .._columns import AXES, DIFFERENCES, FIX_LABELS, GEODETIC, TIMES
-from .._errors import listed, quoted
+from .._columns import AXES, FIX_LABELS, GEODETIC, REFERENCED, TIMES
+from .._errors import quoted
 from .._files import label_codes
 from .._files.labels import as_type
 from .._files.table import LINE
 from .loading import ASIDE, SPARE
-from .refusals import Unclear, column_offer
+from .refusals import Unclear
 from .scaling import TYPED
 from .sources import Gathered
 from .timing import Clock, Times
@@ -26,13 +26,17 @@ class Candidates:
     def __init__(self, source: Gathered, notes: list[str]) -> None:
         self.source, self.options, self.notes = source, source.options, notes
         table = source.table
-        self.table = table.without(*(n for n in (*FIX_LABELS, *ASIDE) if n in table and table.rows[n].is_null().all()))
-        self.scales = dict(source.clock_scales)
+        self.table = table.without(*(name for name in table.among(*FIX_LABELS, *ASIDE) if not table.rows[name].count()))
+        self.scales = {name: scale for header in source.headers for name, scale in header.clock_scales.items()}
         self.complete = all(header.complete for header in source.headers)
         self.columns = dict(source.headers[0].columns)
 
     def has_spare(self, name: str) -> bool:
         return name not in self.table and any(name in header.spare for header in self.source.headers)
+
+    @property
+    def timed(self) -> bool:
+        return "time" in self.table or self.has_spare("time")
 
     def varies(self, name: str) -> bool:
         return SPARE[name] in self.table and self.table.rows[SPARE[name]].drop_nulls().n_unique() > 1
@@ -41,20 +45,15 @@ class Candidates:
         """Take the usual column for `name`, and tell whether the table has one then."""
         for header in self.source.headers if needed and name not in self.table else ():
             if len(cells := [header.cell(column) for column in header.spare.get(name, ())]) > 1:
-                offers = [column_offer((name, cell)) for cell in cells]
-                raise Unclear(header.sheet, f"any of {listed(cells)} could be '{name}'", offers)
+                raise header.rivals(name, cells)
         if SPARE[name] in self.table:
             header = next(header for header in self.source.headers if name in header.spare)
-            own = (
-                [as_type(self.table.rows[each], pl.String()) for each in (name, SPARE[name])]
-                if name in self.table
-                else []
-            )
-            self.table = self.table.with_columns(pl.coalesce(own or SPARE[name]).alias(name)).without(SPARE[name])
+            # Some of several files may have it under our own name.
+            texts = [as_type(self.table.rows[each], pl.String()) for each in (name, SPARE[name]) if name in self.table]
+            self.table = self.table.with_columns(pl.coalesce(texts or SPARE[name]).alias(name)).without(SPARE[name])
             self.columns[name], self.scales[name] = header.spare[name][0], self.scales[SPARE[name]]
-            self.notes.append(
-                header.sheet.origin.message(f"column {quoted(header.cell(self.columns[name]))} is read as '{name}'")
-            )
+            text = f"column {quoted(header.cell(self.columns[name]))} is read as '{name}'"
+            self.notes.append(header.sheet.origin.message(text))
         return name in self.table
 
     def note_ignored(self, name: str) -> None:
@@ -68,7 +67,7 @@ class Candidates:
     def codes(self, *names: str, required: bool = True) -> Codes:
         """Number the combinations of those of the columns that the table has, in order of first appearance."""
         codes = np.zeros(self.table.rows.height, np.int32)
-        for name in (name for name in names if name in self.table):
+        for name in self.table.among(*names):
             if required:
                 self.table.refuse(pl.col(name).is_null(), f"{name} is empty; every row needs its own")
             codes = paired(codes, label_codes(self.table.rows[name])[0])
@@ -99,15 +98,15 @@ class Candidates:
 
     def shares_unknowns(self) -> bool:
         """Whether the rows of an epoch mean something only together."""
-        biased = self.options.bias and any(name in self.table for name in ("range", *TIMES))
-        return biased or self.options.drift or any(name in self.table for name in (*DIFFERENCES, "tdoa"))
+        biased = ("range", *TIMES) if self.options.bias else ()
+        return self.options.drift or bool(self.table.among(*biased, *REFERENCED))
 
     def clock(self) -> Clock | None:
         """With no bias, `toa` is a time of flight."""
-        names = ("time", *(TIMES if self.options.bias else ()), "epoch")
-        if (name := next((name for name in names if name in self.table), None)) is None:
+        if not (names := self.table.among("time", *(TIMES if self.options.bias else ()), "epoch")):
             return None
-        columns = [LINE, name, *([TYPED] if name == "toa" and TYPED in self.table else [])]
+        name = names[0]
+        columns = [LINE, name, *(self.table.among(TYPED) if name == "toa" else ())]
         scale = Fraction(1, 10**9) if name == "toa_ns" else self.scales.get(name, Fraction(1))
         return Clock(self.table.with_rows(self.table.rows.select(columns)), name, scale, self.options)
 

@@ -5,7 +5,8 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from .._columns import AXES, DIFFERENCES, GEODETIC, KINDS, RATES, REMARKS, STAND_INS, TIMES, VELOCITY
+from .._columns import AXES, DIFFERENCES, GEODETIC, KINDS, RATES, REMARKS, STAND_INS, TIMED, TIMES, VELOCITY
+from .._files import label_keys
 from .._files.table import Table
 from .._files.times import DAY
 from .._options import Options, flag
@@ -18,35 +19,29 @@ SPEED = "signal_speed"
 # As in the solver: past this many sigmas, the rounding of a number would show in the fix.
 _COARSEST_ROUNDING = 0.5
 _EARTH_RADIUS = 6.4e6
-_TIMED = (*TIMES, "tdoa", "doppler_hz")
 
 
 def convert_speeds(table: Table, options: Options, notes: list[str]) -> Table:
     """Fill in what options stand in for, and leave `range_difference` for `tdoa`. A column of speeds stays."""
+    timed = table.among(*TIMED)
     # A fitted speed bears on metres too, as they were made from times.
-    if options.speed_sigma is None and not any(name in table for name in _TIMED):
-        for name, given in (("--speed", options.speed is not None), (SPEED, SPEED in table)):
-            if given:
-                notes.append(table.origin.message(f"{name} converts nothing, as there is no toa, tdoa or doppler_hz"))
-        table = table.without(SPEED)
-    elif SPEED in table:
+    if options.speed is not None and options.speed_sigma is None and not timed:
+        notes.append(table.origin.message("--speed converts nothing, as there is no toa, tdoa or doppler_hz"))
+    if SPEED in table:
         table.refuse(~pl.col(SPEED).is_between(0, np.inf, "none"), f"{SPEED} must be a number above 0")
-        if options.speed is None and any(name in table for name in _TIMED):
-            timed = pl.any_horizontal(pl.col(n).is_not_null() for n in _TIMED if n in table)
-            table.note(
-                timed & pl.col(SPEED).is_null(), f"no {SPEED}, so that of light is assumed; --speed sets it", notes
-            )
-        table = table.with_columns(pl.col(SPEED).fill_null(options.signal_speed))
+        if options.speed is None and timed:
+            unknown = pl.any_horizontal(pl.col(timed).is_not_null()) & pl.col(SPEED).is_null()
+            table.note(unknown, f"no {SPEED}, so that of light is assumed; --speed sets it", notes)
+        table = table.filled_with(SPEED, options.signal_speed)
     if "tdoa" in table:
         table = table.with_columns(range_difference=pl.col("tdoa") * _speed(table, options)).without("tdoa")
     for name, option, users in (("carrier_hz", "carrier", ("doppler_hz",)), ("reference", "reference", DIFFERENCES)):
         if (value := getattr(options, option)) is None:
             continue
-        if any(user in table for user in users):
-            value, dtype = (str(value), pl.String) if name == "reference" else (float(value), pl.Float64)
-            table = table.with_columns(
-                (pl.col(name).cast(dtype).fill_null(value) if name in table else pl.lit(value)).alias(name)
-            )
+        if table.among(*users):
+            if name == "reference" and name in table:
+                table = table.with_columns(label_keys(table.rows[name]))
+            table = table.filled_with(name, str(value) if name == "reference" else float(value))
         else:
             notes.append(table.origin.message(f"{flag(option)} is left out, as there is no {users[0]}"))
     return table
@@ -58,7 +53,7 @@ def _speed(table: Table, options: Options) -> pl.Expr:
 
 def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
     """Leave `range` for times and `range_rate` for shifts, and give each kind its full column of sigmas."""
-    times = next((name for name in TIMES if name in table), None)
+    times = next(iter(table.among(*TIMES)), None)
     if times is not None:
         if table.notation == "time of day" and options.bias:
             # A signal that arrives at some stations after midnight.
@@ -71,7 +66,7 @@ def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
         table = _azimuths_from_bearings(table, options, notes)
     if "range_offset" in table:
         table = _without_offsets(table)
-    kinds = [kind for kind in KINDS if kind in table]
+    kinds = table.among(*KINDS)
     sigmas = {f"{kind}_sigma": _sigmas(table, kind, options, notes) for kind in kinds}
     table = table.with_columns(**sigmas)
     for kind in kinds:
@@ -96,7 +91,7 @@ def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
 
 def _speeds_of_signals(table: Table) -> Table:
     """A row that times no signal takes its fix's greatest speed, so that it never sets that."""
-    timed = [pl.col(kind).is_not_null() for kind in KINDS if kind in table and kind not in REMARKS]
+    timed = [pl.col(kind).is_not_null() for kind in table.among(*KINDS) if kind not in REMARKS]
     speed = pl.when(pl.any_horizontal(pl.lit(False), *timed)).then(SPEED)
     return table.with_columns(pl.coalesce(speed, speed.max().over(FIX), SPEED).alias(SPEED))
 
@@ -147,7 +142,7 @@ def _azimuths_from_bearings(table: Table, options: Options, notes: list[str]) ->
 
 def coarse_fixes(table: Table, geodetic: bool) -> pl.Series | None:
     """The fixes with a number that was stored in a float too short for its sigma. None if there is no such fix."""
-    steps: dict[str, list[pl.Expr]] = {kind: [] for kind in KINDS if kind in table}
+    steps: dict[str, list[pl.Expr]] = {kind: [] for kind in table.among(*KINDS)}
     for name, epsilon in table.epsilon.items():
         if name in (*AXES, *GEODETIC[:2]) and (name in GEODETIC) == geodetic and (geodetic or name in table):
             # An angle's rounding, as a length on the ground.

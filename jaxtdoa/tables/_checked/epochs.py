@@ -57,14 +57,10 @@ def _by_first_rule(columns: Candidates, by_time: bool) -> Epochs:
         window = None
     asked = by_time or window is not None
     if columns.has_spare("target"):
-        if (
-            asked
-            or columns.source.by_rows
-            or columns.recur(*FIX_LABELS)
-            or (not columns.complete and columns.varies("target"))
-        ):
+        varies = columns.varies("target")
+        if asked or columns.source.by_rows or columns.recur(*FIX_LABELS) or (varies and not columns.complete):
             columns.adopt("target")
-        elif columns.varies("target"):
+        elif varies:
             columns.note_ignored("target")
     if asked:
         columns.adopt("time")
@@ -77,18 +73,14 @@ def _by_first_rule(columns: Candidates, by_time: bool) -> Epochs:
         return _finish(columns, columns.codes(*FIX_LABELS))
     if columns.source.by_rows:
         return _by_lines(columns)
-    timed = "time" in columns.table or columns.has_spare("time")
     # Under usual names, events that no station shares are apart too.
-    if (
-        by_time
-        or columns.recur("target")
-        or (not columns.complete and columns.varies("epoch") and _counter_serves(columns))
-    ):
+    events = not columns.complete and columns.varies("epoch")
+    if by_time or columns.recur("target") or (events and _counter_serves(columns)):
         if _counter_serves(columns) and columns.adopt("epoch"):
             return _finish(columns, columns.codes(*FIX_LABELS))
         if columns.adopt("time"):
             return _by_equal_times(columns, by_time)
-    elif timed and "station" not in columns.table and columns.recur("target", by_position=True):
+    elif columns.timed and "station" not in columns.table and columns.recur("target", by_position=True):
         columns.note_ignored("epoch")
     return _finish(columns, columns.codes("target"))
 
@@ -99,8 +91,7 @@ def _counter_serves(columns: Candidates) -> bool:
         return False
     if "time" in columns.table and columns.gathers("time"):
         return False
-    timed = "time" in columns.table or columns.has_spare("time")
-    return not (timed and columns.recur("target", SPARE["epoch"], *AXES, *GEODETIC))
+    return not (columns.timed and columns.recur("target", SPARE["epoch"], *AXES, *GEODETIC))
 
 
 def _by_lines(columns: Candidates) -> Epochs:
@@ -133,7 +124,7 @@ def _by_equal_times(columns: Candidates, by_time: bool) -> Epochs:
 
 def _by_window(columns: Candidates, window: float) -> Epochs:
     if (clock := columns.clock()) is None:
-        cells = [cell.strip() for cell in columns.table.cells]
+        cells = columns.table.cells
         offers = [column_offer(("time", cells[place])) for place in columns.source.headers[0].free() if cells[place]]
         raise Unclear(columns.table, "--window needs a column 'time', or times of arrival", offers)
     times, target = columns.times(clock), columns.codes("target")
@@ -142,15 +133,12 @@ def _by_window(columns: Candidates, window: float) -> Epochs:
         timed = times.seconds.is_not_null().arg_true()
         if not len(timed):
             raise columns.table.origin.error(f"--window needs times, but every {clock.name} is empty")
-        columns.table, times, target = (
-            columns.table.with_rows(columns.table.rows[timed]),
-            times.gather(timed),
-            target[timed],
-        )
+        columns.table = columns.table.with_rows(columns.table.rows[timed])
+        times, target = times.gather(timed), target[timed]
     fix = _in_order_of_time(number_windows(columns.table, target, times, window), times)
     typed = columns.table.rows["time"] if clock.name == "time" else times.typed if times.notation else times.seconds
-    if isinstance(typed.dtype, pl.Decimal):
-        typed = typed.cast(pl.String).str.replace(r"\.?0*$", "") if typed.dtype.scale else typed
+    if isinstance(typed.dtype, pl.Decimal) and typed.dtype.scale:
+        typed = typed.cast(pl.String).str.replace(r"\.?0*$", "")
     return _finish(columns, fix, typed, clock.name, times.earliest_rows(pl.Series(fix)))
 
 
@@ -163,7 +151,7 @@ def _finish(
         clock = replace(clock, table=clock.table.with_columns(pl.Series(FIX, fix)))
     if epoch is not None:
         table = table.with_columns(epoch.alias("epoch"))
-    names = [each for each in FIX_LABELS if each in table]
+    names = table.among(*FIX_LABELS)
     if first is None:
         rows = np.empty(fix.max() + 1, np.int64)
         rows[fix[::-1]] = np.arange(len(fix))[::-1]

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import Bool
 
-from .._columns import DIFFERENCES, KINDS, MEASURED, MEASUREMENT_COLUMNS, RATES, SIGMAS, STAND_INS, TIMES, VELOCITY
+from .._columns import BY_STATIONS, DIFFERENCES, KINDS, MEASUREMENT_COLUMNS, RATES, SIGMAS, STAND_INS, TIMES, VELOCITY
 from .._errors import Origin, TableError, listed, quoted
 from .._files import Source, label_codes, label_keys
 from .._files.read import Input
@@ -83,9 +83,7 @@ def read_measurements(
         known = None if stations is None else station_table(inputs[0], options, notes)
         purpose = Purpose("measurements", MEASUREMENT_COLUMNS, options)
         if known is not None:
-            purpose = replace(
-                purpose, labels=Labels(known.labels), sigmas=[name for name in SIGMAS if name in known.table]
-            )
+            purpose = replace(purpose, labels=Labels(known.labels), sigmas=known.table.among(*SIGMAS))
         source = gather(inputs[known is not None :], purpose, notes)
         check_options_used([*source.headers, *([known.header] if known else [])], options, notes, not before_targets)
         return _checked(source, known, by_time, notes)
@@ -95,19 +93,19 @@ def read_measurements(
 
 def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes: list[str]) -> Measurements:
     options, epochs = source.options, number_fixes(source, by_time, notes)
-    given = {kind: name for kind in KINDS for name in (kind, *STAND_INS.get(kind, ())) if name in epochs.table}
+    given = {kind: name for kind in KINDS for name in epochs.table.among(kind, *STAND_INS.get(kind, ()))}
     if given.keys() <= {"altitude"}:
         raise missing_column(epochs.table, "'range', 'toa', 'tdoa', 'range_rate', 'bearing' or the like")
     offsets = "range_offset" in epochs.table
     table = convert_speeds(epochs.table, options, notes)
-    if any(kind in table for kind in DIFFERENCES):
+    if table.among(*DIFFERENCES):
         table = with_reference_rows(table, known and known.table)
 
     located = locate_stations(table, options, notes)
     if known is not None:
         located = join_stations(located, known, notes)
     axes, frame = located.axes, located.frame(options)
-    moving = (by_time or any(name in table for name in RATES)) and not options.static
+    moving = bool(by_time or table.among(*RATES)) and not options.static
     check_unknowns(table, located, given, moving, options, notes)
 
     table, station_labels = _number_stations(_check_stations(located.table, axes, options, notes), epochs.remedy, notes)
@@ -146,32 +144,26 @@ def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes
 
 def _check_stations(table: Table, axes: tuple[str, ...], options: Options, notes: list[str]) -> Table:
     """Say what an empty cell about a station is taken for, and fill it in."""
-    measures = pl.any_horizontal(
-        pl.col(name).is_not_null() for name in MEASURED if name in table and name != "altitude"
-    )
+    measures = pl.any_horizontal(pl.col(table.among(*BY_STATIONS)).is_not_null())
     if "station" in table:
         # A column left blank throughout does no harm where the rows have their own positions.
         needed = pl.col("station").is_not_null().any() | pl.col("x").is_null().all()
         table.refuse(measures & needed & pl.col("station").is_null(), "station is empty")
-    for name in ("altitude", "elevation"):
-        if name in table and "z" not in axes:
-            raise table.origin.error(f"{name} needs a 3D problem, but the stations have no z", table.header_line)
+    if (aloft := table.among("altitude", "elevation")) and "z" not in axes:
+        raise table.origin.error(f"{aloft[0]} needs a 3D problem, but the stations have no z", table.header_line)
     unplaced = pl.any_horizontal(pl.col(axes).is_null())
     table.note(measures & unplaced, "the station has an empty coordinate, so its measurements are left out", notes)
 
-    rates = [pl.col(name).is_not_null() for name in RATES if name in table]
-    given = [name for name in VELOCITY[: len(axes)] if name in table]
+    rates, given = table.among(*RATES), table.among(*VELOCITY[: len(axes)])
     if rates and given:
-        unknown = pl.any_horizontal(rates) & pl.any_horizontal(pl.col(given).is_null())
+        unknown = pl.any_horizontal(pl.col(rates).is_not_null()) & pl.any_horizontal(pl.col(given).is_null())
         table.note(unknown, "an empty cell in the station's velocity counts as 0", notes)
-        velocity = {name: pl.col(name).fill_null(0) if name in given else pl.lit(0.0) for name in VELOCITY[: len(axes)]}
-        table = table.with_columns(**velocity)
+        for name in VELOCITY[: len(axes)]:
+            table = table.filled_with(name, 0.0)
     else:
         table = table.without(*VELOCITY)
-    if "position_sigma" in table:
-        return table.with_columns(pl.col("position_sigma").fill_null(options.position_sigma or 0))
-    if options.position_sigma is not None:
-        return table.with_columns(position_sigma=pl.lit(float(options.position_sigma)))
+    if "position_sigma" in table or options.position_sigma is not None:
+        return table.filled_with("position_sigma", float(options.position_sigma or 0))
     return table
 
 
@@ -192,8 +184,8 @@ def _number_stations(table: Table, remedy: str, notes: list[str]) -> tuple[Table
     order = np.argsort(key, kind="stable")
     if (np.diff(key[order]) == 0).any():
         # Rows of other kinds, references or speeds are other measurements.
-        measured = [pl.col(name).is_not_null() for name in MEASURED if name in table and name != "altitude"]
-        same = pl.struct(FIX, "station", *measured, *(name for name in ("reference", SPEED) if name in table))
+        measured = [pl.col(name).is_not_null() for name in table.among(*BY_STATIONS)]
+        same = pl.struct(FIX, "station", *measured, *table.among("reference", SPEED))
         again = ~same.is_first_distinct() & pl.any_horizontal(measured)
         if row := table.first(again):
             count = table.rows.select(again.sum()).item()
@@ -211,7 +203,7 @@ def _number_clocks(table: Table, options: Options) -> tuple[Table, tuple[str, ..
     codes, first = label_codes(table.rows["clock"])
     keys = label_keys(table.rows["clock"].gather(first))
     clocks = keys.drop_nulls().sort()
-    if len(clocks) > 1 and any(kind in table for kind in DIFFERENCES):
+    if len(clocks) > 1 and table.among(*DIFFERENCES):
         raise table.origin.error("differences cannot be mixed with several clocks; give range and range_rate instead")
     if not biased:
         return unnamed

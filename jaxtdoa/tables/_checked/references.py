@@ -15,7 +15,7 @@ def with_reference_rows(table: Table, stations: Table | None) -> Table:
 
     If some fix has several references, `PAIRED` marks such fixes' rows, and `reference` stays on every difference.
     """
-    kinds = [kind for kind in DIFFERENCES if kind in table]
+    kinds = table.among(*DIFFERENCES)
     for name in ("station", "reference"):
         if name not in table:
             raise missing_column(table, f"'{name}', which {kinds[0]} needs")
@@ -25,10 +25,9 @@ def with_reference_rows(table: Table, stations: Table | None) -> Table:
     differs = pl.any_horizontal(pl.col(kinds).is_not_null())
     station, reference, common, paired = (pl.col(name) for name in ("station", "reference", "common", PAIRED))
     table = table.with_columns(common=pl.when(differs).then(reference).first(ignore_nulls=True).over(FIX))
-    changes = table.first(differs & (reference != common)) is not None
-    table = table.with_columns(
-        ((differs & (reference != common)).any().over(FIX) if changes else pl.lit(False)).alias(PAIRED)
-    )
+    other = differs & (reference != common)
+    changes = table.first(other) is not None
+    table = table.with_columns((other.any().over(FIX) if changes else pl.lit(False)).alias(PAIRED))
     table = table.with_columns(reference=pl.when(paired).then(pl.when(differs).then(reference)).otherwise(common))
     table.refuse(differs & reference.is_null(), "reference is empty")
 

@@ -24,7 +24,7 @@ class Unclear(TableError):
 
     def __init__(self, table: Sheet | Table, cause: str, offers: Sequence[Offer] = ()) -> None:
         if any(table.cells):
-            cause += f"; the header has {listed((cell.strip() for cell in table.cells), _SHOWN_HEADERS)}"
+            cause += f"; the header has {listed(table.cells, _SHOWN_HEADERS)}"
         elif isinstance(table, Sheet) and table.cells:
             cause += f"; the first row has {listed((column[0] for column in table.sample if column), _SHOWN_HEADERS)}"
         super().__init__(table.origin.message(cause, table.header_line))

@@ -3,12 +3,11 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from pathlib import PurePath
 
 import polars as pl
 
-from .._columns import STAND_INS, TARGET_COLUMNS, TIMES
+from .._columns import AXES, GEODETIC, STAND_INS, TARGET_COLUMNS, TIMES
 from .._errors import Origin, TableError, listed, quoted
 from .._files.gnss import IMPLIED, has_gnss_convention, is_gnss, read_gnss, unused_options
 from .._files.labels import as_type
@@ -19,7 +18,7 @@ from .._options import Options
 from .headers.header import Header
 from .headers.purpose import Purpose
 from .headers.station_columns import Labels, common_type
-from .loading import Loaded, load
+from .loading import load
 from .refusals import Unclear
 
 
@@ -28,15 +27,14 @@ class Gathered:
     """A table, and what the making of its fixes needs to know of its files."""
 
     table: Table
-    headers: list[Header]
-    clock_scales: dict[str, Fraction]
+    headers: Sequence[Header]
     options: Options  # with those that the files' format implies
     gps_time: bool = False
 
     @property
     def by_rows(self) -> bool:
         """Whether each line is an epoch: the files are wide, and no other holds more stations of the same epoch."""
-        stations = [{pair for each in header.wide.values() for pair in each} for header in self.headers]
+        stations = [set(header.pairs) for header in self.headers]
         kinds = {frozenset(header.wide) for header in self.headers}
         return len(kinds) == 1 and bool(set.intersection(*stations))
 
@@ -44,23 +42,18 @@ class Gathered:
 def gather(inputs: Sequence[Input], purpose: Purpose, notes: list[str]) -> Gathered:
     """Each file may have its own format, header and units."""
     _refuse_twins(inputs)
-    parts: list[Loaded] = []
+    parts: list[tuple[Table, Header]] = []
     raw = False
     said, size, rows = set[str](), 0, 0
     for given, station in zip(inputs, _stations_named(inputs, purpose.labels)):
-        data, own, asked = (
-            given.content(size) if given.path is not None else None,
-            [],
-            replace(purpose, station=station),
-        )
+        data = given.content(size) if given.path is not None else None
+        own, asked = list[str](), replace(purpose, station=station)
         size += len(data or b"")
         if data is not None and purpose.role == "measurements" and (raw := is_gnss(data, purpose.options)):
             given, data = read_gnss(inputs, given, data, purpose.options, notes), None
             asked = replace(purpose, options=replace(purpose.options, column=None, header=None, unit=None))
         parts.append(load(given, data, asked, own, rows))
-        # The sheet holds the whole file, which is not needed again.
-        parts[-1].header.sheet = replace(parts[-1].header.sheet, read=lambda _: pl.DataFrame(), read_ragged=None)
-        rows += parts[-1].table.rows.height
+        rows += parts[-1][0].rows.height
         # What holds for every file is said once.
         notes.extend(note for note in own if note.partition(": ")[2] not in said)
         said.update(note.partition(": ")[2] for note in own)
@@ -69,14 +62,13 @@ def gather(inputs: Sequence[Input], purpose: Purpose, notes: list[str]) -> Gathe
     if purpose.role == "measurements" and not raw:
         notes.extend(unused_options(purpose.options))
     if not rows:
-        raise parts[0].table.origin.error("there are no rows below the header", parts[0].table.header_line)
-    notes.extend(part.table.origin.message("it has no rows") for part in parts if part.table.rows.is_empty())
-    parts = [part for part in parts if not part.table.rows.is_empty()]
-    table = parts[0].table if len(parts) == 1 else _stack(parts)
-    scales = {name: scale for part in parts for name, scale in part.clock_scales.items()}
-    gnss = any(has_gnss_convention(part.header.sheet) for part in parts)
+        raise parts[0][0].origin.error("there are no rows below the header", parts[0][0].header_line)
+    notes.extend(table.origin.message("it has no rows") for table, _ in parts if table.rows.is_empty())
+    tables, headers = zip(*(part for part in parts if not part[0].rows.is_empty()))
+    _refuse_unlike(tables, headers)
+    gnss = any(has_gnss_convention(header.sheet) for header in headers)
     options = replace(purpose.options, **IMPLIED) if gnss else purpose.options
-    return Gathered(table, [part.header for part in parts], scales, options, gnss)
+    return Gathered(tables[0] if len(tables) == 1 else _stack(tables), headers, options, gnss)
 
 
 def _refuse_twins(inputs: Sequence[Input]) -> None:
@@ -100,9 +92,9 @@ def _stations_named(inputs: Sequence[Input], labels: Labels | None) -> list[str 
     return [None] * len(inputs)
 
 
-def _stack(parts: list[Loaded]) -> Table:
-    first, tables = parts[0].table, [part.table for part in parts]
-    timed = [table for table in tables if any(name in table for name in TIMES)]
+def _refuse_unlike(tables: Sequence[Table], headers: Sequence[Header]) -> None:
+    """Files that give one thing in different terms cannot be one table."""
+    first, timed = tables[0], [table for table in tables if table.among(*TIMES)]
     for table in timed:
         if table.notation != timed[0].notation:
             forms = [f"a {each.notation}" if each.notation else "a number" for each in (table, timed[0])]
@@ -110,18 +102,20 @@ def _stack(parts: list[Loaded]) -> Table:
     for kind, names in STAND_INS.items():
         givers = {name: table.origin.name for name in (kind, *names) for table in tables if name in table}
         if len(givers) > 1:
-            raise TableError(first.origin.message(f"{listed(givers)} cannot be mixed, as in {listed(givers.values())}"))
-    for names in ({"x", "y", "z", "latitude", "longitude", "height"}, {"station"}):
+            raise first.origin.error(f"{listed(givers)} cannot be mixed, as in {listed(givers.values())}")
+    for names in ((*AXES, *GEODETIC), ("station",)):
         for table in tables:
-            own, other = (sorted(names.intersection(each.rows.columns)) for each in (table, first))
-            if own != other and (names == {"station"} or (own and other)):
+            own, other = (sorted(each.among(*names)) for each in (table, first))
+            if own != other and ("station" in names or (own and other)):
                 mine, theirs = listed(own) or "no label", listed(other) or "none"
                 raise Unclear(table, f"it gives the station by {mine}, but {first.origin.name} by {theirs}")
-    for part in parts:
-        for name, scale in part.clock_scales.items():
-            if scale != parts[0].clock_scales.get(name, scale):
-                raise part.table.origin.error(f"its time is in another unit than that of {first.origin.name}")
+    for header in headers:
+        if any(headers[0].clock_scales.get(name, scale) != scale for name, scale in header.clock_scales.items()):
+            raise header.sheet.origin.error(f"its time is in another unit than that of {first.origin.name}")
 
+
+def _stack(tables: Sequence[Table]) -> Table:
+    first = tables[0]
     dtypes: dict[str, list[pl.DataType]] = {}
     for table in tables:
         for name, dtype in table.rows.schema.items():
@@ -141,7 +135,7 @@ def _stack(parts: list[Loaded]) -> Table:
         origin=origin,
         guessed_encoding=any(table.guessed_encoding for table in tables),
         epsilon={name: epsilon for table in tables for name, epsilon in table.epsilon.items()},
-        notation=timed[0].notation if timed else None,
+        notation=next((table.notation for table in tables if table.notation), None),
     )
 
 

@@ -16,7 +16,7 @@ from .._files.table import LINE, Table
 from .._options import Options
 from .headers.header import Header
 from .headers.purpose import Purpose
-from .headers.spellings import own_name, usual_name
+from .headers.spellings import likely_name
 from .refusals import Unclear, column_offer, shown, with_offers
 from .sources import check_options_used, gather
 
@@ -34,7 +34,7 @@ class Located:
 
     @property
     def axes(self) -> tuple[str, ...]:
-        return tuple(axis for axis in AXES if axis in self.table)
+        return tuple(self.table.among(*AXES))
 
     def frame(self, options: Options) -> Literal["local", "ecef"]:
         if self.geodetic and options.frame == "local":
@@ -71,9 +71,8 @@ def read_stations(source: Source, options: Options, notes: list[str]) -> Station
 
     def read(inputs: list[Input], options: Options, notes: list[str]) -> StationsTable:
         # Names among which there is no position are those of the measurements, given here too.
-        names = {match.name if (match := own_name(cell)) else usual_name(cell) for cell in options.header or ()}
-        given = any(name in (options.column or {}) for name in ("x", "latitude"))
-        if options.stations_header is None and (given or not names.isdisjoint(("x", "latitude"))):
+        names = {*map(likely_name, options.header or ()), *(options.column or ())}
+        if options.stations_header is None and names & {"x", "latitude"}:
             options = replace(options, stations_header=options.header)
         stations = station_table(inputs[0], options, notes)
         check_options_used([stations.header], options, notes, alone=False)
@@ -92,9 +91,8 @@ def station_table(given: Input, options: Options, notes: list[str]) -> StationsT
         ~label_keys(table.rows["station"]).is_first_distinct(),
         lambda row: f"station {quoted(row['station'])} is listed twice",
     )
-    return StationsTable(
-        stations.table, stations.geodetic, table.rows.drop(LINE), source.headers[0], heightless=stations.heightless
-    )
+    given_rows, header = table.rows.drop(LINE), source.headers[0]
+    return StationsTable(stations.table, stations.geodetic, given_rows, header, heightless=stations.heightless)
 
 
 def missing_column(table: Table, names: str) -> TableError:
@@ -105,9 +103,7 @@ def locate_stations(table: Table, options: Options, notes: list[str]) -> Located
     """As `locate`, with the heights that options stand in for. On the surface none is needed."""
     height = 0.0 if options.surface else options.station_height
     if height is not None and "latitude" in table and not ("x" in table and "y" in table):
-        table = table.with_columns(
-            height=pl.col("height").fill_null(height) if "height" in table else pl.lit(float(height))
-        )
+        table = table.filled_with("height", float(height))
     elif options.station_height is not None and "x" in table:
         notes.append(table.origin.message("--station-height is left out, as positions are read from x and y"))
     return locate(table, notes)
@@ -115,19 +111,18 @@ def locate_stations(table: Table, options: Options, notes: list[str]) -> Located
 
 def locate(table: Table, notes: list[str]) -> Located:
     """Check the position columns, and turn geodetic ones into Earth-fixed x, y and z."""
-    for name in (*AXES, *GEODETIC, *VELOCITY, "range_offset", "position_sigma", "bias", "drift"):
-        if name in table:
-            table.refuse(pl.col(name).is_infinite(), f"{name} is infinite")
+    for name in table.among(*AXES, *GEODETIC, *VELOCITY, "range_offset", "position_sigma", "bias", "drift"):
+        table.refuse(pl.col(name).is_infinite(), f"{name} is infinite")
     if "position_sigma" in table:
         table.refuse(pl.col("position_sigma") < 0, "position_sigma is negative")
     if "x" in table and "y" in table:
-        if unused := [name for name in GEODETIC if name in table]:
+        if unused := table.among(*GEODETIC):
             notes.append(table.origin.message(f"positions are read from x, y and z, and not from {listed(unused)}"))
         if "z" in table and table.rows["z"].is_null().all():
             notes.append(table.origin.message("z is empty throughout, so the problem is 2D"))
             table = table.without("z")
         return Located(table.without(*GEODETIC), geodetic=False)
-    if "latitude" in table or "longitude" in table:
+    if table.among("latitude", "longitude"):
         heightless = "height" not in table or table.rows["height"].is_null().all()
         heightless &= "latitude" in table and table.rows["latitude"].is_not_null().any()
         if heightless or "height" not in table:
@@ -143,14 +138,9 @@ def _from_geodetic(table: Table) -> Table:
     for name in GEODETIC:
         if name not in table:
             raise missing_column(table, f"'{name}'")
-    table.refuse(
-        ~pl.col("latitude").is_between(-90, 90),
-        lambda row: f"latitude {row['latitude']} is out of the range -90 to 90 degrees",
-    )
-    table.refuse(
-        ~pl.col("longitude").is_between(-180, 360),
-        lambda row: f"longitude {row['longitude']} is out of the range -180 to 360 degrees",
-    )
+    for name, low, high in (("latitude", -90, 90), ("longitude", -180, 360)):
+        if row := table.first(~pl.col(name).is_between(low, high)):
+            raise table.origin.error(f"{name} {row[name]} is out of the range {low} to {high} degrees", row[LINE])
     position = np.asarray(jt.geodetic_to_ecef(*(table.rows[name].to_numpy() for name in GEODETIC)))
     columns = (pl.Series(axis, values, nan_to_null=True) for axis, values in zip(AXES, position.T))
     return table.without(*GEODETIC).with_columns(*columns)
@@ -170,12 +160,9 @@ def join_stations(measured: Located, stations: StationsTable, notes: list[str]) 
     codes, first = label_codes(table.rows["station"])
     place = stations.places(table.rows["station"].gather(first)).gather(codes)
     unknown = place.is_null() & table.rows["station"].is_not_null()
-    table.refuse(
-        unknown & table.rows["x"].is_null() if measured.axes else unknown,
-        lambda row: (
-            f"unknown station {quoted(row['station'])}: {known.origin.name} has {listed(known.rows['station'])}"
-        ),
-    )
+    if row := table.first(unknown & table.rows["x"].is_null() if measured.axes else unknown):
+        cause = f"unknown station {quoted(row['station'])}: {known.origin.name} has {listed(known.rows['station'])}"
+        raise table.origin.error(cause, row[LINE])
     joined = [column.gather(place) for column in known.rows.drop("station", LINE)]
     columns = (table.rows[column.name].fill_null(column) if column.name in table else column for column in joined)
     table = replace(table.with_columns(*columns), epsilon={**known.epsilon, **table.epsilon})

@@ -29,7 +29,7 @@ class Targets:
 
     @property
     def label_names(self) -> list[str]:
-        return [name for name in FIX_LABELS if name in self.table]
+        return self.table.among(*FIX_LABELS)
 
     @property
     def position(self) -> Float[np.ndarray, "targets axes"]:
@@ -62,7 +62,7 @@ def _target_table(inputs: list[Input], stations: StationsTable, purpose: Purpose
         raise table.origin.error("no target has a position", table.header_line)
     table.note(~placed, "the target has an empty coordinate, so it is left out", notes)
     table = table.with_rows(table.rows.filter(placed))
-    table = table.without(*(name for name in FIX_LABELS if name in table and table.rows[name].is_null().all()))
+    table = table.without(*(name for name in table.among(*FIX_LABELS) if table.rows[name].is_null().all()))
 
     targets = Targets(table, stations.axes)
     if names := targets.label_names:
@@ -90,8 +90,5 @@ def _in_frame(targets: Located, stations: StationsTable, options: Options, notes
     if len(targets.axes) > len(stations.axes):
         notes.append(table.origin.message(f"z is left out, as {other} is 2D"))
     if earth_fixed and not targets.geodetic:
-        table.refuse(
-            UNDERGROUND,
-            f"x, y and z are not Earth-fixed, as {other} is; give latitude, longitude and height",
-        )
+        table.refuse(UNDERGROUND, f"x, y and z are not Earth-fixed, as {other} is; give latitude, longitude and height")
     return table

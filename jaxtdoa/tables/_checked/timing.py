@@ -76,7 +76,7 @@ class Clock:
             # The shortest digits that give the float are those that were typed.
             distinct = distinct.with_columns(pl.col(self.name).cast(pl.String))
         commas = column.dtype == pl.String and distinct.rows[self.name].str.contains(",", literal=True).any()
-        parsed = parse_numbers(distinct, {self.name: "time"}, ";" if commas else None, self.options, [])
+        parsed = parse_numbers(distinct, {self.name: "time"}, ";" if commas else "", self.options, [])
         seconds, notation = parsed.rows[self.name].cast(EXACT, strict=False), parsed.notation
         seconds = seconds if codes is None else seconds.gather(codes)
         if notation is None and column.dtype != pl.Duration:

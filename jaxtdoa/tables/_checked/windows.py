@@ -4,12 +4,10 @@ import math
 
 import numpy as np
 import polars as pl
-from jaxtyping import Int
 
 from .._files.table import Table
+from .candidates import Codes
 from .timing import SMALL_UNITS, Times
-
-_Codes = Int[np.ndarray, " rows"]
 
 # Whole nanoseconds in 64 bits span 292 years.
 _LONGEST_SPAN = 9e9
@@ -17,7 +15,7 @@ _LONGEST_SPAN = 9e9
 _MOST_TURNS = 8
 
 
-def number_windows(table: Table, target: _Codes, times: Times, window: float) -> _Codes:
+def number_windows(table: Table, target: Codes, times: Times, window: float) -> Codes:
     """Each window begins at a target's first row that is past the one before."""
     since = times.seconds - times.seconds.min()
     table.refuse(since.cast(pl.Float64) > _LONGEST_SPAN, "its time is centuries after another row's")
@@ -37,7 +35,7 @@ def number_windows(table: Table, target: _Codes, times: Times, window: float) ->
     return fix
 
 
-def window_offer(times: Times | None, stations: _Codes | None) -> str:
+def window_offer(times: Times | None, stations: Codes | None) -> str:
     """A little less than the time after which a station hears the same target again. `stations` numbers such pairs."""
     if times is not None and stations is not None:
         rows = pl.DataFrame({"station": stations, "at": times.seconds}).sort("at")

@@ -3,17 +3,15 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from itertools import islice
 
 import polars as pl
 
 from .._errors import Origin, quoted
 from .._limits import MAX_ROWS
-from .header_row import COMMENTS, Head, head_of_text
-from .table import LINE, Form, Judge, Sheet
-
-_Columns = Mapping[str, tuple[int, Form]]
+from .header_row import COMMENTS, head_of_text
+from .table import LINE, Body, Judge, Sheet, Wanted, counted
 
 # Rows held as Python objects at a time. With many more, the garbage collector takes most of the time.
 _CHUNK_ROWS = 500
@@ -22,13 +20,11 @@ _LIKE_ZLIB = (b"x\x01", b"x^", b"x\x9c", b"x\xda")
 _DIGIT = re.compile(r"\d")
 
 
-def open_delimited(
-    data: bytes, judge: Judge, names: Sequence[str] | None, origin: Origin, decimal: str | None, notes: list[str]
-) -> Sheet:
-    """`data` is UTF-8 with line feeds. `names` stand in for a header."""
+def open_delimited(data: bytes, judge: Judge, origin: Origin, notes: list[str]) -> tuple[Sheet, Body]:
+    """`data` is UTF-8 with line feeds."""
     if not data or data.isspace():
         raise origin.error("the file is empty")
-    head, start = head_of_text(data, judge, names, origin)
+    head, start = head_of_text(data, judge, origin)
     end = len(data)
     while end > start and data[end - 1] in b"\n\x1a":
         end -= 1
@@ -37,19 +33,16 @@ def open_delimited(
     if lines > MAX_ROWS:
         raise origin.error(f"more than {MAX_ROWS:,} rows; split the file")
     # Semicolons go with decimal commas, so there even a plain 1.234 has to be weighed against the other cells.
-    plain_numbers = head.separator != ";" and decimal != "comma"
+    plain_numbers = head.separator != ";" and judge.options.decimal != "comma"
 
-    def read(columns: _Columns) -> pl.DataFrame:
+    def read(columns: Wanted) -> pl.DataFrame:
         rows = _split_regular(body, lines, head, columns, plain_numbers)
-        return _split_any(body, head, columns, origin, notes) if rows is None else rows
+        return _split_any(body, head, columns, notes) if rows is None else rows
 
-    def read_ragged(columns: _Columns, needed: int) -> pl.DataFrame:
-        return _split_any(body, head, columns, origin, notes, needed)
-
-    return Sheet(origin, head.cells, head.sample, lines, read, head.line, head.titles, head.separator, read_ragged)
+    return head, Body(lines, read, lambda columns, needed: _split_any(body, head, columns, notes, needed))
 
 
-def _split_regular(body: bytes, lines: int, head: Head, columns: _Columns, plain_numbers: bool) -> pl.DataFrame | None:
+def _split_regular(body: bytes, lines: int, head: Sheet, columns: Wanted, plain_numbers: bool) -> pl.DataFrame | None:
     """Split with Polars, at ten times the speed of `_split_any`. None unless each line is exactly one full row."""
     width, separator = len(head.cells), head.separator
     separators = body.count(separator.encode())
@@ -76,7 +69,7 @@ def _split_regular(body: bytes, lines: int, head: Head, columns: _Columns, plain
         if cells.height != lines or separators not in (lines * (width - 1), (lines - blank) * (width - 1)):
             return None
         rows = pl.DataFrame([cells.to_series(place).alias(key) for key, (place, _) in columns.items()])
-        return rows.with_row_index(LINE, head.lines + 1)
+        return rows.with_row_index(LINE, head.above + 1)
     return None
 
 
@@ -87,16 +80,14 @@ def _quotes_enclose_cells(body: bytes, separator: bytes) -> bool:
     return 2 * opening == 2 * closing == body.count(b'"')
 
 
-def _split_any(
-    body: bytes, head: Head, columns: _Columns, origin: Origin, notes: list[str], needed: int | None = None
-) -> pl.DataFrame:
+def _split_any(body: bytes, head: Sheet, columns: Wanted, notes: list[str], needed: int | None = None) -> pl.DataFrame:
     """Split row by row, which follows cells over line breaks and can name the line of a fault.
 
     A row that has the `needed` cells may lack the rest, which are null. By default it needs all of the `columns`.
     """
     schema = {LINE: pl.UInt32(), **dict.fromkeys(columns, pl.String())}
     places = [place for place, _ in columns.values()]
-    records = _records(body, head, needed or max(places) + 1, origin, notes)
+    records = _records(body, head, needed or max(places) + 1, notes)
     chunks = [pl.DataFrame(schema=schema)]
     while chunk := list(islice(records, _CHUNK_ROWS)):
         lines, rows = zip(*chunk)
@@ -107,15 +98,15 @@ def _split_any(
     return pl.concat(chunks, rechunk=True)
 
 
-def _records(body: bytes, head: Head, needed: int, origin: Origin, notes: list[str]) -> Iterator[tuple[int, list[str]]]:
-    width = len(head.cells)
+def _records(body: bytes, head: Sheet, needed: int, notes: list[str]) -> Iterator[tuple[int, list[str]]]:
+    width, origin = len(head.cells), head.origin
     text = io.TextIOWrapper(io.BytesIO(body), "utf-8", newline="\n")
     reader = csv.reader(text, delimiter=head.separator, skipinitialspace=True, strict=True)
-    line, remarks, first_remark = head.lines + 1, 0, (0, "")
+    line, remarks = head.above + 1, list[tuple[int, str]]()
     try:
         for row in reader:
             # Spaces split a remark into many cells, and with no header nothing says that its words are labels.
-            prose = head.line is None and len(row) < width and not _DIGIT.search("".join(row))
+            prose = head.header_line is None and len(row) < width and not _DIGIT.search("".join(row))
             if (needed <= len(row) <= width and not prose) or (len(row) > width and not "".join(row[width:]).strip()):
                 yield line, row
             elif (words := " ".join(row).strip()) and not row[0].startswith(COMMENTS):
@@ -125,12 +116,9 @@ def _records(body: bytes, head: Head, needed: int, origin: Origin, notes: list[s
                         cause += "; a cell that holds a comma needs quotes around it"
                     raise origin.error(cause, line)
                 # Loggers write such as "timeout" among their rows. With no digit, it hides no measurement.
-                remarks, first_remark = remarks + 1, first_remark if remarks else (line, words)
-            line = head.lines + 1 + reader.line_num
+                remarks.append((line, words))
+            line = head.above + 1 + reader.line_num
     except csv.Error as error:
         raise origin.error(f"a quotation mark is not closed or is out of place ({error})", line) from None
-    if remarks:
-        more = f" (and {remarks - 1:,} more)" if remarks > 1 else ""
-        notes.append(
-            origin.message(f"{quoted(first_remark[1])} holds no number, so it is skipped{more}", first_remark[0])
-        )
+    for line, words in remarks[:1]:
+        notes.append(origin.message(counted(f"{quoted(words)} holds no number, so it is skipped", len(remarks)), line))

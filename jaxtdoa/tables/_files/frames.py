@@ -5,9 +5,8 @@ pandas is optional, and is converted column by column through NumPy, which needs
 
 import io
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import polars as pl
@@ -15,16 +14,16 @@ import polars as pl
 from .._errors import Origin
 from .._limits import MAX_ROWS
 from .header_row import named, sample_height
-from .table import LINE, Form, Sheet
+from .table import LINE, Body, Form, Sheet, Wanted
 
-_Columns = Mapping[str, tuple[int, Form]]
+_Names = Sequence[str] | None  # those that an option gives in place of the frame's own
 
 
 def is_pandas(source: object) -> bool:
     return "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame)
 
 
-def open_parquet(data: bytes, names: Sequence[str] | None, origin: Origin) -> Sheet:
+def open_parquet(data: bytes, names: _Names, origin: Origin) -> tuple[Sheet, Body]:
     @contextmanager
     def reading() -> Iterator[None]:
         try:
@@ -33,25 +32,26 @@ def open_parquet(data: bytes, names: Sequence[str] | None, origin: Origin) -> Sh
             raise origin.error(f"cannot read it as Parquet ({str(error).partition(chr(10))[0]})") from None
 
     with reading():
-        sheet = open_polars(pl.scan_parquet(io.BytesIO(data)), names, Origin(origin.name, "row"), first_row=1)
-    return replace(sheet, read=reading()(sheet.read))
+        sheet, body = open_polars(pl.scan_parquet(io.BytesIO(data)), names, Origin(origin.name, "row"), first_row=1)
+    return sheet, Body(body.height, reading()(body.read))
 
 
-def open_polars(frame: pl.LazyFrame, names: Sequence[str] | None, origin: Origin, first_row: int = 0) -> Sheet:
+def open_polars(source: Any, names: _Names, origin: Origin, first_row: int = 0) -> tuple[Sheet, Body]:
+    frame: pl.LazyFrame = source.lazy()
     height = frame.select(pl.len()).collect().item()
     top = frame.head(sample_height(frame.collect_schema().len())).collect()
 
-    def read(columns: _Columns) -> pl.DataFrame:
+    def read(columns: Wanted) -> pl.DataFrame:
         return frame.select(pl.nth(place).alias(key) for key, (place, _) in columns.items()).collect()
 
     return _sheet(top.columns, list(top), height, read, names, origin, first_row)
 
 
-def open_pandas(frame: Any, names: Sequence[str] | None, origin: Origin) -> Sheet:
+def open_pandas(frame: Any, names: _Names, origin: Origin) -> tuple[Sheet, Body]:
     frame = _with_index_as_columns(frame)
     top = [_from_pandas(frame.iloc[: sample_height(frame.shape[1]), place], "label") for place in range(frame.shape[1])]
 
-    def read(columns: _Columns) -> pl.DataFrame:
+    def read(columns: Wanted) -> pl.DataFrame:
         return pl.DataFrame({key: _from_pandas(frame.iloc[:, place], form) for key, (place, form) in columns.items()})
 
     return _sheet([str(name) for name in frame.columns], top, len(frame), read, names, origin, 0)
@@ -94,17 +94,17 @@ def _sheet(
     cells: Sequence[str],
     top: list[pl.Series],
     height: int,
-    read: Callable[[_Columns], pl.DataFrame],
-    names: Sequence[str] | None,
+    read: Callable[[Wanted], pl.DataFrame],
+    names: _Names,
     origin: Origin,
     first_row: int,
-) -> Sheet:
+) -> tuple[Sheet, Body]:
     if height > MAX_ROWS:
         raise origin.error(f"more than {MAX_ROWS:,} rows; split the table")
     if names is not None:
         cells = named(names, len(cells), origin, None)
 
-    def checked(columns: _Columns) -> pl.DataFrame:
+    def checked(columns: Wanted) -> pl.DataFrame:
         rows = read(columns)
         for (place, _), dtype in zip(columns.values(), rows.dtypes):
             if not _is_flat(dtype):
@@ -118,7 +118,7 @@ def _sheet(
         else [""] * len(column)
         for column in top
     ]
-    return Sheet(origin, cells, sample, height, checked)
+    return Sheet(origin, cells, sample), Body(height, checked)
 
 
 def _is_flat(dtype: pl.DataType) -> bool:

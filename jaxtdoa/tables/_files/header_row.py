@@ -5,12 +5,11 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from .._errors import Origin
 from .._limits import MAX_COLUMNS, MAX_TITLE_ROWS
 from .._units import is_unit
-from .table import LEAST_SAMPLE_ROWS, SAMPLE_BYTES, SAMPLE_CELLS, SAMPLE_ROWS, Judge, Merit
+from .table import LEAST_SAMPLE_ROWS, SAMPLE_BYTES, SAMPLE_CELLS, SAMPLE_ROWS, Judge, Merit, Sheet
 
 COMMENTS = ("#", "```")
 
@@ -24,18 +23,6 @@ _LAST_ROWS = 50
 _VALUE = re.compile(r"\s*[+−-]?[.,]?\d([\d.,:/ TZ+-]|[eE][+-]?\d)*\s*")
 
 _Rows = list[list[str]]
-
-
-@dataclass(frozen=True)
-class Head:
-    """The top of a table."""
-
-    cells: list[str]  # blanks, if there is no header
-    line: int | None  # that of the header
-    lines: int  # how many lie above the data
-    titles: _Rows
-    sample: _Rows  # the first cells of each column
-    separator: str = ""
 
 
 def is_value(cell: str) -> bool:
@@ -65,9 +52,9 @@ def sample_height(width: int) -> int:
     return min(SAMPLE_ROWS, max(LEAST_SAMPLE_ROWS, SAMPLE_CELLS // max(width, 1)))
 
 
-def head_of_text(data: bytes, judge: Judge, names: Sequence[str] | None, origin: Origin) -> tuple[Head, int]:
+def head_of_text(data: bytes, judge: Judge, origin: Origin) -> tuple[Sheet, int]:
     """The head, and the offset of the data."""
-    lines = first_lines(data)
+    lines, names = first_lines(data), judge.names
     texts = [line.decode(errors="replace").strip("\n ") for line in lines]
     split = {separator: [_split(text, separator) for text in texts] for separator in _SEPARATORS_OF_DATA}
     separator, place = _separator_of_data(split, names), None
@@ -75,7 +62,7 @@ def head_of_text(data: bytes, judge: Judge, names: Sequence[str] | None, origin:
         merits = {each: _best_row(split[each], judge) for each in (*_SEPARATORS, " ")}
         best = max(_SEPARATORS, key=lambda each: merits[each][0])
         place = _row_above_data(split[separator], judge)
-        has_names = place is not None and judge(split[separator][place])[2] > 1
+        has_names = place is not None and judge.merit(split[separator][place])[2] > 1
         if _convinces(merits[best][0]):
             separator, place = best, merits[best][1]
         elif _convinces(merits[" "][0]) and (separator == " " or not has_names):
@@ -83,16 +70,16 @@ def head_of_text(data: bytes, judge: Judge, names: Sequence[str] | None, origin:
         elif b"\0" in lines[0]:
             raise origin.error("this is not text, Parquet or an Excel workbook; if it is compressed, unpack it")
     head = _head(split[separator], place, names, origin, separator)
-    if any(len(line) == _LONGEST_LINE for line in lines[: head.lines]):
+    if any(len(line) == _LONGEST_LINE for line in lines[: head.above]):
         raise origin.error(f"a line is longer than {_LONGEST_LINE:,} bytes")
-    return head, sum(map(len, lines[: head.lines]))
+    return head, sum(map(len, lines[: head.above]))
 
 
-def head_of_rows(rows: _Rows, judge: Judge, names: Sequence[str] | None, origin: Origin) -> Head:
-    """For rows that are split already."""
-    merit, place = _best_row(rows, judge)
+def head_of_rows(rows: _Rows, judge: Judge, names: Sequence[str] | None, origin: Origin) -> Sheet:
+    """For rows that are split already. `names` stand in for a header."""
     if names is not None:
         return _head(rows, None, names, origin, "")
+    merit, place = _best_row(rows, judge)
     return _head(rows, place if _convinces(merit) else _row_above_data(rows, judge), None, origin, "")
 
 
@@ -105,7 +92,7 @@ def _split(text: str, separator: str) -> list[str]:
 
 def _best_row(rows: _Rows, judge: Judge) -> tuple[Merit, int]:
     """The first row with the most names. Among equals, names that are merely usual do not count."""
-    merits = ((judge(row), place) for place, row in enumerate(rows[:MAX_TITLE_ROWS]) if len(row) > 1)
+    merits = ((judge.merit(row), place) for place, row in enumerate(rows[:MAX_TITLE_ROWS]) if len(row) > 1)
     best = max(merits, key=lambda found: (_convinces(found[0]), found[0][:2]), default=((0, 0, 0), 0))
     return (best[0][0], best[0][1], 2 * _convinces(best[0])), best[1]
 
@@ -154,7 +141,7 @@ def _row_above_data(rows: _Rows, judge: Judge) -> int | None:
     wordiest = max((_words(row) for row in rows[first + 1 :] if len(row) == width and _is_data(row)), default=width)
     found: list[tuple[int, int, int]] = []
     for place, row in enumerate(rows[: first + 1]):
-        words, names = _words(row), judge(row)[2]
+        words, names = _words(row), judge.merit(row)[2]
         fits = not width or abs(len(row) - width) <= 1
         # Stations may have numbers for labels, and then a wide table's header looks like data.
         if fits and (names or (place < first and 2 * words >= max(width, 1))) and (place < first or words > wordiest):
@@ -162,7 +149,7 @@ def _row_above_data(rows: _Rows, judge: Judge) -> int | None:
     return max(found)[2] if found else None
 
 
-def _head(rows: _Rows, place: int | None, names: Sequence[str] | None, origin: Origin, separator: str) -> Head:
+def _head(rows: _Rows, place: int | None, names: Sequence[str] | None, origin: Origin, separator: str) -> Sheet:
     if place is None:
         lines = _first_data(rows)
         width = len(rows[lines]) if lines < len(rows) else len(names or ())
@@ -180,7 +167,7 @@ def _head(rows: _Rows, place: int | None, names: Sequence[str] | None, origin: O
     below = [row for row in below if len(row) >= len(cells) or _is_data(row)]
     sample = [[row[column].strip() if column < len(row) else "" for row in below] for column in range(len(cells))]
     titles = [[cell.replace('"', "") for cell in row] for row in rows[: lines if place is None else place]]
-    return Head(cells, None if place is None else place + 1, lines, titles, sample, separator)
+    return Sheet(origin, cells, sample, None if place is None else place + 1, lines, titles, separator)
 
 
 def _with_units(cells: list[str], rows: _Rows, lines: int) -> tuple[list[str], int]:

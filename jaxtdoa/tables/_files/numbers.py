@@ -12,24 +12,7 @@ from .labels import trimmed
 from .table import LINE, SAMPLE_ROWS, Form, Table
 from .times import EXACT, is_time, parse_iso_times, parse_times, typed_seconds
 
-_MISSING = [
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "<na>",
-    "nan",
-    "null",
-    "none",
-    "nil",
-    "missing",
-    "\\n",
-    "-",
-    "--",
-    "—",
-    "?",
-    ".",
-]
+_MISSING = r"na n/a n.a. #n/a <na> nan null none nil missing \n - -- — ? ."
 _EPSILON: dict[type, float] = {pl.Float32: 2.0**-23, pl.Float16: 2.0**-10}
 
 _MARKS = {"point": ".", "comma": ","}
@@ -51,7 +34,7 @@ def _fractional(style: str) -> str:
 def parse_numbers(
     table: Table,
     forms: Mapping[str, Form],
-    separator: str | None,
+    separator: str,
     options: Options,
     notes: list[str],
     small_units: bool = False,
@@ -64,7 +47,7 @@ def parse_numbers(
         table = _typed(table, name, form)
     decimal, missing = (
         options.decimal,
-        [*_MISSING, *(word.lower() for word in options.missing or () if not _is_number(word))],
+        [*_MISSING.split(), *(word.lower() for word in options.missing or () if not _is_number(word))],
     )
     text = [name for name in forms if table.rows[name].dtype == pl.String]
     plain = {} if decimal == "comma" else {name: _cast(table.rows[name], forms[name]) for name in text}
@@ -147,7 +130,7 @@ def _with_point(cells: pl.Series, style: str) -> pl.Series:
 
 
 def _decimal_style(
-    table: Table, text: list[str], odd: list[str], separator: str | None, small_units: bool, notes: list[str]
+    table: Table, text: list[str], odd: list[str], separator: str, small_units: bool, notes: list[str]
 ) -> str:
     """Tell the decimal mark from the cells that can be read in only one way."""
     commas = any(table.rows[name].str.contains(",", literal=True).any() for name in odd)

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, BinaryIO, TypeAlias
 
@@ -10,12 +10,11 @@ import polars as pl
 
 from .._errors import Origin, quoted
 from .._limits import MAX_BYTES, MAX_COLUMNS
-from .._options import Options
 from .delimited import open_delimited
 from .encoding import to_utf8
 from .frames import is_pandas, open_pandas, open_parquet, open_polars
 from .header_row import first_lines
-from .table import LINE, SAMPLE_ROWS, Judge, Sheet, Table
+from .table import LINE, SAMPLE_ROWS, Body, Judge, Sheet, Table
 from .workbook import open_workbook
 
 if TYPE_CHECKING:
@@ -42,9 +41,7 @@ class Input:
     only_start: bool = False
 
     def __post_init__(self) -> None:
-        if not (
-            self.path is not None or isinstance(self.source, pl.DataFrame | pl.LazyFrame) or is_pandas(self.source)
-        ):
+        if not (isinstance(self.source, str | os.PathLike | pl.DataFrame | pl.LazyFrame) or is_pandas(self.source)):
             kind = type(self.source).__name__
             raise TypeError(f"{self.role} must be a path, or a Polars or pandas frame, not {kind}")
 
@@ -78,38 +75,25 @@ class Input:
             raise self.origin.error(f"cannot read it: {(error.strerror or str(error)).lower()}") from None
 
 
-def open_sheet(
-    given: Input,
-    data: bytes | None,
-    judge: Judge,
-    suits: Callable[[Sequence[str]], tuple[bool, ...]],
-    names: Sequence[str] | None,
-    options: Options,
-    notes: list[str],
-) -> Sheet:
-    """Find the header with `judge`, unless `names` stand in for it. `suits` ranks the headers of a workbook's sheets.
-
-    `data` is the content, if `given` is a file.
-    """
+def open_sheet(given: Input, data: bytes | None, judge: Judge, notes: list[str]) -> tuple[Sheet, Body]:
+    """`data` is the content, if `given` is a file."""
     origin = given.origin
     if data is None:
-        frame = given.source
-        sheet = open_pandas(frame, names, origin) if is_pandas(frame) else open_polars(frame.lazy(), names, origin)
+        sheet, body = (open_pandas if is_pandas(given.source) else open_polars)(given.source, judge.names, origin)
     elif data.startswith(_PARQUET):
-        given.start, sheet = data, open_parquet(data, names, origin)
+        given.start, (sheet, body) = data, open_parquet(data, judge.names, origin)
     elif data.startswith(_WORKBOOKS):
-        given.start, sheet = data, open_workbook(data, judge, suits, names, origin, notes)
+        given.start, (sheet, body) = data, open_workbook(data, judge, origin, notes)
     else:
-        data, guessed_at = to_utf8(data, options.encoding, origin)
+        data, guessed_at = to_utf8(data, judge.options.encoding, origin)
         given.start = b"".join(first_lines(data))
-        data = given.start if given.only_start else data
-        sheet = open_delimited(data, judge, names, origin, options.decimal, notes)
+        sheet, body = open_delimited(given.start if given.only_start else data, judge, origin, notes)
         if guessed_at is not None:
             sheet = replace(sheet, guessed_encoding=True)
             notes.append(origin.message("not UTF-8, so read as Windows-1252; --encoding names another", guessed_at))
     if len(sheet.cells) > MAX_COLUMNS:
         raise origin.error(f"more than {MAX_COLUMNS:,} columns", sheet.header_line)
-    return sheet
+    return replace(sheet, cells=[cell.strip() for cell in sheet.cells]), body
 
 
 def _read_stream(stream: BinaryIO, origin: Origin, spent: int, expected: int = 0) -> bytes:
@@ -135,8 +119,8 @@ def refuse_totals(table: Table, labels: Sequence[str]) -> None:
 
 def refuse_garbled(table: Table, *labels: str) -> None:
     """A wrong guess at the encoding changes no number, but would garble the `labels` that are given back."""
-    for name in labels if table.guessed_encoding else ():
-        if name in table and (row := table.first(pl.col(name).str.contains(_NOT_WESTERN))):
+    for name in table.among(*labels) if table.guessed_encoding else ():
+        if row := table.first(pl.col(name).str.contains(_NOT_WESTERN)):
             cause = (
                 f"the encoding is not UTF-8, and as Windows-1252 the {name} reads {quoted(row[name])}; "
                 "name the code page, as in --encoding cp1251 or cp932, or save the file as UTF-8"

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 import polars as pl
 from jaxtyping import Float
 
 from .._errors import Origin
+from .._options import Options
 
 LINE = "line"
 # The rows below a header that are looked at to tell what the columns hold.
@@ -22,24 +23,49 @@ Form = Literal["label", "number", "time"]
 Notation = Literal["time of day", "date", "date with a zone"]
 # How well a row of cells would serve as the header: the names in it that options give, our own names, and all names.
 Merit = tuple[int, int, int]
-Judge = Callable[[Sequence[str]], Merit]
+# The columns to read: the place and form of each key's.
+Wanted = Mapping[str, tuple[int, Form]]
+
+
+class Judge(Protocol):
+    """What the readers are told of the table that is looked for."""
+
+    @property
+    def options(self) -> Options: ...
+    @property
+    def names(self) -> Sequence[str] | None: ...
+    def merit(self, cells: Sequence[str]) -> Merit: ...
+    def suits(self, cells: Sequence[str]) -> tuple[bool, ...]: ...
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """A file or frame whose header has been found, before any column is chosen."""
+    """The top of a file or frame whose header has been found, before any column is chosen."""
 
     origin: Origin
     cells: Sequence[str]  # the header, or blanks if there is none
     sample: Sequence[Sequence[str]]  # the first cells of each column, as text
-    height: int  # at most this many rows
-    read: Callable[[Mapping[str, tuple[int, Form]]], pl.DataFrame]  # `LINE`, and each key's column by its place
     header_line: int | None = None
+    above: int = 0  # how many lines lie above the data
     titles: Sequence[Sequence[str]] = ()  # the rows above the header
-    separator: str | None = None
-    # As `read`, for text whose rows may end early, though not within the given number of cells.
-    read_ragged: Callable[[Mapping[str, tuple[int, Form]], int], pl.DataFrame] | None = None
+    separator: str = ""
     guessed_encoding: bool = False
+
+    def filled(self, place: int) -> list[str]:
+        """Those of a column's first cells that are not empty."""
+        return list(filter(None, self.sample[place]))
+
+    def first(self, place: int) -> str:
+        return next(filter(None, self.sample[place]), "")
+
+
+class Body(NamedTuple):
+    """The rows of a `Sheet`. It holds the whole file."""
+
+    height: int  # at most this many rows
+    read: Callable[[Wanted], pl.DataFrame]  # it gives `LINE` too
+    # As `read`, for text whose rows may end early, though not within the given number of cells.
+    read_ragged: Callable[[Wanted, int], pl.DataFrame] | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +82,10 @@ class Table:
 
     def __contains__(self, column: str) -> bool:
         return column in self.rows.columns
+
+    def among(self, *columns: str) -> list[str]:
+        """Those of the columns that it has."""
+        return [column for column in columns if column in self]
 
     def with_rows(self, rows: pl.DataFrame) -> "Table":
         return replace(self, rows=rows)
@@ -74,6 +104,10 @@ class Table:
             rows = rows.filter(pl.any_horizontal(pl.col(column.name).is_not_null() for column in columns))
         return self.with_rows(rows)
 
+    def filled_with(self, column: str, fill: float | str) -> "Table":
+        """With `fill` where a cell is empty or the column absent."""
+        return self.with_columns((pl.col(column).fill_null(fill) if column in self else pl.lit(fill)).alias(column))
+
     def filled(self, column: str, fill: float) -> Float[np.ndarray, " rows"]:
         """A column's numbers, with `fill` where a cell is empty or the column absent."""
         return self.rows[column].fill_null(fill).to_numpy() if column in self else np.full(self.rows.height, fill)
@@ -91,5 +125,9 @@ class Table:
     def note(self, where: pl.Expr, text: str, notes: list[str]) -> None:
         """Add one note about all the rows where the condition holds."""
         if row := self.first(where):
-            others = self.rows.select(where.sum()).item() - 1
-            notes.append(self.origin.message(text + (f" (and {others:,} more)" if others else ""), row[LINE]))
+            notes.append(self.origin.message(counted(text, self.rows.select(where.sum()).item()), row[LINE]))
+
+
+def counted(text: str, rows: int) -> str:
+    """A note on the first of some rows."""
+    return f"{text} (and {rows - 1:,} more)" if rows > 1 else text

@@ -1,37 +1,31 @@
 """Excel and OpenDocument workbooks."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import fastexcel
 import polars as pl
 
 from .._errors import Origin, TableError, listed, quoted
 from .._limits import MAX_TITLE_ROWS
-from .header_row import Head, head_of_rows
-from .table import LEAST_SAMPLE_ROWS, LINE, SAMPLE_CELLS, SAMPLE_ROWS, Form, Judge, Sheet
+from .header_row import head_of_rows
+from .table import LEAST_SAMPLE_ROWS, LINE, SAMPLE_CELLS, SAMPLE_ROWS, Body, Form, Judge, Sheet, Wanted
 from .workbook_cells import Cells, inspect_workbook
 from .workbook_gaps import without_gaps
 
 
-def open_workbook(
-    data: bytes,
-    judge: Judge,
-    suits: Callable[[Sequence[str]], tuple[bool, ...]],
-    names: Sequence[str] | None,
-    origin: Origin,
-    notes: list[str],
-) -> Sheet:
-    """Open the sheet whose header `suits` best, so that one workbook can hold measurements and stations."""
+def open_workbook(data: bytes, judge: Judge, origin: Origin, notes: list[str]) -> tuple[Sheet, Body]:
+    """Open the sheet whose header suits best, so that one workbook can hold measurements and stations."""
     with _reading(origin):
         inspected = inspect_workbook(data, origin, notes)
         book = fastexcel.read_excel(without_gaps(data, inspected.values()))
-        name, head = _choose_sheet(book, judge, suits, names, origin, notes)
-        text, values = (_load(book, name, as_text)[head.lines :] for as_text in (True, False))
+        name, head = _choose_sheet(book, judge, origin, notes)
+        text, values = (_load(book, name, as_text)[head.above :] for as_text in (True, False))
     origin = Origin(f"{origin.name}, sheet {quoted(name)}", "row")
 
-    def read(columns: Mapping[str, tuple[int, Form]]) -> pl.DataFrame:
-        if cell := inspected.get(name, Cells()).first_uncomputed({place for place, _ in columns.values()}, head.lines):
+    def read(columns: Wanted) -> pl.DataFrame:
+        if cell := inspected.get(name, Cells()).first_uncomputed({place for place, _ in columns.values()}, head.above):
             remedy = "open the workbook in a spreadsheet program, recalculate it and save it"
             raise origin.error(f"cell {cell[0]} holds a formula with no stored value; {remedy}", cell[1])
         cells = {
@@ -40,10 +34,10 @@ def open_workbook(
         }
         if any(key.startswith("toa") and _are_dates(cells[key]) for key in cells):
             notes.append(origin.message("a spreadsheet's dates are read to the millisecond; store finer ones as text"))
-        return pl.DataFrame(cells).with_row_index(LINE, head.lines + 1)
+        return pl.DataFrame(cells).with_row_index(LINE, head.above + 1)
 
     sample = [_labels(pl.Series(column, dtype=pl.String)).to_list() for column in head.sample]
-    return Sheet(origin, head.cells, sample, text.height, read, head.line, head.titles)
+    return replace(head, origin=origin, sample=sample), Body(text.height, read)
 
 
 @contextmanager
@@ -62,15 +56,8 @@ def _load(book: fastexcel.ExcelReader, sheet: str, as_text: bool, rows: int | No
     return pl.DataFrame(book.load_sheet(sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes=dtype))
 
 
-def _choose_sheet(
-    book: fastexcel.ExcelReader,
-    judge: Judge,
-    suits: Callable[[Sequence[str]], tuple[bool, ...]],
-    names: Sequence[str] | None,
-    origin: Origin,
-    notes: list[str],
-) -> tuple[str, Head]:
-    found: list[tuple[tuple[bool, ...], str, Head]] = []
+def _choose_sheet(book: fastexcel.ExcelReader, judge: Judge, origin: Origin, notes: list[str]) -> tuple[str, Sheet]:
+    names, found = judge.names, list[tuple[tuple[bool, ...], str, Sheet]]()
     for sheet in book.sheet_names:
         top = _load(book, sheet, True, MAX_TITLE_ROWS + SAMPLE_ROWS)
         if top.width:
@@ -81,10 +68,10 @@ def _choose_sheet(
         head = head_of_rows(rows, judge, None, origin)
         if names is not None and top.width >= len(names):
             given = head_of_rows(rows, judge, names, origin)
-            found.append(((head.line is None, top.width == len(names)), sheet, given))
+            found.append(((head.header_line is None, top.width == len(names)), sheet, given))
         elif names is None and head.cells:
-            given, own, total = judge(head.cells)
-            found.append(((given > 0, *suits(head.cells), own > 1, total > 0), sheet, head))
+            given, own, total = judge.merit(head.cells)
+            found.append(((given > 0, *judge.suits(head.cells), own > 1, total > 0), sheet, head))
     if not found:
         raise origin.error("no sheet holds a table" if names is None else f"no sheet has {len(names)} columns")
     merit, sheet, head = max(found, key=lambda candidate: candidate[0])

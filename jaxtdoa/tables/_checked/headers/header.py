@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from fractions import Fraction
 from typing import NamedTuple
 
-from ..._columns import LABELS, STATION_SLOT
+from ..._columns import LABELS, REMARKS, STATION_SLOT
 from ..._errors import listed, quoted
 from ..._files.header_row import is_value
 from ..._files.table import Sheet
@@ -42,9 +42,23 @@ class Header:
     claimed: set[tuple[str, str]] = field(default_factory=set)  # the values of --column that were found here
     taken: set[int] = field(default_factory=set)  # the places that have a meaning
     complete: bool = False  # whether our own names, in our own units, were enough
+    clock_scales: dict[str, Fraction] = field(default_factory=dict)  # the seconds in one unit of `time` and `epoch`
 
     def __contains__(self, name: str) -> bool:
         return name in self.columns or name in self.wide
+
+    def among(self, *names: str) -> list[str]:
+        """Those of the names that it has."""
+        return [name for name in names if name in self]
+
+    @property
+    def pairs(self) -> list[Pair]:
+        """The stations of a wide table, with their references."""
+        return list(dict.fromkeys(pair for columns in self.wide.values() for pair in columns))
+
+    @property
+    def wide_places(self) -> list[int]:
+        return [column.places[0] for each in self.wide.values() for column in each.values()]
 
     @property
     def grouped(self) -> bool:
@@ -52,7 +66,7 @@ class Header:
         return "station" in self.wide
 
     def cell(self, column: Column) -> str:
-        return "+".join(self.sheet.cells[place].strip() for place in column.places)
+        return "+".join(self.sheet.cells[place] for place in column.places)
 
     def texts(self) -> dict[str, str]:
         """What --column would name each of the columns by."""
@@ -64,6 +78,9 @@ class Header:
 
     def refusal(self, cause: str, offers: Sequence[Offer] = ()) -> Unclear:
         return Unclear(self.sheet, cause, offers)
+
+    def rivals(self, name: str, cells: Sequence[str]) -> Unclear:
+        return self.refusal(f"any of {listed(cells)} could be '{name}'", [column_offer((name, cell)) for cell in cells])
 
     def free(self) -> list[int]:
         return [place for place in range(len(self.sheet.cells)) if place not in self.taken]
@@ -78,11 +95,14 @@ class Header:
     def drop(self, *names: str) -> None:
         for name in names:
             self.columns.pop(name, None)
+            self.wide.pop(name, None)
 
-    def counts(self, remark: str) -> bool:
-        """Whether a column that is often a mere remark has a sigma."""
-        sigma = f"{remark}_sigma"
-        return sigma in self or sigma in self.purpose.sigmas or getattr(self.purpose.options, sigma) is not None
+    def counts(self, name: str) -> bool:
+        """A measurement that is often a mere remark counts only if it has a sigma."""
+        sigma, purpose = f"{name}_sigma", self.purpose
+        if name not in (*REMARKS, "bearing"):
+            return True
+        return sigma in self or sigma in purpose.sigmas or getattr(purpose.options, sigma) is not None
 
     def scale(self, name: str, column: Column) -> Fraction:
         """How many of the name's own unit one of the column's is."""
@@ -105,34 +125,31 @@ class Header:
 
 def names_stations(header: Header, place: int) -> bool:
     """Whether nearly all of a column's first cells are labels of the stations table."""
-    labels, cells = header.purpose.labels, list(filter(None, header.sheet.sample[place]))
-    return bool(labels and cells) and sum(bool(labels and labels.find(cell)) for cell in cells) > 0.8 * len(cells)
+    labels, cells = header.purpose.labels, header.sheet.filled(place)
+    return labels is not None and sum(bool(labels.find(cell)) for cell in cells) > 0.8 * len(cells)
 
 
 def note_typos(header: Header) -> None:
     absent = [name for name in header.purpose.wanted if name not in header and name != "time"]
     for place in header.free():
         cell = header.sheet.cells[place]
-        if not own_name(cell) and (close := get_close_matches(cell.lower().strip(), absent, 1, _TYPO_SIMILARITY)):
+        if not own_name(cell) and (close := get_close_matches(cell.lower(), absent, 1, _TYPO_SIMILARITY)):
             header.note(f"column {quoted(cell)} is ignored; did you mean '{close[0]}'?")
 
 
 def note_strangers(header: Header) -> None:
     """Where the headers are bare labels, a column of numbers between them may be a station that the stations lack."""
-    places = [column.places[0] for each in header.wide.values() for column in each.values()]
-    if any(text == STATION_SLOT for _, text in header.claimed):
-        cells, sample = header.sheet.cells, header.sheet.sample
-        beside = [place for place in header.free() if min(places) - 1 <= place <= max(places) + 1]
-        if found := [
-            cells[at] for at in beside if cells[at] and not usual_name(cells[at]) and any(map(is_value, sample[at]))
-        ]:
+    if header.wide and any(text == STATION_SLOT for _, text in header.claimed):
+        cells, sample, places = header.sheet.cells, header.sheet.sample, header.wide_places
+        beside = [at for at in header.free() if min(places) - 1 <= at <= max(places) + 1 and cells[at]]
+        if found := [cells[at] for at in beside if not usual_name(cells[at]) and any(map(is_value, sample[at]))]:
             header.note(f"left out, as they name no station of the stations table: {listed(found)}")
 
 
 def note_titles(header: Header) -> None:
     """Say so if one of the rows above the header, which are skipped as titles, looks like a row of the table."""
-    columns = [column for name, column in header.columns.items() if name not in (*LABELS, "time")]
-    places = [column.places[0] for column in (*columns, *(c for each in header.wide.values() for c in each.values()))]
+    places = [column.places[0] for name, column in header.columns.items() if name not in (*LABELS, "time")]
+    places += header.wide_places
     for line, row in enumerate(header.sheet.titles, 1):
         if 2 * sum(is_value(row[place]) for place in places if place < len(row)) > len(places):
             text = "this looks like data, but is above the header and so is skipped"

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..._columns import AXES, DIFFERENCES, FIX_LABELS, GEODETIC, RATES, REMARKS, STAND_INS, VELOCITY
+from ..._columns import AXES, FIX_LABELS, GEODETIC, RATES, REFERENCED, REMARKS, STAND_INS, VELOCITY
 from ..._errors import listed, quoted
 from ..._files.times import is_time, is_time_of_day
 from ..refusals import column_offer
@@ -25,7 +25,7 @@ def take_given(header: Header) -> None:
             header.claimed.add((name, text))
         elif places := places_of(text, sheet.cells) or _joined(text, sheet.cells):
             if len(places) > 1 and "+" not in text and len({sheet.cells[place] for place in places}) > 1:
-                found = [sheet.cells[place].strip() for place in places]
+                found = [sheet.cells[place] for place in places]
                 raise header.refusal(f"--column {name}={text} could be {listed(found)}; give the whole header")
             if len(places) > 1 and "+" not in text and sheet.header_line is not None:
                 raise header.refusal(f"two columns are named {quoted(text)}; name them anew with --header")
@@ -63,7 +63,6 @@ def take_own(header: Header) -> None:
     barred = _outranked(header) | {name for name, text in header.claimed if not text and "range" in purpose.wanted}
     if header.wide:
         barred |= {"station", *AXES, *GEODETIC, *VELOCITY}  # Such a row's coordinates are no station's.
-    is_given = purpose.options.stations_header if purpose.role == "stations" else purpose.options.header
     found: dict[str, list[Column]] = {}
     for place, cell in enumerate(sheet.cells):
         match = own_name(cell)
@@ -77,7 +76,7 @@ def take_own(header: Header) -> None:
     for name, columns in found.items():
         best = [column for column in columns if column.rank == min(each.rank for each in columns)]
         places = tuple(column.places[0] for column in best)
-        if len(best) == 1 or (is_given and name in _IN_PARTS):
+        if len(best) == 1 or (purpose.names and name in _IN_PARTS):
             header.take(name, best[0]._replace(places=places))
         elif name == "time":
             header.spare[name] = best
@@ -99,38 +98,29 @@ def _take_groups(header: Header, found: dict[str, list[Column]]) -> None:
 def _outranked(header: Header) -> set[str]:
     """The names that would give the same as one that an option gave."""
     groups = [{kind, *names} for kind, names in STAND_INS.items()]
-    barred = {name for group in groups if any(each in header for each in group) for name in group}
+    barred = {name for group in groups if header.among(*group) for name in group}
     for own, other in (_POSITIONS, _POSITIONS[::-1]):
-        if any(name in header for name in own[:2]):
+        if header.among(*own[:2]):
             barred.update(other)
     return barred
 
 
 def drop_idle(header: Header) -> list[str]:
     """Drop the columns that do not count, before anything in them is taken for a fault. Gives the remarks left out."""
-    left_out = [name for name in (*REMARKS, "bearing") if name in header and not header.counts(name)]
-    for name in left_out:
-        header.drop(name)
-        header.wide.pop(name, None)
-    if "doppler_hz" not in header:
-        header.drop("carrier_hz")
-    if not any(name in header for name in RATES):
+    left_out = [name for name in header.among(*REMARKS, "bearing") if not header.counts(name)]
+    header.drop(*left_out)
+    for name, users in (("carrier_hz", ["doppler_hz"]), ("reference", REFERENCED), ("bearing_sigma", ["bearing"])):
+        if not header.among(*users):
+            header.drop(name)
+    if not header.among(*RATES):
         header.drop(*VELOCITY)
-    if not any(name in header for name in (*DIFFERENCES, "tdoa")):
-        header.drop("reference")
-    if "bearing" not in header:
-        header.drop("bearing_sigma")
     return left_out
 
 
 def with_date(header: Header, column: Column) -> Column:
     """A time of day, joined to a column of dates beside it."""
-    sample = header.sheet.sample
-
-    def first(place: int) -> str:
-        return next(filter(None, sample[place]), "")
-
-    dates = [place for place, cell in enumerate(header.sheet.cells) if letters(split_unit(cell).stem) == "date"]
-    if len(dates) == len(column.places) == 1 and is_time(f"{first(dates[0])} {first(column.places[0])}"):
-        return column._replace(places=(*dates, *column.places)) if is_time_of_day(first(column.places[0])) else column
+    sheet, clock = header.sheet, header.sheet.first(column.places[0])
+    dates = [place for place, cell in enumerate(sheet.cells) if letters(split_unit(cell).stem) == "date"]
+    if len(dates) == len(column.places) == 1 and is_time_of_day(clock) and is_time(f"{sheet.first(dates[0])} {clock}"):
+        return column._replace(places=(*dates, *column.places))
     return column

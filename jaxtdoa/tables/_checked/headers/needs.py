@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..._columns import AXES, DIFFERENCES, GEODETIC, MEASURED, REMARKS, STAND_INS, TIMES
+from ..._columns import AXES, BY_STATIONS, GEODETIC, MEASURED, REFERENCED, REMARKS, STAND_INS, TIMED, TIMES
 from ..._errors import listed, quoted
 from ..._files.table import Sheet
 from ..._options import flag
@@ -13,7 +13,6 @@ from .matching import drop_idle, take_given, take_own, with_date
 from .purpose import Purpose
 from .spellings import EXACT, SUFFIXED, usual_name
 
-_MEASURING = [name for name in MEASURED if name != "altitude"]
 _HEIGHTS = ("height", "z", "some altitude", "some elevation", "some depth")
 
 
@@ -21,20 +20,14 @@ def choose_columns(sheet: Sheet, purpose: Purpose, notes: list[str]) -> Header:
     """Raises `Unclear` if a column that the table needs cannot be told."""
     header = Header(sheet, purpose, notes)
     if not any(sheet.cells):
-        raise header.refusal(
-            "expected a header with columns such as epoch, station, x, y, range, or an option that names them",
-            offers.names(header),
-        )
+        cause = "expected a header with columns such as epoch, station, x, y, range, or an option that names them"
+        raise header.refusal(cause, offers.names(header))
     take_given(header)
     take_own(header)
     _keep_complete_table(header)
     if purpose.role == "measurements":
         _need_measurements(header)
-    if (
-        purpose.role == "stations"
-        or purpose.labels is not None
-        or any(name in header for name in (*DIFFERENCES, "tdoa"))
-    ):
+    if purpose.role == "stations" or purpose.labels is not None or header.among(*REFERENCED):
         _need_station(header)
     if purpose.labels is None:
         _need_position(header)
@@ -45,7 +38,7 @@ def choose_columns(sheet: Sheet, purpose: Purpose, notes: list[str]) -> Header:
     _need_height(header)
     if purpose.role == "measurements":
         _find_spares(header)
-    if purpose.labelled and "epoch" not in header and "target" not in header and len(sheet.sample[0]) > 1:
+    if purpose.labelled and not header.among("epoch", "target") and len(sheet.sample[0]) > 1:
         _need_labels(header)
     note_typos(header)
     note_strangers(header)
@@ -61,11 +54,9 @@ def _usual(header: Header, *names: str) -> list[int]:
 
 def _stand_in(header: Header, name: str, places: Sequence[int]) -> bool:
     """Take the one column that could be `name`."""
-    cells = [header.sheet.cells[place].strip() for place in places]
+    cells = [header.sheet.cells[place] for place in places]
     if len(places) > 1:
-        raise header.refusal(
-            f"any of {listed(cells)} could be '{name}'", [column_offer((name, cell)) for cell in cells]
-        )
+        raise header.rivals(name, cells)
     if places:
         header.take(name, header.column_at(places[0]))
         header.note(f"column {quoted(cells[0])} is read as '{name}'")
@@ -76,9 +67,7 @@ def _keep_complete_table(header: Header) -> None:
     """Where our exact names are enough, a column such as `z_mm` or `tdoa` is one more unknown one, as it always was."""
     purpose, options = header.purpose, header.purpose.options
     exact = {name for name, column in header.columns.items() if column.rank == EXACT}
-    measures = any(name in exact for name in _MEASURING if name not in (*REMARKS, "bearing", "tdoa")) or any(
-        name in exact and header.counts(name) for name in ("azimuth", "elevation")
-    )
+    measures = any(name in exact for name in BY_STATIONS if name not in ("bearing", "tdoa") and header.counts(name))
     placed = "station" in exact if purpose.labels else {"x", "y"} <= exact or set(GEODETIC) <= exact
     labelled = "station" in exact or purpose.role != "stations"
     plain = not (header.claimed or options.header or options.unit or options.carrier or options.reference)
@@ -87,27 +76,26 @@ def _keep_complete_table(header: Header) -> None:
         asked = name == "time" or name.removesuffix("_sigma") in (*REMARKS, "bearing", "carrier_hz", "signal_speed")
         if header.complete and (column.rank == SUFFIXED or name == "tdoa") and not asked:
             header.drop(name)
-            header.note(
-                f"column {quoted(header.cell(column))} is ignored; --column {name}={header.cell(column)} reads it"
-            )
+            cell = header.cell(column)
+            header.note(f"column {quoted(cell)} is ignored; --column {name}={cell} reads it")
 
 
 def _need_measurements(header: Header) -> None:
     options = header.purpose.options
     if "bearing" not in header and header.counts("bearing"):
         _stand_in(header, "bearing", _usual(header, "bearing"))
-    if not any(name in header and (name not in (*REMARKS, "bearing") or header.counts(name)) for name in _MEASURING):
+    if not any(map(header.counts, header.among(*BY_STATIONS))):
         for names in (("range", "toa", "tdoa"), ("range_rate", "doppler_hz")):
             found = {name: places for name in names if (places := _usual(header, name))}
             if len(found) > 1:
-                cells = [(name, header.sheet.cells[place].strip()) for name in found for place in found[name]]
+                cells = [(name, header.sheet.cells[place]) for name in found for place in found[name]]
                 cause = f"any of {listed(cell for _, cell in cells)} could be the measurement"
                 raise header.refusal(cause, [column_offer(pair) for pair in cells])
             for name, places in found.items():
                 _stand_in(header, name, places)
     remarks = {name: header.columns.get(name) for name in ("azimuth", "bearing")}
     left_out = drop_idle(header)
-    if not any(name in header for name in _MEASURING) and ("altitude" not in header or header.purpose.labels is None):
+    if not header.among(*BY_STATIONS) and ("altitude" not in header or header.purpose.labels is None):
         cause = "missing column 'range', 'toa', 'tdoa', 'range_rate', 'bearing' or the like"
         if angles := [name for name in left_out if name != "altitude"]:
             cause = f"nothing to solve from: {_without_sigma(angles[-1])}"
@@ -118,8 +106,7 @@ def _need_measurements(header: Header) -> None:
         if header.purpose.labels is None and not offers.has_positions(header):
             raise header.refusal(f"{cause}; there are no positions either, so first give --stations")
         raise header.refusal(cause, offers.measurements(header, angles))
-    timed = options.speed_sigma is not None or any(name in header for name in (*TIMES, "tdoa", "doppler_hz"))
-    if "signal_speed" in header.columns and not timed:
+    if "signal_speed" in header and options.speed_sigma is None and not header.among(*TIMED):
         header.drop("signal_speed")
         header.note("signal_speed converts nothing, as there is no toa, tdoa or doppler_hz")
     for name in left_out:
@@ -130,9 +117,8 @@ def _need_measurements(header: Header) -> None:
             raise header.refusal(f"columns {listed(present)} give the same measurement; keep one", choices)
     if "doppler_hz" in header and options.carrier is None:
         _need(header, "carrier_hz", "'carrier_hz', which doppler_hz needs (or give --carrier)")
-    paired = any(reference for columns in header.wide.values() for _, reference in columns)
-    for kind in (*DIFFERENCES, "tdoa"):
-        if kind in header and options.reference is None and not paired:
+    if options.reference is None and not any(reference for _, reference in header.pairs):
+        for kind in header.among(*REFERENCED):
             _need(header, "reference", f"'reference', which {kind} needs (or give --reference)")
 
 
@@ -165,17 +151,15 @@ def _need_station(header: Header) -> None:
 
 
 def _need_position(header: Header) -> None:
-    if header.wide and not header.grouped and "x" not in header and "latitude" not in header:
+    if header.wide and not header.grouped and not header.among("x", "latitude"):
         raise header.refusal("a wide table's stations need their positions: give --stations")
-    systems = [names for names in (AXES, GEODETIC) if names[0] in header or names[1] in header]
+    systems = [names for names in (AXES, GEODETIC) if header.among(*names[:2])]
     if any(names[0] in header and names[1] in header for names in systems):
         return
     systems = systems or [names for names in (AXES, GEODETIC) if _usual(header, names[0]) and _usual(header, names[1])]
     if len(systems) == 2:
         cells = header.sheet.cells
-        pairs = [
-            [(name, cells[at].strip()) for name in names[:2] for at in _usual(header, name)[:1]] for names in systems
-        ]
+        pairs = [[(name, cells[at]) for name in names[:2] for at in _usual(header, name)[:1]] for names in systems]
         raise header.refusal("it has two sets of coordinates", [column_offer(*each) for each in pairs if each])
     for names in systems:
         for name in names:
@@ -202,7 +186,7 @@ def _need_height(header: Header) -> None:
     if name == "height" and len(sorts) == 1 and set(sorts.values()) <= set(sure):
         _stand_in(header, name, list(sorts))
     elif sorts:
-        cells = {header.sheet.cells[place].strip(): sort for place, sort in sorts.items()}
+        cells = {header.sheet.cells[place]: sort for place, sort in sorts.items()}
         choices = [offers.height(name, cell, downward=sort == "some depth") for cell, sort in cells.items()]
         if name == "height":
             cause = f"missing column 'height': {listed(cells)} may be it (if not, give --surface or --station-height)"

@@ -10,7 +10,7 @@ from ..._files.header_row import is_value
 from ..._files.times import is_time
 from ..._units import size_of
 from ..refusals import Offer, column_offer
-from .header import Header, names_stations
+from .header import Column, Header, names_stations
 from .spellings import split_unit, usual_name
 
 # Parts of words that point to each measurement, and to those that are no measurement at all.
@@ -28,24 +28,20 @@ _ID = re.compile(r"^id|id$|from|^to$|src|dst|source|dest", re.IGNORECASE)
 _MOST_OFFERS = 4
 
 
-def _cells(header: Header, place: int) -> list[str]:
-    return [cell for cell in header.sheet.sample[place] if cell]
-
-
 def _numbers(header: Header, place: int) -> list[float]:
     """The first cells of a column that mostly holds numbers."""
-    cells = _cells(header, place)
+    cells = header.sheet.filled(place)
     found = [cell.replace(",", ".") for cell in cells]
     found = [float(cell) for cell in found if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", cell)]
     return found if 2 * len(found) > len(cells) else []
 
 
 def _variety(header: Header, place: int) -> int:
-    return len(set(_cells(header, place)))
+    return len(set(header.sheet.filled(place)))
 
 
 def _holds_times(header: Header, place: int) -> bool:
-    return any(map(is_time, _cells(header, place)[:1]))
+    return is_time(header.sheet.first(place))
 
 
 def _rises(header: Header, place: int) -> bool:
@@ -79,15 +75,15 @@ def measurements(header: Header, angles: Mapping[str, str]) -> list[Offer]:
     if "bearing" in angles:
         found.append((("bearing_sigma", "1"),))
     elif "azimuth" in angles:
-        place = [cell.strip() for cell in header.sheet.cells].index(angles["azimuth"])
+        place = header.sheet.cells.index(angles["azimuth"])
         degrees = max(_numbers(header, place), default=0) > 7 or header.counts("bearing")
         found.append(_measured(header, "bearing", angles["azimuth"]) if degrees else (("azimuth_sigma", "0.02"),))
     long = "station" in header or any(names_stations(header, place) for place in _labelled(header))
-    cells = {place: cell.strip() for place, cell in enumerate(header.sheet.cells) if cell.strip()}
-    free = [place for place in header.free() if place in cells and not names_stations(header, place)]
-    times = [*header.columns.get("time", header.column_at(0)._replace(places=())).places, *free]
+    cells = header.sheet.cells
+    free = [place for place in header.free() if cells[place] and not names_stations(header, place)]
+    times = header.columns.get("time", Column(())).places
     ranked: list[tuple[int, str, str]] = []
-    for place in dict.fromkeys(times):
+    for place in dict.fromkeys((*times, *free)):
         cell, numbers = cells[place], _numbers(header, place)
         timed = usual_name(cell) == "time" or _holds_times(header, place)
         if timed or (numbers and not usual_name(cell)):
@@ -109,12 +105,12 @@ def _labelled(header: Header) -> list[int]:
 
 def _wide(header: Header) -> list[Offer]:
     """Patterns that several headers fit, or else new names for a numbered run with a column for each station."""
-    labels, cells = header.purpose.labels, [cell.strip() for cell in header.sheet.cells]
+    labels, cells = header.purpose.labels, header.sheet.cells
     if labels is None:
         return []
     patterns, runs, clocks = Counter[str](), dict[str, list[int]](), set[str]()
     for place, cell in enumerate(cells):
-        if _numbers(header, place) or _holds_times(header, place) or not _cells(header, place):
+        if _numbers(header, place) or _holds_times(header, place) or not header.sheet.filled(place):
             spans = labels.within(cell)
             fitting = [cell[:start] + STATION_SLOT + cell[end:] for start, end in spans]
             patterns.update(fitting)
@@ -133,11 +129,8 @@ def _wide(header: Header) -> list[Offer]:
             return {"range": "range_difference", "toa": "tdoa"}.get(name, name)
         return name
 
-    found = [
-        _measured(header, meaning(text), text)
-        for text in sorted(patterns, key=merit, reverse=True)
-        if patterns[text] > 1.5
-    ]
+    repeated = [text for text in patterns if patterns[text] > 1.5]
+    found = [_measured(header, meaning(text), text) for text in sorted(repeated, key=merit, reverse=True)]
     for run in sorted(runs, key=merit, reverse=True):
         if len(runs[run]) == len(labels.all) > 1 and not found and "," not in "".join([*cells, *labels.all]):
             renamed = dict(zip(runs[run], labels.all))
@@ -149,14 +142,14 @@ def _wide(header: Header) -> list[Offer]:
 
 
 def stations(header: Header) -> list[Offer]:
-    cells, places = header.sheet.cells, header.free()
+    places = header.free()
     if header.purpose.role == "stations":
-        places = [place for place in places if len(set(_cells(header, place))) == len(header.sheet.sample[place])]
+        places = [place for place in places if _variety(header, place) == len(header.sheet.sample[place])]
     else:
         places = [place for place in places if header.purpose.labels is None or names_stations(header, place)]
         places = [place for place in places if _variety(header, place) > 1] or places
     places.sort(key=lambda place: bool(_numbers(header, place)))
-    return [_naming(header, {"station": place}) for place in places[:_MOST_OFFERS] if place < len(cells)]
+    return [_naming(header, {"station": place}) for place in places[:_MOST_OFFERS]]
 
 
 def references(header: Header) -> list[Offer]:
@@ -167,9 +160,9 @@ def references(header: Header) -> list[Offer]:
     enough = "station" in header or header.wide or len(places) > 1
     found = [_naming(header, {"reference": place}) for place in places[:2] if enough]
     if labels := header.purpose.labels:
-        seen = {station for columns in header.wide.values() for station, _ in columns}
+        seen = {station for station, _ in header.pairs}
         if "station" in header.columns:
-            seen = set(_cells(header, header.columns["station"].places[0]))
+            seen = set(header.sheet.filled(header.columns["station"].places[0]))
         found += [(("reference", label),) for label in labels.all if label not in seen and seen][:1]
     return found
 
@@ -191,11 +184,9 @@ def positions(header: Header) -> list[Offer]:
         if all(found[name] is not None or name in header for name in axes[:2]):
             return [_naming(header, {name: at for name, at in found.items() if at is not None and name not in header})]
     absent = [axis for axis in AXES if axis not in header]
-    return (
-        [_naming(header, dict(zip(absent, places)))]
-        if len(places) > 1 and header.purpose.role != "measurements"
-        else []
-    )
+    if len(places) > 1 and header.purpose.role != "measurements":
+        return [_naming(header, dict(zip(absent, places)))]
+    return []
 
 
 def height(name: str, cell: str, downward: bool) -> Offer:
@@ -205,7 +196,7 @@ def height(name: str, cell: str, downward: bool) -> Offer:
 
 def _naming(header: Header, places: Mapping[str, int]) -> Offer:
     """A column with no header of its own can be named only along with all the others."""
-    cells = [cell.strip() for cell in header.sheet.cells]
+    cells = header.sheet.cells
     if all(cells[place] for place in places.values()):
         return column_offer(*((name, cells[place]) for name, place in places.items()))
     renamed = {place: name for name, place in places.items()}
@@ -233,7 +224,7 @@ def _groups(header: Header) -> list[str] | None:
 
 def _fractions(header: Header, place: int) -> bool:
     """Whether a column holds numbers that are no labels."""
-    return bool(_numbers(header, place)) and ("." in _cells(header, place)[0] or header.purpose.labels is not None)
+    return bool(_numbers(header, place)) and ("." in header.sheet.first(place) or header.purpose.labels is not None)
 
 
 def names(header: Header) -> list[Offer]:
@@ -256,7 +247,7 @@ def names(header: Header) -> list[Offer]:
     station = next((place for place in range(width)[::-1] if names_stations(header, place)), None)
     values = [place for place in numeric if place != station]
     needed = 3 if not labels else len(labels) if station is None and purpose.station is None else 1
-    if not found and len(values) > needed and (_rises(header, values[0]) or len(_cells(header, values[0])) == 1):
+    if not found and len(values) > needed and (_rises(header, values[0]) or len(header.sheet.filled(values[0])) == 1):
         found[values.pop(0)] = "time"
     wide = needed > 1 and bool(labels)
     if station is not None:

@@ -7,7 +7,7 @@ from ..._columns import AXES, GEODETIC, MEASURED
 from ..._files.header_row import is_value
 from ..._files.table import Merit
 from ..._options import Options
-from .spellings import SUFFIXED, own_name, places_of, usual_name
+from .spellings import SUFFIXED, likely_name, own_name, places_of
 from .station_columns import Labels, fit, is_pattern
 
 
@@ -23,16 +23,21 @@ class Purpose:
     station: str | None = None  # the one that the file is named after
     labelled: bool = False  # whether the rows of a table of targets need labels
 
+    @property
+    def names(self) -> Sequence[str] | None:
+        """Those that an option gives in place of a header."""
+        return {"measurements": self.options.header, "stations": self.options.stations_header}.get(self.role)
+
     def given(self) -> list[tuple[str, str]]:
         """The names and headers of --column that may be this table's."""
         pairs = [(name, header) for name, headers in (self.options.column or {}).items() for header in headers]
         plain = self.role != "measurements"
         return [(name, each) for name, each in pairs if name in self.wanted and not (plain and is_pattern(each))]
 
-    def judge(self, cells: Sequence[str]) -> Merit:
+    def merit(self, cells: Sequence[str]) -> Merit:
         words = [cell for cell in cells if cell and not is_value(cell)]
         own = {match.name for cell in words if (match := own_name(cell)) and match.rank != SUFFIXED} - {"time"}
-        named = {cell for cell in words if own_name(cell) or usual_name(cell)}
+        named = {cell for cell in words if likely_name(cell)}
         given = set[str]()
         for _, header in self.given():
             # A row of data may hold labels too, but then no word of a header.
@@ -51,10 +56,9 @@ class Purpose:
 
     def suits(self, cells: Sequence[str]) -> tuple[bool, ...]:
         """How well a workbook's sheet fits the role."""
-        names = {(match.name if (match := own_name(cell)) else usual_name(cell)) for cell in cells}
-        measures, places = (not names.isdisjoint(group) for group in (set(MEASURED) - {"bearing"}, (*AXES, *GEODETIC)))
-        measures = measures or "bearing" in names
+        names = set(map(likely_name, cells))
+        measures, places = (not names.isdisjoint(group) for group in (MEASURED, (*AXES, *GEODETIC)))
         labelled = ("station" in names) == ("station" in self.wanted)
-        return (
-            (measures, not places or measures, labelled) if "range" in self.wanted else (places, labelled, not measures)
-        )
+        if self.role == "measurements":
+            return measures, not places or measures, labelled
+        return places, labelled, not measures

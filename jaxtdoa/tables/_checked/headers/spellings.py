@@ -132,6 +132,10 @@ def usual_name(cell: str) -> str | None:
     return None
 
 
+def likely_name(cell: str) -> str | None:
+    return match.name if (match := own_name(cell)) else usual_name(cell)
+
+
 def _unit_fits(name: str, unit: str | None) -> bool:
     quantity = "height" if name in ("some altitude", "some elevation", "some depth") else name
     return unit is None or name == "time" or bool(size_of(quantity, unit)) or not (units_of(quantity) or is_unit(unit))
