@@ -320,6 +320,18 @@ def test_residuals_of_differences_leave_out_the_reference(ax, mixed):
     assert ax.get_xlabel() == "station, less b"
 
 
+@pytest.mark.parametrize(("kind", "unit"), [(jt.Range, "m"), (jt.TimeOfArrival, "s"), (jt.Bearing, "°")])
+def test_residuals_have_the_unit_of_their_kind(ax, mixed, kind, unit):
+    plot.residuals(jt.Model(jt.Stations(SOLID), [kind(1.0)]), mixed[1], ax=ax)
+    assert ax.get_ylabel() == f"{kind.__name__} residual ({unit})"
+
+
+def test_the_surface_has_no_vertical_bound_to_draw(ax):
+    model = jt.Model(jt.Stations(ORIGIN + SOLID @ ENU, frame="ecef"), [jt.Range()], surface=True)
+    with pytest.raises(ValueError, match="on the surface"):
+        plot.bound_map(model, "vertical", ax=ax)
+
+
 def test_a_placement_shows_each_move_and_both_bounds(ax):
     moved, targets = np.vstack([FLAT[:2], 2 * FLAT[2:]]), np.array([[30.0, 30], [70, 40], [np.nan, np.nan]])
     plot.placement(ranging(FLAT), ranging(moved), jt.State(targets), ax=ax)

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -49,6 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     atexit.register(gc.freeze)  # Collecting JAX's objects at exit takes a tenth of a run, and no output waits on it.
     if "jax" not in sys.modules:
         gc.disable()  # Until `start` has loaded the modules, which are never garbage. It saves a fifth of their time.
+    sys.stderr = sys.stderr or io.StringIO()  # If it is closed, `print` would put the notes into the table.
     try:
         app(arguments, prog_name="jaxtdoa")
     except TableError as error:

@@ -2,13 +2,14 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from jaxtdoa.tables import list_options
+from jaxtdoa.tables import TableError, list_options
 
 from .terminal import start
 
@@ -73,6 +74,7 @@ def shared(job: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def run(**given: Any) -> None:
+            _check_texts(given)
             keywords = {each.keyword: _value(each, given.pop(each.keyword)) for each in options}
             command(**given, report=start(), **{name: value for name, value in keywords.items() if value is not None})
 
@@ -83,6 +85,14 @@ def shared(job: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
         return run
 
     return decorate
+
+
+def _check_texts(given: dict[str, Any]) -> None:
+    """Bytes that are no text in the locale come as surrogates, which only a file's name may hold."""
+    for name, value in given.items():
+        for text in value if isinstance(value, list) else [value]:
+            if name != "nav" and isinstance(text, str) and re.search("[\ud800-\udfff]", text):
+                raise TableError(f"--{name.replace('_', '-')} has bytes that are no text in this locale: {text!a}")
 
 
 def _parameter(option: Any) -> inspect.Parameter:

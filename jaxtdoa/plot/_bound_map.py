@@ -58,6 +58,8 @@ def bound_map(
     require_one_scene(model)
     if quantity in ("vertical", "vdop") and model.stations.position.shape[-1] == 2:
         raise ValueError(f"quantity is {quantity!r}, but the stations have two axes")
+    if quantity == "vertical" and model.surface:
+        raise ValueError("quantity is 'vertical', but on the surface a target has no height to find")
     ax = axes(ax)
     plan = open_plan(ax, model, origin)
     nodes = grid(ax, extent, station_spots(plan, model), NODES)

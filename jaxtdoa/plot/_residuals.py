@@ -10,10 +10,13 @@ from .._solver.fix import Fix
 from ._canvas import BAD, FAINT, GOOD, INK, axes, counted, legend, sample
 from ._stations import AS_TYPED, Labels, station_names
 
+# The first that fits counts, as a `TimeOfArrival` is a `Range` too.
 UNITS = {
+    (kinds.TimeOfArrival, kinds.TimeDifference): " (s)",
     (kinds.Range, kinds.RangeDifference, kinds.Altitude): " (m)",
     (kinds.RangeRate, kinds.RangeRateDifference): " (m/s)",
     (kinds.Azimuth, kinds.Elevation): " (rad)",
+    (kinds.Bearing,): " (°)",
 }
 MOST_DOTS = 2000  # Of each sort, over all stations.
 FEW = 10  # Fixes. So few get large dots, and no quartiles.

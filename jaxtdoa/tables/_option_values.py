@@ -1,7 +1,6 @@
 """The values of options, from the texts that the command line gives."""
 
 import math
-import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,6 +9,8 @@ from ._errors import TableError, listed, quoted
 from ._units import scale_of, units_of
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
+# As `{"x": (0, 40), "z": 1.5}`, or in the command's words, as `["x=0:40", "z=1.5"]`.
+Sides = Mapping[str, float | tuple[float | None, float | None]] | list[str] | None
 
 _DEGREES = {"latitude": (-90, 90), "longitude": (-360, 360)}
 
@@ -75,32 +76,36 @@ def parse_names(value: Any) -> tuple[str, ...]:
     return tuple(str(name or "").strip() for name in (str(names[-1]).split(",") if joined else names))
 
 
-def parse_paths(value: Any) -> tuple[str, ...]:
-    return tuple(map(os.fspath, _each(value)))
-
-
 def parse_words(value: Any) -> tuple[str, ...]:
     return tuple(str(word).strip() for word in _each(value))
 
 
 def parse_prior(texts: list[str]) -> dict[str, tuple[float, float]]:
     """The mean and sigma of each axis, from such as `z=1.5:0.2`."""
-    return dict(map(_prior_of_axis, texts))
+    prior = {}
+    for text in texts:
+        try:
+            name, numbers = text.split("=")
+            mean, sigma = map(float, numbers.split(":"))
+        except ValueError:
+            raise TableError(f"--prior takes AXIS=MEAN:SIGMA, such as z=1.5:0.2, not {quoted(text)}") from None
+        prior[name.strip().lower()] = mean, sigma
+    return prior
 
 
-def _prior_of_axis(text: str) -> tuple[str, tuple[float, float]]:
-    try:
-        name, numbers = text.split("=")
-        mean, sigma = map(float, numbers.split(":"))
-    except ValueError:
-        raise TableError(f"--prior takes AXIS=MEAN:SIGMA, such as z=1.5:0.2, not {quoted(text)}") from None
-    return name.strip().lower(), (mean, sigma)
-
-
-def parse_bounds(texts: list[str] | None, option: str) -> Bounds:
+def parse_bounds(sides: Sides, option: str) -> Bounds:
     """The ends of each axis, from such as `x=0:50`, `z=1.5` or `z=0:`. An end that is not given is None."""
     bounds: dict[str, tuple[float | None, float | None]] = {}
-    for text in texts or ():
+    if isinstance(sides, Mapping):
+        try:
+            for name, side in sides.items():
+                ends = [None if end is None else float(end) for end in _each(side)]
+                low, high = ends * 2 if len(ends) == 1 else ends
+                bounds[name] = low, high
+        except (TypeError, ValueError):
+            raise TableError(f"{option} takes a number or (low, high) for each axis, not {quoted(sides)}") from None
+        return bounds
+    for text in _each(sides or ()):
         try:
             axis, interval = text.split("=")
             low, high = interval.split(":") if ":" in interval or not interval else (interval, interval)
@@ -138,10 +143,31 @@ def check_bounds(bounds: Bounds) -> None:
         if not (low < high or (name == "longitude" and math.isfinite(low - high))):
             raise TableError("--within needs each lower bound to be at most its upper bound")
         for side in filter(math.isfinite, (low, high)):
-            check_degrees("--within", name, side)
+            _check_degrees("--within", name, side)
 
 
-def check_degrees(option: str, name: str, value: float) -> None:
+def check_corners(corners: Any) -> None:
+    """Of `within` as two corners."""
+    try:
+        rising = all(low <= high for low, high in zip(*corners))
+    except (TypeError, ValueError):
+        raise TableError(f"within takes (lower, upper), or (low, high) for each name, not {quoted(corners)}") from None
+    if not rising:
+        raise TableError("--within needs each lower bound to be at most its upper bound")
+
+
+def check_prior(prior: Any) -> None:
+    try:
+        known = [(name, float(mean), float(sigma)) for name, (mean, sigma) in prior.items()]
+    except (AttributeError, TypeError, ValueError):
+        raise TableError(f"prior takes (mean, sigma) for each name, not {quoted(prior)}") from None
+    for name, mean, sigma in known:
+        if not (math.isfinite(mean) and 0 < sigma < math.inf):
+            raise TableError(f"--prior of {quoted(name)} needs a finite mean and a sigma above 0")
+        _check_degrees("--prior", name, mean)
+
+
+def _check_degrees(option: str, name: str, value: float) -> None:
     least, most = _DEGREES.get(name, (-math.inf, math.inf))
     if not least <= value <= most:
         raise TableError(f"{option} has {name} {value:g}, which is out of the range {least} to {most} degrees")

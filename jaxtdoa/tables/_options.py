@@ -13,10 +13,10 @@ from typing import Any, Literal, get_args, get_origin
 from ._errors import TableError, quoted
 from ._option_values import (
     check_bounds,
-    check_degrees,
+    check_corners,
+    check_prior,
     parse_columns,
     parse_names,
-    parse_paths,
     parse_prior,
     parse_selection,
     parse_units,
@@ -110,7 +110,7 @@ class Options:
     decimal: Literal["point", "comma"] | None = option(READING, "Decimal mark, if the cells leave it open.")
 
     nav: Sequence[str] | None = option(
-        GNSS, "A RINEX navigation file for the same hours. Repeatable.", "FILE", parse=parse_paths, jobs=_MEASURING
+        GNSS, "A RINEX navigation file for the same hours. Repeatable.", "FILE", parse=tuple, jobs=_MEASURING
     )
     systems: str | None = option(
         GNSS, "Which of GPS, GLONASS, Galileo, BeiDou and QZSS to use; all by default.", "GRECJ", jobs=_MEASURING
@@ -188,12 +188,9 @@ class Options:
             raise TableError(f"--station-height must be a number, not {self.station_height}")
         if isinstance(self.within, Mapping):
             check_bounds(self.within)
-        elif self.within is not None and not all(low <= high for low, high in zip(*self.within)):
-            raise TableError("--within needs each lower bound to be at most its upper bound")
-        for name, (mean, sigma) in (self.prior or {}).items():
-            if not (math.isfinite(mean) and 0 < sigma < math.inf):
-                raise TableError(f"--prior of {quoted(name)} needs a finite mean and a sigma above 0")
-            check_degrees("--prior", name, mean)
+        elif self.within is not None:
+            check_corners(self.within)
+        check_prior(self.prior or {})
         if self.encoding is not None:
             try:
                 b"\0\0\0\0".decode(codecs.lookup(self.encoding).name, "ignore")

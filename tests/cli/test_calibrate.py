@@ -107,3 +107,17 @@ def test_too_many_fixes_for_their_stations_are_refused(refusal):
     Path("s.csv").write_text("station,x,y\n" + "".join(f"{i},{i},0\n" for i in range(1000)))
     Path("m.csv").write_text("epoch,station,range\n" + "".join(f"{i},{i},1\n" for i in range(1000)))
     assert "with 1,000 stations, calibration takes at most 30 fixes" in refusal(CALIBRATE)
+
+
+def test_a_table_that_comes_out_in_other_units_says_so(command):
+    save()
+    for name in ("s.csv", "t.csv"):
+        pl.read_csv(name).with_columns(pl.col("x", "y") * 100).write_csv(name)
+    done = command(f"{SURVEYED} --unit x,y=cm")
+    assert fitted(done, "x") == pytest.approx(PLACES[:, 0])
+    assert "read it with no --unit for 'x', 'y'" in done.err
+
+
+def test_there_cannot_be_too_many_steps(command):
+    save()
+    assert fitted(command(f"{SURVEYED} --max-steps {10**30}")) == pytest.approx(OFFSETS - OFFSETS.mean(), abs=1e-6)

@@ -1,5 +1,6 @@
 """`simulate`, `map` and `place`. Most share five stations in a plane, so that little is compiled."""
 
+from contextlib import redirect_stderr
 from pathlib import Path
 
 import numpy as np
@@ -54,6 +55,11 @@ def test_simulated_ranges_have_the_offsets_and_the_noise_asked_for(command):
 def test_the_seed_settles_the_table(command):
     first, again, other = (command(f"simulate s.csv --count 400 --seed {seed}").out for seed in (1, 1, 2))
     assert first == again != other
+
+
+def test_with_standard_error_closed_the_notes_stay_out_of_the_table(command):
+    with redirect_stderr(None):
+        assert table(command("simulate s.csv --count 400")).height == 2000
 
 
 def test_targets_keep_their_labels_and_each_station_its_own_kinds(command):
@@ -181,6 +187,7 @@ def many(count, labelled=True):
         ("simulate earth.csv --targets t.csv", "x,y\n1,1\n", "missing column 'z'"),
         ("simulate earth.csv --targets t.csv", "x,y,z\n1,1,1\n", "line 2: x, y and z are not Earth-fixed"),
         ("place s.csv --hold 7", "", "unknown station '7': s.csv has '007'"),
+        ("place s.csv --hold \udcff", "", "--hold has bytes that are no text"),
         ("place s.csv --separation -1", "", "--separation must be a number above 0"),
         ("place s.csv --targets t.csv --area x=0:1", "x,y\n1,1\n", "cannot go with --targets"),
         ("place t.csv", many(201), "more than 200 stations"),

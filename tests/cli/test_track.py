@@ -115,6 +115,19 @@ def test_one_long_track_does_not_pad_many_short_ones(calls):
     assert fixes["x"].to_list() == fixes["target"].to_list() == target[::-1].tolist()
 
 
+def test_one_targets_changing_pairs_leave_anothers_differences_with_their_shared_noise(calls):
+    pairs = {"steady": ["BA", "CA", "DA"], "changing": ["BA", "CB", "DC"]}
+    rows = [(target, epoch, *pair, len(target)) for target in pairs for epoch in range(3) for pair in pairs[target]]
+    table = pl.DataFrame(rows, ["target", "epoch", "station", "reference", "range_difference"], orient="row")
+    track_table(table, pl.DataFrame(ANCHORS, ["x", "y"]).with_columns(station=pl.Series(list("ABCD"))), range_sigma=1)
+    paired = {np.nanmax(call["observed"]): call["model"].kinds[0].pairs is not None for call in calls}
+    assert paired == {len("steady"): False, len("changing"): True}
+
+
+def test_a_target_at_rest_has_no_use_for_an_acceleration(command, log, calls):
+    assert "note: --acceleration is left out" in command(f"{TRACK} --static").err
+
+
 def test_a_track_in_gps_time_is_a_line_with_times_in_utc(command, calls):
     rows = "".join(f"2024-05-01T12:00:{20 - n}.5,gnss,A,0,{n},0,5\n" for n in range(3))
     Path("m.csv").write_text("epoch,convention,station,latitude,longitude,height,range\n" + rows)

@@ -1,8 +1,12 @@
 """Output is whole or absent, never over an input, and its labels are inert."""
 
 import csv
+import io
 import os
+from contextlib import redirect_stdout
 
+import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 
@@ -30,6 +34,43 @@ def test_text_keeps_labels_but_makes_them_inert(tmp_path, name, separator):
         header, *rows = csv.reader(stream, delimiter=separator)
     assert header == ["epoch", "x", r"bias_\x1b"]
     assert rows == [[label, "0.30000000000000004", ""] for label in WRITTEN.values()]
+
+
+def printed(table):
+    """On a stream that takes only text, as a notebook's."""
+    with redirect_stdout(io.StringIO()) as stream:
+        write_table(table, "-")
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize("dtype", [pl.Categorical, pl.Enum(["=1+1"])])
+def test_categories_are_inert_too(dtype):
+    assert printed(pl.DataFrame({"epoch": ["=1+1"]}, {"epoch": dtype})) == "epoch\n'=1+1\n"
+
+
+def test_a_table_with_no_rows_keeps_its_header():
+    assert printed(FIXES.select("epoch", "x").clear()) == "epoch,x\n"
+
+
+def test_pandas_keeps_its_named_index_its_gaps_and_its_early_dates():
+    columns = {
+        "count": pd.array([2**60 + 1, None], "Int64"),
+        "used": pd.array([None, True], "boolean"),
+        "x": [np.nan, 0.5],
+        "time": np.array(["1601-01-01", "NaT"], "M8[s]"),
+    }
+    assert printed(pd.DataFrame(columns, pd.Index(["a", "b"], name="epoch"))).splitlines() == [
+        "epoch,count,used,x,time",
+        f"a,{2**60 + 1},,,1601-01-01T00:00:00.000000",
+        "b,,true,0.5,",
+    ]
+
+
+def test_standard_output_refuses_with_a_message():
+    with pytest.raises(TableError, match=r"standard output: cannot write it: .*nested"):
+        printed(pl.DataFrame({"x": [[1]]}))
+    with redirect_stdout(None), pytest.raises(TableError, match="it is closed"):
+        write_table(FIXES, "-")
 
 
 def test_parquet_keeps_labels_untouched(tmp_path):

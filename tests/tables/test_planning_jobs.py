@@ -1,10 +1,13 @@
 """Simulating, mapping, placing and calibrating from Python, with the options that `solve_table` takes."""
 
 import json
+from types import SimpleNamespace
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyproj
 import pytest
 
 import jaxtdoa as jt
@@ -71,6 +74,9 @@ def test_an_option_that_a_job_has_no_use_for_is_left_out_with_the_reason():
     [
         (map_table, {"grid": 2.5}, "--grid must be a whole number from 2 to 1,000"),
         (map_table, {"area": {"x": (1, 2, 3)}}, "--area takes a number or"),
+        (map_table, {"prior": {"x": 1}}, r"prior takes \(mean, sigma\)"),
+        (map_table, {"within": ([0, None], [9, 9])}, r"within takes \(lower, upper\)"),
+        (place_table, {"hold": 0}, "unknown station '0'"),
         (map_table, {"prior": {"z": (0, 1)}}, "--prior names 'z'"),
         (map_table, {"output": "b.kml"}, "for places on the Earth"),
         (place_table, {"output": "b.kml"}, "for places on the Earth"),
@@ -90,3 +96,50 @@ def test_on_the_surface_an_area_has_no_height():
     stations = pl.DataFrame({"station": list("ABC"), "latitude": [50, 41, 45], "longitude": [2, 12, -3]})
     with pytest.raises(TableError, match="--area gives a height"):
         simulate_table(stations, area={"height": 500})
+
+
+def test_a_number_in_text_is_one_side_of_an_area():
+    assert set(simulate_table(STATIONS, count=4000, area={"x": "15"}, range_difference_sigma=0.1)["true_x"]) == {15}
+
+
+def test_what_a_simulation_leaves_out_gets_a_note():
+    targets = pl.DataFrame({"x": [3], "y": [4], "vx": [1], "bias": [50]})
+    with pytest.warns(UserWarning) as caught:
+        rows = simulate_table(STATIONS, targets, bias=False, static=True, speed=343, range_sigma=1e-9)
+    assert rows["range"][0] == pytest.approx(5 + OFFSETS[0])
+    names = [str(warning.message).partition(" is left out")[0] for warning in caught]
+    assert names == ["--speed", "targets: bias", "targets: vx"]
+
+
+@pytest.fixture
+def placed(monkeypatch):
+    """Stands in for the search and its bound. The first station goes to 47.5° N, 8.5° E, at 700 m."""
+
+    def search(model, targets, **keywords):
+        position = np.array(model.stations.position)
+        position[0] = pyproj.Transformer.from_crs(4979, 4978).transform(47.5, 8.5, 700)
+        return SimpleNamespace(model=eqx.tree_at(lambda model: model.stations.position, model, position))
+
+    monkeypatch.setattr(jt, "optimize_placement", search)
+    monkeypatch.setattr(jt, "crlb", lambda model, targets: SimpleNamespace(position=np.ones((1, 3, 3))))
+    return lambda stations, **keywords: place_table(stations, hold=["B", "C"], range_sigma=1, **keywords)
+
+
+def test_a_placement_keeps_the_heights_that_it_chose_and_makes_up_none(placed):
+    stations = pl.DataFrame({"station": list("ABC"), "latitude": [47, 48, 47], "longitude": [8, 8, 9]})
+    assert placed(stations, station_height=100)["height"].to_list() == pytest.approx([700, 100, 100])
+    with pytest.warns(UserWarning, match="on the ground"):
+        rows = placed(stations.with_columns(height=None))
+    assert rows.row(0) == pytest.approx(("A", 47.5, 8.5, None))
+
+
+@pytest.mark.filterwarnings("ignore:.*positions are read from x")
+def test_a_map_of_stations_shows_the_positions_that_were_used(tmp_path, monkeypatch):
+    x, y, z = pyproj.Transformer.from_crs(4979, 4978).transform([47, 48], [8, 9], [0, 0])
+    stations = pl.DataFrame({"station": list("AB"), "x": x, "y": y, "z": z, "latitude": 0, "longitude": 0})
+    fit = SimpleNamespace(used=np.ones(1), dof=0, chi2=0, converged=True, undetermined=[])
+    monkeypatch.setattr("jaxtdoa.tables._jobs.calibrate_table.fit_offsets", lambda _, known, *rest: (known.given, fit))
+    ranges = stations.select("station", range=1e5)
+    calibrate_table(ranges, stations, frame="ecef", range_sigma=1, output=tmp_path / "s.geojson")
+    first = json.loads((tmp_path / "s.geojson").read_text())["features"][0]
+    assert first["geometry"]["coordinates"] == pytest.approx([8, 47, 0], abs=1e-3)

@@ -4,14 +4,14 @@ import os
 import secrets
 import shutil
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 import polars as pl
 
-from .._errors import Origin
+from .._errors import Origin, TableError
 from .labels import inert_cells
 from .maps import MAP_FORMATS, Features
 from .read import STANDARD_INPUT
@@ -47,6 +47,8 @@ def check_output(path: Path, inputs: Iterable[Path | None]) -> None:
 
 def check_table_output(path: Path | None, inputs: Iterable[Path | None]) -> None:
     """`check_output` for the `path` of `write_table`."""
+    if path == STANDARD_OUTPUT and sys.stdout is None:
+        raise Origin("standard output").error("cannot write it: it is closed")
     if path is not None and path != STANDARD_OUTPUT:
         check_output(path, inputs)
         if path.suffix.lower() in _UNWRITTEN:
@@ -74,15 +76,19 @@ def atomic_output(path: Path) -> Iterator[BinaryIO]:
         finally:
             draft.unlink(missing_ok=True)
     except (OSError, pl.exceptions.PolarsError) as error:
-        cause = getattr(error, "strerror", None) or str(error)
-        raise Origin(str(path)).error(f"cannot write it: {cause.lower()}") from None
+        raise _failure(str(path), error) from None
+
+
+def _failure(name: str, error: Exception) -> TableError:
+    return Origin(name).error(f"cannot write it: {(getattr(error, 'strerror', None) or str(error)).lower()}")
 
 
 def write_table(table: "pl.DataFrame | pd.DataFrame", path: "str | os.PathLike[str]", *, lines: bool = False) -> None:
     """Write a frame as the command writes its own: whole or not at all, in the format that `path` ends in.
 
     Args:
-        table: A Polars or pandas frame. For a map format it needs `latitude` and `longitude`.
+        table: A Polars or pandas frame, whose index is written if it has a name.
+            For a map format it needs `latitude` and `longitude`.
         path: A `.csv`, `.tsv`, `.parquet`, `.geojson`, `.kml` or `.gpx` file, or `-` for CSV on standard output.
         lines: In a map format, whether to join each target's rows by a line, as for a track.
 
@@ -91,57 +97,69 @@ def write_table(table: "pl.DataFrame | pd.DataFrame", path: "str | os.PathLike[s
     """
     check_table_output(Path(path), [])
     if not isinstance(table, pl.DataFrame):
+        table = table.reset_index([name for name in table.index.names if name not in (None, *table.columns)])
         table = pl.DataFrame([_from_pandas(column).alias(str(name)) for name, column in table.items()])
-    with ExitStack() as drafts:
-        store(table, Path(path), drafts, lines)
+    if is_map(Path(path)) and not {"latitude", "longitude"} <= set(table.columns):
+        raise Origin(str(path)).error("this format is for places on the Earth, so it needs latitude and longitude")
+    write_files({Path(path): table}, lines)
 
 
 def is_map(path: Path | None) -> bool:
     return path is not None and path.suffix.lower() in MAP_FORMATS
 
 
-def store(
-    table: pl.DataFrame, path: Path, drafts: ExitStack, lines: bool = False, times: pl.Series | None = None
-) -> None:
-    """Write a draft, which takes the place of `path` as `drafts` closes. `times` are the rows' dates, for a map."""
-    if path == STANDARD_OUTPUT:
+def write_files(contents: Mapping[Path, pl.DataFrame | bytes], lines: bool, times: pl.Series | None = None) -> None:
+    """If one file fails, none is written. `times` are the rows' dates, for a map."""
+    with ExitStack() as drafts:
+        for path, content in contents.items():
+            if path == STANDARD_OUTPUT:
+                continue
+            stream, suffix = drafts.enter_context(atomic_output(path)), path.suffix.lower()
+            if isinstance(content, bytes):
+                stream.write(content)
+            elif is_map(path):
+                stream.writelines(text.encode() for text in MAP_FORMATS[suffix](Features.of(content, lines, times)))
+            elif suffix in _PARQUET:
+                content.write_parquet(stream)
+            else:
+                _inert(content).write_csv(stream, separator="\t" if suffix == ".tsv" else ",")
+            stream.flush()
+    # Standard output comes last, as its reader may close it early.
+    if isinstance(table := contents.get(STANDARD_OUTPUT), pl.DataFrame):
         _print_csv(_inert(table))
-        return
-    suffix = path.suffix.lower()
-    if is_map(path) and not {"latitude", "longitude"} <= set(table.columns):
-        raise Origin(str(path)).error("this format is for places on the Earth, so it needs latitude and longitude")
-    stream = drafts.enter_context(atomic_output(path))
-    if is_map(path):
-        stream.writelines(text.encode() for text in MAP_FORMATS[suffix](Features.of(table, lines, times)))
-    elif suffix in _PARQUET:
-        table.write_parquet(stream)
-    else:
-        _inert(table).write_csv(stream, separator="\t" if suffix == ".tsv" else ",")
-    stream.flush()
 
 
 def _from_pandas(column: Any) -> pl.Series:
     """Through NumPy, which needs no pyarrow."""
     if column.dtype.kind == "M":
-        return pl.Series(column.to_numpy("M8[ns]")).dt.replace_time_zone(column.dt.tz and "UTC")
+        # Nanoseconds reach only from 1678 to 2262, so a column that is coarser stays so.
+        dates = column.to_numpy("M8[ns]" if column.dt.unit == "ns" else "M8[us]")
+        return pl.Series(dates).dt.replace_time_zone(column.dt.tz and "UTC")
     if column.dtype.kind in "iufb":
-        return pl.Series(column.to_numpy(), nan_to_null=True)
+        values = column.fillna(column.dtype.type(0)).to_numpy(getattr(column.dtype, "numpy_dtype", None))
+        return pl.Series(values).set(pl.Series(column.isna().to_numpy()), None)
     return pl.Series([None if gap else str(cell) for cell, gap in zip(column, column.isna())], dtype=pl.String)
 
 
 def _inert(frame: pl.DataFrame) -> pl.DataFrame:
-    frame = frame.with_columns(pl.col(pl.Duration).dt.to_string())
+    frame = frame.with_columns(pl.col(pl.Duration).dt.to_string(), pl.col(pl.Categorical, pl.Enum).cast(pl.String))
     frame = frame.with_columns(inert_cells(column) for column in frame if column.dtype == pl.String)
     return frame.rename(dict(zip(frame.columns, inert_cells(pl.Series(frame.columns)))))
 
 
 def _print_csv(frame: pl.DataFrame) -> None:
     """As UTF-8 whatever the locale, and through Python's stream so that a closed pipe is a `BrokenPipeError`."""
+    binary = getattr(sys.stdout, "buffer", None)  # A notebook's takes only text.
     try:
-        for start in range(0, frame.height, _CHUNK_ROWS):
-            sys.stdout.buffer.write(frame.slice(start, _CHUNK_ROWS).write_csv(include_header=start == 0).encode())
-        sys.stdout.buffer.flush()
+        sys.stdout.flush()
+        for start in range(0, max(frame.height, 1), _CHUNK_ROWS):
+            text = frame.slice(start, _CHUNK_ROWS).write_csv(include_header=start == 0)
+            if binary:
+                binary.write(text.encode())
+            else:
+                sys.stdout.write(text)
+        sys.stdout.flush()
     except BrokenPipeError:
         raise
-    except OSError as error:
-        raise Origin("standard output").error(f"cannot write it: {(error.strerror or str(error)).lower()}") from None
+    except (OSError, pl.exceptions.PolarsError) as error:
+        raise _failure("standard output", error) from None

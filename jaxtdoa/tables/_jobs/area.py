@@ -1,6 +1,5 @@
 """Boxes in a network's own coordinates: x, y and z, or on the Earth longitude, latitude and height."""
 
-from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Self
 
@@ -13,12 +12,10 @@ import jaxtdoa as jt
 
 from .._columns import AXES
 from .._errors import TableError, listed, quoted
-from .._option_values import Bounds, parse_bounds
+from .._option_values import Bounds
 from .packing.network import Network
 
 Points = Float[np.ndarray, "points axes"]
-# As `{"x": (0, 40), "z": 1.5}`, or in the command's words, as `["x=0:40", "z=1.5"]`.
-Sides = Mapping[str, float | tuple[float | None, float | None]] | list[str] | None
 
 # In the order of x, y and z, so that the last axis is up either way.
 _ON_EARTH = ("longitude", "latitude", "height")
@@ -93,20 +90,6 @@ class Area(eqx.Module):
         """The nearest positions inside, as `optimize_placement` asks of a projection."""
         points = _to_geodetic(position, (self.lower[0] + self.upper[0]) / 2) if self.earth_fixed else position
         return self.position(jt.Box(self.lower, self.upper)(points))
-
-
-def as_bounds(sides: Sides, option: str) -> Bounds:
-    if not isinstance(sides, Mapping):
-        return parse_bounds([sides] if isinstance(sides, str) else sides, option)
-    ends = {name: list(side) if isinstance(side, Iterable) else [side, side] for name, side in sides.items()}
-    try:
-        return {name: (_end(low), _end(high)) for name, (low, high) in ends.items()}
-    except (TypeError, ValueError):
-        raise TableError(f"{option} takes a number or (low, high) for each axis, not {quoted(sides)}") from None
-
-
-def _end(value: float | None) -> float | None:
-    return None if value is None else float(value)
 
 
 def _to_geodetic(position: Points | Array, near: float | Array) -> Float[Array, "points 3"]:

@@ -53,7 +53,7 @@ def calibrate_table(
         job.files.check_frame(table.frame)
         survey = None if targets is None else read_targets(targets, known, job.options, job.notes, survey=True)
         rows, fit = fit_offsets(table, known, survey, job.notes)
-    job.files.write(rows, lambda ax: pictures.offsets(ax, rows))
+    job.write_stations(rows, known.geodetic, lambda ax: pictures.offsets(ax, rows))
     job.finish(**_remarks(fit, table))
     return like(measurements, rows)
 

@@ -7,11 +7,15 @@ from numbers import Integral
 from typing import Any
 
 import jax
+import numpy as np
 import polars as pl
 
-from .._errors import TableError, quoted
+import jaxtdoa as jt
+
+from .._columns import AXES, GEODETIC
+from .._errors import TableError, listed, quoted
 from .._files import is_pandas, to_pandas
-from .._files.write import Destination
+from .._files.write import Destination, is_map
 from .._options import MODEL, SOLVING, Options, list_options
 from .._report import Report
 from .outputs import Outputs
@@ -52,6 +56,16 @@ class Job:
     def stage(self, name: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
         with self.report.stage(name, total) as advance, jax.enable_x64(True):
             yield advance
+
+    def write_stations(self, rows: pl.DataFrame, geodetic: bool, draw: Callable[[Any], object]) -> None:
+        """A stations table anew. Unless it is `geodetic`, its positions are those in x, y and z."""
+        if converted := [name for name in self.options.unit or () if name in rows.columns]:
+            self.notes.append(f"the new table is in our own units, so read it with no --unit for {listed(converted)}")
+        if is_map(self.files.table) and not geodetic:
+            with jax.enable_x64(True):
+                parts = jt.ecef_to_geodetic(rows.select(AXES).to_numpy())
+            rows = rows.with_columns(pl.Series(name, np.asarray(part)) for name, part in zip(GEODETIC, parts))
+        self.files.write(rows, draw)
 
     def finish(self, **remarks: list[str]) -> None:
         """Say the notes, and then each other kind of remark."""

@@ -11,9 +11,10 @@ from .._errors import TableError
 from .._files import Source
 from .._files.write import Destination
 from .._limits import MAX_GRID
+from .._option_values import Sides, parse_bounds
 from .._report import Report
 from . import pictures
-from .area import Area, Sides, as_bounds
+from .area import Area
 from .job import Job, check_count, like
 from .packing.network import Network, read_network
 
@@ -40,7 +41,7 @@ def map_table(
     Returns:
         One row for each point, with the least RMS error of a target at rest there.
     """
-    job, bounds = Job("map", options, report, [stations], output, plot), as_bounds(area, "--area")
+    job, bounds = Job("map", options, report, [stations], output, plot), parse_bounds(area, "--area")
     check_count("--grid", grid, 2, MAX_GRID)
     with job.stage("Mapping"):
         network = read_network(stations, job.options, job.notes)

@@ -4,19 +4,14 @@ import io
 import os
 import warnings
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jax
-import numpy as np
 import polars as pl
 
-import jaxtdoa as jt
-
-from .._columns import AXES, GEODETIC
 from .._errors import Origin
-from .._files.write import STANDARD_OUTPUT, Destination, atomic_output, check_output, check_table_output, is_map, store
+from .._files.write import Destination, check_output, check_table_output, is_map, write_files
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,24 +59,10 @@ class Outputs:
         lines: bool = False,
         times: pl.Series | None = None,
     ) -> None:
-        """If one file fails, none is written. Standard output comes last, as its reader may close it early."""
-        if is_map(self.table) and "latitude" not in table.columns:
-            with jax.enable_x64(True):
-                geodetic = jt.ecef_to_geodetic(table.select(AXES).to_numpy())
-            table = table.with_columns(pl.Series(name, np.asarray(part)) for name, part in zip(GEODETIC, geodetic))
-        tables = [(path, rows) for path, rows in ((self.residuals, residuals), (self.table, table)) if path is not None]
-        with ExitStack() as drafts:
-            if self.picture is not None and draw is not None:
-                content = _render(draw, self.picture)
-                stream = drafts.enter_context(atomic_output(self.picture))
-                stream.write(content)
-                stream.flush()
-            for path, rows in tables:
-                if path != STANDARD_OUTPUT and rows is not None:
-                    store(rows, path, drafts, lines, times)
-        for path, rows in tables:
-            if path == STANDARD_OUTPUT and rows is not None:
-                store(rows, path, drafts)
+        """Those that were asked for. `lines` and `times` are for a map."""
+        picture = None if self.picture is None or draw is None else _render(draw, self.picture)
+        contents = (self.picture, picture), (self.residuals, residuals), (self.table, table)
+        write_files({path: content for path, content in contents if path and content is not None}, lines, times)
 
 
 def _paths(sources: Iterable[object]) -> Iterable[Path]:

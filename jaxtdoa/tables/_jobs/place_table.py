@@ -17,9 +17,10 @@ from .._errors import TableError, listed, quoted
 from .._files import Source
 from .._files.write import Destination
 from .._limits import MAX_PLACED_STATIONS, MAX_PLACEMENT_PAIRS
+from .._option_values import Sides, parse_bounds, parse_words
 from .._report import Report
 from . import pictures
-from .area import Area, Points, Sides, as_bounds
+from .area import Area, Points
 from .job import Job, like, source_name
 from .packing.network import Network, read_network
 
@@ -59,7 +60,7 @@ def place_table(
         The stations table, with the new positions.
     """
     job = Job("place", options, report, [stations, targets], output, plot)
-    served, walls = as_bounds(area, "--area"), as_bounds(allow, "--allow")
+    served, walls = parse_bounds(area, "--area"), parse_bounds(allow, "--allow")
     if targets is not None and served:
         raise TableError("--area lays out targets, so it cannot go with --targets")
     if separation is not None and not 0 < separation < math.inf:
@@ -77,20 +78,20 @@ def place_table(
             known = read_targets(targets, network.stations, job.options, job.notes).state
             states, source, reach = jt.State(known.position, known.velocity), source_name(targets), known.position
         allowed = Area.around(network, np.asarray(reach)).with_bounds(walls, "--allow")
-        held = _held(network, [hold] if isinstance(hold, str) else list(map(str, hold or ())))
+        held = [] if hold is None else _held(network, parse_words(hold))
         after = _place(network, states, allowed, held, separation=separation, criterion="worst" if worst else "trace")
-        rows = _moved_table(network, after)
+        rows = _moved_table(network, after, job.options.station_height)
         summary = [
             f"stations within {allowed}, for targets {source}",
             f"position bound before: {_score(network.model, states)}",
             f"position bound after:  {_score(after, states)}",
         ]
-    job.files.write(rows, lambda ax: pictures.placement(ax, network, after, states))
+    job.write_stations(rows, network.stations.geodetic, lambda ax: pictures.placement(ax, network, after, states))
     job.finish(summary=summary)
     return like(stations, rows)
 
 
-def _held(network: Network, labels: list[str]) -> list[int]:
+def _held(network: Network, labels: Sequence[str]) -> list[int]:
     stations = network.stations
     places = stations.places(pl.Series(labels, dtype=pl.String)).to_list()
     if None in places:
@@ -132,22 +133,20 @@ def _shortest_moves(network: Network, new: Points, held: list[int]) -> Points:
     return new
 
 
-def _moved_table(network: Network, model: jt.Model) -> pl.DataFrame:
+def _moved_table(network: Network, model: jt.Model, station_height: float | None) -> pl.DataFrame:
     """The stations table in its own coordinates. A station that did not move keeps its cells."""
     stations, position = network.stations, np.asarray(model.stations.position)
-    columns = dict(zip(stations.axes, position.T))
     if stations.geodetic:
-        columns = {
-            name: np.asarray(part).round(_DECIMALS[name]) for name, part in zip(GEODETIC, jt.ecef_to_geodetic(position))
-        }
+        given, parts = stations.given, zip(GEODETIC, jt.ecef_to_geodetic(position))
+        columns = {name: np.asarray(part).round(_DECIMALS[name]) for name, part in parts}
+        if model.surface:
+            del columns["height"]  # Heights played no part, and a table that has none must still imply the surface.
+        elif "height" not in given:
+            given = given.with_columns(height=pl.lit(station_height, pl.Float64))
+    else:  # Geodetic columns beside x and y would still tell of the old places.
+        given, columns = stations.given.drop(GEODETIC, strict=False), dict(zip(stations.axes, position.T))
     moved = pl.Series(np.abs(position - network.position).sum(-1) > 0)
-    # Geodetic columns beside x and y would still tell of the old places.
-    given = stations.given if stations.geodetic else stations.given.drop(GEODETIC, strict=False)
-    return given.with_columns(
-        pl.Series(name, np.asarray(values)).zip_with(moved, given[name])
-        for name, values in columns.items()
-        if name in given
-    )
+    return given.with_columns(pl.Series(name, values).zip_with(moved, given[name]) for name, values in columns.items())
 
 
 def _score(model: jt.Model, targets: jt.State) -> str:

@@ -1,5 +1,6 @@
 """Stations and targets in, a table of measurements out."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -9,12 +10,14 @@ import polars as pl
 import jaxtdoa as jt
 
 from .._checked.target_table import Targets, read_targets
+from .._columns import VELOCITY
 from .._errors import Origin, TableError
 from .._files import Source
 from .._files.write import Destination, is_map
 from .._limits import MAX_ROWS
+from .._option_values import Sides, parse_bounds
 from .._report import Report
-from .area import Area, Sides, as_bounds
+from .area import Area
 from .job import Job, check_count, like, source_name
 from .packing.network import Network, read_network
 
@@ -43,7 +46,7 @@ def simulate_table(
     Returns:
         A table that `solve_table` reads, with one row for each target and station.
     """
-    job, bounds = Job("simulate", options, report, [stations, targets], output), as_bounds(area, "--area")
+    job, bounds = Job("simulate", options, report, [stations, targets], output), parse_bounds(area, "--area")
     if targets is not None and (bounds or count is not None):
         raise TableError("--area and --count draw targets, so they cannot go with --targets")
     count = _COUNT if count is None else count
@@ -53,46 +56,46 @@ def simulate_table(
         raise Origin(str(output)).error("measurements are no map; name the output .csv, .tsv or .parquet")
     with job.stage("Simulating"):
         network = read_network(stations, job.options, job.notes)
-        if targets is None:
+        known = None if targets is None else read_targets(targets, network.stations, job.options, job.notes)
+        count = count if known is None else known.table.rows.height
+        if count * (heard := len(network.position)) > MAX_ROWS:
+            raise TableError(f"{count:,} targets and {heard:,} stations make more than {MAX_ROWS:,} rows")
+        if known is None:
             box = Area.around(network).with_bounds(bounds, "--area")
             rows, source = _over_area(network, box, count, seed), f"over {box}"
         else:
-            known = read_targets(targets, network.stations, job.options, job.notes)
-            rows, source = _at_targets(network, known, seed, job.notes), source_name(targets)
+            labels = known.table.rows.select(known.label_names) if known.label_names else None
+            rows, source = _measure(network, known.state, seed, labels), source_name(targets)
+            job.notes.extend(_left_out(network, known))
     job.files.write(rows)
     job.finish(summary=[f"{rows.height:,} rows of {', '.join(network.kinds)}, for targets {source}"])
     return like(stations, rows)
 
 
-def _at_targets(network: Network, targets: Targets, seed: int, notes: list[str]) -> pl.DataFrame:
-    """One fix for each target, under its labels."""
-    count = _checked(network, targets.table.rows.height)
-    if "drift" in targets.table and not any(getattr(kind, "drift", False) for kind in network.model.kinds):
-        notes.append(targets.table.origin.message("drift is left out; it needs --drift and --range-rate-sigma"))
-    labels = targets.table.rows.select(targets.label_names) if targets.label_names else _epochs(count)
-    return _measure(network, labels, targets.state, seed)
+def _left_out(network: Network, targets: Targets) -> Iterator[str]:
+    """Notes on the targets' columns that the model has no place for."""
+    model, causes = network.model, {}
+    if not any(getattr(kind, "drift", False) for kind in model.kinds):
+        causes["drift"] = "it needs --drift and --range-rate-sigma"
+    if not all(getattr(kind, "bias", True) for kind in model.kinds):
+        causes["bias"] = "with --no-bias there is none"
+    if model.static:
+        causes |= dict.fromkeys(VELOCITY, "with --static the targets are at rest")
+    table = targets.table
+    return (table.origin.message(f"{name} is left out; {cause}") for name, cause in causes.items() if name in table)
 
 
 def _over_area(network: Network, area: Area, count: int, seed: int) -> pl.DataFrame:
     """Fixes of targets at rest, drawn evenly over `area`. Each row ends with the truth, which `solve` ignores."""
-    drawn = np.random.default_rng(seed).uniform(area.lower, area.upper, (_checked(network, count), len(area.names)))
+    drawn = np.random.default_rng(seed).uniform(area.lower, area.upper, (count, len(area.names)))
     truth = pl.DataFrame({f"true_{name}": values for name, values in zip(area.names, drawn.T)})
-    rows = _measure(network, _epochs(count), jt.State(area.position(drawn)), seed)
+    rows = _measure(network, jt.State(area.position(drawn)), seed)
     return rows.hstack(truth[np.repeat(np.arange(count), rows.height // count)])
 
 
-def _checked(network: Network, count: int) -> int:
-    if count * (stations := len(network.position)) > MAX_ROWS:
-        raise TableError(f"{count:,} targets and {stations:,} stations make more than {MAX_ROWS:,} rows")
-    return count
-
-
-def _epochs(count: int) -> pl.DataFrame:
-    return pl.DataFrame({"epoch": np.arange(1, count + 1)})
-
-
-def _measure(network: Network, labels: pl.DataFrame, state: jt.State, seed: int) -> pl.DataFrame:
-    """The rows carry their sigmas, so that `solve` need not be told them again."""
+def _measure(network: Network, state: jt.State, seed: int, labels: pl.DataFrame | None = None) -> pl.DataFrame:
+    """One fix for each target. The rows carry their sigmas, so that `solve` need not be told them again."""
+    labels = pl.DataFrame({"epoch": np.arange(1, len(state.position) + 1)}) if labels is None else labels
     model, shape = network.model, (labels.height, len(network.position))
     first = model.kinds[0]
     if isinstance(first, jt.Range) and first.groups is not None and state.bias is not None:

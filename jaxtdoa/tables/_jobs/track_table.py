@@ -58,6 +58,8 @@ def track_table(
         table = read_measurements(measurements, stations, job.options, job.notes, by_time=True)
     if wander is not None and wander.shape not in ((), (len(table.axes),)):
         raise TableError(f"--acceleration takes one number, or one for each of the {len(table.axes)} axes")
+    if wander is not None and table.options.static:
+        job.notes.append("--acceleration is left out: with --static the target is at rest")
     seconds, time = _times(table, job.notes)
     results = Results(table, job.files, residuals is True, time, np.argsort(seconds, kind="stable"))
     with job.stage("Tracking", table.labels.height) as advance:

@@ -75,6 +75,8 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
     rates = any(name in RATES for name in kinds)
     moving = rates and any(name in table for name in velocity)
     check_unknowns(table, stations, kinds, rates and not options.static, options, notes)
+    if options.speed is not None and options.speed_sigma is None:
+        notes.append("--speed is left out: ranges are in metres here, so it counts only with --speed-sigma")
     survey = _given(table, "position_sigma", options)
     model = jt.Model(
         jt.Stations(

@@ -10,6 +10,8 @@ from jaxtyping import Bool, Int
 from ..._checked.conversions import FIX, IS_REFERENCE, PAIRED
 from ..._checked.measurement_table import Measurements
 
+Chosen = Bool[np.ndarray, " fixes"]
+
 # This many slots are solved in a small part of the time that one more shape takes to compile. Below it, padding
 # is free, and shapes are made alike so that one file's compiled code serves the next.
 _FREE_SLOTS = 2**17
@@ -39,7 +41,7 @@ class Slots:
 def assign_slots(measurements: Measurements) -> Iterator[Slots]:
     """Split the fixes into the few buckets that keep padding in bounds."""
     fix = measurements.rows[FIX].to_numpy()
-    for chosen, most in _alike(measurements.rows):
+    for chosen, most in buckets(np.bincount(fix), paired_fixes(measurements)):
         rows = measurements.rows if chosen.all() else measurements.rows.filter(pl.Series(chosen[fix]))
         fixes = np.flatnonzero(chosen)
         small = len(fixes) * most <= _FREE_SLOTS
@@ -47,16 +49,12 @@ def assign_slots(measurements: Measurements) -> Iterator[Slots]:
         yield (few_stations and by_station(fixes, rows, len(measurements.stations))) or by_rank(fixes, rows, small)
 
 
-def _alike(rows: pl.DataFrame) -> Iterator[tuple[Bool[np.ndarray, " fixes"], int]]:
-    """The fixes that can share a model, and the most rows of any. Changing pairs have a model of their own."""
-    fix = rows[FIX].to_numpy()
-    counts = np.bincount(fix)
-    paired = np.zeros(len(counts), bool)
+def paired_fixes(measurements: Measurements) -> Chosen:
+    """Whether the reference changes within each fix."""
+    rows, paired = measurements.rows, np.zeros(measurements.labels.height, bool)
     if PAIRED in rows.columns:
-        paired[fix] = rows[PAIRED].to_numpy()
-    for sort in (~paired, paired):
-        for least, most in buckets(counts[sort]):
-            yield sort & (least <= counts) & (counts <= most), most
+        paired[rows[FIX].to_numpy()] = rows[PAIRED].to_numpy()
+    return paired
 
 
 def is_paired(rows: pl.DataFrame) -> bool:
@@ -64,14 +62,18 @@ def is_paired(rows: pl.DataFrame) -> bool:
     return PAIRED in rows.columns and rows[PAIRED].any()
 
 
-def buckets(counts: Int[np.ndarray, " fixes"]) -> Iterator[tuple[int, int]]:
-    """Ranges of counts, of stations or of epochs, from the top down, each as wide as its padding allows."""
-    sizes, fixes = (values[::-1] for values in np.unique(counts, return_counts=True))
-    while len(sizes):
-        slots, rows = sizes[0] * np.cumsum(fixes), np.cumsum(sizes * fixes)
-        taken = np.count_nonzero(slots <= np.maximum(_MOST_PADDING * rows, _FREE_SLOTS))
-        yield int(sizes[taken - 1]), int(sizes[0])
-        sizes, fixes = sizes[taken:], fixes[taken:]
+def buckets(counts: Int[np.ndarray, " fixes"], paired: Chosen) -> Iterator[tuple[Chosen, int]]:
+    """The fixes or tracks that can share a model, and the most rows or epochs that any of them `counts`.
+
+    From the top down, each bucket is as wide as its padding allows. Changing pairs have a model of their own.
+    """
+    for sort in (~paired, paired):
+        sizes, fixes = (values[::-1] for values in np.unique(counts[sort], return_counts=True))
+        while len(sizes):
+            slots, rows = sizes[0] * np.cumsum(fixes), np.cumsum(sizes * fixes)
+            taken = np.count_nonzero(slots <= np.maximum(_MOST_PADDING * rows, _FREE_SLOTS))
+            yield sort & (sizes[taken - 1] <= counts) & (counts <= sizes[0]), int(sizes[0])
+            sizes, fixes = sizes[taken:], fixes[taken:]
 
 
 def by_station(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, stations: int) -> Slots | None:

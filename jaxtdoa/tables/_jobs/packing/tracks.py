@@ -12,7 +12,7 @@ from ..._checked.measurement_table import Measurements
 from ..._files import label_codes
 from ..._limits import MAX_TRACK_SLOTS
 from .batches import Batch, Grid, pack
-from .slots import Slots, buckets, by_rank, by_station
+from .slots import Slots, buckets, by_rank, by_station, paired_fixes
 
 # Slots in one call of `track`, unless a single track has more. It bounds the padded arrays' memory.
 _BATCH_SLOTS = 2**21
@@ -46,8 +46,8 @@ def tracks(measurements: Measurements, seconds: Float[np.ndarray, " fixes"]) -> 
             f"a track has {lengths[longest]:,} epochs and up to {widths[longest]:,} rows in one, but their product may "
             f"be at most {MAX_TRACK_SLOTS:,}; split the table"
         )
-    for least, most in buckets(lengths):
-        alike = np.flatnonzero((least <= lengths) & (lengths <= most))
+    for bucket, most in buckets(lengths, np.bincount(target, paired_fixes(measurements)) > 0):
+        alike = np.flatnonzero(bucket)
         calls = min(len(alike), -(-len(alike) * most * widths[alike].max() // _BATCH_SLOTS))
         for targets in np.array_split(alike, calls):
             chosen = np.isin(target, targets)
