@@ -5,13 +5,13 @@ from functools import partial
 from typing import get_args
 
 import numpy as np
+import polars as pl
 
 from . import _time
 from ._extra import sidereon
 from ._formats.navigation import Ionosphere, IonosphereModel
-from ._rough import Column, Labels, Vectors
+from ._rough import Column, Vectors, sight
 from ._signals import CARRIERS, L1, SPEED_OF_LIGHT
-from ._sky import Sky, geodetic
 
 # With no coefficients, Klobuchar's model keeps its night-time delay of 5 ns.
 _NIGHT = Ionosphere("GPS", 0, (0.0,) * 8)
@@ -27,79 +27,93 @@ _LOWEST_HEIGHT, _TOP = -500.0, 30_000.0
 _TROPOPAUSE, _SCALE_HEIGHT = 11_000.0, 6342.0
 _HUMIDITY = 0.5
 
+# A ray is a row with these columns of `look`, its `height`, and the satellite and the time.
+_ANGLES = ("latitude", "longitude", "sky_azimuth", "sky_elevation")
 
-def troposphere(sky: Sky, time: _time.Times) -> Column:
+
+def look(satellite: Vectors, receiver: Vectors) -> dict[str, Column]:
+    """The receiver's place and the satellite's direction, in degrees and metres. Azimuth is a compass bearing."""
+    latitude, longitude, height = _geodetic(receiver)
+    (x, y, z), _ = sight(satellite, receiver)
+    (sin_lat, sin_lon), (cos_lat, cos_lon) = (f(np.radians([latitude, longitude])) for f in (np.sin, np.cos))
+    outward, east = x * cos_lon + y * sin_lon, y * cos_lon - x * sin_lon
+    north, up = z * cos_lat - outward * sin_lat, z * sin_lat + outward * cos_lat
+    azimuth, elevation = np.degrees([np.arctan2(east, north), np.arctan2(up, np.hypot(east, north))])
+    return dict(zip((*_ANGLES, "height"), (latitude, longitude, azimuth % 360, elevation, height)))
+
+
+def _geodetic(position: Vectors) -> tuple[Column, Column, Column]:
+    latitude, longitude, kilometres = sidereon.ecef_to_geodetic(np.ascontiguousarray(position.T / 1000)).T
+    return latitude, longitude, 1000 * kilometres
+
+
+def troposphere(rays: pl.DataFrame) -> Column:
     """Saastamoinen's zenith delay in the standard atmosphere, with Niell's mapping, in metres."""
-    height = np.clip(sky.height, _LOWEST_HEIGHT, _TOP)
+    latitude, longitude, _, elevation = rays[_ANGLES].to_numpy().T
+    time, height = rays["time"].to_numpy(), rays["height"].clip(_LOWEST_HEIGHT, _TOP).to_numpy()
     below = np.minimum(height, _TROPOPAUSE)
     kelvin = 288.15 - 0.0065 * below
     hectopascal = 1013.25 * (kelvin / 288.15) ** 5.2559 * np.exp((below - height) / _SCALE_HEIGHT)
-    angles = np.radians([np.maximum(sky.elevation, _LOWEST_ELEVATION), sky.latitude, sky.longitude])
+    angles = np.radians([np.maximum(elevation, _LOWEST_ELEVATION), latitude, longitude])
     # Only the season matters, and sidereon 3.0 refuses some times near noon.
     morning = time - time % _time.DAY + _time.DAY // 4
     microseconds = _time.to_dates(morning).astype("datetime64[us]").astype(np.int64)
-    humidity = np.full(len(time), _HUMIDITY)
-    return _each(sidereon.tropo_slant_delay, *angles, below, hectopascal, kelvin, humidity, microseconds)
+    return _each(sidereon.tropo_slant_delay, *angles, below, hectopascal, kelvin, _HUMIDITY, microseconds)
 
 
-def ionosphere(sets: list[Ionosphere], sky: Sky, time: _time.Times, satellite: Vectors, names: Labels) -> Column:
+def ionosphere(sets: list[Ionosphere], rays: pl.DataFrame) -> Column:
     """The delay on L1, in metres. One model serves all systems, since they look through one sky."""
-    model = next((model for model in get_args(IonosphereModel) if any(one.model == model for one in sets)), None)
+    model = next((model for model in get_args(IonosphereModel) if any(one.model == model for one in sets)), "GPS")
     sets = sorted((one for one in sets if one.model == model), key=lambda one: one.time) or [_NIGHT]
-    nearest = np.rint(np.interp(time, [one.time for one in sets], np.arange(len(sets)))).astype(int)
-    delay = np.zeros(len(time))
+    along = {"BeiDou": _beidou, "Galileo": _nequick}.get(model, _klobuchar)
+    nearest = np.rint(np.interp(rays["time"], [one.time for one in sets], np.arange(len(sets)))).astype(int)
+    delay = np.zeros(rays.height)
     for place in np.unique(nearest):
-        own, coefficients = nearest == place, sets[place].coefficients
-        if model == "Galileo":
-            delay[own] = _nequick(coefficients, sky[own], time[own], satellite[:, own], names[own])
-        else:
-            delay[own] = (_beidou if model == "BeiDou" else _klobuchar)(coefficients, sky[own], time[own])
+        delay[nearest == place] = along(sets[place].coefficients, rays.filter(nearest == place))
     return delay
 
 
-def _klobuchar(coefficients: tuple[float, ...], sky: Sky, time: _time.Times) -> Column:
+def _klobuchar(coefficients: tuple[float, ...], rays: pl.DataFrame) -> Column:
     delay = partial(sidereon.klobuchar_native, coefficients[:4], coefficients[4:])
-    seconds = time % _time.DAY / _time.SECOND
-    elevation = np.maximum(sky.elevation, 0)
-    return _each(delay, sky.latitude, sky.longitude, sky.azimuth, elevation, seconds, np.full(len(time), L1))
+    latitude, longitude, azimuth, elevation = rays[_ANGLES].to_numpy().T
+    seconds = rays["time"].to_numpy() % _time.DAY / _time.SECOND
+    return _each(delay, latitude, longitude, azimuth, np.maximum(elevation, 0), seconds, L1)
 
 
-def _beidou(coefficients: tuple[float, ...], sky: Sky, time: _time.Times) -> Column:
+def _beidou(coefficients: tuple[float, ...], rays: pl.DataFrame) -> Column:
     """BeiDou's form of Klobuchar's model, which sidereon lacks: BDS-SIS-ICD-B1I 3.0, 5.2.4.7."""
-    latitude, longitude, azimuth, elevation = np.radians([sky.latitude, sky.longitude, sky.azimuth, sky.elevation])
-    arc = np.pi / 2 - elevation - np.arcsin(_pierce_sine(sky))
+    latitude, longitude, azimuth, elevation = np.radians(rays[_ANGLES].to_numpy().T)
+    arc = np.pi / 2 - elevation - _pierce_angle(rays)
     pierce = np.arcsin(np.sin(latitude) * np.cos(arc) + np.cos(latitude) * np.sin(arc) * np.cos(azimuth))
     longitude = longitude + np.arcsin(np.clip(np.sin(arc) * np.sin(azimuth) / np.cos(pierce), -1, 1))
-    local = ((time - _time.BEIDOU_LAG) % _time.DAY / _time.SECOND + longitude * 43_200 / np.pi) % 86_400
+    seconds = (rays["time"].to_numpy() - _time.BEIDOU_LAG) % _time.DAY / _time.SECOND
+    local = (seconds + longitude * 43_200 / np.pi) % 86_400
     amplitude, period = (np.polyval(part[::-1], abs(pierce) / np.pi) for part in (coefficients[:4], coefficients[4:]))
     phase = (local - 50_400) / np.clip(period, 72_000, 172_800)
     zenith = _NIGHT_DELAY + np.where(abs(phase) < 0.25, np.maximum(amplitude, 0) * np.cos(2 * np.pi * phase), 0)
-    return SPEED_OF_LIGHT * zenith * _obliquity(sky) * (CARRIERS["B1I"] / L1) ** 2
+    return SPEED_OF_LIGHT * zenith / np.cos(_pierce_angle(rays)) * (CARRIERS["B1I"] / L1) ** 2
 
 
-def _nequick(coefficients: tuple[float, ...], sky: Sky, time: _time.Times, satellite: Vectors, names: Labels) -> Column:
+def _nequick(coefficients: tuple[float, ...], rays: pl.DataFrame) -> Column:
     """Galileo's model along the first ray of each interval, and along the others in proportion to their slant."""
-    _, first, interval = np.unique(
-        time // _NEQUICK_INTERVAL * (names.max() + 1) + names, return_index=True, return_inverse=True
-    )
-    month = _time.to_dates(time[first]).astype("datetime64[M]").astype(np.int64) % 12 + 1
-    hours = time[first] % _time.DAY / (3600 * _time.SECOND)
-    latitude, longitude, height = geodetic(satellite[:, first])
-    ray = sky[first]
-    ends = ray.longitude, ray.latitude, np.maximum(ray.height, 0), longitude, latitude, height
-    delay = _each(partial(sidereon.nequick_g_delay_m, *coefficients), month, hours, *ends, np.full(len(first), L1))
-    return (delay / _obliquity(ray))[interval] * _obliquity(sky)
+    keys = rays.select(pl.struct("satellite", pl.col("time") // _NEQUICK_INTERVAL).rank("dense")).to_series()
+    _, places, interval = np.unique(keys, return_index=True, return_inverse=True)
+    first = rays[places]
+    time = first["time"].to_numpy()
+    month = _time.to_dates(time).astype("datetime64[M]").astype(np.int64) % 12 + 1
+    hours = time % _time.DAY / (3600 * _time.SECOND)
+    receiver = first.select("longitude", "latitude", pl.col("height").clip(0)).to_numpy().T
+    latitude, longitude, height = _geodetic(first["x", "y", "z"].to_numpy().T)
+    model = partial(sidereon.nequick_g_delay_m, *coefficients)
+    delay = _each(model, month, hours, *receiver, longitude, latitude, height, L1)
+    return (delay * np.cos(_pierce_angle(first)))[interval] / np.cos(_pierce_angle(rays))
 
 
-def _pierce_sine(sky: Sky) -> Column:
-    """The sine of the zenith angle where the ray crosses a shell 375 km up."""
-    return 6378 / (6378 + 375) * np.cos(np.radians(sky.elevation))
+def _pierce_angle(rays: pl.DataFrame) -> Column:
+    """The zenith angle where the ray crosses a shell 375 km up."""
+    return np.arcsin(6378 / (6378 + 375) * np.cos(np.radians(rays["sky_elevation"].to_numpy())))
 
 
-def _obliquity(sky: Sky) -> Column:
-    return 1 / np.sqrt(1 - _pierce_sine(sky) ** 2)
-
-
-def _each(model: Callable[..., float], *columns: np.ndarray) -> Column:
+def _each(model: Callable[..., float], *arguments: np.ndarray | float) -> Column:
     """sidereon's models take one ray at a time, in under a microsecond."""
-    return np.fromiter(map(model, *(np.ascontiguousarray(column).data for column in columns)), float, len(columns[0]))
+    return np.fromiter(map(model, *(column.copy().data for column in np.broadcast_arrays(*arguments))), float)

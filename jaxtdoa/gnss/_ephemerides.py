@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 
+from .._messages import Origin
 from . import _time
 from ._extra import sidereon
 from ._formats.navigation import Ephemeris, reference_time
@@ -26,7 +27,10 @@ _QZSS_EITHER = 0b010001
 
 
 def catalogue(ephemerides: list[Ephemeris]) -> pl.DataFrame:
-    """One row for each satellite and reference time, with the place in the list of the ephemeris to use."""
+    """One row for each satellite and reference time, with the place in the list of the ephemeris to use.
+
+    It is valid from `first` to `last`. From `takeover` on it is nearer than the one before, as a share of validity.
+    """
     rows = pl.DataFrame(
         [(place, one.satellite, reference_time(one), *_status(one)) for place, one in enumerate(ephemerides)],
         schema={
@@ -48,7 +52,13 @@ def catalogue(ephemerides: list[Ephemeris]) -> pl.DataFrame:
     # Of several copies the last to be sent counts, and a warning in any of them holds.
     rows = rows.with_columns(pl.col("healthy").all().over("satellite", "reference", "second_choice"))
     rows = rows.sort("reference", "second_choice", "sent", descending=[False, True, False], maintain_order=True)
-    return rows.unique(["satellite", "reference"], keep="last", maintain_order=True).drop("second_choice", "sent")
+    rows = rows.unique(["satellite", "reference"], keep="last", maintain_order=True).drop("second_choice", "sent")
+
+    reference, validity = pl.col("reference"), SYSTEM.replace_strict(_VALIDITY, return_dtype=pl.List(pl.Int64))
+    before, after = ((validity.list.get(side) + _GRACE) * _time.SECOND for side in (0, 1))
+    lead = (reference.diff().over("satellite") * (before / (before + after))).cast(pl.Int64)
+    rows = rows.with_columns(first=reference - before, last=reference + after, takeover=(reference - lead).fill_null(0))
+    return rows.sort("takeover")
 
 
 def _status(one: Ephemeris) -> tuple[bool, str, float, float, int]:
@@ -64,23 +74,19 @@ def _status(one: Ephemeris) -> tuple[bool, str, float, float, int]:
     return health == 0 and not unpredicted, repr(one.message), one.transmission_time_sow or 0.0, accuracy, 0
 
 
-def rollover(epochs: _time.Times, known: pl.DataFrame) -> int:
-    """What to add to the receiver's times if they are some multiple of 1,024 weeks before the navigation's; else 0."""
-    gap = int(np.median(known["reference"].to_numpy()) - np.median(epochs))
+def alignment(epochs: _time.Times, known: pl.DataFrame, origin: Origin, notes: list[str]) -> int:
+    """What to add to the epochs, which are in order, for the navigation to cover some: 0, or whole roll-overs."""
+    references = known["reference"].to_numpy()
+    gap = int(np.median(references) - np.median(epochs))
     shift = round(gap / _ROLLOVER) * _ROLLOVER
-    return shift if shift > 0 and abs(gap - shift) < _time.WEEK else 0
-
-
-def covers(known: pl.DataFrame, epochs: _time.Times) -> bool:
-    """Whether any ephemeris is valid at any of the epochs, which are in order."""
-    before, after = (known.select(_limit(side)).to_series().to_numpy() for side in (0, 1))
-    reference = known["reference"].to_numpy()
-    return bool((np.searchsorted(epochs, reference - before) < np.searchsorted(epochs, reference + after)).any())
-
-
-def _limit(side: int) -> pl.Expr:
-    limits = {letter: (limit[side] + _GRACE) * _time.SECOND for letter, limit in _VALIDITY.items()}
-    return SYSTEM.replace_strict(limits, return_dtype=pl.Int64)
+    if shift > 0 and abs(gap - shift) < _time.WEEK:
+        notes.append(f"the observations are dated {shift // _time.WEEK:,} weeks early, by a roll-over, and are moved")
+    else:
+        shift = 0
+    if (np.searchsorted(epochs + shift, known["first"]) == np.searchsorted(epochs + shift, known["last"])).all():
+        spans = _time.span(references), _time.span(epochs + shift)
+        raise origin.error("the navigation is for another day or hour: {}, but the observations for {}".format(*spans))
+    return shift
 
 
 def assign(rows: pl.DataFrame, known: pl.DataFrame, omissions: Omissions) -> pl.DataFrame:
@@ -88,25 +94,10 @@ def assign(rows: pl.DataFrame, known: pl.DataFrame, omissions: Omissions) -> pl.
     for letter, name in SYSTEMS.items():
         if known.filter(SYSTEM.eq(letter)).is_empty():
             rows = omissions.keep(rows, SYSTEM.ne(letter), f"of {name}, for which there is no navigation")
-    rows = rows.sort("time", maintain_order=True)
-
-    def neighbour(side: int) -> pl.DataFrame:
-        found = rows.select("time", "satellite").join_asof(
-            known.select("satellite", "reference", "ephemeris"),
-            left_on="time",
-            right_on="reference",
-            by="satellite",
-            strategy="backward" if side else "forward",
-            check_sortedness=False,
-        )
-        age = (pl.col("time") - pl.col("reference")).abs() / _limit(side)
-        return found.select("ephemeris", age=age.fill_null(np.inf))
-
-    later, earlier = neighbour(0), neighbour(1)
-    nearer = earlier["age"] <= later["age"]
-    rows = rows.with_columns(earlier[name].zip_with(nearer, later[name]) for name in earlier.columns)
-    rows = omissions.keep(rows, pl.col("age") <= 1, "with no ephemeris for their time")
-    rows = rows.drop("age").join(known.drop("satellite"), on="ephemeris", maintain_order="left")
+    rows = rows.sort("time", maintain_order=True).join_asof(
+        known, left_on="time", right_on="takeover", by="satellite", allow_exact_matches=False, check_sortedness=False
+    )
+    rows = omissions.keep(rows, pl.col("time").is_between("first", "last"), "with no ephemeris for their time")
     return omissions.keep(rows, pl.col("healthy"), "of a satellite that is marked unhealthy")
 
 

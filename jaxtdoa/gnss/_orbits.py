@@ -34,9 +34,8 @@ _COLUMNS = ("x", "y", "z", "satellite_clock", "vx", "vy", "vz", "satellite_drift
 def with_orbits(rows: pl.DataFrame, ephemerides: list[Ephemeris], omissions: Omissions) -> pl.DataFrame:
     """Add position and velocity, and the clock's offset and drift for the row's signal, in metres and m/s."""
     # Reception less the pseudorange's flight is transmission by the satellite's clock, whatever the receiver's reads.
-    since = (rows["time"] - rows["reference"]).to_numpy() / _time.SECOND - rows[
-        "pseudorange"
-    ].to_numpy() / SPEED_OF_LIGHT
+    received = (rows["time"] - rows["reference"]).to_numpy() / _time.SECOND
+    since = received - rows["pseudorange"].to_numpy() / SPEED_OF_LIGHT
     state, delay = np.full((rows.height, 8), np.nan), np.zeros(rows.height)
     starts = np.zeros((rows.height, 9))
     groups = rows.select("ephemeris", "band").with_row_index().group_by("ephemeris", "band").agg("index")
@@ -49,9 +48,7 @@ def with_orbits(rows: pl.DataFrame, ephemerides: list[Ephemeris], omissions: Omi
         else:
             state[own] = _keplerian(one, since[own])
     glonass = starts.any(axis=1)
-    state[np.flatnonzero(glonass)[:, None], [0, 1, 2, 4, 5, 6]] = _integrated(
-        starts[glonass].T.copy(), since[glonass]
-    ).T
+    state[np.ix_(glonass, [0, 1, 2, 4, 5, 6])] = _integrated(starts[glonass].T.copy(), since[glonass]).T
 
     # The true time is earlier by the clock's offset. That is milliseconds at most, over which the path is straight.
     state[:, :4] -= state[:, 4:] * state[:, 3:4]

@@ -66,10 +66,10 @@ def sight(satellite: Vectors, receiver: Vectors) -> tuple[Vectors, Column]:
 
 def locate(
     satellite: Vectors, ranges: Column, epoch: Labels, clock: Labels
-) -> tuple[Vectors, Bool[np.ndarray, " rows"]]:
+) -> tuple[Vectors | None, Bool[np.ndarray, " rows"]]:
     """Where the receiver was at each row, and which ranges are no blunders.
 
-    An epoch that has no fix borrows that of the nearest that has. If none has, the positions are NaN.
+    An epoch that has no fix borrows that of the nearest that has. If none has, there are no positions.
     """
     position = np.zeros((3, epoch.max() + 1))
     found, sound = np.zeros(position.shape[1], bool), np.ones(len(epoch), bool)
@@ -90,7 +90,7 @@ def locate(
     # Where leaving some out led to no agreement, all stay, and the fix's status will say so.
     sound |= ~found[epoch]
     if not found.any():
-        return np.full((3, len(epoch)), np.nan), sound
+        return None, sound
     known = np.flatnonzero(found)
     nearest = known[np.rint(np.interp(epoch, known, np.arange(len(known)))).astype(int)]
     return position[:, nearest], sound

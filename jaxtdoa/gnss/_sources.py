@@ -1,6 +1,5 @@
 """The files and options as the user gave them, checked before any is parsed."""
 
-import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -41,7 +40,7 @@ def read_files(
     if not letters or not set(letters) <= SYSTEMS.keys():
         choices = ", ".join(f"{letter} for {name}" for letter, name in SYSTEMS.items())
         raise TableError(f"--systems takes letters, as in GE, and not {quoted(systems)}: {choices}")
-    if mask is not None and not (math.isfinite(mask) and -90 <= mask < 90):
+    if mask is not None and not -90 <= mask < 90:
         raise TableError(f"--mask must be an elevation in degrees, below 90, not {mask}")
     orbits = load(navigation)
     _check_kinds(observations, orbits)
@@ -77,5 +76,5 @@ def _check_kinds(observations: list[File], navigation: list[File]) -> None:
             raise file.origin.error("a table that has its own orbits cannot be joined to raw observations")
     for file in navigation:
         if file.kind != "navigation":
-            found = "observations" if any(file is other for other in misplaced) else "something else"
+            found = "observations" if file in misplaced else "something else"
             raise file.origin.error(f"--nav takes a RINEX navigation file, and this holds {found}")

@@ -5,8 +5,8 @@ import polars as pl
 
 from . import _atmosphere, _ephemerides, _rough, _signals, _time
 from ._formats.android import read_android
-from ._formats.navigation import Ionosphere, Navigation, read_navigation
-from ._formats.observations import to_millisecond
+from ._formats.navigation import Ionosphere, read_navigation
+from ._formats.observations import COLUMNS, to_millisecond
 from ._formats.rinex import read_rinex
 from ._formats.rinex_text import joined_files
 from ._formats.unpack import File
@@ -14,7 +14,6 @@ from ._omissions import Omissions
 from ._orbits import with_orbits
 from ._sigmas import with_sigmas
 from ._signals import L1, SPEED_OF_LIGHT, SYSTEM
-from ._sky import look
 
 # A pseudorange holds the receiver's clock error, but never ten seconds of it. Nor does any rate reach 1,000 km/s.
 _LONGEST_RANGE, _FASTEST_RATE = 10 * SPEED_OF_LIGHT, 1e6
@@ -34,9 +33,11 @@ def measurement_table(
 
     ionospheres = None
     if navigation:
-        broadcast = read_navigation(navigation, notes)
-        ionospheres = broadcast.ionospheres
-        rows, epochs = _with_broadcast(rows, epochs, broadcast, navigation[0], omissions, notes)
+        ephemerides, ionospheres = read_navigation(navigation, notes)
+        known = _ephemerides.catalogue(ephemerides)
+        shift = _ephemerides.alignment(epochs, known, navigation[0].origin, notes)
+        rows, epochs = rows.with_columns(pl.col("time", "epoch") + shift), epochs + shift
+        rows = with_orbits(_ephemerides.assign(rows, known, omissions), ephemerides, omissions)
     else:
         rows = rows.with_columns(accuracy=0.0, channel=0)
     if not rows.is_empty():
@@ -57,7 +58,8 @@ def _observed(files: list[File], omissions: Omissions, notes: list[str]) -> tupl
     """The rows of all files, each once, and the times of all epochs."""
     files = [part for file in files for part in joined_files(file)]
     parts = [(read_rinex if file.kind == "observations" else read_android)(file, omissions, notes) for file in files]
-    rows = pl.concat([part.rows.with_columns(file=number) for number, part in enumerate(parts)], how="diagonal")
+    numbered = [part.rows.with_columns(file=number) for number, part in enumerate(parts)]
+    rows = pl.concat([pl.DataFrame(schema=COLUMNS), *numbered], how="diagonal")
     rows = rows.with_columns(epoch=to_millisecond(rows["time"].to_numpy()))
     signal = ("epoch", "satellite", "band")
     if len(files) > 1:
@@ -70,21 +72,6 @@ def _observed(files: list[File], omissions: Omissions, notes: list[str]) -> tupl
             raise second.error(f"it has other ranges than {first.name} for {when}; give one receiver's files at a time")
     rows = omissions.keep(rows, pl.struct(signal).is_first_distinct(), "given twice")
     return rows, np.unique(to_millisecond(np.concatenate([part.epochs for part in parts])))
-
-
-def _with_broadcast(
-    rows: pl.DataFrame, epochs: _time.Times, broadcast: Navigation, file: File, omissions: Omissions, notes: list[str]
-) -> tuple[pl.DataFrame, _time.Times]:
-    known = _ephemerides.catalogue(broadcast.ephemerides)
-    if shift := _ephemerides.rollover(epochs, known):
-        notes.append(f"the observations are dated {shift // _time.WEEK:,} weeks early, by a roll-over, and are moved")
-        rows, epochs = rows.with_columns(pl.col("time", "epoch") + shift), epochs + shift
-    if not _ephemerides.covers(known, epochs):
-        spans = _time.span(known["reference"].to_numpy()), _time.span(epochs)
-        raise file.origin.error(
-            "the navigation is for another day or hour: {}, but the observations for {}".format(*spans)
-        )
-    return with_orbits(_ephemerides.assign(rows, known, omissions), broadcast.ephemerides, omissions), epochs
 
 
 def _numbered(rows: pl.DataFrame) -> pl.DataFrame:
@@ -102,14 +89,13 @@ def _located(rows: pl.DataFrame, mask: float, omissions: Omissions, notes: list[
     )
     satellite = rows["x", "y", "z"].to_numpy().T
     receiver, sound = _rough.locate(satellite, *(rows[name].to_numpy() for name in ("range", "index", "group")))
-    if np.isnan(receiver).any():
+    if receiver is None:
         notes.append("no epoch has enough satellites for a fix, so there is no mask and the atmosphere is not removed")
-    sky = look(satellite, receiver)
-    rows = rows.with_columns(
-        **dict(zip(("rx", "ry", "rz"), np.nan_to_num(receiver))), sky_azimuth=sky.azimuth, sky_elevation=sky.elevation
-    ).with_columns(pl.col("sky_azimuth", "sky_elevation").fill_nan(None))
+        unknown = pl.lit(None, pl.Float64)
+        return rows.with_columns(rx=0.0, ry=0.0, rz=0.0, sky_azimuth=unknown, sky_elevation=unknown)
+    rows = rows.with_columns(**dict(zip(("rx", "ry", "rz"), receiver)), **_atmosphere.look(satellite, receiver))
     rows = omissions.keep(rows, pl.Series(sound), f"over {_rough.BLUNDER / 1000:g} km from what the others say")
-    return omissions.keep(rows, pl.col("sky_elevation").fill_null(90) >= mask, f"below the mask of {mask:g}°")
+    return omissions.keep(rows, pl.col("sky_elevation") >= mask, f"below the mask of {mask:g}°")
 
 
 def _with_atmosphere(rows: pl.DataFrame, ionospheres: list[Ionosphere], notes: list[str]) -> pl.DataFrame:
@@ -117,12 +103,8 @@ def _with_atmosphere(rows: pl.DataFrame, ionospheres: list[Ionosphere], notes: l
         return rows.with_columns(ionosphere=0.0, troposphere=0.0)
     if not ionospheres:
         notes.append("the navigation has no ionosphere coefficients, so only the night-time delay is removed")
-    satellite, time = rows["x", "y", "z"].to_numpy().T, rows["time"].to_numpy()
-    sky = look(satellite, rows["rx", "ry", "rz"].to_numpy().T)
-    on_l1 = _atmosphere.ionosphere(ionospheres, sky, time, satellite, rows["satellite"].rank("dense").to_numpy())
-    return rows.with_columns(
-        ionosphere=pl.lit(on_l1) * (L1 / _signals.carrier()) ** 2, troposphere=_atmosphere.troposphere(sky, time)
-    )
+    ionosphere = pl.lit(_atmosphere.ionosphere(ionospheres, rows)) * (L1 / _signals.carrier()) ** 2
+    return rows.with_columns(ionosphere=ionosphere, troposphere=_atmosphere.troposphere(rows))
 
 
 def _arranged(rows: pl.DataFrame, epochs: _time.Times) -> pl.DataFrame:

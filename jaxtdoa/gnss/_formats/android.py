@@ -10,7 +10,7 @@ from .. import _time
 from .._omissions import Omissions
 from .._signals import BANDS, L5, SPEED_OF_LIGHT, SYSTEM
 from .android_text import read_fields
-from .observations import OTHER_BAND, OTHER_SYSTEM, Observations, to_millisecond, with_all_columns
+from .observations import OTHER_BAND, OTHER_SYSTEM, Observations, to_millisecond
 from .unpack import File
 
 _UNIX_EPOCH = np.array("1970-01-01", "datetime64[ns]")
@@ -65,7 +65,7 @@ def read_android(file: File, omissions: Omissions, notes: list[str]) -> Observat
 
     rows = _with_signals(rows, omissions)
     rows = _as_corrected(rows, omissions) if file.kind == "decimeter" else _with_pseudoranges(rows, omissions)
-    rows = with_all_columns(rows.with_columns(rate=_RATE, cn0="Cn0DbHz", phone=True))
+    rows = rows.with_columns(rate=_RATE, cn0="Cn0DbHz", phone=True)
     return Observations(rows.select(name for name in rows.columns if name.islower()), np.append(untimed, epochs))
 
 

@@ -46,13 +46,7 @@ class Ionosphere:
     coefficients: tuple[float, ...]
 
 
-@dataclass(frozen=True)
-class Navigation:
-    ephemerides: list[Ephemeris]
-    ionospheres: list[Ionosphere]
-
-
-def read_navigation(files: list[File], notes: list[str]) -> Navigation:
+def read_navigation(files: list[File], notes: list[str]) -> tuple[list[Ephemeris], list[Ionosphere]]:
     ephemerides, ionospheres = [], []
     for file in files:
         found = _ephemerides(file, notes)
@@ -60,15 +54,13 @@ def read_navigation(files: list[File], notes: list[str]) -> Navigation:
         ionospheres += _ionospheres(file, int(np.median([reference_time(one) for one in found] or [0])))
     if not ephemerides:
         raise files[0].origin.error("the navigation has no orbit of GPS, GLONASS, Galileo, BeiDou or QZSS")
-    return Navigation(ephemerides, ionospheres)
+    return ephemerides, ionospheres
 
 
 def reference_time(ephemeris: Ephemeris) -> int:
     """The time of ephemeris. Its week comes from the clock's date, since some files count weeks modulo 1,024."""
     if isinstance(ephemeris, sidereon.GlonassRecord):
-        return int(
-            _time.from_utc(np.array(min(_J2000 + round(ephemeris.toe_utc_j2000_s) * _time.SECOND, _time.LATEST)))
-        )
+        return _J2000 + round(ephemeris.toe_gpst_j2000_s) * _time.SECOND
     clock = ephemeris.toc_week * _time.WEEK + round(ephemeris.toc_tow_s * 1e9)
     if ephemeris.satellite.startswith("C"):
         clock += _time.BEIDOU_FIRST_WEEK * _time.WEEK + _time.BEIDOU_LAG

@@ -1,13 +1,12 @@
 """What every reader of observations gives."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
 import polars as pl
-from jaxtyping import Int
 
-from .._time import MILLISECOND
+from .._time import MILLISECOND, Times
 
+# A reader gives those of these that its format has.
 COLUMNS = {
     "time": pl.Int64,  # of reception, by the receiver's clock
     "satellite": pl.String,  # as G05
@@ -24,21 +23,13 @@ OTHER_SYSTEM = "of SBAS or NavIC, which are not read"
 OTHER_BAND = "on a band with no broadcast group delay"
 
 
-@dataclass(frozen=True)
-class Observations:
+class Observations(NamedTuple):
     """One row for each epoch, satellite and band. Google's tables add those of the orbit and the atmosphere."""
 
     rows: pl.DataFrame
-    epochs: Int[np.ndarray, " epochs"]  # the time of each, whether or not it has a row
+    epochs: Times  # the time of each, whether or not it has a row
 
 
-def with_all_columns(rows: pl.DataFrame) -> pl.DataFrame:
-    return rows.with_columns(
-        (pl.col(name) if name in rows.columns else pl.lit(None)).cast(dtype).alias(name)
-        for name, dtype in COLUMNS.items()
-    )
-
-
-def to_millisecond(time: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+def to_millisecond(time: Times) -> Times:
     """The epoch that a time belongs to."""
     return (time + MILLISECOND // 2) // MILLISECOND * MILLISECOND

@@ -1,7 +1,7 @@
 """RINEX observation files, versions 2 to 4."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import polars as pl
@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .. import _time
 from .._omissions import Omissions
 from . import rinex_text
-from .observations import OTHER_BAND, OTHER_SYSTEM, Observations, with_all_columns
+from .observations import OTHER_BAND, OTHER_SYSTEM, Observations
 from .unpack import File
 
 # Each band's codes, as RINEX's digit and its letters in order of preference. The letters of one band differ by
@@ -57,23 +57,15 @@ def read_rinex(file: File, omissions: Omissions, notes: list[str]) -> Observatio
     values = np.concatenate(values)
     values[values == 0] = np.nan  # The format lets a missing value be written as zero.
 
-    signals = [with_all_columns(rows.clear())]
+    signals = [rows.clear()]
     for letter, own in codes.items():
         mine = (system == letter).to_numpy()
         if letter not in _CODES:
             omissions.count(OTHER_SYSTEM, int(mine.sum()))
             continue
-        table = values[starts[mine, None] + np.arange(len(own))]
-        columns = {_standard(code, letter, parsed.header.version): table[:, place] for place, code in enumerate(own)}
-        heard = np.zeros(len(table), bool)
-        for band, found in _bands(columns, letter):
-            ranged = ~np.isnan(found["pseudorange"])
-            signal = rows.filter(mine).with_columns(band=pl.lit(band), **found).filter(ranged)
-            signals.append(with_all_columns(signal.fill_nan(None)))
-            heard |= ranged
-        other = ~np.isnan(table[:, [code[0] in "CP" for code in own]]).all(axis=1)
-        omissions.count(OTHER_BAND, int((other & ~heard).sum()))
-        omissions.count("with no pseudorange", int((~other).sum()))
+        names = [_standard(code, letter, parsed.header.version) for code in own]
+        table = rows.filter(mine).with_columns(**dict(zip(names, values[starts[mine] + np.arange(len(own))[:, None]])))
+        signals += _bands(table.fill_nan(None), _CODES[letter], omissions)
     return Observations(pl.concat(signals, how="diagonal").with_columns(phone=False), epochs)
 
 
@@ -86,21 +78,22 @@ def _standard(code: str, system: str, version: float) -> str:
     return kind + digit + letter
 
 
-def _bands(columns: dict[str, Float[np.ndarray, " rows"]], system: str) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
-    for band, (digit, letters) in _CODES[system].items():
-        found = {}
-        for name, kind in (("pseudorange", "C"), ("doppler", "D"), ("cn0", "S")):
-            for code in (kind + digit + letter for letter in letters if kind + digit + letter in columns):
-                found[name] = (
-                    np.where(np.isnan(found[name]), columns[code], found[name]) if name in found else columns[code]
-                )
-        if "cn0" in found:
-            strength = found.pop("cn0")
-            plausible = (strength >= _WEAKEST) & (strength <= _STRONGEST)
-            if 2 * plausible.sum() > np.isfinite(strength).sum():
-                found["cn0"] = np.where(strength <= _STRONGEST, np.maximum(strength, _WEAKEST), np.nan)
-        if "pseudorange" in found:
-            yield band, found
+def _bands(table: pl.DataFrame, bands: dict[str, tuple[str, str]], omissions: Omissions) -> Iterator[pl.DataFrame]:
+    """Each band's rows, from a system's table that has a column for each code."""
+
+    def first(codes: Iterable[str]) -> pl.Expr:
+        return pl.coalesce(*(code for code in codes if code in table.columns), pl.lit(None, pl.Float64))
+
+    any_range = first(code for code in table.columns if code[0] in "CP")
+    known_range = first(f"C{digit}{letter}" for digit, letters in bands.values() for letter in letters)
+    table = omissions.keep(table, any_range.is_not_null(), "with no pseudorange")
+    table = omissions.keep(table, known_range.is_not_null(), OTHER_BAND)
+    for band, (digit, letters) in bands.items():
+        pseudorange, doppler, strength = (first(kind + digit + letter for letter in letters) for kind in "CDS")
+        in_decibels = strength.is_between(_WEAKEST, _STRONGEST).mean() > 0.5
+        cn0 = pl.when(in_decibels, strength <= _STRONGEST).then(strength.clip(_WEAKEST))
+        signal = table.select("time", "satellite", band=pl.lit(band), pseudorange=pseudorange, doppler=doppler, cn0=cn0)
+        yield signal.drop_nulls("pseudorange")
 
 
 def _gps_times(dates: Float[np.ndarray, "epochs 6"], file: File) -> _time.Times:

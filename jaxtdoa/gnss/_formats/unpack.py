@@ -54,13 +54,9 @@ def kind_of(data: bytes) -> Kind | None:
     # A table that has measurements under our own names is one of ours, whatever else it carries.
     names = {name.strip(' "').lower() for name in re.split("[,;\t]", header[0] if header else "")}
     if not names & {"range", "toa", "toa_ns", "range_rate", "range_difference"}:
-        if {"svid", "rawprm", "xsatposm"} <= names or {
-            "svid",
-            "rawpseudorangemeters",
-            "svpositionxecefmeters",
-        } <= names:
+        if {"rawprm", "xsatposm"} <= names or {"rawpseudorangemeters", "svpositionxecefmeters"} <= names:
             return "decimeter"
-        if {"svid", "timenanos", "receivedsvtimenanos"} <= names:
+        if {"timenanos", "receivedsvtimenanos"} <= names:
             return "log"
     return "log" if re.search(r"^# *Raw,.*TimeNanos|^Raw,\d+,\d+,([^,\n]*,){24}", head, re.M) else None
 
