@@ -47,8 +47,8 @@ def with_orbits(rows: pl.DataFrame, ephemerides: list[Ephemeris], omissions: Omi
             state[own, 3], state[own, 7] = one.clock_bias_s + one.gamma_n * since[own], one.gamma_n
         else:
             state[own] = _keplerian(one, since[own])
-    glonass = starts.any(axis=1)
-    state[np.ix_(glonass, [0, 1, 2, 4, 5, 6])] = _integrated(starts[glonass].T.copy(), since[glonass]).T
+    glonass = np.flatnonzero(starts.any(axis=1))
+    state[glonass[:, None], [0, 1, 2, 4, 5, 6]] = _integrated(starts[glonass].T.copy(), since[glonass]).T
 
     # The true time is earlier by the clock's offset. That is milliseconds at most, over which the path is straight.
     state[:, :4] -= state[:, 4:] * state[:, 3:4]

@@ -8,7 +8,7 @@ from ._formats.android import read_android
 from ._formats.navigation import Ionosphere, read_navigation
 from ._formats.observations import COLUMNS, to_millisecond
 from ._formats.rinex import read_rinex
-from ._formats.rinex_text import joined_files
+from ._formats.rinex_text import separated
 from ._formats.unpack import File
 from ._omissions import Omissions
 from ._orbits import with_orbits
@@ -17,6 +17,8 @@ from ._signals import L1, SPEED_OF_LIGHT, SYSTEM
 
 # A pseudorange holds the receiver's clock error, but never ten seconds of it. Nor does any rate reach 1,000 km/s.
 _LONGEST_RANGE, _FASTEST_RATE = 10 * SPEED_OF_LIGHT, 1e6
+# Satellites are 19,000 to 45,000 km away, so a pseudorange is within a span of its epoch's most usual one, in metres.
+_USUAL_RANGE, _SPAN = 2e7, 3e7
 
 _NUMBERS = "x y z vx vy vz range range_sigma range_rate range_rate_sigma"
 _REMARKS = "cn0 sky_azimuth sky_elevation pseudorange satellite_clock ionosphere troposphere"
@@ -27,11 +29,13 @@ def measurement_table(
 ) -> pl.DataFrame:
     origin, omissions = observations[0].origin, Omissions()
     rows, epochs = _observed(observations, omissions, notes)
-    rows = omissions.keep(rows, pl.col("pseudorange").abs() < _LONGEST_RANGE, "with an impossible pseudorange")
+    excess = (pl.col("pseudorange") - _USUAL_RANGE).abs()
+    possible = (excess < _LONGEST_RANGE) & (excess < excess.min().over("epoch") + _SPAN)
+    rows = omissions.keep(rows, possible, "with an impossible pseudorange")
     rows = _signals.choose(rows, omissions)
     rows = omissions.keep(rows, SYSTEM.is_in(list(systems)), "of systems that --systems leaves out")
 
-    ionospheres = None
+    ionospheres: list[Ionosphere] = []
     if navigation:
         ephemerides, ionospheres = read_navigation(navigation, notes)
         known = _ephemerides.catalogue(ephemerides)
@@ -45,10 +49,10 @@ def measurement_table(
     if rows.is_empty():
         raise origin.error(f"no measurement can be used. Left out: {omissions}" if str(omissions) else "no satellite")
 
-    if ionospheres is not None:
+    if navigation:
         rows = _with_atmosphere(rows, ionospheres, notes)
     rows = rows.with_columns(range=pl.col("range") - pl.col("ionosphere") - pl.col("troposphere"))
-    rows = with_sigmas(_numbered(rows), ionospheres != [], notes)
+    rows = with_sigmas(_numbered(rows), ionosphere_known=bool(ionospheres) or not navigation, notes=notes)
     if str(omissions):
         notes.append(origin.message(f"measurements left out: {omissions}"))
     return _arranged(rows, epochs)
@@ -56,7 +60,7 @@ def measurement_table(
 
 def _observed(files: list[File], omissions: Omissions, notes: list[str]) -> tuple[pl.DataFrame, _time.Times]:
     """The rows of all files, each once, and the times of all epochs."""
-    files = [part for file in files for part in joined_files(file)]
+    files = list(separated(files))
     parts = [(read_rinex if file.kind == "observations" else read_android)(file, omissions, notes) for file in files]
     numbered = [part.rows.with_columns(file=number) for number, part in enumerate(parts)]
     rows = pl.concat([pl.DataFrame(schema=COLUMNS), *numbered], how="diagonal")

@@ -126,11 +126,12 @@ def test_googles_tables_need_no_navigation(read, scene, rows, check, year):
             known[name] for name in ["x", "y", "z", "vx", "vy", "vz", "satellite_clock", "ionosphere", "troposphere"]
         ]
         values += [rate, known["pseudorange"] + 30, 30]
-        if year == 2021:  # Its label is the next epoch's.
+        if year == 2021:  # Its label is the next epoch's, which comes after an uneven interval.
             names = "xSatPosM ySatPosM zSatPosM xSatVelMps ySatVelMps zSatVelMps satClkBiasM ionoDelayM tropoDelayM "
             names += "satClkDriftMps rawPrM isrbM"
             received = (WEEK * 604_800 + scene.tags[epoch]) * 1000
-            row = {"millisSinceGpsEpoch": round(received) + 1000, "constellationType": row["ConstellationType"]}
+            label = round(received) + (1000, 993, 1005, 1012)[epoch]
+            row = {"millisSinceGpsEpoch": label, "constellationType": row["ConstellationType"]}
             row |= {"svid": int(name[1:]), "receivedSvTimeInGpsNanos": f"{received * 1e6 - values[-2] / C * 1e9:.14E}"}
         else:
             names = " ".join(f"SvPosition{axis}EcefMeters" for axis in "XYZ") + " "

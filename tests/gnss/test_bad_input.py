@@ -74,6 +74,13 @@ def test_a_garbled_record_is_refused_with_its_line(read, scene, line, edit, mess
         read("".join(lines))
 
 
+@pytest.mark.parametrize(("sound", "garbled"), [("1.4000E-08", "1.4000E-06"), ("1.1000E+05", "1.1000E+09")])
+def test_ionosphere_coefficients_that_no_message_could_carry_are_not_used(read, scene, sound, garbled):
+    night = read(observations(scene), navigation(scene.satellites, ionosphere=()))
+    assert_frame_equal(read(observations(scene), navigation(scene.satellites).replace(sound, garbled)), night)
+    assert "no ionosphere coefficients" in read.notes
+
+
 def test_navigation_for_another_day(read, scene):
     tomorrow = navigation([replace(one, toe=one.toe + 86_400) for one in scene.satellites])
     with pytest.raises(TableError, match=r"another day.*2024-02-08.*2024-02-07"):

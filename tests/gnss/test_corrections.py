@@ -183,6 +183,17 @@ def test_a_range_that_slips_by_a_code_period_is_left_out(read, scene, check):
     assert "4 over 3 km" in read.notes
 
 
+@pytest.mark.parametrize("faulty", [("G05",), ("E",), ("R", "E", "C")])
+def test_ranges_that_are_a_second_off_are_left_out(read, scene, check, faulty):
+    """One would keep the rough fix from converging. A whole system's would pass for its clock, with wrong orbits."""
+    text, names = observations(scene), [one.name for one in scene.satellites if one.name.startswith(faulty)]
+    for epoch in range(4):
+        for true in (scene.signal(epoch, one).pseudorange for one in scene.satellites if one.name in names):
+            text = text.replace(f"{true:14.3f}", f"{true + C:14.3f}")
+    check(read(text), scene, without=names)
+    assert f"{4 * len(names)} with an impossible pseudorange" in read.notes
+
+
 def test_other_systems_ionosphere_models_stand_in(read, scene, plain):
     def delays(*records):
         return read(observations(scene), navigation(scene.satellites, ionosphere=records))["ionosphere"].to_numpy()

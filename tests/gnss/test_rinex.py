@@ -62,6 +62,32 @@ def test_version_2_with_a_navigation_file_for_each_system(read, scene, check):
     assert "12 of Galileo, for which there is no navigation" in read.notes
 
 
+@pytest.mark.parametrize(
+    ("system", "kind"),
+    [("E", "E: Galileo NAV DATA"), ("E", "N: GNSS NAV DATA    E"), ("J", "N: GNSS NAV DATA    J: QZSS")],
+)
+def test_version_2_names_other_systems_in_either_field(read, scene, check, system, kind):
+    gps, other = (navigation([s for s in scene.satellites if s.name[0] == one], 2.12) for one in ("G", system))
+    check(read(observations(scene), [gps, other[:20] + kind.ljust(40) + other[60:]]), scene, "G" + system)
+
+
+def test_navigation_files_of_any_version_may_be_joined_end_to_end(read, scene, plain):
+    parts = {"R": 2.11, "G": 2.11, "E": 4.0, "CJ": 3.04}.items()
+    texts = [navigation([s for s in scene.satellites if s.name[0] in own], version) for own, version in parts]
+    assert_frame_equal(read(observations(scene), "".join(texts)), plain)
+    assert_frame_equal(read(observations(scene), "".join(text.rstrip() for text in texts)), plain)
+
+
+def test_exponents_of_three_digits(read, scene, plain):
+    text = re.sub(r" ([ -]\d\.\d{4}E[-+])", r"\g<1>0", navigation(scene.satellites))
+    assert " 1.4000E-008 " in text
+    assert_frame_equal(read(observations(scene), text), plain)
+
+
+def test_seconds_with_more_decimals_than_the_format_has(read, scene, plain):
+    assert_frame_equal(read(observations(scene).replace(".0000000  0", ".000000000  0")), plain)
+
+
 @pytest.mark.parametrize("version", [2.11, 3.04])
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, writers.compress])
 def test_hatanaka(read, scene, version, pack):
@@ -125,6 +151,11 @@ def test_band_1_is_b1c_from_version_3_04(read, scene):
     assert set(table.filter(clock="C")["band"]) == {"B1C"}
 
 
+def test_band_1_is_b1c_in_any_version_beside_band_2(read, scene, plain):
+    signals = {**writers.SIGNALS, "C": {"2X": "B1I", "1X": "B3I"}}
+    assert_frame_equal(read(observations(scene, 3.03, signals)), plain)
+
+
 def test_several_files_that_overlap_are_one_table(read, scene, plain):
     files = [observation_header() + "".join(epoch_record(scene, n) for n in part) for part in ((2, 3), (0, 1, 2))]
     assert_frame_equal(read(files), plain)
@@ -134,6 +165,12 @@ def test_several_files_that_overlap_are_one_table(read, scene, plain):
 def test_an_epoch_with_nothing_to_use_keeps_a_row(read, scene):
     table = read(observations(scene) + "> 2024 02 07 12 01 60.0000000  0  0\n")
     assert table.row(-1)[:2] == ("2024-02-07T12:02:00.000", None)
+
+
+def test_a_satellite_that_an_epoch_lists_twice_is_counted(read, scene, plain):
+    text = re.sub(r"  0 18\n(G02.*\n)", r"  0 19\n\1\1", observations(scene))
+    assert_frame_equal(read(text), plain)
+    assert "4 given twice" in read.notes
 
 
 def test_other_systems_are_counted(read, scene, check):

@@ -78,11 +78,11 @@ def _with_times(rows: pl.DataFrame) -> pl.DataFrame:
     bias = pl.col("BiasNanos").fill_null(0)
     whole_bias = pl.col("FullBiasNanos") + bias.floor().cast(pl.Int64, strict=False)
     clock = pl.when(pl.col("FullBiasNanos") < 0).then(pl.col("TimeNanos") - whole_bias)
-    # The tables of 2021 label most rows with the next epoch's time. Transmission plus flight tells by how much.
-    label = pl.col("MillisSinceGpsEpoch") * _time.MILLISECOND
+    # The tables of 2021 label most rows with the next epoch's time, so theirs is transmission plus flight. Rounding
+    # scatters that by microseconds within an epoch.
     arrival = pl.col("ReceivedSvTimeInGpsNanos") + (pl.col("RawPseudorangeMeters") * 1e9 / SPEED_OF_LIGHT)
-    step = 10 * _time.MILLISECOND
-    time = pl.coalesce(clock, label - ((label - arrival) / step).round().cast(pl.Int64, strict=False) * step)
+    epoch = (arrival.fill_null(0).diff().fill_null(0) > _time.MILLISECOND).cum_sum().over(order_by=arrival)
+    time = pl.coalesce(clock, arrival.median().over(epoch).cast(pl.Int64, strict=False))
     return rows.with_columns(time=pl.when(time.is_between(0, _time.LATEST)).then(time), BiasNanos=bias % 1)
 
 

@@ -10,11 +10,16 @@ import numpy as np
 from .. import _time
 from .._extra import sidereon
 from .._signals import SYSTEMS
-from .rinex_text import header_end
+from .rinex_text import header_end, separated
 from .unpack import File
 
-_NUMBER = re.compile(r"[-+]?\d*\.\d+[DEde][-+]\d\d")
+# Some programs for Windows write three digits of exponent. A digit before a point begins the next number.
+_NUMBER = re.compile(r"[-+]?\d*\.\d+[DEde][-+]\d{2,3}(?!\.)")
 _FIELD = 19
+
+# Version 2's records have no letter. Its header has the system's as the file's type, or after the type N. sidereon
+# reads only the type, and has these for GLONASS, Galileo and QZSS.
+_VERSION_2_TYPES = {"R": "G", "E": "L", "J": "J"}
 
 # sidereon counts seconds from noon on 1 January 2000.
 _J2000 = int(_time.from_dates(np.array("2000-01-01T12", "datetime64[ns]")))
@@ -30,6 +35,8 @@ _IONOSPHERE_RECORDS: tuple[tuple[IonosphereModel, tuple[str, ...]], ...] = (
     ("BeiDou", ("^BDSA(.{49}).*IONOSPHERIC CORR", "^BDSB(.{49}).*IONOSPHERIC CORR")),
     ("Galileo", ("^GAL (.{49}).*IONOSPHERIC CORR",)),
 )
+# The most that each coefficient's bits can hold: IS-GPS-200, table 20-X, and Galileo OS SIS ICD, 5.1.6.
+_KLOBUCHAR_LIMITS, _NEQUICK_LIMITS = 2.0 ** np.array([-23, -20, -17, -17, 18, 21, 23, 23]), np.array([512, 4, 0.25])
 # In version 4 they are dated records of their own. QZSS's second set holds only over Japan.
 _IONOSPHERE_MESSAGE = re.compile(
     r"^> ION (?:([GJ]).. (?:LNAV|CNVX)|(C).. D1D2|(E).. IFNV)(?: WIDE)? *\n {4}(\d{4}) (\d\d) (\d\d) (\d\d).{6}([^>]*)",
@@ -48,7 +55,7 @@ class Ionosphere:
 
 def read_navigation(files: list[File], notes: list[str]) -> tuple[list[Ephemeris], list[Ionosphere]]:
     ephemerides, ionospheres = [], []
-    for file in files:
+    for file in separated(files):
         found = _ephemerides(file, notes)
         ephemerides += found
         ionospheres += _ionospheres(file, int(np.median([reference_time(one) for one in found] or [0])))
@@ -70,15 +77,15 @@ def reference_time(ephemeris: Ephemeris) -> int:
 
 def _ephemerides(file: File, notes: list[str]) -> list[Ephemeris]:
     body = header_end(file)
-    first = file.text.lstrip("\n").partition("\n")[0]
+    first = file.text.lstrip("\n").partition("\n")[0].ljust(80)
     try:
         version = float(first[:9])
     except ValueError:
         raise file.origin.error("the header is garbled: it begins with no version", 1) from None
     # sidereon wants the version with its decimals, and needs no other record. The header keeps its length, so that
     # lines keep their numbers.
-    kind = first[9:] if version < 3 else f"{'':11}{'N':20}{'M':20}RINEX VERSION / TYPE"
-    first = f"{version:9.2f}{kind}\n"
+    kind = _VERSION_2_TYPES.get(first[40] if first[20] in "Nn" else first[20], first[20]) if version < 3 else "N"
+    first = f"{version:9.2f}{'':11}{kind:20}{'M':20}RINEX VERSION / TYPE\n"
     comments = ("COMMENT".rjust(67) + "\n") * (file.text.count("\n", 0, body) - 2)
     end_of_header = "END OF HEADER".rjust(73) + "\n"
     lines = (first + comments + end_of_header + file.text[body:]).split("\n")
@@ -132,9 +139,9 @@ def _ionospheres(file: File, middle: int) -> list[Ionosphere]:
 
     sets = []
     for model, time, text in found:
-        count = 3 if model == "Galileo" else 8
-        numbers = tuple(float(number.upper().replace("D", "E")) for number in _NUMBER.findall(text))[:count]
-        # A receiver that has not yet heard them writes zeros.
-        if len(numbers) == count and any(numbers):
+        limits = _NEQUICK_LIMITS if model == "Galileo" else _KLOBUCHAR_LIMITS
+        numbers = tuple(float(number.upper().replace("D", "E")) for number in _NUMBER.findall(text))[: len(limits)]
+        # A receiver that has not yet heard them writes zeros. Rounding may carry one just past its limit.
+        if len(numbers) == len(limits) and any(numbers) and (np.abs(numbers) < 1.01 * limits).all():
             sets.append(Ionosphere(model, time, numbers))
     return sets

@@ -34,7 +34,7 @@ _LAST_EPOCH_FLAG, _LAST_EVENT_FLAG = 1, 6
 def read_rinex(file: File, omissions: Omissions, notes: list[str]) -> Observations:
     parsed = rinex_text.parse(file, notes)
     omissions.count("under a name that is no satellite's", parsed.skipped_records)
-    dates, names, values = [], [], []
+    dates, names, values, announced = [], [], [], 0
     for index in range(parsed.epoch_count):
         epoch = parsed.epoch(index)
         if epoch.flag > _LAST_EVENT_FLAG:
@@ -42,6 +42,7 @@ def read_rinex(file: File, omissions: Omissions, notes: list[str]) -> Observatio
         if epoch.flag <= _LAST_EPOCH_FLAG and (date := epoch.epoch) is not None:
             dates.append((date.year, date.month, date.day, date.hour, date.minute, date.second))
             names.append(epoch.satellites)
+            announced += epoch.declared_record_count
             values.append(parsed.observation_values(index).values)
     if not dates:
         raise file.origin.error("the file has no whole epoch")
@@ -51,6 +52,7 @@ def read_rinex(file: File, omissions: Omissions, notes: list[str]) -> Observatio
     codes = {system.letter: parsed.obs_codes(system) for system in parsed.header_at(parsed.epoch_count - 1).systems}
     rows = pl.DataFrame({"time": epochs, "satellite": pl.Series(names, dtype=pl.List(pl.String))})
     rows = rows.explode("satellite").drop_nulls()
+    omissions.count("given twice", max(announced - parsed.skipped_records - rows.height, 0))
     system = rows["satellite"].str.head(1)
     widths = system.replace_strict({letter: len(own) for letter, own in codes.items()}, return_dtype=pl.Int64)
     starts = (widths.cum_sum() - widths).to_numpy()
@@ -63,19 +65,19 @@ def read_rinex(file: File, omissions: Omissions, notes: list[str]) -> Observatio
         if letter not in _CODES:
             omissions.count(OTHER_SYSTEM, int(mine.sum()))
             continue
-        names = [_standard(code, letter, parsed.header.version) for code in own]
-        table = rows.filter(mine).with_columns(**dict(zip(names, values[starts[mine] + np.arange(len(own))[:, None]])))
-        signals += _bands(table.fill_nan(None), _CODES[letter], omissions)
+        table = values[starts[mine, None] + np.arange(len(own))]
+        columns = dict(zip(_standard(own, letter, parsed.header.version), table.T))
+        signals += _bands(rows.filter(mine).with_columns(**columns).fill_nan(None), _CODES[letter], omissions)
     return Observations(pl.concat(signals, how="diagonal").with_columns(phone=False), epochs)
 
 
-def _standard(code: str, system: str, version: float) -> str:
-    """A code as the newest RINEX spells it."""
-    kind, digit, letter = code.ljust(3, "X")
-    # BeiDou's B1I was band 1 in version 3.02, and either in 3.03. Since then band 1 is B1C, which has no I or Q.
-    if system == "C" and digit == "1" and (letter in "IQ" or (letter == "X" and version < 3.035)):
-        digit = "2"
-    return kind + digit + letter
+def _standard(codes: list[str], system: str, version: float) -> list[str]:
+    """A system's codes as the newest RINEX spells them."""
+    codes = [code.ljust(3, "X") for code in codes]
+    # BeiDou's B1I was band 1 in version 3.02, and either in 3.03. Since then band 1 is B1C, which has no I or Q, and
+    # so it is in any file that has a band 2 as well.
+    b1i = "IQ" if version > 3.035 or any(code[1] == "2" for code in codes) else "IQX"
+    return [f"{code[0]}2{code[2]}" if system == "C" and code[1] == "1" and code[2] in b1i else code for code in codes]
 
 
 def _bands(table: pl.DataFrame, bands: dict[str, tuple[str, str]], omissions: Omissions) -> Iterator[pl.DataFrame]:

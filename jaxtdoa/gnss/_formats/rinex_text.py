@@ -5,6 +5,7 @@ epoch, a fault is traced to its line, and header records that a fix does not nee
 """
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,9 @@ _NEEDED_RECORDS = (
 
 # The line that begins an epoch or an event, in versions 3 and 4, and in version 2.
 _EPOCH = re.compile(r"^(?:>|(?: [ \d]\d){5} [ \d]\d\.\d{7}  \d| {28}[2-5][ \d]{2}\d)", re.M)
+
+# The count of lines that follow it in versions 3 and 4, after any date and the flag.
+_ANNOUNCED = re.compile(r">(?:[ \d]+\.\d+ +| {20,})\d *(\d+)")
 
 # An observation is a number of 14 characters and two flags.
 _NUMBER, _FIELD = 14, 16
@@ -64,25 +68,30 @@ def _refuse_stray_lines(file: File, body: int, end: int) -> None:
     """sidereon passes over lines that belong to no epoch, and so over a whole epoch whose first line is garbled."""
     starts = [match.start() + 1 for match in re.compile("\n>").finditer(file.text, body - 1, end)]
     for start, following in zip([body, *starts], [*starts, end]):
-        count = file.text[start + 32 : start + 35].strip() if file.text.startswith(">", start) else "-1"
-        # A comment within an event may begin as an epoch does, and has no count.
-        if count.lstrip("-").isdigit() and file.text.count("\n", start, following) > int(count) + 1:
-            rest = file.text[start:following].split("\n", int(count) + 1)[-1].lstrip()
+        announced = _ANNOUNCED.match(file.text, start)
+        if not announced and file.text.startswith(">", start):
+            continue  # A comment within an event may begin as an epoch does, and has no count.
+        lines = int(announced[1]) + 1 if announced else 0
+        if file.text.count("\n", start, following) > lines:
+            rest = file.text[start:following].split("\n", lines)[-1].lstrip()
             if rest:
                 cause = f"{quoted(rest.splitlines()[0])} is neither an epoch's first line nor one that it announces"
                 raise file.origin.error(f"a record is garbled: {cause}", file.line_at(following - len(rest)))
 
 
-def joined_files(file: File) -> list[File]:
-    """The files that were joined end to end to make this one. Usually it is the only one."""
-    if file.text.count("END OF HEADER") < 2:
-        return [file]
-    label = "CRINEX VERS" if "CRINEX VERS" in file.text[:100] else "RINEX VERSION / TYPE"
-    starts = [file.text.rfind("\n", 0, match.start()) + 1 for match in re.finditer(label, file.text)]
-    return [
-        replace(file, origin=Origin(f"{file.origin.name}, part {number + 1}"), text=file.text[start:end])
-        for number, (start, end) in enumerate(zip(starts, [*starts[1:], None]))
-    ]
+def separated(files: list[File]) -> Iterator[File]:
+    """The files, and in place of any that was made by joining several end to end, its parts."""
+    for file in files:
+        if file.text.count("END OF HEADER") < 2:
+            yield file
+            continue
+        label = "CRINEX VERS" if "CRINEX VERS" in file.text[:100] else "RINEX VERSION / TYPE"
+        # A part begins 60 characters before its label, even where the one before it has no last line end.
+        labels = (match.start() for match in re.finditer(label, file.text))
+        starts = [max(file.text.rfind("\n", 0, place) + 1, place - 60) for place in labels]
+        for number, (start, end) in enumerate(zip(starts, [*starts[1:], None]), 1):
+            origin = Origin(f"{file.origin.name}, part {number}")
+            yield replace(file, origin=origin, text=file.text[start:end], cut=file.cut and end is None)
 
 
 def _whole_epochs(header: str, text: str, body: int) -> int:
