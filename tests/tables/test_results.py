@@ -179,3 +179,9 @@ def test_a_map_has_the_time_of_a_dated_fix_and_no_zone_is_guessed(tmp_path, epoc
     table = aloft()[0].with_columns(epoch=pl.lit(epoch))
     solve_table(table, bias=False, range_sigma=2, range_rate_sigma=50, output=tmp_path / "f.gpx")
     assert ElementTree.parse(tmp_path / "f.gpx").findtext("{*}wpt/{http://www.topografix.com/GPX/1/1}time") == written
+
+
+def test_a_map_that_loses_its_times_to_one_bad_cell_says_so(tmp_path):
+    table = aloft()[0].with_columns(time=pl.Series(["2026-03-04T01:49:28Z"] * 4 + ["soon"]))
+    with pytest.warns(UserWarning, match="'time' is not a time throughout, so the map has none"):
+        solve_table(table, bias=False, range_sigma=2, range_rate_sigma=50, output=tmp_path / "f.gpx")

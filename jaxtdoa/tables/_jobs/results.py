@@ -12,13 +12,13 @@ import jaxtdoa as jt
 
 from .._checked.epochs import fix_times
 from .._checked.measurement_table import Measurements
+from .._errors import quoted
 from .._files import is_pandas, to_pandas
 from .._files.table import LINE
 from .._files.write import is_map
 from . import pictures
 from .fixes import Columns, fix_columns, fix_table
-from .job import like
-from .outputs import Outputs
+from .job import Job, like
 from .packing.batches import Batch
 from .packing.tracks import target_numbers
 from .residuals import batch_residuals, residual_table
@@ -33,13 +33,14 @@ class Results:
     def __init__(
         self,
         measurements: Measurements,
-        files: Outputs,
+        job: Job,
         returns_residuals: bool,
         time: pl.Series | None = None,
         order: Int[np.ndarray, " fixes"] | None = None,
     ) -> None:
-        files.check_frame(measurements.frame)
-        self.measurements, self.files, self.returns_residuals = measurements, files, returns_residuals
+        job.files.check_frame(measurements.frame)
+        self.measurements, self.returns_residuals = measurements, returns_residuals
+        self.files, self.notes = job.files, job.notes
         self.labels = pl.DataFrame([*measurements.labels.drop(LINE), *([] if time is None else [time.alias("time")])])
         self.order = slice(None) if order is None else order
         self.tracked = time is not None
@@ -62,7 +63,7 @@ class Results:
         """Gives the table of fixes, and what the caller gets: in pandas if `source` is, and with any residuals."""
         table, fixes = self.measurements, fix_table(self.labels, self.columns)[self.order]
         residuals = residual_table(self.residuals, self.labels, table) if self.residuals else None
-        dates = _dates(table) if is_map(self.files.table) else None
+        dates = _dates(table, self.notes) if is_map(self.files.table) else None
         self.files.write(fixes, self._draw, residuals, self.tracked, None if dates is None else dates[self.order])
         given = fixes
         if is_pandas(source):
@@ -79,9 +80,11 @@ class Results:
         )
 
 
-def _dates(measurements: Measurements) -> pl.Series | None:
+def _dates(measurements: Measurements, notes: list[str]) -> pl.Series | None:
     """Each fix's date and time, in UTC where that is known."""
-    if (times := fix_times(measurements)) is None or not times.dated:
+    if (times := fix_times(measurements)) is None and (header := measurements.headers.get("time")):
+        notes.append(measurements.origin.message(f"{quoted(header)} is not a time throughout, so the map has none"))
+    if times is None or not times.dated:
         return None
     dates = (times.seconds * 10**6).round(0).cast(pl.Int64).cast(pl.Datetime("us"))
     if measurements.gps_time:

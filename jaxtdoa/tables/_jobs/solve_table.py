@@ -70,7 +70,7 @@ def solve_table(
     job = Job("solve", options, report, [measurements, stations], output, plot, residuals)
     with job.stage("Reading"):
         table = read_measurements(measurements, stations, job.options, job.notes)
-    results = Results(table, job.files, residuals is True)
+    results = Results(table, job, residuals is True)
     with job.stage("Solving", table.labels.height) as advance:
         for batch in batches(table):
             results.add(batch, jt.solve(batch.model, batch.observed, **solver_arguments(table)))

@@ -61,7 +61,7 @@ def track_table(
     if wander is not None and table.options.static:
         job.notes.append("--acceleration is left out: with --static the target is at rest")
     seconds, time = _times(table, job.notes)
-    results = Results(table, job.files, residuals is True, time, np.argsort(seconds, kind="stable"))
+    results = Results(table, job, residuals is True, time, np.argsort(seconds, kind="stable"))
     with job.stage("Tracking", table.labels.height) as advance:
         arguments = solver_arguments(table) | {"acceleration": wander, "causal": causal}
         for part in tracks(table, seconds):
