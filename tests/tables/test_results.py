@@ -185,3 +185,9 @@ def test_a_map_that_loses_its_times_to_one_bad_cell_says_so(tmp_path):
     table = aloft()[0].with_columns(time=pl.Series(["2026-03-04T01:49:28Z"] * 4 + ["soon"]))
     with pytest.warns(UserWarning, match="'time' is not a time throughout, so the map has none"):
         solve_table(table, bias=False, range_sigma=2, range_rate_sigma=50, output=tmp_path / "f.gpx")
+
+
+def test_an_option_for_a_column_that_was_not_read_gets_a_note():
+    with pytest.warns(UserWarning) as caught:
+        solve_table(differences().with_columns(Peilung=30), ANCHORS, exclude=1, bearing_sigma=2, drift=True)
+    assert [str(each.message).partition(" is left out")[0] for each in caught] == ["--bearing-sigma", "--drift"]

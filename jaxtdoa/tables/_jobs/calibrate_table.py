@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxtdoa as jt
 
-from .._checked.measurement_table import Measurements, read_measurements
+from .._checked.measurement_table import Measurements
 from .._checked.target_table import read_targets
 from .._errors import TableError
 from .._files import Source
@@ -47,10 +47,9 @@ def calibrate_table(
     if stations is None:
         raise TableError("calibrate writes the stations table anew, so it needs --stations")
     with job.stage("Calibrating"):
-        table = read_measurements(measurements, stations, job.options, job.notes, before_targets=targets is not None)
+        table = job.read(measurements, stations, before_targets=targets is not None)
         known = table.stations_table
         assert known is not None
-        job.files.check_frame(table.frame)
         survey = None if targets is None else read_targets(targets, known, job.options, job.notes, survey=True)
         rows, fit = fit_offsets(table, known, survey, job.notes)
     job.write_stations(rows, known.geodetic, lambda ax: pictures.offsets(ax, rows))

@@ -12,11 +12,12 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from .._columns import AXES, GEODETIC
+from .._checked.measurement_table import Measurements, read_measurements
+from .._columns import AXES, GEODETIC, REMARKS
 from .._errors import TableError, listed, quoted
 from .._files import is_pandas, to_pandas
 from .._files.write import Destination, is_map
-from .._options import MODEL, SOLVING, Options, list_options
+from .._options import MODEL, SOLVING, Options, flag, list_options
 from .._report import Report
 from .outputs import Outputs
 
@@ -56,6 +57,18 @@ class Job:
     def stage(self, name: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
         with self.report.stage(name, total) as advance, jax.enable_x64(True):
             yield advance
+
+    def read(self, measurements: Any, stations: Any, **how: bool) -> Measurements:
+        """`how` has the keywords of `read_measurements`."""
+        table = read_measurements(measurements, stations, self.options, self.notes, **how)
+        self.files.check_frame(table.frame)
+        # Whoever gives one of these expects a column to count, and its header may not have been recognised.
+        for name in (*REMARKS, "bearing"):
+            if getattr(self.options, f"{name}_sigma") and name not in table.given.values():
+                self.notes.append(f"{flag(name)}-sigma is left out, as no column is read as '{name}'")
+        if self.options.drift and "range_rate" not in table.kinds:
+            self.notes.append("--drift is left out, as no column is read as 'range_rate' or 'doppler_hz'")
+        return table
 
     def write_stations(self, rows: pl.DataFrame, geodetic: bool, draw: Callable[[Any], object]) -> None:
         """A stations table anew. Unless it is `geodetic`, its positions are those in x, y and z."""

@@ -38,7 +38,6 @@ class Results:
         time: pl.Series | None = None,
         order: Int[np.ndarray, " fixes"] | None = None,
     ) -> None:
-        job.files.check_frame(measurements.frame)
         self.measurements, self.returns_residuals = measurements, returns_residuals
         self.files, self.notes = job.files, job.notes
         self.labels = pl.DataFrame([*measurements.labels.drop(LINE), *([] if time is None else [time.alias("time")])])

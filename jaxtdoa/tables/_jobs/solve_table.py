@@ -6,7 +6,6 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from .._checked.measurement_table import read_measurements
 from .._files import Source
 from .._files.write import Destination
 from .._report import Report
@@ -69,7 +68,7 @@ def solve_table(
     """
     job = Job("solve", options, report, [measurements, stations], output, plot, residuals)
     with job.stage("Reading"):
-        table = read_measurements(measurements, stations, job.options, job.notes)
+        table = job.read(measurements, stations)
     results = Results(table, job, residuals is True)
     with job.stage("Solving", table.labels.height) as advance:
         for batch in batches(table):

@@ -12,7 +12,7 @@ import polars as pl
 import jaxtdoa as jt
 
 from .._checked.epochs import fix_times
-from .._checked.measurement_table import Measurements, read_measurements
+from .._checked.measurement_table import Measurements
 from .._errors import TableError, quoted
 from .._files import Source
 from .._files.write import Destination
@@ -55,7 +55,7 @@ def track_table(
     job = Job("track", options, report, [measurements, stations], output, plot, residuals)
     wander = _acceleration(acceleration)
     with job.stage("Reading"):
-        table = read_measurements(measurements, stations, job.options, job.notes, by_time=True)
+        table = job.read(measurements, stations, by_time=True)
     if wander is not None and wander.shape not in ((), (len(table.axes),)):
         raise TableError(f"--acceleration takes one number, or one for each of the {len(table.axes)} axes")
     if wander is not None and table.options.static:
