@@ -60,7 +60,7 @@ _OWN = {
     **dict.fromkeys(("toa", "tdoa", "time", "epoch"), (_TIME, "s")),
     "toa_ns": (_TIME, "ns"),
 }
-_FACTOR = re.compile(r"\d{1,15}(\.\d{0,15})?(e[+-]?[01]?\d)?|\.\d{1,15}")
+_FACTOR = re.compile(r"\d{1,15}(\.\d{0,20})?(e[+-]?[01]?\d)?|\.\d{1,20}")
 # Outside these, a factor is a slip, and would overflow the exact type of times.
 _LEAST_FACTOR, _MOST_FACTOR = Fraction(1, 10**15), 10**9
 

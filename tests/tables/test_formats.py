@@ -144,6 +144,17 @@ def test_one_workbook_holds_both_tables_to_the_last_digit(read):
     assert table.rows.select("x", "range").row(0) == (1 / 3, 1.23456789012e-7)
 
 
+def test_decimal_commas_apply_only_to_a_workbooks_text_cells(read):
+    book = workbook(data=[["x", "y", "range"], [0, 0, 7.071], [1, 0, "5,25"], [2, 0, "1.200"]])
+    assert read(book, decimal="comma").rows["range"].to_list() == [7.071, 5.25, 1200]
+
+
+def test_a_workbooks_date_joins_its_time_though_some_rows_have_none(read):
+    rows = [[datetime.date(2026, 3, day), "10:00:00", "A", 0, 0, 1] for day in (4, 5)]
+    table = read(workbook(data=[["date", "time", "station", "x", "y", "range"], *rows, [*[""] * 6, "end"]]))
+    assert table.labels["epoch"].to_list() == ["2026-03-04 10:00:00", "2026-03-05 10:00:00"]
+
+
 def test_a_workbooks_faults_name_sheet_and_row(read):
     with pytest.raises(TableError, match=r"sheet 'data', row 4: range is '7\.o7'"):
         read(workbook(data=[[], ["x", "y", "range"], [0, 0, 1], [0, 1, "7.o7"]]))

@@ -21,6 +21,7 @@ STATIONS = "station,x,y\nN,0,8\nE,6,0\nW,-6,0\n"
 EXPECTED = [(0, -6, 0, 7.5), (0, 0, 8, 5.25), (0, 6, 0, 6.125), (1, 0, 8, 4), (1, 6, 0, 3.5)]
 LONG = [(1, "N", 5.25), (1, "E", 6.125), (1, "W", 7.5), (2, "N", 4.0), (2, "E", 3.5)]
 WIDE = {"column": "range={station}"}
+FLIGHT = {"bias": False, "speed": 1}
 
 
 def long(header, row):
@@ -60,6 +61,12 @@ FORMS = {
     "unit as a factor": (long("epoch,station,range", "{t},{s},{mm}"), {"unit": {"range": 0.001}}),
     "unit in the cells": (long("epoch,station,range", "{t},{s},{mm} mm"), {}),
     "unit in a row": (long("epoch,station,range\n-,,[mm]", "{t},{s},{mm}"), {}),
+    "unit after a space, between spaces": (long("epoch station range (mm) rssi", "{t} {s} {mm} -70"), {}),
+    "missing with a decimal comma": (
+        long("epoch;station;range_mm", "{t};{s};{mm}") + "2;W;-9,9\n",
+        {"missing": "-9,9"},
+    ),
+    "missing with a unit": (long("epoch,station,range", "{t},{s},{mm} mm") + "2,W,0 mm\n", {"missing": "0 mm"}),
     "missing as a number": (long("epoch,station,range", "{t},{s},{r}") + "2,W,-1.0\n", {"missing": -1}),
     "missing as 0, where a station is": (long("epoch,station,range", "{t},{s},{r}") + "2,W,0\n", {"missing": 0}),
     "missing as a word": (long("epoch,station,range", "{t},{s},{r}") + "2,W,Timeout\n", {"missing": ["timeout"]}),
@@ -67,6 +74,7 @@ FORMS = {
     "remarks between the rows": (long("epoch,station,range", "{t},{s},{r}\nno reply"), {}),
     "remarks and no header": (long("", "{t} {s} {r} -70 dBm\nno reply from W"), {"header": "epoch,station,range"}),
     "logs joined": (long("", "epoch,station,range\n{t},{s},{r}"), {}),
+    "padded logs joined": (long("", "epoch, station, range\n{t}, {s}, {r}"), {}),
     "no header": (long("", "{t},x,{s},{r}"), {"header": "epoch,,station,range"}),
     "no header, below titles": (
         "Log of 4 March\n\n" + long("", "{t};{s};{r}"),
@@ -84,6 +92,15 @@ FORMS = {
         "n,rssi N,d_N_mm,d_E_mm,d_W_mm,d_S_mm\n1,-60,5250,6125,7500,1\n2,-60,4000,3500,65535,1\n",
         {"column": "range=d_{station}_mm", "missing": 65535},
     ),
+    "wide with a letter before the label": (
+        "hN,hE,hW\n5.25,6.125,7.5\n4,3.5,\n",
+        {"column": "toa=h{station}", **FLIGHT},
+    ),
+    "wide workbook beside decimal commas": (workbook(TABLE[:-1] + "NA"), {"decimal": "comma", **WIDE}),
+    "wide frame beside decimal commas": (
+        pl.read_csv(f"{TABLE[:-1]}NA".replace("7.5", '"7,5"').encode()),
+        {"decimal": "comma", **WIDE},
+    ),
     "wide with no header": (TABLE.split("\n", 1)[1], {"header": "epoch,N,E,W", **WIDE}),
     "wide workbook": (workbook("Survey\n" + TABLE), WIDE),
     "workbook with no header": (workbook(long("", "{t},{s},{r}")), {"header": "epoch,station,range"}),
@@ -97,6 +114,13 @@ FORMS = {
         {
             "a.csv": "epoch,station,range\n1,N,5.25\n2,N,4\n",
             "b.csv": "Anchor;Epoch;range_cm\nE;1;612,5\nW;1;750\nE;2;350\n",
+        },
+        {},
+    ),
+    "a frame of floats beside a file": (
+        {
+            "frame": pl.DataFrame({"epoch": [1.0, 2.0], "station": "N", "range": [5.25, 4]}),
+            "b.csv": "epoch,station,range\n1,E,6.125\n1,W,7.5\n2,E,3.5\n",
         },
         {},
     ),
@@ -188,6 +212,46 @@ def test_degrees_may_have_minutes_and_a_hemisphere(read, place):
     np.testing.assert_allclose(found, plain, rtol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("place", "options"),
+    [("33.85,S,151.2,W", {}), ("-33.85,S,-151.2,W", {}), ("33.85,S,151.2,W", {"unit": "longitude=-deg"})],
+)
+def test_a_hemisphere_may_have_a_column_of_its_own(read, place, options):
+    found = read(f"lat,N/S,lon,E/W,height,range\n{place},0,1\n", **options).rows["x", "y", "z"]
+    assert found.equals(read("lat,lon,height,range\n-33.85,-151.2,0,1\n").rows["x", "y", "z"])
+
+
+def test_a_longitude_that_may_count_westwards_gets_a_note(read, notes):
+    read("latitude,Lon_W,height,range\n40,105,0,1\n", column="longitude=Lon_W")
+    assert any("--unit longitude=-deg" in note for note in notes)
+
+
+@pytest.mark.parametrize("tick", [1 / (128 * 499.2e6), 1.565004006e-11, 1 / 48_000, 60])
+def test_a_clocks_tick_keeps_its_digits(read, tick):
+    rows = read(f"station,toa\nN,{2**39}\nE,{2**39 + 640}\n", STATIONS, unit={"toa": tick}, speed=1).rows
+    assert rows["range"].to_list() == [0, pytest.approx(640 * tick, rel=1e-9, abs=0)]
+
+
+def test_a_station_that_is_named_like_a_unit_keeps_its_row(read):
+    rows = read("station,range\nS,5.5 m\nN,3 m\n", "station,x,y\nS,0,0\nN,0,8\n").rows
+    assert rows["range"].to_list() == [5.5, 3]
+
+
+def test_a_short_first_row_of_groups_is_no_title(read):
+    rows = read("R,N,1\n" + "R,N,2,E,3,W,4\n" * 2, STATIONS, header="," + "station,range," * 2 + "station,range").rows
+    assert rows["fix", "range"].rows()[:2] == [(0, 1), (1, 2)]
+
+
+def test_one_measurement_in_a_wide_row_is_not_every_stations(read):
+    assert read("N,E,range_rate\n5,6,1\n", STATIONS, **WIDE).kinds == ("range",)
+
+
+def test_the_option_fills_references_that_are_floats(read):
+    frame = pd.DataFrame({"epoch": [1, 2], "station": 2, "reference": [1, None], "range_difference": 3.0})
+    rows = read(frame, "station,x,y\n1,4,0\n2,9,0\n", reference="1").rows
+    assert rows.filter("is_reference")["x"].to_list() == [4, 4]
+
+
 def test_each_row_may_have_its_own_speed(read):
     rows = read("station,toa,signal_speed\nN,7.0,1500\nN,7.5,\nE,7.1,1500\n", STATIONS, speed=340).rows
     assert rows["range", "signal_speed"].rows() == [(0, 1500), (170, 340), (pytest.approx(150), 1500)]
@@ -229,6 +293,13 @@ def test_where_our_own_names_are_enough_no_other_column_changes_the_fixes(read, 
         ("station,range_mm\nN,5250\nE,65535\n", {}, "give --missing 65535"),
         ("station,range\nN,5\nE,-1\n", {"bias": False}, "give --missing -1"),
         ("N,E,S\n1,2,3\n", WIDE, "no station of the stations table: 'S'"),
+        ("station,d (yd)\nN,1\n", {"column": "range=d"}, "range is read in m, as 'yd' is none of m, mm"),
+        ("time (days),station,range\n1,N,1\n", {}, "time is read in s, as 'days' is none of"),
+        ("N (mm),E\n1,2\n", WIDE, "but not those with no unit: 'E'"),
+        ("usN,usE\n1,2\n", {"column": "toa=us{station}"}, "'us{station}' is read as in us"),
+        ("station range rssi\nN 5 -70\nE   -70\n", {}, "line 3: the row has fewer cells than the header"),
+        ("a,5,,\nb,1,2,3\nc,1,2,3\n", {"header": "epoch,N,E,W", **WIDE}, "line 1: this looks like data"),
+        ("station,toa_ns\nN,1.7E+18\nE,1.7E+18\n", {}, "toa_ns is the same at all stations"),
     ],
 )
 def test_each_assumption_has_its_note(read, notes, text, options, note):
@@ -292,6 +363,13 @@ def test_a_refusal_offers_options_that_read_the_table(read, text, stations, offe
     assert measured(read(text, stations, **keywords(raised.value.offer))) == EXPECTED
 
 
+@pytest.mark.parametrize("form", [str, lambda text: pl.read_csv(text.encode())])
+def test_an_offer_is_tried_against_all_the_stations(read, form):
+    with pytest.raises(TableError) as raised:
+        read("station,val\ns700,1\n", form("station,x,y\n" + "".join(f"s{n},{n},0\n" for n in range(701))))
+    assert raised.value.offer == ("--column", "range=val")
+
+
 @pytest.mark.parametrize(("header", "offer"), [("Elevation", "height=Elevation"), ("Depth (km)", "height=-km")])
 def test_a_doubtful_height_is_offered_and_not_guessed(read, header, offer):
     with pytest.raises(TableError) as raised:
@@ -311,6 +389,10 @@ def test_a_doubtful_height_is_offered_and_not_guessed(read, header, offer):
         ("station,range (ns)\nN,1\n", {}, "--column 'toa=range (ns)'"),
         ("station;range_mm\nN;5.250\n", {}, "may hold a decimal mark or a thousands separator"),
         ("station,range\nN,5 cm\nE,5\n", {}, "line 3: range has no unit here"),
+        ("time,station,range\ns,,yd\n1,N,5\n", {}, "column 'range (yd)' must be in m"),
+        ("rN,tN\n1,2\n", {"column": ["range=r{station}", "toa=t{station}"]}, "give the same measurement"),
+        ("tag_id,tag_name,anchor,dist\n1,a,N,1\n2,b,E,2\n", {}, "any of 'tag_id', 'tag_name' could be 'target'"),
+        ({"a.csv": "time,station,range\n1,N,1\n", "b.csv": "t_ms,station,range\n1,E,1\n"}, {}, "in another unit"),
         ("N,1\n", {"header": "epoch,station,range"}, "has 3 names, but there are 2 columns"),
         (TABLE + "Total,9.25,9.625,7.5\n", WIDE, "line 4: 'Total' looks like a row of totals"),
         ({"a.csv": "station,range\nN,1\n", "b.csv": "\n\nstation,range\nS,1\n"}, {}, "b.csv, line 4: unknown station"),

@@ -80,6 +80,7 @@ def test_timestamps_beyond_the_reach_of_nanoseconds_are_read(library, read, colu
         (("2026-03-14 10:00:00 CET", "2026-03-14 10:00:00 EET"), "in another zone"),
         (("2026-03-14 10:00:00", "10:00:00"), "with no date"),
         (("2026-03-14 10:00:00", "2026-02-30 10:00:00"), "which is no date and time"),
+        (("10:00:00-123", "10:00:00-124"), "whose offset from UTC is that of no zone"),
         (("10:00:00", "10:61:00"), "which is no date and time"),
         (("10:00:00", "36000.5"), "line 3: toa is '36000.5', which is no time"),
         (("03/04/2026 10:00:00", "04/04/2026 10:00:00"), "give --dates day-first or --dates month-first"),
@@ -94,6 +95,36 @@ def test_times_that_could_mean_two_things_are_refused(read, times, message):
 def test_an_option_settles_the_order_of_day_and_month(read, order, days):
     times = fix_times(read(log("time", "03/04/2026", "04/04/2026"), STATIONS, dates=order, by_time=True))
     assert times.seconds.diff()[1] == days * 86_400
+
+
+def test_one_day_of_unknown_order_does_not_run_past_midnight(read):
+    times = fix_times(read(log("time", "03/04/2026 00:10", "03/04/2026 23:50"), STATIONS, by_time=True))
+    assert (times.seconds.diff()[1], times.dated) == (85_200, False)
+
+
+def test_files_of_several_days_need_the_order_of_day_and_month(read):
+    def files(day):
+        return {"a.csv": "station,toa\nA,03/04/2026 10:00:00\n", "b.csv": f"station,toa\nB,{day}/2026 10:00:01\n"}
+
+    assert read(files("03/04"), STATIONS, speed=1).rows["range"].to_list() == [0, 1]
+    assert fixes(read(files("03/05"), STATIONS, window=5, dates="month-first")) == [0, 1]
+    with pytest.raises(TableError, match="give --dates"):
+        read(files("03/05"), STATIONS, window=5)
+
+
+def test_a_log_of_more_than_half_a_day_runs_past_midnight(read):
+    text = log("time", *(f"{half // 2 % 24}:{half % 2 * 30:02}" for half in range(20, 56)))
+    assert set(fix_times(read(text, STATIONS, by_time=True)).seconds.diff()[1:]) == {1800}
+
+
+def test_a_date_may_mark_a_missing_time(read):
+    text = "station,toa (hh:mm:ss)\nA,2026-03-04T10:00:00Z\nB,1970-01-01T00:00:00Z\nC,2026-03-04T10:00:02Z\n"
+    assert read(text, STATIONS, missing="1970-01-01T00:00:00Z", speed=1).rows["range"].to_list() == [0, None, 2]
+
+
+def test_times_that_are_floats_have_no_decimal_mark(read):
+    frame = pl.DataFrame({"time": [1.125, 2.5], "station": "A", "range": 1.0})
+    assert fix_times(read(frame, STATIONS, decimal="comma", by_time=True)).typed.to_list() == [1.125, 2.5]
 
 
 def test_rows_of_one_time_are_a_fix_only_where_stations_recur(read):

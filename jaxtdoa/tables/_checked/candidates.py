@@ -39,7 +39,12 @@ class Candidates:
         return "time" in self.table or self.has_spare("time")
 
     def varies(self, name: str) -> bool:
-        return SPARE[name] in self.table and self.table.rows[SPARE[name]].drop_nulls().n_unique() > 1
+        if SPARE[name] in self.table:
+            return self.table.rows[SPARE[name]].drop_nulls().n_unique() > 1
+        # Where several columns could be it, none was read.
+        header = self.source.headers[0]
+        samples = [set(header.sheet.filled(column.places[0])) for column in header.spare.get(name, ())]
+        return min(map(len, samples), default=0) > 1
 
     def adopt(self, name: str, needed: bool = True) -> bool:
         """Take the usual column for `name`, and tell whether the table has one then."""
@@ -51,7 +56,7 @@ class Candidates:
             # Some of several files may have it under our own name.
             texts = [as_type(self.table.rows[each], pl.String()) for each in (name, SPARE[name]) if name in self.table]
             self.table = self.table.with_columns(pl.coalesce(texts or SPARE[name]).alias(name)).without(SPARE[name])
-            self.columns[name], self.scales[name] = header.spare[name][0], self.scales[SPARE[name]]
+            self.columns[name] = header.spare[name][0]
             text = f"column {quoted(header.cell(self.columns[name]))} is read as '{name}'"
             self.notes.append(header.sheet.origin.message(text))
         return name in self.table

@@ -77,7 +77,7 @@ def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
         table.note(value.is_infinite(), f"{kind} is infinite, so its fix is bad_input", notes)
         table.note(value.is_not_null() & (sigma <= 0), f"{kind}_sigma is not above 0, so its fix is bad_input", notes)
     if times is not None:
-        _check_resolution(table, times, options)
+        _check_resolution(table, times, options, notes)
     if SPEED in table:
         table = _speeds_of_signals(table)
     if "altitude" in table:
@@ -109,8 +109,11 @@ def _ranges_from_times(table: Table, times: str, options: Options) -> pl.Expr:
     return time.cast(pl.Float64) * _metres_per_tick(table, times, options)
 
 
-def _check_resolution(table: Table, times: str, options: Options) -> None:
+def _check_resolution(table: Table, times: str, options: Options, notes: list[str]) -> None:
     """Times since 1970 that were stored as floats have lost tens of metres, and could still fit well."""
+    if options.bias and table.rows["range"].max() == 0 and table.rows.drop_nulls("range")[FIX].is_duplicated().any():
+        text = f"{times} is the same at all stations of each fix; a spreadsheet may have rounded it, as to 1.7E+18"
+        notes.append(table.origin.message(text))
     if table.rows[times].dtype.is_float():
         ticks = pl.Series(np.spacing(np.abs(table.rows[times].to_numpy())), nan_to_null=True)
         table.with_columns(step=pl.lit(ticks) * _metres_per_tick(table, times, options)).refuse(

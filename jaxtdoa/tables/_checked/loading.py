@@ -40,7 +40,8 @@ def load(given: Input, data: bytes | None, purpose: Purpose, notes: list[str], b
         refuse_totals(table, table.among("any", "epoch", "time", *SPARE.values()))
         wide = {name: {pair: rows[_key(each[pair])] for pair in each} for name, each in header.wide.items()}
         epsilon = {name: 2.0**-23 for name, each in wide.items() if any(c.dtype == pl.Float32 for c in each.values())}
-        table = replace(table, rows=melt(rows.select(LINE, *columns), pairs, wide), epsilon=epsilon)
+        rows = melt(rows.select(LINE, *columns), pairs, wide, purpose.options.decimal)
+        table = replace(table, rows=rows, epsilon=epsilon)
         table = table.with_columns(*(trimmed(table.rows[name]) for name in wide if name in LABELS))
     elif purpose.station is not None and "station" not in header:
         table = table.with_columns(station=pl.lit(purpose.station))
@@ -50,9 +51,9 @@ def load(given: Input, data: bytes | None, purpose: Purpose, notes: list[str], b
     turns = {name: [columns[name]] for name in forms if name in columns}
     turns |= {name: [each.get(pair) for pair in pairs] for name, each in header.wide.items()}
     table = in_own_units(table, forms, turns, header)
-    header.clock_scales = {
-        name: header.scale(name.removeprefix("spare "), columns[name]) for name in columns if name not in forms
-    }
+    for key, column in columns.items():
+        if (name := key.removeprefix("spare ")) in ("time", "epoch"):
+            header.clock_scales[name] = header.scale(name, column)
     # A row of dashes turns out blank only now.
     return table.without_blank_rows(*ASIDE), header
 

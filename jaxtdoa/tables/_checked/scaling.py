@@ -1,14 +1,17 @@
 """Cells, to numbers in our own units."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
 import polars as pl
 
 from .._columns import AXES, MEASURED, SIGMAS, TIMES
-from .._files.numbers import missing_numbers, parse_numbers
+from .._errors import listed
+from .._files.numbers import missing_numbers, parse_numbers, without_words
 from .._files.table import Form, Table
 from .._files.times import EXACT
 from .._options import Options
@@ -32,6 +35,7 @@ _Turns = Sequence[Column | None]
 def in_own_units(table: Table, forms: Mapping[str, Form], turns: Mapping[str, _Turns], header: Header) -> Table:
     """Read the columns of `forms`. A column of dates becomes `toa`, in seconds."""
     options, turns = header.purpose.options, dict(turns)
+    table = without_words(table, forms, options)
     for name in forms:
         table, turns[name] = _without_units(table, name, turns[name], header)
     scales = {name: [column and header.scale(name, column) for column in turns[name]] for name in forms}
@@ -56,9 +60,12 @@ def scaled(values: pl.Series, scale: Fraction) -> pl.Series:
         return values
     if values.dtype.is_float():
         return values * float(scale.numerator) / float(scale.denominator)
-    # The order keeps a product within the exact type, unless the result itself is past it.
-    exact = values.cast(EXACT, strict=False) / scale.denominator
-    return exact.set(exact.cast(pl.Float64).abs() * abs(scale.numerator) >= 1e19, None) * scale.numerator
+    exact = values.cast(EXACT, strict=False)
+    exact = exact.set(exact.cast(pl.Float64).abs() * abs(float(scale)) >= 1e19, None)
+    # The exact type would round a small factor, such as a clock's tick, so its digits and its size go in separately.
+    size = 10 ** max(0, -math.ceil(math.log10(abs(scale))))
+    digits = Decimal(f"{round(scale * size * 10**EXACT.scale)}e-{EXACT.scale}")
+    return (exact if digits == 1 else exact * pl.Series([digits], dtype=EXACT)) / size
 
 
 def _scaled_by_turns(values: pl.Series, scales: Sequence[Fraction | None]) -> pl.Series:
@@ -75,8 +82,8 @@ def _scaled_by_turns(values: pl.Series, scales: Sequence[Fraction | None]) -> pl
 
 def _without_units(table: Table, name: str, turns: _Turns, header: Header) -> tuple[Table, _Turns]:
     """Take the unit off cells such as `5.02 m`, unless the header has another."""
-    first = next((column for column in turns if column), Column(()))
-    cell = next((cell for cell in header.sheet.sample[first.places[0]] if any(map(str.isdigit, cell))), "")
+    cells = (cell for column in turns if column for cell in header.sheet.sample[column.places[0]])
+    cell = next((cell for cell in cells if any(map(str.isdigit, cell))), "")
     size = (match := _WITH_UNIT.fullmatch(cell)) and size_of(name, match[1].lower())
     if not (match and size) or table.rows[name].dtype != pl.String:
         return table, turns
@@ -119,7 +126,9 @@ def _note_odd_units(header: Header, turns: Mapping[str, _Turns], converted: list
                 header.note(
                     f"{other} is converted, but {name} states no unit and is not; --unit {name}=... gives it one"
                 )
+    for name in converted:
+        if name not in given and (bare := [header.cell(each) for each in turns[name] if each and not each.unit]):
+            header.note(f"some columns of {name} are converted, but not those with no unit: {listed(bare)}")
     if "azimuth" in converted:
-        header.note(
-            "azimuth turns from east towards north; for a compass bearing, give --column bearing= and its header"
-        )
+        remedy = "for a compass bearing, give --column bearing= and its header"
+        header.note(f"azimuth turns from east towards north; {remedy}")

@@ -13,7 +13,7 @@ from .._files.gnss import IMPLIED, has_gnss_convention, is_gnss, read_gnss, unus
 from .._files.labels import as_type
 from .._files.read import STANDARD_INPUT, Input
 from .._files.table import LINE, Table
-from .._files.times import EXACT
+from .._files.times import DAY, EXACT
 from .._options import Options
 from .headers.header import Header
 from .headers.purpose import Purpose
@@ -95,6 +95,11 @@ def _stations_named(inputs: Sequence[Input], labels: Labels | None) -> list[str 
 def _refuse_unlike(tables: Sequence[Table], headers: Sequence[Header]) -> None:
     """Files that give one thing in different terms cannot be one table."""
     first, timed = tables[0], [table for table in tables if table.among(*TIMES)]
+    doubtful = [table for table in timed if table.notation == "date whose day or month may be first"]
+    firsts = (time for table in timed if table.notation for time in table.rows["toa"].drop_nulls().head(1))
+    if doubtful and len({time // DAY for time in firsts}) > 1:
+        cause = "in its toa the day or the month may be first, and not all files are of that day"
+        raise doubtful[0].origin.error(f"{cause}; give --dates day-first or --dates month-first")
     for table in timed:
         if table.notation != timed[0].notation:
             forms = [f"a {each.notation}" if each.notation else "a number" for each in (table, timed[0])]

@@ -4,11 +4,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 
+import numpy as np
 import polars as pl
 
 from .._errors import TableError
 from .._files import label_codes
-from .._files.numbers import parse_numbers
+from .._files.labels import as_type
+from .._files.numbers import parse_numbers, without_words
 from .._files.table import LINE, Notation, Table
 from .._files.times import DAY, EXACT, is_time
 from .._options import Options
@@ -17,6 +19,7 @@ from .scaling import TYPED, scaled
 SMALL_UNITS = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 # About the seconds from 1970 to 2000 and to 2100. A time that is a thousand times that is not in seconds.
 _OUR_CENTURY = (0.9e9, 4.2e9)
+_NEARLY_A_DAY = DAY * 23 / 24
 
 
 @dataclass(frozen=True)
@@ -74,8 +77,9 @@ class Clock:
             distinct = distinct.with_rows(distinct.rows[first])
         if column.dtype.is_float():
             # The shortest digits that give the float are those that were typed.
-            distinct = distinct.with_columns(pl.col(self.name).cast(pl.String))
+            distinct = distinct.with_columns(as_type(column, pl.String(), self.options.decimal))
         commas = column.dtype == pl.String and distinct.rows[self.name].str.contains(",", literal=True).any()
+        distinct = without_words(distinct, [self.name], self.options)
         parsed = parse_numbers(distinct, {self.name: "time"}, ";" if commas else "", self.options, [])
         seconds, notation = parsed.rows[self.name].cast(EXACT, strict=False), parsed.notation
         seconds = seconds if codes is None else seconds.gather(codes)
@@ -92,11 +96,12 @@ class Clock:
 
 def _past_midnight(seconds: pl.Series, notation: Notation | None) -> pl.Series:
     """Times of day that begin in the evening and go on in the morning, with the morning's a day later."""
-    ordered = seconds.drop_nulls().cast(pl.Float64).sort()
-    if notation != "time of day" or len(ordered) < 2:
+    if notation != "time of day" or seconds.count() < 2:
         return seconds
-    widest = ordered.diff().arg_max() or 1
-    morning, evening = ordered[widest - 1], ordered[widest]
+    given = seconds.drop_nulls().cast(pl.Float64).to_numpy()
+    ordered = np.sort(given)
+    morning, evening = ordered[np.diff(ordered).argmax() :][:2]
     # Several files need not begin with the earliest, but a gap of nearly a day is midnight whichever comes first.
-    wraps = evening - morning > (DAY / 2 if float(seconds.drop_nulls()[0]) >= evening else DAY * 23 / 24)
+    wraps = evening - morning > _NEARLY_A_DAY
+    wraps |= given[0] >= evening and (evening - morning > DAY / 2 or -np.diff(given).min() > _NEARLY_A_DAY)
     return (seconds + DAY).zip_with(seconds.cast(pl.Float64) <= morning, seconds) if wraps else seconds

@@ -13,6 +13,8 @@ from .._limits import MAX_ROWS
 from .header_row import COMMENTS, head_of_text
 from .table import LINE, Body, Judge, Sheet, Wanted, counted
 
+_Record = tuple[int, list[str]]  # a row's line and cells
+
 # Rows held as Python objects at a time. With many more, the garbage collector takes most of the time.
 _CHUNK_ROWS = 500
 # Polars would unpack text that begins as a zlib stream does.
@@ -87,7 +89,7 @@ def _split_any(body: bytes, head: Sheet, columns: Wanted, notes: list[str], need
     """
     schema = {LINE: pl.UInt32(), **dict.fromkeys(columns, pl.String())}
     places = [place for place, _ in columns.values()]
-    records = _records(body, head, needed or max(places) + 1, notes)
+    records = _records(body, head, needed or max(places) + 1, needed is not None, notes)
     chunks = [pl.DataFrame(schema=schema)]
     while chunk := list(islice(records, _CHUNK_ROWS)):
         lines, rows = zip(*chunk)
@@ -98,16 +100,19 @@ def _split_any(body: bytes, head: Sheet, columns: Wanted, notes: list[str], need
     return pl.concat(chunks, rechunk=True)
 
 
-def _records(body: bytes, head: Sheet, needed: int, notes: list[str]) -> Iterator[tuple[int, list[str]]]:
+def _records(body: bytes, head: Sheet, needed: int, ragged: bool, notes: list[str]) -> Iterator[_Record]:
     width, origin = len(head.cells), head.origin
-    text = io.TextIOWrapper(io.BytesIO(body), "utf-8", newline="\n")
-    reader = csv.reader(text, delimiter=head.separator, skipinitialspace=True, strict=True)
-    line, remarks = head.above + 1, list[tuple[int, str]]()
+    stream = io.TextIOWrapper(io.BytesIO(body), "utf-8", newline="\n")
+    reader = csv.reader(stream, delimiter=head.separator, skipinitialspace=True, strict=True)
+    line, remarks, short = head.above + 1, list[tuple[int, str]](), list[int]()
+    full = width - (head.header_line is not None and not head.cells[-1])  # A header may end in a separator.
     try:
         for row in reader:
             # Spaces split a remark into many cells, and with no header nothing says that its words are labels.
             prose = head.header_line is None and len(row) < width and not _DIGIT.search("".join(row))
             if (needed <= len(row) <= width and not prose) or (len(row) > width and not "".join(row[width:]).strip()):
+                if len(row) < full and not ragged:
+                    short.append(line)
                 yield line, row
             elif (words := " ".join(row).strip()) and not row[0].startswith(COMMENTS):
                 if _DIGIT.search(words):
@@ -122,3 +127,6 @@ def _records(body: bytes, head: Sheet, needed: int, notes: list[str]) -> Iterato
         raise origin.error(f"a quotation mark is not closed or is out of place ({error})", line) from None
     for line, words in remarks[:1]:
         notes.append(origin.message(counted(f"{quoted(words)} holds no number, so it is skipped", len(remarks)), line))
+    if short:
+        text = "the row has fewer cells than the header, and is read as lacking the last; check that it lost no other"
+        notes.append(origin.message(counted(text, len(short)), short[0]))

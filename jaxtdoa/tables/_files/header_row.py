@@ -21,6 +21,9 @@ _LONGEST_LINE = 2**20
 # The width of the data is that of most of this many last rows of the sample, which lie below any titles.
 _LAST_ROWS = 50
 _VALUE = re.compile(r"\s*[+−-]?[.,]?\d([\d.,:/ TZ+-]|[eE][+-]?\d)*\s*")
+# Such as `5.2 m` or `9:05 PM`, which show that an S or M in their row is a station and no unit.
+_MEASURED = re.compile(r"^[+-]?\d[^/]|\d:\d")
+_NO_UNITS = ("na", "nan", "none", "unitless")
 
 _Rows = list[list[str]]
 
@@ -155,7 +158,10 @@ def _head(rows: _Rows, place: int | None, names: Sequence[str] | None, origin: O
         width = len(rows[lines]) if lines < len(rows) else len(names or ())
         # Rows of other widths are data too, if they are next to it and much like it.
         values = sum(map(is_value, rows[lines])) if lines < len(rows) else 0
-        while lines and _is_data(rows[lines - 1]) and 2 * sum(map(is_value, rows[lines - 1])) > values:
+        while lines and _is_data(row := rows[lines - 1]):
+            # A logger's short row has the mark that begins its others, such as DIST.
+            if 2 * sum(map(is_value, row)) <= values and not (row[0] and row[0] == rows[lines][0]):
+                break
             lines -= 1
         if len(names or ()) > width:
             width = max(map(len, rows[lines:]), default=width)
@@ -175,14 +181,14 @@ def _with_units(cells: list[str], rows: _Rows, lines: int) -> tuple[list[str], i
     place = next((place for place in range(lines, len(rows)) if any(rows[place])), lines)
     row = [cell.strip() for cell in rows[place]] if place < len(rows) else []
     units = [cell.strip("()[] ") for cell in row]
-    known = [is_unit(unit.lower()) for unit in units]
-    if not row or any(map(is_value, row)) or not (any(known) or not "".join(units).strip("-–—=:")):
+    has_units = any(is_unit(unit.lower()) for unit in units) or not "".join(units).strip("-–—=:")
+    if not row or not has_units or any(is_value(cell) or _MEASURED.search(cell) for cell in row):
         return cells, lines
     named = list(cells)
     for column, (cell, unit) in enumerate(zip(cells, units)):
-        if known[column] and not cell.lower().rstrip(")] ").endswith(
-            tuple(f"{mark}{unit.lower()}" for mark in "([_/ ")
-        ):
+        stated = cell.lower().rstrip(")] ").endswith(tuple(f"{mark}{unit.lower()}" for mark in "([_/ "))
+        # A word that is no known unit, such as yd, must not pass for ours.
+        if (is_unit(unit.lower()) or (unit.isalpha() and unit.lower() not in _NO_UNITS)) and not stated:
             named[column] = f"{cell} ({unit})"
     return named, place + 1
 
@@ -190,7 +196,11 @@ def _with_units(cells: list[str], rows: _Rows, lines: int) -> tuple[list[str], i
 def _aligned(cells: list[str], below: _Rows, separator: str) -> list[str]:
     """A header that stands over its own columns."""
     below = [row for row in below if row]
-    if separator == " " and cells[0] in ("#", "%") and _width_of_data(below)[0] == len(cells) - 1:
+    width = _width_of_data(below)[0]
+    if separator == " " and width < len(cells):
+        # Spaces also part a name from its unit, as in `range (mm)`.
+        cells = re.sub(r"\n(?=[(\[])", " ", "\n".join(cells)).split("\n")
+    if separator == " " and cells[0] in ("#", "%") and width == len(cells) - 1:
         return cells[1:]
     # R numbers the rows, in a column that its header leaves out.
     numbered = all(len(row) == len(cells) + 1 and row[-1] and row[0] == str(n) for n, row in enumerate(below, 1))

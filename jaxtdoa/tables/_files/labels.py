@@ -18,19 +18,20 @@ def trimmed(cells: pl.Series) -> pl.Series:
     return cells.to_frame().lazy().select(pl.when(text != "").then(text)).collect().to_series()
 
 
-def as_type(cells: pl.Series, dtype: pl.DataType) -> pl.Series:
-    """A cast that also turns durations into text, as seconds, and keeps the fractions of a time of day."""
+def as_type(cells: pl.Series, dtype: pl.DataType, decimal: str | None = None) -> pl.Series:
+    """A cast whose text is as it would be typed: durations as seconds, and floats with the `decimal` mark."""
     if dtype == pl.String and cells.dtype == pl.Duration:
         cells = cells.dt.total_seconds(fractional=True)
+    if dtype == pl.String and cells.dtype.is_float():
+        # pandas makes floats of whole numbers as soon as one is missing.
+        text = cells.cast(dtype).str.strip_suffix(".0")
+        return text.str.replace(".", ",", literal=True) if decimal == "comma" else text
     return cells.dt.to_string("%T%.f") if dtype == pl.String and cells.dtype == pl.Time else cells.cast(dtype)
 
 
 def label_keys(labels: pl.Series) -> pl.Series:
     """Text that is equal for labels that mean the same, whichever table or type they come from."""
     text = as_type(labels, pl.String())
-    if labels.dtype.is_float():
-        # pandas makes floats of whole numbers as soon as one is missing.
-        return text.str.strip_suffix(".0")
     if not text.str.contains(r"^'|[^\x00-\x7f]").any():
         return text
     return text.str.normalize("NFC").str.replace_all("\xa0", " ").str.replace(f"^'({_FORMULA_START})", "$1")

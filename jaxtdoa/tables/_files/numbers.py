@@ -1,6 +1,6 @@
 """Cells to numbers, in whichever way the table writes them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import polars as pl
@@ -45,14 +45,11 @@ def parse_numbers(
     """
     for name, form in forms.items():
         table = _typed(table, name, form)
-    decimal, missing = (
-        options.decimal,
-        [*_MISSING.split(), *(word.lower() for word in options.missing or () if not _is_number(word))],
-    )
+    decimal = options.decimal
     text = [name for name in forms if table.rows[name].dtype == pl.String]
     plain = {} if decimal == "comma" else {name: _cast(table.rows[name], forms[name]) for name in text}
     odd = [name for name in text if name not in plain or plain[name].null_count() > table.rows[name].null_count()]
-    tidy = table.with_columns(*(_tidy(table.rows[name], missing) for name in odd))
+    tidy = table.with_columns(*(_tidy(table.rows[name]) for name in odd))
     for name in odd:
         if forms[name] == "time" and any(map(is_time, tidy.rows[name].drop_nulls().head(SAMPLE_ROWS)[::50])):
             values, notation = parse_times(tidy, name, options.dates)
@@ -73,6 +70,13 @@ def parse_numbers(
                 raise table.origin.error(cause, row[LINE])
         table = table.with_columns(values.alias(name))
     return table.with_columns(*(table.rows[name].fill_nan(None) for name in forms if table.rows[name].dtype.is_float()))
+
+
+def without_words(table: Table, names: Iterable[str], options: Options) -> Table:
+    """Empty the cells that --missing names other than as plain numbers, such as `timeout`, `-999,9` or a date."""
+    words = [word.lower() for word in options.missing or () if not _is_number(word)]
+    texts = [table.rows[name] for name in names if words and table.rows[name].dtype == pl.String]
+    return table.with_columns(*(text.set(trimmed(text).str.to_lowercase().is_in(words), None) for text in texts))
 
 
 def missing_numbers(options: Options) -> list[float]:
@@ -103,7 +107,7 @@ def _cast(text: pl.Series, form: Form) -> pl.Series:
     return text.cast(EXACT if form == "time" else pl.Float64, strict=False)
 
 
-def _tidy(cells: pl.Series, missing: list[str]) -> pl.Series:
+def _tidy(cells: pl.Series) -> pl.Series:
     """Plain digits and signs, no spaces, and null for every spelling of a missing value."""
     cells = trimmed(cells)
     odd = cells.str.contains(r"^[^0-9]*$|[^0-9.,eE+-]").arg_true()
@@ -112,7 +116,7 @@ def _tidy(cells: pl.Series, missing: list[str]) -> pl.Series:
     plain |= dict.fromkeys("−–", "-") | dict.fromkeys("\xa0\u2009\u202f", " ")
     text = pl.first().str.replace_many(plain)
     text = pl.when(text.str.contains(_SPACED)).then(text.str.replace_all("[ '’]", "")).otherwise(text)
-    text = pl.when(~text.str.to_lowercase().is_in(missing)).then(text)
+    text = pl.when(~text.str.to_lowercase().is_in(_MISSING.split())).then(text)
     return cells.scatter(odd, cells.gather(odd).to_frame().select(text).to_series()) if len(odd) else cells
 
 

@@ -56,9 +56,9 @@ class Input:
         return Origin("standard input" if self.path == STANDARD_INPUT else self.path)
 
     def excerpt(self) -> "Input":
-        """Its first rows, on which other options can be tried quickly."""
+        """Its first rows, on which other options can be tried quickly. Those may name any of the stations."""
         if self.path is None:
-            return Input(self.source.head(SAMPLE_ROWS), self.role)
+            return self if self.role == "stations" else Input(self.source.head(SAMPLE_ROWS), self.role)
         return replace(self, only_start=True)
 
     def content(self, spent: int = 0) -> bytes:
@@ -86,7 +86,7 @@ def open_sheet(given: Input, data: bytes | None, judge: Judge, notes: list[str])
         given.start, (sheet, body) = data, open_workbook(data, judge, origin, notes)
     else:
         data, guessed_at = to_utf8(data, judge.options.encoding, origin)
-        given.start = b"".join(first_lines(data))
+        given.start = data if given.role == "stations" else b"".join(first_lines(data))
         sheet, body = open_delimited(given.start if given.only_start else data, judge, origin, notes)
         if guessed_at is not None:
             sheet = replace(sheet, guessed_encoding=True)

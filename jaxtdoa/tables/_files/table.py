@@ -20,7 +20,7 @@ LEAST_SAMPLE_ROWS, SAMPLE_CELLS, SAMPLE_BYTES = 4, 20_000, 2**17
 # How a column's cells are kept: as typed, as floats, or with every digit.
 Form = Literal["label", "number", "time"]
 # How times were written, if not as numbers. A zone makes a date and time UTC.
-Notation = Literal["time of day", "date", "date with a zone"]
+Notation = Literal["time of day", "date", "date with a zone", "date whose day or month may be first"]
 # How well a row of cells would serve as the header: the names in it that options give, our own names, and all names.
 Merit = tuple[int, int, int]
 # The columns to read: the place and form of each key's.

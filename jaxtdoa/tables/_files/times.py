@@ -94,6 +94,8 @@ def parse_times(table: Table, name: str, order: str | None) -> tuple[pl.Series, 
     half, hour = pl.col("half").str.to_lowercase(), number("hour")
     days, known = _days(parts, name, order)
     wrong = (hour > pl.when(half.is_null()).then(24).otherwise(12)) | (number("minute") > 59) | (number("second") > 60)
+    # No zone has such an offset: in 10:00:00-123, a logger has put a dash before the milliseconds.
+    refuse((number("east") > 14) | (number("east_minutes") % 15 != 0), "whose offset from UTC is that of no zone")
     is_dated = parts.first(dated) is not None
     # A duration may have any number of hours.
     refuse(given & (dated & days.is_null() | wrong & (dated | (hour <= 24))), "which is no date and time")
@@ -103,7 +105,7 @@ def parse_times(table: Table, name: str, order: str | None) -> tuple[pl.Series, 
     fraction = ("0." + pl.coalesce("fraction", "milli", pl.lit("")).str.head(18) + "0").cast(EXACT)
     seconds = parts.rows.select(pl.when(given).then(whole.cast(EXACT) + fraction).alias(name)).to_series()
     if not (is_dated and known):
-        return seconds, "time of day"
+        return seconds, "date whose day or month may be first" if is_dated else "time of day"
     return seconds, "date with a zone" if parts.first(zoned) else "date"
 
 
@@ -131,9 +133,7 @@ def _days(parts: Table, name: str, order: str | None) -> tuple[pl.Expr, bool]:
     if order is None and (row := parts.first(first != following)):
         if parts.first(first > 12) or parts.first(following > 12):
             order = "day-first" if parts.first(first > 12) else "month-first"
-        elif parts.rows.select("first", "next", "year").drop_nulls().n_unique() == 1 and not parts.first(
-            pl.col("month").is_not_null()
-        ):
+        elif parts.rows["first", "next", "year"].drop_nulls().n_unique() == 1 and not parts.rows["month"].count():
             known = False  # Times on one day differ by as much, whichever day it is.
         else:
             cause = f"{name} is {quoted(row['cell'])}, where the day or the month may be first"

@@ -21,17 +21,22 @@ def open_workbook(data: bytes, judge: Judge, origin: Origin, notes: list[str]) -
         inspected = inspect_workbook(data, origin, notes)
         book = fastexcel.read_excel(without_gaps(data, inspected.values()))
         name, head = _choose_sheet(book, judge, origin, notes)
-        text, values = (_load(book, name, as_text)[head.above :] for as_text in (True, False))
+        text, values = (_load(book, name, dtype)[head.above :] for dtype in ("string", "float"))
+        # Number cells have points, which --decimal comma would misread. Text cells, read as booleans, are empty.
+        stored = _load(book, name, "boolean")[head.above :] if judge.options.decimal == "comma" else None
     origin = Origin(f"{origin.name}, sheet {quoted(name)}", "row")
+
+    def column(place: int, form: Form) -> pl.Series:
+        cells = _labels(text[:, place]) if form == "label" else _numbers(form, text[:, place], values[:, place])
+        if form == "label" or stored is None or cells.dtype != pl.String:
+            return cells
+        return cells.zip_with(stored[:, place].is_null(), cells.str.replace(".", ",", literal=True))
 
     def read(columns: Wanted) -> pl.DataFrame:
         if cell := inspected.get(name, Cells()).first_uncomputed({place for place, _ in columns.values()}, head.above):
             remedy = "open the workbook in a spreadsheet program, recalculate it and save it"
             raise origin.error(f"cell {cell[0]} holds a formula with no stored value; {remedy}", cell[1])
-        cells = {
-            key: _labels(text[:, place]) if form == "label" else _numbers(form, text[:, place], values[:, place])
-            for key, (place, form) in columns.items()
-        }
+        cells = {key: column(place, form) for key, (place, form) in columns.items()}
         if any(key.startswith("toa") and _are_dates(cells[key]) for key in cells):
             notes.append(origin.message("a spreadsheet's dates are read to the millisecond; store finer ones as text"))
         return pl.DataFrame(cells).with_row_index(LINE, head.above + 1)
@@ -51,15 +56,14 @@ def _reading(origin: Origin) -> Iterator[None]:
         raise origin.error(f"cannot read it as a workbook ({str(error).partition(chr(10))[0]})") from None
 
 
-def _load(book: fastexcel.ExcelReader, sheet: str, as_text: bool, rows: int | None = None) -> pl.DataFrame:
-    dtype = "string" if as_text else "float"
+def _load(book: fastexcel.ExcelReader, sheet: str, dtype: fastexcel.DType, rows: int | None = None) -> pl.DataFrame:
     return pl.DataFrame(book.load_sheet(sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes=dtype))
 
 
 def _choose_sheet(book: fastexcel.ExcelReader, judge: Judge, origin: Origin, notes: list[str]) -> tuple[str, Sheet]:
     names, found = judge.names, list[tuple[tuple[bool, ...], str, Sheet]]()
     for sheet in book.sheet_names:
-        top = _load(book, sheet, True, MAX_TITLE_ROWS + SAMPLE_ROWS)
+        top = _load(book, sheet, "string", MAX_TITLE_ROWS + SAMPLE_ROWS)
         if top.width:
             # Titles fill few cells, so the rows are cut where the filled ones are enough.
             filled = top.select(pl.sum_horizontal(pl.all().is_not_null()).cum_sum() <= SAMPLE_CELLS).to_series()
@@ -86,7 +90,7 @@ def _are_dates(cells: pl.Series) -> bool:
 
 def _labels(text: pl.Series) -> pl.Series:
     """A date cell comes with a time and a time cell with Excel's day zero, neither of which was typed."""
-    if text.str.contains(r"^\d{4}-\d\d-\d\d 00:00:00$").all():
+    if text.str.contains(r"^(\d{4}-\d\d-\d\d 00:00:00)?$").all():
         return text.str.strip_suffix(" 00:00:00")
     return text.str.strip_prefix("1899-12-31 ")
 

@@ -10,6 +10,7 @@ from ..._columns import LABELS, REMARKS, STATION_SLOT
 from ..._errors import listed, quoted
 from ..._files.header_row import is_value
 from ..._files.table import Sheet
+from ..._files.times import is_time
 from ..._units import is_unit, scale_of, size_of, units_of
 from ..refusals import Offer, Unclear, column_offer
 from .purpose import Purpose
@@ -74,7 +75,8 @@ class Header:
         return {name: self.cell(column) for name, column in self.columns.items()} | patterns
 
     def note(self, text: str) -> None:
-        self.notes.append(self.sheet.origin.message(text))
+        if (note := self.sheet.origin.message(text)) not in self.notes:
+            self.notes.append(note)
 
     def refusal(self, cause: str, offers: Sequence[Offer] = ()) -> Unclear:
         return Unclear(self.sheet, cause, offers)
@@ -106,21 +108,22 @@ class Header:
 
     def scale(self, name: str, column: Column) -> Fraction:
         """How many of the name's own unit one of the column's is."""
-        own = size_of(name, column.unit or "")
+        own, cell = size_of(name, column.unit or ""), self.cell(column)
         if (unit := (self.purpose.options.unit or {}).get(name)) is not None:
             scale = scale_of(name, unit) or Fraction(1)
             if own not in (None, abs(scale)):
-                self.note(f"{quoted(self.cell(column))} is read in the unit of --unit, and not in that of its header")
+                self.note(f"{quoted(cell)} is read in the unit of --unit, and not in that of its header")
             return scale
-        match = own_name(self.cell(column))
-        stated = match is not None and match.name == name
-        wrong = own is None and column.unit is not None and bool(units_of(name)) and name not in ("epoch", "time")
-        if wrong and (stated or (split_unit(self.cell(column)).bracketed and is_unit(column.unit or ""))):
+        if own or column.unit is None or name == "epoch" or is_time(self.sheet.first(column.places[0])):
+            return own or Fraction(1)
+        units, remedy = units_of(name), f"--unit {name}=... says which, or gives a factor"
+        stated = (match := own_name(cell)) is not None and match.name == name
+        if name != "time" and (stated or (split_unit(cell).bracketed and is_unit(column.unit))):
             other = _IN_OTHER_TERMS.get(name, "")
-            offers = [column_offer((other, self.cell(column)))] if size_of(other, column.unit or "") else []
-            cause = f"column {quoted(self.cell(column))} must be in {', '.join(units_of(name))}"
-            raise self.refusal(f"{cause}; --unit {name}=... says which, or gives a factor", offers)
-        return own or Fraction(1)
+            offers = [column_offer((other, cell))] if size_of(other, column.unit) else []
+            raise self.refusal(f"column {quoted(cell)} must be in {', '.join(units)}; {remedy}", offers)
+        self.note(f"{name} is read in {units[0]}, as {quoted(column.unit)} is none of {', '.join(units)}; {remedy}")
+        return Fraction(1)
 
 
 def names_stations(header: Header, place: int) -> bool:
@@ -151,7 +154,10 @@ def note_titles(header: Header) -> None:
     places = [column.places[0] for name, column in header.columns.items() if name not in (*LABELS, "time")]
     places += header.wide_places
     for line, row in enumerate(header.sheet.titles, 1):
-        if 2 * sum(is_value(row[place]) for place in places if place < len(row)) > len(places):
-            text = "this looks like data, but is above the header and so is skipped"
+        cells = [row[place] for place in places if place < len(row) and row[place].strip()]
+        # With no header to show where the data begin, a row with few measurements may have been taken for a title.
+        if 2 * sum(map(is_value, cells)) > len(places if header.sheet.header_line else cells):
+            above = "the header" if header.sheet.header_line else "the first full row"
+            text = f"this looks like data, but is above {above} and so is skipped"
             header.notes.append(header.sheet.origin.message(text, line))
             return

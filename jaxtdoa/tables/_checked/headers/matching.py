@@ -1,9 +1,22 @@
 """Matching header cells to our names: first those that --column gives, and then those that are spelled as ours."""
 
+import re
 from collections.abc import Sequence
 
-from ..._columns import AXES, FIX_LABELS, GEODETIC, RATES, REFERENCED, REMARKS, STAND_INS, VELOCITY
+from ..._columns import (
+    AXES,
+    BY_STATIONS,
+    FIX_LABELS,
+    GEODETIC,
+    RATES,
+    REFERENCED,
+    REMARKS,
+    STAND_INS,
+    STATION_SLOT,
+    VELOCITY,
+)
 from ..._errors import listed, quoted
+from ..._files.degrees import SIDES
 from ..._files.times import is_time, is_time_of_day
 from ..refusals import column_offer
 from .header import Column, Header, names_stations
@@ -53,6 +66,10 @@ def _take_wide(header: Header, name: str, pattern: str) -> None:
             header.wide[name][found.pair] = Column((place,), found.unit)
             header.taken.add(place)
             header.claimed.add((name, pattern))
+            # In US1, the letters may be microseconds or an ultrasonic sensor.
+            doubtful = pattern.lower().endswith(f"{found.unit}{STATION_SLOT}")
+            if doubtful and name not in (header.purpose.options.unit or {}):
+                header.note(f"{quoted(pattern)} is read as in {found.unit}; if that is no unit, give --unit {name}=...")
     if (name, pattern) in header.claimed and (unknown := [cell for cell in unknown if not own_name(cell)]):
         header.note(f"left out, as they name no station of the stations table: {listed(unknown)}")
 
@@ -63,6 +80,8 @@ def take_own(header: Header) -> None:
     barred = _outranked(header) | {name for name, text in header.claimed if not text and "range" in purpose.wanted}
     if header.wide:
         barred |= {"station", *AXES, *GEODETIC, *VELOCITY}  # Such a row's coordinates are no station's.
+    if len(header.pairs) > 1:
+        barred.update(BY_STATIONS)  # Nor can one cell be the measurement of every station.
     found: dict[str, list[Column]] = {}
     for place, cell in enumerate(sheet.cells):
         match = own_name(cell)
@@ -123,4 +142,19 @@ def with_date(header: Header, column: Column) -> Column:
     dates = [place for place, cell in enumerate(sheet.cells) if letters(split_unit(cell).stem) == "date"]
     if len(dates) == len(column.places) == 1 and is_time_of_day(clock) and is_time(f"{sheet.first(dates[0])} {clock}"):
         return column._replace(places=(*dates, *column.places))
+    return column
+
+
+def with_hemisphere(header: Header, name: str) -> Column:
+    """A latitude or longitude with no signs, joined to a column of S or W beside it, as GPS loggers write them."""
+    sheet, column = header.sheet, header.columns[name]
+    place, negative, cell = column.places[-1], SIDES[name][1], header.cell(column)
+    unsigned = all(re.fullmatch(r"[\d.,]+", each) for each in sheet.filled(place))
+    if not unsigned or name in (header.purpose.options.unit or {}):
+        return column
+    if place + 1 in header.free() and {negative} <= set(sheet.filled(place + 1)) <= set(SIDES[name]):
+        header.note(f"the column after {quoted(cell)} is read as its hemisphere")
+        return column._replace(places=(*column.places, place + 1))
+    if re.search(rf"(?i)[\W_]{negative}(outh|est)?\W*$", cell):
+        header.note(f"{quoted(cell)} is read as positive towards {SIDES[name][0]}; if not, give --unit {name}=-deg")
     return column

@@ -9,7 +9,7 @@ from ..._options import flag
 from ..refusals import column_offer, shown
 from . import offers
 from .header import Header, names_stations, note_strangers, note_titles, note_typos
-from .matching import drop_idle, take_given, take_own, with_date
+from .matching import drop_idle, take_given, take_own, with_date, with_hemisphere
 from .purpose import Purpose
 from .spellings import EXACT, SUFFIXED, usual_name
 
@@ -35,6 +35,8 @@ def choose_columns(sheet: Sheet, purpose: Purpose, notes: list[str]) -> Header:
         places = {name: header.columns[name].places[0] for name in (*AXES, *GEODETIC) if name in header.columns}
         if not any(any(sheet.sample[place]) for place in places.values()):
             header.drop(*places)
+    for name in sorted(header.columns.keys() & GEODETIC[:2]):
+        header.take(name, with_hemisphere(header, name))
     _need_height(header)
     if purpose.role == "measurements":
         _find_spares(header)
@@ -112,8 +114,8 @@ def _need_measurements(header: Header) -> None:
     for name in left_out:
         header.note(_without_sigma(name))
     for kind, names in STAND_INS.items():
-        if len(present := [name for name in (kind, *names) if name in header.columns]) > 1:
-            choices = [column_offer((name, header.cell(header.columns[name]))) for name in present]
+        if len(present := header.among(kind, *names)) > 1:
+            choices = [column_offer((name, header.texts()[name])) for name in present if not header.wide]
             raise header.refusal(f"columns {listed(present)} give the same measurement; keep one", choices)
     if "doppler_hz" in header and options.carrier is None:
         _need(header, "carrier_hz", "'carrier_hz', which doppler_hz needs (or give --carrier)")

@@ -61,7 +61,9 @@ def fit(pattern: str, cell: str, labels: Labels | None) -> Found | None:
     """A unit may be in the pattern, or follow it in the cell."""
     before, *inner, after = _SLOTS.split(unicodedata.normalize("NFKC", pattern))
     shape = re.compile(rf"[\s#%]*?{_spaced(before)}(.+?){_spaced(after)}\s*", re.IGNORECASE)
-    unit = split_unit("value " + f"{before} {after}".strip(" _-.:")).unit
+    # One letter that runs into the label is a sort of station, as in H1 for a hydrophone, and no unit.
+    words = re.sub("(?<![A-Za-z])[A-Za-z]$", "", before)
+    unit = split_unit("value " + f"{words} {after}".strip(" _-.:")).unit
     whole = unicodedata.normalize("NFKC", cell[:_LONGEST_HEADER]).strip()
     tries = [(whole, unit)]
     if (own := split_unit(whole).unit) and (end := re.search(rf"[ _./(\[]+{re.escape(own)}[)\]]?$", whole, re.I)):
@@ -93,7 +95,9 @@ def _pair(text: str, inner: list[str], labels: Labels | None) -> Pair | None:
     return None
 
 
-def melt(shared: pl.DataFrame, pairs: Sequence[Pair], columns: Mapping[str, Mapping[Pair, pl.Series]]) -> pl.DataFrame:
+def melt(
+    shared: pl.DataFrame, pairs: Sequence[Pair], columns: Mapping[str, Mapping[Pair, pl.Series]], decimal: str | None
+) -> pl.DataFrame:
     """One row for each of the rows and `pairs`. `shared` has the columns that hold for a whole row."""
     height, width = shared.height, len(pairs)
     row, pair = np.divmod(np.arange(height * width, dtype=np.uint32), np.uint32(width))
@@ -104,7 +108,7 @@ def melt(shared: pl.DataFrame, pairs: Sequence[Pair], columns: Mapping[str, Mapp
     for name, each in columns.items():
         dtype = common_type([column.dtype for column in each.values()])
         empty = pl.repeat(None, height, dtype=dtype, eager=True)
-        stacked = pl.concat([as_type(each.get(key, empty), dtype) for key in pairs], rechunk=True)
+        stacked = pl.concat([as_type(each.get(key, empty), dtype, decimal) for key in pairs], rechunk=True)
         long.append(stacked.gather(cell).alias(name))
     return shared[row].with_columns(long)
 
