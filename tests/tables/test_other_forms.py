@@ -117,6 +117,7 @@ FORMS = {
         },
         {},
     ),
+    "an empty log among others": ({"a.csv": "t,anchor,dist\n", "b.csv": long("t,anchor,dist", "{t},{s},{r}")}, {}),
     "a frame of floats beside a file": (
         {
             "frame": pl.DataFrame({"epoch": [1.0, 2.0], "station": "N", "range": [5.25, 4]}),

@@ -117,6 +117,12 @@ def test_a_log_of_more_than_half_a_day_runs_past_midnight(read):
     assert set(fix_times(read(text, STATIONS, by_time=True)).seconds.diff()[1:]) == {1800}
 
 
+@pytest.mark.parametrize(("step", "noted"), [(1 / 86_400, True), (0.1, False)])
+def test_a_spreadsheets_days_do_not_pass_for_seconds(read, notes, step, noted):
+    read(log("time", *(46_095.5 + n * step for n in range(4))), STATIONS, by_time=True)
+    assert any("--unit time=86400" in note for note in notes) == noted
+
+
 def test_a_date_may_mark_a_missing_time(read):
     text = "station,toa (hh:mm:ss)\nA,2026-03-04T10:00:00Z\nB,1970-01-01T00:00:00Z\nC,2026-03-04T10:00:02Z\n"
     assert read(text, STATIONS, missing="1970-01-01T00:00:00Z", speed=1).rows["range"].to_list() == [0, None, 2]

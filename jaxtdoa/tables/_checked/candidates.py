@@ -124,6 +124,9 @@ class Candidates:
         if unitless and (unit := times.unit_since_1970()):
             cause = f"{clock.name} is too large for seconds, and looks like {unit} since 1970"
             raise Unclear(self.table, cause, [(("unit", f"{clock.name}={unit}"),)])
+        if unitless and times.like_days_since_1900():
+            text = f"{clock.name} is read as seconds; if it is a spreadsheet's days, give --unit {clock.name}=86400"
+            self.notes.append(self.table.origin.message(text))
         return times
 
 

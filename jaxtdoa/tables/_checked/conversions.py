@@ -7,7 +7,7 @@ import jaxtdoa as jt
 
 from .._columns import AXES, DIFFERENCES, GEODETIC, KINDS, RATES, REMARKS, STAND_INS, TIMED, TIMES, VELOCITY
 from .._files import label_keys
-from .._files.table import Table
+from .._files.table import LINE, Table
 from .._files.times import DAY
 from .._options import Options, flag
 
@@ -116,13 +116,11 @@ def _check_resolution(table: Table, times: str, options: Options, notes: list[st
         notes.append(table.origin.message(text))
     if table.rows[times].dtype.is_float():
         ticks = pl.Series(np.spacing(np.abs(table.rows[times].to_numpy())), nan_to_null=True)
-        table.with_columns(step=pl.lit(ticks) * _metres_per_tick(table, times, options)).refuse(
-            (pl.col("step") > pl.col("range_sigma")) & (pl.col("range_sigma") > 0),
-            lambda row: (
-                f"{times} is stored as a floating-point number, which here resolves only {row['step']:.3g} m, "
-                "more than its sigma; store the times as text, or as whole nanoseconds"
-            ),
-        )
+        table = table.with_columns(step=pl.lit(ticks) * _metres_per_tick(table, times, options))
+        if row := table.first((pl.col("step") > pl.col("range_sigma")) & (pl.col("range_sigma") > 0)):
+            cause = f"{times} is stored as a floating-point number, which here resolves only {row['step']:.3g} m"
+            remedy = "store the times as text, or as whole nanoseconds"
+            raise table.origin.error(f"{cause}, more than its sigma; {remedy}", row[LINE])
 
 
 def _rates_from_shifts(table: Table, options: Options) -> pl.Series:

@@ -51,9 +51,8 @@ def with_reference_rows(table: Table, stations: Table | None) -> Table:
         rows = rows.drop("reference", PAIRED)
     known = [] if stations is None else label_keys(stations.rows["station"]).to_list()
     elsewhere = "no stations table is given" if stations is None else f"is not in {stations.origin.name}"
-    table.with_rows(added).refuse(
-        ~station.is_in(known),
-        lambda row: f"unknown reference station {quoted(row['station'])}: it has no row in this fix, and {elsewhere}",
-    )
+    if row := table.with_rows(added).first(~station.is_in(known)):
+        cause = f"unknown reference station {quoted(row['station'])}: it has no row in this fix, and {elsewhere}"
+        raise table.origin.error(cause, row[LINE])
     added = added.with_columns(pl.lit(True).alias(IS_REFERENCE))
     return table.with_rows(pl.concat([rows.drop("common"), added], how="diagonal"))

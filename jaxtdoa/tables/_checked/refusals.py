@@ -2,13 +2,13 @@
 
 import shlex
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
-from typing import TypeVar, get_args
+from dataclasses import replace
+from typing import Any, TypeVar, get_args
 
 from .._errors import TableError, inert, listed
 from .._files.read import Input
 from .._files.table import Sheet, Table
-from .._options import Declaration, Options, flag
+from .._options import Options, flag
 
 # Options that might read a table, each as its name and the text of its value.
 Offer = tuple[tuple[str, str], ...]
@@ -76,15 +76,11 @@ def with_offers(
 
 
 def _with(options: Options, offer: Offer) -> Options:
-    changes = {}
-    for option in fields(Options):
-        if texts := [text for name, text in offer if name == option.name]:
-            if option.name == "column":
-                before = [f"{name}={each}" for name, headers in (options.column or {}).items() for each in headers]
-            else:
-                before = [f"{name}={unit}" for name, unit in (options.unit or {}).items() if option.name == "unit"]
-            if parse := option.metadata[Declaration].parse:
-                changes[option.name] = parse([*before, *texts])
-            else:
-                changes[option.name] = float(texts[-1]) if float in get_args(option.type) else texts[-1]
-    return replace(options, **changes)
+    """The options, as they would be with the offer after them on the command line."""
+    for name, text in offer:
+        value: Any = float(text) if float in get_args(Options.__annotations__[name]) else text
+        if name in ("column", "unit"):
+            before, (key, _, text) = getattr(options, name) or {}, text.partition("=")
+            value = {**before, key: (*before.get(key, ()), text) if name == "column" else text}
+        options = replace(options, **{name: value})
+    return options

@@ -123,9 +123,8 @@ def _note_odd_units(header: Header, turns: Mapping[str, _Turns], converted: list
     for group in (AXES, *((name.removesuffix("_sigma"), name) for name in SIGMAS)):
         if other := next((name for name in group if name in converted), None):
             for name in (name for name in group if name in unitless):
-                header.note(
-                    f"{other} is converted, but {name} states no unit and is not; --unit {name}=... gives it one"
-                )
+                remedy = f"--unit {name}=... gives it one"
+                header.note(f"{other} is converted, but {name} states no unit and is not; {remedy}")
     for name in converted:
         if name not in given and (bare := [header.cell(each) for each in turns[name] if each and not each.unit]):
             header.note(f"some columns of {name} are converted, but not those with no unit: {listed(bare)}")

@@ -121,11 +121,8 @@ def _refuse_unlike(tables: Sequence[Table], headers: Sequence[Header]) -> None:
 
 def _stack(tables: Sequence[Table]) -> Table:
     first = tables[0]
-    dtypes: dict[str, list[pl.DataType]] = {}
-    for table in tables:
-        for name, dtype in table.rows.schema.items():
-            dtypes.setdefault(name, []).append(dtype)
-    common = {name: common_type(each) for name, each in dtypes.items()}
+    names = {name for table in tables for name in table.rows.columns}
+    common = {name: common_type([table.rows[name].dtype for table in tables if name in table]) for name in names}
     common |= {name: EXACT for name in TIMES if common.get(name) == pl.String}
     frames, origins, start = [], [], 0
     for table in tables:

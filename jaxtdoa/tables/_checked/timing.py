@@ -11,7 +11,7 @@ from .._errors import TableError
 from .._files import label_codes
 from .._files.labels import as_type
 from .._files.numbers import parse_numbers, without_words
-from .._files.table import LINE, Notation, Table
+from .._files.table import LINE, SAMPLE_ROWS, Notation, Table
 from .._files.times import DAY, EXACT, is_time
 from .._options import Options
 from .scaling import TYPED, scaled
@@ -19,6 +19,8 @@ from .scaling import TYPED, scaled
 SMALL_UNITS = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 # About the seconds from 1970 to 2000 and to 2100. A time that is a thousand times that is not in seconds.
 _OUR_CENTURY = (0.9e9, 4.2e9)
+# A spreadsheet's days for 2000 to 2050. They could be seconds too, which seldom advance by less than this step.
+_SPREADSHEET_DAYS, _SPREADSHEET_STEP = (36_526, 54_789), 1e-3
 _NEARLY_A_DAY = DAY * 23 / 24
 
 
@@ -44,6 +46,12 @@ class Times:
         first = float(next(iter(self.seconds.drop_nulls().head(1)), 0))
         fits = (unit for unit, ticks in SMALL_UNITS.items() if _OUR_CENTURY[0] < first / ticks < _OUR_CENTURY[1])
         return next(fits, None) if self.notation is None else None
+
+    def like_days_since_1900(self) -> bool:
+        """Whether the numbers seem to be a spreadsheet's dates that lost their format."""
+        first = self.seconds.head(SAMPLE_ROWS).drop_nulls().unique().sort().cast(pl.Float64)
+        steps = first.filter(first.is_between(*_SPREADSHEET_DAYS)).diff()
+        return self.notation is None and 2 * (steps < _SPREADSHEET_STEP).sum() >= max(len(first), 1)
 
     def gather(self, rows: pl.Series) -> "Times":
         return Times(self.seconds.gather(rows), self.typed.gather(rows), self.notation)

@@ -5,12 +5,7 @@ import codecs
 from .._errors import Origin
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 _SAMPLE_BYTES = 4096
 
 
@@ -36,8 +31,8 @@ def to_utf8(data: bytes, encoding: str | None, origin: Origin) -> tuple[bytes, i
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
+    for encoding, marks in _MARKS.items():
+        if data.startswith(marks):
             return encoding
     # With no mark, UTF-16 shows in digits and separators: every second byte is zero.
     even, odd = data[0:_SAMPLE_BYTES:2], data[1:_SAMPLE_BYTES:2]

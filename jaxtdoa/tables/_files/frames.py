@@ -5,8 +5,7 @@ pandas is optional, and is converted column by column through NumPy, which needs
 
 import io
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import polars as pl
@@ -14,7 +13,7 @@ import polars as pl
 from .._errors import Origin
 from .._limits import MAX_ROWS
 from .header_row import named, sample_height
-from .table import LINE, Body, Form, Sheet, Wanted
+from .table import LINE, Body, Form, Sheet, Wanted, reading
 
 _Names = Sequence[str] | None  # those that an option gives in place of the frame's own
 
@@ -24,16 +23,9 @@ def is_pandas(source: object) -> bool:
 
 
 def open_parquet(data: bytes, names: _Names, origin: Origin) -> tuple[Sheet, Body]:
-    @contextmanager
-    def reading() -> Iterator[None]:
-        try:
-            yield
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-            raise origin.error(f"cannot read it as Parquet ({str(error).partition(chr(10))[0]})") from None
-
-    with reading():
+    with reading(origin, "Parquet"):
         sheet, body = open_polars(pl.scan_parquet(io.BytesIO(data)), names, Origin(origin.name, "row"), first_row=1)
-    return sheet, Body(body.height, reading()(body.read))
+    return sheet, Body(body.height, reading(origin, "Parquet")(body.read))
 
 
 def open_polars(source: Any, names: _Names, origin: Origin, first_row: int = 0) -> tuple[Sheet, Body]:

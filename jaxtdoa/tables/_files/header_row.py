@@ -160,7 +160,7 @@ def _head(rows: _Rows, place: int | None, names: Sequence[str] | None, origin: O
         values = sum(map(is_value, rows[lines])) if lines < len(rows) else 0
         while lines and _is_data(row := rows[lines - 1]):
             # A logger's short row has the mark that begins its others, such as DIST.
-            if 2 * sum(map(is_value, row)) <= values and not (row[0] and row[0] == rows[lines][0]):
+            if 2 * sum(map(is_value, row)) <= values and not (_words(row[:1]) and row[0] == rows[lines][0]):
                 break
             lines -= 1
         if len(names or ()) > width:

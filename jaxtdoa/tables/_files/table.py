@@ -1,6 +1,7 @@
 """A table as it was saved, and its known columns with the line that each row came from."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -8,7 +9,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from .._errors import Origin
+from .._errors import Origin, TableError
 from .._options import Options
 
 LINE = "line"
@@ -131,3 +132,14 @@ class Table:
 def counted(text: str, rows: int) -> str:
     """A note on the first of some rows."""
     return f"{text} (and {rows - 1:,} more)" if rows > 1 else text
+
+
+@contextmanager
+def reading(origin: Origin, form: str) -> Iterator[None]:
+    """A damaged file fails in many ways, and a panic of a reader's Rust code is not even an `Exception`."""
+    try:
+        yield
+    except BaseException as error:
+        if isinstance(error, TableError) or not (isinstance(error, Exception) or "Panic" in type(error).__name__):
+            raise
+        raise origin.error(f"cannot read it as {form} ({str(error).partition(chr(10))[0]})") from None

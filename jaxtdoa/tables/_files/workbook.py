@@ -1,23 +1,21 @@
 """Excel and OpenDocument workbooks."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import fastexcel
 import polars as pl
 
-from .._errors import Origin, TableError, listed, quoted
+from .._errors import Origin, listed, quoted
 from .._limits import MAX_TITLE_ROWS
 from .header_row import head_of_rows
-from .table import LEAST_SAMPLE_ROWS, LINE, SAMPLE_CELLS, SAMPLE_ROWS, Body, Form, Judge, Sheet, Wanted
+from .table import LEAST_SAMPLE_ROWS, LINE, SAMPLE_CELLS, SAMPLE_ROWS, Body, Form, Judge, Sheet, Wanted, reading
 from .workbook_cells import Cells, inspect_workbook
 from .workbook_gaps import without_gaps
 
 
 def open_workbook(data: bytes, judge: Judge, origin: Origin, notes: list[str]) -> tuple[Sheet, Body]:
     """Open the sheet whose header suits best, so that one workbook can hold measurements and stations."""
-    with _reading(origin):
+    with reading(origin, "a workbook"):
         inspected = inspect_workbook(data, origin, notes)
         book = fastexcel.read_excel(without_gaps(data, inspected.values()))
         name, head = _choose_sheet(book, judge, origin, notes)
@@ -43,17 +41,6 @@ def open_workbook(data: bytes, judge: Judge, origin: Origin, notes: list[str]) -
 
     sample = [_labels(pl.Series(column, dtype=pl.String)).to_list() for column in head.sample]
     return replace(head, origin=origin, sample=sample), Body(text.height, read)
-
-
-@contextmanager
-def _reading(origin: Origin) -> Iterator[None]:
-    """A damaged archive fails in many ways, and a panic of the reader's Rust code is not even an `Exception`."""
-    try:
-        yield
-    except BaseException as error:
-        if isinstance(error, TableError) or not (isinstance(error, Exception) or "Panic" in type(error).__name__):
-            raise
-        raise origin.error(f"cannot read it as a workbook ({str(error).partition(chr(10))[0]})") from None
 
 
 def _load(book: fastexcel.ExcelReader, sheet: str, dtype: fastexcel.DType, rows: int | None = None) -> pl.DataFrame:

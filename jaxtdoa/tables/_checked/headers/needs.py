@@ -49,9 +49,9 @@ def choose_columns(sheet: Sheet, purpose: Purpose, notes: list[str]) -> Header:
 
 
 def _usual(header: Header, *names: str) -> list[int]:
-    """Exports often have columns that are empty throughout, and those stand in for nothing."""
+    """Exports often have columns that are empty throughout, and those stand in for nothing if there are rows."""
     cells, sample = header.sheet.cells, header.sheet.sample
-    return [place for place in header.free() if usual_name(cells[place]) in names and any(sample[place])]
+    return [at for at in header.free() if usual_name(cells[at]) in names and (any(sample[at]) or not sample[at])]
 
 
 def _stand_in(header: Header, name: str, places: Sequence[int]) -> bool:
