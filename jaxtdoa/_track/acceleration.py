@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 
 from . import starts
 from .flow import PerTrack, TrackMask, inner, namespace, while_running
-from .gauss_newton import LOOSE_TOLERANCE, descend, limits_for
+from .gauss_newton import LOOSE_TOLERANCE, Limits, minimise
 from .paths import Path, Tracks
 from .series import at, places, typical
 from .starts import Fixes
@@ -37,7 +37,7 @@ class _Fit(NamedTuple):
 
 def guess_acceleration(tracks: Tracks, fixes: Fixes) -> PerTrack:
     """From how far the fixes bend, noise and all; with too few, such that a track may bend by about one sigma."""
-    xp, clock, axes = namespace(tracks.lapse), tracks.clock(), tracks.structure.dimension
+    xp, clock, axes = namespace(tracks.dt), tracks.clock(), tracks.structure.dimension
     x, index = starts.along_one_side(tracks, fixes, False), xp.zeros(clock.shape, "int32") + places(clock)
     before, after = clock - at(clock, index - STRIDE), at(clock, index + STRIDE) - clock
     line = (after[..., None] * at(x, index - STRIDE) + before[..., None] * at(x, index + STRIDE))[..., :axes]
@@ -46,23 +46,23 @@ def guess_acceleration(tracks: Tracks, fixes: Fixes) -> PerTrack:
     spans = (before > 0) & (after > 0)
     bending = typical(inner(bend, bend) / axes * per_variance, spans & fixes.found)
 
-    middle = starts.standing(starts.survey(tracks), 1, x)
+    middle = starts.at_rest(starts.geometry(tracks), 1, x)
     scale = terms_at(tracks, xp.where(fixes.found.any(1)[:, None, None], x, middle)).scale[..., 0]
     guess = xp.sqrt(xp.maximum(bending, typical(per_variance / scale, spans & (scale > 0))))
     return xp.where((guess > 0) & (guess < xp.inf), guess, 1)
 
 
-def fit_acceleration(tracks: Tracks, x: Path) -> tuple[Tracks, Path]:
+def fit_acceleration(tracks: Tracks, x: Path) -> tuple[PerTrack, Path]:
     """From the tracks' present acceleration, and a path near its minimum."""
-    xp, log_q = namespace(x), namespace(x).log(tracks.wander())
+    xp, log_q = namespace(x), namespace(x).log(tracks.largest_acceleration())
     zero = xp.zeros_like(log_q)
     fit = while_running(_improve, tracks, _Fit(x, log_q, zero, zero, zero.astype("int32"), zero == 0))
-    return tracks.with_acceleration(xp.exp(fit.log_q)), fit.x
+    return xp.exp(fit.log_q), fit.x
 
 
 def _improve(tracks: Tracks, fit: _Fit) -> _Fit:
     xp, tracks = namespace(fit.x), tracks.with_acceleration(namespace(fit.x).exp(fit.log_q))
-    found = descend(tracks, fit.x, limits_for(tracks, LOOSE_TOLERANCE, STEPS_IN_A_ROUND))
+    found = minimise(tracks, fit.x, Limits(STEPS_IN_A_ROUND, LOOSE_TOLERANCE))
     imbalance = xp.log(found.motion_cost / found.freedom) / 2
     slope = xp.where(fit.rounds > 0, (fit.imbalance - imbalance) / fit.step, SLOPES[1])
     step = xp.clip(

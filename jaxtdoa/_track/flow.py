@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._batch import Operand, lane_count, per_target
 from .._batch.sharding import varying_alike
@@ -35,7 +35,7 @@ def is_numpy(array: Any) -> bool:
 
 
 def namespace(array: Any) -> Any:
-    return np if is_numpy(array) else jnp
+    return np if is_numpy(array) or isinstance(array, int) else jnp
 
 
 @contextlib.contextmanager
@@ -85,11 +85,13 @@ def when(condition: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tr
 
 def switch(index: Any, branches: Sequence[Callable[[], Tree]]) -> Tree:
     """The branch of that index, or the last."""
-    return branches[min(index, len(branches) - 1)]() if isinstance(index, int) else lax.switch(index, branches)
+    if isinstance(index, int):
+        return branches[min(index, len(branches) - 1)]()
+    return lax.switch(index, [lambda branch=branch: alike(branch()) for branch in branches])
 
 
 def repeat(count: int, function: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
-    if not is_numpy(jax.tree.leaves(state)[0]):
+    if count > 1 and not is_numpy(jax.tree.leaves(state)[0]):
         return lax.fori_loop(0, count, lambda index, state: alike(function(index, state)), alike(state))
     return functools.reduce(lambda state, index: function(index, state), range(count), state)
 
@@ -99,11 +101,11 @@ def choose(mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
     if is_numpy(mask) and (mask.all() or not mask.any()):
         return chosen if mask.all() else otherwise
     where = namespace(mask).where
-    return jax.tree.map(lambda a, b: where(mask[(..., *[None] * (a.ndim - mask.ndim))], a, b), chosen, otherwise)
+    return jax.tree.map(lambda a, b: where(mask[(..., *[None] * (np.ndim(a) - mask.ndim))], a, b), chosen, otherwise)
 
 
-def among(wanted: TrackMask, function: Callable[[Any, Tree], Tree], given: Any, state: Tree) -> Tree:
-    """`function(given, state)` for the wanted tracks, and `state` for the others."""
+def among(wanted: Any, function: Callable[[Any, Tree], Tree], given: Any, state: Tree) -> Tree:
+    """`function(given, state)` for the tracks that the mask `wanted` marks, and `state` for the others."""
     if not is_numpy(wanted) or wanted.all() or not wanted.any():
         return when(wanted.any(), lambda: choose(wanted, function(given, state), state), state)
 
@@ -128,10 +130,6 @@ def while_running(function: Callable[[Any, Any], Any], given: Any, state: Tree) 
     while current.running.mean() > 1 / 2:
         current = advance(current)
     return among(current.running, functools.partial(while_running, function), given, current)
-
-
-def running_maximum(values: Int[Array, "tracks epochs"]) -> Int[Array, "tracks epochs"]:
-    return namespace(values).maximum.accumulate(values, -1) if is_numpy(values) else lax.cummax(values, values.ndim - 1)
 
 
 def inner(a: Array, b: Array) -> Array:

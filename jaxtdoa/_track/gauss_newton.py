@@ -5,13 +5,14 @@ Levenberg-Marquardt damping of its own: the curvature that the last step met the
 Reweighting errs the other way, and falls short by a steady factor. There a stretch repeats some of its last step.
 """
 
+import functools
 from typing import NamedTuple
 
 from jaxtyping import Array, Float, Int
 
 from .._problem.vector import total
 from .flow import EpochMask, PerEpoch, PerTrack, TrackMask, choose, inner, namespace, repeat, times, when, while_running
-from .motion import defect, linear_step, motion_cost, moved, net_force, noise_times, ridge
+from .motion import defect, linear_step, motion_cost, moved, noise_times, ridge, total_score
 from .paths import Path, States, Tracks
 from .terms import Terms, terms_at
 
@@ -20,24 +21,28 @@ PerStretch = Float[Array, "tracks stretches"]
 STRETCH = 16  # Epochs.
 # Steps are measured by their squared length in sigmas, over a stretch. Trial starts need less than the result.
 TOLERANCE, LOOSE_TOLERANCE = 1e-9, 1e-2
+TRIAL_STEPS = 30  # The most for a start that is only a guess.
 SHORT = 1e-3  # A step this short is taken without another look.
 ROUNDING_MARGIN = 30.0  # No step can be told to be shorter than this many times the chi2 of rounding.
 FORESEEN = 0.25  # A step that misses its predicted gain by less than this share of its curvature needs no damping.
-DAMPING_FACTOR = (
-    4.0  # By which damping grows after a step that is refused, and at most shrinks after one that is taken.
-)
+DAMPING_FACTOR = 4.0  # By which damping grows after a refused step, and at most shrinks after one that is taken.
 SHORTENED = 0.9  # Of a refused step's squared length.
 MOST_MOMENTUM = 3.0  # The most of its last step that a stretch adds to the next.
-SETTLING_ROUNDS = 3  # Of reweighting the nuisances alone. From a plain mean, that sheds an outlier of any size.
+NUISANCE_ROUNDS = 3  # Of reweighting the nuisances alone. From a plain mean, that sheds an outlier of any size.
 
 
 class Limits(NamedTuple):
-    tolerance: PerTrack
-    most_steps: Int[Array, " tracks"]
+    """Only traced code may give each track its own."""
+
+    most_steps: Int[Array, "*tracks"] | int
+    tolerance: Float[Array, "*tracks"] | float = TOLERANCE
+
+    def loosened(self, most: int = TRIAL_STEPS) -> "Limits":
+        return Limits(namespace(self.most_steps).minimum(self.most_steps, most), LOOSE_TOLERANCE)
 
 
-class Estimate(NamedTuple):
-    """Where a descent ended."""
+class Candidate(NamedTuple):
+    """Where Gauss-Newton ends from one start."""
 
     x: Path
     multiplier: States
@@ -54,12 +59,12 @@ class Estimate(NamedTuple):
     converged: TrackMask
 
     @staticmethod
-    def none(tracks: Tracks, x: Path) -> "Estimate":
+    def none(tracks: Tracks, x: Path) -> "Candidate":
         """A start as it stands, with a cost that anything beats."""
-        xp, axes, zero = namespace(x), tracks.structure.dimension, namespace(x).zeros_like(tracks.lapse)
+        xp, axes, zero = namespace(x), tracks.structure.dimension, namespace(x).zeros_like(tracks.dt)
         states, covariance = (xp.zeros((*zero.shape, *core), x.dtype) for core in ((2 * axes,), (axes, axes)))
         dof, no = zero.astype("int32"), zero.astype("bool")
-        return Estimate(x, states, zero + xp.inf, zero[:, 0], zero[:, 0], covariance, dof, no, dof[:, 0], no[:, 0])
+        return Candidate(x, states, zero + xp.inf, zero[:, 0], zero[:, 0], covariance, dof, no, dof[:, 0], no[:, 0])
 
 
 class _Point(NamedTuple):
@@ -73,9 +78,9 @@ class _Step(NamedTuple):
 
     states: States
     multiplier: States
-    net_force: States
-    driving_force: States
-    """What the step answers to: the net force, and the momentum's."""
+    total_score: States
+    driving_score: States
+    """What the step answers to: the total score, and the momentum's."""
     gain: PerEpoch
     """The predicted fall in each epoch's own cost."""
     curvature: PerEpoch
@@ -85,7 +90,7 @@ class _Step(NamedTuple):
     covariance: Float[Array, "tracks epochs states states"]
 
 
-class _Descent(NamedTuple):
+class _Iterate(NamedTuple):
     point: _Point
     step: _Step
     damping: PerStretch
@@ -98,55 +103,50 @@ class _Descent(NamedTuple):
     running: TrackMask
 
 
-def limits_for(tracks: Tracks, tolerance: PerTrack | float, most_steps: Array | int) -> Limits:
-    zero = namespace(tracks.lapse).zeros_like(tracks.lapse[:, 0])
-    return Limits((zero + tolerance).astype(zero.dtype), zero.astype("int32") + most_steps)
-
-
 def by_stretch(values: PerEpoch) -> PerStretch:
     return values.reshape(len(values), -1, STRETCH).sum(-1)
 
 
-def settled(tracks: Tracks, x: Path) -> Path:
+def fit_nuisances(tracks: Tracks, x: Path) -> Path:
     """A start with nuisances that suit it. A robust loss would take a wrong bias for a set of outliers."""
     states = 2 * tracks.structure.dimension
     if tracks.epochs.loss is None or x.shape[-1] == states:
         return x
     still = namespace(x).zeros_like(x[..., :states])
-    return repeat(SETTLING_ROUNDS, lambda _, x: moved(x, terms_at(tracks, x), still), x)
+    return repeat(NUISANCE_ROUNDS, lambda _, x: moved(x, terms_at(tracks, x), still), x)
 
 
-def descend(tracks: Tracks, start: Path, limits: Limits, reach: PerTrack | None = None) -> Estimate:
+def minimise(tracks: Tracks, start: Path, limits: Limits, reach: PerTrack | None = None) -> Candidate:
     """Refine each track from `start`. The first step goes about as far as `reach` at most."""
-    xp, zero, states = namespace(start), namespace(start).zeros_like(tracks.lapse), 2 * tracks.structure.dimension
+    xp, zero, states = namespace(start), namespace(start).zeros_like(tracks.dt), 2 * tracks.structure.dimension
     still, no = xp.zeros((*zero.shape, states), start.dtype), xp.zeros(len(start), "bool")
-    first = _Descent(
+    first = _Iterate(
         point=_Point(start, still, Terms.zero(tracks.structure, start)),
         step=_Step(still, still, still, still, zero, zero, zero, xp.zeros((*still.shape, states), start.dtype)),
         damping=by_stretch(zero),
         length=zero[:, 0],
-        comparable=(defect(tracks.lapse, start[..., :states], 0.0) == 0).all((1, 2)),
+        comparable=(defect(tracks.dt, start[..., :states], 0.0) == 0).all((1, 2)),
         steps=no.astype("int32") - 1,
         converged=no,
         running=~no,
     )
     reach = zero[:, 0] + xp.inf if reach is None else reach
-    return _estimate(tracks, while_running(_iterate, (tracks, limits, reach), first))
+    return _candidate(tracks, while_running(functools.partial(_iterate, limits), (tracks, reach), first))
 
 
-def _iterate(given: tuple[Tracks, Limits, PerTrack], old: _Descent) -> _Descent:
+def _iterate(limits: Limits, given: tuple[Tracks, PerTrack], old: _Iterate) -> _Iterate:
     """Try the step, and find the next one."""
-    (tracks, limits, reach), xp = given, namespace(old.length)
+    (tracks, reach), xp = given, namespace(old.length)
     x, begins = moved(old.point.x, old.point.terms, old.step.states), old.steps < 0
     trial = _Point(x, old.point.multiplier + old.step.multiplier, terms_at(tracks, x))
     at_first = begins, xp.nan_to_num(by_stretch(trial.terms.cost) / (STRETCH * reach[:, None] ** 2), posinf=0)
-    taken, damping = choose(begins, at_first, when(~begins.all(), lambda: _judge(tracks, old, trial), at_first))
+    taken, damping = choose(begins, at_first, when(~begins.all(), lambda: _accept(tracks, old, trial), at_first))
     point = choose(taken, trial, old.point)
-    force = driving = net_force(tracks.lapse, point.terms, point.multiplier)
+    score = driving = total_score(tracks.dt, point.terms, point.multiplier)
     if tracks.epochs.loss is not None:
-        momentum = xp.where((taken & old.comparable)[:, None], _momentum(old.step, force), 0)
-        driving = force + xp.repeat(momentum, STRETCH, 1)[..., None] * old.step.driving_force
-    step, lengths = _step(tracks, point, force, driving, xp.repeat(damping, STRETCH, 1))
+        momentum = xp.where((taken & old.comparable)[:, None], _momentum(old.step, score), 0)
+        driving = score + xp.repeat(momentum, STRETCH, 1)[..., None] * old.step.driving_score
+    step, lengths = _step(tracks, point, score, driving, xp.repeat(damping, STRETCH, 1))
     length, steps = lengths.max(1), old.steps + 1
     # While steps shrink steadily, this one leaves about as much as the next would be.
     left = length * xp.where(old.length > length, length / old.length, 1)
@@ -155,41 +155,42 @@ def _iterate(given: tuple[Tracks, Limits, PerTrack], old: _Descent) -> _Descent:
     running = ~converged & (steps < limits.most_steps) & xp.isfinite(length)
     # A refused step that damping does not shorten is mending a defect, so the point's cost was not its true one.
     comparable = xp.where(taken, old.comparable | ~begins, old.comparable & (length < SHORTENED * old.length))
-    return _Descent(point, step, damping, length, comparable, steps, converged, running)
+    return _Iterate(point, step, damping, length, comparable, steps, converged, running)
 
 
-def _momentum(last: _Step, force: States) -> PerStretch:
+def _momentum(last: _Step, score: States) -> PerStretch:
     """How much further along the last step its slopes put the minimum than the linear model does."""
-    xp, slope = namespace(force), by_stretch(inner(force, last.states))
+    xp, slope = namespace(score), by_stretch(inner(score, last.states))
     modelled = by_stretch(last.curvature + last.bending)
-    met = by_stretch(inner(last.net_force, last.states)) - slope
+    met = by_stretch(inner(last.total_score, last.states)) - slope
     further = xp.where(met > 0, slope / met - slope / modelled, MOST_MOMENTUM)
     return xp.where((slope > 0) & (modelled > 0), xp.clip(further, 0, MOST_MOMENTUM), 0)
 
 
-def _step(tracks: Tracks, point: _Point, force: States, driving: States, damping: PerEpoch) -> tuple[_Step, PerStretch]:
+def _step(tracks: Tracks, point: _Point, score: States, driving: States, damping: PerEpoch) -> tuple[_Step, PerStretch]:
     terms, axes = point.terms, tracks.structure.dimension
-    smoothed = linear_step(tracks.lapse, terms, point.x, point.multiplier, force=driving, damping=damping)
+    smoothed = linear_step(tracks.dt, terms, point.x, point.multiplier, score=driving, damping=damping)
     change = smoothed.mean
     curvature = inner(change, times(terms.information, change))
-    bending = motion_cost(tracks.lapse, terms.density, smoothed.multiplier)
-    gain = 2 * inner(terms.force, change) - curvature
+    bending = motion_cost(tracks.dt, terms.density, smoothed.multiplier)
+    gain = 2 * inner(terms.score, change) - curvature
     lengths = curvature + bending + damping * inner(change[..., :axes], change[..., :axes])
     lengths = namespace(change).maximum(by_stretch(lengths - ROUNDING_MARGIN * terms.rounding), 0)
-    return _Step(change, smoothed.multiplier, force, driving, gain, curvature, bending, smoothed.covariance), lengths
+    return _Step(change, smoothed.multiplier, score, driving, gain, curvature, bending, smoothed.covariance), lengths
 
 
-def _judge(tracks: Tracks, old: _Descent, trial: _Point) -> tuple[TrackMask, PerStretch]:
+def _accept(tracks: Tracks, old: _Iterate, trial: _Point) -> tuple[TrackMask, PerStretch]:
     """Whether to take the step, and the damping for the next."""
     xp, before, after, step = namespace(old.length), old.point.terms, trial.terms, old.step
     # Over a short step, slopes tell the gain better than a difference of two costs, which rounding swamps. They also
     # ignore the part of the cost that changes only because V does, with uncertain stations.
-    by_costs, by_slopes = before.cost - after.cost, inner(before.force + after.force, step.states)
+    by_costs, by_slopes = before.cost - after.cost, inner(before.score + after.score, step.states)
     gain = xp.where((step.curvature < 1) & (xp.abs(by_costs - by_slopes) < 1), by_slopes, by_costs)
-    noise = noise_times(tracks.lapse, before.density, step.multiplier)
+    noise = noise_times(tracks.dt, before.density, step.multiplier)
     fall = (gain - inner(old.point.multiplier + trial.multiplier, noise)).sum(1)
     # Across a long gap a point misses its own motion by more than rounding, and a step must be free to mend that.
-    fall = when((fall < 0).any(), lambda: fall + _overstated(tracks, trial) - _overstated(tracks, old.point), fall)
+    mended = when((fall < 0).any(), lambda: fall + _overstated(tracks, trial) - _overstated(tracks, old.point), fall)
+    fall = xp.where(fall < 0, mended, fall)
     taken = (fall >= -ROUNDING_MARGIN * before.rounding.sum(1)) | (~old.comparable & xp.isfinite(fall))
 
     position, scale = step.states[..., : tracks.structure.dimension], before.scale[..., 0]
@@ -206,11 +207,11 @@ def _judge(tracks: Tracks, old: _Descent, trial: _Point) -> tuple[TrackMask, Per
 
 def _overstated(tracks: Tracks, point: _Point) -> PerTrack:
     """By how much the multipliers overstate the motion's cost, to first order in the defects."""
-    noise = noise_times(tracks.lapse, point.terms.density, point.multiplier)
-    return 2 * inner(point.multiplier, defect(tracks.lapse, point.x[..., : noise.shape[-1]], noise)).sum(1)
+    noise = noise_times(tracks.dt, point.terms.density, point.multiplier)
+    return 2 * inner(point.multiplier, defect(tracks.dt, point.x[..., : noise.shape[-1]], noise)).sum(1)
 
 
-def _estimate(tracks: Tracks, last: _Descent) -> Estimate:
+def _candidate(tracks: Tracks, last: _Iterate) -> Candidate:
     xp, (point, step), axes = namespace(last.length), last[:2], tracks.structure.dimension
     terms = point.terms
     x, multiplier, cost = choose(
@@ -218,7 +219,7 @@ def _estimate(tracks: Tracks, last: _Descent) -> Estimate:
         (moved(point.x, terms, step.states), point.multiplier + step.multiplier, terms.cost - step.gain),
         (point.x, point.multiplier, terms.cost),
     )
-    motion = motion_cost(tracks.lapse, terms.density, multiplier)
+    motion = motion_cost(tracks.dt, terms.density, multiplier)
     flat = [matrix.reshape(*matrix.shape[:2], -1) for matrix in (terms.information, step.covariance)]
     covariance = step.covariance[..., :axes, :axes]
     added = xp.repeat(last.damping, STRETCH, 1) + ridge(terms.scale)[..., 0]
@@ -226,7 +227,7 @@ def _estimate(tracks: Tracks, last: _Descent) -> Estimate:
     if tracks.structure.surface:
         freedom = freedom - _vertical_freedom(x, terms.information, step.covariance)
     steps = last.steps + last.converged
-    return Estimate(
+    return Candidate(
         x, multiplier, cost + motion, motion.sum(1), freedom, covariance, terms.dof, terms.inside, steps, last.converged
     )
 

@@ -15,12 +15,14 @@ from jaxtyping import Array, Float, Int
 
 from .._solver.statistics import RIVAL_MARGIN
 from . import starts
-from .flow import EpochMask, PerTrack, TrackMask, alike, choose, each, inner, times, when
-from .gauss_newton import LOOSE_TOLERANCE, TOLERANCE, Estimate, descend, limits_for, settled
-from .paths import Arrival, Path, Tracks
+from .exclusion import drop_worst
+from .flow import EpochMask, PerTrack, TrackMask, alike, choose, each, switch, when, while_running
+from .gauss_newton import Candidate, Limits, fit_nuisances, minimise
+from .paths import Arrival, Kept, Path, Tracks
 from .ranking import HUGE_COST, SAME_COST, mahalanobis
-from .search import TRIAL_STEPS
-from .starts import OFFSETS, Fixes, Survey
+from .request import Options
+from .series import places
+from .starts import OFFSETS, Fixes, Geometry
 
 BEST, RIVAL, FRESH = range(3)  # Whose history a hypothesis has: the last best's, the last rival's, or none.
 FORGOTTEN = 100.0  # A rival that costs so much more is let go.
@@ -31,7 +33,7 @@ class Hypothesis(NamedTuple):
     arrival: Arrival
 
 
-class Prompts(NamedTuple):
+class Triggers(NamedTuple):
     """What the filter's past says of where to look."""
 
     rivalled: TrackMask
@@ -43,121 +45,160 @@ class Prompts(NamedTuple):
     """To try all starts, without its history."""
 
 
-class Contender(NamedTuple):
-    estimate: Estimate
+class Refined(NamedTuple):
+    """A hypothesis after Gauss-Newton."""
+
+    candidate: Candidate
     cost: PerTrack
     history: Int[Array, " tracks"]
     arrival_cost: PerTrack
 
 
-class Contest(NamedTuple):
-    best: Contender
-    rival: Contender
+class BestTwo(NamedTuple):
+    best: Refined
+    rival: Refined
     """Its cost is infinite if there is none."""
     apart: TrackMask
     """Whether the rival is elsewhere at the newest epoch. If not, the two may be crossing the stations' plane."""
     polished: TrackMask
     searching: TrackMask
 
+    @staticmethod
+    def none(window: Tracks, best: Hypothesis) -> "BestTwo":
+        cost, no = best.arrival.cost, jnp.zeros(len(best.x), bool)
+        history = jnp.full(len(no), BEST, jnp.int32)
+        nobody = Refined(Candidate.none(window, best.x), jnp.full_like(cost, jnp.inf), history, cost)
+        return BestTwo(nobody, nobody, no, ~no, no)
 
-def with_history(best: Arrival, rival: Arrival, contender: Contender) -> Arrival:
-    """A contender with no history is charged what the best pays for its own, so that the window alone decides."""
-    fresh = jax.tree.map(jnp.zeros_like, best)._replace(cost=contender.arrival_cost)
-    return choose(contender.history == BEST, best, choose(contender.history == RIVAL, rival, fresh))
+
+class Scene(NamedTuple):
+    """What the filter searches from."""
+
+    window: Tracks
+    best: Hypothesis
+    rival: Hypothesis
+    own: Fixes
+    """The newest epoch's own fix."""
+    triggers: Triggers
+
+    def arrival(self, refined: Refined) -> Arrival:
+        """One with no history is charged what the best pays for its own, so that the window alone decides."""
+        best, rival = self.best.arrival, self.rival.arrival
+        fresh = jax.tree.map(jnp.zeros_like, best)._replace(cost=refined.arrival_cost)
+        return choose(refined.history == BEST, best, choose(refined.history == RIVAL, rival, fresh))
 
 
-def contest(
-    window: Tracks, best: Hypothesis, rival: Hypothesis, own: Fixes, prompts: Prompts, max_steps: int
-) -> Contest:
-    """`own` is the newest epoch's own fix."""
-    certain, always = own.certain()[:, 0], jnp.ones_like(prompts.lost)
-    afresh = prompts.lost | prompts.unsure.all(1)
-    replaced = prompts.unsure | afresh[:, None]
-    kept, other = jnp.full(afresh.shape, BEST, jnp.int32), jnp.where(afresh, jnp.int32(FRESH), BEST)
-    needs_survey = ~certain & (prompts.unsure[:, -1] | prompts.recheck | prompts.lost)
-    survey = when(needs_survey.any(), lambda: starts.survey(window), Survey.none(window))
+class _Start(NamedTuple):
+    wanted: TrackMask
+    path: Callable[[], Path]
+    history: Int[Array, " tracks"]
 
-    def anew(x: Path, state: Contest) -> Path:
-        return choose(replaced, jnp.broadcast_to(jnp.nan_to_num(x), best.x.shape), state.best.estimate.x)
 
-    def standing(offset: int, state: Contest) -> Path:
-        return anew(starts.standing(survey, offset, best.x), state)
+class _Round(NamedTuple):
+    two: BestTwo
+    kept: Kept
+    running: TrackMask
 
-    def mirrored(state: Contest) -> Path:
-        x = state.best.estimate.x
-        return choose(replaced | ~state.searching[:, None], starts.mirrored(survey, x), x)
 
-    candidates: list[tuple[Callable[[Contest], TrackMask], Callable[[Contest], Path], Callable[[Contest], Array]]] = [
-        (lambda _: always, lambda _: best.x, lambda _: kept),
-        (lambda _: prompts.rivalled, lambda _: rival.x, lambda _: kept + RIVAL),
-        (lambda state: state.searching & own.found[:, 0], functools.partial(anew, own.best), lambda _: other),
-        (lambda state: state.searching & own.rivalled[:, 0], functools.partial(anew, own.rival), lambda _: other),
-        *[
-            (lambda state: state.searching & ~certain, functools.partial(standing, offset), lambda _: other)
-            for offset in range(len(OFFSETS))
-        ],
-        (
-            lambda state: ~certain & (state.searching | (prompts.recheck & (state.rival.cost == jnp.inf))),
-            mirrored,
-            lambda state: jnp.where(state.searching, other, state.best.history),
+def search_excluding(scene: Scene, options: Options) -> tuple[BestTwo, Kept]:
+    """Search, and again after each row that the newest epoch drops: without it, a rival may fit."""
+    if not options.exclude:
+        return _search(scene, options.max_steps), None
+    present = scene.window.epochs.present
+    newest = present & (places(present) == present.shape[1] - 1)
+
+    def advance(scene: Scene, old: _Round) -> _Round:
+        window = scene.window.with_epochs(kept=old.kept)
+        own = scene.own.doubting(window.excluded()[:, -1:] > 0)
+        two = _search(scene._replace(window=window, own=own), options.max_steps)
+        window = window._replace(arrival=scene.arrival(two.best))
+        return _Round(two, *drop_worst(window, two.best.candidate, options.exclude, newest))
+
+    first = _Round(BestTwo.none(scene.window, scene.best), scene.window.epochs.kept, jnp.ones(len(present), bool))
+    return while_running(advance, scene, first)[:2]
+
+
+def _search(scene: Scene, max_steps: int) -> BestTwo:
+    """Refine each start that some track wants, in turn. The first and the last are the best's, to full precision."""
+    window, triggers, uncertain = scene.window, scene.triggers, ~scene.own.certain()[:, 0]
+    doubt = uncertain & (triggers.unsure[:, -1] | triggers.recheck | triggers.lost)
+    geometry = when(doubt.any(), lambda: starts.geometry(window), Geometry.none(window))
+    first = BestTwo.none(window, scene.best)
+    order = jnp.arange(len(_starts(scene, geometry, first)), dtype=jnp.int32)
+
+    def attempt(carry: tuple[Array, BestTwo]) -> tuple[Array, BestTwo]:
+        index, two = carry
+        listed, is_best = _starts(scene, geometry, two), (index == 0) | (index == len(order) - 1)
+        wanted, x, history = switch(index, [lambda s=s: (s.wanted, s.path(), s.history) for s in listed])
+        new = two.best._replace(history=history, arrival_cost=scene.arrival(two.best).at(two.best.candidate.x)[0])
+        steps, tolerance = choose(is_best, Limits(max_steps), Limits(max_steps).loosened())
+        reach = jnp.where((index > RIVAL) & ~is_best & doubt & (geometry.spread > 0), geometry.spread, jnp.inf)
+        new = _refined(scene, new, x, Limits(jnp.where(wanted, steps, 0), tolerance), reach)
+        taken = two._replace(best=new, polished=jnp.ones_like(wanted))
+        two = choose(wanted, when(~is_best, lambda: _rank(two, new, triggers.lost), taken), two)
+
+        close = two.apart & (two.rival.cost < two.best.cost + RIVAL_MARGIN)
+        searching = triggers.lost | (triggers.unsure[:, -1] & uncertain & (triggers.recheck | ~close))
+        two = two._replace(searching=jnp.where(index <= RIVAL, searching, two.searching))
+        to_come = jnp.stack([start.wanted.any() for start in _starts(scene, geometry, two)]) & (order > index)
+        return jnp.where(to_come, order, len(order)).min(), two
+
+    return lax.while_loop(lambda carry: carry[0] < len(order), attempt, alike((jnp.int32(0), first)))[1]
+
+
+def _starts(scene: Scene, geometry: Geometry, two: BestTwo) -> list[_Start]:
+    _, best, rival, own, triggers = scene
+    x, searching, uncertain = two.best.candidate.x, two.searching, ~own.certain()[:, 0]
+    afresh = triggers.lost | triggers.unsure.all(1)
+    replaced = triggers.unsure | afresh[:, None]
+    same, other = jnp.full(afresh.shape, BEST, jnp.int32), jnp.where(afresh, jnp.int32(FRESH), BEST)
+
+    def anew(path: Path) -> Path:
+        return choose(replaced, jnp.broadcast_to(jnp.nan_to_num(path), x.shape), x)
+
+    def at_rest(offset: int) -> Path:
+        return anew(starts.at_rest(geometry, offset, x))
+
+    return [
+        _Start(jnp.ones_like(afresh), lambda: best.x, same),
+        _Start(triggers.rivalled, lambda: rival.x, same + RIVAL),
+        _Start(searching & own.found[:, 0], lambda: anew(own.best), other),
+        _Start(searching & own.rivalled[:, 0], lambda: anew(own.rival), other),
+        *(_Start(searching & uncertain, functools.partial(at_rest, offset), other) for offset in range(len(OFFSETS))),
+        _Start(
+            uncertain & (searching | (triggers.recheck & (two.rival.cost == jnp.inf))),
+            lambda: choose(replaced | ~searching[:, None], starts.mirrored(geometry, x), x),
+            jnp.where(searching, other, two.best.history),
         ),
-        (lambda state: ~state.polished, lambda state: state.best.estimate.x, lambda state: state.best.history),
+        _Start(~two.polished, lambda: x, two.best.history),
     ]
 
-    def attempt(carry: tuple[Array, Contest]) -> tuple[Array, Contest]:
-        index, state = carry
-        start, history = lax.switch(index, [lambda c=c: alike((c[1](state), c[2](state))) for c in candidates])
-        is_best = (index == 0) | (index == len(candidates) - 1)
-        charge = _arrival_cost(with_history(best.arrival, rival.arrival, state.best), state.best.estimate.x)
-        new = state.best._replace(history=history, arrival_cost=charge)
-        tracks, wanted = window._replace(arrival=with_history(best.arrival, rival.arrival, new)), wishes(state)[index]
-        steps = jnp.where(is_best, max_steps, min(max_steps, TRIAL_STEPS))
-        limits = limits_for(tracks, jnp.where(is_best, TOLERANCE, LOOSE_TOLERANCE), jnp.where(wanted, steps, 0))
-        reach = jnp.where((index > RIVAL) & ~is_best & (survey.spread > 0), survey.spread, jnp.inf)
-        estimate = descend(tracks, settled(tracks, start), limits, reach)
-        outside = (jnp.where(estimate.inside, 1, -1) * window.epochs.present).sum(1) < 0
-        cost = jnp.nan_to_num(estimate.cost.sum(1), nan=jnp.inf) + outside * HUGE_COST
-        new = new._replace(estimate=estimate, cost=cost)
-        taken = state._replace(best=new, polished=always)
-        state = choose(wanted, when(~is_best, lambda: _enter(state, new, prompts.lost), taken), state)
-        close = state.apart & (state.rival.cost < state.best.cost + RIVAL_MARGIN)
-        searching = prompts.lost | (prompts.unsure[:, -1] & ~certain & (prompts.recheck | ~close))
-        state = state._replace(searching=jnp.where(index <= RIVAL, searching, state.searching))
-        later = wishes(state).any(1) & (jnp.arange(len(candidates)) > index)
-        return jnp.where(later, jnp.arange(len(candidates), dtype=jnp.int32), len(candidates)).min(), state
 
-    def wishes(state: Contest) -> Array:
-        return jnp.stack([wanted(state) for wanted, _, _ in candidates])
-
-    nobody = Contender(
-        Estimate.none(window, best.x), jnp.full_like(best.arrival.cost, jnp.inf), kept, best.arrival.cost
-    )
-    first = jnp.int32(0), Contest(nobody, nobody, ~always, always, ~always)
-    return lax.while_loop(lambda carry: carry[0] < len(candidates), attempt, alike(first))[1]
+def _refined(scene: Scene, new: Refined, x: Path, limits: Limits, reach: PerTrack) -> Refined:
+    """From `x`, with the history that `new` names."""
+    window = scene.window._replace(arrival=scene.arrival(new))
+    found = minimise(window, fit_nuisances(window, x), limits, reach)
+    outside = (jnp.where(found.inside, 1, -1) * window.epochs.present).sum(1) < 0
+    return new._replace(candidate=found, cost=jnp.nan_to_num(found.cost.sum(1), nan=jnp.inf) + outside * HUGE_COST)
 
 
-def _arrival_cost(arrival: Arrival, x: Path) -> PerTrack:
-    shift = x[:, 0, : arrival.anchor.shape[-1]] - arrival.anchor
-    return arrival.cost + inner(shift, times(arrival.information, shift) - 2 * arrival.force)
-
-
-def separation(best: Estimate, x: Path) -> Float[Array, "tracks epochs"]:
+def separation(best: Candidate, x: Path) -> Float[Array, "tracks epochs"]:
     """In squared sigmas."""
     return each(mahalanobis, best.covariance, (x - best.x)[..., : best.covariance.shape[-1]])
 
 
-def _enter(state: Contest, new: Contender, lost: TrackMask) -> Contest:
-    old, rival, fresh = state.best, state.rival, new.history == FRESH
-    others = jax.tree.map(lambda *pair: jnp.concatenate(pair), old.estimate, rival.estimate)
-    from_best, from_rival = jnp.split(separation(others, jnp.tile(new.estimate.x, (2, 1, 1))) > RIVAL_MARGIN, 2)
+def _rank(two: BestTwo, new: Refined, lost: TrackMask) -> BestTwo:
+    old, rival, fresh = two.best, two.rival, new.history == FRESH
+    others = jax.tree.map(lambda *pair: jnp.concatenate(pair), old.candidate, rival.candidate)
+    from_best, from_rival = jnp.split(separation(others, jnp.tile(new.candidate.x, (2, 1, 1))) > RIVAL_MARGIN, 2)
     apart, known = from_best[:, -1], (rival.cost < jnp.inf) & ~from_rival[:, -1]
     # Shedding its history gains a path a little wherever it lies, so that alone must not count.
     decisive = 2 * (new.cost - new.arrival_cost) + 2 * RIVAL_MARGIN < old.cost - new.arrival_cost
     counts = ~fresh | decisive | (apart & ~known & ~lost)
     wins = counts & (new.cost < old.cost - SAME_COST)
     best, loser = choose(wins, (new, old), (old, new))
-    standing = jnp.where((wins & known) | (apart & ~state.apart), jnp.inf, rival.cost)
+    standing = jnp.where((wins & known) | (apart & ~two.apart), jnp.inf, rival.cost)
     contends = counts & (apart | ((new.history == RIVAL) & from_best.any(1))) & (loser.cost < standing)
     rival = choose(contends, loser, rival._replace(cost=jnp.where(wins & known, jnp.inf, rival.cost)))
     rival = rival._replace(cost=jnp.where(rival.cost < best.cost + FORGOTTEN, rival.cost, jnp.inf))
-    return Contest(best, rival, jnp.where(contends, apart, state.apart), state.polished & ~wins, state.searching)
+    return BestTwo(best, rival, jnp.where(contends, apart, two.apart), two.polished & ~wins, two.searching)

@@ -15,8 +15,8 @@ from .._problem.vector import Scalar, dot
 from .flow import PerEpoch, each, is_numpy, namespace, repeat
 from .motion import linear_step
 from .paths import Tracks
+from .posterior import Posterior
 from .terms import local_axes, terms_at
-from .verdict import Posterior
 
 INDISPENSABLE = 100.0  # A track cannot do without a station whose loss multiplies its variance by this much.
 
@@ -30,8 +30,8 @@ def widening(
 
     def add(station: Array | int, moves: PerEpoch) -> PerEpoch:
         position = xp.where((labels == station)[..., None], xp.nan, problem.position)
-        without = tracks._replace(epochs=tracks.epochs._replace(problem=problem._replace(position=position)))
-        found = linear_step(tracks.lapse, terms_at(without, x), x, multiplier)
+        without = tracks.with_epochs(problem=problem._replace(position=position))
+        found = linear_step(tracks.dt, terms_at(without, x), x, multiplier)
         wider, move = each(_horizontal, tracks.structure, x, found.covariance, found.mean - smoothed.mean)
         return moves + xp.where(wider < INDISPENSABLE * variance, move, 0)
 

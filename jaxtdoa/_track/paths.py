@@ -2,25 +2,27 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._batch import lane_count
-from .._equations.linalg import Column, Mask
-from .._equations.operands import Problem, Unknowns
+from .._equations.linalg import Mask, Matrix
+from .._equations.operands import Problem
 from .._equations.structure import Structure
 from .._equations.system import System, screen
 from .._problem.kinds import Channel
 from .._problem.measurements import range_rate
+from .._problem.vector import total
 from .._solver.verdict import too_coarse
-from .flow import EpochMask, PerEpoch, PerTrack, namespace
+from .flow import EpochMask, PerEpoch, PerTrack, inner, namespace, times
 
 Path = Float[Array, "tracks epochs unknowns"]
 """Position and velocity, which are the state, and then the nuisances: the unknowns that each epoch has to itself."""
 States = Float[Array, "tracks epochs states"]
+Kept = list[Bool[Array, "tracks epochs rows"]] | None
+"""By kind, the rows that have not been excluded. None stands for all."""
 
 
 class Epochs(NamedTuple):
@@ -33,22 +35,27 @@ class Epochs(NamedTuple):
     acceleration: Float[Array, "tracks epochs axes"]
     present: EpochMask
     """False for padding."""
-    kept: list[Any] | None = None
-    """By kind, the rows that have not been excluded."""
+    kept: Kept = None
 
 
 class Arrival(NamedTuple):
-    """What earlier epochs say of the first state s: cost + (s − anchor)ᵀ(information (s − anchor) − 2 force)."""
+    """What earlier epochs say of the first state s: cost + (s − anchor)ᵀ(information (s − anchor) − 2 score)."""
 
     anchor: Float[Array, "tracks states"]
     information: Float[Array, "tracks states states"]
-    force: Float[Array, "tracks states"]
+    score: Float[Array, "tracks states"]
     cost: PerTrack
+
+    def at(self, x: Path) -> tuple[PerTrack, Float[Array, "tracks states"]]:
+        """The cost and the score of a path."""
+        shift = x[:, 0, : self.anchor.shape[-1]] - self.anchor
+        score = self.score - times(self.information, shift)
+        return self.cost - inner(shift, self.score + score), score
 
 
 class Tracks(NamedTuple):
     epochs: Epochs
-    lapse: PerEpoch
+    dt: PerEpoch
     """Seconds to the next epoch, and zero after the last."""
     arrival: Arrival | None = None
 
@@ -57,20 +64,25 @@ class Tracks(NamedTuple):
         return self.epochs.problem.structure
 
     def clock(self) -> PerEpoch:
-        return self.lapse.cumsum(1) - self.lapse
+        return self.dt.cumsum(1) - self.dt
 
     def measured(self) -> EpochMask:
-        xp = namespace(self.lapse)
+        xp = namespace(self.dt)
         return self.epochs.present & (sum(xp.isfinite(values).any(-1) for values in self.epochs.observed) > 0)
 
-    def wander(self) -> PerTrack:
-        """The acceleration of the most agile axis."""
+    def excluded(self) -> Int[Array, "tracks epochs"]:
+        """How many rows each epoch has dropped."""
+        return total((~rows).sum(-1) for rows in self.epochs.kept or ())
+
+    def largest_acceleration(self) -> PerTrack:
+        """Of the axes."""
         return self.epochs.acceleration[:, 0].max(-1)
 
-    def with_acceleration(self, acceleration: PerTrack) -> "Tracks":
-        old = self.epochs.acceleration
-        new = namespace(old).zeros_like(old) + acceleration[:, None, None]
-        return self._replace(epochs=self.epochs._replace(acceleration=new))
+    def with_epochs(self, **fields: Any) -> "Tracks":
+        return self._replace(epochs=self.epochs._replace(**fields))
+
+    def with_acceleration(self, q: PerTrack) -> "Tracks":
+        return self.with_epochs(acceleration=namespace(self.dt).zeros_like(self.epochs.acceleration) + q[:, None, None])
 
 
 def screened(epochs: Epochs) -> tuple[System, Mask]:
@@ -102,14 +114,14 @@ def path_columns(structure: Structure) -> list[int | None]:
     return [*structure.parts["position"], *velocity, *nuisances(structure)]
 
 
-def reordered(structure: Structure, values: Sequence[Array] | Array) -> list[Array]:
-    """From a path's order to the solver's."""
+def to_solver(structure: Structure, values: Array) -> Array:
+    """From a path's order to the solver's, along the first axis."""
     columns = path_columns(structure)
-    return [values[columns.index(column)] for column in range(structure.size)]
+    return jnp.stack([values[columns.index(column)] for column in range(structure.size)])
 
 
-def to_solver(structure: Structure, x: Column) -> Unknowns:
-    return jnp.stack(reordered(structure, x))
+def matrix_to_solver(structure: Structure, matrix: Matrix) -> Matrix:
+    return to_solver(structure, to_solver(structure, matrix).swapaxes(0, 1)).swapaxes(0, 1)
 
 
 def to_path(structure: Structure, parts: dict[str, Array], like: PerEpoch) -> Path:

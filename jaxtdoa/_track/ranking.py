@@ -11,7 +11,7 @@ from .._equations.linalg import Column, Matrix, invert, times
 from .._problem.vector import Scalar, dot
 from .._solver.statistics import RIVAL_MARGIN
 from .flow import PerEpoch, TrackMask, choose, each, inner, namespace
-from .gauss_newton import Estimate
+from .gauss_newton import Candidate
 from .paths import Path, Tracks
 from .series import earlier, places, run_totals
 
@@ -21,27 +21,27 @@ HUGE_COST = 1e6  # An epoch's cost counts up to this, so that sums over runs kee
 
 
 class Ranking(NamedTuple):
-    best: Estimate
+    best: Candidate
     rival: Path
     margin: PerEpoch
     """How much more the rival's run costs than the best's. It is infinite where there is none."""
     spliced: TrackMask
-    """The best is made of several descents, so it is no minimum at the joints."""
+    """The best is made of several candidates, so it is no minimum at the joints."""
 
     @staticmethod
-    def of(best: Estimate) -> "Ranking":
+    def of(best: Candidate) -> "Ranking":
         xp = namespace(best.x)
         return Ranking(best, best.x, xp.full_like(best.cost, xp.inf), xp.zeros_like(best.converged))
 
 
-def rank(tracks: Tracks, ranking: Ranking, new: Estimate) -> Ranking:
+def rank(tracks: Tracks, ranking: Ranking, new: Candidate) -> Ranking:
     """A run that lies mostly `within` beats one that does not, and then the lower cost wins."""
     xp, old, axes = namespace(new.x), ranking.best, tracks.structure.dimension
     apart = new.x[..., :axes] - old.x[..., :axes]
     distance = each(mahalanobis, old.covariance, apart)
     differs = ~(distance <= SAME_PLACE)
     # A run also ends where the two change sides, and at a gap in which the target could go from one to the other.
-    free = earlier(tracks.wander()[:, None] ** 2 * tracks.lapse**3) > 3 * inner(apart, apart)
+    free = earlier(tracks.largest_acceleration()[:, None] ** 2 * tracks.dt**3) > 3 * inner(apart, apart)
     begins = (places(differs) == 0) | (differs != earlier(differs))
     begins |= differs & (free | (inner(apart, earlier(apart)) < 0))
 

@@ -19,10 +19,14 @@ from .._solver.estimate import report_residuals
 from .._solver.fix import Covariance, Fix, Status
 from .._solver.implicit import cut
 from .._solver.verdict import has_values, too_coarse
+from .flow import namespace
 from .matrices import product, transposed
-from .paths import Epochs, moving, nuisances, screened, to_solver
+from .paths import Epochs, Tracks, matrix_to_solver, moving, screened, to_solver
+from .posterior import Posterior, finite
+from .ranking import Ranking
+from .request import without_gradient
 from .terms import Nuisances
-from .verdict import Verdict
+from .verdict import Verdict, judge
 
 
 class Findings(NamedTuple):
@@ -40,22 +44,31 @@ class Findings(NamedTuple):
     steps: Int[Array, " lanes"]
 
 
+def findings(tracks: Tracks, posterior: Posterior, ranking: Ranking) -> Findings:
+    xp, (x, _, terms, smoothed), best = namespace(posterior.x), posterior, ranking.best
+    verdict = judge(without_gradient(tracks), without_gradient(posterior), ranking.margin, best.converged)
+    steps, ones = xp.zeros_like(terms.dof) + best.steps[:, None], xp.ones_like(terms.chi2)
+    rival = finite(ranking.rival)
+    return Findings(x, rival, smoothed.covariance, ones, terms.nuisances, verdict, terms.chi2, terms.dof, steps)
+
+
 def report(epochs: Epochs, found: Findings) -> tuple[Fix, Scalar]:
     """The epoch's fix, and log det V. NaNs are put in with a last `where`, which also stops a NaN cotangent."""
     system, counts = screened(epochs)
     structure, problem, shown = system.structure, system.problem, moving(system.structure)
-    x, order = to_solver(structure, found.x), _public_order(structure)
+    x, public = to_solver(structure, found.x), slice(shown.public)
     status = found.verdict.status
     if structure.surface:
         status = jnp.where(has_values(status) & system.has_antipode(x), int(Status.DEGENERATE), status)
     for fault, applies in ((Status.LOW_PRECISION, too_coarse(system)), (Status.BAD_INPUT, system.bad)):
         status = jnp.where(applies & epochs.present, int(fault), status)
     failed, degenerate = ~has_values(status), status == int(Status.DEGENERATE)
-    unknown = _picked(_unknown(structure, found), order) | failed
+    unknown = to_solver(shown, _unknown(structure, found))[public] | failed
     residuals, used = report_residuals(epochs.problem, epochs.observed, system, x, failed)
     matrix = full_covariance(structure, found.covariance, found.nuisances) * found.widening
-    matrix = without_vertical(shown, _picked(transposed(_picked(matrix, order)), order), x)
-    state = to_state(shown, jnp.where(unknown, jnp.nan, _picked(found.x, order)))
+    matrix = without_vertical(shown, matrix_to_solver(shown, matrix)[public, public], x)
+    state = to_state(shown, jnp.where(unknown, jnp.nan, to_solver(shown, found.x)[public]))
+    rival = jnp.where(unknown | ~found.verdict.rivalled, jnp.nan, to_solver(shown, found.rival)[public])
     fix = Fix(
         state=state,
         covariance=Covariance(
@@ -70,7 +83,7 @@ def report(epochs: Epochs, found: Findings) -> tuple[Fix, Scalar]:
         steps=found.steps,
         residuals=residuals,
         used=used,
-        alternate=to_state(shown, jnp.where(unknown | ~found.verdict.rivalled, jnp.nan, _picked(found.rival, order))),
+        alternate=to_state(shown, rival),
         signal_speed=None if state.speed_error is None else problem.fastest + state.speed_error,
     )
     smooth = ~failed & ~degenerate
@@ -87,17 +100,6 @@ def full_covariance(structure: Structure, states: Matrix, own: Nuisances | None)
     shared = -product(own.gains, states)
     rest = own.covariance - product(own.gains, transposed(shared))
     return jnp.concatenate([jnp.concatenate([states, transposed(shared)], 1), jnp.concatenate([shared, rest], 1)])
-
-
-def _public_order(structure: Structure) -> list[int]:
-    """For each unknown that users see, its place in a path."""
-    shown = moving(structure)
-    columns = [*shown.parts["position"], *shown.parts["velocity"], *nuisances(shown)]
-    return [columns.index(column) for column in range(shown.public)]
-
-
-def _picked(values: Array, order: list[int]) -> Array:
-    return jnp.stack([values[place] for place in order])
 
 
 def _unknown(structure: Structure, found: Findings) -> Mask:

@@ -1,9 +1,10 @@
 """Looking along the time axis of (tracks, epochs, ...) arrays."""
 
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._problem.vector import total
-from .flow import EpochMask, PerEpoch, PerTrack, namespace, running_maximum
+from .flow import EpochMask, PerEpoch, PerTrack, is_numpy, namespace
 
 Indices = Int[Array, "tracks epochs"]
 
@@ -31,7 +32,9 @@ def later(values: Array) -> Array:
 
 def last_marked(marked: EpochMask) -> Indices:
     """The nearest marked epoch at or before each, or −1."""
-    return running_maximum(namespace(marked).where(marked, places(marked), -1))
+    xp = namespace(marked)
+    index = xp.where(marked, places(marked), -1)
+    return xp.maximum.accumulate(index, 1) if is_numpy(index) else lax.cummax(index, 1)
 
 
 def neighbours(marked: EpochMask) -> tuple[Indices, Indices]:

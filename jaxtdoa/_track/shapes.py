@@ -1,21 +1,23 @@
 """From a request of any shape to (tracks, epochs), and from there back to the user's shape."""
 
 import dataclasses
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from .._arrays import Shape
 from .._solver.fix import Fix, Status
 from .._solver.verdict import has_values
-from .flow import EpochMask, PerTrack, TrackMask, choose, namespace
+from .flow import PerTrack, TrackMask, choose, namespace
 from .paths import Epochs, Tracks, to_path
 from .request import Request
 from .result import Track
 from .starts import Fixes
+from .timeline import Timeline
 
 
 @jax.tree_util.register_static
@@ -25,16 +27,19 @@ class Form:
 
     tree: Any
     ranks: tuple[int, ...]
+    timed: bool
+    """Whether the last target axis is time. If not, the request is of one epoch, for a `Tracker`."""
 
     def shape(self, arrays: list[Any]) -> Shape:
         return np.broadcast_shapes(*(array.shape[: array.ndim - rank] for array, rank in zip(arrays, self.ranks)))
 
-    def flattened(self, arrays: list[Any], multiple: int, *, sharing: bool = True) -> Request:
+    def flattened(self, arrays: list[Any], multiple: int) -> Request:
         """Each array as (tracks, epochs, ...), padded to a `multiple` of epochs, or as (1, 1, ...) if all share it."""
-        shape, dtype = self.shape(arrays), self.tree.unflatten(arrays).measured.problem.structure.dtype
-        tracks, epochs, padding = math.prod(shape[:-1]), shape[-1], -shape[-1] % multiple
+        shape, request = self.shape(arrays), self.tree.unflatten(arrays)
+        tracks, epochs = (math.prod(shape[:-1]), shape[-1]) if self.timed else (math.prod(shape), 1)
+        dtype, padding = request.problem.structure.dtype, -epochs % multiple
 
-        def flat(array: Array, rank: int, may_share: bool = False) -> Array:
+        def flat(may_share: bool, array: Array, rank: int) -> Array:
             xp, core = namespace(array), array.shape[array.ndim - rank :]
             array = array.astype(dtype) if array.dtype.kind == "f" and array.dtype != dtype else array
             if may_share and math.prod(array.shape[: array.ndim - rank]) == 1:
@@ -42,75 +47,61 @@ class Form:
             array = xp.broadcast_to(array, shape + core).reshape(tracks, epochs, *core)
             return xp.pad(array, ((0, 0), (0, padding), *[(0, 0)] * rank), "edge") if padding else array
 
-        request, ranks = self.tree.unflatten(arrays), self.tree.unflatten(self.ranks)
-        shares = jax.tree.map(lambda _: False, request)
-        model = {name: getattr(request.measured, name) for name in ("problem", "within", "loss")}
-        shares = shares._replace(measured=shares.measured._replace(**jax.tree.map(lambda _: sharing, model)))
-        request = jax.tree.map(
-            flat, request, ranks, shares._replace(labels=jax.tree.map(lambda _: True, shares.labels))
-        )
-        present = request.timeline.present & (np.arange(epochs + padding) < epochs)
-        return request._replace(timeline=request.timeline._replace(present=present))
+        # A `Tracker` shares nothing, since its model may change from one epoch to the next.
+        shared = ("problem", "within", "loss", "labels") if self.timed else ()
+        fields = zip(Request._fields, request, self.tree.unflatten(self.ranks))
+        request = Request(*(jax.tree.map(functools.partial(flat, name in shared), *field) for name, *field in fields))
+        (dt, status), real = request.timeline, np.arange(epochs + padding) < epochs
+        where = namespace(dt).where
+        return request._replace(timeline=Timeline(where(real, dt, 0), where(real, status, int(Status.TOO_FEW))))
+
+    def track(self, arrays: list[Any], flat: Request, fix: Fix, acceleration: Array, log_likelihood: PerTrack) -> Track:
+        """In the user's shape, and with the statuses of the epochs that were refused, and so solved as padding."""
+        xp, shape, refusals = namespace(log_likelihood), self.shape(arrays), _refusals(flat)
+        tracks, epochs = (shape[:-1], shape[-1]) if self.timed else (shape, 1)
+        fix = dataclasses.replace(fix, status=xp.where(refusals == int(Status.OK), fix.status, refusals))
+        failed = ~has_values(fix.status).any(1)
+        acceleration = xp.where(failed[:, None], xp.nan, acceleration).reshape(tracks + acceleration.shape[1:])
+        log_likelihood = xp.where(failed, xp.nan, log_likelihood).reshape(tracks)
+        fix = jax.tree.map(lambda a: a[:, :epochs].reshape(shape + a.shape[2:]), fix)
+        fields = {field.name: getattr(fix, field.name) for field in dataclasses.fields(fix)}
+        return Track(**fields, acceleration=acceleration, log_likelihood=log_likelihood)
 
 
-def apart(request: Request) -> tuple[Form, list[Any]]:
+def apart(request: Request, *, timed: bool) -> tuple[Form, list[Any]]:
     operands, tree = jax.tree.flatten(request)
-    return Form(tree, tuple(operand.rank for operand in operands)), [operand.array for operand in operands]
+    return Form(tree, tuple(operand.rank for operand in operands), timed), [operand.array for operand in operands]
 
 
-def _bad(request: Request) -> EpochMask:
-    """The epochs of tracks whose times or acceleration are bad."""
-    acceleration = request.acceleration
-    return request.timeline.disordered | ~((acceleration >= 0) & (acceleration < np.inf)).all(-1)
+def _refusals(request: Request) -> Int[Array, "tracks epochs"]:
+    """Each epoch's status by its time and its track's acceleration."""
+    q, status = request.acceleration, request.timeline.status
+    bad = ~((q >= 0) & (q < np.inf)).all(-1) & (status != int(Status.TOO_FEW))
+    return namespace(q).where(bad, int(Status.BAD_INPUT), status)
 
 
 def as_tracks(request: Request, exclude: int) -> Tracks:
-    xp, measured, times, bad = namespace(request.acceleration), request.measured, request.timeline, _bad(request)
-    structure = measured.problem.structure
-    acceleration = xp.where(bad[..., None], 1, request.acceleration) * np.ones(structure.dimension, structure.dtype)
-    kept = [xp.ones((*bad.shape, rows), "bool") for rows in structure.row_counts] if exclude else None
-    epochs = Epochs(*measured[:4], acceleration, times.present & ~bad & ~times.coarse, kept)
-    return Tracks(epochs, xp.zeros_like(times.lapse) if structure.static else times.lapse)
+    q, dt, structure = request.acceleration, request.timeline.dt, request.problem.structure
+    xp, present = namespace(q), _refusals(request) == int(Status.OK)
+    q = xp.where((q >= 0) & (q < np.inf), q, 1) * np.ones(structure.dimension, structure.dtype)
+    kept = [xp.ones((*present.shape, rows), "bool") for rows in structure.row_counts] if exclude else None
+    return Tracks(Epochs(*request[:4], q, present, kept), xp.zeros_like(dt) if structure.static else dt)
 
 
 def as_fixes(request: Request, tracks: Tracks) -> tuple[Fixes, TrackMask]:
     """The epochs' own fixes or the user's initial track, and which tracks have the second."""
-    xp, structure, lapse, own = namespace(tracks.lapse), tracks.structure, tracks.lapse, request.measured.fixes
+    xp, structure, dt, own = namespace(tracks.dt), tracks.structure, tracks.dt, request.fixes
     axes, present = structure.dimension, tracks.epochs.present
-    best, rival = (to_path(structure, parts, lapse) for parts in (own[:2] if own else ({}, {})))
+    best, rival = (to_path(structure, parts, dt) for parts in (own[:2] if own else ({}, {})))
     no = xp.zeros_like(present)
-    fixes = Fixes(best, rival, no, no, no, xp.zeros_like(lapse))
+    fixes = Fixes(best, rival, no, no, no, xp.zeros_like(dt))
     if own is not None:
         ok = present & (own.status == int(Status.OK))
         found = ok | (present & (own.status >= int(Status.OUTSIDE)))
         sigma = xp.sqrt(xp.einsum("...ii", own.covariance[..., :axes, :axes]))
         fixes = Fixes(best, rival, found, xp.isfinite(rival[..., 0]), ok, sigma)
-    if request.measured.initial is None:
+    if request.initial is None:
         return fixes, no[:, 0]
-    initial = to_path(structure, request.measured.initial, lapse)
+    initial = to_path(structure, request.initial, dt)
     known = present & xp.isfinite(initial[..., :axes]).all(-1)
     return choose(known.any(1), fixes._replace(best=initial, found=known, rivalled=no), fixes), known.any(1)
-
-
-class Results(NamedTuple):
-    fix: Fix
-    acceleration: Array
-    log_likelihood: PerTrack
-
-
-def results(request: Request, tracks: Tracks, fix: Fix, log_likelihood: PerTrack) -> Results:
-    """With the statuses of the tracks that were refused, and so solved as if they had no epoch."""
-    xp, times = namespace(log_likelihood), request.timeline
-    status = xp.where(times.coarse & times.present, int(Status.LOW_PRECISION), fix.status)
-    status = xp.where(_bad(request) & times.present, int(Status.BAD_INPUT), status)
-    failed = ~has_values(status).any(1)
-    acceleration = xp.where(failed[:, None], xp.nan, tracks.epochs.acceleration[:, 0])
-    return Results(dataclasses.replace(fix, status=status), acceleration, xp.where(failed, xp.nan, log_likelihood))
-
-
-def shaped(found: Results, tracks: Shape, epochs: Shape) -> Track:
-    """`epochs` is (T,), or () for the one epoch of an update."""
-    fix = jax.tree.map(lambda a: a[:, : math.prod(epochs)].reshape(tracks + epochs + a.shape[2:]), found.fix)
-    acceleration, log_likelihood = (a.reshape(tracks + a.shape[1:]) for a in found[1:])
-    fields = {field.name: getattr(fix, field.name) for field in dataclasses.fields(fix)}
-    return Track(**fields, acceleration=acceleration, log_likelihood=log_likelihood)

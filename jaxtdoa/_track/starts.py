@@ -1,4 +1,4 @@
-"""Tracks to start from: through the epochs that have a fix, mirrored in the stations' plane, or standing still."""
+"""Tracks to start from: through the epochs that have a fix, mirrored in the stations' plane, or at rest."""
 
 from typing import NamedTuple
 
@@ -11,13 +11,13 @@ from .._equations.linalg import Column, Matrix, reciprocal, trace
 from .._equations.structure import Structure
 from .._problem import earth
 from .._problem.region import Region, moved_inside
-from .._problem.vector import Scalar, Vector, norm, unit
+from .._problem.vector import Vector, norm, unit
 from .._solver.starts.bancroft import weakest_direction
 from .flow import EpochMask, PerEpoch, PerTrack, choose, each, inner, namespace
 from .paths import Epochs, Path, Tracks, screened
 from .series import at, earlier, interpolate, last_marked
 
-# Where a track that stands still is put, in multiples of their spread: near the
+# Where a track at rest is put, in multiples of their spread: near the
 # middle but not on it, where a symmetric array has a saddle, and then on all sides of it, near and far.
 OFFSETS = np.array([[0.2, 0.1, 0.2], [2.0, 1.1, -1.3], [-3.1, 2.3, 0.9], [1.7, -4.2, 2.5], [-5.5, -3.6, -4.4]])
 ORBIT = 1e5  # Metres. Stations that lie this far above the ground are satellites, and the target is then sought below.
@@ -37,8 +37,12 @@ class Fixes(NamedTuple):
     def certain(self) -> EpochMask:
         return self.found & ~self.rivalled
 
+    def doubting(self, epochs: EpochMask) -> "Fixes":
+        """Without the certain fixes of epochs that have dropped a row, which may be what made them so."""
+        return self._replace(found=self.found & (self.rivalled | ~epochs))
 
-class Survey(NamedTuple):
+
+class Geometry(NamedTuple):
     """Of the stations that a track uses."""
 
     centre: Float[Array, "tracks axes"]
@@ -49,10 +53,10 @@ class Survey(NamedTuple):
     """To start from, at the `OFFSETS`."""
 
     @staticmethod
-    def none(tracks: Tracks) -> "Survey":
-        xp, lapse = namespace(tracks.lapse), tracks.lapse
-        points = xp.zeros((len(lapse), len(OFFSETS), tracks.structure.dimension), lapse.dtype)
-        return Survey(points[:, 0], points[:, 0, 0], points[:, 0], points)
+    def none(tracks: Tracks) -> "Geometry":
+        xp, dt = namespace(tracks.dt), tracks.dt
+        points = xp.zeros((len(dt), len(OFFSETS), tracks.structure.dimension), dt.dtype)
+        return Geometry(points[:, 0], points[:, 0, 0], points[:, 0], points)
 
 
 def through(tracks: Tracks, x: Path, known: EpochMask) -> Path:
@@ -69,28 +73,20 @@ def along_one_side(tracks: Tracks, fixes: Fixes, other: bool) -> Path:
     return through(tracks, choose(paired & (exchanged != other), fixes.rival, fixes.best), fixes.found)
 
 
-def mirrored(survey: Survey, x: Path) -> Path:
-    xp, normal, axes = namespace(x), survey.normal[:, None], survey.normal.shape[-1]
+def mirrored(geometry: Geometry, x: Path) -> Path:
+    xp, normal, axes = namespace(x), geometry.normal[:, None], geometry.normal.shape[-1]
     position, velocity, rest = xp.split(x, [axes, 2 * axes], -1)
-    position = position - 2 * inner(position - survey.centre[:, None], normal)[..., None] * normal
+    position = position - 2 * inner(position - geometry.centre[:, None], normal)[..., None] * normal
     return xp.concatenate([position, velocity - 2 * inner(velocity, normal)[..., None] * normal, rest], -1)
 
 
-def standing(survey: Survey, offset: int, like: Path) -> Path:
-    """A track at rest."""
-    xp, point = namespace(like), survey.points[:, offset, None]
+def at_rest(geometry: Geometry, offset: int, like: Path) -> Path:
+    xp, point = namespace(like), geometry.points[:, offset, None]
     return xp.broadcast_to(xp.pad(point, ((0, 0), (0, 0), (0, like.shape[-1] - point.shape[-1]))), like.shape)
 
 
-def _placed(structure: Structure, within: Region | None, point: Column) -> Column:
-    if structure.frame == "ecef":
-        foot = jnp.stack(earth.foot(Vector(point)).components)
-        point = jnp.where((jnp.abs(earth.height(Vector(point))) > ORBIT) | structure.surface, foot, point)
-    return moved_inside(within, point)
-
-
-def survey(tracks: Tracks) -> Survey:
-    xp, stations = namespace(tracks.lapse), tracks.epochs.problem.position
+def geometry(tracks: Tracks) -> Geometry:
+    xp, stations = namespace(tracks.dt), tracks.epochs.problem.position
     weight = each(_in_use, tracks.epochs).astype(stations.dtype)[..., None]
     if stations.shape[1] == 1:
         weight = weight.sum(1, keepdims=True)
@@ -99,10 +95,8 @@ def survey(tracks: Tracks) -> Survey:
     centre = (weight * stations).sum((1, 2))
     offsets = stations - centre[:, None, None]
     scatter = xp.einsum("tesi,tesj->tij", weight * offsets, offsets)
-    spread, normal = each(_shape, tracks.structure, centre, scatter, axes=1)
-    points = centre[:, None] + spread[:, None, None] * OFFSETS[:, : centre.shape[-1]].astype(centre.dtype)
-    within = jax.tree.map(lambda bound: bound[:, :1], tracks.epochs.within)
-    return Survey(centre, spread, normal, each(_placed, tracks.structure, within, points))
+    within = jax.tree.map(lambda bound: bound[:, 0], tracks.epochs.within)
+    return each(_geometry, tracks.structure, within, centre, scatter, axes=1)
 
 
 def _in_use(epochs: Epochs) -> Bool[Array, "stations lanes"]:
@@ -110,7 +104,7 @@ def _in_use(epochs: Epochs) -> Bool[Array, "stations lanes"]:
     return system.stations_used() & counts
 
 
-def _shape(structure: Structure, centre: Column, scatter: Matrix) -> tuple[Scalar, Column]:
+def _geometry(structure: Structure, within: Region | None, centre: Column, scatter: Matrix) -> Geometry:
     size = trace(scatter)
     scatter = scatter * reciprocal(size, size > 0)
     if structure.surface:  # The mirror stands upright.
@@ -118,4 +112,14 @@ def _shape(structure: Structure, centre: Column, scatter: Matrix) -> tuple[Scala
         scatter = (scatter + up[:, None] * up) / 2
     # Rounding gives a lone station a spread, which says nothing of the scene's size.
     lone = jnp.sqrt(size) <= 100 * jnp.finfo(size.dtype).eps * norm(Vector(centre))
-    return jnp.where(lone, 1, jnp.sqrt(size)), weakest_direction(scatter)
+    spread = jnp.where(lone, 1, jnp.sqrt(size))
+
+    def placed(offset: Array) -> Column:
+        point = centre + spread * offset[:, None]
+        if structure.frame == "ecef":
+            foot = jnp.stack(earth.foot(Vector(point)).components)
+            point = jnp.where((jnp.abs(earth.height(Vector(point))) > ORBIT) | structure.surface, foot, point)
+        return moved_inside(within, point)
+
+    points = jax.vmap(placed)(jnp.asarray(OFFSETS[:, : len(centre)], centre.dtype))
+    return Geometry(centre, spread, weakest_direction(scatter), points)

@@ -3,6 +3,7 @@
 The rows, weights and losses are those of `solve`. The nuisances are eliminated here, so the smoother never sees them.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from .._problem import earth
 from .._problem.region import inside
 from .._problem.vector import Scalar, Vector, total
 from .._solver.statistics import GROSS_CHI2
-from .flow import PerEpoch, each, inner, namespace, times
+from .flow import PerEpoch, each, namespace
 from .paths import Epochs, Path, Tracks, nuisances, path_columns, screened, to_solver
 
 # The vertical acceleration on the surface. The ground holds the target, and this only lets it follow the Earth's curve.
@@ -35,10 +36,13 @@ class Nuisances(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """After a step s in the state, the cost is about cost + sᵀ(information s − 2 force)."""
+    """After a step s in the state, the cost is about cost + sᵀ(information s − 2 score).
+
+    The information is AᵀV⁻¹A, and the score AᵀV⁻¹b, which is half the cost's downward slope.
+    """
 
     information: Float[Array, "tracks epochs states states"]
-    force: Float[Array, "tracks epochs states"]
+    score: Float[Array, "tracks epochs states"]
     cost: PerEpoch
     nuisances: Nuisances | None
     density: Float[Array, "tracks epochs axes axes"]
@@ -51,6 +55,11 @@ class Terms(NamedTuple):
     dof: Int[Array, "tracks epochs"]
     """Rows, less those that the nuisances take up."""
     inside: Bool[Array, "tracks epochs"]
+
+    def normalisation(self) -> PerEpoch:
+        """What the rows and the nuisances add to −2 log likelihood, apart from log det V."""
+        rows = self.dof.astype(self.cost.dtype) * math.log(2 * math.pi)
+        return rows if self.nuisances is None else rows + self.nuisances.log_determinant
 
     @staticmethod
     def zero(structure: Structure, x: Path) -> "Terms":
@@ -69,12 +78,11 @@ def terms_at(tracks: Tracks, x: Path) -> Terms:
     terms = each(_terms, tracks.epochs, x)
     if (arrival := tracks.arrival) is None:
         return terms
-    shift = x[:, 0, : arrival.anchor.shape[-1]] - arrival.anchor
-    force = arrival.force - times(arrival.information, shift)
+    cost, score = arrival.at(x)
     return terms._replace(
         information=jnp.asarray(terms.information).at[:, 0].add(arrival.information),
-        force=jnp.asarray(terms.force).at[:, 0].add(force),
-        cost=jnp.asarray(terms.cost).at[:, 0].add(arrival.cost - inner(shift, arrival.force + force)),
+        score=jnp.asarray(terms.score).at[:, 0].add(score),
+        cost=jnp.asarray(terms.cost).at[:, 0].add(cost),
     )
 
 
@@ -110,7 +118,7 @@ def _terms(epochs: Epochs, path: Column) -> Terms:
 
     return Terms(
         information=counted(information),
-        force=counted(jnp.stack([row[-1] for row in remaining]) * weight),
+        score=counted(jnp.stack([row[-1] for row in remaining]) * weight),
         cost=jnp.where(counts & ~finite, jnp.inf, counted(cost)),
         nuisances=Nuisances(*map(counted, _eliminated(done))) if rest else None,
         density=density_at(structure, epochs.acceleration, path[:axes]),

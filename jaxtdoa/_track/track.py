@@ -1,13 +1,12 @@
 """`track`: checking its arguments, and choosing how to run it."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Numbers, common_batch, is_traced
+from .._arrays import Numbers, is_traced
 from .._batch import Operand
 from .._problem.losses import Loss
 from .._problem.model import Model
@@ -15,19 +14,17 @@ from .._problem.region import Within
 from .._problem.state import State
 from .._solver.arguments import as_count
 from .._solver.solve import MAX_STEPS
-from .flow import namespace
 from .request import (
-    Request,
+    Options,
     is_at_hand,
-    may_have_fixes,
     pack_acceleration,
-    pack_measured,
+    pack_request,
+    target_shape,
     with_own_fixes,
     without_gradient,
 )
 from .result import Track
 from .running import run
-from .smoothing import Options
 from .timeline import Timeline, timeline
 
 
@@ -65,27 +62,23 @@ def track(
     Returns:
         An estimate for every epoch, with its own status. Look at `ok` before trusting one.
     """
-    measured = pack_measured(model, observed, within, loss, initial)
-    labels, stations = _labels(jackknife, measured.problem.structure.stations)
+    request = pack_request(model, observed, within, loss, initial)
+    labels, stations = _labels(jackknife, request.problem.structure.stations)
     if causal and (stations or initial is not None):
         raise ValueError("causal=True takes neither jackknife nor initial, which both rest on the whole track")
     fits = acceleration is None and not model.static
-    options = Options(as_count("max_steps", max_steps), as_count("exclude", exclude), fits, False, stations)
-    times = Timeline(*(Operand("time", part, 0) for part in timeline(time)))
-    request = Request(measured, pack_acceleration(model, 1.0 if acceleration is None else acceleration), times, labels)
-    epochs = common_batch({leaf.name: (leaf.array.shape, leaf.rank) for leaf in jax.tree.leaves(request)})[-1]
-    if epochs != times.lapse.array.shape[-1]:
-        raise ValueError(f"time has shape {times.lapse.array.shape}, but needs (..., {epochs}): one for each epoch")
-    # A causal track must start as a Tracker does, which cannot look at the epochs to come.
-    if _lacks_a_start(initial) and may_have_fixes(measured, model, look=not causal):
-        request = request._replace(measured=with_own_fixes(measured, model, within, loss, options.exclude))
-    if not causal:
-        return run(request, options)
-    if fits:
-        fitted = without_gradient(run(request, options).acceleration)
-        fitted = np.asarray(fitted) if is_at_hand(fitted) else fitted
-        request = request._replace(acceleration=pack_acceleration(model, namespace(fitted).nan_to_num(fitted)))
-    return run(request, dataclasses.replace(options, fits_acceleration=False, causal=True))
+    options = Options(as_count("max_steps", max_steps), as_count("exclude", exclude), bool(causal), fits, stations)
+    if causal and fits:
+        arguments, keywords = without_gradient(((model, observed, time), {"loss": loss, "within": within}))
+        fitted = track(*arguments, **keywords, exclude=exclude, max_steps=max_steps).acceleration
+        acceleration = (np if is_at_hand(fitted) else jnp).nan_to_num(fitted)
+    times = Timeline(*(Operand("time", part, 0) for part in timeline(time, causal=options.causal)))
+    q = pack_acceleration(model, 1.0 if acceleration is None else acceleration)
+    request = request._replace(acceleration=q, timeline=times, labels=labels)
+    epochs = target_shape(request)[-1]
+    if epochs != times.dt.array.shape[-1]:
+        raise ValueError(f"time has shape {times.dt.array.shape}, but needs (..., {epochs}): one for each epoch")
+    return run(with_own_fixes(request, model, within, loss, options) if _lacks_a_start(initial) else request, options)
 
 
 def _labels(jackknife: Any, count: int) -> tuple[Operand | None, int]:

@@ -9,22 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, Shape, common_batch, detached, floats, is_traced
+from .._arrays import Numbers, detached, floats, is_traced
 from .._batch import Operand, jit_anywhere
 from .._problem.losses import Loss
 from .._problem.model import Model
 from .._problem.region import Within, as_region
 from .._solver.arguments import as_count, expect_loss
+from .._solver.fix import Status
 from .._solver.solve import MAX_STEPS
 from . import causal
 from .flow import choose, each, lenient, namespace
 from .matrices import inverse
 from .paths import Arrival
-from .request import Request, may_have_fixes, pack_acceleration, pack_measured, with_own_fixes
+from .request import Options, pack_acceleration, pack_request, target_shape, with_own_fixes
 from .result import Track
-from .shapes import Form, apart, as_fixes, as_tracks, results, shaped
-from .smoothing import Options
+from .shapes import Form, apart, as_fixes, as_tracks
 from .timeline import Timeline, seconds, timeline
+from .verdict import variances
 
 
 class Tracker(eqx.Module):
@@ -61,7 +62,7 @@ class Tracker(eqx.Module):
         expect_loss(loss)
         self.acceleration = floats("acceleration", acceleration)
         self.loss, self.within = loss, detached(as_region(within))
-        self._options = Options(as_count("max_steps", max_steps), as_count("exclude", exclude), False, True, 0)
+        self._options = Options(as_count("max_steps", max_steps), as_count("exclude", exclude), causal=True)
         self._shapes = self._time = self._memory = None
 
     def update(self, model: Model, observed: Sequence[Numbers], now: Numbers) -> tuple["Tracker", Track]:
@@ -72,14 +73,13 @@ class Tracker(eqx.Module):
             observed: One (..., n) array for each kind. Leading axes are independent targets.
             now: In seconds, never decreasing: a scalar, or one for each target. NaN leaves a target as it is.
         """
-        measured = pack_measured(model, observed, self.within, self.loss, None)
-        if may_have_fixes(measured, model, look=False):
-            measured = with_own_fixes(measured, model, self.within, self.loss, self._options.exclude)
+        request = pack_request(model, observed, self.within, self.loss, None)
         time, times = _since(self._time, seconds("now", now))
-        acceleration = pack_acceleration(model, self.acceleration)
-        shapes = {leaf.name: (leaf.array.shape, leaf.rank) for leaf in jax.tree.leaves(measured)}
-        common_batch(shapes | {"now": (time.shape, 0), "acceleration": (acceleration.array.shape, 2)})
-        form, arrays = apart(Request(measured, acceleration, Timeline(*(Operand("now", part, 0) for part in times))))
+        q = pack_acceleration(model, self.acceleration, timed=False)
+        request = request._replace(acceleration=q, timeline=Timeline(*(Operand("now", part, 0) for part in times)))
+        if 0 in (batch := target_shape(request)):
+            raise ValueError(f"A Tracker needs at least one target, but the targets' shape is {batch}")
+        form, arrays = apart(with_own_fixes(request, model, self.within, self.loss, self._options), timed=False)
         memory, shapes = self._memory, (form, *((array.shape, array.dtype) for array in arrays))
         if shapes != self._shapes:  # Apart from the update, so that the first compiles the same code as the others.
             memory = _fitted(memory, arrays, form, self._options)
@@ -90,41 +90,33 @@ class Tracker(eqx.Module):
 
 
 def _since(last: Any, now: Any) -> tuple[Any, Timeline]:
-    """Each target's latest time, and the one epoch's timeline with the lapse before it."""
+    """Each target's latest time, and the one epoch's timeline with the dt since then."""
     last = np.full((), np.nan, now.dtype) if last is None else seconds("now", last)
     xp = jnp if is_traced((last, now)) else namespace(now)
     with lenient():
         pair = xp.stack(xp.broadcast_arrays(last, now), -1)
         if xp is np and pair.ndim == 1 and (now < last or np.isinf(now)):
             raise ValueError(f"now must be finite and never decrease, but is {now} after {last}")
-        times = timeline(pair)
-        times = Timeline(times.lapse[..., :1], *(part[..., 1:] for part in times[1:]))
-        return xp.where((times.present & ~times.disordered)[..., 0], now, last), times
-
-
-def _one_epoch(arrays: list[Array], form: Form) -> tuple[Request, Shape]:
-    """The request with a time axis, and the targets' shape."""
-    request, ranks = form.tree.unflatten(arrays), form.tree.unflatten(form.ranks)
-    measured = jax.tree.map(lambda a, rank: jnp.expand_dims(a, a.ndim - rank), request.measured, ranks.measured)
-    arrays = jax.tree.leaves(request._replace(measured=measured))
-    return form.flattened(arrays, 1, sharing=False), form.shape(arrays)[:-1]
+        times = Timeline(*(part[..., 1] for part in timeline(pair, causal=True)))
+        refused = (times.status == int(Status.TOO_FEW)) | (times.status == int(Status.BAD_INPUT))
+        return xp.where(refused, last, now), times
 
 
 @jit_anywhere
 @lenient()
 def _update(memory: causal.Memory, arrays: list[Array], form: Form, options: Options) -> tuple[causal.Memory, Track]:
-    request, shape = _one_epoch(arrays, form)
+    request = form.flattened(arrays, 1)
     tracks = as_tracks(request, options.exclude)
     memory, fix = causal.advance(memory, tracks, as_fixes(request, tracks)[0], options)
-    return memory, shaped(results(request, tracks, fix, memory.log_likelihood), shape, ())
+    return memory, form.track(arrays, request, fix, tracks.epochs.acceleration[:, 0], memory.log_likelihood)
 
 
 @jit_anywhere
 @lenient()
 def _fitted(memory: causal.Memory | None, arrays: list[Array], form: Form, options: Options) -> causal.Memory:
     """The memory for epochs like this one. If the model's shape has changed, only the newest estimate is kept."""
-    epoch = as_tracks(_one_epoch(arrays, form)[0], options.exclude)
-    fresh = causal.blank(epoch)
+    epoch = as_tracks(form.flattened(arrays, 1), options.exclude)
+    fresh = causal.empty(epoch)
     if memory is None:
         return fresh
     old, new = (jax.tree.map(lambda a: (a.shape, a.dtype), side.window) for side in (memory, fresh))
@@ -139,7 +131,5 @@ def _fitted(memory: causal.Memory | None, arrays: list[Array], form: Form, optio
     arrival = Arrival(newest, information, jnp.zeros_like(newest), fresh.deviance)
     best = fresh.best._replace(x=fresh.best.x.at[..., :states].set(newest[:, None]), arrival=arrival)
     spent = log_determinant - 2 * memory.log_likelihood.astype(dtype) + states * np.log(2 * np.pi).item()
-    known = (best, covariance, ~fresh.unsure, memory.updates, spent)
-    names = ("best", "covariance", "unsure", "updates", "deviance")
-    known = choose(~memory.unsure[:, -1], known, tuple(getattr(fresh, name) for name in names))
-    return fresh._replace(**dict(zip(names, known)))
+    known = fresh._replace(best=best, covariance=covariance, variances=variances(covariance), unsure=~fresh.unsure)
+    return choose(memory.unsure[:, -1], fresh, known._replace(updates=memory.updates, deviance=spent))

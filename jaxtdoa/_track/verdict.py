@@ -12,14 +12,14 @@ from .._equations.rows import Site, map_sites, predicted, wrapped
 from .._problem.vector import Scalar, total
 from .._solver.fix import Status
 from .._solver.gauss_newton.stopping import CLOSE_ENOUGH
-from .._solver.statistics import FALSE_ALARMS, RIVAL_MARGIN, chi2_points
+from .._solver.statistics import RIVAL_MARGIN, chi2_limit, chi2_points
 from .._solver.verdict import COARSEST_ROUNDING, WELL_CONDITIONED
 from .flow import EpochMask, PerEpoch, TrackMask, each, inner, namespace, times, when
 from .gauss_newton import ROUNDING_MARGIN, STRETCH, by_stretch
 from .motion import linear_step, motion_cost, ridge
-from .paths import Epochs, Path, States, Tracks, screened, to_solver
+from .paths import Epochs, Tracks, screened, to_solver
+from .posterior import Posterior
 from .series import at, nearby_totals, neighbours, places
-from .smoother import Smoothed
 from .terms import Terms
 
 # What is left of the way to the minimum, in squared sigmas over a stretch, if the steps did not run out.
@@ -34,15 +34,6 @@ NEARBY, NEARBY_FALSE_ALARMS = 8, 1e-5
 OUTLIER, PULLED = 2.0, 2.0
 
 
-class Posterior(NamedTuple):
-    """A track at its minimum, linearised."""
-
-    x: Path
-    multiplier: States
-    terms: Terms
-    smoothed: Smoothed
-
-
 class Verdict(NamedTuple):
     status: Int[Array, "tracks epochs"]
     """Apart from the faults of an epoch's own input."""
@@ -54,11 +45,13 @@ class Verdict(NamedTuple):
 
 def judge(tracks: Tracks, posterior: Posterior, margin: PerEpoch, converged: TrackMask) -> Verdict:
     xp, terms, structure = namespace(margin), posterior.terms, tracks.structure
-    no_position, no_velocity = undetermined(tracks, posterior)
+    no_position, no_velocity = _undetermined(tracks, posterior)
     poor, rivalled = _fits_poorly(tracks, posterior), margin < RIVAL_MARGIN
     coarse = terms.rounding * (structure.resolution / float(np.finfo(structure.dtype).eps)) ** 2
-    axes, rows, curved = structure.dimension, terms.dof.sum(1, keepdims=True), _curved(tracks, posterior)
+    axes, curved = structure.dimension, _curved(tracks, posterior)
     alone = True if tracks.arrival is None else tracks.arrival.information[:, :1, 0] == 0
+    # However many rows an epoch has, they tell only its own position, and with rates its velocity.
+    rows = xp.minimum(terms.dof, axes + len(structure.parts["velocity"])).sum(1, keepdims=True)
     too_few = alone & (rows < axes)
     # Measurements spread over time, with none to spare, are met exactly by tracks of speeds that no search reaches.
     unchecked = alone & (rows <= 2 * axes) & (terms.dof > 0) & (terms.dof < axes) & ~no_velocity
@@ -72,9 +65,7 @@ def judge(tracks: Tracks, posterior: Posterior, margin: PerEpoch, converged: Tra
         Status.POOR_FIT: poor,
         Status.AMBIGUOUS: rivalled,
     }
-    status = xp.zeros(margin.shape, "int32")
-    for fault, applies in reversed(faults.items()):
-        status = xp.where(applies, int(fault), status)
+    status = xp.select(list(faults.values()), list(faults)).astype("int32")
     return Verdict(status, no_velocity, rivalled, curved)
 
 
@@ -84,7 +75,7 @@ def variances(covariance: Array) -> tuple[PerEpoch, PerEpoch]:
     return xp.einsum("...ii", covariance[..., :axes, :axes]), xp.einsum("...ii", covariance[..., axes:, axes:])
 
 
-def undetermined(tracks: Tracks, posterior: Posterior) -> tuple[EpochMask, EpochMask]:
+def _undetermined(tracks: Tracks, posterior: Posterior) -> tuple[EpochMask, EpochMask]:
     """Where only the ridge bounds the position, and where the velocity."""
     x, multiplier, terms, smoothed = posterior
     xp, own = namespace(x), variances(smoothed.covariance)
@@ -95,7 +86,7 @@ def undetermined(tracks: Tracks, posterior: Posterior) -> tuple[EpochMask, Epoch
     broken = ~xp.isfinite(own[0] + own[1]) | (own[0] <= 0)
 
     def halved() -> tuple[EpochMask, EpochMask]:
-        stiffer = variances(linear_step(tracks.lapse, terms, x, multiplier, stiffer=STIFFER).covariance)
+        stiffer = variances(linear_step(tracks.dt, terms, x, multiplier, stiffer=STIFFER).covariance)
         return broken | (2 * stiffer[0] < own[0]), broken | (2 * stiffer[1] < own[1])
 
     return when(~(share < 1 / STIFFER).all(), halved, (broken, broken))
@@ -141,7 +132,7 @@ def _unconverged(tracks: Tracks, posterior: Posterior, converged: TrackMask) -> 
     """Where one more step would move a stretch or the next; everywhere, if the steps ran out with half moving."""
     xp, (_, _, terms, smoothed) = namespace(converged), posterior
     lengths = inner(smoothed.mean, times(terms.information, smoothed.mean)) - ROUNDING_MARGIN * terms.rounding
-    lengths = by_stretch(lengths + motion_cost(tracks.lapse, terms.density, smoothed.multiplier))
+    lengths = by_stretch(lengths + motion_cost(tracks.dt, terms.density, smoothed.multiplier))
     moving = ~(lengths <= xp.where(converged, STILL_CLOSE, CLOSE_ENOUGH)[:, None])
     moving |= (~converged & (2 * moving.sum(1) >= (by_stretch(terms.dof) > 0).sum(1)))[:, None]
     return _shared_with_empty(terms, xp.repeat(nearby_totals(moving.astype("int32"), 1) > 0, STRETCH, 1))
@@ -151,10 +142,9 @@ def _fits_poorly(tracks: Tracks, posterior: Posterior) -> EpochMask:
     """By an epoch's own chi2, or by the chi2 and the motion around it. There an outlier counts only up to its limit."""
     xp, terms, structure = namespace(posterior.x), posterior.terms, tracks.structure
     most = (2 * NEARBY + 1) * (sum(structure.row_counts) + 2 * structure.public)
-    own, nearby = (xp.asarray(chi2_points(most, tail), structure.dtype) for tail in (FALSE_ALARMS, NEARBY_FALSE_ALARMS))
-    dof = xp.maximum(terms.dof, 0)
-    limit = own[dof]
-    cost = xp.minimum(terms.chi2, limit) + motion_cost(tracks.lapse, terms.density, posterior.multiplier)
+    nearby, dof = xp.asarray(chi2_points(most, NEARBY_FALSE_ALARMS), structure.dtype), xp.maximum(terms.dof, 0)
+    limit = each(chi2_limit, structure, dof)
+    cost = xp.minimum(terms.chi2, limit) + motion_cost(tracks.dt, terms.density, posterior.multiplier)
     poor = ~(terms.chi2 <= limit) | ~(nearby_totals(cost, NEARBY) <= nearby[nearby_totals(dof, NEARBY)])
     if tracks.epochs.loss is not None:  # A loss bounds an outlier's pull.
         return poor
@@ -169,8 +159,8 @@ def _pulled(tracks: Tracks, posterior: Posterior, outlier: EpochMask) -> EpochMa
     xp, (x, multiplier, terms, smoothed) = namespace(outlier), posterior
     without = terms._replace(
         information=xp.where(outlier[..., None, None], 0, terms.information),
-        force=xp.where(outlier[..., None], 0, terms.force),
+        score=xp.where(outlier[..., None], 0, terms.score),
     )
-    move = linear_step(tracks.lapse, without, x, multiplier).mean - smoothed.mean
+    move = linear_step(tracks.dt, without, x, multiplier).mean - smoothed.mean
     far = move**2 > PULLED**2 * xp.einsum("...ii->...i", smoothed.covariance)
     return far[..., : tracks.structure.dimension].any(-1)

@@ -1,10 +1,12 @@
 """The filter: `causal=True`, and `Tracker`."""
 
+import jax
 import numpy as np
 import pytest
 
 import jaxtdoa as jt
 from jaxtdoa import Status
+from tests import reference
 from tests.reference import assert_close, assert_same_covariance
 from tests.track import scenes
 from tests.track.scenes import LINE, SQUARE, anchors, assert_no_wrong_ok, ranging
@@ -12,6 +14,7 @@ from tests.track.scenes import LINE, SQUARE, anchors, assert_no_wrong_ok, rangin
 pytestmark = pytest.mark.slow
 
 TIME = np.arange(64) / 10
+TEE = np.vstack([LINE, [15, 20]])
 dense_and_sparse = pytest.mark.parametrize("one_at_a_time", [False, True])
 
 
@@ -53,6 +56,16 @@ def test_it_recovers_after_a_long_gap_or_a_wrong_start(one_at_a_time, gap, wrong
     assert errors[wrong:][np.asarray(track.ok)[wrong:]].max() < 0.6
 
 
+def test_an_outage_of_empty_epochs_is_a_gap_like_any_other():
+    time = np.where((np.arange(64) >= 12) & (np.arange(64) < 40), 0.8, 0.1).cumsum()
+    position = np.stack([np.full(64, 12.0), np.interp(time, time[[11, 40]], [1.5, -1.5])], 1)
+    ranges = reference.ranges(SQUARE, position)
+    ranges[12:40] = ranges[40:, 2:] = ranges[40::2, 0] = ranges[41::2, 1] = np.nan
+    track, gap = run(ranges, time=time), run(ranges, time=np.where(np.isnan(ranges).all(1), np.nan, time))
+    assert not track.ok[41:].any()
+    assert np.array_equal(track.status[40:], gap.status[40:])
+
+
 def test_a_tracker_gives_the_causal_track_and_never_changes():
     time, ranges = 1.7e9 + TIME, ranging(4, TIME)[1]
     ranges[:12] = ranging(4, TIME, one_at_a_time=True)[1][:12]
@@ -73,9 +86,58 @@ def test_a_tracker_gives_the_causal_track_and_never_changes():
         jt.Tracker(None)
 
 
+def test_a_step_that_float32_cannot_resolve_refuses_its_epoch_alone_and_its_time_still_passes():
+    steps = np.where(np.arange(64) == 30, 0.5, 1.0)
+    time, ranges = 2.0**19 + steps.cumsum(), ranging(5, steps.cumsum(), velocity=0.3)[1]
+    track, expected = run(ranges, time=time.astype(np.float32)), run(ranges, time=np.where(steps < 1, np.nan, time))
+    assert np.array_equal(track.status, np.where(steps < 1, Status.LOW_PRECISION, expected.status))
+    np.testing.assert_allclose(track.position, expected.position, atol=1e-5)
+
+
+def test_a_tracker_of_no_target_is_refused():
+    with pytest.raises(ValueError, match="at least one target"):
+        jt.Tracker(0.05).update(anchors(), [np.ones((0, 4))], 0.0)
+
+
 def test_a_linear_model_gives_the_kalman_filter():
     model, observed, time, acceleration, ((mean, covariance), _, log_likelihood) = scenes.linear_scene(60)
     track = jt.track(model, [observed], time, acceleration=acceleration, causal=True)
     assert_close(np.hstack([track.position, track.velocity]), mean, 1e-7)
     assert_same_covariance(track.covariance.matrix, covariance, 1e-7)
     assert_close(track.log_likelihood, log_likelihood, 1e-6)
+
+
+def with_slopes(ranges, size=0.0):
+    """A filter with a bias and exclusion, and its derivative in a change of all its inputs. It is compiled once."""
+
+    def track(size):
+        model = jt.Model(jt.Stations(TEE + size * TEE[::-1]), [jt.Range(0.1 + size)])
+        time, observed = (3 + size) * TIME[:24], ranges + size * np.arange(5.0)[None]
+        return jt.track(model, [observed], time, acceleration=0.3 - size, causal=True, exclude=10**9)
+
+    return jax.jvp(track, [size], [1.0])
+
+
+def test_derivatives_match_finite_differences():
+    ranges = ranging(6, 3 * TIME[:24], TEE, 0.3)[1] + 5
+    ranges[3], ranges[5, 1:], ranges[9, 0], ranges[20, 2] = np.nan, np.nan, np.inf, 50
+    (track, slope), above, below = with_slopes(ranges), with_slopes(ranges, 1e-5)[0], with_slopes(ranges, -1e-5)[0]
+    ok = np.asarray(track.ok)
+    assert np.array_equal(np.flatnonzero(~ok), [9])
+    for field in (lambda t: t.position[ok], lambda t: t.covariance.position[ok], lambda t: t.log_likelihood):
+        assert_close(field(slope), (field(above) - field(below)) / 2e-5, 1e-3, 1e-3)
+
+
+def test_a_range_that_its_bias_takes_up_leaves_the_likelihood_as_it_is():
+    """The density of that range, integrated over the bias, is one."""
+    ranges = ranging(7, 3 * TIME[:24], TEE, 0.3)[1]
+    ranges[[5, 12], 1:] = np.nan
+    empty = np.where(np.isnan(ranges).any(1, keepdims=True), np.nan, ranges)
+    assert_close(with_slopes(ranges)[0].log_likelihood, with_slopes(empty)[0].log_likelihood, 1e-6)
+
+
+def test_what_only_an_excluded_station_tells_from_its_mirror_image_is_ambiguous():
+    position, ranges = ranging(8, 3 * TIME[:24], TEE)
+    track = with_slopes(ranges + np.array([0, 0, 0, 0, 17]))[0]
+    assert (np.asarray(track.status) == Status.AMBIGUOUS).all()
+    assert_close(np.abs(track.position), position, 1.0)

@@ -45,6 +45,19 @@ def test_dates_count_from_1970():
     assert statuses(run(ranges, (TIME + 1.7e9).astype(np.float32))) == {"LOW_PRECISION"}
 
 
+def test_months_have_their_own_lengths():
+    ranges, months = ranging(1, TIME[:3])[1], np.arange("2024-01", "2024-04", dtype="datetime64[M]")
+    assert_close(run(ranges, months, 0.0).velocity, run(ranges, np.array([0, 31, 60]) * 86400.0, 0.0).velocity, 1e-15)
+
+
+def test_a_long_gap_does_not_hide_steps_that_float32_cannot_resolve():
+    ranges = ranging(1, TIME)[1]
+    assert statuses(run(ranges, (1.7e9 + TIME + 1e6 * (TIME > 3)).astype(np.float32))) == {"LOW_PRECISION"}
+    track = run(ranges, (TIME + 1e6 * (TIME > 3)).astype(np.float32))
+    assert np.array_equal(track.status, np.where(TIME > 3, Status.LOW_PRECISION, Status.OK))
+    assert_close(track.position[:31], run(ranges[:31], TIME[:31]).position, 1e-5)
+
+
 def test_an_epoch_with_no_measurement_gets_its_estimate():
     position, ranges = ranging(2, TIME)
     ranges[:3] = ranges[20:40] = ranges[-3:] = np.nan
@@ -85,6 +98,13 @@ def test_padding_and_bad_tracks_leave_the_others_as_they_are_alone():
     assert_close(rows[0].position, run(ranges[0, 0]).position, 1e-10)
 
 
+def test_a_neighbour_that_needs_more_starts_does_not_change_the_steps_from_an_initial_track():
+    ranges = np.stack([ranging(5, TIME)[1], ranging(5, TIME, one_at_a_time=True)[1]])
+    initial = np.array([[[90.0, 70]], [[np.nan, np.nan]]])
+    both, alone = (run(ranges[:count], initial=jt.State(initial[:count]), max_steps=2) for count in (2, 1))
+    assert_close(both.position[0], alone.position[0], 1e-10)
+
+
 def test_a_batch_too_large_for_one_group_is_joined_in_order(monkeypatch):
     ranges = ranging(5, np.tile(TIME, (5, 1)))[1]
     whole = run(ranges)
@@ -107,6 +127,7 @@ def test_a_new_length_or_number_of_tracks_compiles_nothing(compilations):
     ("arguments", "error", "message"),
     [
         ({"time": TIME[::-1]}, ValueError, r"never decrease, but time\[1\]"),
+        ({"time": np.append(np.inf, TIME[1:])}, ValueError, r"time\[0\] is inf"),
         ({"time": 0.0}, ValueError, "a time for each epoch"),
         ({"time": TIME[:1]}, ValueError, r"needs \(\.\.\., 64\)"),
         ({"time": TIME[:9]}, ValueError, "do not broadcast"),

@@ -41,5 +41,20 @@ def test_gradients_match_finite_differences_and_a_bad_track_adds_nothing():
         assert_close((np.asarray(gradient) * step).sum(), (above - below) / 2, 2e-5, 1e-3)
 
 
+def test_second_derivatives_match_finite_differences_of_the_first():
+    time = np.arange(20) / 4
+    ranges = scenes.ranging(0, time, acceleration=0.3)[1]
+
+    def outcome(size):
+        scaled = [ranges * (1 + size / 100)]
+        track = jt.track(scenes.anchors(), scaled, time, acceleration=0.3 + size, initial=jt.State([12.0, 9]))
+        return jnp.stack([track.position.sum(), track.covariance.position.sum(), track.log_likelihood])
+
+    def slopes(size):
+        return jax.jvp(lambda size: jax.jvp(outcome, [size], [1.0])[1], [size], [1.0])
+
+    assert_close(slopes(0.0)[1], (slopes(1e-4)[0] - slopes(-1e-4)[0]) / 2e-4, rtol=1e-4)
+
+
 def test_sharded_tracks_are_those_of_a_plain_call_and_the_program_lowers_for_cuda(python):
     python(Path(__file__).with_name("sharded.py"), PYTHONPATH=Path(__file__).parents[2])

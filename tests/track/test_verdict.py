@@ -70,6 +70,33 @@ def test_single_ranges_with_none_to_spare_are_not_ok():
     assert statuses(run(ranges, time=TIME[:4])) == {"DEGENERATE"}
 
 
+def test_one_fix_has_no_velocity_and_so_cannot_choose_the_side_of_the_next_epoch():
+    ranges = reference.ranges(SQUARE, np.array([[12.0, 4], [13, -4]]))
+    ranges[1, 2:] = np.nan
+    track = run(ranges, time=[0.0, 1])
+    assert track.status.tolist() == [Status.OK, Status.AMBIGUOUS]
+    sides = np.array([track.position[1], track.alternate.position[1]])
+    assert_close(sides[np.argsort(sides[:, 1])], [[13, -4], [13, 4]], 1e-2)
+
+
+@pytest.mark.parametrize("heard", [[0, 1], [0, 0], [0, 0, 0, 0]])
+def test_one_fix_and_single_ranges_that_two_velocities_meet_are_not_ok(heard):
+    time = np.arange(len(heard) + 1.0)
+    ranges = reference.ranges(SQUARE, np.array([12.0, 4]) + time[:, None] * np.array([1, -5]))
+    ranges[1:][np.arange(4) != np.array(heard)[:, None]] = np.nan
+    assert run(ranges, time=time).ok.tolist() == [True] + [False] * len(heard)
+
+
+def test_a_track_that_only_its_excluded_station_tells_from_its_mirror_image_is_ambiguous():
+    stations = np.array([[0.0, 0], [15, 0], [30, 0], [15, 20]])
+    position, ranges = ranging(0, TIME[:32], stations)
+    track = run(ranges + np.array([0, 0, 0, 12]), stations, TIME[:32], exclude=1)
+    assert statuses(track) == {"AMBIGUOUS"}
+    assert np.array_equal(track.used[0], np.tile([True, True, True, False], (32, 1)))
+    assert_close(np.abs(track.position), position, 0.3)
+    assert_close(track.alternate.position, np.asarray(track.position) * [1, -1], 0.02)
+
+
 def test_a_track_that_has_not_converged_or_cannot_follow_is_not_ok():
     ranges = ranging(6, TIME, acceleration=1.0)[1]
     assert statuses(run(ranges, acceleration=1.0, max_steps=0)) == {"NOT_CONVERGED"}

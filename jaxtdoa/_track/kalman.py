@@ -30,15 +30,15 @@ Information = tuple[Matrix, Column]
 """J and η."""
 
 
-class Epoch(NamedTuple):
+class Stage(NamedTuple):
     """An epoch's information, and the motion from it to the next. The state is position, then velocity."""
 
     information: Matrix
-    force: Column
+    score: Column
     damping: Float[Array, "2 lanes"]
     """Added to the information of each axis of position, and of velocity."""
     offset: Column
-    lapse: Scalar
+    dt: Scalar
     density: Float[Array, "axes axes lanes"]
     """Of the white acceleration."""
 
@@ -47,14 +47,14 @@ class Epoch(NamedTuple):
 
     def forward(self, states: Array) -> Array:
         position, velocity = jnp.split(states, 2)
-        return jnp.concatenate([position + self.lapse * velocity, velocity])
+        return jnp.concatenate([position + self.dt * velocity, velocity])
 
-    def backward(self, forces: Array) -> Array:
-        position, velocity = jnp.split(forces, 2)
-        return jnp.concatenate([position, velocity + self.lapse * position])
+    def backward(self, scores: Array) -> Array:
+        position, velocity = jnp.split(scores, 2)
+        return jnp.concatenate([position, velocity + self.dt * position])
 
     def noise(self) -> Matrix:
-        first, second, third = (self.density * (self.lapse**power / power) for power in (1, 2, 3))
+        first, second, third = (self.density * (self.dt**power / power) for power in (1, 2, 3))
         return jnp.concatenate([jnp.concatenate([third, second], 1), jnp.concatenate([second, first], 1)])
 
 
@@ -62,7 +62,7 @@ class Piece(NamedTuple):
     """Several links as one: what they say of their first state, and given that, of the state after their last."""
 
     information: Matrix
-    force: Column
+    score: Column
     offset: Column
     transition: Matrix
     covariance: Matrix
@@ -73,14 +73,14 @@ class Piece(NamedTuple):
     def forward(self, states: Array) -> Array:
         return product(self.transition, states)
 
-    def backward(self, forces: Array) -> Array:
-        return product(transposed(self.transition), forces)
+    def backward(self, scores: Array) -> Array:
+        return product(transposed(self.transition), scores)
 
     def noise(self) -> Matrix:
         return self.covariance
 
 
-Link = Epoch | Piece
+Link = Stage | Piece
 
 
 class Smoothed(NamedTuple):
@@ -98,16 +98,16 @@ class Smoothed(NamedTuple):
 
 def smooth(links: Link, ridge: PerTrack) -> Smoothed:
     """Solve for each track. The first state's information is raised by the share `ridge`, so that it has an inverse."""
-    xp, (tracks, count) = namespace(ridge), links.force.shape[:2]
-    whole = 0 if is_numpy(ridge) else WHOLE_EPOCHS if isinstance(links, Epoch) else WHOLE_PIECES
+    xp, (tracks, count) = namespace(ridge), links.score.shape[:2]
+    whole = 0 if is_numpy(ridge) else WHOLE_EPOCHS if isinstance(links, Stage) else WHOLE_PIECES
     size = count if count <= whole else PIECE
     pieces = jax.tree.map(lambda a: a.reshape(tracks, -1, size, *a.shape[2:]), _padded(links, -count % size))
     if count > size:
         joined = smooth(each(_sum_up, pieces), ridge)
         beyond, first = joined.beyond, (joined.covariance, joined.mean)
     else:
-        beyond = first = (xp.zeros_like(pieces.information[:, :, 0]), xp.zeros_like(pieces.force[:, :, 0]))
-    ridges = xp.where(xp.arange(pieces.force.shape[1]) == 0, ridge[:, None], -1)
+        beyond = first = (xp.zeros_like(pieces.information[:, :, 0]), xp.zeros_like(pieces.score[:, :, 0]))
+    ridges = xp.where(xp.arange(pieces.score.shape[1]) == 0, ridge[:, None], -1)
     swept = each(
         _sweep_briefly if is_numpy(ridge) or isinstance(links, Piece) else _sweep, pieces, beyond, first, ridges
     )
@@ -118,10 +118,10 @@ def _padded(links: Link, count: int) -> Link:
     """With links that change nothing."""
     if not count:
         return links
-    xp = namespace(links.force)
+    xp = namespace(links.score)
     idle = jax.tree.map(lambda a: xp.zeros((len(a), count, *a.shape[2:]), a.dtype), links)
     if isinstance(idle, Piece):
-        idle = idle._replace(transition=idle.transition + np.eye(links.force.shape[-1], dtype=links.force.dtype))
+        idle = idle._replace(transition=idle.transition + np.eye(links.score.shape[-1], dtype=links.score.dtype))
     return jax.tree.map(lambda a, b: xp.concatenate([a, b], 1), links, idle)
 
 
@@ -131,30 +131,30 @@ class Passage(NamedTuple):
     gain: Matrix
     """(I + JC)⁻¹."""
     information: Matrix
-    force: Any
+    score: Any
     log_determinant: Any
 
 
 def pass_back(link: Link, beyond: Information) -> tuple[Information, Passage]:
     """The information about a link's own state, from that about the next."""
-    matrix, force = beyond
-    force = force - times(matrix, link.offset)
-    gain, force, log_determinant = inverse(identity(matrix) + product(matrix, link.noise()), force)
+    matrix, score = beyond
+    score = score - times(matrix, link.offset)
+    gain, score, log_determinant = inverse(identity(matrix) + product(matrix, link.noise()), score)
     matrix = product(gain, matrix)
     information = link.own() + symmetric(link.backward(transposed(link.backward(matrix))))
-    return (information, link.force + link.backward(force)), Passage(gain, matrix, force, log_determinant)
+    return (information, link.score + link.backward(score)), Passage(gain, matrix, score, log_determinant)
 
 
 def _sum_up(links: Link) -> Piece:
     def prepend(piece: Piece, link: Link) -> tuple[Piece, None]:
-        information, passage = pass_back(link, (piece.information, piece.force))
+        information, passage = pass_back(link, (piece.information, piece.score))
         noise, onward = link.noise(), transposed(piece.transition)
         kept = product(passage.gain, onward)
-        offset = piece.offset + times(piece.transition, link.offset + times(noise, passage.force))
+        offset = piece.offset + times(piece.transition, link.offset + times(noise, passage.score))
         covariance = piece.covariance + symmetric(product(piece.transition, product(noise, kept)))
         return Piece(*information, offset, transposed(link.backward(kept)), covariance), None
 
-    matrix, column = jnp.zeros_like(links.information[0]), jnp.zeros_like(links.force[0])
+    matrix, column = jnp.zeros_like(links.information[0]), jnp.zeros_like(links.score[0])
     return lax.scan(prepend, Piece(matrix, column, column, matrix + identity(matrix), matrix), links, reverse=True)[0]
 
 
@@ -169,19 +169,19 @@ def _sweep(links: Link, beyond: Information, first: tuple[Matrix, Column], ridge
     def forth(state: tuple[Matrix, Column], step: tuple[Link, Passage]) -> tuple[tuple[Matrix, Column], Any]:
         (covariance, mean), (link, passage) = state, step
         noise, ahead = link.noise(), link.forward(mean)
-        multiplier = passage.force - times(passage.information, ahead)
+        multiplier = passage.score - times(passage.information, ahead)
         spread = product(link.forward(transposed(link.forward(covariance))), passage.gain) + noise
-        shift = link.offset + times(noise, passage.force)
+        shift = link.offset + times(noise, passage.score)
         following = symmetric(product(transposed(passage.gain), spread)), times(transposed(passage.gain), ahead) + shift
         return following, (mean, covariance, multiplier)
 
     information, (passages, later) = lax.scan(back, beyond, links, reverse=True)
     first, log_determinant = _begin(information, ridge >= 0, ridge, first)
     _, (mean, covariance, multiplier) = lax.scan(forth, first, (links, passages))
-    at_first = jnp.arange(len(links.force), dtype=jnp.int32)[:, None] == 0
+    at_first = jnp.arange(len(links.score), dtype=jnp.int32)[:, None] == 0
     log_determinant = passages.log_determinant + jnp.where(at_first, log_determinant, 0)
     return Smoothed(
-        mean, covariance, multiplier, log_determinant, later, passages._replace(force=None, log_determinant=None)
+        mean, covariance, multiplier, log_determinant, later, passages._replace(score=None, log_determinant=None)
     )
 
 
@@ -190,11 +190,11 @@ def _sweep_briefly(links: Link, beyond: Information, first: tuple[Matrix, Column
 
 
 def _begin(information: Information, begins: Mask, ridge: Scalar, given: tuple[Matrix, Column]) -> tuple[Any, Scalar]:
-    matrix, force = information
+    matrix, score = information
     position, velocity = (total(part) for part in jnp.split(jnp.abs(diagonal(matrix)), 2))
     position = jnp.where(position > 0, position, 1)
     sizes = jnp.stack([position, jnp.where(velocity > 0, velocity, position)])
-    covariance, mean, log_determinant = inverse(matrix + _on_diagonal(sizes * jnp.abs(ridge), len(matrix) // 2), force)
+    covariance, mean, log_determinant = inverse(matrix + _on_diagonal(sizes * jnp.abs(ridge), len(matrix) // 2), score)
     own = symmetric(covariance), mean
     return tuple(jnp.where(begins, a, b) for a, b in zip(own, given)), jnp.where(begins, log_determinant, 0)
 

@@ -13,21 +13,21 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .flow import PerTrack, lenient, times
+from .kalman import Passage, Smoothed, Stage, smooth
 from .series import earlier, later
-from .smoother import Epoch, Passage, Smoothed, smooth
 
 Matrices = Float[Array, "tracks epochs states states"]
 Pair = tuple[Array, Array]
 
 
 @jax.custom_jvp
-def differentiable_smooth(links: Epoch, ridge: PerTrack) -> Smoothed:
+def differentiable_smooth(links: Stage, ridge: PerTrack) -> Smoothed:
     return smooth(links, ridge)
 
 
 @differentiable_smooth.defjvp
 @lenient()
-def _smooth_change(primals: tuple[Epoch, PerTrack], tangents: tuple[Any, ...]) -> tuple[Smoothed, Smoothed]:
+def _smooth_change(primals: tuple[Stage, PerTrack], tangents: tuple[Any, ...]) -> tuple[Smoothed, Smoothed]:
     (links, ridge), change = primals, tangents[0]
     found = differentiable_smooth(links, ridge)  # Again, for higher derivatives.
     (own, step, noise), (d_own, d_step, d_noise) = jax.jvp(_matrices, (links,), (change,))
@@ -50,32 +50,32 @@ def _smooth_change(primals: tuple[Epoch, PerTrack], tangents: tuple[Any, ...]) -
     slopes = (
         covariance * d_own + (passed - passed @ ahead @ passed) * d_noise + 2 * (passed @ step @ covariance) * d_step
     )
-    force = change.force - times(d_own, found.mean) + times(d_step.mT, found.multiplier)
+    score = change.score - times(d_own, found.mean) + times(d_step.mT, found.multiplier)
     offset = change.offset + times(d_step, found.mean) + times(d_noise, found.multiplier)
 
     def restoring(solution: Pair) -> Pair:
         mean, multiplier = solution
-        pull = times(step.mT, multiplier) - earlier(multiplier, jnp.zeros_like(multiplier[:, :1]))
-        return times(own, mean) - pull, later(mean) - times(step, mean) - times(noise, multiplier)
+        motion_score = times(step.mT, multiplier) - earlier(multiplier, jnp.zeros_like(multiplier[:, :1]))
+        return times(own, mean) - motion_score, later(mean) - times(step, mean) - times(noise, multiplier)
 
-    d_mean, d_multiplier = lax.custom_linear_solve(restoring, (force, offset), _solver(links, ridge), symmetric=True)
+    d_mean, d_multiplier = lax.custom_linear_solve(restoring, (score, offset), _solver(links, ridge), symmetric=True)
     passage = Passage(d_gain, gain @ d_beyond @ gain.mT - through_noise, None, None)
     return found, Smoothed(d_mean, d_covariance, d_multiplier, slopes.sum((-2, -1)), None, passage)
 
 
-def _solver(links: Epoch, ridge: PerTrack) -> Callable[[Any, Pair], Pair]:
+def _solver(links: Stage, ridge: PerTrack) -> Callable[[Any, Pair], Pair]:
     @lenient()
     def solve(_: Any, push: Pair) -> Pair:
-        found = smooth(links._replace(force=push[0], offset=push[1]), ridge)
+        found = smooth(links._replace(score=push[0], offset=push[1]), ridge)
         return found.mean, found.multiplier
 
     return solve
 
 
-def _matrices(links: Epoch) -> tuple[Matrices, Matrices, Matrices]:
+def _matrices(links: Stage) -> tuple[Matrices, Matrices, Matrices]:
     """J, A and C."""
 
-    def of_one(link: Epoch) -> tuple[Array, ...]:
+    def of_one(link: Stage) -> tuple[Array, ...]:
         link = jax.tree.map(lambda array: array[..., None], link)
         own = link.own()
         return own[..., 0], link.forward(jnp.eye(len(own), dtype=own.dtype)[..., None])[..., 0], link.noise()[..., 0]
