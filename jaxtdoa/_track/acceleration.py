@@ -52,11 +52,11 @@ def guess_acceleration(tracks: Tracks, fixes: Fixes) -> PerTrack:
     return xp.where((guess > 0) & (guess < xp.inf), guess, 1)
 
 
-def fit_acceleration(tracks: Tracks, x: Path) -> tuple[PerTrack, Path]:
-    """From the tracks' present acceleration, and a path near its minimum."""
+def fit_acceleration(tracks: Tracks, x: Path, wanted: TrackMask) -> tuple[PerTrack, Path]:
+    """For the `wanted` tracks, from their present acceleration and a path near its minimum."""
     xp, log_q = namespace(x), namespace(x).log(tracks.largest_acceleration())
     zero = xp.zeros_like(log_q)
-    fit = while_running(_improve, tracks, _Fit(x, log_q, zero, zero, zero.astype("int32"), zero == 0))
+    fit = while_running(_improve, tracks, _Fit(x, log_q, zero, zero, zero.astype("int32"), (zero == 0) & wanted))
     return xp.exp(fit.log_q), fit.x
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._solver.fix import Fix
 from .acceleration import fit_acceleration, guess_acceleration
 from .exclusion import exclude_faults
-from .flow import PerTrack, TrackMask, among, choose, each, repeat, switch
+from .flow import PerTrack, TrackMask, among, choose, each, namespace, repeat, switch
 from .gauss_newton import TRIAL_STEPS, Candidate, Limits
 from .jackknife import widening
 from .paths import Kept, Tracks
@@ -47,15 +47,17 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
     guess = guess_acceleration(tracks, fixes) if fits else None
     fixes = complete(tracks if guess is None else tracks.with_acceleration(guess), fixes, given, limits)
 
-    def fit(old: Found) -> Found:
-        q, x = fit_acceleration(old.fitted(tracks), old.ranking.best.x)
+    def fit(old: Found, wanted: TrackMask) -> Found:
+        q, x = fit_acceleration(old.fitted(tracks), old.ranking.best.x, wanted)
         return Found(old.ranking._replace(best=old.ranking.best._replace(x=x)), q, old.kept)
 
-    def exclude(old: Found) -> Found:
+    def exclude(old: Found, _: TrackMask) -> Found:
         kept, best = exclude_faults(old.fitted(tracks), old.ranking.best, limits, options.exclude)
         return Found(old.ranking._replace(best=best), old.acceleration, kept)
 
-    revisions = [fit] * fits + [exclude] * bool(options.exclude) + [lambda old: old]
+    # Faults inflate the acceleration, so it is fitted again without them.
+    schedule = [fit] * fits + [exclude, *[fit] * fits] * bool(options.exclude) + [lambda old, _: old]
+    revisions = list(dict.fromkeys(schedule))
 
     def search_and_revise(turn: Any, old: Found) -> Found:
         current, known, wanted = old.fitted(tracks), fixes, np.True_
@@ -63,13 +65,14 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
         own = choose(rough, limits.loosened(TRIAL_STEPS // 2), limits)
         if options.exclude:
             known = fixes.doubting(current.excluded() > 0)
-            wanted = (turn <= fits) | (current.excluded().any(1) & in_doubt(current, known) & ~given)
+            wanted = (turn <= fits) | (current.excluded().any(1) & (fits | (in_doubt(current, known) & ~given)))
         scene = current, known, given | (rough & fixes.certain().any(1))
         ranking = among(wanted, lambda scene, ranking: search(own, ranking.best.x, *scene), scene, old.ranking)
-        return switch(turn, [functools.partial(revise, old._replace(ranking=ranking)) for revise in revisions])
+        new, index = old._replace(ranking=ranking), namespace(turn).asarray(list(map(revisions.index, schedule)))[turn]
+        return switch(index, [functools.partial(revise, new, wanted) for revise in revisions])
 
     begun = Ranking.of(Candidate.none(tracks, first_start(tracks, fixes)))
-    return repeat(len(revisions), search_and_revise, Found(begun, guess, tracks.epochs.kept))
+    return repeat(len(schedule), search_and_revise, Found(begun, guess, tracks.epochs.kept))
 
 
 def conclude(tracks: Tracks, found: Found, labels: Array | None, options: Options) -> Results:

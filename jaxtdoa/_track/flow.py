@@ -84,9 +84,8 @@ def when(condition: Bool[Array, ""], function: Callable[[], Tree], otherwise: Tr
 
 
 def switch(index: Any, branches: Sequence[Callable[[], Tree]]) -> Tree:
-    """The branch of that index, or the last."""
-    if isinstance(index, int):
-        return branches[min(index, len(branches) - 1)]()
+    if namespace(index) is np:
+        return branches[index]()
     return lax.switch(index, [lambda branch=branch: alike(branch()) for branch in branches])
 
 

@@ -74,6 +74,17 @@ def test_the_fitted_acceleration_has_the_greatest_likelihood_and_is_next_to_noth
     assert resting < 0.005
 
 
+def test_an_excluded_fault_does_not_inflate_the_fitted_acceleration():
+    time = np.arange(100) / 4
+    ranges, faulty = ranging(2, time, acceleration=0.1)[1], np.zeros((100, 4), bool)
+    faulty[[5, 60], [0, 2]] = True
+    track = jt.track(anchors(), [np.stack([ranges + 8 * faulty, ranges])], time, exclude=1)
+    without = jt.track(anchors(), [np.where(track.used[0], ranges, np.nan)], time)
+    assert not np.asarray(track.used[0])[0, faulty].any()
+    assert_close(track.acceleration, without.acceleration, rtol=0.03)
+    assert_close(track.position, without.position, 0.01)
+
+
 def test_the_jackknife_is_the_spread_of_the_tracks_without_each_station():
     time = np.arange(64) / 10
     ranges = ranging(3, time)[1] + [0.2, 0, 0, 0]
