@@ -19,12 +19,12 @@ from .._solver.fix import Fix, Status
 from .._solver.statistics import RIVAL_MARGIN
 from .flow import EpochMask, PerTrack, TrackMask, alike, choose, each, lenient, namespace, when
 from .gauss_newton import STRETCH
-from .hypotheses import Hypothesis, Scene, Triggers, search_excluding, separation
+from .hypotheses import Hypothesis, Scene, Triggers, search_excluding
 from .kalman import Stage, pass_back
 from .motion import ridge
 from .paths import Arrival, Path, Tracks, path_columns
 from .posterior import deviance, log_likelihood, posterior_at
-from .ranking import Ranking
+from .ranking import Ranking, separation
 from .report import findings, report
 from .request import Options
 from .search import NEAR_SIGMAS

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from .._solver.statistics import RIVAL_MARGIN
 from . import starts
 from .exclusion import drop_worst
-from .flow import EpochMask, PerTrack, TrackMask, alike, choose, each, switch, when, while_running
+from .flow import EpochMask, PerTrack, TrackMask, alike, choose, switch, when, while_running
 from .gauss_newton import Candidate, Limits, fit_nuisances, minimise
 from .paths import Arrival, Kept, Path, Tracks
-from .ranking import HUGE_COST, SAME_COST, mahalanobis
+from .ranking import HUGE_COST, SAME_COST, separation
 from .request import Options
 from .series import places
 from .starts import OFFSETS, Fixes, Geometry
@@ -180,11 +180,6 @@ def _refined(scene: Scene, new: Refined, x: Path, limits: Limits, reach: PerTrac
     found = minimise(window, fit_nuisances(window, x), limits, reach)
     outside = (jnp.where(found.inside, 1, -1) * window.epochs.present).sum(1) < 0
     return new._replace(candidate=found, cost=jnp.nan_to_num(found.cost.sum(1), nan=jnp.inf) + outside * HUGE_COST)
-
-
-def separation(best: Candidate, x: Path) -> Float[Array, "tracks epochs"]:
-    """In squared sigmas."""
-    return each(mahalanobis, best.covariance, (x - best.x)[..., : best.covariance.shape[-1]])
 
 
 def _rank(two: BestTwo, new: Refined, lost: TrackMask) -> BestTwo:

@@ -38,7 +38,7 @@ def rank(tracks: Tracks, ranking: Ranking, new: Candidate) -> Ranking:
     """A run that lies mostly `within` beats one that does not, and then the lower cost wins."""
     xp, old, axes = namespace(new.x), ranking.best, tracks.structure.dimension
     apart = new.x[..., :axes] - old.x[..., :axes]
-    distance = each(mahalanobis, old.covariance, apart)
+    distance = separation(old, new.x)
     differs = ~(distance <= SAME_PLACE)
     # A run also ends where the two change sides, and at a gap in which the target could go from one to the other.
     free = earlier(tracks.largest_acceleration()[:, None] ** 2 * tracks.dt**3) > 3 * inner(apart, apart)
@@ -61,6 +61,10 @@ def rank(tracks: Tracks, ranking: Ranking, new: Candidate) -> Ranking:
     return Ranking(best, rival, xp.where(contends, xp.abs(excess), standing), ranking.spliced | wins.any(1))
 
 
-def mahalanobis(covariance: Matrix, apart: Column) -> Scalar:
-    """The squared distance in sigmas."""
+def separation(best: Candidate, x: Path) -> PerEpoch:
+    """How far another path lies from the best, in squared sigmas."""
+    return each(_mahalanobis, best.covariance, (x - best.x)[..., : best.covariance.shape[-1]])
+
+
+def _mahalanobis(covariance: Matrix, apart: Column) -> Scalar:
     return dot(apart, times(invert(covariance, jnp.zeros_like(apart)), apart))

@@ -99,7 +99,7 @@ def test_padding_and_bad_tracks_leave_the_others_as_they_are_alone():
 
 
 def test_a_neighbour_that_needs_more_starts_does_not_change_the_steps_from_an_initial_track():
-    ranges = np.stack([ranging(5, TIME)[1], ranging(5, TIME, one_at_a_time=True)[1]])
+    ranges = ranging(5, TIME)[1] + np.array([[[0, 0, 0, 0]], [[0, 0, np.nan, np.nan]]])
     initial = np.array([[[90.0, 70]], [[np.nan, np.nan]]])
     both, alone = (run(ranges[:count], initial=jt.State(initial[:count]), max_steps=2) for count in (2, 1))
     assert_close(both.position[0], alone.position[0], 1e-10)
