@@ -23,6 +23,18 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_at_hand(array: Any) -> bool:
+    """Whether NumPy can look at an array without a copy."""
+    if not isinstance(array, jax.Array):
+        return True
+    return not is_traced(array) and [device.platform for device in array.devices()] == ["cpu"]
+
+
+def without_gradient(tree: PyTree) -> PyTree:
+    """Under differentiation alone, this gives back the plain values."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
 def aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:
     """An empty array that JAX will not have to copy, unless it is small."""
     if (size := math.prod(shape) * dtype.itemsize) < SMALL:

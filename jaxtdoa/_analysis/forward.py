@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import common_batch
-from .._batch import Operand, lane_count, per_target
-from .._equations.constraints import each_constraint, without_vertical
+from .._batch import Operand, batch_of, lane_count, per_target
+from .._equations.constraints import without_vertical
 from .._equations.covariances import by_channel
 from .._equations.linalg import across
 from .._equations.normal import invert_normal, linearise, unknown_parts
 from .._equations.operands import Problem, Unknowns, in_dtype, pack, pack_state, to_unknowns
 from .._equations.pairs import row_sigmas
-from .._equations.rows import Site, as_observed, design_row, map_sites, predicted, slopes, stacked, weighted, wrapped
+from .._equations.rows import Site, as_observed, constraint_rows, design_row, map_rows, predicted, stacked, wrapped
 from .._equations.structure import Structure
 from .._equations.system import System, place_stations, screen
 from .._problem import earth, measurements
@@ -43,8 +42,7 @@ def simulate(key: PRNGKeyArray, model: Model, state: State) -> Observations:
     A speed that is only roughly known is drawn as well, unless `state` has a `speed_error`.
     """
     scene = _scene(model, state)
-    structure = scene.problem.structure
-    batch = common_batch({leaf.name: (leaf.array.shape, leaf.rank) for leaf in jax.tree.leaves(scene)})
+    structure, batch = scene.problem.structure, batch_of(scene)
     rows = sum(structure.row_counts)
     noise_key, station_key = jax.random.split(key)
     noise, errors = Operand("noise", jax.random.normal(noise_key, (*batch, rows), structure.dtype), 1), None
@@ -71,13 +69,13 @@ def crlb(model: Model, state: State) -> Covariance:
     return per_target(_crlb, _scene(model, state))
 
 
-def constraint_rows(model: Model, state: State) -> Float[Array, "*targets rows columns"] | None:
+def constraints_at(model: Model, state: State) -> Float[Array, "*targets rows columns"] | None:
     """The whitened rows that no station measures, as A beside the residual; None for a model that has none."""
     scene = _scene(model, state)
     structure = scene.problem.structure
     if not (structure.surface or structure.fits_speed or scene.problem.geodetic_prior):
         return None
-    return per_target(_constraint_rows, scene)
+    return per_target(_constraints_at, scene)
 
 
 def _scene(model: Model, state: State) -> _Scene:
@@ -118,10 +116,7 @@ def _masked(scene: _Scene, system: System, given: Unknowns, rows: list[Array]) -
 
 
 def _values(system: System, x: Unknowns) -> list[Array]:
-    def visit(site: Site) -> dict[int, Array]:
-        return {index: predicted(system.problem, site, index, x) for index in site.weight}
-
-    values = map_sites(system, visit)
+    values = map_rows(system, lambda site, index: predicted(system.problem, site, index, x))
     return [value if offset is None else value + offset for value, offset in zip(values, system.problem.offsets)]
 
 
@@ -150,22 +145,16 @@ def _simulate(arguments: tuple[_Scene, Array, Array | None]) -> Observations:
 def _jacobian(scene: _Scene) -> Float[Array, "observations unknowns lanes"]:
     system, x, given = _open(scene, lane_count(scene))
 
-    def visit(site: Site) -> dict[int, Array]:
-        rows = {index: design_row(system.problem, site, index, x) for index in site.weight}
-        return {index: stacked(row, range(system.structure.public), system.lanes) for index, row in rows.items()}
+    def row(site: Site, index: int) -> Array:
+        return stacked(design_row(system.problem, site, index, x), range(system.structure.public), system.lanes)
 
-    return jnp.concatenate(_masked(scene, system, given, map_sites(system, visit)))
+    return jnp.concatenate(_masked(scene, system, given, map_rows(system, row)))
 
 
-def _constraint_rows(scene: _Scene) -> Float[Array, "rows columns lanes"]:
+def _constraints_at(scene: _Scene) -> Float[Array, "rows columns lanes"]:
     system, x, _ = _open(scene, lane_count(scene))
-    structure = system.structure
-    assert system.constraints is not None
-    rows = (
-        weighted(slopes(function, x, columns) | {structure.size: -function(x)}, weight)
-        for function, columns, weight in each_constraint(structure, system.constraints)
-    )
-    return jnp.stack([stacked(row, (*range(structure.public), structure.size), system.lanes) for row in rows])
+    columns = (*range(system.structure.public), system.structure.size)
+    return jnp.stack([stacked(row, columns, system.lanes) for row in constraint_rows(system, x)])
 
 
 def _crlb(scene: _Scene) -> Covariance:

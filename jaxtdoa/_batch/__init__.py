@@ -1,6 +1,15 @@
 """Running a function of a tile of targets over any batch, on any platform. It knows nothing of positioning."""
 
-from .apply import Operand, jit_anywhere, pack_per_target, per_target
+from .apply import Operand, batch_of, jit_anywhere, pack_per_target, per_target
 from .tile_function import SHORT_REDUCTION, Outcome, lane_count
 
-__all__ = ["SHORT_REDUCTION", "Operand", "Outcome", "jit_anywhere", "lane_count", "pack_per_target", "per_target"]
+__all__ = [
+    "SHORT_REDUCTION",
+    "Operand",
+    "Outcome",
+    "batch_of",
+    "jit_anywhere",
+    "lane_count",
+    "pack_per_target",
+    "per_target",
+]

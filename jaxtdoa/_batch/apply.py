@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._arrays import FLOATS, common_batch, detached
+from .._arrays import FLOATS, Shape, common_batch, detached
 from . import plain
 from .tile_function import Direct, Iterative, Ranks, TileFunction
 from .xla import trick
@@ -26,6 +26,11 @@ class Operand:
 
     def __init__(self, name: str, array: Any, rank: int) -> None:
         self.name, self.array, self.rank = name, array, min(rank, array.ndim)
+
+
+def batch_of(operands: PyTree) -> Shape:
+    """The shape that a tree of `Operand` broadcasts to. If there is none, the error names two that clash."""
+    return common_batch({leaf.name: (leaf.array.shape, leaf.rank) for leaf in jax.tree.leaves(operands)})
 
 
 def per_target(function: Callable[..., Any], operands: PyTree, *, replay: Callable[..., Any] | None = None) -> PyTree:
@@ -72,21 +77,16 @@ def _packed(
 
 def _taken_apart(function: Any, replay: Any, operands: PyTree) -> tuple[TileFunction, list[Any], Ranks]:
     leaves, structure = jax.tree.flatten(operands)
-    common_batch({leaf.name: (leaf.array.shape, leaf.rank) for leaf in leaves})
+    batch_of(leaves)
     tiled = Direct(function, structure) if replay is None else Iterative(function, replay, structure)
     return tiled, [leaf.array for leaf in leaves], tuple(leaf.rank for leaf in leaves)
 
 
 @trick("its own primitive", plain.apply)
 def _as_primitive(function: TileFunction, arrays: Sequence[Any], ranks: Ranks) -> PyTree:
-    return _primitive().apply(function, arrays, ranks)
-
-
-@functools.cache
-def _primitive() -> Any:
     from .xla import primitive
 
-    return primitive
+    return primitive.apply(function, arrays, ranks)
 
 
 def jit_anywhere(function: Callable[..., Result]) -> Callable[..., Result]:

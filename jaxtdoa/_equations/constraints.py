@@ -36,14 +36,6 @@ class Constraints(NamedTuple):
     """Of the geodetic prior."""
 
 
-class Constraint(NamedTuple):
-    """A function of the unknowns that should be zero."""
-
-    function: Callable[[Any], Scalar]
-    columns: Sequence[int]
-    weight: Scalar
-
-
 def constrain(
     problem: Problem, weight: Sequence[Array], prior_rows: Array | None, lanes: int
 ) -> tuple[Constraints | None, list[Mask]]:
@@ -85,26 +77,28 @@ def _surface_weights(problem: Problem, weight: Sequence[Array]) -> dict[str, Sca
     return {name: jnp.where(size > 0, size, SURFACE_SHARE) for name, size in sizes.items()}
 
 
-def each_constraint(structure: Structure, constraints: Constraints) -> Iterator[Constraint]:
+def each_constraint(
+    structure: Structure, constraints: Constraints | None
+) -> Iterator[tuple[Callable[[Any], Scalar], Sequence[int], Scalar]]:
+    """Each function of the unknowns that should be zero, with the columns that it depends on, and its weight."""
     position, velocity, speed = (structure.parts[part] for part in ("position", "velocity", "speed_error"))
-    weight = constraints.weight
+    weight, mean = constraints or ({}, {})
 
     def offset(x: Any, name: str) -> Scalar:
-        known = {name: weight[name] > 0 for name in constraints.mean}
-        return metres_from(Vector(x[:3]), constraints.mean, known)[name]
+        return metres_from(Vector(x[:3]), mean, {name: weight[name] > 0 for name in mean})[name]
 
     def climb(x: Any) -> Scalar:
         return dot(earth.east_north_up(Vector(x[:3]))[2], x[velocity.start : velocity.stop])
 
     for name in GEODETIC:
         if name in weight:
-            yield Constraint(lambda x, name=name: offset(x, name), position, weight[name])
+            yield lambda x, name=name: offset(x, name), position, weight[name]
     if "speed" in weight:
-        yield Constraint(lambda x: x[speed.start], speed, weight["speed"])
+        yield lambda x: x[speed.start], speed, weight["speed"]
     if "ground" in weight:
-        yield Constraint(lambda x: earth.height(Vector(x[:3])), position, weight["ground"])
+        yield lambda x: earth.height(Vector(x[:3])), position, weight["ground"]
     if "level" in weight:
-        yield Constraint(climb, (*position, *velocity), weight["level"])
+        yield climb, (*position, *velocity), weight["level"]
 
 
 def without_vertical(structure: Structure, covariance: Matrix, x: Unknowns) -> Matrix:

@@ -132,10 +132,8 @@ def invert_normal(system: System, normal: Normal) -> Inverse:
 
 def unknown_parts(structure: Structure, inverse: Inverse) -> Bool[Array, "unknowns lanes"]:
     """Which unknowns to report as NaN. A velocity is known as a whole or not at all, and a position is always given."""
-    flags, velocity = list(inverse.undetermined[: structure.public]), structure.parts["velocity"]
-    flags[: structure.dimension] = [jnp.zeros_like(inverse.singular)] * structure.dimension
-    if velocity:
-        flags[velocity.start : velocity.stop] = [jnp.stack(flags[velocity.start : velocity.stop]).any(0)] * len(
-            velocity
-        )
+    flags, axes = list(inverse.undetermined[: structure.public]), structure.dimension
+    flags[:axes] = [jnp.zeros_like(inverse.singular)] * axes
+    if velocity := structure.parts["velocity"]:
+        flags[velocity.start : velocity.stop] = [jnp.stack([flags[column] for column in velocity]).any(0)] * axes
     return jnp.stack(flags)

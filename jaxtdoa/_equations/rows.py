@@ -3,7 +3,7 @@
 A loop over the stations compiles once however many there are, and keeps their rows in cache.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from .._problem import earth
 from .._problem.measurements import Station, Target, at_reception
 from .._problem.vector import Scalar, Vector, total
+from .constraints import each_constraint
 from .operands import Problem, Unknowns
 from .pairs import at, ends
 from .structure import PARTS
@@ -47,9 +48,7 @@ def _sites(system: System) -> list[Site]:
     problem, structure = system.problem, system.structure
 
     def site(*chosen: int) -> Site:
-        return Site(
-            {index: system.observed[index] for index in chosen}, {index: system.weight[index] for index in chosen}
-        )
+        return Site({k: system.observed[k] for k in chosen}, {k: system.weight[k] for k in chosen})
 
     spread = problem.position_sigma
     channels = list(enumerate(structure.channels))
@@ -94,6 +93,11 @@ def map_sites(system: System, function: Callable[[Site], dict[int, Any]]) -> lis
     return scan_blocks(system, lambda _, block: (None, jax.vmap(function)(block)), None)[1]
 
 
+def map_rows(system: System, function: Callable[[Site, int], Array]) -> list[Array]:
+    """The same, of a function of a site and one of its channels."""
+    return map_sites(system, lambda site: {index: function(site, index) for index in site.weight})
+
+
 def predicted(problem: Problem, site: Site, index: int, x: Point) -> Scalar:
     """A channel's value at one site."""
     structure = problem.structure
@@ -136,7 +140,7 @@ def residual(problem: Problem, site: Site, index: int, x: Point) -> Scalar:
     return wrapped(problem, index, site.observed[index] - predicted(problem, site, index, x))
 
 
-def slopes(function: Callable[[list[Scalar]], Scalar], point: Point, columns: Sequence[int]) -> Row:
+def slopes(function: Callable[[Any], Scalar], point: Point, columns: Sequence[int]) -> Row:
     """Partial derivatives, each from its own `jacfwd`, so that JAX drops the terms that it knows are zero.
 
     Targets are independent, so one nudge shared by all the lanes gives each its own derivative.
@@ -158,13 +162,19 @@ def design_row(problem: Problem, site: Site, index: int, x: Point) -> Row:
     return row | {structure.size: residual(problem, site, index, x)}
 
 
+def constraint_rows(system: System, x: Point, *, only_residuals: bool = False) -> Iterator[Row]:
+    """The whitened rows that no station measures."""
+    for function, columns, weight in each_constraint(system.structure, system.constraints):
+        row = {} if only_residuals else slopes(function, x, columns)
+        yield weighted(row | {system.structure.size: -function(x)}, weight)
+
+
 def station_slopes(problem: Problem, site: Site, index: int, x: Point) -> Row:
     """How far a value moves when its station moves by one sigma, by axis."""
     axes = range(problem.structure.dimension)
     if site.position is None or site.position_sigma is None:
         return {axis: jnp.zeros_like(x[0]) for axis in axes}
-    moved: Any = site
-    row = slopes(lambda position: predicted(problem, moved._replace(position=position), index, x), site.position, axes)
+    row = slopes(lambda position: predicted(problem, site._replace(position=position), index, x), site.position, axes)
     return {axis: slope * site.position_sigma for axis, slope in row.items()}
 
 

@@ -38,6 +38,11 @@ class Structure:
     several_speeds: bool = False
     """Whether each station has a signal speed of its own."""
 
+    @property
+    def epsilon(self) -> float:
+        """The machine epsilon of `dtype`."""
+        return float(np.finfo(self.dtype).eps)
+
     @cached_property
     def groups(self) -> tuple[int, ...] | None:
         distinct = {channel.groups for channel in self.channels if channel.groups is not None}
@@ -92,20 +97,17 @@ class Structure:
             *parts["position"],
         )
 
-    def rows(self, index: int) -> int:
-        """How many rows a channel has, counting the reference of differences."""
-        return self.channels[index].rows(self.stations)
-
     @cached_property
     def row_counts(self) -> tuple[int, ...]:
-        return tuple(map(self.rows, range(len(self.channels))))
+        """By channel, counting the reference of differences."""
+        return tuple(channel.rows(self.stations) for channel in self.channels)
 
     def reference(self, index: int) -> int | None:
         reference = self.channels[index].reference
         return None if reference is None else reference % self.stations
 
     def observations(self, index: int) -> int:
-        return self.rows(index) - (index in self.hidden)
+        return self.row_counts[index] - (index in self.hidden)
 
     def sees(self, index: int, part: str) -> range:
         """The columns of a part that a channel's function depends on."""

@@ -88,12 +88,8 @@ class System(NamedTuple):
         return is_antipodal(Vector(self.problem.position.swapaxes(0, 1)), Vector(x[:3, None]))
 
     def rows_using(self, part: str) -> Int[Array, " lanes"]:
-        counts = (
-            count_rows(weight > 0)
-            for weight, channel in zip(self.weight, self.structure.channels)
-            if part in channel.uses
-        )
-        return sum(counts, jnp.zeros(self.lanes, jnp.int32))
+        weights = (weight for weight, channel in zip(self.weight, self.structure.channels) if part in channel.uses)
+        return sum((count_rows(weight > 0) for weight in weights), jnp.zeros(self.lanes, jnp.int32))
 
     def lacks_rates(self) -> Mask:
         """Whether the rows that bear on the velocity are too few to fix it."""

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from .._problem.losses import AnyLoss, for_rows
 from .._problem.vector import Vector, dot, norm, total
-from .constraints import each_constraint
 from .linalg import cholesky, decorrelate
 from .pairs import ends
 from .rows import (
@@ -20,11 +19,11 @@ from .rows import (
     Point,
     Row,
     Site,
+    constraint_rows,
     design_row,
-    map_sites,
+    map_rows,
     residual,
     scan_blocks,
-    slopes,
     stacked,
     station_slopes,
     weighted,
@@ -76,10 +75,8 @@ def fold(
     if system.prior_rows is not None and system.prior_mean is not None:
         gap = total(system.prior_rows[:, k] * (system.prior_mean[k] - point[k]) for k in range(system.structure.public))
         carry = add_dense(carry, jnp.concatenate([system.prior_rows, gap[:, None]], axis=1)[:, columns.start :], None)
-    if system.constraints is not None:
-        for function, depends, weight in each_constraint(system.structure, system.constraints):
-            row = (slopes(function, x, depends) if residuals_at is None else {}) | {size: -function(point)}
-            carry = add(carry, [{column: entry[None] for column, entry in weighted(row, weight).items()}], None)
+    for row in constraint_rows(system, point, only_residuals=residuals_at is not None):
+        carry = add(carry, [{column: entry[None] for column, entry in row.items()}], None)
     return carry
 
 
@@ -120,11 +117,10 @@ def dense_rows(
     problem, structure = system.problem, system.structure
 
     def gather(make: Maker, columns: range) -> Array:
-        def visit(site: Site) -> dict[int, Array]:
-            rows = {index: weighted(make(site, index), weight) for index, weight in site.weight.items()}
-            return {index: stacked(row, columns, system.lanes) for index, row in rows.items()}
+        def row(site: Site, index: int) -> Array:
+            return stacked(weighted(make(site, index), site.weight[index]), columns, system.lanes)
 
-        return jnp.concatenate(map_sites(system, visit))
+        return jnp.concatenate(map_rows(system, row))
 
     rows, root = gather(make, columns), system.root
     if marked:

@@ -13,7 +13,7 @@ from .._batch.stragglers import Stragglers
 from .._equations.constraints import without_vertical
 from .._equations.normal import Inverse, Normal, invert_normal, linearise, unknown_parts
 from .._equations.operands import Problem, Unknowns, in_dtype, to_state, to_unknowns
-from .._equations.rows import Site, as_observed, map_sites, residual
+from .._equations.rows import as_observed, map_rows, residual
 from .._equations.structure import Structure
 from .._equations.system import System, place_stations, screen
 from .exclusion import search_excluding
@@ -98,11 +98,7 @@ def report_residuals(
 ) -> tuple[list[Array], list[Array]]:
     """Each kind's residuals, and which of them counted. `given` and `observed` are as they were before screening."""
     problem = system.problem
-
-    def visit(site: Site) -> dict[int, Array]:
-        return {index: residual(problem, site, index, x) for index in site.weight}
-
-    residuals = as_observed(problem, map_sites(system, visit))
+    residuals = as_observed(problem, map_rows(system, lambda site, index: residual(problem, site, index, x)))
     known = as_observed(problem, place_stations(given)[1], differenced=False)
     absent = [jnp.isnan(values) | ~station | failed for values, station in zip(observed, known)]
     used = [(weight > 0) & ~failed for weight in as_observed(problem, system.weight, differenced=False)]

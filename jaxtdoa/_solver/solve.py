@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._arrays import Numbers, is_traced
+from .._arrays import Numbers, is_at_hand
 from .._batch import jit_anywhere, pack_per_target, per_target
 from .._equations.operands import pack, pack_region, pack_state
 from .._problem.losses import Loss
@@ -88,7 +88,5 @@ _options = functools.lru_cache(Options)  # `jit` knows the same object again soo
 
 def _may_lack_a_start(initial: State | None) -> bool:
     position = None if initial is None else initial.position
-    if not isinstance(position, jax.Array) or is_traced(position):
-        return True
-    on_one_cpu = [device.platform for device in position.devices()] == ["cpu"]
-    return not (on_one_cpu and math.isfinite(np.add.reduce(np.asarray(position), None)))
+    at_hand = isinstance(position, jax.Array) and is_at_hand(position)
+    return not (at_hand and math.isfinite(np.add.reduce(np.asarray(position), None)))

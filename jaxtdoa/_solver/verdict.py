@@ -10,10 +10,10 @@ from jaxtyping import Array, Int
 from .._equations.linalg import Mask, across, largest_column
 from .._equations.normal import Inverse, rounding, scales
 from .._equations.operands import Unknowns
-from .._equations.rows import Site, map_sites, predicted, wrapped
+from .._equations.rows import Site, map_rows, predicted, wrapped
 from .._equations.system import System
 from .._problem.region import Region, inside
-from .._problem.vector import Scalar, total
+from .._problem.vector import total
 from .fix import Status
 from .ranking import Ranking
 from .statistics import RIVAL_MARGIN, chi2_limit
@@ -46,10 +46,8 @@ def judge(system: System, ranking: Ranking, inverse: Inverse, within: Region | N
     dof = count - inverse.rank
     rivalled = ranking.rival_cost < best.normal.cost + RIVAL_MARGIN
     coarse = rounding(structure, best.x, best.normal) * structure.resolution**2 > (2 * COARSEST_ROUNDING) ** 2
-    if (
-        structure.resolution == jnp.finfo(jnp.float64).eps
-    ):  # On a station, a rate's slope is unbounded in any float type.
-        coarse &= ~inverse.singular
+    if structure.resolution == jnp.finfo(jnp.float64).eps:
+        coarse &= ~inverse.singular  # On a station, a rate's slope is unbounded in any float type.
     faults = {
         Status.BAD_INPUT: system.bad,
         Status.TOO_FEW: count - jnp.where(refused, 0, inverse.other_rank) < structure.dimension,
@@ -81,19 +79,14 @@ def _on_fold(system: System, ranking: Ranking, inverse: Inverse) -> Mask:
         step = column * (PROBE / jnp.sqrt(jnp.where(suspect, variance, 1)))
         points = x + jnp.arange(-1, 2, dtype=x.dtype)[:, None, None] * step
 
-        def changes(site: Site) -> dict[int, Array]:
-            def along(index: int, weight: Scalar) -> Array:
-                values = jax.vmap(lambda point: predicted(problem, site, index, point))(points)
-                return jnp.where(weight > 0, weight * wrapped(problem, index, values[1:] - values[:-1]), 0)
+        def changes(site: Site, index: int) -> Array:
+            values, weight = jax.vmap(lambda point: predicted(problem, site, index, point))(points), site.weight[index]
+            return jnp.where(weight > 0, weight * wrapped(problem, index, values[1:] - values[:-1]), 0)
 
-            return {index: along(index, weight) for index, weight in site.weight.items()}
-
-        pairs = [(change[:, 0], change[:, 1]) for change in map_sites(system, changes)]
+        pairs = [(change[:, 0], change[:, 1]) for change in map_rows(system, changes)]
         growth = total(across(jnp.add, (forth + back) / 2 * (forth - back)) for back, forth in pairs)
         information = total(across(jnp.add, ((forth + back) / 2) ** 2) for back, forth in pairs)
-        noise = (system.magnitude() + rounding(structure, x, ranking.best.normal)) * float(
-            jnp.finfo(structure.dtype).eps
-        ) ** 2
+        noise = (system.magnitude() + rounding(structure, x, ranking.best.normal)) * structure.epsilon**2
         return suspect & (jnp.abs(growth) > FOLD * PROBE * jnp.maximum(information, PROBE**2) + 4 * noise)
 
     return lax.cond(suspect.any(), probe, lambda: suspect)

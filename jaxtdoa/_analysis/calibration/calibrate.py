@@ -10,12 +10,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ..._arrays import Numbers, common_batch, detached, expect, floats, is_traced
+from ..._arrays import Numbers, detached, floats, is_traced, without_gradient
+from ..._batch import batch_of
 from ..._equations.operands import pack, pack_state
 from ..._problem.model import Model
 from ..._problem.region import Within
 from ..._problem.state import State
-from ..checks import at_least_one, require, station_mask, without_gradient
+from ..._solver.arguments import as_observations, pack_observations
+from ..checks import at_least_one, require, station_mask
 from .iterate import Data, Search, search
 from .linearise import flatten
 from .parameters import Parameters, Point
@@ -60,27 +62,18 @@ def calibrate(
 
 
 def _data(model: Model, observed: Any, known: Any, positions: Any, fixed: Any, noise: Any, within: Any) -> Data:
-    if not isinstance(observed, list | tuple):
-        raise TypeError(f"observed must be a list with one array for each kind, not {type(observed).__name__}")
     for name, flag in (("positions", positions), ("noise", noise)):
         if not isinstance(flag, bool):
             raise TypeError(f"{name} says whether to fit them, so it must be True or False, not {flag!r}")
-    arrays = [floats(f"observed[{index}]", array) for index, array in enumerate(observed)]
+    arrays = [floats("observed", array) for array in as_observations(model, observed)]
     problem = pack(model, arrays)
-    structure, stations, kinds = problem.structure, model.stations, len(model.kinds)
-    require(len(arrays) == kinds, f"observed has {len(arrays)} arrays, but needs {kinds}: one for each kind")
-    operands = jax.tree.leaves((problem, None if known is None else pack_state(structure, "known", known)))
-    shapes = {operand.name: (operand.array.shape, operand.rank) for operand in operands}
-    reason = f"Stations.position has shape {stations.position.shape}"
-    for index, array in enumerate(arrays):
-        expect(f"observed[{index}]", array.shape, (structure.observations(index),), reason)
-        shapes[f"observed[{index}]"] = (array.shape, 1)
-    batch = common_batch(shapes)
+    structure, stations = problem.structure, model.stations
+    survey = None if known is None else pack_state(structure, "known", known)
+    batch = batch_of((problem, survey, pack_observations(model, structure, arrays)))
     require(0 not in batch, f"observed holds no target: the batch has shape {batch}")
 
-    shared = (
-        stations.position.ndim == 2 and jnp.ndim(0 if stations.position_sigma is None else stations.position_sigma) < 2
-    )
+    shared = all(part is None or part.array.ndim == part.rank for part in (problem.position, problem.position_sigma))
+    reason = f"Stations.position has shape {stations.position.shape}"
     require(shared or not positions, f"positions needs the same stations for all targets, but {reason}")
     require(positions or fixed is None, "fixed holds stations' positions, so it needs positions=True")
     require(not noise or model.covariance is None, "noise fits the sigmas, which Model.covariance replaces")
@@ -95,9 +88,8 @@ def _data(model: Model, observed: Any, known: Any, positions: Any, fixed: Any, n
     states = jnp.where(placed & jnp.isfinite(states), states, jnp.nan)
     # Only a target with no survey needs `solve`, which takes long to compile. Under `jit`, any might be one.
     unsurveyed = known is None or is_traced(known.position) or not np.isfinite(known.position).all()
-    return Data(
-        parameters, [array.astype(structure.dtype) for array in arrays], states, within, known is not None, unsurveyed
-    )
+    arrays = [array.astype(structure.dtype) for array in arrays]
+    return Data(parameters, arrays, states, within, known is not None, unsurveyed)
 
 
 @eqx.filter_custom_jvp

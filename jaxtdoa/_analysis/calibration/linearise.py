@@ -18,7 +18,7 @@ from ..._equations.structure import Structure
 from ..._problem.kinds import Kind, pairs_of
 from ..._problem.model import Model
 from ..._problem.state import State
-from ..forward import constraint_rows, jacobian, predict
+from ..forward import constraints_at, jacobian, predict
 from .parameters import Parameters, Point
 
 Unknowns = Float[Array, "*targets unknowns"]
@@ -74,7 +74,7 @@ def linearise(
     state, batch = _state(structure, x), x.shape[:-1]
     residual = _residual(structure, observed, predict(model, state))
     a = jacobian(model, state).astype(structure.dtype)
-    sources = _sources(parameters, model, batch)
+    sources = _sources(structure, model, batch)
     covariance = sources @ sources.mT if model.covariance is None else model.covariance.astype(structure.dtype)
     covariance = jnp.broadcast_to(covariance, (*residual.shape, residual.shape[-1]))
     present = ~jnp.isnan(residual)
@@ -87,9 +87,8 @@ def linearise(
         b.append(kept(_station_slopes(structure, model, state)))
     elif (spread := model.stations.position_sigma) is not None:
         spread = jnp.broadcast_to(spread.astype(structure.dtype), (*batch, structure.stations))
-        errors = kept(
-            _station_slopes(structure, model, state) * jnp.repeat(spread, structure.dimension, -1)[..., None, :]
-        )
+        spread = jnp.repeat(spread, structure.dimension, -1)[..., None, :]
+        errors = kept(_station_slopes(structure, model, state) * spread)
         covariance += errors @ errors.mT
     # A measurement with an infinite sigma is as good as missing.
     present &= (_diagonal(covariance) != jnp.inf) & ~jnp.isinf(sources).any(-1)
@@ -101,17 +100,13 @@ def linearise(
     a, b = jnp.where(free[..., None, :], kept(a), 0), kept(jnp.concatenate(b, axis=-1))
     residual, sources = kept(residual[..., None]), kept(sources)
     sound &= count > 0
-    if (rows := constraint_rows(model, state)) is not None:
+    if (rows := constraints_at(model, state)) is not None:
         # They are more observations, of unit weight, that no shift and no station's noise bears on.
         more = jnp.where(free[..., None, :], rows[..., :-1].astype(a.dtype), 0)
         counts = (more != 0).any(-1)
-        a, residual = (
-            jnp.concatenate(parts, -2)
-            for parts in ((a, more), (residual, jnp.where(counts[..., None], rows[..., -1:].astype(a.dtype), 0)))
-        )
-        b, sources, weight = (
-            _padded(array, counts.shape[-1]) for array in (b, sources, _padded(weight, counts.shape[-1]).mT)
-        )
+        a, added = jnp.concatenate([a, more], -2), counts.shape[-1]
+        residual = jnp.concatenate([residual, jnp.where(counts[..., None], rows[..., -1:].astype(a.dtype), 0)], -2)
+        b, sources, weight = (_padded(array, added) for array in (b, sources, _padded(weight, added).mT))
         places = np.arange(present.shape[-1], weight.shape[-1])
         weight, count = weight.at[..., places, places].set(1), count + counts.sum(-1)
     gap, belief = _prior(structure, model, x, free)
@@ -173,16 +168,13 @@ def _residual(structure: Structure, observed: Sequence[Array], predicted: Sequen
     return jnp.concatenate(residuals, axis=-1)
 
 
-def _sources(parameters: Parameters, model: Model, batch: tuple[int, ...]) -> Array:
-    structure, blocks, sigmas = parameters.structure, [], []
-    for index, (kind, rows) in enumerate(zip(model.kinds, parameters.rows)):
+def _sources(structure: Structure, model: Model, batch: tuple[int, ...]) -> Array:
+    blocks, sigmas = [], []
+    for index, (kind, rows) in enumerate(zip(model.kinds, structure.row_counts)):
         block, reference = np.eye(rows, dtype=structure.dtype), structure.reference(index)
         blocks.append(block if reference is None else np.delete(block - block[reference], reference, axis=0))
-        sigmas.append(
-            jnp.full(
-                (*batch, rows), _row_sigma(kind, structure, batch) if model.covariance is None else 1, structure.dtype
-            )
-        )
+        sigma = _row_sigma(kind, structure, batch) if model.covariance is None else 1
+        sigmas.append(jnp.full((*batch, rows), sigma, structure.dtype))
     sigma = jnp.concatenate(sigmas, axis=-1)[..., None, :]
     pattern = jax.lax.broadcast_to_rank(block_diag(*blocks), sigma.ndim)
     return jnp.where(pattern != 0, pattern * jnp.where(sigma > 0, sigma, jnp.nan), 0)
@@ -197,10 +189,8 @@ def _row_sigma(kind: Kind, structure: Structure, batch: tuple[int, ...]) -> Arra
 
 
 def _offset_slopes(parameters: Parameters) -> np.ndarray:
-    structure = parameters.structure
-    kind_of = np.repeat(
-        range(len(structure.channels)), [structure.observations(i) for i in range(len(structure.channels))]
-    )
+    structure, kinds = parameters.structure, range(len(parameters.model.kinds))
+    kind_of = np.repeat(kinds, [structure.observations(index) for index in kinds])
     return np.eye(len(kind_of), dtype=structure.dtype)[:, np.isin(kind_of, parameters.ranges)]
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._equations.covariances import by_channel
 from ..._equations.structure import Structure
 from ..._problem.kinds import Range
 from ..._problem.model import Model
@@ -36,11 +37,6 @@ class Parameters(eqx.Module):
         """The kinds that have offsets."""
         return [index for index, kind in enumerate(self.model.kinds) if isinstance(kind, Range)]
 
-    @property
-    def rows(self) -> list[int]:
-        """How many sigmas each kind has."""
-        return list(self.structure.row_counts)
-
     def split(self, shift: Shift) -> tuple[dict[int, Array], Float[Array, "stations axes"] | None]:
         """The offsets by kind, and the positions."""
         count = self.structure.stations
@@ -53,9 +49,6 @@ class Parameters(eqx.Module):
         parts = [jnp.full(count, offsets, dtype)] * len(self.ranges)
         parts += [jnp.full((count, self.structure.dimension), positions, dtype).ravel()] * self.positions
         return jnp.concatenate([jnp.zeros(0, dtype), *parts])
-
-    def by_kind(self, gain: Gain) -> list[Array]:
-        return jnp.split(gain, np.cumsum(self.rows[:-1], dtype=int))
 
     def survey_sigma(self) -> Shift:
         """How well each shift is known beforehand: zero for one that is held, infinite for one that is not known."""
@@ -78,13 +71,12 @@ class Parameters(eqx.Module):
                 arrays = jnp.broadcast_arrays(given, observed[index], placed, inside)
                 offset, value, there, member = (array.reshape(-1, count) for array in arrays)
                 here, first = jnp.isfinite(value) & there & member, self.ranges.index(index) * count
-                offsets = offsets.at[first : first + count].set(
-                    jnp.nan_to_num(offset.astype(dtype).mean(0, where=here))
-                )
+                typical = jnp.nan_to_num(offset.astype(dtype).mean(0, where=here))
+                offsets = offsets.at[first : first + count].set(typical)
                 heard = heard.at[first : first + count].set(here.any(0).astype(dtype))
             mean = offsets.sum() / jnp.maximum(heard.sum(), 1)
             shift -= heard * jnp.where(jnp.isnan(known[..., column]).all(), mean, 0)
-        return Point(shift, jnp.ones(sum(self.rows), dtype))
+        return Point(shift, jnp.ones(sum(self.structure.row_counts), dtype))
 
     def model_at(self, point: Point) -> Model:
         """The model at a point. Where positions are fitted, their sigmas are a prior on the fit and no part of V."""
@@ -97,7 +89,7 @@ class Parameters(eqx.Module):
         for index, offset in offsets.items():
             shifted = jnp.add(*pair(kinds[index]._offset(), offset))
             kinds[index] = eqx.tree_at(lambda kind: kind.offset, kinds[index], shifted)
-        for index, gain in enumerate(self.by_kind(point.gain) if self.noise else []):
+        for index, gain in enumerate(by_channel(self.structure, point.gain) if self.noise else []):
             scaled = jnp.multiply(*pair(kinds[index].sigma, jnp.sqrt(gain)))
             kinds[index] = eqx.tree_at(lambda kind: kind.sigma, kinds[index], scaled)
         stations = model.stations

@@ -8,6 +8,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._equations.covariances import by_channel
 from ..._problem.model import Model
 from .equations import Square, survey_information
 from .iterate import Search
@@ -85,9 +86,7 @@ def report(parameters: Parameters, point: Point, search: Search, spurious: Squar
     fitted = (parameters.survey_sigma() == jnp.inf).sum().astype(silent.dtype) - jnp.trace(shifts.null)
     if (noise := survey.noise) is not None:
         shares = jnp.where(jnp.diag(noise.null) > OVERLAP, jnp.nan, jnp.sqrt(jnp.diag(noise.covariance)) / 2)
-        pairs = (
-            jnp.broadcast_arrays(kind.sigma, share) for kind, share in zip(model.kinds, parameters.by_kind(shares))
-        )
+        pairs = map(jnp.broadcast_arrays, (k.sigma for k in model.kinds), by_channel(parameters.structure, shares))
         sigmas, silent = [stop_gradient(sigma) * share for sigma, share in pairs], jnp.trace(noise.null)
     return Calibration(
         model=model,
@@ -105,18 +104,13 @@ def report(parameters: Parameters, point: Point, search: Search, spurious: Squar
 def _conventions(parameters: Parameters, model: Model, seen: Bool[Array, " shifts"]) -> list[list[Array]]:
     """Each clock group's common offset, and the rigid motions of the stations, over the shifts that are `seen`."""
     structure = parameters.structure
-    groups, axes = (
-        np.array(structure.groups or [0] * structure.stations),
-        np.eye(structure.dimension, dtype=structure.dtype),
-    )
-    biased = np.repeat([bool(structure.sees(index, "bias")) for index in parameters.ranges], structure.stations).astype(
-        bool
-    )
+    groups = np.array(structure.groups or [0] * structure.stations)
+    biased = np.array([bool(structure.sees(index, "bias")) for index in parameters.ranges], bool).repeat(len(groups))
     biased = np.pad(biased, (0, len(seen) - len(biased)))
     common = [jnp.where(biased, parameters.join(jnp.asarray(groups == group), 0), 0) for group in set(groups)]
     rigid = []
     if parameters.positions:
-        arms = model.stations.position
+        arms, axes = model.stations.position, np.eye(structure.dimension, dtype=structure.dtype)
         arms = jnp.nan_to_num(arms - jnp.nanmean(arms, axis=0, keepdims=True))
         turns = [arms @ (np.outer(a, b) - np.outer(b, a)) for a, b in itertools.combinations(axes, 2)]
         rigid = [parameters.join(0, motion) for motion in (*map(jnp.asarray, axes), *turns)]

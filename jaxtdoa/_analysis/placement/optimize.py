@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._arrays import Numbers, common_batch, expect, floats, is_traced
+from ..._arrays import Numbers, common_batch, expect, floats, is_traced, without_gradient
 from ..._batch.frozen import freeze
 from ..._problem.kinds import whole_number
 from ..._problem.model import Model, expect_model
 from ..._problem.state import State
-from ..checks import at_least_one, require, station_mask, without_gradient
+from ..checks import at_least_one, require, station_mask
 from ..forward import crlb
 from .feasible import FeasibleSet, Projection
 from .goal import CRITERIA, Criterion, Goal, Noise

@@ -38,9 +38,8 @@ def apply(function: TileFunction, arrays: Sequence[Any], ranks: Ranks) -> PyTree
     arrays = varying_alike(detached(arrays))
     routine, batch = _plan(arrays, function, ranks)
     structure = routine.any_traced(lanes_for(batch)).structure
-    return structure.unflatten(
-        _bind(arrays, function=function, ranks=ranks, outputs=tuple(range(structure.num_leaves)))
-    )
+    outputs = tuple(range(structure.num_leaves))
+    return structure.unflatten(_bind(arrays, function=function, ranks=ranks, outputs=outputs))
 
 
 @functools.cache
@@ -50,9 +49,8 @@ def _rehearse() -> None:
     def square(x: Array) -> Array:
         return _per_target.bind(x, function=Direct(jnp.square, jax.tree.structure(0)), ranks=(0,), outputs=(0,))[0]
 
-    if trial := threads.start(
-        lambda: jax.jit(jax.vmap(jax.grad(square))).lower(jax.ShapeDtypeStruct((2,), jnp.float32))
-    ):
+    transformed = jax.jit(jax.vmap(jax.grad(square)))
+    if trial := threads.start(lambda: transformed.lower(jax.ShapeDtypeStruct((2,), jnp.float32))):
         trial.result()
 
 
@@ -62,11 +60,8 @@ def _plan(arrays: Sequence[Any], function: TileFunction, ranks: Ranks) -> tuple[
 
 
 def _results(routine: Routine, batch: Shape) -> tuple[Slot, ...]:
-    return (
-        routine.function.results
-        if isinstance(routine.function, Derivative)
-        else routine.any_traced(lanes_for(batch)).results
-    )
+    function = routine.function
+    return function.results if isinstance(function, Derivative) else routine.any_traced(lanes_for(batch)).results
 
 
 def _bind(arrays: Sequence[Any], **parameters: Any) -> Sequence[Array]:

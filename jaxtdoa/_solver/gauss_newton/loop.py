@@ -68,7 +68,7 @@ def minimise(
         cost_limit: The cost above which a result is of no interest.
     """
     structure, lacks_rates, size = system.structure, system.lacks_rates(), system.magnitude()
-    least_floor = float(jnp.finfo(structure.dtype).eps) ** 2 * size
+    least_floor = structure.epsilon**2 * size
 
     def iterate(old: _Iterate, running: Mask, stragglers: Stragglers) -> tuple[_Iterate, Mask, Stragglers]:
         point = jnp.where(old.length > 0, old.x + old.length * old.step.change, old.x)
@@ -94,12 +94,9 @@ def minimise(
     none = Candidate.none(system)
     zero, active = none.normal.cost, active & ~stragglers.deferred
     damping = jnp.where(position_only & (structure.size > structure.dimension), jnp.inf, zero)
-    merit, step, end = (
-        Merit(zero + jnp.inf, zero, zero),
-        Step(none.x, zero, damping),
-        (~active, none.converged, ~active),
-    )
-    first = _Iterate(start, merit, step, zero, none.steps, Termination(*end), (none.normal, none.information))
+    merit, step = Merit(zero + jnp.inf, zero, zero), Step(none.x, zero, damping)
+    end = Termination(stopped=~active, converged=none.converged, abandoned=~active)
+    first = _Iterate(start, merit, step, zero, none.steps, end, (none.normal, none.information))
     final, stragglers = while_running(iterate, first, active, stragglers, patience=1)
     return _conclude(structure, final), stragglers
 

@@ -62,7 +62,7 @@ def linearise_at(system: System, x: Unknowns, loss: Switched | None, lacks_rates
         removable = jnp.where(loss.on, 0, removable)
         projected = [jnp.where(loss.on, *pair) for pair in zip(gradient, projected + [0] * structure.size)]
     merit = Merit(normal.cost, removable, total(row[0] for row in reduction.information))
-    floor = float(jnp.finfo(structure.dtype).eps) ** 2 * (size + rounding(structure, x, normal))
+    floor = structure.epsilon**2 * (size + rounding(structure, x, normal))
     return Linearisation(normal, reduction, merit, gradient, projected, floor)
 
 

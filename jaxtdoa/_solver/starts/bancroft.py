@@ -16,6 +16,7 @@ from ..._equations.linalg import (
     Mask,
     Matrix,
     across,
+    diagonal,
     invert,
     largest_column,
     rank_tolerance,
@@ -77,9 +78,21 @@ def solve_squared(system: System, index: int, *, roughly: bool = False) -> Roots
         error = jnp.abs(metres) * jnp.minimum(problem.speed_sigma / problem.fastest, 1)[None]
         ranges = ranges._replace(error=error if ranges.error is None else error + ranges.error)
     roots = _roots(ranges, chart)
-    if structure.channels[index].pairs:  # Its chi2 assumes independent ranges.
-        roots = roots._replace(separation=jnp.zeros_like(roots.separation))
-    return roots
+    return roots._replace(separation=roots.separation / _inflation(system, index))
+
+
+def _inflation(system: System, index: int) -> Scalar | float:
+    """At most how many times the ranges' variance, in any combination, exceeds what the closed form takes it for."""
+    inflation, weight, channel = 1.0, system.weight[index], system.structure.channels[index]
+    if channel.pairs:  # Their errors are not independent, so the form rules out nothing.
+        return jnp.inf
+    weight = weight / system.problem.speed if channel.in_seconds else weight
+    if system.correlation is not None:  # Gershgorin's bound on the largest eigenvalue.
+        rows = slice(first := sum(system.structure.row_counts[:index]), first + len(weight))
+        inflation = across(jnp.maximum, across(jnp.add, jnp.abs(system.correlation[rows, rows])))
+    if (spread := system.problem.position_sigma) is not None:
+        inflation += across(jnp.maximum, (spread * weight) ** 2)
+    return inflation
 
 
 def _centred(ranges: Ranges, weight: Array) -> tuple[Column, Scalar | float]:
@@ -101,9 +114,7 @@ def _roots(ranges: Ranges, chart: Chart | None) -> Roots:
         return (sums[0] + (weight * q)[:, None] * q, sums[1] + q * (square / 2), sums[2] - square), None
 
     zeros = jnp.zeros((dimension + biased,) * 2 + weight.shape[-1:], weight.dtype)
-    (matrix, right, interval), _ = lax.scan(
-        add, (zeros, zeros[0], zeros[0, 0]), (ranges.stations, ranges.metres, weight)
-    )
+    matrix, right, interval = lax.scan(add, (zeros, zeros[0], zeros[0, 0]), (ranges.stations, ranges.metres, weight))[0]
     size = trace(matrix)
     per_size, per_mass = reciprocal(size, size > 0), reciprocal(mass, mass > 0)
     matrix, right = matrix * per_size, right * per_size
@@ -141,14 +152,10 @@ def _roots(ranges: Ranges, chart: Chart | None) -> Roots:
         size = size / (1 + across(jnp.add, weight * ranges.error**2))
     looseness = trace(inverse)
     usable = (looseness > 0) & (looseness * tolerance < 1e-2) & (size > LEAST_INFORMATION * looseness)
-    usable &= _full_rank(inverse)
+    usable &= (diagonal(inverse) > 0).all(0)
     separation = ((t[0] - t[1]) / jnp.maximum(reach[0], reach[1])) ** 2 * stiffness * size
     if biased:  # With a < 0 the second root needs negative distances, unless noise can tilt the line by as much.
         tilt = jnp.minimum(a, 0) / dot(along, along)
         tilt = tilt if chart is None else jnp.where(chart.is_wide, 0, tilt)
         separation = jnp.maximum(separation, (tilt / 2) ** 2 * size / looseness)
     return Roots(first, second, usable, jnp.where(real & usable, separation, 0))
-
-
-def _full_rank(inverse: Matrix) -> Mask:
-    return jnp.stack([inverse[index, index] > 0 for index in range(len(inverse))]).all(0)

@@ -54,9 +54,8 @@ def on_chart(ranges: Ranges, centre: Point, level: Scalar | float) -> tuple[Rang
     error = earth.FLATTENING * (norm(place) + jnp.abs(metres) * jnp.minimum(jnp.abs(arc), 1))
     used = (ranges.weight > 0).astype(weight.dtype)
     is_wide = across(jnp.add, used * dot(offset, offset)) > (FAR_SIDE_SPREAD / RADIUS) ** 2 * across(jnp.add, used)
-    return Ranges(jnp.stack(place.components, axis=1), metres, weight, ranges.biased, error), Chart(
-        origin, axes, is_wide
-    )
+    flat = Ranges(jnp.stack(place.components, axis=1), metres, weight, ranges.biased, error)
+    return flat, Chart(origin, axes, is_wide)
 
 
 def _by_station(vector: Vector) -> Vector:

@@ -4,8 +4,6 @@ The measurements bend sharply there, so the cost can have further minima that no
 other side, and far out behind it. `benchmarks/rivals.py` counts those that are still missed.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
@@ -24,20 +22,16 @@ REACH = 12.0
 COUNT = 12
 
 
-class Surroundings(NamedTuple):
-    station: Point
-    """The nearest one in use."""
-    is_near: Mask
+def nearest_station(system: System, position: Point, information: Triangle) -> tuple[Point, Mask]:
+    """Of those in use, and whether the fit lies beside it."""
 
-
-def surroundings(system: System, position: Point, information: Triangle) -> Surroundings:
     def nearer(old: tuple[Point, Scalar], row: tuple[Point, Mask]) -> tuple[tuple[Point, Scalar], None]:
         square = jnp.where(row[1], dot(row[0] - position, row[0] - position), jnp.inf)
         return (jnp.where(square < old[1], row[0], old[0]), jnp.minimum(square, old[1])), None
 
     nowhere = position, jnp.full_like(position[0], jnp.inf)
     station, square = lax.scan(nearer, nowhere, (system.problem.position, system.stations_used()))[0]
-    return Surroundings(station, square < REACH**2 * trace(small_inverse(information)))
+    return station, square < REACH**2 * trace(small_inverse(information))
 
 
 def nearby(structure: Structure, number: Int[Array, " lanes"], best: Candidate, station: Point, array: Survey) -> Point:

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..._equations.linalg import Mask, across
+from ..._equations.linalg import Mask
 from ..._equations.operands import Unknowns
 from ..._equations.system import System
 from ..._problem.region import Point, Region
-from ..._problem.vector import Scalar
 from ..gauss_newton import Candidate
 from ..ranking import Ranking, cost_limit
 from ..statistics import GROSS_CHI2, RIVAL_MARGIN, chi2_limit
@@ -80,7 +79,7 @@ class Starts(NamedTuple):
         """The next turn, given the best fit so far, and which targets have a start in it."""
         station, near = turn.station, jnp.zeros_like(self.given)
         if self.roots is not None:
-            station, near = nearby.surroundings(self.system, best.x[: len(station)], best.information)
+            station, near = nearby.nearest_station(self.system, best.x[: len(station)], best.information)
             near &= ~(self.given | best.abandoned | best.singular | (best.normal.cost > GROSS_CHI2))
         count = self._count(best, near, robust=False)
         count = count if self.seeds is None else jnp.where(self.seeds.on, self.seeds.starts, count)
@@ -143,19 +142,4 @@ def _closed_form(system: System, wanted: Mask) -> Roots:
         return none._replace(first=point, second=nowhere + jnp.nan, usable=jnp.isfinite(point[0]))
     if (index := ranging_channel(system.structure)) is None:
         return none
-    roots = lax.cond(wanted.any(), lambda: solve_squared(system, index), lambda: none)
-    return roots._replace(separation=roots.separation / _inflation(system, index))
-
-
-def _inflation(system: System, index: int) -> Scalar | float:
-    """At most how many times the ranges' variance, in any combination, exceeds what the closed form takes it for."""
-    inflation, weight, channel = 1.0, system.weight[index], system.structure.channels[index]
-    if channel.pairs:  # The form rules out nothing for these anyway.
-        return inflation
-    weight = weight / system.problem.speed if channel.in_seconds else weight
-    if system.correlation is not None:  # Gershgorin's bound on the largest eigenvalue.
-        rows = slice(first := sum(system.structure.row_counts[:index]), first + len(weight))
-        inflation = across(jnp.maximum, across(jnp.add, jnp.abs(system.correlation[rows, rows])))
-    if (spread := system.problem.position_sigma) is not None:
-        inflation += across(jnp.maximum, (spread * weight) ** 2)
-    return inflation
+    return lax.cond(wanted.any(), lambda: solve_squared(system, index), lambda: none)
