@@ -112,6 +112,6 @@ def without_vertical(structure: Structure, covariance: Matrix, x: Unknowns) -> M
         vertical = total(up[axis] * block[axis] for axis in range(3)) * (1 - VERTICAL_REMNANT)
         return jnp.concatenate([before, block - up[:, None] * vertical, after]).swapaxes(0, 1)
 
-    for columns in filter(None, (structure.parts["position"], structure.parts["velocity"])):
+    for columns in structure.vectors:
         covariance = flattened(flattened(covariance, columns), columns)
     return covariance

@@ -24,12 +24,14 @@ class Normal(NamedTuple):
     cost: Scalar
     """What is minimised: chi2, or the sum of a robust loss."""
     chi2: Scalar
+    cancelled: Scalar | None
+    """With changing pairs, the trace of the position's information if each had only its first station."""
 
     @staticmethod
     def zero(system: System) -> "Normal":
-        size, dtype = system.structure.size, system.structure.dtype
-        rows = [jnp.zeros((size + 1 - place, system.lanes), dtype) for place in range(size)]
-        return Normal(rows, jnp.zeros(system.lanes, dtype), jnp.zeros(system.lanes, dtype))
+        structure, zero = system.structure, jnp.zeros(system.lanes, system.structure.dtype)
+        rows = [jnp.zeros((structure.size + 1 - place, system.lanes), zero.dtype) for place in range(structure.size)]
+        return Normal(rows, zero, zero, zero if structure.has_pairs else None)
 
 
 def linearise(system: System, x: Unknowns, loss: AnyLoss) -> Normal:
@@ -37,7 +39,7 @@ def linearise(system: System, x: Unknowns, loss: AnyLoss) -> Normal:
     columns = (*structure.order, structure.size)
 
     def add(normal: Normal, rows: list[Row], loss: AnyLoss) -> Normal:
-        sums, cost, chi2 = list(normal.rows), normal.cost, normal.chi2
+        sums, cost, chi2, cancelled = list(normal.rows), normal.cost, normal.chi2, normal.cancelled
         for row in rows:
             first = min(place for place, column in enumerate(columns) if column in row)
             entries = stacked(row, columns[first:], system.lanes)
@@ -47,7 +49,9 @@ def linearise(system: System, x: Unknowns, loss: AnyLoss) -> Normal:
                 if column in row:
                     sums[place] += ((entries[place - first] * weight) * entries[place - first :]).sum(1)
             cost, chi2 = cost + own_cost.sum(0), chi2 + square.sum(0)
-        return Normal(sums, cost, chi2)
+            if cancelled is not None and structure.size + 1 in row:
+                cancelled += (weight * row[structure.size + 1] ** 2).sum(0)
+        return Normal(sums, cost, chi2, cancelled)
 
     normal = fold(system, x, loss, add, Normal.zero(system))
     return normal if loss is not None else normal._replace(cost=normal.chi2)
@@ -55,7 +59,10 @@ def linearise(system: System, x: Unknowns, loss: AnyLoss) -> Normal:
 
 def scales(structure: Structure, normal: Normal) -> list[Scalar]:
     """What each unknown's information is measured against, by column."""
-    return structure.pooled([normal.rows[structure.order.index(column)][0] for column in range(structure.size)])
+    sizes = [normal.rows[structure.order.index(column)][0] for column in range(structure.size)]
+    if normal.cancelled is not None:  # Far from a pair its two slopes cancel, and their rounding must not count.
+        sizes[0] += normal.cancelled * rank_tolerance(structure.dtype)
+    return structure.pooled(sizes)
 
 
 def rounding(structure: Structure, x: Unknowns, normal: Normal) -> Scalar:

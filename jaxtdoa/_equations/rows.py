@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._problem import earth
 from .._problem.measurements import Station, Target, at_reception
-from .._problem.vector import Scalar, Vector, total
+from .._problem.vector import Scalar, Vector, norm, total
 from .constraints import each_constraint
 from .operands import Problem, Unknowns
 from .pairs import at, ends
@@ -160,6 +160,14 @@ def design_row(problem: Problem, site: Site, index: int, x: Point) -> Row:
     columns += [structure.hidden[index]] if index in structure.hidden else []
     row = slopes(lambda x: predicted(problem, site, index, x), x, columns)
     return row | {structure.size: residual(problem, site, index, x)}
+
+
+def cancelled(problem: Problem, site: Site, index: int, x: Point) -> Row:
+    """For a pair, the size of one station's own slope in position. It stands in the column after the residual's."""
+    if site.other is None:
+        return {}
+    row = slopes(lambda x: predicted(problem, site._replace(other=None), index, x), x, problem.structure.vectors[0])
+    return {problem.structure.size + 1: norm(Vector(row.values()))}
 
 
 def constraint_rows(system: System, x: Point, *, only_residuals: bool = False) -> Iterator[Row]:

@@ -43,6 +43,10 @@ class Structure:
         """The machine epsilon of `dtype`."""
         return float(np.finfo(self.dtype).eps)
 
+    @property
+    def has_pairs(self) -> bool:
+        return any(channel.pairs for channel in self.channels)
+
     @cached_property
     def groups(self) -> tuple[int, ...] | None:
         distinct = {channel.groups for channel in self.channels if channel.groups is not None}
@@ -60,6 +64,11 @@ class Structure:
             parts[name] = range(start, start + size * (name in used))
             start = parts[name].stop
         return parts
+
+    @cached_property
+    def vectors(self) -> list[range]:
+        """The columns of the position, and of the velocity if there is one."""
+        return [self.parts[part] for part in ("position", "velocity") if self.parts[part]]
 
     @cached_property
     def public(self) -> int:
@@ -119,7 +128,6 @@ class Structure:
     def pooled(self, sizes: Sequence[Array]) -> list[Array]:
         """One size for each unknown, with a vector's axes sharing their sum, so that turning changes nothing."""
         result = list(sizes)
-        for columns in (self.parts["position"], self.parts["velocity"]):
-            if columns:
-                result[columns.start : columns.stop] = [total(sizes[column] for column in columns)] * len(columns)
+        for columns in self.vectors:
+            result[columns.start : columns.stop] = [total(sizes[column] for column in columns)] * len(columns)
         return result

@@ -166,7 +166,7 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
     if covariance is not None:
         correlation, root, fault = correlate(covariance, jnp.concatenate(weight))
         faults.append(fault)
-    elif spread is not None and any(channel.pairs for channel in structure.channels):
+    elif spread is not None and structure.has_pairs:
         # An uncertain station ties together all the pairs that it is in, which takes a full V.
         rows = sum(structure.row_counts)
         correlation = jnp.broadcast_to(jnp.eye(rows, dtype=structure.dtype)[..., None], (rows, rows, lanes))

@@ -19,6 +19,7 @@ from .rows import (
     Point,
     Row,
     Site,
+    cancelled,
     constraint_rows,
     design_row,
     map_rows,
@@ -46,11 +47,12 @@ def fold(
     With `residuals_at`, the rows hold only their residual at that point, while V is still the one at `x`.
     """
     size, channels = system.structure.size, system.structure.channels
-    point, columns = (x, range(size + 1)) if residuals_at is None else (list(residuals_at), range(size, size + 1))
+    width = size + 1 + system.structure.has_pairs
+    point, columns = (x, range(width)) if residuals_at is None else (list(residuals_at), range(size, size + 1))
 
     def make(site: Site, index: int) -> Row:
         if residuals_at is None:
-            return design_row(system.problem, site, index, x)
+            return design_row(system.problem, site, index, x) | cancelled(system.problem, site, index, x)
         return {size: residual(system.problem, site, index, point)}
 
     def add_block(carry: Carry, block: Site) -> tuple[Carry, dict[int, Array]]:
@@ -129,7 +131,7 @@ def dense_rows(
     if problem.position_sigma is not None:
         axes = range(structure.dimension)
         effects = [gather(lambda site, index: station_slopes(problem, site, index, x), axes)]
-        if any(channel.pairs for channel in structure.channels):
+        if structure.has_pairs:
 
             def of_reference(site: Site, index: int) -> Row:
                 row = station_slopes(problem, site.other or Site({}, {}), index, x)
@@ -150,7 +152,7 @@ def _row_stations(system: System) -> list[Array | np.ndarray]:
     """Each row's station, (rows, lanes), and then its reference if any kind has changing pairs."""
     structure = system.structure
     own = [np.arange(rows, dtype=np.int32)[:, None] for rows in structure.row_counts]
-    if not any(channel.pairs for channel in structure.channels):
+    if not structure.has_pairs:
         return [np.concatenate(own)]
     by_kind = [
         ends(system.problem, index)[:2] if channel.pairs else (own[index],) * 2

@@ -115,3 +115,13 @@ class TestWithRatesAndUncertainStations:
 def test_mistaken_pairs_are_named(options, cause):
     with pytest.raises(ValueError, match=cause):
         jt.Model(jt.Stations(STATIONS), [jt.RangeDifference(**options)])
+
+
+def test_a_fit_that_runs_off_as_a_plane_wave_is_degenerate():
+    """So far out, the difference of two slopes is rounding, which must not pass for information."""
+    rng, pairs, _ = scene(4)
+    turn = rng.uniform(0, 2 * np.pi, TARGETS)
+    fix = solve(rng, pairs, 1e5 * np.stack([np.cos(turn), np.sin(turn)], -1))[0]
+    gone = np.linalg.norm(fix.position, axis=-1) > 1e9  # A wave's front is there within 0.01 mm of a plane.
+    assert gone.sum() > TARGETS / 10
+    assert (fix.status[gone] == jt.Status.DEGENERATE).all()

@@ -77,8 +77,8 @@ def _data(model: Model, observed: Any, known: Any, positions: Any, fixed: Any, n
     require(shared or not positions, f"positions needs the same stations for all targets, but {reason}")
     require(positions or fixed is None, "fixed holds stations' positions, so it needs positions=True")
     require(not noise or model.covariance is None, "noise fits the sigmas, which Model.covariance replaces")
-    paired = any(channel.pairs for channel in structure.channels)
-    require(not (noise and paired), "noise is fitted for each station, but each of changing pairs has noise of its own")
+    paired = noise and structure.has_pairs
+    require(not paired, "noise is fitted for each station, but each of changing pairs has noise of its own")
     parameters = Parameters(model, station_mask("fixed", fixed, structure.stations), structure, positions, noise)
     hint = "For differences, use a Range with a bias, and give the reference station a range of zero"
     require(bool(parameters.ranges) or positions or noise, f"model has no Range, so no offset to fit. {hint}")
