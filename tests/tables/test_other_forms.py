@@ -222,6 +222,16 @@ def test_a_hemisphere_may_have_a_column_of_its_own(read, place, options):
     assert found.equals(read("lat,lon,height,range\n-33.85,-151.2,0,1\n").rows["x", "y", "z"])
 
 
+def test_a_log_may_cross_the_equator_after_its_first_rows(read):
+    rows = read("lat,N/S,lon,E/W,height,range\n" + "0.1,N,9,E,0,1\n" * 300 + "0.1,S,9,E,0,1\n").rows
+    assert rows["z"][-1] == -rows["z"][0] < 0
+
+
+def test_a_column_of_s_waves_is_no_hemisphere(read, notes):
+    assert read("longitude,latitude,phase,height,range\n9,40,S,0,1\n").rows["z"][0] > 0
+    assert any("--unit latitude=-deg" in note for note in notes)
+
+
 def test_a_longitude_that_may_count_westwards_gets_a_note(read, notes):
     read("latitude,Lon_W,height,range\n40,105,0,1\n", column="longitude=Lon_W")
     assert any("--unit longitude=-deg" in note for note in notes)

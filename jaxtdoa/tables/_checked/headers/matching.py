@@ -145,16 +145,19 @@ def with_date(header: Header, column: Column) -> Column:
     return column
 
 
-def with_hemisphere(header: Header, name: str) -> Column:
-    """A latitude or longitude with no signs, joined to a column of S or W beside it, as GPS loggers write them."""
-    sheet, column = header.sheet, header.columns[name]
-    place, negative, cell = column.places[-1], SIDES[name][1], header.cell(column)
-    unsigned = all(re.fullmatch(r"[\d.,]+", each) for each in sheet.filled(place))
-    if not unsigned or name in (header.purpose.options.unit or {}):
-        return column
-    if place + 1 in header.free() and {negative} <= set(sheet.filled(place + 1)) <= set(SIDES[name]):
-        header.note(f"the column after {quoted(cell)} is read as its hemisphere")
-        return column._replace(places=(*column.places, place + 1))
-    if re.search(rf"(?i)[\W_]{negative}(outh|est)?\W*$", cell):
-        header.note(f"{quoted(cell)} is read as positive towards {SIDES[name][0]}; if not, give --unit {name}=-deg")
-    return column
+def take_hemispheres(header: Header) -> None:
+    """Join a latitude and longitude with no signs to the columns of N or S and E or W beside them, as GPS logs have."""
+    sheet, units = header.sheet, header.purpose.options.unit or {}
+    places = {name: header.columns[name].places[-1] for name in GEODETIC[:2] if name in header.columns}
+    beside = {name: set(sheet.filled(place + 1)) for name, place in places.items() if place + 1 in header.free()}
+    sides = {name: found for name, found in beside.items() if found and found <= set(SIDES[name])}
+    for name, place in places.items():
+        column, (positive, negative) = header.columns[name], SIDES[name]
+        if name in units or not all(re.fullmatch(r"[\d.,]+", each) for each in sheet.filled(place)):
+            continue
+        cell = quoted(header.cell(column))
+        if len(sides) == 2:  # One such column alone may be something else, such as a seismic phase.
+            header.note(f"the column after {cell} is read as its hemisphere")
+            header.take(name, column._replace(places=(*column.places, place + 1)))
+        elif negative in sides.get(name, ()) or re.search(rf"(?i)[\W_]{negative}(outh|est)?\W*$", cell):
+            header.note(f"{cell} is read as positive towards {positive}; if not, give --unit {name}=-deg")

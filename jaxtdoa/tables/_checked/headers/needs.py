@@ -9,7 +9,7 @@ from ..._options import flag
 from ..refusals import column_offer, shown
 from . import offers
 from .header import Header, names_stations, note_strangers, note_titles, note_typos
-from .matching import drop_idle, take_given, take_own, with_date, with_hemisphere
+from .matching import drop_idle, take_given, take_hemispheres, take_own, with_date
 from .purpose import Purpose
 from .spellings import EXACT, SUFFIXED, usual_name
 
@@ -35,8 +35,7 @@ def choose_columns(sheet: Sheet, purpose: Purpose, notes: list[str]) -> Header:
         places = {name: header.columns[name].places[0] for name in (*AXES, *GEODETIC) if name in header.columns}
         if not any(any(sheet.sample[place]) for place in places.values()):
             header.drop(*places)
-    for name in sorted(header.columns.keys() & GEODETIC[:2]):
-        header.take(name, with_hemisphere(header, name))
+    take_hemispheres(header)
     _need_height(header)
     if purpose.role == "measurements":
         _find_spares(header)
