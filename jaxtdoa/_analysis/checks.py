@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool
 
 from .._arrays import Numbers, detached, is_traced
 from .._problem.kinds import whole_number
+from .._solver.arguments import LARGEST_COUNT
 
 
 def require(holds: Any, message: str) -> None:
@@ -18,7 +19,7 @@ def require(holds: Any, message: str) -> None:
 
 def at_least_one(name: str, value: Any) -> int:
     require((count := whole_number(name, value)) >= 1, f"{name} must be at least 1, but is {count}")
-    return count
+    return min(count, LARGEST_COUNT)
 
 
 def station_mask(name: str, chosen: Numbers | None, count: int) -> Bool[Array, " stations"]:

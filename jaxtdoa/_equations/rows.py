@@ -140,6 +140,16 @@ def residual(problem: Problem, site: Site, index: int, x: Point) -> Scalar:
     return wrapped(problem, index, site.observed[index] - predicted(problem, site, index, x))
 
 
+def changes(system: System, points: Float[Array, "3 unknowns lanes"]) -> list[tuple[Array, Array]]:
+    """By channel, how many sigmas its rows change by from the first point to the second, and on to the third."""
+
+    def change(site: Site, index: int) -> Array:
+        values, weight = jax.vmap(lambda x: predicted(system.problem, site, index, x))(points), site.weight[index]
+        return jnp.where(weight > 0, weight * wrapped(system.problem, index, values[1:] - values[:-1]), 0)
+
+    return [(rows[:, 0], rows[:, 1]) for rows in map_rows(system, change)]
+
+
 def slopes(function: Callable[[Any], Scalar], point: Point, columns: Sequence[int]) -> Row:
     """Partial derivatives, each from its own `jacfwd`, so that JAX drops the terms that it knows are zero.
 

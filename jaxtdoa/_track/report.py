@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .._arrays import without_gradient
 from .._equations.constraints import without_vertical
 from .._equations.linalg import Column, Mask, Matrix, across, diagonal
 from .._equations.operands import to_state
@@ -24,7 +25,6 @@ from .matrices import product, transposed
 from .paths import Epochs, Tracks, matrix_to_solver, moving, screened, to_solver
 from .posterior import Posterior, finite
 from .ranking import Ranking
-from .request import without_gradient
 from .terms import Nuisances
 from .verdict import Verdict, judge
 

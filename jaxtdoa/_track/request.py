@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 
-from .._arrays import Numbers, Shape, common_batch, expect, floats_in_place, is_traced
+from .._arrays import Numbers, expect, floats_in_place, is_at_hand, without_gradient
 from .._batch import Operand
 from .._equations.operands import Problem, pack, pack_region, pack_state
 from .._problem.losses import Loss
@@ -77,10 +76,6 @@ def pack_acceleration(model: Model, acceleration: Numbers, *, timed: bool = True
     return Operand("acceleration", q.reshape(*q.shape[:-1], *[1] * timed, q.shape[-1] if q.ndim else 1), 1)
 
 
-def target_shape(request: Request) -> Shape:
-    return common_batch({leaf.name: (leaf.array.shape, leaf.rank) for leaf in jax.tree.leaves(request)})
-
-
 def with_own_fixes(
     request: Request, model: Model, within: Within | None, loss: Loss | None, options: Options
 ) -> Request:
@@ -97,15 +92,3 @@ def with_own_fixes(
     state, alternate = (pack_state(structure, "fix", part) for part in (fix.state, fix.alternate))
     covariance, status = Operand("fix", fix.covariance.matrix, 2), Operand("fix", fix.status, 0)
     return request._replace(fixes=OwnFixes(state, alternate, covariance, status))
-
-
-def is_at_hand(array: Any) -> bool:
-    """Whether NumPy can look at an array without a copy."""
-    if not isinstance(array, jax.Array):
-        return True
-    return not is_traced(array) and [device.platform for device in array.devices()] == ["cpu"]
-
-
-def without_gradient(tree: Any) -> Any:
-    """Under differentiation alone, this gives back the plain values."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._arrays import detached, is_traced
+from .._arrays import detached, is_at_hand, is_traced, without_gradient
 from .._batch.sharding import Split, find_split, varying_alike, where_they_lie
 from . import causal
 from .estimate import Found, Results, conclude, find_minimum
 from .flow import is_numpy, lenient, namespace
 from .paths import Tracks
-from .request import Options, Request, is_at_hand, without_gradient
+from .request import Options, Request
 from .result import Track
 from .search import WINDOW
 from .shapes import Form, apart, as_fixes, as_tracks

@@ -6,23 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Numbers, is_traced
-from .._batch import Operand
+from .._arrays import Numbers, is_at_hand, is_traced, without_gradient
+from .._batch import Operand, batch_of
 from .._problem.losses import Loss
 from .._problem.model import Model
 from .._problem.region import Within
 from .._problem.state import State
 from .._solver.arguments import as_count
 from .._solver.solve import MAX_STEPS
-from .request import (
-    Options,
-    is_at_hand,
-    pack_acceleration,
-    pack_request,
-    target_shape,
-    with_own_fixes,
-    without_gradient,
-)
+from .request import Options, pack_acceleration, pack_request, with_own_fixes
 from .result import Track
 from .running import run
 from .timeline import Timeline, timeline
@@ -75,7 +67,7 @@ def track(
     times = Timeline(*(Operand("time", part, 0) for part in timeline(time, causal=options.causal)))
     q = pack_acceleration(model, 1.0 if acceleration is None else acceleration)
     request = request._replace(acceleration=q, timeline=times, labels=labels)
-    epochs = target_shape(request)[-1]
+    epochs = batch_of(request)[-1]
     if epochs != times.dt.array.shape[-1]:
         raise ValueError(f"time has shape {times.dt.array.shape}, but needs (..., {epochs}): one for each epoch")
     return run(with_own_fixes(request, model, within, loss, options) if _lacks_a_start(initial) else request, options)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Numbers, detached, floats, is_traced
-from .._batch import Operand, jit_anywhere
+from .._batch import Operand, batch_of, jit_anywhere
 from .._problem.losses import Loss
 from .._problem.model import Model
 from .._problem.region import Within, as_region
@@ -21,7 +21,7 @@ from . import causal
 from .flow import choose, each, lenient, namespace
 from .matrices import inverse
 from .paths import Arrival
-from .request import Options, pack_acceleration, pack_request, target_shape, with_own_fixes
+from .request import Options, pack_acceleration, pack_request, with_own_fixes
 from .result import Track
 from .shapes import Form, apart, as_fixes, as_tracks
 from .timeline import Timeline, seconds, timeline
@@ -77,7 +77,7 @@ class Tracker(eqx.Module):
         time, times = _since(self._time, seconds("now", now))
         q = pack_acceleration(model, self.acceleration, timed=False)
         request = request._replace(acceleration=q, timeline=Timeline(*(Operand("now", part, 0) for part in times)))
-        if 0 in (batch := target_shape(request)):
+        if 0 in (batch := batch_of(request)):
             raise ValueError(f"A Tracker needs at least one target, but the targets' shape is {batch}")
         form, arrays = apart(with_own_fixes(request, model, self.within, self.loss, self._options), timed=False)
         memory, shapes = self._memory, (form, *((array.shape, array.dtype) for array in arrays))

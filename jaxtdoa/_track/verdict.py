@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
 from .._equations.linalg import Column, Mask, Matrix, across, largest_column
-from .._equations.rows import Site, map_sites, predicted, wrapped
-from .._problem.vector import Scalar, total
+from .._equations.rows import changes
+from .._problem.vector import total
 from .._solver.fix import Status
 from .._solver.gauss_newton.stopping import CLOSE_ENOUGH
 from .._solver.statistics import RIVAL_MARGIN, chi2_limit, chi2_points
@@ -47,7 +46,7 @@ def judge(tracks: Tracks, posterior: Posterior, margin: PerEpoch, converged: Tra
     xp, terms, structure = namespace(margin), posterior.terms, tracks.structure
     no_position, no_velocity = _undetermined(tracks, posterior)
     poor, rivalled = _fits_poorly(tracks, posterior), margin < RIVAL_MARGIN
-    coarse = terms.rounding * (structure.resolution / float(np.finfo(structure.dtype).eps)) ** 2
+    coarse = terms.rounding * (structure.resolution / structure.epsilon) ** 2
     axes, curved = structure.dimension, _curved(tracks, posterior)
     alone = True if tracks.arrival is None else tracks.arrival.information[:, :1, 0] == 0
     # However many rows an epoch has, they tell only its own position, and with rates its velocity.
@@ -102,20 +101,11 @@ def _curved(tracks: Tracks, posterior: Posterior) -> EpochMask:
 def _probe(epochs: Epochs, path: Column, covariance: Matrix) -> Mask:
     """Whether the measurements are far from linear over one sigma, along the position's weakest axis."""
     system, _ = screened(epochs)
-    structure, problem = system.structure, system.problem
+    structure = system.structure
     column, variance = largest_column(covariance, structure.dimension)
     step = jnp.concatenate([column / jnp.sqrt(variance), jnp.zeros_like(path[len(column) :])])
     points = jnp.stack([to_solver(structure, path + side * step) for side in (-1, 0, 1)])
-
-    def bends(site: Site) -> dict[int, Scalar]:
-        def bend(index: int) -> Scalar:
-            values = jax.vmap(lambda point: predicted(problem, site, index, point))(points)
-            back, forth = wrapped(problem, index, values[1:] - values[:-1])
-            return (forth - back) / 2
-
-        return {index: jnp.where(weight > 0, weight * bend(index), 0) ** 2 for index, weight in site.weight.items()}
-
-    return ~(total(across(jnp.add, rows) for rows in map_sites(system, bends)) <= CURVED)
+    return ~(total(across(jnp.add, (forth - back) ** 2) for back, forth in changes(system, points)) / 4 <= CURVED)
 
 
 def _shared_with_empty(terms: Terms, fault: EpochMask) -> EpochMask:

@@ -53,5 +53,5 @@ def solver_arguments(measurements: Measurements) -> dict[str, Any]:
     elif options.within is not None:
         arguments["within"] = tuple(np.asarray(corner[: len(measurements.axes)], float) for corner in options.within)
     if options.max_steps is not None:
-        arguments["max_steps"] = min(options.max_steps, np.iinfo(np.int32).max)  # More would overflow the count.
+        arguments["max_steps"] = options.max_steps
     return arguments
