@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
@@ -10,11 +9,12 @@ from jaxtyping import Array, Int
 from .._equations.linalg import Mask, across, largest_column
 from .._equations.normal import Inverse, rounding, scales
 from .._equations.operands import Unknowns
-from .._equations.rows import Site, map_rows, predicted, wrapped
+from .._equations.rows import changes
 from .._equations.system import System
 from .._problem.region import Region, inside
 from .._problem.vector import total
 from .fix import Status
+from .gauss_newton import Candidate
 from .ranking import Ranking
 from .statistics import RIVAL_MARGIN, chi2_limit
 
@@ -25,6 +25,7 @@ COARSEST_ROUNDING = 0.5
 FOLD = 100.0
 PROBE = 0.1  # Sigmas. Long enough to step over the kink that a range has at its station.
 WELL_CONDITIONED = 1e3  # Below this ratio of information no fold is near, and the probe is skipped.
+RUNAWAY = 2e4  # Sigmas of speed. Beyond it, what float64 takes for a null direction can move the rates by 0.01 sigma.
 
 
 class Verdict(NamedTuple):
@@ -52,7 +53,7 @@ def judge(system: System, ranking: Ranking, inverse: Inverse, within: Region | N
         Status.BAD_INPUT: system.bad,
         Status.TOO_FEW: count - jnp.where(refused, 0, inverse.other_rank) < structure.dimension,
         Status.LOW_PRECISION: refused | coarse,
-        Status.DEGENERATE: inverse.singular | (best.converged & _on_fold(system, ranking, inverse)),
+        Status.DEGENERATE: inverse.singular | _nearly_singular(system, best, inverse),
         Status.NOT_CONVERGED: ~best.converged,
         Status.OUTSIDE: ~inside(within, best.x),
         Status.POOR_FIT: ~(best.normal.chi2 <= chi2_limit(structure, dof)),
@@ -70,23 +71,32 @@ def has_values(status: Int[Array, " lanes"]) -> Mask:
     return (status == int(Status.OK)) | (status >= int(Status.DEGENERATE))
 
 
-def _on_fold(system: System, ranking: Ranking, inverse: Inverse) -> Mask:
-    structure, problem, x = system.structure, system.problem, ranking.best.x
-    column, variance = largest_column(inverse.covariance, structure.dimension)
-    suspect = ~inverse.singular & (variance * scales(structure, ranking.best.normal)[0] > WELL_CONDITIONED)
+def _nearly_singular(system: System, best: Candidate, inverse: Inverse) -> Mask:
+    """Whether a position of full rank is undetermined all the same."""
+    column, variance = largest_column(inverse.covariance, system.structure.dimension)
+    suspect = ~inverse.singular & (variance * scales(system.structure, best.normal)[0] > WELL_CONDITIONED)
 
     def probe() -> Mask:
         step = column * (PROBE / jnp.sqrt(jnp.where(suspect, variance, 1)))
-        points = x + jnp.arange(-1, 2, dtype=x.dtype)[:, None, None] * step
-
-        def changes(site: Site, index: int) -> Array:
-            values, weight = jax.vmap(lambda point: predicted(problem, site, index, point))(points), site.weight[index]
-            return jnp.where(weight > 0, weight * wrapped(problem, index, values[1:] - values[:-1]), 0)
-
-        pairs = [(change[:, 0], change[:, 1]) for change in map_rows(system, changes)]
-        growth = total(across(jnp.add, (forth + back) / 2 * (forth - back)) for back, forth in pairs)
-        information = total(across(jnp.add, ((forth + back) / 2) ** 2) for back, forth in pairs)
-        noise = (system.magnitude() + rounding(structure, x, ranking.best.normal)) * structure.epsilon**2
-        return suspect & (jnp.abs(growth) > FOLD * PROBE * jnp.maximum(information, PROBE**2) + 4 * noise)
+        return suspect & best.converged & (_on_fold(system, best, step) | _velocity_ran_off(system, best, inverse))
 
     return lax.cond(suspect.any(), probe, lambda: suspect)
+
+
+def _on_fold(system: System, best: Candidate, step: Unknowns) -> Mask:
+    pairs = changes(system, best.x + jnp.arange(-1, 2, dtype=step.dtype)[:, None, None] * step)
+    growth = total(across(jnp.add, (forth + back) / 2 * (forth - back)) for back, forth in pairs)
+    information = total(across(jnp.add, ((forth + back) / 2) ** 2) for back, forth in pairs)
+    noise = (system.magnitude() + rounding(system.structure, best.x, best.normal)) * system.structure.epsilon**2
+    return jnp.abs(growth) > FOLD * PROBE * jnp.maximum(information, PROBE**2) + 4 * noise
+
+
+def _velocity_ran_off(system: System, best: Candidate, inverse: Inverse) -> Mask | bool:
+    """Far out, a huge radial velocity can fit the rates' noise, and grows until its direction counts as null.
+
+    It is held from then on, which makes a false minimum, and a position that only seems to be known.
+    """
+    if not (columns := system.structure.parts["velocity"]):
+        return False
+    huge = total(best.x[k] ** 2 for k in columns) * scales(system.structure, best.normal)[columns[0]] > RUNAWAY**2
+    return huge & inverse.undetermined[columns.start : columns.stop].any(0) & ~system.lacks_rates()

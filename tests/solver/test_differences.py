@@ -121,3 +121,17 @@ def test_a_full_v_over_differences_is_used_as_given():
         assert_close(fix.chi2[k], reference.mahalanobis(residuals(fit), v), 1e-6)
         assert int(fix.dof[k]) == kept.sum() - 2
         reference.assert_same_covariance(fix.covariance.matrix[k], reference.bound(reference.slopes(residuals, fit), v))
+
+
+@pytest.mark.parametrize("solve", [solve_differences, solve_with_clock])
+def test_a_velocity_that_runs_off_with_the_position_makes_no_good_fix(solve):
+    """Far from a small array, noise can fit best at infinity. The search stalls on the way, kilometres out."""
+    rng = np.random.default_rng(1)
+    stations, moving = rng.uniform(-20, 20, (500, STATIONS, 3)), rng.normal(size=(500, STATIONS, 3))
+    position, velocity = rng.normal(0, 200, (500, 3)), rng.normal(0, 2, (500, 3))
+    scene = reference.Scene(stations, moving, position, velocity, np.zeros(500))
+    sigma = np.tile(np.repeat([0.5, 0.05], STATIONS), (500, 1))
+    fix = solve(scene, rng.normal(scene.observe(), sigma), sigma)
+    stalled = np.isnan(fix.velocity[:, 0]) & (np.linalg.norm(fix.position - position, axis=-1) > 1000)
+    assert stalled.sum() > 20 and fix.ok.sum() > 200
+    assert (fix.status[stalled] == Status.DEGENERATE).all()
