@@ -84,9 +84,14 @@ def _taken_apart(function: Any, replay: Any, operands: PyTree) -> tuple[TileFunc
 
 @trick("its own primitive", plain.apply)
 def _as_primitive(function: TileFunction, arrays: Sequence[Any], ranks: Ranks) -> PyTree:
+    return _primitive().apply(function, arrays, ranks)
+
+
+@functools.cache  # An import statement in each call would add a hundredth to a small batch's time.
+def _primitive() -> Any:
     from .xla import primitive
 
-    return primitive.apply(function, arrays, ranks)
+    return primitive
 
 
 def jit_anywhere(function: Callable[..., Result]) -> Callable[..., Result]:

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._equations.linalg import Mask, across, largest_column
-from .._equations.normal import Inverse, rounding, scales
+from .._equations.normal import Inverse, rounding, scales, unknown_parts
 from .._equations.operands import Unknowns
 from .._equations.rows import changes
 from .._equations.system import System
@@ -53,7 +53,7 @@ def judge(system: System, ranking: Ranking, inverse: Inverse, within: Region | N
         Status.BAD_INPUT: system.bad,
         Status.TOO_FEW: count - jnp.where(refused, 0, inverse.other_rank) < structure.dimension,
         Status.LOW_PRECISION: refused | coarse,
-        Status.DEGENERATE: inverse.singular | _nearly_singular(system, best, inverse),
+        Status.DEGENERATE: inverse.singular | (best.converged & _nearly_singular(system, best, inverse)),
         Status.NOT_CONVERGED: ~best.converged,
         Status.OUTSIDE: ~inside(within, best.x),
         Status.POOR_FIT: ~(best.normal.chi2 <= chi2_limit(structure, dof)),
@@ -77,10 +77,9 @@ def _nearly_singular(system: System, best: Candidate, inverse: Inverse) -> Mask:
     suspect = ~inverse.singular & (variance * scales(system.structure, best.normal)[0] > WELL_CONDITIONED)
 
     def probe() -> Mask:
-        step = column * (PROBE / jnp.sqrt(jnp.where(suspect, variance, 1)))
-        return suspect & best.converged & (_on_fold(system, best, step) | _velocity_ran_off(system, best, inverse))
+        return suspect & _on_fold(system, best, column * (PROBE / jnp.sqrt(jnp.where(suspect, variance, 1))))
 
-    return lax.cond(suspect.any(), probe, lambda: suspect)
+    return lax.cond(suspect.any(), probe, lambda: suspect) | (suspect & _velocity_ran_off(system, best, inverse))
 
 
 def _on_fold(system: System, best: Candidate, step: Unknowns) -> Mask:
@@ -99,4 +98,4 @@ def _velocity_ran_off(system: System, best: Candidate, inverse: Inverse) -> Mask
     if not (columns := system.structure.parts["velocity"]):
         return False
     huge = total(best.x[k] ** 2 for k in columns) * scales(system.structure, best.normal)[columns[0]] > RUNAWAY**2
-    return huge & inverse.undetermined[columns.start : columns.stop].any(0) & ~system.lacks_rates()
+    return huge & unknown_parts(system.structure, inverse)[columns[0]] & ~system.lacks_rates()
