@@ -205,3 +205,20 @@ def test_the_label_of_a_pandas_fix_is_found_in_its_column_of_times(read):
     frame = pd.DataFrame({"station": ["A", "A"], "Timestamp": pd.to_datetime([1, 2], utc=True), "range": 1.0})
     table = read(frame, STATIONS)
     assert table.label_columns == {"epoch": 1} and fix_times(table).zoned
+
+
+@pytest.mark.parametrize("name", ["toa", "time", "range"])
+def test_seconds_and_milliseconds_are_not_joined_into_one_number(read, name):
+    with pytest.raises(TableError, match=f"line 2: the parts of {name} are neither"):
+        read(
+            "station,whole,part,azimuth\nA,17,999,1\nB,18,002,1\n",
+            STATIONS,
+            column=f"{name}=whole+part",
+            azimuth_sigma=1,
+        )
+
+
+def test_short_floats_do_not_hide_among_exact_times(read):
+    coarse = pl.DataFrame({"station": ["C"], "toa": pl.Series([80000.0145], dtype=pl.Float32)})
+    with pytest.raises(TableError, match="stored as Float32"):
+        read({"a.csv": "station,toa\nA,80000.0210\nB,80000.0333\n", "": coarse}, STATIONS, speed=343)

@@ -98,6 +98,9 @@ def _read(header: Header, body: Body, columns: dict[str, Column]) -> pl.DataFram
         parts = [f"{name} {place}" for place in places]
         text = (trimmed(as_type(rows[part], pl.String())) for part in parts)
         rows = rows.with_columns(pl.concat_str(text, separator=" ", ignore_nulls=True).alias(name)).drop(parts)
+        if name not in LABELS:  # Seconds and milliseconds would pass for one number with a space after its thousands.
+            cause = f"the parts of {name} are neither a date and a time of day, nor an angle; add them up first"
+            table.with_rows(rows).refuse(pl.col(name).str.contains(r"^[+-]?\d+( \d{3})+([.,]\d*)?$"), cause)
     rows = rows.with_columns(trimmed(rows[name]) for name in ("any", *LABELS, *ASIDE) if name in rows)
     if header.wide:
         rows = rows.with_columns(pl.col(pl.String).replace("", None))
