@@ -107,7 +107,7 @@ def _refuse_unlike(tables: Sequence[Table], headers: Sequence[Header]) -> None:
     types = [table.rows[table.among(*TIMES)[0]].dtype for table in timed]
     if pl.Float32 in types and len(set(types)) > 1:  # Its rounding could not be judged once they are joined.
         cause = "its times are stored as Float32, but not those of all the others; store them alike"
-        raise timed[types.index(pl.Float32)].origin.error(cause)
+        raise timed[types.index(pl.Float32())].origin.error(cause)
     for kind, names in STAND_INS.items():
         givers = {name: table.origin.name for name in (kind, *names) for table in tables if name in table}
         if len(givers) > 1:
