@@ -79,13 +79,15 @@ def _detect(system: System, best: Candidate, robust: bool, wanted: Mask) -> tupl
     faulty = wanted & (normal.chi2 > chi2_limit(structure, dof)) & (dof >= 2)
     variance = trace(inverse.covariance[: structure.dimension])
     diverged = inverse.singular | ~best.converged | (variance * scales(structure, normal)[0] > DIVERGED)
+    row = lax.cond(faulty.any(), lambda: worst_row(system, best.x, inverse.covariance)[0], lambda: jnp.zeros_like(dof))
+    return faulty, diverged, row
 
-    def worst() -> Counts:
-        scores = jnp.where(jnp.concatenate(system.weight) > 0, w_test(system, best.x, inverse.covariance), -1)
-        places = jnp.arange(len(scores), dtype=jnp.int32)[:, None]
-        return across(jnp.maximum, jnp.where(scores == across(jnp.maximum, scores), places, -1))
 
-    return faulty, diverged, lax.cond(faulty.any(), worst, lambda: jnp.zeros_like(dof))
+def worst_row(system: System, x: Unknowns, covariance: Matrix) -> tuple[Counts, Scalar]:
+    """The row in use with the largest w-test, and that test's value."""
+    scores = jnp.where(jnp.concatenate(system.weight) > 0, w_test(system, x, covariance), -1)
+    places, largest = jnp.arange(len(scores), dtype=jnp.int32)[:, None], across(jnp.maximum, scores)
+    return across(jnp.maximum, jnp.where(scores == largest, places, -1)), largest
 
 
 def w_test(system: System, x: Unknowns, covariance: Matrix) -> Float[Array, "rows lanes"]:

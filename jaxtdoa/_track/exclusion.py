@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._equations.covariances import by_channel
-from .._equations.linalg import Column, Matrix, across
+from .._equations.linalg import Column, Matrix
 from .._problem.vector import Scalar
-from .._solver.exclusion import w_test
+from .._solver.exclusion import worst_row
 from .._solver.statistics import chi2_limit
 from .flow import EpochMask, TrackMask, among, each, namespace, while_running
 from .gauss_newton import Candidate, Limits, minimise
@@ -65,8 +65,7 @@ def _worst(
     system, _ = screened(epochs)
     structure = system.structure
     covariance = matrix_to_solver(structure, full_covariance(structure, states, nuisances))
-    w = jnp.where(jnp.concatenate(system.weight) > 0, w_test(system, to_solver(structure, path), covariance), -1)
-    rows, worst = jnp.arange(len(w), dtype=jnp.int32)[:, None], across(jnp.maximum, w)
-    culprit = across(jnp.maximum, jnp.where(w == worst, rows, -1))
+    culprit, worst = worst_row(system, to_solver(structure, path), covariance)
+    rows = jnp.arange(sum(structure.row_counts), dtype=jnp.int32)[:, None]
     faulty = (chi2 > chi2_limit(structure, dof)) & (worst > chi2_limit(structure, jnp.ones_like(dof)))
     return jnp.where(faulty, worst, 0), list(by_channel(structure, rows != culprit))

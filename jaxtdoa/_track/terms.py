@@ -109,7 +109,7 @@ def _terms(epochs: Epochs, path: Column) -> Terms:
         information += np.diag(np.repeat([0, 1], axes)).astype(x.dtype)[..., None]
     velocity = structure.parts["velocity"]
     scale = jnp.stack([sizes[0], sizes[velocity.start] if velocity else zero]) * weight
-    noise = (system.magnitude() + rounding(structure, x, normal)) * float(jnp.finfo(x.dtype).eps) ** 2
+    noise = (system.magnitude() + rounding(structure, x, normal)) * structure.epsilon**2
     dof = total([system.rows_used(), *(-jnp.int32(scale > 0) for scale in done.reciprocals)])
     finite = counts & jnp.isfinite(cost + scale[0] + scale[1])
 

@@ -78,14 +78,14 @@ def solve_squared(system: System, index: int, *, roughly: bool = False) -> Roots
         error = jnp.abs(metres) * jnp.minimum(problem.speed_sigma / problem.fastest, 1)[None]
         ranges = ranges._replace(error=error if ranges.error is None else error + ranges.error)
     roots = _roots(ranges, chart)
+    if structure.channels[index].pairs:  # Their errors are not independent, so the form rules out nothing.
+        return roots._replace(separation=jnp.zeros_like(roots.separation))
     return roots._replace(separation=roots.separation / _inflation(system, index))
 
 
 def _inflation(system: System, index: int) -> Scalar | float:
     """At most how many times the ranges' variance, in any combination, exceeds what the closed form takes it for."""
     inflation, weight, channel = 1.0, system.weight[index], system.structure.channels[index]
-    if channel.pairs:  # Their errors are not independent, so the form rules out nothing.
-        return jnp.inf
     weight = weight / system.problem.speed if channel.in_seconds else weight
     if system.correlation is not None:  # Gershgorin's bound on the largest eigenvalue.
         rows = slice(first := sum(system.structure.row_counts[:index]), first + len(weight))
