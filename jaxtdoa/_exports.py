@@ -24,6 +24,7 @@ from ._problem.kinds import (
 )
 from ._problem.losses import Cauchy, Huber, Nlos
 from ._problem.model import Model
+from ._problem.motion import Clock, ConstantAcceleration, ConstantVelocity, Motion, OrnsteinUhlenbeck
 from ._problem.prior import Prior
 from ._problem.state import State, Stations
 from ._solver.fix import Covariance, Fix, Status
@@ -40,6 +41,9 @@ __all__ = [
     "Box",
     "Calibration",
     "Cauchy",
+    "Clock",
+    "ConstantAcceleration",
+    "ConstantVelocity",
     "Covariance",
     "Custom",
     "Dop",
@@ -48,7 +52,9 @@ __all__ = [
     "Fix",
     "Huber",
     "Model",
+    "Motion",
     "Nlos",
+    "OrnsteinUhlenbeck",
     "Placement",
     "Prior",
     "Range",

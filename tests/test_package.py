@@ -5,7 +5,16 @@ from pathlib import Path
 import jaxtdoa
 
 PACKAGE = Path(jaxtdoa.__file__).parent
-LAYERS = [{"_batch"}, {"_problem"}, {"_equations"}, {"_solver"}, {"_analysis", "_track"}, {"plot", "gnss"}, {"tables"}]
+LAYERS = [
+    {"_batch"},
+    {"_problem"},
+    {"_equations"},
+    {"_solver"},
+    {"_track"},
+    {"_analysis"},
+    {"plot", "gnss"},
+    {"tables"},
+]
 
 
 def imported_folders(path):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arrays import Numbers, without_gradient
 from .._batch import Operand, batch_of, lane_count, per_target
 from .._equations.constraints import without_vertical
 from .._equations.covariances import by_channel
@@ -18,10 +19,12 @@ from .._equations.structure import Structure
 from .._equations.system import System, place_stations, screen
 from .._problem import earth, measurements
 from .._problem.model import Model
+from .._problem.motion import Clock, Motion
 from .._problem.state import State
 from .._problem.vector import Vector, total
-from .._solver.estimate import report_covariance
 from .._solver.fix import Covariance
+from .._solver.report import report_covariance
+from .._track.bound import track_bound
 
 Observations = list[Float[Array, "*targets observations"]]
 
@@ -61,11 +64,49 @@ def jacobian(model: Model, state: State) -> Float[Array, "*targets observations 
     return per_target(_jacobian, _scene(model, state))
 
 
-def crlb(model: Model, state: State) -> Covariance:
+def crlb(
+    model: Model,
+    state: State,
+    *,
+    time: Numbers | None = None,
+    acceleration: Numbers | None = None,
+    motion: Motion | None = None,
+    clock: Clock | None = None,
+) -> Covariance:
     """The Cramér-Rao bound (AᵀV⁻¹A)⁻¹, eq. (28), with the model's prior if it has one.
 
-    It is NaN for an unknown that the geometry leaves undetermined, and throughout if that is the position.
+    With `time`, it is the bound on each epoch of a smoothed track through the states. That adds the information of the
+    motion and the clock, and is the covariance that `track` gives for exact measurements. With `Model.static` it pools
+    the epochs. A measurement that is not made has an infinite sigma, or a station whose position is NaN.
+
+    Args:
+        model: The stations, the kinds of measurement and their noise.
+        state: The true targets. With `time`, its last target axis is time, so the position is (..., T, d).
+        time: (..., T), in seconds, as for `track`.
+        acceleration: As for `track`. With `time`, this or `motion` must be given, unless the model is static.
+        motion: As for `track`, with every level given.
+        clock: As for `track`, with both levels given.
+
+    Returns:
+        The bound for each target or epoch, with gradients in all the arguments. It is NaN for an unknown that the
+        geometry leaves undetermined, and throughout if that is the position.
+
+    Raises:
+        TypeError: If a motion or clock is given with no `time`, or a level that `time` needs is missing.
+
+    Example:
+        >>> model = jt.Model(jt.Stations([[0, 0], [30, 0], [0, 20]]), [jt.Range(0.1, bias=False)], static=True)
+        >>> one = jt.crlb(model, jt.State([9.0, 7.0]))
+        >>> four = jt.crlb(model, jt.State([9.0, 7.0]), time=[0, 1, 2, 3])
+        >>> round(float(one.position[0, 0] / four.position[0, 0, 0]), 3)
+        4.0
     """
+    if time is not None:
+        exact = without_gradient(predict(model, state))
+        return track_bound(model, state, exact, time, acceleration, motion, clock)
+    for name, value in {"acceleration": acceleration, "motion": motion, "clock": clock}.items():
+        if value is not None:
+            raise TypeError(f"{name} is for the bound on a track, so crlb needs a time too")
     return per_target(_crlb, _scene(model, state))
 
 
@@ -165,4 +206,4 @@ def _crlb(scene: _Scene) -> Covariance:
     if structure.surface:
         failed |= system.has_antipode(x)
         inverse = inverse._replace(covariance=without_vertical(structure, inverse.covariance, x))
-    return report_covariance(structure, inverse, unknown_parts(structure, inverse) | failed)
+    return report_covariance(structure, inverse.covariance, unknown_parts(structure, inverse) | failed)

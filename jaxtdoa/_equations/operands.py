@@ -57,8 +57,8 @@ def operand(name: str, array: Any, rank: int) -> Operand | None:
     return Operand(name, array if isinstance(array, jax.Array | jax.ShapeDtypeStruct) else floats(name, array), rank)
 
 
-def pack(model: Model, data: Sequence[Any]) -> Problem:
-    """The model's operands. The stations and `data` set the float type."""
+def pack(model: Model, data: Sequence[Any], extra_parts: tuple[str, ...] = ()) -> Problem:
+    """The model's operands. The stations and `data` set the float type, and `extra_parts` are as in `Structure`."""
     expect_model(model)
     check_shapes(model)
     stations, kinds = model.stations, [(type(kind).__name__, kind) for kind in model.kinds]
@@ -79,6 +79,7 @@ def pack(model: Model, data: Sequence[Any]) -> Problem:
         surface=model.surface,
         fits_speed=model.speed_sigma is not None,
         several_speeds=several_speeds,
+        extra_parts=extra_parts,
     )
     speed = None
     if several_speeds or structure.fits_speed or any(channel.in_seconds for channel in channels):

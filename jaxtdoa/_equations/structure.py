@@ -37,6 +37,8 @@ class Structure:
     fits_speed: bool = False
     several_speeds: bool = False
     """Whether each station has a signal speed of its own."""
+    extra_parts: tuple[str, ...] = ()
+    """Parts of a `State` that are unknowns though no kind brings them, as a track's velocity is."""
 
     @property
     def epsilon(self) -> float:
@@ -57,7 +59,8 @@ class Structure:
     @cached_property
     def parts(self) -> dict[str, range]:
         """The columns of each part of a `State`; empty for one that the model lacks."""
-        used = {"position"}.union(*(channel.uses for channel in self.channels), ["speed_error"] * self.fits_speed)
+        used = {"position", *self.extra_parts, *["speed_error"] * self.fits_speed}
+        used.update(*(channel.uses for channel in self.channels))
         sizes = (self.dimension, max(self.groups or [0]) + 1, 0 if self.static else self.dimension, 1, 1)
         parts, start = {}, 0
         for name, size in zip(PARTS, sizes):

@@ -70,9 +70,8 @@ def fold(
 
     if system.correlation is None:
         carry, _ = scan_blocks(system, add_block, carry)
-    else:  # A full V over differences does not say which station an error belongs to, so they have no side.
-        sides = [channel.one_sided and channel.reference is None for channel in channels]
-        one_sided = np.repeat(sides, system.structure.row_counts).tolist()
+    else:
+        one_sided = np.repeat(one_sided_channels(system), system.structure.row_counts).tolist()
         carry = add_dense(carry, dense_rows(system, x, make, columns), loss, one_sided)
     if system.prior_rows is not None and system.prior_mean is not None:
         gap = total(system.prior_rows[:, k] * (system.prior_mean[k] - point[k]) for k in range(system.structure.public))
@@ -80,6 +79,15 @@ def fold(
     for row in constraint_rows(system, point, only_residuals=residuals_at is not None):
         carry = add(carry, [{column: entry[None] for column, entry in row.items()}], None)
     return carry
+
+
+def one_sided_channels(system: System) -> list[bool]:
+    """By channel, whether a reflection can only make its whitened rows read long.
+
+    A full V over differences does not say which station an error belongs to, so they then have no side.
+    """
+    independent = system.correlation is None
+    return [channel.one_sided and (independent or channel.reference is None) for channel in system.structure.channels]
 
 
 def site_rows(system: System, site: Site, x: Point, make: Maker, *, marked: bool = False) -> list[Row]:

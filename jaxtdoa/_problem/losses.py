@@ -1,6 +1,7 @@
 """Robust losses, on whitened residuals. Each is the square near zero, and grows more slowly beyond its scale."""
 
 import abc
+import math
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ from .vector import Scalar
 LARGEST_SCALE = 1e15  # As good as infinity, which would make a weight inf / inf.
 # The customary scales, which keep 95% of the efficiency under Gaussian noise.
 HUBER_SCALE, CAUCHY_SCALE = 1.345, 2.385
+# A Cauchy tail has no finite integral at a scale of 1 or less, so densities are normalised out to this many sigmas.
+FARTHEST_RESIDUAL = 1e15
 
 OneSided = bool | Bool[Array, ""]
 """Whether a reflection can only make a row read long."""
@@ -27,6 +30,10 @@ class Loss(Record):
     @abc.abstractmethod
     def _weigh(self, residual: Scalar) -> tuple[Scalar, Scalar]:
         """A residual's cost, and its weight: the cost's slope with respect to the residual's square."""
+
+    @abc.abstractmethod
+    def _area(self, one_sided: bool) -> Scalar:
+        """The integral of exp(−cost / 2) over a residual, which makes that a density. For the square it is √(2π)."""
 
     def _for_rows(self, one_sided: OneSided) -> "RowLoss":
         """The loss as it applies to the rows of one kind."""
@@ -42,6 +49,9 @@ class Huber(Loss):
     def _weigh(self, residual: Scalar) -> tuple[Scalar, Scalar]:
         return _huber(residual, jnp.minimum(self.scale, LARGEST_SCALE))
 
+    def _area(self, one_sided: bool) -> Scalar:
+        return _huber_area(jnp.minimum(self.scale, LARGEST_SCALE))
+
 
 class Cauchy(Loss):
     """Logarithmic beyond `scale`, so gross errors count for next to nothing. The default keeps 95% efficiency."""
@@ -51,6 +61,9 @@ class Cauchy(Loss):
 
     def _weigh(self, residual: Scalar) -> tuple[Scalar, Scalar]:
         return _cauchy(residual, jnp.minimum(self.scale, LARGEST_SCALE))
+
+    def _area(self, one_sided: bool) -> Scalar:
+        return _cauchy_area(self.scale)
 
 
 class Nlos(Loss):
@@ -65,6 +78,11 @@ class Nlos(Loss):
 
     def _weigh(self, residual: Scalar) -> tuple[Scalar, Scalar]:
         return self._for_rows(True)._weigh(residual)
+
+    def _area(self, one_sided: bool) -> Scalar:
+        if not one_sided:
+            return _cauchy_area(jnp.full_like(self.scale, CAUCHY_SCALE))
+        return (_cauchy_area(self.scale) + _huber_area(jnp.full_like(self.scale, HUBER_SCALE))) / 2
 
     def _for_rows(self, one_sided: OneSided) -> "RowLoss":
         return _NlosRows(self.scale, one_sided)
@@ -91,6 +109,34 @@ def _huber(residual: Scalar, scale: Scalar | float) -> tuple[Scalar, Scalar]:
 def _cauchy(residual: Scalar, scale: Scalar) -> tuple[Scalar, Scalar]:
     ratio = (residual / scale) ** 2
     return scale**2 * jnp.log1p(ratio), 1 / (1 + ratio)
+
+
+def _huber_area(scale: Scalar) -> Scalar:
+    """A Gaussian middle, and two exponential tails."""
+    return math.sqrt(2 * math.pi) * jax.lax.erf(scale / math.sqrt(2)) + 2 * jnp.exp(-(scale**2) / 2) / scale
+
+
+def _cauchy_area(scale: Scalar) -> Scalar:
+    """That of Student's t with ν = scale² − 1 degrees of freedom, less its tails beyond `FARTHEST_RESIDUAL`.
+
+    With G = √π Γ(ν/2 + 1) / Γ(ν/2 + ½) and L = log(farthest / scale), it is 2 scale (G − exp(−νL)) / ν. That stays
+    finite where ν is zero or negative. From a scale of 1.2 on, the tails are under a millionth of the whole.
+    """
+    scale = jnp.minimum(scale, 1e6)  # Beyond it the density is Gaussian to twelve digits.
+    freedom, reach = scale**2 - 1, jnp.log(FARTHEST_RESIDUAL / scale)
+    log_ratio = math.log(math.pi) / 2 + _log_gamma_half_step(scale**2 / 2)
+    near_one = jnp.abs(freedom) < float(jnp.finfo(scale.dtype).eps) ** 0.5 * 10
+    nonzero = jnp.where(near_one, 1, freedom)
+    share = -jnp.expm1(-(log_ratio + nonzero * reach)) / nonzero
+    limit = math.log(2) + reach
+    return 2 * scale * jnp.exp(log_ratio) * jnp.where(near_one, limit * (1 - freedom * limit / 2), share)
+
+
+def _log_gamma_half_step(a: Scalar) -> Scalar:
+    """log Γ(a + ½) − log Γ(a), by Stirling's series eight steps up. Two calls of `lgamma` would cancel at a large a."""
+    x = a + 8
+    series = jnp.log(x) / 2 - (1 / 8 - (1 / 192 - (1 / 640 - 17 / 14336 / x / x) / x / x) / x / x) / x
+    return series - jnp.log(math.prod(1 + 0.5 / (a + step) for step in range(8)))
 
 
 class Switched(NamedTuple):

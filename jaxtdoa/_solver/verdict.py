@@ -1,4 +1,4 @@
-"""Judging a fit. Converged does not mean right, and each refusal names its cause."""
+"""Judging a single fix: the evidence for the table of status rules. Converged does not mean right."""
 
 from typing import NamedTuple
 
@@ -11,15 +11,12 @@ from .._equations.normal import Inverse, rounding, scales, unknown_parts
 from .._equations.operands import Unknowns
 from .._equations.rows import changes
 from .._equations.system import System
-from .._problem.region import Region, inside
+from .._problem.region import Region
 from .._problem.vector import total
-from .fix import Status
 from .gauss_newton import Candidate
 from .ranking import Ranking
-from .statistics import RIVAL_MARGIN, chi2_limit
+from .status import Evidence, status_of
 
-# A number is stored to within half of epsilon times its size. Past this many sigmas, that would show in the fix.
-COARSEST_ROUNDING = 0.5
 # A position is undetermined, too, if its information changes by all of itself within 1 / FOLD of a sigma: it then lies
 # on a singular set, such as the stations' own plane, to within what a solver can tell.
 FOLD = 100.0
@@ -35,40 +32,20 @@ class Verdict(NamedTuple):
     """NaN unless it is a close one."""
 
 
-def too_coarse(system: System) -> Mask:
-    """Whether the observations' own rounding rivals their noise."""
-    largest = [across(jnp.maximum, jnp.abs(value) * weight) for value, weight in zip(system.observed, system.weight)]
-    return jnp.stack(largest).max(0) * system.structure.resolution > COARSEST_ROUNDING
-
-
 def judge(system: System, ranking: Ranking, inverse: Inverse, within: Region | None, refused: Mask) -> Verdict:
     """`refused` marks the lanes that were never solved."""
     structure, best, count = system.structure, ranking.best, system.rows_used()
-    dof = count - inverse.rank
-    rivalled = ranking.rival_cost < best.normal.cost + RIVAL_MARGIN
-    coarse = rounding(structure, best.x, best.normal) * structure.resolution**2 > (2 * COARSEST_ROUNDING) ** 2
-    if structure.resolution == jnp.finfo(jnp.float64).eps:
-        coarse &= ~inverse.singular  # On a station, a rate's slope is unbounded in any float type.
-    faults = {
-        Status.BAD_INPUT: system.bad,
-        Status.TOO_FEW: count - jnp.where(refused, 0, inverse.other_rank) < structure.dimension,
-        Status.LOW_PRECISION: refused | coarse,
-        Status.DEGENERATE: inverse.singular | (best.converged & _nearly_singular(system, best, inverse)),
-        Status.NOT_CONVERGED: ~best.converged,
-        Status.OUTSIDE: ~inside(within, best.x),
-        Status.POOR_FIT: ~(best.normal.chi2 <= chi2_limit(structure, dof)),
-        Status.AMBIGUOUS: rivalled,
-    }
-    if structure.surface:
-        faults[Status.DEGENERATE] |= system.has_antipode(best.x)
-    status = jnp.zeros(system.lanes, jnp.int32)
-    for fault, applies in reversed(faults.items()):
-        status = jnp.where(applies, int(fault), status)
-    return Verdict(status, jnp.where(has_values(status), dof, 0), jnp.where(rivalled, ranking.rival, jnp.nan))
-
-
-def has_values(status: Int[Array, " lanes"]) -> Mask:
-    return (status == int(Status.OK)) | (status >= int(Status.DEGENERATE))
+    evidence = Evidence(
+        too_few=count - jnp.where(refused, 0, inverse.other_rank) < structure.dimension,
+        magnitude=rounding(structure, best.x, best.normal),
+        undetermined=inverse.singular | (best.converged & _nearly_singular(system, best, inverse)),
+        converged=best.converged,
+        chi2=best.normal.chi2,
+        dof=count - inverse.rank,
+        margin=ranking.rival_cost - best.normal.cost,
+    )
+    rival = jnp.where(evidence.is_rivalled(), ranking.rival, jnp.nan)
+    return Verdict(status_of(system, best.x, within, evidence), evidence.dof, rival)
 
 
 def _nearly_singular(system: System, best: Candidate, inverse: Inverse) -> Mask:

@@ -26,6 +26,7 @@ from .._batch.sharding import varying_alike
 Tree = TypeVar("Tree")
 PerTrack = Float[Array, " tracks"]
 PerEpoch = Float[Array, "tracks epochs"]
+States = Float[Array, "tracks epochs states"]
 TrackMask = Bool[Array, " tracks"]
 EpochMask = Bool[Array, "tracks epochs"]
 
@@ -95,8 +96,25 @@ def repeat(count: int, function: Callable[[Any, Tree], Tree], state: Tree) -> Tr
     return functools.reduce(lambda state, index: function(index, state), range(count), state)
 
 
+def scan(function: Callable[[Tree, Any], tuple[Tree, Any]], state: Tree, series: Any, *, reverse: bool = False) -> Any:
+    """Call `function(state, epoch)` on each epoch in turn. It gives the next state, and results that are stacked.
+
+    `series`, an epoch of it and the results are tuples of arrays.
+    """
+    leaves = jax.tree.leaves(series)
+    if not is_numpy(leaves[0]):
+        by_epoch = jax.tree.map(lambda a: a.swapaxes(0, 1), series)
+        results = lax.scan(lambda *both: alike(function(*both)), alike(state, *leaves), by_epoch, reverse=reverse)[1]
+        return jax.tree.map(lambda a: a.swapaxes(0, 1), results)
+    order, results = slice(None, None, -1 if reverse else 1), []
+    for epoch in zip(*(array.swapaxes(0, 1)[order] for array in series)):
+        state, result = function(state, epoch)
+        results.append(result)
+    return tuple(np.stack(part[order], 1) for part in zip(*results))
+
+
 def choose(mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
-    """By track or by epoch."""
+    """`chosen` where the mask holds, and `otherwise` elsewhere. The mask is by track, by epoch, or one for all."""
     if is_numpy(mask) and (mask.all() or not mask.any()):
         return chosen if mask.all() else otherwise
     where = namespace(mask).where
@@ -137,4 +155,15 @@ def inner(a: Array, b: Array) -> Array:
 
 
 def times(matrix: Array, vector: Array) -> Array:
+    """A matrix times a vector, over the last axes."""
     return inner(matrix, vector[..., None, :])
+
+
+def matrix_product(a: Array, b: Array) -> Array:
+    """Over the last two axes. Traced, it is written as a sum, since a GPU may round a matrix product to ten bits."""
+    return a @ b if is_numpy(a) and is_numpy(b) else (a[..., None] * b[..., None, :, :]).sum(-2)
+
+
+def finite(values: Array) -> Array:
+    """What is not finite becomes zero, so that a failed track puts no NaN in a gradient that tracks share."""
+    return namespace(values).where(namespace(values).isfinite(values), values, 0)

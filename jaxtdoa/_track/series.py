@@ -44,25 +44,41 @@ def neighbours(marked: EpochMask) -> tuple[Indices, Indices]:
     return xp.where(before < 0, after, before), xp.where(after == count, before, after)
 
 
-def interpolate(values: Float[Array, "tracks epochs size"], known: EpochMask, clock: PerEpoch) -> Array:
+def interpolate(values: Float[Array, "tracks epochs size"], known: EpochMask, elapsed: PerEpoch) -> Array:
     """Straight lines between the known epochs, and their values held beyond."""
     xp, (before, after) = namespace(values), neighbours(known)
-    start, span = at(clock, before), at(clock, after) - at(clock, before)
-    share = xp.where(span > 0, (clock - start) / span, 0)[..., None]
+    start, span = at(elapsed, before), at(elapsed, after) - at(elapsed, before)
+    share = xp.where(span > 0, (elapsed - start) / span, 0)[..., None]
     return (1 - share) * at(values, before) + share * at(values, after)
 
 
-def run_totals(values: Float[Array, "tracks epochs size"], begins: EpochMask) -> Array:
+def run_totals(values: PerEpoch, begins: EpochMask) -> PerEpoch:
     """For each epoch, the sum over its run. A run goes from an epoch that `begins` one up to the next such."""
+    begins = begins | (places(begins) == 0)
     ends = later(begins) | (places(begins) == begins.shape[1] - 1)
-    sums, first = values.cumsum(1), last_marked(begins)
-    return at(sums, neighbours(ends)[1]) - at(sums - values, first)
+    sums = values.cumsum(1)
+    return at(sums, neighbours(ends)[1]) - at(sums - values, last_marked(begins))
 
 
-def nearby_totals(values: PerEpoch, reach: int) -> PerEpoch:
+def runs_holding(member: EpochMask, marked: EpochMask) -> EpochMask:
+    """The unbroken runs of `member` epochs in which some epoch is `marked`."""
+    return member & (run_totals((member & marked).astype("int32"), member != earlier(member)) > 0)
+
+
+def peaks(values: PerEpoch, reach: int) -> EpochMask:
+    """The epochs with the greatest value among those at most `reach` away. Of equal ones, it is the last."""
+    xp, count = namespace(values), values.shape[1]
+    padded = xp.pad(values, ((0, 0), (reach, reach)), constant_values=-xp.inf)
+    highest = xp.ones(values.shape, "bool")
+    for shift in range(reach):
+        highest &= (values >= padded[:, shift : shift + count]) & (values > padded[:, reach + shift + 1 :][:, :count])
+    return highest
+
+
+def nearby_totals(values: Float[Array, "tracks epochs *core"], reach: int) -> Array:
     """For each epoch, the sum over those at most `reach` away."""
     xp, count = namespace(values), values.shape[1]
-    padded = xp.pad(values, ((0, 0), (reach, reach)))
+    padded = xp.pad(values, ((0, 0), (reach, reach), *[(0, 0)] * (values.ndim - 2)))
     return total(padded[:, shift : shift + count] for shift in range(2 * reach + 1))
 
 

@@ -1,23 +1,29 @@
 """`track`: checking its arguments, and choosing how to run it."""
 
+import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._arrays import Numbers, is_at_hand, is_traced, without_gradient
 from .._batch import Operand, batch_of
 from .._problem.losses import Loss
-from .._problem.model import Model
+from .._problem.model import Model, expect_model
+from .._problem.motion import Clock, Motion
 from .._problem.region import Within
 from .._problem.state import State
 from .._solver.arguments import as_count
+from .._solver.fix import Status
 from .._solver.solve import MAX_STEPS
-from .request import Options, pack_acceleration, pack_request, with_own_fixes
+from .calls.arguments import Request, has_one_prior, pack_request, pack_states, with_own_fixes, with_times
+from .calls.motions import at_rest, chosen_motion, expect_covariance, warn_of_levels_by_epoch
+from .calls.running import run
+from .fit.options import Options
 from .result import Track
-from .running import run
-from .timeline import Timeline, timeline
 
 
 def track(
@@ -26,6 +32,9 @@ def track(
     time: Numbers,
     *,
     acceleration: Numbers | None = None,
+    motion: Motion | None = None,
+    clock: Clock | None = None,
+    control: Numbers | None = None,
     loss: Loss | None = None,
     causal: bool = False,
     jackknife: bool | Numbers = False,
@@ -34,43 +43,91 @@ def track(
     exclude: int = 0,
     max_steps: int = MAX_STEPS,
 ) -> Track:
-    """Estimate the most probable track of each target from all its epochs together, under white acceleration.
+    """Estimate the most probable track of each target from all its epochs together. This is a smoother.
 
     Args:
         model: As for `solve`, with time as its last target axis.
         observed: One (..., T, n) array for each kind. An epoch may have one measurement, or none.
         time: (..., T), in seconds, never decreasing. Leading axes are independent tracks, and NaN pads the shorter.
-        acceleration: By how many m/s the velocity wanders in one second: a scalar, or one for each axis, which in
-            `"ecef"` are east, north and up; (..., 1) or (..., d) for each track. `None` fits one scalar to each track.
+        acceleration: Short for `motion=ConstantVelocity(acceleration)`: by how many m/s the velocity wanders in one
+            second. It is a scalar, or one for each axis, which in `"ecef"` are east, north and up; (..., 1) or (..., d)
+            gives each track its own. With neither this nor `motion`, one scalar is fitted to each track.
+        motion: How the target moves: `ConstantVelocity`, `ConstantAcceleration`, `OrnsteinUhlenbeck`, or your own
+            `Motion`. A level that is `None` is fitted to each track.
+        clock: A `Clock`, which ties the bias and the drift of each epoch to the next. Without one they are new at each.
+        control: (..., T, d), in m/s² along the stations' axes: a known acceleration over the step from each epoch to
+            the next, such as gravity or an IMU's. NaN is none, and the last epoch's is not used.
         loss: `Nlos()`, `Cauchy()` or `Huber()`, for data with outliers.
-        causal: Each epoch uses only itself and earlier ones, as with a `Tracker`.
+        causal: Filter and do not smooth: each epoch uses only itself and earlier ones, as with a `Tracker`. That needs
+            every level to be given. Any that is not is first fitted to the whole recording, with a warning.
         jackknife: Widen the covariance for errors that persist at a station. Where a station changes its place among
             the n, give integers, (..., T, n), that name the one in each place.
-        within: As for `solve`: it chooses among the candidates, and bends none.
+        within: As for `solve`. Solutions outside it are discarded, and none is moved.
         initial: A track to refine, which may have gaps of NaN; no rival is then looked for.
         exclude: How many measurements may be dropped from each epoch, worst first, while it fits poorly.
         max_steps: The most iterations from each start.
 
     Returns:
         An estimate for every epoch, with its own status. Look at `ok` before trusting one.
+
+    Raises:
+        TypeError: If an argument is of the wrong type, or both `acceleration` and `motion` are given.
+        ValueError: If shapes do not agree, one track's time decreases, a motion's matrices are not F and Q, or the
+            model has no bias or drift for a `clock`.
+
+    Example:
+        >>> anchors = np.array([[0.0, 0], [30, 0], [30, 20], [0, 20]])
+        >>> model = jt.Model(jt.Stations(anchors), [jt.Range(0.1, bias=False)])
+        >>> time = np.arange(20.0)
+        >>> ranges = jt.predict(model, jt.State(np.stack([5 + time, 4 + time / 2], 1)))
+        >>> track = jt.track(model, ranges, time, acceleration=0.1)
+        >>> np.round(track.velocity[10], 2).tolist(), bool(track.ok.all())
+        ([1.0, 0.5], True)
     """
-    request = pack_request(model, observed, within, loss, initial)
+    expect_model(model)
+    moving = at_rest(model, chosen_motion(acceleration, motion, clock), motion=motion, control=control)
+    request = pack_request(model, observed, moving, clock, None if model.static else control, within=within, loss=loss)
+    expect_covariance(moving, request.process, request.layout.axes)
     labels, stations = _labels(jackknife, request.problem.structure.stations)
     if causal and (stations or initial is not None):
         raise ValueError("causal=True takes neither jackknife nor initial, which both rest on the whole track")
-    fits = acceleration is None and not model.static
-    options = Options(as_count("max_steps", max_steps), as_count("exclude", exclude), bool(causal), fits, stations)
-    if causal and fits:
-        arguments, keywords = without_gradient(((model, observed, time), {"loss": loss, "within": within}))
-        fitted = track(*arguments, **keywords, exclude=exclude, max_steps=max_steps).acceleration
-        acceleration = (np if is_at_hand(fitted) else jnp).nan_to_num(fitted)
-    times = Timeline(*(Operand("time", part, 0) for part in timeline(time, causal=options.causal)))
-    q = pack_acceleration(model, 1.0 if acceleration is None else acceleration)
-    request = request._replace(acceleration=q, timeline=times, labels=labels)
-    epochs = batch_of(request)[-1]
-    if epochs != times.dt.array.shape[-1]:
-        raise ValueError(f"time has shape {times.dt.array.shape}, but needs (..., {epochs}): one for each epoch")
-    return run(with_own_fixes(request, model, within, loss, options) if _lacks_a_start(initial) else request, options)
+    options = Options(
+        max_steps=as_count("max_steps", max_steps),
+        exclude=as_count("exclude", exclude),
+        fits_levels=bool(request.process.recipe.fitted),
+        stations=stations,
+        one_prior=has_one_prior(request),
+    )
+    start = None if initial is None else pack_states(request.layout, "initial", initial)
+    request = with_times(request._replace(initial=start, labels=labels), time, causal=bool(causal))
+    warn_of_levels_by_epoch(request.process, batch_of(request._replace(process=request.process.control)))
+    if causal and options.fits_levels:
+        whole = with_times(request, time, causal=False)
+        request = _with_levels_of(request, with_own_fixes(whole, model, within, loss, options), options)
+    if causal:
+        options = dataclasses.replace(options, causal=True, fits_levels=False)
+    result = run(with_own_fixes(request, model, within, loss, options) if _lacks_a_start(initial) else request, options)
+    # Without the newer arguments a `Track` has no further leaves, so that one that was saved leaf by leaf still opens.
+    return result if motion is not None or clock is not None else dataclasses.replace(result, levels=None)
+
+
+def _with_levels_of(request: Request, whole: Request, options: Options) -> Request:
+    """A filter's request, with the levels that the smoother fits to the `whole` recording."""
+    names = request.process.recipe.names()
+    warnings.warn(
+        f"With causal=True and no {' or '.join(names)}, that is fitted to the whole recording, so later epochs bear on "
+        "earlier ones. Give it for an estimate that uses only the past",
+        stacklevel=3,
+    )
+    fixed = jax.tree.map(lambda part: Operand(part.name, without_gradient(part.array), part.rank), whole)
+    smoothed = run(fixed, options)
+    assert smoothed.levels is not None
+    xp = np if is_at_hand(smoothed.status) else jnp
+    levels = xp.nan_to_num(xp.stack([xp.asarray(smoothed.levels[name]) for name in names], -1), nan=1.0)
+    return request._replace(
+        process=request.process._replace(levels=Operand("levels", levels[..., None, :], 1)),
+        unheard=Operand("unheard", xp.asarray(smoothed.status) == int(Status.DEGENERATE), 0),
+    )
 
 
 def _labels(jackknife: Any, count: int) -> tuple[Operand | None, int]:

@@ -1,5 +1,7 @@
 """`Tracker`: the filter of `track(causal=True)`, for epochs that arrive one at a time."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,81 +14,140 @@ from jaxtyping import Array, Float
 from .._arrays import Numbers, detached, floats, is_traced
 from .._batch import Operand, batch_of, jit_anywhere
 from .._problem.losses import Loss
-from .._problem.model import Model
+from .._problem.model import Model, expect_model
+from .._problem.motion import Clock, Motion
 from .._problem.region import Within, as_region
 from .._solver.arguments import as_count, expect_loss
 from .._solver.fix import Status
 from .._solver.solve import MAX_STEPS
-from . import causal
-from .flow import choose, each, lenient, namespace
-from .matrices import inverse
-from .paths import Arrival
-from .request import Options, pack_acceleration, pack_request, with_own_fixes
+from .calls.arguments import Request, has_one_prior, pack_request, with_own_fixes
+from .calls.motions import at_rest, chosen_motion, expect_covariance, pack_control, unset_levels
+from .calls.shapes import Form, apart, as_fixes, as_tracks, summary
+from .calls.timeline import Timeline, seconds, timeline
+from .filter import stored
+from .filter.memory import Memory, empty, with_newest_estimate
+from .filter.window import advance
+from .fit.options import Options
+from .flow import finite, lenient, namespace
 from .result import Track
-from .shapes import Form, apart, as_fixes, as_tracks
-from .timeline import Timeline, seconds, timeline
-from .verdict import variances
 
 
 class Tracker(eqx.Module):
     """A filter for live data. It never changes: `update` gives the next one, and costs the same however long it runs.
 
+    It can be saved with `pickle`, as plain arrays with a version, and then goes on exactly where it stopped.
+
     Args:
-        acceleration: By how many m/s the velocity wanders in one second, as for `track`, which can fit it.
+        acceleration: By how many m/s the velocity wanders in one second, as for `track`.
+        motion: In its place, any `Motion`. Every level must be given; `track` fits them to a recording.
+        clock: As for `track`, with both levels given.
         loss: As for `track`.
         within: As for `track`.
         exclude: As for `track`.
         max_steps: As for `track`.
+
+    Raises:
+        TypeError: If neither `acceleration` nor `motion` is given, or both are, or a level is `None`.
+
+    Example:
+        >>> anchors = np.array([[0.0, 0], [30, 0], [30, 20], [0, 20]])
+        >>> model = jt.Model(jt.Stations(anchors), [jt.Range(0.1, bias=False)])
+        >>> tracker = jt.Tracker(acceleration=0.1)
+        >>> for now in range(3):
+        ...     tracker, fix = tracker.update(model, jt.predict(model, jt.State([5.0 + now, 4])), now)
+        >>> np.round(fix.position, 2).tolist()
+        [7.0, 4.0]
     """
 
-    acceleration: Float[Array, "..."]
+    acceleration: Float[Array, "..."] | None
     loss: Loss | None
     within: Any
+    motion: Motion | None
+    clock: Clock | None
     _options: Options = eqx.field(repr=False)
-    _shapes: Any = eqx.field(static=True, repr=False)
-    """Of the last update's arguments, which the memory fits."""
     _time: Any = eqx.field(repr=False)
-    _memory: causal.Memory | None = eqx.field(repr=False)
+    """Each target's latest time."""
+    _control: Any = eqx.field(repr=False)
+    """The control that was given with it, which acts until the next. It is None until one is given."""
+    _memory: Memory | None = eqx.field(repr=False)
 
     def __init__(
         self,
-        acceleration: Numbers,
+        acceleration: Numbers | None = None,
         *,
+        motion: Motion | None = None,
+        clock: Clock | None = None,
         loss: Loss | None = None,
         within: Within | None = None,
         exclude: int = 0,
         max_steps: int = MAX_STEPS,
     ) -> None:
-        if acceleration is None:
-            raise TypeError("Tracker needs an acceleration. track(...).acceleration fits one to a recording")
+        moving = chosen_motion(acceleration, motion, clock)
+        if acceleration is None and motion is None:
+            raise TypeError(
+                "Tracker needs an acceleration or a motion. track(...).acceleration fits one to a recording"
+            )
+        _expect_levels(unset_levels(moving, clock))
         expect_loss(loss)
-        self.acceleration = floats("acceleration", acceleration)
+        self.acceleration = None if acceleration is None else floats("acceleration", acceleration)
+        self.motion, self.clock = motion, clock
         self.loss, self.within = loss, detached(as_region(within))
         self._options = Options(as_count("max_steps", max_steps), as_count("exclude", exclude), causal=True)
-        self._shapes = self._time = self._memory = None
+        self._time = self._control = self._memory = None
 
-    def update(self, model: Model, observed: Sequence[Numbers], now: Numbers) -> tuple["Tracker", Track]:
-        """Take in one epoch, and give the next tracker and that epoch's estimate.
+    def update(
+        self, model: Model, observed: Sequence[Numbers], now: Numbers, control: Numbers | None = None
+    ) -> tuple["Tracker", Track]:
+        """Take in one epoch.
 
         Args:
             model: As for `solve`. It may differ from one epoch to the next; a new shape compiles new code.
             observed: One (..., n) array for each kind. Leading axes are independent targets.
             now: In seconds, never decreasing: a scalar, or one for each target. NaN leaves a target as it is.
+            control: (..., d), in m/s²: a known acceleration from `now` until the next update, as in `track`.
+
+        Returns:
+            The next tracker, and a `Track` of this one epoch.
+
+        Raises:
+            ValueError: If shapes do not agree with each other or with the earlier targets', or a scalar `now` decreases.
         """
-        request = pack_request(model, observed, self.within, self.loss, None)
+        expect_model(model)
+        moving = chosen_motion(self.acceleration, self.motion, self.clock)
+        moving = at_rest(model, moving, motion=self.motion, control=control)
+        request = pack_request(
+            model, observed, moving, self.clock, None, within=self.within, loss=self.loss, timed=False
+        )
+        if self._memory is None:
+            _expect_levels(request.process.recipe.names())
+            expect_covariance(moving, request.process, request.layout.axes)
         time, times = _since(self._time, seconds("now", now))
-        q = pack_acceleration(model, self.acceleration, timed=False)
-        request = request._replace(acceleration=q, timeline=Timeline(*(Operand("now", part, 0) for part in times)))
+        request = request._replace(timeline=Timeline(*(Operand("now", part, 0) for part in times)))
+        request, control = _with_control(request, self._control, None if model.static else control)
         if 0 in (batch := batch_of(request)):
             raise ValueError(f"A Tracker needs at least one target, but the targets' shape is {batch}")
-        form, arrays = apart(with_own_fixes(request, model, self.within, self.loss, self._options), timed=False)
-        memory, shapes = self._memory, (form, *((array.shape, array.dtype) for array in arrays))
-        if shapes != self._shapes:  # Apart from the update, so that the first compiles the same code as the others.
-            memory = _fitted(memory, arrays, form, self._options)
-        memory, fix = _update(memory, arrays, form, self._options)
+
+        options = dataclasses.replace(self._options, one_prior=has_one_prior(request, timed=False))
+        form, arrays = apart(with_own_fixes(request, model, self.within, self.loss, options), timed=False)
+        memory, types = self._memory, tuple((array.shape, array.dtype) for array in arrays)
+        # This is apart from the update, so that the first compiles the same code as the others.
+        if memory is None or _signature(memory) != _signature_for(form, types, options, jax.enable_x64.value):
+            memory = _fitted(memory, arrays, form, options)
+        memory, fix = _update(memory, arrays, form, options)
         following = object.__new__(type(self))
-        vars(following).update(vars(self), _shapes=shapes, _time=time, _memory=memory)
+        vars(following).update(vars(self), _time=time, _control=control, _memory=memory)
         return following, fix
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stored.saved(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(stored.opened(state))
+
+
+def _expect_levels(unset: list[str]) -> None:
+    if unset:
+        raise TypeError(f"Tracker needs a number for {' and '.join(unset)}. track(...).levels fits them to a recording")
 
 
 def _since(last: Any, now: Any) -> tuple[Any, Timeline]:
@@ -98,38 +159,68 @@ def _since(last: Any, now: Any) -> tuple[Any, Timeline]:
         if xp is np and pair.ndim == 1 and (now < last or np.isinf(now)):
             raise ValueError(f"now must be finite and never decrease, but is {now} after {last}")
         times = Timeline(*(part[..., 1] for part in timeline(pair, causal=True)))
-        refused = (times.status == int(Status.TOO_FEW)) | (times.status == int(Status.BAD_INPUT))
-        return xp.where(refused, last, now), times
+        return xp.where(_is_refused(times.status), last, now), times
+
+
+def _is_refused(status: Any) -> Any:
+    return (status == int(Status.TOO_FEW)) | (status == int(Status.BAD_INPUT))
+
+
+@lenient()
+def _with_control(request: Request, last: Any, control: Numbers | None) -> tuple[Request, Any]:
+    """The request with the control that has acted since the last update, and the control to remember for the next."""
+    axes, (dt, status) = request.layout.axes, request.timeline
+    if control is None and last is None:
+        return request, None
+    given = pack_control(np.zeros(axes, request.layout.structure.dtype) if control is None else control, axes)
+    assert given is not None
+    batch = batch_of((request, given))
+    xp = jnp if is_traced((given.array, last, status.array)) else np
+    new = xp.broadcast_to(xp.asarray(given.array, request.layout.structure.dtype), (*batch, axes))
+    last = xp.zeros_like(new) if last is None else xp.asarray(last)
+    following = xp.where(_is_refused(xp.asarray(status.array))[..., None], last, finite(new))
+    bad = xp.isinf(new).any(-1) & (status.array != int(Status.TOO_FEW))
+    times = Timeline(dt, Operand("now", xp.where(bad, int(Status.BAD_INPUT), status.array), 0))
+    return request._replace(
+        process=request.process._replace(control=Operand("control", last, 1)), timeline=times
+    ), following
+
+
+def _signature(memory: Memory) -> Any:
+    leaves, tree = jax.tree.flatten(memory.window)
+    return tree, [(leaf.shape, leaf.dtype) for leaf in leaves]
+
+
+@functools.lru_cache(maxsize=64)
+def _signature_for(form: Form, types: tuple[Any, ...], options: Options, x64: bool) -> Any:
+    """That of the memory that epochs of these shapes and types need."""
+    arrays = [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in types]
+    return _signature(jax.eval_shape(lambda arrays: _empty(arrays, form, options), arrays))
+
+
+@lenient()
+def _empty(arrays: list[Array], form: Form, options: Options) -> Memory:
+    return empty(as_tracks(form.flattened(arrays, 1), options)[0])
 
 
 @jit_anywhere
 @lenient()
-def _update(memory: causal.Memory, arrays: list[Array], form: Form, options: Options) -> tuple[causal.Memory, Track]:
+def _update(memory: Memory, arrays: list[Array], form: Form, options: Options) -> tuple[Memory, Track]:
     request = form.flattened(arrays, 1)
-    tracks = as_tracks(request, options.exclude)
-    memory, fix = causal.advance(memory, tracks, as_fixes(request, tracks)[0], options)
-    return memory, form.track(arrays, request, fix, tracks.epochs.acceleration[:, 0], memory.log_likelihood)
+    tracks, refusals = as_tracks(request, options)
+    memory, reported = advance(memory, tracks._replace(process=None), as_fixes(request, tracks)[0], options)
+    return memory, form.track(arrays, *summary(tracks, refusals, reported, memory.log_likelihood))
 
 
 @jit_anywhere
 @lenient()
-def _fitted(memory: causal.Memory | None, arrays: list[Array], form: Form, options: Options) -> causal.Memory:
+def _fitted(memory: Memory | None, arrays: list[Array], form: Form, options: Options) -> Memory:
     """The memory for epochs like this one. If the model's shape has changed, only the newest estimate is kept."""
-    epoch = as_tracks(form.flattened(arrays, 1), options.exclude)
-    fresh = causal.empty(epoch)
+    fresh = _empty(arrays, form, options)
     if memory is None:
         return fresh
-    old, new = (jax.tree.map(lambda a: (a.shape, a.dtype), side.window) for side in (memory, fresh))
-    if old == new:
-        return memory
-    if memory.covariance.shape != fresh.covariance.shape:
-        before, after = ((len(side.covariance), side.window.structure.dimension) for side in (memory, fresh))
+    before, after = ((len(side.covariance), side.window.layout.axes) for side in (memory, fresh))
+    if before != after:
         raise ValueError(f"This Tracker follows {before[0]} targets in {before[1]}D, but got {after[0]} in {after[1]}D")
-    dtype, states = fresh.covariance.dtype, fresh.covariance.shape[-1]
-    newest, covariance = memory.best.x[:, -1, :states].astype(dtype), memory.covariance.astype(dtype)
-    information, _, log_determinant = each(inverse, covariance, newest, axes=1)
-    arrival = Arrival(newest, information, jnp.zeros_like(newest), fresh.deviance)
-    best = fresh.best._replace(x=fresh.best.x.at[..., :states].set(newest[:, None]), arrival=arrival)
-    spent = log_determinant - 2 * memory.log_likelihood.astype(dtype) + states * np.log(2 * np.pi).item()
-    known = fresh._replace(best=best, covariance=covariance, variances=variances(covariance), unsure=~fresh.unsure)
-    return choose(memory.unsure[:, -1], fresh, known._replace(updates=memory.updates, deviance=spent))
+    adapted = memory._replace(window=stored.adapted(memory.window, fresh.window))
+    return adapted if _signature(adapted) == _signature(fresh) else with_newest_estimate(fresh, memory)

@@ -108,7 +108,7 @@ def test_a_neighbour_that_needs_more_starts_does_not_change_the_steps_from_an_in
 def test_a_batch_too_large_for_one_group_is_joined_in_order(monkeypatch):
     ranges = ranging(5, np.tile(TIME, (5, 1)))[1]
     whole = run(ranges)
-    monkeypatch.setattr("jaxtdoa._track.running.GROUP", 128)
+    monkeypatch.setattr("jaxtdoa._track.calls.running.GROUP", 128)
     assert_close(run(ranges).position, whole.position, 1e-10)
 
 

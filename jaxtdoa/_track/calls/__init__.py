@@ -1,0 +1,1 @@
+"""The arguments of the entry points: checking them, shaping them, and running them where they lie."""

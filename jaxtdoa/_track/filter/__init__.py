@@ -1,0 +1,1 @@
+"""The filter: each epoch from itself and earlier ones, at constant cost."""

@@ -1,0 +1,89 @@
+"""Opening a `Tracker` of format 2, which was pickled with the names of its private classes.
+
+The modules of `_track` that it names are gone. Importing this file puts stand-ins in their places, with records of the
+same names and fields, which is all that `pickle` asks for. A pickle names the `Tracker` first, so they are there in time.
+It also names `Problem`, `PriorOperands`, `Structure`, `Channel` and the measurement functions where they still are.
+"""
+
+import collections
+import sys
+import types
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._problem.motion import ConstantVelocity
+from ..fit.layout import Layout
+from ..fit.options import Options
+from ..fit.process import Process, Recipe, steps_of
+from ..fit.starts import Fixes
+from ..fit.tracks import Belief, Epochs, Tracks
+from ..flow import lenient
+from .memory import Hypothesis, Memory
+
+_TUPLES = {
+    "causal": {
+        "Memory": "window best rival rivalled reliable unsure poor newest_counts covariance variances contradictions "
+        "successes updates counted deviance log_likelihood"
+    },
+    "hypotheses": {"Hypothesis": "x arrival"},
+    "paths": {
+        "Arrival": "anchor information score cost",
+        "Epochs": "problem observed within loss acceleration present kept",
+        "Tracks": "epochs dt arrival",
+    },
+    "request": {
+        "OwnFixes": "state alternate covariance status",
+        "Request": "problem observed within loss initial acceleration timeline fixes labels",
+    },
+    "shapes": {},
+    "timeline": {"Timeline": "dt status"},
+}
+_CLASSES = {"request": ["Options"], "shapes": ["Form"]}
+
+
+def _put_stand_ins() -> None:
+    package = __name__.rsplit(".", 2)[0]
+    for name, tuples in _TUPLES.items():
+        module = types.ModuleType(f"{package}.{name}")
+        vars(module).update({record: collections.namedtuple(record, fields) for record, fields in tuples.items()})  # pyright: ignore
+        vars(module).update({record: type(record, (), {}) for record in _CLASSES.get(name, ())})
+        sys.modules.setdefault(module.__name__, module)
+
+
+_put_stand_ins()
+
+
+def migrated(state: dict[str, Any]) -> dict[str, Any]:
+    """Today's fields of a tracker, from those of format 2."""
+    options, memory = state["_options"], state["_memory"]
+    return {
+        "acceleration": state["acceleration"],
+        "loss": state["loss"],
+        "within": state["within"],
+        "motion": None,
+        "clock": None,
+        "_options": Options(options.max_steps, options.exclude, causal=True),
+        "_time": state["_time"],
+        "_control": None,
+        "_memory": None if memory is None else _memory(memory),
+    }
+
+
+@lenient()
+def _memory(old: Any) -> Memory:
+    """Its window had an acceleration for each epoch in place of F and Q, and did not keep the epochs' own fixes."""
+    epochs, dt = old.window.epochs, np.asarray(old.window.dt)
+    layout = Layout(epochs.problem.structure)
+    recipe = Recipe(jax.tree.structure((ConstantVelocity(1.0), None)), (None,), ("level",), True, ())
+    steps = steps_of(layout, Process(recipe, [np.asarray(epochs.acceleration)], None, None), dt)
+    # The prior of a target at rest was counted at every epoch. What is still in the window need not be.
+    has_prior = layout.structure.static and jax.tree.leaves((epochs.problem.prior, epochs.problem.geodetic_prior))
+    present = np.asarray(epochs.present)
+    repeats = (present.cumsum(1) > 1) | (np.asarray(old.updates) > present.sum(1))[:, None] if has_prior else None
+    window = Tracks(Epochs(layout, *epochs[:4], epochs.present, epochs.kept, repeats), dt, steps)
+    best, rival = (Hypothesis(one.x, Belief(*one.arrival)) for one in (old.best, old.rival))
+    changed = {"window": window, "fixes": Fixes.none(np.asarray(best.x)), "best": best, "rival": rival}
+    return jax.tree.map(jnp.asarray, Memory(**old._asdict() | changed))

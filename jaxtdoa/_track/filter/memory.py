@@ -1,0 +1,131 @@
+"""All that the filter remembers between epochs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._equations.linalg import solve_pivoted
+from ..fit.gauss_newton import STRETCH
+from ..fit.layout import Path
+from ..fit.starts import Fixes
+from ..fit.tracks import Belief, Tracks
+from ..fit.verdict import variances
+from ..flow import EpochMask, PerTrack, TrackMask, choose, each, namespace
+from ..smoother.dynamics import idle_where
+
+HORIZON = STRETCH  # Epochs in the window.
+
+
+class Hypothesis(NamedTuple):
+    """A path through the window, and what the epochs before the window say of its first state."""
+
+    x: Path
+    arrival: Belief
+
+
+class Memory(NamedTuple):
+    """Each count in it passes over the epochs that have no measurement."""
+
+    window: Tracks
+    """The newest epoch is last. The first few are padding until the window has filled."""
+    fixes: Fixes
+    """The own fixes of the window's epochs."""
+    best: Hypothesis
+    rival: Hypothesis
+    rivalled: TrackMask
+    """Whether there is a rival at all."""
+    reliable: EpochMask
+    """Whether an epoch's linearisation is worth keeping once it leaves the window."""
+    unsure: EpochMask
+    """The epochs since the filter was last sure of the target's place."""
+    poor: EpochMask
+    """The epochs that were `POOR_FIT` when they were the newest."""
+    newest_counts: TrackMask
+    """If not, the next epoch takes its place, and no measurement has to leave the window for it."""
+    covariance: Float[Array, "tracks states states"]
+    """Of the newest state."""
+    variances: tuple[PerTrack, PerTrack]
+    """Of the position and the velocity at the last epoch that counted."""
+    contradictions: Int[Array, " tracks"]
+    """How many epochs in a row have had a good fix of their own that the track misses by far."""
+    successes: Int[Array, " tracks"]
+    """How many epochs in a row have had a determined position with no close rival."""
+    updates: Int[Array, " tracks"]
+    """How many epochs have counted since the filter began, or last forgot its track."""
+    counted: Int[Array, " tracks"]
+    """How many have counted in all."""
+    deviance: PerTrack
+    """What the window's own share of −2 log likelihood leaves out."""
+    log_likelihood: PerTrack
+
+
+def empty(tracks: Tracks) -> Memory:
+    """The memory of a filter that has seen nothing, for epochs like these."""
+    xp, states, count = namespace(tracks.dt), tracks.layout.states, tracks.dt.shape[1]
+
+    def filled(array: Array) -> Array:
+        return array if array.shape[1] != count else xp.repeat(array[:, :1], HORIZON, 1)
+
+    window = jax.tree.map(filled, tracks._replace(process=None))
+    x = xp.zeros((*window.dt.shape, len(tracks.layout.names)), window.dt.dtype)
+    no, zero = xp.zeros_like(window.epochs.present), xp.zeros_like(tracks.dt[:, 0])
+    window = window.with_epochs(present=no)._replace(
+        dt=xp.zeros_like(window.dt),
+        steps=idle_where(~no, window.steps),
+        jumps=jax.tree.map(xp.zeros_like, window.jumps),
+    )
+    vector, matrix, none = x[:, 0, :states], xp.zeros((len(x), states, states), x.dtype), zero.astype("int32")
+    nothing = Hypothesis(x, Belief(vector, matrix, vector, zero))
+    return Memory(
+        window=window,
+        fixes=Fixes.none(x),
+        best=nothing,
+        rival=nothing,
+        rivalled=no[:, 0],
+        reliable=no,
+        unsure=~no,
+        poor=no,
+        newest_counts=no[:, 0],
+        covariance=matrix,
+        variances=(zero, zero),
+        contradictions=none,
+        successes=none,
+        updates=none,
+        counted=none,
+        deviance=zero,
+        log_likelihood=zero,
+    )
+
+
+def for_each(mask: TrackMask, chosen: Any, otherwise: Any) -> Any:
+    """`choose`, which leaves an array that all tracks share as it is."""
+    return jax.tree.map(lambda a, b: a if len(a) != len(mask) else choose(mask, a, b), chosen, otherwise)
+
+
+def with_newest_estimate(fresh: Memory, memory: Memory) -> Memory:
+    """An `empty` memory that begins from another's newest estimate. It serves when the model changes its shape.
+
+    If the clock's groups have changed too, only the motion's states are kept.
+    """
+    layout, before, dtype = fresh.window.layout, memory.window.layout, fresh.covariance.dtype
+    kept = layout.states if layout.names[: layout.states] == before.names[: before.states] else layout.motion_states
+    newest, covariance = memory.best.x[:, -1, :kept].astype(dtype), memory.covariance[:, :kept, :kept].astype(dtype)
+    information, _, log_determinant = each(solve_pivoted, covariance, newest, axes=1)
+    x = fresh.best.x.at[..., :kept].set(newest[:, None])
+    arrival = fresh.best.arrival._replace(
+        anchor=x[:, 0, : layout.states], information=fresh.covariance.at[:, :kept, :kept].set(information)
+    )
+    covariance = fresh.covariance.at[:, :kept, :kept].set(covariance)
+    position, velocity = jnp.moveaxis(variances(layout, covariance), -1, 0)[:2]
+    known = fresh._replace(
+        best=Hypothesis(x, arrival),
+        covariance=covariance,
+        variances=(position, velocity),
+        unsure=~fresh.unsure,
+        updates=memory.updates,
+        deviance=log_determinant - 2 * memory.log_likelihood.astype(dtype) + kept * np.log(2 * np.pi).item(),
+    )
+    return choose(memory.unsure[:, -1], fresh, known)

@@ -1,0 +1,216 @@
+"""The filter: a moving horizon over the Kalman filter.
+
+It smooths a window of the latest epochs. An epoch that leaves the window goes through the Kalman filter's `update` and
+`predict`, and so becomes part of a belief about the window's first state. For a linear model the whole is exactly the
+Kalman filter. For any other, an epoch is linearised anew for as long as it is in the window, which is what lets the
+filter start from one measurement at a time.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..._solver.fix import Status
+from ..._solver.statistics import RIVAL_MARGIN
+from ..fit.clock import fit_clock, review_jumps
+from ..fit.distances import is_elsewhere
+from ..fit.options import Options
+from ..fit.posterior import Posterior, deviance, log_likelihood, posterior_at
+from ..fit.process import position_noise
+from ..fit.report import Reported, findings, report
+from ..fit.starts import NEAR_SIGMAS, Fixes
+from ..fit.terms import terms_at
+from ..fit.tracks import Belief, Epochs, Tracks
+from ..fit.verdict import variances
+from ..flow import TrackMask, alike, choose, each, lenient, when
+from ..series import later, places
+from ..smoother.dynamics import carried, idle_where, joined
+from .hypotheses import Scene, Triggers, search_excluding
+from .kalman import predict, update
+from .memory import HORIZON, Hypothesis, Memory, empty, for_each
+
+RECHECK_EVERY = HORIZON // 2  # Updates. Other starts cost several updates each, so they are not tried every time.
+PROBATION = 4  # Updates. A first good fix from few measurements may have rivals that only the next ones bring out.
+LOST_FROM = 3  # Epochs of the window that fit poorly. The filter then looks for a better path, without its history.
+# When so many epochs in a row each have a good fix of their own, yet miss the track by so much chi2 for each degree of
+# freedom, it is the track that is wrong. The filter forgets it.
+CONTRADICTIONS, CONTRADICTING = 3, 10.0
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def advance(memory: Memory, tracks: Tracks, fixes: Fixes, options: Options) -> tuple[Memory, Reported]:
+    """Take in some epochs. Here each has the step that leads to it, and not the one that follows it."""
+    count, tracks = tracks.dt.shape[1], tracks._replace(process=None)
+
+    def step(memory: Memory, index: Array) -> tuple[Memory, Reported]:
+        epoch, own = jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, index, 1, 1) if a.shape[1] == count else a, (tracks, fixes)
+        )
+        updated, reported = _take_in(memory, epoch, lax.stop_gradient(own), options)
+        # Padding changes nothing. An epoch that is refused for its time's precision still lets that time pass.
+        return for_each((epoch.epochs.present | (epoch.dt > 0))[:, 0], updated, memory), reported
+
+    with lenient():
+        memory, reported = lax.scan(jax.checkpoint(step), alike(memory, tracks.dt), jnp.arange(count))
+        return memory, jax.tree.map(lambda a: a[:, :, 0].swapaxes(0, 1), reported)
+
+
+def _take_in(memory: Memory, epoch: Tracks, own: Fixes, options: Options) -> tuple[Memory, Reported]:
+    """One epoch: make room for it, find the best path through the window and its rival, and judge the newest state."""
+    memory, triggers = _admit(_make_room(memory), epoch, own)
+    if epoch.layout.has_clock:
+        memory = _with_jumps(memory)
+    scene = Scene(memory.window, memory.best, memory.rival, memory.fixes, triggers)
+    (best, rival, *_), kept = search_excluding(lax.stop_gradient(scene), options)
+    window, rivalled = memory.window.with_epochs(kept=kept), rival.deviance < jnp.inf
+
+    apart = when(rivalled.any(), lambda: is_elsewhere(window, best.candidate, rival.candidate.x), memory.poor)
+    margin = jnp.where(apart & rivalled[:, None], (rival.deviance - best.deviance)[:, None], jnp.inf)
+    tracks = window._replace(arrival=scene.arrival(best))
+    posterior = posterior_at(tracks, best.candidate)
+    found = findings(tracks, posterior, best.candidate, rival.candidate.x, margin)
+    reported, normalisation = each(report, *jax.tree.map(lambda a: a[:, -1:], (window.epochs, found)))
+
+    memory = memory._replace(
+        window=window,
+        best=Hypothesis(posterior.x, scene.arrival(best)),
+        rival=Hypothesis(found.rival, scene.arrival(rival)),
+        rivalled=rivalled,
+        reliable=~found.verdict.curved,
+    )
+    own = own.doubting(window.excluded()[:, -1:] > 0) if options.exclude else own
+    memory = _with_outcome(memory, posterior, own, reported, margin[:, -1] < RIVAL_MARGIN)
+    spent = memory.deviance + normalisation[:, 0]
+    return memory._replace(
+        # An epoch that the next will replace leaves behind what its nuisances took up.
+        deviance=spent + jnp.where(memory.newest_counts, 0, posterior.terms.normalisation()[:, -1]),
+        log_likelihood=log_likelihood(tracks, spent + deviance(tracks, posterior).sum(1), memory.counted),
+    ), reported
+
+
+def _with_outcome(memory: Memory, posterior: Posterior, own: Fixes, reported: Reported, close: TrackMask) -> Memory:
+    """Note how the newest epoch fared. `close` says whether it has a close rival."""
+    status, chi2, dof = reported.fix.status[:, 0], reported.fix.chi2[:, 0], posterior.terms.dof[:, -1]
+    counts, covariance = dof > 0, posterior.smoothed.covariance[:, -1]
+    sure = (status == int(Status.OK)) | ((status == int(Status.POOR_FIT)) & ~close)
+
+    def in_a_row(count: Array, holds: TrackMask) -> Array:
+        return jnp.where(counts, jnp.where(holds, count + 1, 0), count)
+
+    successes = in_a_row(memory.successes, sure)
+    proven = counts & sure & (own.certain()[:, 0] | (successes >= PROBATION))
+    by_group = variances(memory.window.layout, covariance)
+    return memory._replace(
+        unsure=memory.unsure.at[:, -1].set(memory.unsure[:, -1] | counts) & ~proven[:, None],
+        poor=memory.poor.at[:, -1].set(status == int(Status.POOR_FIT)),
+        newest_counts=counts,
+        covariance=covariance,
+        variances=choose(counts, (by_group[:, 0], by_group[:, 1]), memory.variances),
+        contradictions=in_a_row(memory.contradictions, own.ok[:, 0] & ~(chi2 <= CONTRADICTING * dof)),
+        successes=jnp.where(proven, PROBATION, successes),
+        updates=memory.updates + counts,
+        counted=memory.counted + counts,
+    )
+
+
+def _make_room(memory: Memory) -> Memory:
+    """Move the window on by one epoch. What the oldest said goes into each hypothesis's belief."""
+    oldest = jax.tree.map(lambda array: array[:, :1], memory.window)
+    unreliable = ~memory.reliable[:, :1, None]
+    oldest = oldest.with_epochs(observed=[jnp.where(unreliable, jnp.nan, rows) for rows in oldest.epochs.observed])
+
+    def filtered(hypothesis: Hypothesis) -> Belief:
+        x, states = hypothesis.x, oldest.layout.states
+        terms = terms_at(oldest, x[:, :1])
+        return predict(update(hypothesis.arrival, terms, x[:, :1]), oldest.dynamics(terms.density), x[:, 1:2, :states])
+
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), memory.best, memory.rival)
+    arrivals = lax.map(filtered, both)
+    paid = arrivals.cost[0]  # Only the difference between the two matters, and it must keep its digits.
+    both = Hypothesis(jax.vmap(later)(both.x), arrivals._replace(cost=arrivals.cost - paid))
+    best, rival = (jax.tree.map(lambda a, k=k: a[k], both) for k in (0, 1))
+    window, fixes, unsure, poor = jax.tree.map(later, (memory.window, memory.fixes, memory.unsure, memory.poor))
+    moved = memory._replace(
+        window=window, fixes=fixes, best=best, rival=rival, unsure=unsure, poor=poor, deviance=memory.deviance + paid
+    )
+    return for_each(memory.newest_counts, moved, memory)
+
+
+def _admit(memory: Memory, epoch: Tracks, own: Fixes) -> tuple[Memory, Triggers]:
+    """Put an epoch in the window's last place, with a start for it."""
+    forgets = own.ok[:, 0] & (memory.contradictions >= CONTRADICTIONS)
+    memory = for_each(forgets, _forgotten(memory), memory)
+    window, begun = _with_epoch(memory, epoch), memory.updates > 0
+    leading = jax.tree.map(lambda array: array[:, -2:-1], window.steps)
+
+    (position, velocity), since = memory.variances, 0 if epoch.structure.static else window.dt[:, -2]
+    strayed = velocity * since**2 + 3 * position_noise(epoch.layout, leading)[:, 0] > NEAR_SIGMAS**2 * position
+    unsure = memory.unsure.at[:, -1].set(memory.unsure[:, -2] | strayed)
+    # Under a loss, a start at the epoch's own fix would take the side of a wrong one.
+    at_fix = own.certain()[:, 0] & (unsure[:, -1] | (epoch.epochs.loss is None))
+
+    def extended(hypothesis: Hypothesis) -> Hypothesis:
+        states, x = epoch.layout.states, hypothesis.x[:, -2]
+        x = x.at[:, :states].set(carried(leading, x[:, None, :states])[:, 0])
+        known = jnp.isfinite(own.best[:, 0]) & own.found & (at_fix[:, None] | (places(x) >= states))
+        x = jnp.where(known, own.best[:, 0], x)
+        newest = (places(unsure) == HORIZON - 1) | ~begun[:, None]
+        return hypothesis._replace(x=jnp.where(newest[..., None], x[:, None], hypothesis.x))
+
+    due = memory.updates % RECHECK_EVERY == 0
+    triggers = Triggers(memory.rivalled, unsure, due | own.rivalled[:, 0], due & (memory.poor.sum(1) >= LOST_FROM))
+    fixes = jax.tree.map(lambda old, new: old.at[:, -1:].set(new), memory.fixes, own)
+    best, rival = extended(memory.best), extended(memory.rival)
+    return memory._replace(window=window, fixes=fixes, best=best, rival=rival, unsure=unsure), triggers
+
+
+def _with_epoch(memory: Memory, epoch: Tracks) -> Tracks:
+    """The window with a new last epoch. If that replaces an empty one, the steps to and from that are joined."""
+    window, begun, newest = memory.window, memory.updates > 0, epoch.epochs
+    if newest.repeats_prior is not None:
+        newest = newest._replace(repeats_prior=(begun & _same_prior(window.epochs, newest))[:, None])
+    step = idle_where(~begun[:, None], epoch.steps)
+    step = joined(jax.tree.map(lambda array: array[:, -2:-1], window.steps), step)
+    return window._replace(
+        epochs=jax.tree.map(lambda old, new: old.at[:, -1:].set(new), window.epochs, newest),
+        dt=window.dt.at[:, -2].add(jnp.where(begun, epoch.dt[:, 0], 0)),
+        steps=jax.tree.map(lambda old, new: old.at[:, -2:-1].set(new), window.steps, step),
+    )
+
+
+def _same_prior(window: Epochs, newest: Epochs) -> TrackMask:
+    """Whether the newest epoch's prior on the position is that of the epoch before."""
+
+    def means(epochs: Epochs) -> list[Array]:
+        prior, geodetic = epochs.problem.prior, epochs.problem.geodetic_prior
+        return jax.tree.leaves((None if prior is None else prior.mean["position"], geodetic))
+
+    same = jnp.ones(len(newest.present), bool)
+    for old, new in zip(means(window), means(newest)):
+        equal = (old[:, -1] == new[:, 0]) | (jnp.isnan(old[:, -1]) & jnp.isnan(new[:, 0]))
+        same &= equal.reshape(len(equal), -1).all(-1)
+    return same
+
+
+def _with_jumps(memory: Memory) -> Memory:
+    """Test the window's steps for jumps of the clock. The newest epoch first gets the bias that it measures itself."""
+    window, best, rival = lax.stop_gradient((memory.window, memory.best, memory.rival))
+    newest = window.epochs.present & (places(window.dt) == HORIZON - 1)
+    x = fit_clock(window, best.x, newest)
+    jumps, _ = review_jumps(window._replace(arrival=best.arrival), x)
+    columns = (places(x[:, 0]) >= window.layout.motion_states) & (places(x[:, 0]) < window.layout.states)
+    return memory._replace(
+        window=memory.window._replace(jumps=jumps),
+        best=memory.best._replace(x=x),
+        rival=memory.rival._replace(x=rival.x + jnp.where(columns, x - best.x, 0)),
+    )
+
+
+def _forgotten(memory: Memory) -> Memory:
+    fresh = empty(memory.window)
+    return fresh._replace(
+        counted=memory.counted, deviance=-2 * memory.log_likelihood, log_likelihood=memory.log_likelihood
+    )

@@ -1,0 +1,88 @@
+"""Whether an ellipse can stand for a position's uncertainty.
+
+Where few stations hear a target, its likely positions lie along an arc, and the covariance describes only the tangent.
+The test moves every epoch a few sigmas along its weakest axis, both ways. The measurements bend away from their
+tangents there, and one linear step tells how far off the axis the track would have to lie to meet them again.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._equations.linalg import Column, Mask, Matrix, across, largest_column, times, trace, transposed
+from ..._equations.rows import changes, map_rows, predicted
+from ..._problem.vector import Scalar, dot, total
+from ..._solver.implicit import downhill
+from ..._solver.verdict import WELL_CONDITIONED
+from ..flow import EpochMask, among, each, namespace
+from .distances import information_of, squared_sigmas
+from .posterior import Posterior
+from .step import response
+from .terms import Nuisances
+from .tracks import Epochs, Tracks, screened
+
+# If the arc leaves the axis by BENT sigmas at PROBE sigmas along it, then one error in a million is ten sigmas off.
+PROBE, BENT = 4.0, 5.0
+# A bend counts up to so many of the measurements' sigmas. That refuses its own epoch, and spares those far from it.
+LARGEST_BEND = 30.0
+# A range bends by (PROBE × sigma)² / (2 × distance). Where that is below this share of BENT, nothing is probed.
+WORTH_PROBING = 0.2
+
+
+def is_curved(tracks: Tracks, posterior: Posterior) -> EpochMask:
+    """The epochs whose error may be many sigmas, because the measurements are far from linear across it."""
+    x, _, terms, smoothed = posterior
+    axes, measured = tracks.layout.axes, terms.dof > 0
+    stations, covariance = tracks.epochs.problem.position, smoothed.covariance[..., :axes, :axes]
+    suspect = measured & each(_may_bend, stations, x[..., :axes], covariance, terms.scale[..., 0])
+    no_slope = measured & (terms.scale[..., 0] == 0)  # As on a station itself.
+    return among(suspect.any(1), _probed, (tracks, posterior), no_slope)
+
+
+def _may_bend(stations: Array, position: Column, covariance: Matrix, scale: Scalar) -> Mask:
+    """A cheap test, which errs towards yes. The second half is for kinds whose curvature no station's distance tells."""
+    lines = stations - position
+    squares = total(lines[:, axis] ** 2 for axis in range(len(position)))
+    nearest = jnp.sqrt(across(jnp.minimum, jnp.where(jnp.isnan(squares), jnp.inf, squares)))
+    bend = PROBE**2 * trace(covariance) / (2 * nearest) * jnp.sqrt(trace(information_of(covariance)))
+    return ~(bend < WORTH_PROBING * BENT) | (trace(covariance) * scale > WELL_CONDITIONED)
+
+
+def _probed(given: tuple[Tracks, Posterior], curved: EpochMask) -> EpochMask:
+    tracks, (x, _, terms, smoothed) = given
+    xp, axes = namespace(x), tracks.layout.axes
+    score, broken = each(_bend, tracks.epochs, x, smoothed.covariance, terms.nuisances)
+    shift = response(tracks.dynamics(terms.density), terms.information, terms.scale, score, xp.zeros_like(score)).mean
+    return curved | (broken & (terms.dof > 0)) | (squared_sigmas(smoothed.covariance, shift[..., :axes]) > BENT**2)
+
+
+def _bend(epochs: Epochs, path: Column, covariance: Matrix, nuisances: Nuisances | None) -> tuple[Column, Mask]:
+    """The score of the measurements' second differences along the weakest axis, and whether they are not finite."""
+    system, counts = screened(epochs)
+    layout, axes, problem = epochs.layout, epochs.layout.axes, system.problem
+    column, variance = largest_column(covariance, axes)
+    direction = column[:axes] / variance
+    step = times(covariance[:, :axes], direction)
+    step = step * (PROBE / jnp.sqrt(dot(direction, step[:axes])))
+    step = jnp.concatenate([step, jnp.zeros_like(path[layout.states :])])
+    points = jnp.stack([layout.to_solver(path + side * step) for side in (-1, 0, 1)])
+
+    bends = [(forth - back) / 2 for back, forth in changes(system, points)]
+    size = jnp.sqrt(total(across(jnp.add, bend**2) for bend in bends))
+    kept = LARGEST_BEND / jnp.maximum(size, LARGEST_BEND)
+    values = map_rows(system, lambda site, index: predicted(problem, site, index, points[1]))
+
+    def score_with(share: Scalar) -> Column:
+        observed = tuple(
+            jnp.where(weight > 0, value + share * kept * bend / weight, 0)
+            for value, bend, weight in zip(values, bends, system.weight)
+        )
+        return downhill(system._replace(observed=observed), None, points[1])
+
+    # The difference leaves out the pull of a prior.
+    straight, bent = jax.vmap(score_with)(jnp.arange(2, dtype=path.dtype))
+    score, rest = jnp.split(layout.from_solver(bent - straight), [layout.states])
+    if nuisances is not None:
+        score = score - times(transposed(nuisances.gains), rest)
+    sound = jnp.isfinite(total(score))
+    return jnp.where(counts & sound, score, 0), ~sound

@@ -1,0 +1,52 @@
+"""Distances in sigmas: between two paths, and from a path to the region that should hold it."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._equations.linalg import Column, Mask, Matrix, invert, symmetric, times
+from ..._problem.region import Region, moved_inside
+from ..._problem.vector import Scalar, dot
+from ..._solver.statistics import RIVAL_MARGIN
+from ..flow import EpochMask, PerEpoch, each, namespace
+from .gauss_newton import Candidate
+from .layout import Path
+from .tracks import Tracks
+
+# What an epoch adds to a candidate's deviance by lying clearly outside `within`. Any sound fit inside then beats it.
+OUTSIDE_COST = 1e3
+
+
+def squared_sigmas(covariance: Array, apart: Float[Array, "tracks epochs size"]) -> PerEpoch:
+    """The squared Mahalanobis length of a difference in the first few states."""
+    size = apart.shape[-1]
+    return each(_mahalanobis, covariance[..., :size, :size], apart)
+
+
+def is_elsewhere(tracks: Tracks, candidate: Candidate, x: Path) -> EpochMask:
+    """Where another path's position is so far from a candidate's that it counts as a rival."""
+    return squared_sigmas(candidate.covariance, (x - candidate.x)[..., : tracks.layout.axes]) > RIVAL_MARGIN
+
+
+def outside_cost(tracks: Tracks, candidate: Candidate) -> PerEpoch:
+    """`OUTSIDE_COST` for each epoch that lies outside `within` by more than its noise explains."""
+    if tracks.epochs.within is None:
+        return namespace(tracks.dt).zeros_like(tracks.dt)
+    axes = tracks.layout.axes
+    position, covariance = candidate.x[..., :axes], candidate.covariance[..., :axes, :axes]
+    outside = each(_clearly_outside, tracks.epochs.within, position, covariance) & tracks.epochs.present
+    return OUTSIDE_COST * outside.astype(position.dtype)
+
+
+def _clearly_outside(within: Region, position: Column, covariance: Matrix) -> Mask:
+    """The way back into the region is half the way to a start that is reflected in its side."""
+    way = (moved_inside(within, position) - position) / 2
+    return dot(way, way) ** 2 > RIVAL_MARGIN * dot(way, times(covariance, way))
+
+
+def information_of(covariance: Matrix) -> Matrix:
+    """The inverse of a tile's covariance."""
+    return invert(symmetric(covariance), jnp.zeros_like(covariance[0]))
+
+
+def _mahalanobis(covariance: Matrix, apart: Column) -> Scalar:
+    return dot(apart, times(information_of(covariance), apart))

@@ -1,0 +1,68 @@
+"""Fault exclusion: while an epoch fits poorly, drop its measurement with the largest residual for its leverage."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ..._equations.covariances import by_channel
+from ..._equations.linalg import Column, Matrix
+from ..._problem.vector import Scalar
+from ..._solver.exclusion import worst_row
+from ..._solver.statistics import chi2_limit
+from ..flow import EpochMask, TrackMask, among, each, namespace, while_running
+from ..series import peaks
+from .gauss_newton import Candidate, Limits, minimise
+from .step import linear_step
+from .terms import Nuisances, full_covariance, terms_at
+from .tracks import Epochs, Kept, Tracks, screened
+
+# A fault drags other epochs into fitting poorly too. So in one round an epoch drops a row only if none so near is
+# worse, and its w-test is at least this share of the worst in its track.
+REACH, SHARE = 4, 1 / 4
+ROUNDS_FOR_EACH = 30  # Of the rows that an epoch may drop.
+
+
+class _Round(NamedTuple):
+    kept: Kept
+    best: Candidate
+    rounds: Int[Array, " tracks"]
+    running: TrackMask
+
+
+def exclude_faults(tracks: Tracks, best: Candidate, limits: Limits, most: int) -> tuple[Kept, Candidate]:
+    """The rows that are kept, and the tracks without the others."""
+
+    def advance(tracks: Tracks, old: _Round) -> _Round:
+        kept, dropped = drop_worst(tracks.with_epochs(kept=old.kept), old.best, most, tracks.epochs.present)
+        rest = tracks.with_epochs(kept=kept)
+        best = among(dropped, lambda rest, best: minimise(rest, best.x, limits), rest, old.best)
+        return _Round(kept, best, old.rounds + 1, dropped & ((old.rounds + 1) // ROUNDS_FOR_EACH < most))
+
+    none = namespace(best.steps).zeros_like(best.steps)
+    return while_running(advance, tracks, _Round(tracks.epochs.kept, best, none, none == 0))[:2]
+
+
+def drop_worst(tracks: Tracks, best: Candidate, most: int, open_to: EpochMask) -> tuple[Kept, TrackMask]:
+    """One round: the rows that are kept, and which tracks dropped any. Only the epochs `open_to` it do."""
+    xp, terms = namespace(best.x), terms_at(tracks, best.x)
+    covariance = linear_step(tracks, terms, best.x, best.multiplier).covariance
+    w, rest = each(_worst, tracks.epochs, best.x, covariance, terms.nuisances, terms.chi2, terms.dof)
+    w = xp.where(open_to & (tracks.excluded() < most), w, 0)
+    drops = (w > SHARE * w.max(1, keepdims=True)) & peaks(w, REACH)
+    kept = jax.tree.map(lambda rows, others: rows & (others | ~drops[..., None]), tracks.epochs.kept, rest)
+    return kept, drops.any(1)
+
+
+def _worst(
+    epochs: Epochs, path: Column, states: Matrix, nuisances: Nuisances | None, chi2: Scalar, dof: Array
+) -> tuple[Scalar, list[Array]]:
+    """The worst row's w-test, or zero if the epoch fits well or no one row is to blame; and by kind, the other rows."""
+    system, _ = screened(epochs)
+    layout, structure = epochs.layout, system.structure
+    covariance = layout.matrix_to_solver(full_covariance(layout, states, nuisances))
+    culprit, worst = worst_row(system, layout.to_solver(path), covariance)
+    rows = jnp.arange(sum(structure.row_counts), dtype=jnp.int32)[:, None]
+    faulty = (chi2 > chi2_limit(structure, dof)) & (worst > chi2_limit(structure, jnp.ones_like(dof)))
+    return jnp.where(faulty, worst, 0), list(by_channel(structure, rows != culprit))

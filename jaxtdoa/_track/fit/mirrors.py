@@ -1,0 +1,101 @@
+"""Mirror images: the other path that meets the same measurements, and the places where a path may change sides.
+
+Each epoch has a mirror of its own, since the stations that hear a target change. Wherever a path comes near its
+mirror, the target may have gone through or turned back, and each choice leads to another minimum of the cost.
+"""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Float
+
+from ..._equations.linalg import Column, Mask, Matrix
+from ..._equations.structure import Structure
+from ..flow import EpochMask, PerEpoch, TrackMask, choose, each, inner, namespace, when
+from ..series import nearby_totals
+from .distances import squared_sigmas
+from .gauss_newton import Candidate
+from .layout import Path
+from .process import position_noise
+from .starts import Fixes, Geometry, Moments, best_plane, geometry, station_moments
+from .tracks import Tracks
+
+# An epoch with too few stations to span a plane takes those of the epochs so near it too.
+POOLED = 4
+# Stations are flat if they lie off their best plane by less than this share of their spread.
+FLAT = 0.25
+# A path may change sides where it comes within so many squared sigmas of its mirror image.
+NEAR = 400.0
+
+Vectors = Float[Array, "tracks epochs axes"]
+
+
+class Mirrors(NamedTuple):
+    """For each epoch, a plane in which a position's image meets the measurements about as well."""
+
+    point: Vectors
+    normal: Vectors
+    exists: EpochMask
+
+    @staticmethod
+    def none(tracks: Tracks) -> "Mirrors":
+        xp = namespace(tracks.dt)
+        zero = xp.zeros((*tracks.dt.shape, tracks.layout.axes), tracks.dt.dtype)
+        return Mirrors(zero, zero, xp.zeros(tracks.dt.shape, "bool"))
+
+    def image(self, x: Path) -> Path:
+        """A path's position and velocity, reflected at each epoch that has a mirror."""
+        return choose(self.exists, _reflected(x, self.point, self.normal), x)
+
+
+def in_one_mirror(geometry: Geometry, x: Path) -> Path:
+    """A path reflected in the plane that fits all of its stations best, however badly."""
+    return _reflected(x, geometry.centre[:, None], geometry.normal[:, None])
+
+
+def _reflected(x: Path, point: Vectors, normal: Vectors) -> Path:
+    xp, axes = namespace(x), normal.shape[-1]
+    position, velocity, rest = xp.split(x, [axes, 2 * axes], -1)
+    position = position - 2 * inner(position - point, normal)[..., None] * normal
+    return xp.concatenate([position, velocity - 2 * inner(velocity, normal)[..., None] * normal, rest], -1)
+
+
+def survey(tracks: Tracks, fixes: Fixes, wanted: TrackMask) -> tuple[Geometry, Mirrors]:
+    """The stations' geometry and each epoch's mirror. They are worked out only if some track wants them."""
+
+    def both() -> tuple[Geometry, Mirrors]:
+        moments = station_moments(tracks)
+        overall = geometry(tracks, moments)
+        return overall, _mirrors(tracks, moments, overall, fixes)
+
+    return when(wanted.any(), both, (Geometry.none(tracks), Mirrors.none(tracks)))
+
+
+def _mirrors(tracks: Tracks, moments: Moments, geometry: Geometry, fixes: Fixes) -> Mirrors:
+    """Halfway between an epoch's fix and its rival, if it has one. Otherwise its stations' plane, if they are flat."""
+    xp, axes = namespace(tracks.dt), tracks.layout.axes
+    sums = (moments.count, *moments.about(geometry.centre))
+    count, first, second = choose(moments.count >= axes, sums, tuple(nearby_totals(part, POOLED) for part in sums))
+    count = xp.maximum(count, 1)[..., None]
+    offset = first / count
+    scatter = second / count[..., None] - offset[..., None] * offset[..., None, :]
+    point = geometry.centre[:, None] + offset
+    planes = Mirrors(point, *each(_flat_plane, tracks.structure, point, scatter))
+
+    best, rival = fixes.best[..., :axes], fixes.rival[..., :axes]
+    distance = xp.sqrt(inner(best - rival, best - rival))
+    paired = fixes.found & fixes.rivalled & (distance > 0)
+    mirrors = choose(paired, Mirrors((best + rival) / 2, (best - rival) / distance[..., None], paired), planes)
+    return mirrors._replace(exists=mirrors.exists & tracks.epochs.present)
+
+
+def _flat_plane(structure: Structure, centre: Column, scatter: Matrix) -> tuple[Column, Mask]:
+    normal, spread, off_plane = best_plane(structure, centre, scatter)
+    return normal, (spread > 0) & (off_plane < FLAT**2)
+
+
+def distance_to_image(tracks: Tracks, mirrors: Mirrors, candidate: Candidate) -> PerEpoch:
+    """In squared sigmas of the position or, if that is less, of the step to the next epoch."""
+    xp, image = namespace(tracks.dt), mirrors.image(candidate.x)
+    apart = (image - candidate.x)[..., : tracks.layout.axes]
+    by_step = inner(apart, apart) / position_noise(tracks.layout, tracks.steps)
+    return xp.nan_to_num(xp.fmin(squared_sigmas(candidate.covariance, apart), by_step), nan=xp.inf)

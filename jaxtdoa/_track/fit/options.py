@@ -1,0 +1,20 @@
+"""The arguments of a track that are no arrays. Each choice of them compiles once."""
+
+import dataclasses
+
+import jax
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Options:
+    max_steps: int
+    exclude: int
+    """How many rows an epoch may drop."""
+    causal: bool = False
+    fits_levels: bool = False
+    """Whether the levels that are None have yet to be fitted."""
+    stations: int = 0
+    """How many the jackknife leaves out in turn. Zero is no jackknife."""
+    one_prior: bool = False
+    """Whether the target is at rest and its prior has no time axis, so that the prior on its position counts once."""

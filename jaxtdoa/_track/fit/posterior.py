@@ -1,0 +1,50 @@
+"""A track at its minimum, to second order: its covariance, and the likelihood by Laplace's method."""
+
+import math
+from typing import NamedTuple
+
+from jaxtyping import Array, Int
+
+from ..flow import PerEpoch, PerTrack, States, finite, is_numpy, namespace
+from ..smoother.dynamics import motion_cost
+from ..smoother.kalman import Smoothed
+from .gauss_newton import Candidate
+from .implicit import solution
+from .layout import Path
+from .step import linear_step
+from .terms import Terms, terms_at
+from .tracks import Tracks
+
+
+class Posterior(NamedTuple):
+    """A path, its terms, and the linear step from it, which is next to zero at a minimum."""
+
+    x: Path
+    multiplier: States
+    terms: Terms
+    smoothed: Smoothed
+
+
+def posterior_at(tracks: Tracks, best: Candidate) -> Posterior:
+    """As a differentiable function of the tracks."""
+    x, multiplier = finite(best.x), finite(best.multiplier)
+    if not is_numpy(x):
+        x, multiplier = solution(tracks, x, multiplier)
+    terms = terms_at(tracks, x)
+    return Posterior(x, multiplier, terms, linear_step(tracks, terms, x, multiplier))
+
+
+def deviance(tracks: Tracks, posterior: Posterior) -> PerEpoch:
+    """Each epoch's share of −2 log likelihood, apart from what V and a loss add."""
+    _, multiplier, terms, smoothed = posterior
+    cost = terms.cost + motion_cost(tracks.dynamics(terms.density), multiplier)
+    return cost + smoothed.log_determinant + terms.normalisation()
+
+
+def log_likelihood(tracks: Tracks, summed: PerTrack, counted: Int[Array, " tracks"]) -> PerTrack:
+    """From the summed deviance, and the number of epochs that counted."""
+    xp, layout = namespace(summed), tracks.layout
+    summed = summed - layout.states * math.log(2 * math.pi)
+    if tracks.structure.static:  # The velocity is no unknown, and what held it must not count.
+        summed = summed - layout.axes * xp.log(xp.maximum(counted, 1).astype(summed.dtype) / (2 * math.pi))
+    return -summed / 2

@@ -1,0 +1,164 @@
+"""A batch of tracks as arrays over (tracks, epochs): the measurements, and the steps between them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._batch import lane_count
+from ..._equations.linalg import Mask
+from ..._equations.operands import Problem
+from ..._equations.structure import Structure
+from ..._equations.system import System, screen
+from ..._problem.vector import total
+from ..._solver.status import too_coarse
+from ..flow import EpochMask, PerEpoch, PerTrack, inner, matrix_product, namespace, times
+from ..smoother.dynamics import Dynamics
+from .layout import Layout, Path
+from .process import Levels, Process, position_noise, steps_of, turns_with_position
+
+Kept = list[Bool[Array, "tracks epochs rows"]] | None
+"""By kind, the rows that have not been excluded. None stands for all."""
+Density = Float[Array, "tracks epochs axes axes"] | None
+"""Of the motion's noise, where it turns with the position. Otherwise it is None."""
+
+
+class Epochs(NamedTuple):
+    """All that belongs to single epochs."""
+
+    layout: Layout
+    problem: Problem
+    observed: list[Any]
+    within: Any
+    loss: Any
+    present: EpochMask
+    """False for padding."""
+    kept: Kept = None
+    repeats_prior: EpochMask | None = None
+    """For a target at rest, the epochs whose prior on the position has been counted already."""
+    unheard: EpochMask | None = None
+    """The epochs that rest on a fitted level of noise for which the data give no evidence."""
+
+
+class Jumps(NamedTuple):
+    """The clock's jumps over the step from each epoch to the next, in its bias and in its drift."""
+
+    size: Float[Array, "tracks epochs 2"]
+    variance: Float[Array, "tracks epochs 2"]
+    """Added to the step's noise. It is zero where there is no jump, and elsewhere so wide that the size is free."""
+
+    @staticmethod
+    def none(dt: PerEpoch) -> "Jumps":
+        zero = namespace(dt).zeros((*dt.shape, 2), dt.dtype)
+        return Jumps(zero, zero)
+
+
+class Belief(NamedTuple):
+    """What some measurements say of a state s, as their share of −2 log likelihood.
+
+    With d = s − anchor, that is cost + dᵀ(information d − 2 score). The information may be singular.
+    """
+
+    anchor: Float[Array, "tracks states"]
+    information: Float[Array, "tracks states states"]
+    score: Float[Array, "tracks states"]
+    cost: PerTrack
+
+    def at(self, x: Path) -> tuple[PerTrack, Float[Array, "tracks states"]]:
+        """The cost and the score at the first state of a path."""
+        shift = x[:, 0, : self.anchor.shape[-1]] - self.anchor
+        score = self.score - times(self.information, shift)
+        return self.cost - inner(shift, self.score + score), score
+
+
+class Tracks(NamedTuple):
+    """The problem that is solved: all the terms of the cost of a path."""
+
+    epochs: Epochs
+    dt: PerEpoch
+    """Seconds to the next epoch, and zero after the last."""
+    steps: Dynamics
+    """To the next epoch, as the motion and the clock give them."""
+    process: Process | None = None
+    """What the steps were made from. The filter does not keep it."""
+    jumps: Jumps | None = None
+    """None without a clock."""
+    arrival: Belief | None = None
+    """In the filter, what the epochs before these say of the first state."""
+
+    @property
+    def layout(self) -> Layout:
+        return self.epochs.layout
+
+    @property
+    def structure(self) -> Structure:
+        return self.epochs.problem.structure
+
+    def elapsed(self) -> PerEpoch:
+        """Seconds since the first epoch."""
+        return self.dt.cumsum(1) - self.dt
+
+    def measured(self) -> EpochMask:
+        """The epochs that have any measurement."""
+        xp = namespace(self.dt)
+        return self.epochs.present & (sum(xp.isfinite(values).any(-1) for values in self.epochs.observed) > 0)
+
+    def excluded(self) -> Int[Array, "tracks epochs"]:
+        """How many rows each epoch has dropped."""
+        return total((~rows).sum(-1) for rows in self.epochs.kept or ())
+
+    def local_density(self) -> Density:
+        """The density in east, north and up, if it has to be turned into the stations' axes."""
+        density = self.steps.blocks[0].density
+        return density if turns_with_position(self.structure, density.shape[-1] > 1) else None
+
+    def dynamics(self, density: Density) -> Dynamics:
+        """The steps as the smoother takes them: with the density in the stations' axes, and with the clock's jumps."""
+        (motion, *clock), push = self.steps
+        motion = motion if density is None else motion._replace(density=density)
+        if self.jumps is None:
+            return Dynamics((motion, *clock), push)
+        directions, (size, variance) = self.layout.clock_directions, self.jumps
+        noise = clock[0].noise + matrix_product(directions * variance[..., None, :], directions.T)
+        in_states = np.pad(directions, ((self.layout.motion_states, 0), (0, 0)))
+        return Dynamics((motion, clock[0]._replace(noise=noise)), push + times(in_states, size))  # pyright: ignore
+
+    def with_epochs(self, **fields: Any) -> "Tracks":
+        return self._replace(epochs=self.epochs._replace(**fields))
+
+    def with_levels(self, levels: Levels) -> "Tracks":
+        """With other values for the levels that are fitted."""
+        assert self.process is not None
+        everywhere = namespace(self.dt).broadcast_to(levels[:, None], (*self.dt.shape, levels.shape[-1]))
+        process = self.process._replace(levels=everywhere)
+        return self._replace(process=process, steps=steps_of(self.layout, process, self.dt))
+
+    def wander_over(self, seconds: PerTrack) -> PerTrack:
+        """The variance that the motion's noise adds to the position in so many seconds, on its widest axis."""
+        assert self.process is not None
+        steps = steps_of(self.layout, self.process, namespace(self.dt).zeros_like(self.dt) + seconds[:, None])
+        return position_noise(self.layout, steps)[:, 0]
+
+
+def screened(epochs: Epochs) -> tuple[System, Mask]:
+    """A tile's equations, and the lanes where they count."""
+    problem = epochs.problem
+    if epochs.repeats_prior is not None:
+        problem = _without_position_prior(problem, epochs.repeats_prior)
+    system = screen(problem, epochs.observed, lane_count(epochs))
+    if epochs.loss is not None:
+        system = system._replace(bad=system.bad | ~(epochs.loss.scale > 0))
+    if epochs.kept is not None:
+        system = system.keeping(epochs.kept)
+    return system, epochs.present & ~system.bad & ~too_coarse(system)
+
+
+def _without_position_prior(problem: Problem, where: Mask) -> Problem:
+    """A prior says nothing of an unknown whose mean is NaN."""
+    prior, geodetic = problem.prior, problem.geodetic_prior
+    if prior is not None:
+        prior = prior._replace(mean=prior.mean | {"position": jnp.where(where, jnp.nan, prior.mean["position"])})
+    if geodetic is not None:
+        geodetic = {name: (jnp.where(where, jnp.nan, mean), sigma) for name, (mean, sigma) in geodetic.items()}
+    return problem._replace(prior=prior, geodetic_prior=geodetic)

@@ -1,0 +1,154 @@
+"""Judging each epoch of a track: the evidence for the table of status rules. Converged does not mean right."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._solver.statistics import chi2_limit, chi2_points
+from ..._solver.status import Evidence
+from ..flow import EpochMask, PerEpoch, TrackMask, each, inner, namespace, times, when
+from ..series import at, nearby_totals, neighbours, places
+from ..smoother.dynamics import motion_cost
+from ..smoother.kalman import group_sizes
+from .curvature import is_curved
+from .gauss_newton import ROUNDING_MARGIN, STRETCH, TOLERANCE, by_stretch
+from .layout import Layout
+from .posterior import Posterior
+from .step import linear_step, ridge
+from .terms import Terms
+from .tracks import Tracks
+
+ByGroup = Float[Array, "tracks epochs groups"]
+
+# What may be left of the way to the minimum, in squared sigmas over a stretch, if the steps did not run out.
+STILL_CLOSE = 1e-1
+# If they did, a stretch must have all but stopped. Under a loss, short steps can add up to several sigmas.
+STOPPED = 10 * TOLERANCE
+# Where a ridge so many times as stiff halves a variance, the data do not determine it.
+STIFFER = 16.0
+# An epoch also answers for those so near it, at a rate of false alarms that adds little to its own test's.
+NEARBY, NEARBY_FALSE_ALARMS = 8, 1e-5
+# An epoch whose chi2 is so many times its limit is an outlier. One that it pulls by so many sigmas is as poor.
+OUTLIER, PULLED = 2.0, 2.0
+# Rounding is judged by each epoch's own measurements, as for a fix. It must also stay under so many of the track's sigmas.
+COARSEST_IN_TRACK = 10.0
+
+
+class Verdict(NamedTuple):
+    """What the whole track says of each epoch."""
+
+    evidence: Evidence
+    open_states: Bool[Array, "tracks epochs states"]
+    """The states that the data do not determine."""
+    curved: EpochMask
+    """The position is too uncertain for the measurements' tangents to stand for them."""
+
+
+def judge(tracks: Tracks, posterior: Posterior, margin: PerEpoch, converged: TrackMask) -> Verdict:
+    """`margin` is by how much each epoch's best rival is less likely, and `converged` how Gauss-Newton ended."""
+    xp, terms, layout = namespace(margin), posterior.terms, tracks.layout
+    open_states, curved = open_states_of(tracks, posterior), is_curved(tracks, posterior)
+    alone = True if tracks.arrival is None else tracks.arrival.information[:, :1, 0] == 0
+    # However many rows an epoch has, they tell only the states that it measures.
+    measured_states = sum(column is not None for column in layout.columns()[: layout.states])
+    rows = xp.minimum(terms.dof, measured_states).sum(1, keepdims=True)
+    for_a_fix = layout.axes + bool(layout.biases)
+    if not tracks.structure.static:
+        # Measurements spread over time, with none to spare, are met exactly by tracks of speeds that no search reaches.
+        single = (terms.dof > 0) & (terms.dof < for_a_fix) & ~open_states[..., layout.axes]
+        curved |= alone & (rows <= layout.states) & single
+    undetermined = open_states[..., 0] | _shared_with_empty(terms, curved)
+    evidence = Evidence(
+        too_few=xp.broadcast_to(alone & (rows < for_a_fix), margin.shape),
+        magnitude=_magnitude(layout, posterior),
+        undetermined=undetermined if tracks.epochs.unheard is None else undetermined | tracks.epochs.unheard,
+        converged=~_unconverged(tracks, posterior, converged),
+        chi2=terms.chi2,
+        dof=terms.dof,
+        margin=margin,
+        poor_nearby=_fits_poorly_nearby(tracks, posterior),
+    )
+    return Verdict(evidence, open_states, curved)
+
+
+def variances(layout: Layout, covariance: Array) -> ByGroup:
+    """The traces of the position's and the velocity's covariance, and the variance of each further state."""
+    xp, axes = namespace(covariance), layout.axes
+    traces = [xp.einsum("...ii", covariance[..., k : k + axes, k : k + axes])[..., None] for k in (0, axes)]
+    return xp.concatenate([*traces, xp.diagonal(covariance, 0, -2, -1)[..., 2 * axes :]], -1)
+
+
+def open_states_of(tracks: Tracks, posterior: Posterior) -> Bool[Array, "tracks epochs states"]:
+    """The states that only the ridge bounds. A position or a velocity is determined as a whole or not at all."""
+    x, multiplier, terms, smoothed = posterior
+    xp, layout = namespace(x), tracks.layout
+    own, ridges = variances(layout, smoothed.covariance), ridge(terms.scale)
+    # A direction that the ridge alone determines gives it a whole degree of freedom, and takes that from the data.
+    share = inner(ridges, own).sum(1) + ridges.sum((1, 2)) * own[:, 0].sum(-1)
+    broken = xp.broadcast_to((~xp.isfinite(own.sum(-1)) | (own[..., 0] <= 0))[..., None], own.shape)
+
+    def halved() -> Array:
+        stiffer = variances(layout, linear_step(tracks, terms, x, multiplier, stiffer=STIFFER).covariance)
+        return broken | (2 * stiffer < own)
+
+    by_group = when(~(share < 1 / STIFFER).all(), halved, broken)
+    return xp.repeat(by_group, np.array(group_sizes(layout.states, layout.groups)), -1)
+
+
+def _magnitude(layout: Layout, posterior: Posterior) -> PerEpoch:
+    """An epoch's own, or for one with no measurement its neighbours'."""
+    x, _, terms, smoothed = posterior
+    if layout.structure.resolution == np.finfo(np.float64).eps:
+        return terms.magnitude
+    xp, position, (before, after) = namespace(x), x[..., : layout.axes], neighbours(terms.dof > 0)
+    in_track = inner(position, position) / variances(layout, smoothed.covariance)[..., 0] / COARSEST_IN_TRACK**2
+    return xp.fmax(xp.maximum(at(terms.magnitude, before), at(terms.magnitude, after)), in_track)
+
+
+def _shared_with_empty(terms: Terms, fault: EpochMask) -> EpochMask:
+    """An epoch with no measurement rests on its neighbours, and so has their faults."""
+
+    def shared() -> EpochMask:
+        before, after = neighbours(terms.dof > 0)
+        return fault | at(fault, before) | at(fault, after)
+
+    return when(fault.any(), shared, fault)
+
+
+def _unconverged(tracks: Tracks, posterior: Posterior, converged: TrackMask) -> EpochMask:
+    """Where one more step would move a stretch or the next; everywhere, if the steps ran out with half moving."""
+    xp, (_, _, terms, smoothed) = namespace(converged), posterior
+    lengths = inner(smoothed.mean, times(terms.information, smoothed.mean)) - ROUNDING_MARGIN * terms.rounding
+    lengths = by_stretch(lengths + motion_cost(tracks.dynamics(terms.density), smoothed.multiplier))
+    moving = ~(lengths <= xp.where(converged, STILL_CLOSE, STOPPED)[:, None])
+    moving |= (~converged & (2 * moving.sum(1) >= (by_stretch(terms.dof) > 0).sum(1)))[:, None]
+    return _shared_with_empty(terms, xp.repeat(nearby_totals(moving.astype("int32"), 1) > 0, STRETCH, 1))
+
+
+def _fits_poorly_nearby(tracks: Tracks, posterior: Posterior) -> EpochMask:
+    """By the chi2 and the motion around an epoch, where an outlier counts only up to its limit, or by its pull."""
+    xp, terms, structure = namespace(posterior.x), posterior.terms, tracks.structure
+    most = (2 * NEARBY + 1) * (sum(structure.row_counts) + 2 * structure.public)
+    nearby, dof = xp.asarray(chi2_points(most, NEARBY_FALSE_ALARMS), structure.dtype), xp.maximum(terms.dof, 0)
+    limit = each(chi2_limit, structure, dof)
+    cost = xp.minimum(terms.chi2, limit) + motion_cost(tracks.dynamics(terms.density), posterior.multiplier)
+    poor = ~(nearby_totals(cost, NEARBY) <= nearby[nearby_totals(dof, NEARBY)])
+    if tracks.epochs.loss is not None:  # A loss bounds an outlier's pull.
+        return poor
+    outlier = terms.chi2 > OUTLIER * limit
+    if tracks.arrival is not None:  # The first epoch's terms hold all the earlier ones too.
+        outlier &= places(outlier) > 0
+    return when(outlier.any(), lambda: poor | _pulled(tracks, posterior, outlier), poor)
+
+
+def _pulled(tracks: Tracks, posterior: Posterior, outlier: EpochMask) -> EpochMask:
+    """Where the track would move far without the outliers, by one linear step."""
+    xp, (x, multiplier, terms, smoothed) = namespace(outlier), posterior
+    without = terms._replace(
+        information=xp.where(outlier[..., None, None], 0, terms.information),
+        score=xp.where(outlier[..., None], 0, terms.score),
+    )
+    move = linear_step(tracks, without, x, multiplier).mean - smoothed.mean
+    far = move**2 > PULLED**2 * xp.einsum("...ii->...i", smoothed.covariance)
+    return far[..., : tracks.structure.dimension].any(-1)

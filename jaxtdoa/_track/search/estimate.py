@@ -1,0 +1,162 @@
+"""A batch of whole tracks from input to result: search, revise the problem and search again, judge, report."""
+
+import functools
+from typing import Any, NamedTuple
+
+from ..fit import starts
+from ..fit.clock import review_jumps, rough_clock
+from ..fit.exclusion import exclude_faults
+from ..fit.gauss_newton import TRIAL_STEPS, Candidate, Limits
+from ..fit.jackknife import widening
+from ..fit.layout import Path
+from ..fit.options import Options
+from ..fit.posterior import deviance, log_likelihood, posterior_at
+from ..fit.process import Levels
+from ..fit.report import Reported, findings, report
+from ..fit.starts import Fixes
+from ..fit.tracks import Jumps, Kept, Tracks
+from ..flow import EpochMask, PerTrack, TrackMask, among, choose, each, namespace, repeat, switch
+from .candidates import Scene, first_start, track_starts, try_starts
+from .levels import Fitted, find_unheard, fit_levels, guess_levels
+from .ranking import Ranking, challenged
+from .windows import complete, in_doubt
+
+
+class Found(NamedTuple):
+    """What a search leaves for the report. Each of the last four is None where it has no part in the problem."""
+
+    ranking: Ranking
+    levels: Levels | None
+    kept: Kept
+    jumps: Jumps | None
+    unheard: EpochMask | None = None
+
+    def applied_to(self, tracks: Tracks) -> Tracks:
+        """The problem as the search has left it."""
+        tracks = tracks.with_epochs(kept=self.kept, unheard=self.unheard)._replace(jumps=self.jumps)
+        return tracks if self.levels is None else tracks.with_levels(self.levels)
+
+    def starting_at(self, x: Path) -> "Found":
+        return self._replace(ranking=self.ranking._replace(best=self.ranking.best._replace(x=x)))
+
+
+class _Turn(NamedTuple):
+    found: Found
+    stale: TrackMask
+    """Whether the problem has changed since the last search."""
+    misfitted: TrackMask
+    """Whether it has changed since the levels were fitted."""
+    challenger: Fitted | None
+    """A rival with levels of its own, and by how much its deviance then exceeds the best's."""
+
+
+def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Options) -> Found:
+    """The most probable paths. Nothing here can be differentiated.
+
+    Finding the clock's jumps, fitting the levels and excluding faults each change the cost by which rivals are
+    compared, so a new search follows each. The searches are one loop, to compile once.
+    """
+    xp, fits, limits = namespace(tracks.dt), options.fits_levels, Limits(options.max_steps)
+    begun, fixes = _begin(tracks, fixes, given, options)
+    own_fixes = fixes.ok.sum(1) > tracks.measured().sum(1) / 2
+
+    def fit(old: _Turn) -> _Turn:
+        return _fit_with_rival(tracks, old, ~own_fixes & ~given)
+
+    def exclude(old: _Turn) -> _Turn:
+        current = old.found.applied_to(tracks)
+        kept, best = exclude_faults(current, old.found.ranking.best, limits, options.exclude)
+        current = current.with_epochs(kept=kept)
+        dropped = current.excluded() > 0
+        stale = dropped.any(1) & (fits | (in_doubt(current, fixes.doubting(dropped)) & ~given))
+        found = old.found._replace(ranking=old.found.ranking._replace(best=best), kept=kept)
+        return old._replace(found=found, stale=stale, misfitted=old.misfitted | dropped.any(1))
+
+    def find_jumps(old: _Turn) -> _Turn:
+        jumps, changed = review_jumps(old.found.applied_to(tracks), old.found.ranking.best.x)
+        return old._replace(found=old.found._replace(jumps=jumps), stale=changed, misfitted=old.misfitted | changed)
+
+    # Jumps and faults inflate the levels, so those are fitted again without them.
+    jumping, excluding = [find_jumps] * tracks.layout.has_clock, [exclude] * bool(options.exclude)
+    schedule = [*jumping, *[fit] * fits, *excluding, *jumping * 2, *[fit] * (fits and bool(jumping or excluding))]
+    schedule.append(lambda old: old)
+    revisions = list(dict.fromkeys(schedule))
+    first_fit = schedule.index(fit) if fits else -1
+
+    def search_and_revise(turn: Any, old: _Turn) -> _Turn:
+        current, known = old.found.applied_to(tracks), fixes
+        if options.exclude:
+            known = fixes.doubting(current.excluded() > 0)
+        rough = xp.asarray(turn <= first_fit)  # A start for the fit needs neither precision nor, as a rule, its rivals.
+        own = choose(rough, limits.loosened(TRIAL_STEPS // 2), limits)
+
+        def search(problem: tuple[Tracks, Fixes, TrackMask], ranking: Ranking) -> Ranking:
+            tracks, fixes, settled = problem
+            scene = Scene.of(tracks, fixes, in_doubt(tracks, fixes) & ~settled, settled)
+            return try_starts(track_starts, scene, ranking.best.x, own)
+
+        ranking = among(old.stale, search, (current, known, given | (rough & own_fixes)), old.found.ranking)
+        new = old._replace(found=old.found._replace(ranking=ranking), stale=old.stale & False)
+        index = namespace(turn).asarray(list(map(revisions.index, schedule)))[turn]
+        return switch(index, [functools.partial(revise, new) for revise in revisions])
+
+    everyone = given | True
+    nobody = None if begun.levels is None else Fitted(begun.levels, begun.ranking.rival, begun.ranking.margin[:, 0])
+    last = repeat(len(schedule), search_and_revise, _Turn(begun, everyone, everyone, nobody))
+    if last.challenger is None or begun.levels is None:
+        return last.found
+    current, ranking = last.found.applied_to(tracks), last.found.ranking
+    ranking = challenged(current, ranking, last.challenger.x, last.challenger.deviance)
+    return last.found._replace(ranking=ranking, unheard=find_unheard(current, ranking.best, begun.levels))
+
+
+def _begin(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Options) -> tuple[Found, Fixes]:
+    """The first start, with guesses of the levels and the jumps; and the fixes, with those of windows."""
+    scatter = None
+    if tracks.layout.has_clock:
+        _, jumps, scatter = rough_clock(tracks, starts.rough_path(tracks, fixes))
+        tracks = tracks._replace(jumps=jumps)
+    levels = guess_levels(tracks, fixes, scatter) if options.fits_levels else None
+    tracks = tracks if levels is None else tracks.with_levels(levels)
+    fixes = complete(tracks, fixes, given, Limits(options.max_steps))
+    x, jumps = first_start(tracks, fixes), None
+    if tracks.layout.has_clock:
+        x, jumps, _ = rough_clock(tracks, x)
+        jumps, _ = review_jumps(tracks._replace(jumps=jumps), x)
+    return Found(Ranking.of(Candidate.none(tracks, x)), levels, tracks.epochs.kept, jumps), fixes
+
+
+def _fit_with_rival(tracks: Tracks, old: _Turn, open_to_rival: TrackMask) -> _Turn:
+    """Fit the levels to the best path. Where most of that has a rival, fit them to the rival too.
+
+    Levels that suit one path count against any other, and so would make a certainty of whichever was found first.
+    """
+    xp, found, ranking = namespace(tracks.dt), old.found, old.found.ranking
+    assert found.levels is not None and old.challenger is not None
+    current, levels = tracks.with_epochs(kept=found.kept)._replace(jumps=found.jumps), found.levels
+    measured = current.measured()
+    contested = old.misfitted & open_to_rival & (2 * (measured & (ranking.margin < xp.inf)).sum(1) > measured.sum(1))
+
+    def fit_one(turn: Any, pair: tuple[Fitted, Fitted]) -> tuple[Fitted, Fitted]:
+        is_rival = xp.asarray(turn == 1)
+        x, wanted = choose(is_rival, (ranking.rival, contested), (ranking.best.x, old.misfitted))
+        return pair[1], fit_levels(current, levels, x, wanted, far=wanted & is_rival)
+
+    best, rival = repeat(2, fit_one, (old.challenger, old.challenger))
+    winner, loser = choose(rival.deviance < best.deviance, (rival, best), (best, rival))
+    excess = xp.nan_to_num(loser.deviance - winner.deviance, nan=xp.inf, posinf=xp.inf)
+    challenger = choose(old.misfitted, loser._replace(deviance=excess), old.challenger)
+    found = found.starting_at(winner.x)._replace(levels=winner.levels)
+    return _Turn(found, old.misfitted, old.misfitted & False, challenger)
+
+
+def conclude(tracks: Tracks, ranking: Ranking, labels: Any, options: Options) -> tuple[Reported, PerTrack]:
+    """Each epoch's results and each track's log likelihood, as differentiable functions of the tracks."""
+    posterior = posterior_at(tracks, ranking.best)
+    said = findings(tracks, posterior, ranking.best, ranking.rival, ranking.margin)
+    if labels is not None:
+        said = said._replace(widening=widening(tracks, posterior, labels, options.stations))
+    reported, normalisation = each(report, tracks.epochs, said)
+    summed = (deviance(tracks, posterior) + normalisation).sum(1)
+    axes = tracks.layout.axes
+    return reported, log_likelihood(tracks, summed, (posterior.terms.information[..., axes, axes] > 0).sum(1))

@@ -1,0 +1,211 @@
+"""Fitting the levels of noise of the motion and the clock, by greatest marginal likelihood.
+
+The smoother gives the slope of −2 log likelihood in every step's F and Q, and JAX gives theirs in the levels. Newton's
+method on the levels' logarithms then needs a curvature, which is the average information of restricted maximum
+likelihood: one more pass of the smoother for each level.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..._equations.linalg import Column, Matrix, identity, product, solve_pivoted, times
+from ..._problem.vector import Scalar, dot, total
+from ..fit import starts
+from ..fit.gauss_newton import LOOSE_TOLERANCE, Candidate, Limits, minimise
+from ..fit.layout import Layout, Path
+from ..fit.process import Levels, Process, tile_steps, turned, turns_with_position
+from ..fit.starts import Fixes
+from ..fit.step import linear_step, moved, response
+from ..fit.terms import terms_at
+from ..fit.tracks import Tracks
+from ..fit.verdict import variances
+from ..flow import EpochMask, PerTrack, TrackMask, among, choose, each, inner, namespace, repeat, when, while_running
+from ..flow import times as matrix_times
+from ..series import at, places, runs_holding, typical
+from ..smoother.dynamics import Dynamics, motion_cost
+from ..smoother.kalman import multiplier_covariance
+
+STRIDE = 4  # Epochs. A first guess looks this far either way, past any burst of nearly simultaneous measurements.
+PRECISION = 0.01  # Of a level's logarithm.
+LONGEST_STEP = math.log(8)
+# Once the slope of the deviance in a level's logarithm has fallen below this, no further change of that level matters.
+LEVEL_SLOPE = 0.02
+MOST_ROUNDS, STEPS_IN_A_ROUND = 40, 8
+LINEAR = 4.0  # Squared sigmas. A path that moves no further than this with its levels needs only the one linear step.
+
+# The data bear out a fitted level of motion if the steps among the well heard epochs have at least this chi2.
+EVIDENCE = 8.0
+# An epoch is less well heard than its track if its variance is so many times the usual one, and unheard at the second.
+THINLY_HEARD, UNHEARD = 2.0, 16.0
+
+
+def guess_levels(tracks: Tracks, fixes: Fixes, clock_scatter: PerTrack | None) -> Levels:
+    """Levels that are large enough for the track to follow its measurements, noise and all."""
+    assert tracks.process is not None
+    xp, fitted = namespace(tracks.dt), tracks.process.recipe.fitted
+    usual = typical(tracks.dt, tracks.dt > 0)
+    step = xp.where(usual > 0, usual, 1)
+    seconds, ones = STRIDE * step, xp.ones_like(step)
+    first = {("motion", "seconds"): 10 * seconds} if tracks.process.recipe.by_axis else {}
+    if clock_scatter is not None:
+        bias = xp.where(clock_scatter > 0, clock_scatter, 1) / xp.sqrt(step)
+        first |= {("clock", "bias"): bias, ("clock", "drift"): bias / seconds}
+    levels = xp.stack([first.get(key, ones) for key in fitted], -1)
+    scaled = np.array([key not in first for key in fitted])
+    if not scaled.any():
+        return levels
+    # The motion's levels are scaled together, until it wanders as far as the guessed white acceleration would.
+    once, twice = (tracks.with_levels(xp.where(scaled, size, levels)).wander_over(seconds) for size in (1.0, 2.0))
+    power = xp.log2(twice / once)
+    size = (_bending(tracks, fixes) * seconds**3 / 3 / once) ** (1 / xp.where(xp.abs(power) > 0.5, power, xp.inf))
+    return xp.where(scaled, xp.where((size > 0) & (size < xp.inf), size, 1)[:, None], levels)
+
+
+def _bending(tracks: Tracks, fixes: Fixes) -> PerTrack:
+    """The density of a white acceleration that bends as the fixes do, and by about one sigma at least."""
+    xp, elapsed, axes = namespace(tracks.dt), tracks.elapsed(), tracks.structure.dimension
+    x, index = starts.along_one_side(tracks, fixes, False), xp.zeros(elapsed.shape, "int32") + places(elapsed)
+    before, after = elapsed - at(elapsed, index - STRIDE), at(elapsed, index + STRIDE) - elapsed
+    line = (after[..., None] * at(x, index - STRIDE) + before[..., None] * at(x, index + STRIDE))[..., :axes]
+    bend = x[..., :axes] - line / (before + after)[..., None]
+    per_variance = 3 * (before + after) / (before * after) ** 2
+    spans = (before > 0) & (after > 0)
+    bending = typical(inner(bend, bend) / axes * per_variance, spans & fixes.found)
+    scale = terms_at(tracks, starts.rough_path(tracks, fixes)).scale[..., 0]
+    return xp.maximum(bending, typical(per_variance / scale, spans & (scale > 0)))
+
+
+class Fitted(NamedTuple):
+    """Levels, the path that is best under them, and its −2 log likelihood but for a constant."""
+
+    levels: Levels
+    x: Path
+    deviance: PerTrack
+
+
+class _Fit(NamedTuple):
+    fitted: Fitted
+    slope: Levels
+    longest: Levels
+    """The longest step that each logarithm may take. It is halved whenever the slope changes sign."""
+    far: TrackMask
+    """Whether the path has to be refined before the next round."""
+    rounds: Int[Array, " tracks"]
+    running: TrackMask
+
+
+def fit_levels(tracks: Tracks, levels: Levels, x: Path, wanted: TrackMask, *, far: TrackMask) -> Fitted:
+    """For the `wanted` tracks, from their present levels. `x` is near its minimum under those, unless it is `far`."""
+    xp = namespace(x)
+    zero = xp.zeros_like(levels)
+    begun = Fitted(levels, x, zero[:, 0] + xp.inf)
+    first = _Fit(begun, zero, zero + LONGEST_STEP, far, zero[:, 0].astype("int32"), wanted)
+    return while_running(_improve, tracks, first).fitted
+
+
+def _improve(tracks: Tracks, fit: _Fit) -> _Fit:
+    """One step of Newton's method."""
+    (levels, x, _), xp, layout = fit.fitted, namespace(fit.slope), tracks.layout
+    tracks, loosely = tracks.with_levels(levels), Limits(STEPS_IN_A_ROUND, LOOSE_TOLERANCE)
+    x = among(fit.far & fit.running, lambda tracks, x: minimise(tracks, x, loosely).x, tracks, x)
+    terms = terms_at(tracks, x)
+    smoothed, dynamics = linear_step(tracks, terms, x, xp.zeros_like(terms.score)), tracks.dynamics(terms.density)
+    change, following = smoothed.mean, moved(x, terms, smoothed.mean)
+    solved = following[..., : layout.states], smoothed.multiplier, smoothed.passed, smoothed.covariance
+    slopes, pushes = each(_slopes, layout, tracks.process, tracks.dt, *solved)
+    slope = slopes.sum(1)
+
+    def add_row(level: Array | int, curvature: Array) -> Array:
+        push, no_score = pushes[:, :, level], xp.zeros_like(terms.score)
+        answer = response(dynamics, terms.information, terms.scale, no_score, push).multiplier
+        row = -inner(pushes, answer[:, :, None]).sum(1)
+        return xp.where((np.arange(levels.shape[-1]) == level)[:, None], row[:, None], curvature)
+
+    curvature = repeat(levels.shape[-1], add_row, slope[..., None] * xp.zeros_like(slope[:, None]))
+    longest = xp.where(slope * fit.slope < 0, fit.longest / 2, fit.longest)
+    step = xp.nan_to_num(each(_newton_step, curvature, slope, longest, axes=1))
+    step = xp.where((xp.abs(slope) < LEVEL_SLOPE) & (xp.abs(slope) < xp.abs(fit.slope)), 0, step)
+
+    position, gain = (
+        change[..., : layout.axes],
+        inner(change, 2 * terms.score - matrix_times(terms.information, change)),
+    )
+    far = ~(inner(position, position) <= LINEAR * variances(layout, smoothed.covariance)[..., 0]).all(1)
+    deviance = terms.cost - gain + motion_cost(dynamics, smoothed.multiplier) + smoothed.log_determinant
+    fitted = Fitted(levels * xp.exp(step), choose(far, x, following), (deviance + terms.normalisation()).sum(1))
+    running = (xp.abs(step) > PRECISION).any(-1) & (fit.rounds + 1 < MOST_ROUNDS)
+    return _Fit(fitted, xp.where(step == 0, fit.slope, slope), longest, far, fit.rounds + 1, running)
+
+
+def _newton_step(curvature: Matrix, slope: Column, longest: Column) -> Column:
+    """It is damped so that no level goes much further than its `longest`, however flat the deviance is."""
+    floor = jnp.abs(slope) / longest + jnp.finfo(slope.dtype).tiny ** 0.5
+    return jnp.clip(solve_pivoted(curvature + identity(curvature) * floor, -slope)[1], -longest, longest)
+
+
+def _slopes(
+    layout: Layout, process: Process, dt: Scalar, state: Column, multiplier: Column, passed: Matrix, covariance: Matrix
+) -> tuple[Column, Matrix]:
+    """By level: a step's share of the deviance's slope in its logarithm, and the push that this change amounts to."""
+
+    def matrices(levels: Column) -> tuple[tuple[Matrix, Matrix, Column], Dynamics]:
+        steps = tile_steps(layout, process._replace(levels=levels), dt)
+        if turns_with_position(layout.structure, process.recipe.by_axis):
+            motion, *clock = steps.blocks
+            density = turned(layout.structure, motion.density, state[: layout.axes])
+            steps = steps._replace(blocks=(motion._replace(density=density), *clock))
+        mean = steps.forward(state) if steps.push is None else steps.forward(state) + steps.push
+        return (steps.forward(jnp.broadcast_to(identity(passed), passed.shape)), steps.noise(), mean), steps
+
+    steps = matrices(process.levels)[1]
+    by_noise = multiplier_covariance(steps, passed, covariance) - multiplier[:, None] * multiplier
+    by_transition = 2 * product(passed, steps.forward(covariance))
+
+    def of_level(direction: Column) -> tuple[Scalar, Column]:
+        tangent = direction[:, None] * process.levels
+        transition, noise, mean = jax.jvp(matrices, (process.levels,), (tangent,), has_aux=True)[1]
+        slope = total(total(by_noise * noise + by_transition * transition)) - 2 * dot(multiplier, mean)
+        # A change of the mean has twice the information that the same push has when it comes from the noise.
+        return slope, times(noise, multiplier) + math.sqrt(2) * mean
+
+    slopes, pushes = zip(*map(of_level, np.eye(len(process.levels), dtype=dt.dtype)))
+    return jnp.stack(slopes), jnp.stack(pushes)
+
+
+def find_unheard(tracks: Tracks, best: Candidate, guess: Levels) -> EpochMask:
+    """The epochs that rest on a fitted level of motion for which the heard epochs give no evidence.
+
+    A target that kept still, or kept its course, whenever it was heard has a fitted level near zero. That says nothing
+    of what it did unheard. How well each epoch is heard shows in its variance under the `guess`, which is a motion so
+    free that each epoch is known only from the measurements near it.
+    """
+    assert tracks.process is not None
+    xp, axes = namespace(best.x), tracks.layout.axes
+    of_motion = np.array([owner == "motion" for owner, _ in tracks.process.recipe.fitted])
+    lacking = tracks.epochs.present & (best.dof < axes + bool(tracks.layout.biases))
+
+    def unheard() -> EpochMask:
+        terms, states = terms_at(tracks, best.x), tracks.layout.motion_states
+        free = tracks.with_levels(xp.where(of_motion, guess, tracks.process.levels[:, 0]))  # pyright: ignore
+        variance = variances(
+            tracks.layout, linear_step(free, terms_at(free, best.x), best.x, best.multiplier).covariance
+        )
+        ratio = variance[..., 0] / _usual_variance(variance[..., 0], best.dof)
+        thin = lacking & ~(ratio <= THINLY_HEARD)
+        cost = motion_cost(Dynamics(tracks.dynamics(terms.density).blocks[:1]), best.multiplier[..., :states])
+        proven = xp.where(thin | at(thin, places(thin)[None] + 1), 0, cost).sum(1) >= EVIDENCE
+        empty = (best.dof == 0) & (ratio > math.sqrt(THINLY_HEARD * UNHEARD))
+        return runs_holding(thin, empty | ~(ratio <= UNHEARD)) & ~proven[:, None]
+
+    return when(lacking.any() & of_motion.any(), unheard, lacking & False)
+
+
+def _usual_variance(variance: Array, dof: Int[Array, "tracks epochs"]) -> Array:
+    """That of the best heard part of each track, which may be its lesser part: the lower quartile's."""
+    median = typical(variance, dof > 0)[:, None]
+    return typical(variance, (dof > 0) & (variance <= median))[:, None]
