@@ -11,7 +11,7 @@ from .._equations.system import System
 from .._problem.region import Region, inside
 from .._problem.vector import Scalar
 from .fix import Status
-from .statistics import RIVAL_MARGIN, chi2_limit
+from .statistics import chi2_limit
 
 # A number is stored to within half of epsilon times its size. Past this many sigmas, that would show in the fix.
 COARSEST_ROUNDING = 0.5
@@ -29,13 +29,10 @@ class Evidence(NamedTuple):
     converged: Mask
     chi2: Scalar
     dof: Int[Array, " lanes"]
-    margin: Scalar
-    """How much worse the best rival fits. It is infinite where there is none."""
+    rivalled: Mask
+    """Another minimum, which is clearly elsewhere, fits about as well."""
     poor_nearby: Mask | bool = False
     """In a track, the epochs around this one fit poorly, or an outlier among them has pulled it."""
-
-    def is_rivalled(self) -> Mask:
-        return self.margin < RIVAL_MARGIN
 
 
 def status_of(system: System, x: Unknowns, within: Region | None, evidence: Evidence) -> Int[Array, " lanes"]:
@@ -54,7 +51,7 @@ def status_of(system: System, x: Unknowns, within: Region | None, evidence: Evid
         Status.NOT_CONVERGED: ~evidence.converged,
         Status.OUTSIDE: ~inside(within, x),
         Status.POOR_FIT: ~(evidence.chi2 <= chi2_limit(structure, evidence.dof)) | evidence.poor_nearby,
-        Status.AMBIGUOUS: evidence.is_rivalled(),
+        Status.AMBIGUOUS: evidence.rivalled,
     }
     status = jnp.zeros(system.lanes, jnp.int32)
     for fault, applies in reversed(faults.items()):

@@ -15,6 +15,7 @@ from .._problem.region import Region
 from .._problem.vector import total
 from .gauss_newton import Candidate
 from .ranking import Ranking
+from .statistics import RIVAL_MARGIN
 from .status import Evidence, status_of
 
 # A position is undetermined, too, if its information changes by all of itself within 1 / FOLD of a sigma: it then lies
@@ -42,9 +43,9 @@ def judge(system: System, ranking: Ranking, inverse: Inverse, within: Region | N
         converged=best.converged,
         chi2=best.normal.chi2,
         dof=count - inverse.rank,
-        margin=ranking.rival_cost - best.normal.cost,
+        rivalled=ranking.rival_cost < best.normal.cost + RIVAL_MARGIN,
     )
-    rival = jnp.where(evidence.is_rivalled(), ranking.rival, jnp.nan)
+    rival = jnp.where(evidence.rivalled, ranking.rival, jnp.nan)
     return Verdict(status_of(system, best.x, within, evidence), evidence.dof, rival)
 
 

@@ -21,7 +21,7 @@ from ..fit.process import Process, Recipe, steps_of
 from ..fit.starts import Fixes
 from ..fit.tracks import Belief, Epochs, Tracks
 from ..flow import lenient
-from .memory import Hypothesis, Memory
+from .memory import HYPOTHESES, Hypothesis, Memory
 
 _TUPLES = {
     "causal": {
@@ -85,5 +85,11 @@ def _memory(old: Any) -> Memory:
     repeats = (present.cumsum(1) > 1) | (np.asarray(old.updates) > present.sum(1))[:, None] if has_prior else None
     window = Tracks(Epochs(layout, *epochs[:4], epochs.present, epochs.kept, repeats), dt, steps)
     best, rival = (Hypothesis(one.x, Belief(*one.arrival)) for one in (old.best, old.rival))
-    changed = {"window": window, "fixes": Fixes.none(np.asarray(best.x)), "best": best, "rival": rival}
-    return jax.tree.map(jnp.asarray, Memory(**old._asdict() | changed))
+    unchanged = {name: value for name, value in old._asdict().items() if name in Memory._fields}
+    changed = {
+        "window": window,
+        "fixes": Fixes.none(np.asarray(best.x)),
+        "hypotheses": jax.tree.map(lambda *arrays: np.stack(arrays, 1), best, *[rival] * (HYPOTHESES - 1)),
+        "alive": np.arange(HYPOTHESES) <= np.asarray(old.rivalled)[:, None],
+    }
+    return jax.tree.map(jnp.asarray, Memory(**unchanged | changed))

@@ -1,4 +1,4 @@
-"""The filter's search: the best path through its window of epochs, and the best rival.
+"""The filter's search: the best few paths through its window of epochs.
 
 Each is refined from the last one as long as all is well. A rival is born wherever the best path comes near its mirror.
 Other starts are tried only when the filter is about to call itself sure after it was not, or thinks itself lost.
@@ -7,17 +7,17 @@ Hypotheses are ranked by their marginal likelihood, as those of a whole track ar
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from ..._solver.statistics import RIVAL_MARGIN
 from ..fit import starts
 from ..fit.clock import fit_clock
-from ..fit.distances import is_elsewhere, outside_cost, squared_sigmas
+from ..fit.distances import outside_cost, squared_sigmas
 from ..fit.exclusion import drop_worst
 from ..fit.gauss_newton import SAME_COST, Candidate, Limits, fit_nuisances, minimise
 from ..fit.layout import Path
@@ -25,20 +25,23 @@ from ..fit.mirrors import NEAR, Mirrors, distance_to_image, in_one_mirror, surve
 from ..fit.options import Options
 from ..fit.starts import OFFSETS, Fixes, Geometry
 from ..fit.tracks import Belief, Kept, Tracks
+from ..fit.verdict import TRACK_MARGIN
 from ..flow import EpochMask, PerTrack, TrackMask, alike, choose, switch, when, while_running
-from ..series import places
-from .memory import HORIZON, Hypothesis
+from ..series import at, places
+from .memory import HORIZON, HYPOTHESES, Hypothesis, for_all_hypotheses
 
-# Whose history a hypothesis has: the last best's, the last rival's, or none. One that has none may be a new start, or
-# the best's own mirror image, which would have parted from it before the window.
-BEST, RIVAL, FRESH, PARTED = range(4)
+# A hypothesis has the history of one of the last update's, by its rank there, or it has none. Then it is either a new
+# start, or the best's own mirror image, which would have parted from it before the window.
+BEST, FRESH, PARTED = 0, HYPOTHESES, HYPOTHESES + 1
 FORGOTTEN = 100.0  # A rival whose deviance is so much greater is let go.
+DISTINCT = 4.0  # Squared sigmas. Hypotheses whose newest positions and velocities are closer than this are one.
 
 
 class Triggers(NamedTuple):
     """What the filter's past says of where to look."""
 
-    rivalled: TrackMask
+    alive: Bool[Array, "tracks hypotheses"]
+    """Which of the last update's hypotheses there are."""
     unsure: EpochMask
     """The epochs since it was last sure. Other starts replace only these."""
     recheck: TrackMask
@@ -48,11 +51,13 @@ class Triggers(NamedTuple):
 
 
 class Refined(NamedTuple):
-    """A hypothesis after Gauss-Newton."""
+    """A hypothesis after Gauss-Newton. In a ranking, each array has an axis for the hypotheses after the tracks'."""
 
-    candidate: Candidate
+    x: Path
+    covariance: Array
+    """Of the newest position and velocity."""
     deviance: PerTrack
-    """Of the window and of the history."""
+    """Of the window and of the history. It is infinite for a place in the ranking that is empty."""
     misfit: PerTrack
     """The cost of the window alone."""
     history: Int[Array, " tracks"]
@@ -60,42 +65,48 @@ class Refined(NamedTuple):
     """The arrival cost of one that has no history."""
 
 
-class BestTwo(NamedTuple):
+class Standing(NamedTuple):
     """Where the search stands."""
 
-    best: Refined
-    rival: Refined
-    """Its deviance is infinite if there is none."""
-    apart: TrackMask
-    """Whether the rival is elsewhere at the newest epoch. If not, the two may be crossing the stations' plane."""
+    best: Candidate
+    ranked: Refined
+    """The best first."""
+    margin: PerTrack
+    """By how much the deviance of the best rival that is elsewhere at the newest epoch exceeds the best's."""
+    rival: Path
     polished: TrackMask
     """Whether the best has been refined to full precision."""
     searching: TrackMask
     """Whether all the starts are to be tried."""
 
     @staticmethod
-    def none(window: Tracks, best: Hypothesis) -> "BestTwo":
-        cost, no = best.arrival.cost, jnp.zeros(len(best.x), bool)
-        history = jnp.full(len(no), BEST, jnp.int32)
-        nobody = Refined(Candidate.none(window, best.x), jnp.full_like(cost, jnp.inf), cost, history, cost)
-        return BestTwo(nobody, nobody, no, ~no, no)
+    def none(window: Tracks, x: Path) -> "Standing":
+        nobody, size = Candidate.none(window, x), 2 * window.layout.axes
+        never, no = nobody.cost[:, 0], nobody.converged
+        empty = Refined(x, nobody.covariance[:, -1, :size, :size], never, never, nobody.steps, jnp.zeros_like(never))
+        return Standing(nobody, for_all_hypotheses(empty), never, x, ~no, no)
+
+    def leader(self) -> Refined:
+        return jax.tree.map(lambda array: array[:, 0], self.ranked)
 
 
 class Scene(NamedTuple):
     """What the filter searches from."""
 
     window: Tracks
-    best: Hypothesis
-    rival: Hypothesis
+    hypotheses: Hypothesis
+    """Those of the last update, carried to the newest epoch."""
     fixes: Fixes
     """The own fixes of the window's epochs."""
     triggers: Triggers
 
-    def arrival(self, refined: Refined) -> Belief:
-        """What a hypothesis's history says of the window's first state."""
-        best, rival = self.best.arrival, self.rival.arrival
-        fresh = jax.tree.map(jnp.zeros_like, best)._replace(cost=refined.charge)
-        return choose(refined.history == BEST, best, choose(refined.history == RIVAL, rival, fresh))
+    def arrivals(self, history: Int[Array, "tracks some"], charge: Array) -> Belief:
+        """What the histories of some hypotheses say of the window's first state."""
+        kept = jax.tree.map(lambda array: at(array, history), self.hypotheses.arrival)
+        return choose(history < FRESH, kept, jax.tree.map(jnp.zeros_like, kept)._replace(cost=charge))
+
+    def arrival(self, one: Refined) -> Belief:
+        return jax.tree.map(lambda array: array[:, 0], self.arrivals(one.history[:, None], one.charge[:, None]))
 
 
 class _Start(NamedTuple):
@@ -119,12 +130,12 @@ class _Approach(NamedTuple):
 
 
 class _Round(NamedTuple):
-    two: BestTwo
+    standing: Standing
     kept: Kept
     running: TrackMask
 
 
-def search_excluding(scene: Scene, options: Options) -> tuple[BestTwo, Kept]:
+def search_excluding(scene: Scene, options: Options) -> tuple[Standing, Kept]:
     """Search, and again after each row that the newest epoch drops: without it, a rival may fit."""
     if not options.exclude:
         return _search(scene, options.max_steps), None
@@ -134,44 +145,43 @@ def search_excluding(scene: Scene, options: Options) -> tuple[BestTwo, Kept]:
     def advance(scene: Scene, old: _Round) -> _Round:
         window = scene.window.with_epochs(kept=old.kept)
         fixes = scene.fixes.doubting(window.excluded() > 0)
-        two = _search(scene._replace(window=window, fixes=fixes), options.max_steps)
-        window = window._replace(arrival=scene.arrival(two.best))
-        return _Round(two, *drop_worst(window, two.best.candidate, options.exclude, newest))
+        standing = _search(scene._replace(window=window, fixes=fixes), options.max_steps)
+        window = window._replace(arrival=scene.arrival(standing.leader()))
+        return _Round(standing, *drop_worst(window, standing.best, options.exclude, newest))
 
-    first = _Round(BestTwo.none(scene.window, scene.best), scene.window.epochs.kept, jnp.ones(len(present), bool))
-    return while_running(advance, scene, first)[:2]
+    nothing = Standing.none(scene.window, scene.hypotheses.x[:, BEST])
+    return while_running(advance, scene, _Round(nothing, scene.window.epochs.kept, jnp.ones(len(present), bool)))[:2]
 
 
-def _search(scene: Scene, max_steps: int) -> BestTwo:
+def _search(scene: Scene, max_steps: int) -> Standing:
     """Refine each start that some track wants, in turn. The first and the last are the best's, to full precision."""
-    window, triggers, uncertain = scene.window, scene.triggers, ~scene.fixes.certain()[:, -1]
-    geometry, mirrors = survey(window, scene.fixes, uncertain)
-    first = BestTwo.none(window, scene.best)
-    no_approach = _Approach(scene.best.x, uncertain & False, scene.best.x, first.best.deviance)
+    window, triggers, x = scene.window, scene.triggers, scene.hypotheses.x[:, BEST]
+    uncertain, was_rivalled = ~scene.fixes.certain()[:, -1], triggers.alive[:, 1]
+    doubt = uncertain | was_rivalled
+    geometry, mirrors = survey(window, scene.fixes, doubt)
+    first, mirrored = Standing.none(window, x), doubt & mirrors.exists[:, -1]
+    no_approach = _Approach(x, doubt & False, x, first.margin)
     order = jnp.arange(len(_starts(scene, geometry, no_approach, first)), dtype=jnp.int32)
-    mirrored = uncertain & mirrors.exists[:, -1]
 
-    def attempt(carry: tuple[Array, BestTwo, _Approach]) -> tuple[Array, BestTwo, _Approach]:
-        index, two, approach = carry
-        listed, is_best = _starts(scene, geometry, approach, two), (index == 0) | (index == len(order) - 1)
-        wanted, x, history, replaced = switch(index, [lambda s=s: s._replace(path=s.path()) for s in listed])
-        # One with no history is charged what the best pays for its own, so that the window alone decides.
-        charge = scene.arrival(two.best).at(two.best.candidate.x)[0]
-        charge += jnp.where((history == PARTED) & ~is_best, approach.parting, 0)
+    def attempt(carry: tuple[Array, Standing, _Approach]) -> tuple[Array, Standing, _Approach]:
+        index, old, approach = carry
+        listed, is_best = _starts(scene, geometry, approach, old), (index == 0) | (index == len(order) - 1)
+        start = switch(index, [lambda s=s: s._replace(path=s.path()) for s in listed])
         steps, tolerance = choose(is_best, Limits(max_steps), Limits(max_steps).loosened())
-        reach = jnp.where(replaced.any(1) & (geometry.spread > 0), geometry.spread, jnp.inf)
-        x = fit_clock(window, x, replaced & wanted[:, None])
-        new = two.best._replace(history=history, charge=charge)
-        new = _refined(scene, two.best, new, x, Limits(jnp.where(wanted, steps, 0), tolerance), reach)
-        taken = two._replace(best=new, polished=jnp.ones_like(wanted))
-        two = choose(wanted, when(~is_best, lambda: _rank(window, two, new, triggers.lost), taken), two)
+        reach = jnp.where(start.replaced.any(1) & (geometry.spread > 0), geometry.spread, jnp.inf)
+        parting = jnp.where((start.history == PARTED) & ~is_best, approach.parting, 0)
+        found, new = _refined(scene, old, start, parting, Limits(jnp.where(start.wanted, steps, 0), tolerance), reach)
+        ranked = jax.tree.map(lambda all_of, one: all_of.at[:, 0].set(one), old.ranked, new)
+        standing = old._replace(best=found, ranked=ranked, polished=jnp.ones_like(start.wanted))
+        standing = when(~is_best, lambda: _entered(scene, old, found, new), standing)
+        standing = choose(start.wanted, standing, old)
 
-        close = two.apart & (two.rival.deviance < two.best.deviance + RIVAL_MARGIN)
-        searching = triggers.lost | (triggers.unsure[:, -1] & uncertain & (triggers.recheck | ~close))
-        two = two._replace(searching=jnp.where(index <= RIVAL, searching, two.searching))
-        approach = when(mirrored.any(), lambda: _approach(window, mirrors, two.best.candidate, mirrored), no_approach)
-        to_come = jnp.stack([start.wanted.any() for start in _starts(scene, geometry, approach, two)]) & (order > index)
-        return jnp.where(to_come, order, len(order)).min(), two, approach
+        close = standing.margin < TRACK_MARGIN
+        searching = triggers.unsure[:, -1] & ((uncertain & triggers.recheck) | (doubt & ~close))
+        standing = standing._replace(searching=jnp.where(index < FRESH, searching | triggers.lost, standing.searching))
+        approach = when(mirrored.any(), lambda: _approach(window, mirrors, standing.best, mirrored), no_approach)
+        to_come = jnp.stack([start.wanted.any() for start in _starts(scene, geometry, approach, standing)])
+        return jnp.where(to_come & (order > index), order, len(order)).min(), standing, approach
 
     return lax.while_loop(lambda carry: carry[0] < len(order), attempt, alike((jnp.int32(0), first, no_approach)))[1]
 
@@ -182,20 +192,22 @@ def _approach(window: Tracks, mirrors: Mirrors, best: Candidate, mirrored: Track
     # An epoch that has no mirror is its own image, so a path can change sides only after the last such.
     closest = HORIZON - 2 - jnp.argmin(distance[:, ::-1], 1)
     turned = choose(places(mirrors.exists) > closest[:, None], image, best.x)
-    halfway = squared_sigmas(best.covariance, (image - best.x)[..., :size] / 2)[:, 0]
+    halfway = squared_sigmas(best.covariance[:, :1], (image - best.x)[:, :1, :size] / 2)[:, 0]
     parting = jnp.where(mirrored & mirrors.exists[:, 0], jnp.nan_to_num(halfway, nan=jnp.inf) / 2, jnp.inf)
     return _Approach(turned, mirrored & (distance.min(1) < NEAR), image, parting)
 
 
-def _starts(scene: Scene, geometry: Geometry, approach: _Approach, two: BestTwo) -> list[_Start]:
-    _, best, rival, fixes, triggers = scene
-    own = jax.tree.map(lambda array: array[:, -1:], fixes)
-    x, searching, uncertain = two.best.candidate.x, two.searching, ~own.certain()[:, 0]
+def _starts(scene: Scene, geometry: Geometry, approach: _Approach, standing: Standing) -> list[_Start]:
+    triggers, own = scene.triggers, jax.tree.map(lambda array: array[:, -1:], scene.fixes)
+    x, history, margin = standing.best.x, standing.ranked.history[:, 0], standing.margin
+    searching, uncertain = standing.searching, ~own.certain()[:, 0]
     afresh = triggers.lost | triggers.unsure.all(1)
     replaced = triggers.unsure | afresh[:, None]
-    none = replaced & False
-    same, other = jnp.full(afresh.shape, BEST, jnp.int32), jnp.where(afresh, jnp.int32(FRESH), BEST)
-    margin = jnp.where(two.apart, two.rival.deviance - two.best.deviance, jnp.inf)
+    none, whole = replaced & False, replaced | ~searching[:, None]
+    zero, other = jnp.zeros_like(history), jnp.where(afresh, jnp.int32(FRESH), BEST)
+
+    def last(rank: int) -> _Start:
+        return _Start(triggers.alive[:, rank], lambda: scene.hypotheses.x[:, rank], zero + rank, none)
 
     def anew(path: Path) -> Path:
         return choose(replaced, jnp.broadcast_to(jnp.nan_to_num(path), x.shape), x)
@@ -205,54 +217,78 @@ def _starts(scene: Scene, geometry: Geometry, approach: _Approach, two: BestTwo)
 
     resting = [functools.partial(at_rest, offset) for offset in range(len(OFFSETS))]
     return [
-        _Start(jnp.ones_like(afresh), lambda: best.x, same, none),
-        _Start(triggers.rivalled, lambda: rival.x, same + RIVAL, none),
+        *map(last, range(HYPOTHESES)),
         _Start(searching & own.found[:, 0], lambda: anew(own.best), other, replaced),
         _Start(searching & own.rivalled[:, 0], lambda: anew(own.rival), other, replaced),
         *(_Start(searching & uncertain, path, other, replaced) for path in resting),
         _Start(
-            uncertain & (searching | (triggers.recheck & (two.rival.deviance == jnp.inf))),
-            lambda: choose(replaced | ~searching[:, None], in_one_mirror(geometry, x), x),
-            jnp.where(searching, other, two.best.history),
-            replaced | ~searching[:, None],
+            (searching & (uncertain | triggers.alive[:, 1])) | (uncertain & triggers.recheck & (margin == jnp.inf)),
+            lambda: choose(whole, in_one_mirror(geometry, x), x),
+            jnp.where(searching, other, history),
+            whole,
         ),
-        # Where there is a close rival already, another would change no status.
-        _Start(approach.may_turn & (margin > SAME_COST), lambda: approach.turned, two.best.history, none),
-        _Start(approach.parting < jnp.minimum(margin, 2 * RIVAL_MARGIN), lambda: approach.image, same + PARTED, none),
-        _Start(~two.polished, lambda: x, two.best.history, none),
+        # Beside a rival that fits just as well, another would change no status.
+        _Start(approach.may_turn & (margin > SAME_COST), lambda: approach.turned, history, none),
+        _Start(approach.parting < jnp.minimum(margin, 2 * TRACK_MARGIN), lambda: approach.image, zero + PARTED, none),
+        _Start(~standing.polished, lambda: x, history, none),
     ]
 
 
-def _refined(scene: Scene, best: Refined, new: Refined, x: Path, limits: Limits, reach: PerTrack) -> Refined:
-    """From `x`, with the history that `new` names."""
+def _refined(
+    scene: Scene, standing: Standing, start: Any, parting: PerTrack, limits: Limits, reach: PerTrack
+) -> tuple[Candidate, Refined]:
+    """From a start whose path has been worked out."""
+    leader, size = standing.leader(), 2 * scene.window.layout.axes
+    # One with no history is charged what the best pays for its own, so that the window alone decides.
+    new = leader._replace(history=start.history, charge=scene.arrival(leader).at(leader.x)[0] + parting)
     arrival = scene.arrival(new)
     window = scene.window._replace(arrival=arrival)
-    found = minimise(window, fit_nuisances(window, x), limits, reach, to_rank=limits.most_steps > 0)
+    x = fit_nuisances(window, fit_clock(window, start.path, start.replaced & start.wanted[:, None]))
+    found = minimise(window, x, limits, reach, to_rank=start.wanted)
     cost, log_determinant = (found.cost + outside_cost(window, found)).sum(1), found.log_determinant.sum(1)
-    # A history pins a path more tightly, and that must not count against the best beside one that has none.
-    unequal = (new.history >= FRESH) & (scene.arrival(best).information[:, 0, 0] != 0)
-    excused = jnp.where(unequal, best.candidate.log_determinant.sum(1) - log_determinant, 0)
-    deviance = jnp.nan_to_num(cost + log_determinant + excused, nan=jnp.inf, neginf=jnp.inf, posinf=jnp.inf)
-    return Refined(found, deviance, cost - arrival.at(found.x)[0], new.history, new.charge + excused)
+    # A history also pins a path more tightly, and that must not count against the best either.
+    excused = jnp.where(_sheds_history(scene, leader, new), standing.best.log_determinant.sum(1) - log_determinant, 0)
+    return found, new._replace(
+        x=found.x,
+        covariance=found.covariance[:, -1, :size, :size],
+        deviance=jnp.nan_to_num(cost + log_determinant + excused, nan=jnp.inf, neginf=jnp.inf, posinf=jnp.inf),
+        misfit=cost - arrival.at(found.x)[0],
+        charge=new.charge + excused,
+    )
 
 
-def _rank(window: Tracks, two: BestTwo, new: Refined, lost: TrackMask) -> BestTwo:
-    """Enter a hypothesis. It may become the best, or the rival, or neither."""
-    old, rival, fresh = two.best, two.rival, new.history >= FRESH
-    others = jax.tree.map(lambda *pair: jnp.concatenate(pair), old.candidate, rival.candidate)
-    from_best, from_rival = jnp.split(is_elsewhere(window, others, jnp.tile(new.candidate.x, (2, 1, 1))), 2)
-    apart, known = from_best[:, -1], (rival.deviance < jnp.inf) & ~from_rival[:, -1]
-    # Shedding its history gains a path a little wherever it lies, so that alone must not count.
-    decisive = 2 * new.misfit + 2 * RIVAL_MARGIN < old.misfit
-    parted = (new.history == PARTED) & ~decisive
-    raised = jnp.where(parted, jnp.maximum(old.deviance - new.deviance, 0), 0)
+def _sheds_history(scene: Scene, leader: Refined, new: Refined) -> TrackMask:
+    """Whether a hypothesis goes without a history that the best has. While the window first fills, none has any."""
+    return (new.history >= FRESH) & (scene.arrival(leader).information[:, 0, 0] != 0)
+
+
+def _entered(scene: Scene, old: Standing, found: Candidate, new: Refined) -> Standing:
+    """With one more hypothesis in the ranking. It displaces any that is in the same state and less likely."""
+    leader, ranked, axes = old.leader(), old.ranked, scene.window.layout.axes
+    apart = (new.x[:, None] - ranked.x)[:, :, -1, : 2 * axes]
+    covariances = jnp.stack([ranked.covariance, jnp.broadcast_to(new.covariance[:, None], ranked.covariance.shape)], 1)
+    distances = squared_sigmas(covariances.reshape(len(apart), -1, 2 * axes, 2 * axes), jnp.tile(apart, (1, 2, 1)))
+    same = (ranked.deviance < jnp.inf) & ~(distances.reshape(len(apart), 2, -1).max(1) > DISTINCT)
+
+    # Shedding its history gains a path a little wherever it lies. Unless it gains much, it can only be a new rival.
+    decisive = 2 * new.misfit + 2 * RIVAL_MARGIN < leader.misfit
+    doubtful = _sheds_history(scene, leader, new) & ~decisive
+    raised = jnp.where(doubtful & (new.history == PARTED), jnp.maximum(leader.deviance - new.deviance, 0), 0)
     new = new._replace(deviance=new.deviance + raised, charge=new.charge + raised)
-    counts = ~fresh | decisive | (apart & (parted | (~known & ~lost)))
+    is_rival = jnp.where(new.history == PARTED, ~same[:, 0], ~same.any(1) & ~scene.triggers.lost)
+    counts = (~doubtful | is_rival) & ~(same & (ranked.deviance <= new.deviance[:, None] + SAME_COST)).any(1)
 
-    wins = counts & (new.deviance < old.deviance - SAME_COST)
-    best, loser = choose(wins, (new, old), (old, new))
-    standing = jnp.where((wins & known) | (apart & ~two.apart), jnp.inf, rival.deviance)
-    contends = counts & (apart | ((new.history == RIVAL) & from_best.any(1))) & (loser.deviance < standing)
-    rival = choose(contends, loser, rival._replace(deviance=jnp.where(wins & known, jnp.inf, rival.deviance)))
-    rival = rival._replace(deviance=jnp.where(rival.deviance < best.deviance + FORGOTTEN, rival.deviance, jnp.inf))
-    return BestTwo(best, rival, jnp.where(contends, apart, two.apart), two.polished & ~wins, two.searching)
+    ranked = ranked._replace(deviance=jnp.where(same & counts[:, None], jnp.inf, ranked.deviance))
+    new = new._replace(deviance=jnp.where(counts, new.deviance, jnp.inf))
+    entries = jax.tree.map(lambda all_of, one: jnp.concatenate([all_of, one[:, None]], 1), ranked, new)
+    # Among equals the best stays the best.
+    order = jnp.argsort(entries.deviance - SAME_COST * (places(entries.deviance) == 0), 1)[:, :HYPOTHESES]
+    ranked = jax.tree.map(lambda array: at(array, order), entries)
+    excess, wins = ranked.deviance - ranked.deviance[:, :1], order[:, 0] == HYPOTHESES
+    ranked = ranked._replace(deviance=jnp.where((excess < FORGOTTEN) | (places(excess) == 0), ranked.deviance, jnp.inf))
+
+    covariance = jnp.broadcast_to(ranked.covariance[:, :1], ranked.covariance.shape)
+    elsewhere = squared_sigmas(covariance, (ranked.x - ranked.x[:, :1])[:, :, -1, :axes]) > RIVAL_MARGIN
+    excess = jnp.where(elsewhere & (excess < FORGOTTEN), excess, jnp.inf)
+    rival = at(ranked.x, excess.argmin(1)[:, None])[:, 0]
+    return Standing(choose(wins, found, old.best), ranked, excess.min(1), rival, old.polished & ~wins, old.searching)

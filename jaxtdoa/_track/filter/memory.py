@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._equations.linalg import solve_pivoted
 from ..fit.gauss_newton import STRETCH
@@ -17,10 +17,15 @@ from ..flow import EpochMask, PerTrack, TrackMask, choose, each, namespace
 from ..smoother.dynamics import idle_where
 
 HORIZON = STRETCH  # Epochs in the window.
+# How many paths are kept. Where a path and its mirror image cross, one that turns back must not displace either.
+HYPOTHESES = 3
 
 
 class Hypothesis(NamedTuple):
-    """A path through the window, and what the epochs before the window say of its first state."""
+    """A path through the window, and what the epochs before the window say of its first state.
+
+    In a `Memory`, each array has an axis for the hypotheses after that of the tracks, with the best first.
+    """
 
     x: Path
     arrival: Belief
@@ -33,10 +38,9 @@ class Memory(NamedTuple):
     """The newest epoch is last. The first few are padding until the window has filled."""
     fixes: Fixes
     """The own fixes of the window's epochs."""
-    best: Hypothesis
-    rival: Hypothesis
-    rivalled: TrackMask
-    """Whether there is a rival at all."""
+    hypotheses: Hypothesis
+    alive: Bool[Array, "tracks hypotheses"]
+    """Which of them there are."""
     reliable: EpochMask
     """Whether an epoch's linearisation is worth keeping once it leaves the window."""
     unsure: EpochMask
@@ -82,9 +86,8 @@ def empty(tracks: Tracks) -> Memory:
     return Memory(
         window=window,
         fixes=Fixes.none(x),
-        best=nothing,
-        rival=nothing,
-        rivalled=no[:, 0],
+        hypotheses=for_all_hypotheses(nothing),
+        alive=no[:, :HYPOTHESES] | (np.arange(HYPOTHESES) == 0),
         reliable=no,
         unsure=~no,
         poor=no,
@@ -100,6 +103,11 @@ def empty(tracks: Tracks) -> Memory:
     )
 
 
+def for_all_hypotheses(one: Any) -> Any:
+    """The same for each of the hypotheses."""
+    return jax.tree.map(lambda array: namespace(array).repeat(array[:, None], HYPOTHESES, 1), one)
+
+
 def for_each(mask: TrackMask, chosen: Any, otherwise: Any) -> Any:
     """`choose`, which leaves an array that all tracks share as it is."""
     return jax.tree.map(lambda a, b: a if len(a) != len(mask) else choose(mask, a, b), chosen, otherwise)
@@ -112,16 +120,18 @@ def with_newest_estimate(fresh: Memory, memory: Memory) -> Memory:
     """
     layout, before, dtype = fresh.window.layout, memory.window.layout, fresh.covariance.dtype
     kept = layout.states if layout.names[: layout.states] == before.names[: before.states] else layout.motion_states
-    newest, covariance = memory.best.x[:, -1, :kept].astype(dtype), memory.covariance[:, :kept, :kept].astype(dtype)
-    information, _, log_determinant = each(solve_pivoted, covariance, newest, axes=1)
-    x = fresh.best.x.at[..., :kept].set(newest[:, None])
-    arrival = fresh.best.arrival._replace(
-        anchor=x[:, 0, : layout.states], information=fresh.covariance.at[:, :kept, :kept].set(information)
+    newest, covariance = (
+        memory.hypotheses.x[:, 0, -1, :kept].astype(dtype),
+        memory.covariance[:, :kept, :kept].astype(dtype),
     )
+    information, _, log_determinant = each(solve_pivoted, covariance, newest, axes=1)
+    x = fresh.hypotheses.x[:, 0].at[..., :kept].set(newest[:, None])
+    anchor, information = x[:, 0, : layout.states], fresh.covariance.at[:, :kept, :kept].set(information)
+    arrival = Belief(anchor, information, jnp.zeros_like(anchor), fresh.deviance)
     covariance = fresh.covariance.at[:, :kept, :kept].set(covariance)
     position, velocity = jnp.moveaxis(variances(layout, covariance), -1, 0)[:2]
     known = fresh._replace(
-        best=Hypothesis(x, arrival),
+        hypotheses=for_all_hypotheses(Hypothesis(x, arrival)),
         covariance=covariance,
         variances=(position, velocity),
         unsure=~fresh.unsure,

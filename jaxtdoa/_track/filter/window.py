@@ -14,9 +14,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._solver.fix import Status
-from ..._solver.statistics import RIVAL_MARGIN
 from ..fit.clock import fit_clock, review_jumps
-from ..fit.distances import is_elsewhere
+from ..fit.layout import Path
 from ..fit.options import Options
 from ..fit.posterior import Posterior, deviance, log_likelihood, posterior_at
 from ..fit.process import position_noise
@@ -24,8 +23,8 @@ from ..fit.report import Reported, findings, report
 from ..fit.starts import NEAR_SIGMAS, Fixes
 from ..fit.terms import terms_at
 from ..fit.tracks import Belief, Epochs, Tracks
-from ..fit.verdict import variances
-from ..flow import TrackMask, alike, choose, each, lenient, when
+from ..fit.verdict import TRACK_MARGIN, variances
+from ..flow import TrackMask, alike, choose, each, finite, lenient
 from ..series import later, places
 from ..smoother.dynamics import carried, idle_where, joined
 from .hypotheses import Scene, Triggers, search_excluding
@@ -63,26 +62,24 @@ def _take_in(memory: Memory, epoch: Tracks, own: Fixes, options: Options) -> tup
     memory, triggers = _admit(_make_room(memory), epoch, own)
     if epoch.layout.has_clock:
         memory = _with_jumps(memory)
-    scene = Scene(memory.window, memory.best, memory.rival, memory.fixes, triggers)
-    (best, rival, *_), kept = search_excluding(lax.stop_gradient(scene), options)
-    window, rivalled = memory.window.with_epochs(kept=kept), rival.deviance < jnp.inf
+    scene = Scene(memory.window, memory.hypotheses, memory.fixes, triggers)
+    standing, kept = search_excluding(lax.stop_gradient(scene), options)
+    window, ranked = memory.window.with_epochs(kept=kept), standing.ranked
 
-    apart = when(rivalled.any(), lambda: is_elsewhere(window, best.candidate, rival.candidate.x), memory.poor)
-    margin = jnp.where(apart & rivalled[:, None], (rival.deviance - best.deviance)[:, None], jnp.inf)
-    tracks = window._replace(arrival=scene.arrival(best))
-    posterior = posterior_at(tracks, best.candidate)
-    found = findings(tracks, posterior, best.candidate, rival.candidate.x, margin)
+    tracks = window._replace(arrival=scene.arrival(standing.leader()))
+    posterior, margin = posterior_at(tracks, standing.best), jnp.broadcast_to(standing.margin[:, None], window.dt.shape)
+    found = findings(tracks, posterior, standing.best, standing.rival, margin)
     reported, normalisation = each(report, *jax.tree.map(lambda a: a[:, -1:], (window.epochs, found)))
 
+    paths = finite(ranked.x).at[:, 0].set(posterior.x)
     memory = memory._replace(
         window=window,
-        best=Hypothesis(posterior.x, scene.arrival(best)),
-        rival=Hypothesis(found.rival, scene.arrival(rival)),
-        rivalled=rivalled,
+        hypotheses=Hypothesis(paths, scene.arrivals(ranked.history, ranked.charge)),
+        alive=(ranked.deviance < jnp.inf).at[:, 0].set(True),
         reliable=~found.verdict.curved,
     )
     own = own.doubting(window.excluded()[:, -1:] > 0) if options.exclude else own
-    memory = _with_outcome(memory, posterior, own, reported, margin[:, -1] < RIVAL_MARGIN)
+    memory = _with_outcome(memory, posterior, own, reported, standing.margin < TRACK_MARGIN)
     spent = memory.deviance + normalisation[:, 0]
     return memory._replace(
         # An epoch that the next will replace leaves behind what its nuisances took up.
@@ -127,14 +124,14 @@ def _make_room(memory: Memory) -> Memory:
         terms = terms_at(oldest, x[:, :1])
         return predict(update(hypothesis.arrival, terms, x[:, :1]), oldest.dynamics(terms.density), x[:, 1:2, :states])
 
-    both = jax.tree.map(lambda *pair: jnp.stack(pair), memory.best, memory.rival)
-    arrivals = lax.map(filtered, both)
-    paid = arrivals.cost[0]  # Only the difference between the two matters, and it must keep its digits.
-    both = Hypothesis(jax.vmap(later)(both.x), arrivals._replace(cost=arrivals.cost - paid))
-    best, rival = (jax.tree.map(lambda a, k=k: a[k], both) for k in (0, 1))
+    by_rank = lax.map(filtered, jax.tree.map(lambda array: array.swapaxes(0, 1), memory.hypotheses))
+    arrivals = jax.tree.map(lambda array: array.swapaxes(0, 1), by_rank)
+    paid = arrivals.cost[:, 0]  # Only the differences between hypotheses matter, and those must keep their digits.
+    paths = jax.vmap(later, 1, 1)(memory.hypotheses.x)
+    hypotheses = Hypothesis(paths, arrivals._replace(cost=arrivals.cost - paid[:, None]))
     window, fixes, unsure, poor = jax.tree.map(later, (memory.window, memory.fixes, memory.unsure, memory.poor))
     moved = memory._replace(
-        window=window, fixes=fixes, best=best, rival=rival, unsure=unsure, poor=poor, deviance=memory.deviance + paid
+        window=window, fixes=fixes, hypotheses=hypotheses, unsure=unsure, poor=poor, deviance=memory.deviance + paid
     )
     return for_each(memory.newest_counts, moved, memory)
 
@@ -152,19 +149,19 @@ def _admit(memory: Memory, epoch: Tracks, own: Fixes) -> tuple[Memory, Triggers]
     # Under a loss, a start at the epoch's own fix would take the side of a wrong one.
     at_fix = own.certain()[:, 0] & (unsure[:, -1] | (epoch.epochs.loss is None))
 
-    def extended(hypothesis: Hypothesis) -> Hypothesis:
-        states, x = epoch.layout.states, hypothesis.x[:, -2]
+    def extended(path: Path) -> Path:
+        states, x = epoch.layout.states, path[:, -2]
         x = x.at[:, :states].set(carried(leading, x[:, None, :states])[:, 0])
         known = jnp.isfinite(own.best[:, 0]) & own.found & (at_fix[:, None] | (places(x) >= states))
         x = jnp.where(known, own.best[:, 0], x)
         newest = (places(unsure) == HORIZON - 1) | ~begun[:, None]
-        return hypothesis._replace(x=jnp.where(newest[..., None], x[:, None], hypothesis.x))
+        return jnp.where(newest[..., None], x[:, None], path)
 
     due = memory.updates % RECHECK_EVERY == 0
-    triggers = Triggers(memory.rivalled, unsure, due | own.rivalled[:, 0], due & (memory.poor.sum(1) >= LOST_FROM))
+    triggers = Triggers(memory.alive, unsure, due | own.rivalled[:, 0], due & (memory.poor.sum(1) >= LOST_FROM))
     fixes = jax.tree.map(lambda old, new: old.at[:, -1:].set(new), memory.fixes, own)
-    best, rival = extended(memory.best), extended(memory.rival)
-    return memory._replace(window=window, fixes=fixes, best=best, rival=rival, unsure=unsure), triggers
+    hypotheses = memory.hypotheses._replace(x=jax.vmap(extended, 1, 1)(memory.hypotheses.x))
+    return memory._replace(window=window, fixes=fixes, hypotheses=hypotheses, unsure=unsure), triggers
 
 
 def _with_epoch(memory: Memory, epoch: Tracks) -> Tracks:
@@ -197,16 +194,12 @@ def _same_prior(window: Epochs, newest: Epochs) -> TrackMask:
 
 def _with_jumps(memory: Memory) -> Memory:
     """Test the window's steps for jumps of the clock. The newest epoch first gets the bias that it measures itself."""
-    window, best, rival = lax.stop_gradient((memory.window, memory.best, memory.rival))
-    newest = window.epochs.present & (places(window.dt) == HORIZON - 1)
-    x = fit_clock(window, best.x, newest)
+    window, hypotheses = lax.stop_gradient((memory.window, memory.hypotheses))
+    best = jax.tree.map(lambda array: array[:, 0], hypotheses)
+    x = fit_clock(window, best.x, window.epochs.present & (places(window.dt) == HORIZON - 1))
     jumps, _ = review_jumps(window._replace(arrival=best.arrival), x)
-    columns = (places(x[:, 0]) >= window.layout.motion_states) & (places(x[:, 0]) < window.layout.states)
-    return memory._replace(
-        window=memory.window._replace(jumps=jumps),
-        best=memory.best._replace(x=x),
-        rival=memory.rival._replace(x=rival.x + jnp.where(columns, x - best.x, 0)),
-    )
+    paths = memory.hypotheses.x + (x - best.x)[:, None]
+    return memory._replace(window=memory.window._replace(jumps=jumps), hypotheses=memory.hypotheses._replace(x=paths))
 
 
 def _forgotten(memory: Memory) -> Memory:

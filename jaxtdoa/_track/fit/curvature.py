@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._equations.linalg import Column, Mask, Matrix, across, largest_column, times, trace, transposed
+from ..._equations.linalg import Column, Mask, Matrix, across, times, trace, transposed
 from ..._equations.rows import changes, map_rows, predicted
-from ..._problem.vector import Scalar, dot, total
+from ..._problem.vector import Scalar, total
 from ..._solver.implicit import downhill
 from ..._solver.verdict import WELL_CONDITIONED
 from ..flow import EpochMask, among, each, namespace
-from .distances import information_of, squared_sigmas
+from .distances import information_of, squared_sigmas, weakest_axis
 from .posterior import Posterior
 from .step import response
 from .terms import Nuisances
@@ -60,11 +60,7 @@ def _bend(epochs: Epochs, path: Column, covariance: Matrix, nuisances: Nuisances
     """The score of the measurements' second differences along the weakest axis, and whether they are not finite."""
     system, counts = screened(epochs)
     layout, axes, problem = epochs.layout, epochs.layout.axes, system.problem
-    column, variance = largest_column(covariance, axes)
-    direction = column[:axes] / variance
-    step = times(covariance[:, :axes], direction)
-    step = step * (PROBE / jnp.sqrt(dot(direction, step[:axes])))
-    step = jnp.concatenate([step, jnp.zeros_like(path[layout.states :])])
+    step = jnp.concatenate([PROBE * weakest_axis(covariance, axes), jnp.zeros_like(path[layout.states :])])
     points = jnp.stack([layout.to_solver(path + side * step) for side in (-1, 0, 1)])
 
     bends = [(forth - back) / 2 for back, forth in changes(system, points)]

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._equations.linalg import Column, Mask, Matrix, invert, symmetric, times
+from ..._equations.linalg import Column, Mask, Matrix, invert, largest_column, symmetric, times
 from ..._problem.region import Region, moved_inside
 from ..._problem.vector import Scalar, dot
 from ..._solver.statistics import RIVAL_MARGIN
@@ -41,6 +41,14 @@ def _clearly_outside(within: Region, position: Column, covariance: Matrix) -> Ma
     """The way back into the region is half the way to a start that is reflected in its side."""
     way = (moved_inside(within, position) - position) / 2
     return dot(way, way) ** 2 > RIVAL_MARGIN * dot(way, times(covariance, way))
+
+
+def weakest_axis(covariance: Matrix, axes: int) -> Column:
+    """How a tile's states change as the position moves by one sigma along its weakest axis, or close to that."""
+    column, variance = largest_column(covariance, axes)
+    direction = column[:axes] / variance
+    step = times(covariance[:, :axes], direction)
+    return step / jnp.sqrt(dot(direction, step[:axes]))
 
 
 def information_of(covariance: Matrix) -> Matrix:

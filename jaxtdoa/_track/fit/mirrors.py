@@ -23,8 +23,9 @@ from .tracks import Tracks
 POOLED = 4
 # Stations are flat if they lie off their best plane by less than this share of their spread.
 FLAT = 0.25
-# A path may change sides where it comes within so many squared sigmas of its mirror image.
-NEAR = 400.0
+# A path may change sides where it comes within so many squared sigmas of its image. That is far, because a path that
+# turns back where the target went through is a compromise, and keeps well off the mirror.
+NEAR = 1e4
 
 Vectors = Float[Array, "tracks epochs axes"]
 

@@ -81,7 +81,7 @@ def report(epochs: Epochs, found: Findings) -> tuple[Reported, Scalar]:
     estimate = Estimate(
         structure=shown,
         x=layout.to_solver(found.x, shown),
-        rival=jnp.where(evidence.is_rivalled(), layout.to_solver(found.rival, shown), jnp.nan),
+        rival=jnp.where(evidence.rivalled, layout.to_solver(found.rival, shown), jnp.nan),
         covariance=layout.matrix_to_solver(covariance, shown),
         undetermined=layout.to_solver(unknown, shown)[: shown.public],
         status=status,

@@ -15,7 +15,9 @@ from ..._problem.vector import Scalar, Vector, dot, norm, unit
 from ..._solver.starts.bancroft import weakest_direction
 from ..flow import EpochMask, PerEpoch, PerTrack, choose, each, finite, inner, namespace, when
 from ..series import at, earlier, interpolate, last_marked
-from .layout import Path
+from .distances import weakest_axis
+from .gauss_newton import Candidate
+from .layout import Layout, Path
 from .tracks import Epochs, Tracks, screened
 
 # Where a track at rest is put, from the stations' centre and in multiples of their spread. The first is near the middle
@@ -23,6 +25,7 @@ from .tracks import Epochs, Tracks, screened
 OFFSETS = np.array([[0.2, 0.1, 0.2], [2.0, 1.1, -1.3], [-3.1, 2.3, 0.9], [1.7, -4.2, 2.5], [-5.5, -3.6, -4.4]])
 # A fix is a safe start for a later or earlier epoch while the target cannot have wandered by so many of its sigmas.
 NEAR_SIGMAS = 10.0
+ASIDE = 12.0  # Sigmas. A rival that lies nearer does little harm, and this start falls into one that lies further.
 ORBIT = 1e5  # Metres. Stations that lie this far above the ground are satellites, and the target is then sought below.
 
 
@@ -105,6 +108,21 @@ def at_rest(geometry: Geometry, offset: int, like: Path) -> Path:
     """At one of the `OFFSETS`, with zero for all other unknowns."""
     xp, point = namespace(like), geometry.points[:, offset, None]
     return xp.broadcast_to(xp.pad(point, ((0, 0), (0, 0), (0, like.shape[-1] - point.shape[-1]))), like.shape)
+
+
+def aside(tracks: Tracks, geometry: Geometry, best: Candidate, side: int) -> Path:
+    """A path moved to one `side` along each epoch's weakest axis. A minimum nearby is most likely to lie that way."""
+    xp, axes = namespace(best.x), tracks.layout.axes
+    step = finite(each(_weakest_axis, tracks.layout, best.covariance))
+    position = step[..., :axes]
+    turned = (inner(position, earlier(position)) < 0).cumsum(1) % 2 == 1
+    sigmas = xp.minimum(ASIDE, geometry.spread[:, None] / xp.sqrt(inner(position, position)))
+    step = step * xp.where(turned, -side * sigmas, side * sigmas)[..., None]
+    return best.x + xp.pad(finite(step), ((0, 0), (0, 0), (0, best.x.shape[-1] - step.shape[-1])))
+
+
+def _weakest_axis(layout: Layout, covariance: Matrix) -> Column:
+    return weakest_axis(covariance, layout.axes)
 
 
 def rough_path(tracks: Tracks, fixes: Fixes) -> Path:

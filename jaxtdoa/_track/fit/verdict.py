@@ -21,6 +21,9 @@ from .tracks import Tracks
 
 ByGroup = Float[Array, "tracks epochs groups"]
 
+# A rival is ruled out once its deviance is so much greater, which is odds of a thousand to one. However often a filter
+# looks, a false path ever gains such odds with no more than that chance. A single fix has one look, and a lower margin.
+TRACK_MARGIN = 14.0
 # What may be left of the way to the minimum, in squared sigmas over a stretch, if the steps did not run out.
 STILL_CLOSE = 1e-1
 # If they did, a stretch must have all but stopped. Under a loss, short steps can add up to several sigmas.
@@ -66,7 +69,7 @@ def judge(tracks: Tracks, posterior: Posterior, margin: PerEpoch, converged: Tra
         converged=~_unconverged(tracks, posterior, converged),
         chi2=terms.chi2,
         dof=terms.dof,
-        margin=margin,
+        rivalled=margin < TRACK_MARGIN,
         poor_nearby=_fits_poorly_nearby(tracks, posterior),
     )
     return Verdict(evidence, open_states, curved)

@@ -1,17 +1,16 @@
-"""The starts of a search, and the loop that refines and ranks them.
+"""The starts of a search, and the rounds in which they are refined and ranked.
 
-Where single epochs have a clear fix, the path through those is the one start. Where a choice remains, a first round
-tries each side of it and paths at rest. A second round tries the best path's mirror images.
+Where single epochs have a clear fix, the path through those is the one start. Where a choice remains, the first round
+tries each side of it, and paths at rest. Each later round tries variations of the best path, until none is better.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
-
-from jaxtyping import Array
+from typing import Any, NamedTuple
 
 from ..fit import starts
 from ..fit.clock import fit_clock
+from ..fit.distances import is_elsewhere
 from ..fit.gauss_newton import Candidate, Limits, fit_nuisances, minimise
 from ..fit.layout import Path
 from ..fit.mirrors import NEAR, Mirrors, distance_to_image, in_one_mirror, survey
@@ -23,8 +22,10 @@ from .ranking import Ranking, rank
 
 # A stretch is taken for a false minimum if it costs so many times what is expected, and what is usual in its track.
 STRAY_COST, STRAY_REACH = 6.0, 4
-# A path may change sides at an epoch if none so near comes closer to its mirror.
-TURN_REACH = 6
+# A path may change sides at an epoch if none so near comes closer to its mirror, or if none so near costs more.
+APPROACH_REACH, KINK_REACH = 6, 24
+# Both are judged by sums over the epochs so near, since single ones are noisy.
+SMOOTHING = 2
 
 
 class Scene(NamedTuple):
@@ -49,101 +50,80 @@ class Start(NamedTuple):
 
     wanted: Callable[[], TrackMask]
     path: Callable[[], Path]
-    replaces: bool = False
-    """Whether it becomes the best as it is. Any other is refined loosely, and joins the candidates."""
-    fresh: bool = False
-    """Whether its clock has yet to be fitted to it."""
-    ends_round: bool = False
-    """Whether all the candidates so far are ranked after it."""
 
 
-Starts = Callable[[Scene, Ranking], list[Start]]
+class Plan(NamedTuple):
+    """A search. Each round begins by refining the best path as it stands."""
+
+    origins: Callable[[Scene, Ranking], list[Start]]
+    """The other starts of the first round."""
+    variations: Callable[[Scene, Ranking], list[Start]]
+    """Those of each later round."""
+    later_rounds: int
+    """The most that there may be."""
 
 
-def track_starts(scene: Scene, ranking: Ranking) -> list[Start]:
-    """For a whole track. The first start and the last are the best path as it then stands."""
-    (tracks, fixes, geometry, mirrors, doubt, given), best = scene, ranking.best
+def _track_origins(scene: Scene, ranking: Ranking) -> list[Start]:
+    tracks, fixes, doubt = scene.tracks, scene.fixes, scene.doubt
     anchored, two_sided = fixes.certain().any(1), doubt & (fixes.found & fixes.rivalled).any(1)
-    resting = [functools.partial(starts.at_rest, geometry, offset, best.x) for offset in range(len(OFFSETS))]
-    bridged = Start(
-        lambda: _strays(best).any(1) & ~given,
-        lambda: starts.through(tracks, best.x, ~_strays(best) & tracks.epochs.present),
-        fresh=True,
-    )
-
-    def sides() -> Array:
-        """Each epoch's number of the stretch that it is in, between the places where the path may change sides."""
-        distance = distance_to_image(tracks, mirrors, best)
-        turns = peaks(-distance, TURN_REACH) & (distance < NEAR)
-        return turns.cumsum(1) - turns
-
-    def mirrored(chosen: Callable[[], EpochMask], *, in_part: bool = True) -> Start:
-        def wanted() -> TrackMask:
-            flipped = chosen() & mirrors.exists
-            return flipped.any(1) & ((mirrors.exists & ~flipped).any(1) | (not in_part))
-
-        return Start(
-            lambda: doubt & when(mirrors.exists.any(), wanted, doubt & False),
-            lambda: choose(chosen(), mirrors.image(best.x), best.x),
-        )
-
     return [
-        Start(lambda: doubt | True, lambda: best.x, replaces=True),
-        Start(lambda: two_sided & anchored, lambda: starts.along_one_side(tracks, fixes, False), fresh=True),
-        Start(lambda: two_sided, lambda: starts.along_one_side(tracks, fixes, True), fresh=True),
+        Start(lambda: two_sided & anchored, lambda: starts.along_one_side(tracks, fixes, False)),
+        Start(lambda: two_sided, lambda: starts.along_one_side(tracks, fixes, True)),
         # Without a certain fix, a motion that takes longer than a window to show may yet determine the track.
-        *(Start(lambda: doubt & ~anchored, path, fresh=True) for path in resting),
-        bridged._replace(ends_round=True),
-        Start(lambda: doubt & ~mirrors.exists.all(1, where=tracks.measured()), lambda: in_one_mirror(geometry, best.x)),
-        # With the best path, these three go through the mirror and turn back from it on both sides, at every approach.
-        mirrored(lambda: mirrors.exists, in_part=False),
-        mirrored(lambda: sides() % 2 == 0),
-        mirrored(lambda: sides() % 2 == 1),
-        bridged._replace(
-            wanted=lambda: when(ranking.spliced.any(), bridged.wanted, given) & ranking.spliced, ends_round=True
-        ),
-        Start(lambda: ranking.spliced, lambda: best.x, replaces=True),
+        *_at_rest(scene, ranking, doubt & ~anchored),
+        _bridged(scene, ranking.best),
     ]
 
 
-def window_starts(scene: Scene, ranking: Ranking) -> list[Start]:
-    """For a short window that has no start: at rest in several places, and then the best path's mirror image."""
-    geometry, x = scene.geometry, ranking.best.x
-    paths = [functools.partial(starts.at_rest, geometry, offset, x) for offset in range(len(OFFSETS))]
-    resting = [Start(lambda: scene.doubt, path, fresh=True, ends_round=path is paths[-1]) for path in paths]
-    return [*resting, Start(lambda: scene.doubt, lambda: in_one_mirror(geometry, x), ends_round=True)]
+def _track_variations(scene: Scene, ranking: Ranking) -> list[Start]:
+    (tracks, _, geometry, mirrors, doubt, _), best = scene, ranking.best
+
+    def approaches() -> EpochMask:
+        """Where the path comes closest to its mirror. A rival that fits as well would part from it there."""
+        distance = distance_to_image(tracks, mirrors, best)
+        smoothed = nearby_totals(distance**0.5, SMOOTHING) / nearby_totals((distance >= 0) * 1, SMOOTHING)
+        return peaks(-smoothed, APPROACH_REACH) & (distance < NEAR)
+
+    def kinks() -> EpochMask:
+        """Where it costs most. A path on the wrong side has had to swerve somewhere to get there."""
+        return peaks(nearby_totals(nearby_totals(best.cost - best.dof, SMOOTHING + 1), SMOOTHING + 1), KINK_REACH)
+
+    def changing_sides(turns: Callable[[], EpochMask], parity: int) -> Start:
+        """Every other stretch between the turns, mirrored. The ranking can then join any two sides at any turn."""
+
+        def flipped() -> EpochMask:
+            return ((marked := turns()).cumsum(1) - marked) % 2 == parity
+
+        def wanted() -> TrackMask:
+            return ((chosen := flipped()) & mirrors.exists).any(1) & (~chosen & mirrors.exists).any(1) & doubt
+
+        return Start(
+            lambda: when(mirrors.exists.any(), wanted, doubt & False),
+            lambda: choose(flipped(), mirrors.image(best.x), best.x),
+        )
+
+    unmirrored = (tracks.measured() & ~mirrors.exists).any(1)
+    return [
+        Start(lambda: (ranking.margin < float("inf")).any(1), lambda: ranking.rival),
+        Start(lambda: doubt & unmirrored, lambda: in_one_mirror(geometry, best.x)),
+        Start(lambda: doubt & mirrors.exists.any(1), lambda: mirrors.image(best.x)),
+        *(changing_sides(turns, parity) for turns in (approaches, kinks) for parity in (0, 1)),
+        *(Start(lambda: doubt, functools.partial(starts.aside, tracks, geometry, best, side)) for side in (1, -1)),
+        _bridged(scene, best),
+    ]
 
 
-def try_starts(listed: Starts, scene: Scene, first: Path, limits: Limits) -> Ranking:
-    """Refine each of the `listed` starts in turn, for the tracks that want it. It is one loop, to compile once."""
-    xp, nobody = namespace(first), Candidate.none(scene.tracks, first)
-    begun = Ranking.of(nobody)
-    replaces, fresh, ends_round = (xp.asarray(flags) for flags in list(zip(*listed(scene, begun)))[2:])
-    count = len(replaces) - listed(scene, begun)[-1].replaces  # A last refinement of the best is no candidate.
+def _at_rest(scene: Scene, ranking: Ranking, wanted: TrackMask) -> list[Start]:
+    paths = (functools.partial(starts.at_rest, scene.geometry, k, ranking.best.x) for k in range(len(OFFSETS)))
+    return [Start(lambda: wanted, path) for path in paths]
 
-    def attempt(index: Array | int, state: tuple[Ranking, list[Candidate]]) -> tuple[Ranking, list[Candidate]]:
-        def refine(given: tuple[Scene, Ranking], _: Candidate) -> Candidate:
-            scene = given[0]
-            tracks, spread = scene.tracks, scene.geometry.spread
-            x = switch(index, [start.path for start in listed(*given)])
-            reach = xp.where((x[:, :1] == x).all((1, 2)) & scene.doubt & (spread > 0), spread, xp.inf)
-            x = fit_nuisances(tracks, fit_clock(tracks, x, tracks.epochs.present & fresh[index]))
-            own = choose(replaces[index], limits, limits.loosened())
-            return minimise(tracks, x, own, reach, to_rank=scene.doubt)
 
-        ranking, candidates = state
-        wanted = switch(index, [start.wanted for start in listed(scene, ranking)])
-        found = among(wanted, refine, (scene, ranking), nobody)
-        ranking = ranking._replace(best=choose(wanted & replaces[index], found, ranking.best))
-        candidates = [choose(xp.asarray(index == place), found, old) for place, old in enumerate(candidates)]
-
-        def ranked() -> Ranking:
-            contested = functools.reduce(xp.logical_or, (xp.isfinite(one.cost[:, 0]) for one in candidates[1:]))
-            return among(contested, lambda given, _: rank(*given), (scene.tracks, candidates), ranking)
-
-        return when(ends_round[index], ranked, ranking), candidates
-
-    return repeat(len(replaces), attempt, (begun, [nobody] * count))[0]
+def _bridged(scene: Scene, best: Candidate) -> Start:
+    """The best path, with straight lines across the stretches where it seems to be in a false minimum."""
+    return Start(
+        lambda: _strays(best).any(1) & ~scene.given,
+        lambda: starts.through(scene.tracks, best.x, ~_strays(best) & scene.tracks.epochs.present),
+    )
 
 
 def _strays(best: Candidate) -> EpochMask:
@@ -152,6 +132,77 @@ def _strays(best: Candidate) -> EpochMask:
     return when(
         (cost > STRAY_COST).any(), lambda: cost > STRAY_COST * xp.maximum(typical(cost, counted), 1)[:, None], cost < 0
     )
+
+
+WHOLE_TRACK = Plan(_track_origins, _track_variations, later_rounds=3)
+SHORT_WINDOW = Plan(
+    origins=lambda scene, ranking: _at_rest(scene, ranking, scene.doubt)[1:],
+    variations=lambda scene, ranking: [
+        Start(lambda: scene.doubt, lambda: in_one_mirror(scene.geometry, ranking.best.x))
+    ],
+    later_rounds=1,
+)
+"""For a window that has no start of its own. Its first is the first of those at rest."""
+
+
+def search(plan: Plan, scene: Scene, first: Path, limits: Limits) -> Ranking:
+    """Carry out a plan from the path `first`. All the starts of all the rounds share one loop, to compile once."""
+    xp, tracks, nobody = namespace(first), scene.tracks, Candidate.none(scene.tracks, first)
+    everyone, begun = scene.doubt | True, Ranking.of(nobody)
+    origins, variations = (len(listed(scene, begun)) for listed in plan[:2])
+    slots = 1 + max(origins, variations)
+
+    def listed(scene: Scene, ranking: Ranking) -> list[Start]:
+        """Every start: the best path, the origins, the variations, and one that no track wants."""
+        own = Start(lambda: ranking.spliced, lambda: ranking.best.x)
+        unwanted = Start(lambda: scene.doubt & False, lambda: ranking.best.x)
+        return [own, *plan.origins(scene, ranking), *plan.variations(scene, ranking), unwanted]
+
+    def one_round(number: Any, state: tuple[Ranking, TrackMask]) -> tuple[Ranking, TrackMask]:
+        before, open_to_more = state
+        offset, count = xp.where(number == 0, 0, origins), xp.where(number == 0, origins, variations)
+
+        def attempt(slot: Any, state: tuple[Ranking, list[Candidate]]) -> tuple[Ranking, list[Candidate]]:
+            (ranking, candidates), is_best = state, xp.asarray(slot == 0)
+            index = xp.where(is_best, 0, xp.where(slot <= count, offset + slot, origins + variations + 1))
+            allowed = open_to_more | is_best
+            wanted = when(allowed.any(), lambda: switch(index, [s.wanted for s in listed(scene, ranking)]), allowed)
+
+            def refine(given: tuple[Scene, Ranking], _: Candidate) -> Candidate:
+                x = switch(index, [start.path for start in listed(*given)])
+                return _refined(given[0], x, choose(is_best, limits, limits.loosened()), ~is_best)
+
+            found = among(wanted & allowed, refine, (scene, ranking), nobody)
+            best = choose(wanted & is_best, found, ranking.best)
+            found = choose(is_best, best, found)
+            candidates = [choose(xp.asarray(slot == place), found, old) for place, old in enumerate(candidates)]
+            return ranking._replace(best=best), candidates
+
+        standing, candidates = repeat(slots, attempt, (before, [nobody] * slots))
+        standing = standing._replace(spliced=everyone & False)
+        contested = functools.reduce(xp.logical_or, (xp.isfinite(one.cost).any(1) for one in candidates[1:]))
+        ranking = among(contested, lambda given, _: rank(*given), (tracks, candidates), standing)
+        moved = when(
+            ranking.spliced.any(), lambda: is_elsewhere(tracks, standing.best, ranking.best.x).any(1), contested
+        )
+        moved &= ranking.spliced
+        # While the best path stays where it is, the rivals of earlier rounds still stand.
+        earlier = ~moved[:, None] & (standing.margin < ranking.margin)
+        rival, margin = choose(earlier, (standing.rival, standing.margin), (ranking.rival, ranking.margin))
+        more = (moved | (scene.doubt & (number == 0))) & (number < plan.later_rounds)
+        return ranking._replace(rival=rival, margin=margin), more
+
+    # After the last round, the best path is refined once more.
+    return repeat(plan.later_rounds + 2, one_round, (begun._replace(spliced=everyone), everyone))[0]
+
+
+def _refined(scene: Scene, x: Path, limits: Limits, is_new: Any) -> Candidate:
+    """From one start. One that `is_new` has yet to have its clock fitted, and one at rest must not leap too far."""
+    xp, tracks, spread = namespace(x), scene.tracks, scene.geometry.spread
+    resting = (x[:, :1, : tracks.layout.axes] == x[..., : tracks.layout.axes]).all((1, 2))
+    reach = xp.where(resting & scene.doubt & (spread > 0), spread, xp.inf)
+    x = fit_nuisances(tracks, fit_clock(tracks, x, tracks.epochs.present & (is_new | resting[:, None])))
+    return minimise(tracks, x, limits, reach, to_rank=scene.doubt)
 
 
 def first_start(tracks: Tracks, fixes: Fixes) -> Path:

@@ -16,7 +16,7 @@ from ..fit.report import Reported, findings, report
 from ..fit.starts import Fixes
 from ..fit.tracks import Jumps, Kept, Tracks
 from ..flow import EpochMask, PerTrack, TrackMask, among, choose, each, namespace, repeat, switch
-from .candidates import Scene, first_start, track_starts, try_starts
+from .candidates import WHOLE_TRACK, Scene, first_start, search
 from .levels import Fitted, find_unheard, fit_levels, guess_levels
 from .ranking import Ranking, challenged
 from .windows import complete, in_doubt
@@ -90,12 +90,12 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
         rough = xp.asarray(turn <= first_fit)  # A start for the fit needs neither precision nor, as a rule, its rivals.
         own = choose(rough, limits.loosened(TRIAL_STEPS // 2), limits)
 
-        def search(problem: tuple[Tracks, Fixes, TrackMask], ranking: Ranking) -> Ranking:
+        def searched(problem: tuple[Tracks, Fixes, TrackMask], ranking: Ranking) -> Ranking:
             tracks, fixes, settled = problem
             scene = Scene.of(tracks, fixes, in_doubt(tracks, fixes) & ~settled, settled)
-            return try_starts(track_starts, scene, ranking.best.x, own)
+            return search(WHOLE_TRACK, scene, ranking.best.x, own)
 
-        ranking = among(old.stale, search, (current, known, given | (rough & own_fixes)), old.found.ranking)
+        ranking = among(old.stale, searched, (current, known, given | (rough & own_fixes)), old.found.ranking)
         new = old._replace(found=old.found._replace(ranking=ranking), stale=old.stale & False)
         index = namespace(turn).asarray(list(map(revisions.index, schedule)))[turn]
         return switch(index, [functools.partial(revise, new) for revise in revisions])

@@ -26,7 +26,7 @@ from ..fit.tracks import Tracks
 from ..fit.verdict import variances
 from ..flow import EpochMask, PerTrack, TrackMask, among, choose, each, inner, namespace, repeat, when, while_running
 from ..flow import times as matrix_times
-from ..series import at, places, runs_holding, typical
+from ..series import at, nearby_totals, places, runs_holding, typical
 from ..smoother.dynamics import Dynamics, motion_cost
 from ..smoother.kalman import multiplier_covariance
 
@@ -198,7 +198,7 @@ def find_unheard(tracks: Tracks, best: Candidate, guess: Levels) -> EpochMask:
         ratio = variance[..., 0] / _usual_variance(variance[..., 0], best.dof)
         thin = lacking & ~(ratio <= THINLY_HEARD)
         cost = motion_cost(Dynamics(tracks.dynamics(terms.density).blocks[:1]), best.multiplier[..., :states])
-        proven = xp.where(thin | at(thin, places(thin)[None] + 1), 0, cost).sum(1) >= EVIDENCE
+        proven = xp.where(nearby_totals(thin.astype("int32"), STRIDE) > 0, 0, cost).sum(1) >= EVIDENCE
         empty = (best.dof == 0) & (ratio > math.sqrt(THINLY_HEARD * UNHEARD))
         return runs_holding(thin, empty | ~(ratio <= UNHEARD)) & ~proven[:, None]
 

@@ -79,10 +79,10 @@ def _switching_costs(tracks: Tracks, candidates: Sequence[Candidate], paths: Arr
     """
     xp, size = namespace(paths), 2 * tracks.layout.axes
     states, step_variances = paths[..., :size], noise_variances(tracks.steps)[:, :, None, :size]
+    covariances = xp.concatenate([one.covariance[..., :size, :size] for one in candidates])
     bending, stepping = [], []
-    for one in candidates:
+    for one, information in zip(candidates, xp.split(each(information_of, covariances), len(candidates))):
         apart = states - one.x[:, :, None, :size]
-        information = each(information_of, one.covariance[..., :size, :size])
         bending.append(xp.abs(inner(apart, matrix_product(apart, information))))
         stepping.append(CORRELATION * (apart**2 / step_variances).sum(-1))
     either = xp.stack(bending, 2)

@@ -5,15 +5,14 @@ import functools
 import jax
 from jaxtyping import Array
 
-from ..._solver.statistics import RIVAL_MARGIN
 from ..fit.gauss_newton import Limits
-from ..fit.starts import NEAR_SIGMAS, Fixes
+from ..fit.starts import NEAR_SIGMAS, Fixes, at_rest
 from ..fit.tracks import Tracks
-from ..fit.verdict import variances
+from ..fit.verdict import TRACK_MARGIN, variances
 from ..flow import EpochMask, TrackMask, among, choose, namespace, when
 from ..series import at, neighbours, places, typical
 from ..smoother.dynamics import idle_where
-from .candidates import Scene, try_starts, window_starts
+from .candidates import SHORT_WINDOW, Scene, search
 
 WINDOW = 32  # Epochs: enough for one measurement at a time from a dozen stations, with outliers among them.
 # An epoch needs no fix of its own if a certain one is so few epochs away, and within `NEAR_SIGMAS`.
@@ -42,13 +41,13 @@ def complete(tracks: Tracks, fixes: Fixes, given: TrackMask, limits: Limits) -> 
 def _window_fixes(limits: Limits, windows: Tracks, known: Fixes) -> Fixes:
     xp, always = namespace(windows.dt), namespace(windows.dt).ones(len(windows.dt), "bool")
     scene = Scene.of(windows, known, always, ~always)
-    best, rival, margin, _ = try_starts(window_starts, scene, known.best, limits)
+    best, rival, margin, _ = search(SHORT_WINDOW, scene, at_rest(scene.geometry, 0, known.best), limits)
     sigma = xp.sqrt(variances(windows.layout, best.covariance)[..., 0])
     found = windows.measured() & xp.isfinite(best.cost + sigma)
     # A window's few starts do not show where a path changes sides, so under flat stations its fixes are never certain.
     flat = scene.mirrors.exists
     rival = choose(flat, scene.mirrors.image(best.x), rival)
-    return Fixes(best.x, rival, found, flat | (margin < RIVAL_MARGIN), known.ok, sigma)
+    return Fixes(best.x, rival, found, flat | (margin < TRACK_MARGIN), known.ok, sigma)
 
 
 def _unsupported(tracks: Tracks, fixes: Fixes) -> EpochMask:
