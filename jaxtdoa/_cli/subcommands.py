@@ -52,7 +52,31 @@ def track(
             metavar="A", help="By how many m/s the velocity wanders in a second, or as 1,1,0.1 for each axis."
         ),
     ] = None,
-    causal: Annotated[bool, typer.Option("--causal", help="Each epoch uses only itself and earlier ones.")] = False,
+    jerk: Annotated[
+        str | None,
+        typer.Option(metavar="J", help="In its place, by how many m/s² the acceleration wanders in a second, or auto."),
+    ] = None,
+    damping: Annotated[
+        str | None, typer.Option(metavar="SECONDS", help="The velocity decays with this time constant, or auto.")
+    ] = None,
+    clock_noise: Annotated[
+        str | None,
+        typer.Option(
+            metavar="BIAS,DRIFT",
+            help="The bias grows by a drift, and the two wander by so many m and m/s in a second; or auto.",
+        ),
+    ] = None,
+    control: Annotated[
+        str | None, typer.Option(metavar="AX,AY,AZ", help="A known, constant acceleration in m/s², as 0,0,-9.81.")
+    ] = None,
+    causal: Annotated[
+        bool,
+        typer.Option(
+            "--causal",
+            help="Each epoch uses only itself and earlier ones. A level that is not given, such as --acceleration, is "
+            "still fitted to the whole recording, with a note.",
+        ),
+    ] = False,
     no_jackknife: Annotated[
         bool, typer.Option("--no-jackknife", help="Do not widen the sigmas for errors that persist at a station.")
     ] = False,
@@ -65,11 +89,12 @@ def track(
 
     The table is as for solve, but an epoch may have a single measurement.
     The time is the column time, else an epoch's earliest toa, else epoch where that is a number or a date.
-    Without --acceleration, one is fitted to each track.
+    Without --acceleration or --jerk, an acceleration is fitted to each track.
 
     Example: jaxtdoa track ranges.csv --stations anchors.csv --no-bias --loss nlos -o track.csv
     """
-    keywords |= {"acceleration": acceleration, "causal": causal, "jackknife": not no_jackknife}
+    keywords |= {"acceleration": acceleration, "jerk": jerk, "damping": damping, "clock_noise": clock_noise}
+    keywords |= {"control": control, "causal": causal, "jackknife": not no_jackknife}
     tables.track_table(measurements, stations, output=output, residuals=residuals, plot=plot, **keywords)
 
 

@@ -1,8 +1,10 @@
 """`jaxtdoa track` and `track_table`. The tracked tables share one shape, so that it compiles once."""
 
 import json
+from decimal import Decimal
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -96,6 +98,49 @@ def test_the_options_reach_the_library(command, log, calls, flags, given):
     assert ("fitted acceleration 0.25" in done.err) == ("acceleration" not in flags)
 
 
+@pytest.mark.parametrize(
+    ("flags", "name", "expected"),
+    [
+        ("--jerk 0.2,0.1", "motion", jt.ConstantAcceleration([0.2, 0.1])),
+        ("--jerk auto", "motion", jt.ConstantAcceleration(None)),
+        ("--damping 30", "motion", jt.OrnsteinUhlenbeck(None, 30)),
+        ("--damping auto --acceleration 0.3", "motion", jt.OrnsteinUhlenbeck(0.3, None)),
+        ("--clock-noise 0,auto", "clock", jt.Clock(0, None)),
+        ("--clock-noise auto", "clock", jt.Clock(None, None)),
+        ("--control=-1,0", "control", np.array([-1.0, 0])),
+    ],
+)
+def test_motions_and_clocks_reach_the_library(command, log, calls, flags, name, expected):
+    assert command(f"track m.csv --stations s.csv --range-sigma 1 {flags}").status == 0
+    assert eqx.tree_equal(calls[0][name], expected)
+
+
+def test_a_causal_track_says_when_it_fits_a_level_to_the_whole_recording(command, log, calls):
+    assert (
+        "give numbers for '--acceleration' to use only the past" in command(TRACK.split(" --acc")[0] + " --causal").err
+    )
+    assert "note" not in command(f"{TRACK} --causal").err
+
+
+@pytest.mark.parametrize("origin", ["1970", "each ping"])
+def test_pings_on_a_drifting_clock_give_the_walk_the_drift_and_the_jump(command, log, origin):
+    ping, speed = np.arange(64), 343
+    distance = np.linalg.norm(place("007", ping / 8) - ANCHORS[ping % 4], axis=1)
+    late = (distance + np.random.default_rng(0).normal(0, 0.02, 64) + 0.3 * ping / 8 + 50 * (ping >= 40)) / speed
+    due = [Decimal(1_700_000_000) + Decimal(int(each)) / 8 for each in ping]
+    toa = [str(start * (origin == "1970") + round(Decimal(each), 9)) for start, each in zip(due, late)]
+    pl.DataFrame({"time": list(map(str, due)), "station": ping % 4, "toa": toa}).write_csv("pings.csv")
+    done = command(
+        f"track pings.csv --stations s.csv --speed {speed} --range-sigma 0.02 --jerk 0.01 --clock-noise auto,0"
+    )
+    assert done.err.startswith("1 track, 64 fixes: 64 ok; fitted clock_bias_noise") and "jumps once" in done.err
+    rows = pl.read_csv(done.out.encode())
+    assert rows.columns[-4:] == ["clock_bias_noise", "ax", "ay", "clock_jump"]
+    assert rows.select("x", "y").to_numpy() == pytest.approx(place("007", ping / 8), abs=0.1)
+    assert rows["drift"].to_numpy() == pytest.approx(0.3, abs=0.02)
+    assert rows["clock_jump"].to_numpy() == pytest.approx(50 * (ping == 40), abs=0.1)
+
+
 def test_stations_that_come_and_go_share_slots_but_keep_their_names_for_the_jackknife(calls):
     station = np.r_[0:30, 5:35]
     rows = pl.DataFrame({"epoch": np.tile(np.arange(30), 2), "station": station, "x": station, "y": 0, "range": 1.0})
@@ -144,10 +189,21 @@ def test_a_track_in_gps_time_is_a_line_with_times_in_utc(command, calls):
     [
         (f"{TRACK},1,1", "one for each of the 2 axes"),
         (f"{TRACK}x", "--acceleration takes a number"),
+        (f"{TRACK} --jerk 1", "--acceleration and --jerk belong to different models"),
+        ("track m.csv --stations s.csv --jerk -1", "--jerk takes a number above 0"),
+        ("track m.csv --stations s.csv --jerk auto,1", "--jerk takes a number above 0"),
+        (f"{TRACK} --damping 0", "--damping takes a number of seconds above 0"),
+        (f"{TRACK} --clock-noise 0.1", "--clock-noise takes BIAS,DRIFT"),
+        (f"{TRACK} --clock-noise 0.1,-1", "--clock-noise takes BIAS,DRIFT"),
+        (f"{TRACK} --clock-noise 0.1,0", "here there is none"),
+        (f"{TRACK} --control 0,0,-9.81", "--control takes one number for each of the 2 axes"),
+        (f"{TRACK} --control auto", "--control takes a number for each axis"),
+        ("track pings.csv --stations s.csv --clock-noise auto", "when each signal was due"),
         (f"{TRACK} -o t.kml", "for places on the Earth"),
         ("track named.csv --stations s.csv", "a track needs to know when"),
     ],
 )
 def test_bad_input_is_one_message(refusal, log, line, message):
     Path("named.csv").write_text("epoch,station,range\nfirst,0,5\nsecond,1,5\n")
+    Path("pings.csv").write_text("epoch,station,toa\nfirst,0,5\nsecond,1,6\n")
     assert message in refusal(line)

@@ -8,7 +8,7 @@ import jaxtdoa as jt
 from .._columns import AXES, DIFFERENCES, GEODETIC, KINDS, RATES, REMARKS, STAND_INS, TIMED, TIMES, VELOCITY
 from .._files import label_keys
 from .._files.table import LINE, Table
-from .._files.times import DAY
+from .._files.times import DAY, EXACT
 from .._options import Options, flag
 
 FIX = "fix"
@@ -55,10 +55,7 @@ def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
     """Leave `range` for times and `range_rate` for shifts, and give each kind its full column of sigmas."""
     times = next(iter(table.among(*TIMES)), None)
     if times is not None:
-        if table.notation == "time of day" and options.bias:
-            # A signal that arrives at some stations after midnight.
-            toa = pl.col(times)
-            table = table.with_columns(pl.when(toa.max().over(FIX) - toa > DAY // 2).then(toa + DAY).otherwise(toa))
+        table = _past_midnight(table, times, options)
         table = table.with_columns(range=_ranges_from_times(table, times, options))
     if "doppler_hz" in table:
         table = table.with_columns(range_rate=_rates_from_shifts(table, options))
@@ -87,6 +84,25 @@ def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
             lambda row: f"altitude {row['altitude']} differs from that on an earlier row of the same fix",
         )
     return table.without(*TIMES, "doppler_hz", "carrier_hz", "range_offset", "bearing", "bearing_sigma")
+
+
+def _past_midnight(table: Table, times: str, options: Options) -> Table:
+    """With a day added where a signal arrives at some stations after midnight."""
+    if table.notation != "time of day" or not options.bias:
+        return table
+    toa = pl.col(times)
+    return table.with_columns(pl.when(toa.max().over(FIX) - toa > DAY // 2).then(toa + DAY).otherwise(toa))
+
+
+def first_arrivals(table: Table, options: Options, fixes: int) -> pl.Series | None:
+    """The exact seconds that `convert_kinds` takes off each fix's times of arrival, or None if it takes off none."""
+    if (times := next(iter(table.among(*TIMES)), None)) is None or not options.bias:
+        return None
+    rows = _past_midnight(table, times, options).rows.select(FIX, pl.col(times).cast(EXACT, strict=False))
+    earliest = rows.group_by(FIX).agg(pl.col(times).min())
+    every_fix = pl.DataFrame({FIX: pl.int_range(fixes, dtype=rows[FIX].dtype, eager=True)})  # pyright: ignore
+    ticks = every_fix.join(earliest, FIX, "left", maintain_order="left")[times]
+    return ticks / 10**9 if times == "toa_ns" else ticks
 
 
 def _speeds_of_signals(table: Table) -> Table:

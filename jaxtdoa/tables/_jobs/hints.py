@@ -2,7 +2,7 @@
 
 import math
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import polars as pl
 
@@ -31,8 +31,10 @@ DEGREES = (
 )
 
 
-def hints(measurements: Measurements, fixes: pl.DataFrame, tracked: bool = False) -> list[str]:
-    """Advice on a solved or tracked table; empty if all looks well."""
+def hints(
+    measurements: Measurements, fixes: pl.DataFrame, tracked: bool = False, too_stiff: Sequence[str] = ()
+) -> list[str]:
+    """Advice on a solved or tracked table; empty if all looks well. `too_stiff` are a track's causes of poor fits."""
     options = measurements.options
 
     def mostly(*statuses: str) -> bool:
@@ -41,10 +43,7 @@ def hints(measurements: Measurements, fixes: pl.DataFrame, tracked: bool = False
     failed = not mostly("ok", "ambiguous", "outside", "too_few")
     found = list(measurements.hints) or unit_hints(measurements, failed)
     if not found and mostly("poor_fit"):
-        found.append(_poor_fit(measurements))
-        # A fitted acceleration has a column.
-        if tracked and "acceleration" not in fixes.columns and not measurements.gps_time:
-            found[-1] += "; the target may also turn faster than --acceleration or --static allows"
+        found.append("; ".join([_poor_fit(measurements), *too_stiff]))
     if not found and mostly("too_few", "degenerate"):
         found.extend(_undetermined(measurements, fixes, mostly("too_few"), tracked))
     if mostly("ambiguous"):

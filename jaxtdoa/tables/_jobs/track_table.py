@@ -1,6 +1,6 @@
 """A table of measurements in, each target's track out."""
 
-import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
@@ -13,12 +13,12 @@ import jaxtdoa as jt
 
 from .._checked.epochs import fix_times
 from .._checked.measurement_table import Measurements
-from .._errors import TableError, quoted
 from .._files import Source
 from .._files.write import Destination
 from .._report import Report
 from .hints import hints
 from .job import Job
+from .motion_options import MotionOptions, causal_note, fitted_levels, with_running_bias
 from .packing.batches import Batch
 from .packing.settings import solver_arguments
 from .packing.tracks import Tracks, target_numbers, tracks
@@ -30,6 +30,11 @@ def track_table(
     stations: "Source | None" = None,
     *,
     acceleration: float | Sequence[float] | str | None = None,
+    jerk: float | Sequence[float] | str | None = None,
+    damping: float | str | None = None,
+    clock_noise: Sequence[float | str | None] | str | None = None,
+    control: Sequence[float] | str | None = None,
+    motion: jt.Motion | None = None,
     causal: bool = False,
     jackknife: bool = True,
     output: Destination = None,
@@ -46,45 +51,56 @@ def track_table(
     Args:
         acceleration: By how many m/s the velocity wanders in one second: a number, or one for each axis, which on the
             Earth are east, north and up. By default it is fitted to each track.
-        causal: Each epoch uses only itself and earlier ones.
+        jerk: In its place, by how many m/s² the acceleration wanders in one second, or "auto" to fit that.
+        damping: The seconds in which the velocity decays, or "auto".
+        clock_noise: By how many m the bias, and how many m/s the drift, wander in one second. Either may be "auto".
+            Without it they are new at each epoch.
+        control: A known and constant acceleration, such as gravity, along the table's x, y and z.
+        motion: Any `Motion`, in place of `acceleration`, `jerk` and `damping`.
+        causal: Each epoch uses only itself and earlier ones. That needs a number for every level: any other is first
+            fitted to the whole recording, with a note.
         jackknife: Whether to widen the sigmas of a track that is not causal, for errors that persist at a station.
 
     Returns:
         The columns of `solve_table` and `time`, in one row for each target and time, in order of time.
     """
     job = Job("track", options, report, [measurements, stations], output, plot, residuals)
-    wander = _acceleration(acceleration)
+    moving = MotionOptions.of(acceleration, jerk, damping, clock_noise, control, motion)
     with job.stage("Reading"):
         table = job.read(measurements, stations, by_time=True)
-    if wander is not None and wander.shape not in ((), (len(table.axes),)):
-        raise TableError(f"--acceleration takes one number, or one for each of the {len(table.axes)} axes")
-    if wander is not None and table.options.static:
-        job.notes.append("--acceleration is left out: with --static the target is at rest")
     seconds, time = _times(table, job.notes)
+    with jax.enable_x64(True):
+        keywords = moving.keywords(table, job.notes)
+    table, levels = with_running_bias(table) if "clock" in keywords else table, {}
     results = Results(table, job, residuals is True, time, np.argsort(seconds, kind="stable"))
-    with job.stage("Tracking", table.labels.height) as advance:
-        arguments = solver_arguments(table) | {"acceleration": wander, "causal": causal}
+    with job.stage("Tracking", table.labels.height) as advance, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "With causal=True")  # A note says so, in the command's own terms.
+        arguments = solver_arguments(table) | keywords | {"causal": causal}
         for part in tracks(table, seconds):
             widen: Any = jackknife and not causal and (True if part.stations is None else part.stations)
             track = jt.track(part.batch.model, part.batch.observed, part.time, jackknife=widen, **arguments)
-            fitted = {"acceleration": np.asarray(track.acceleration)[np.nonzero(part.arrangement >= 0)[0], 0]}
-            results.add(*_as_fixes(part, track), **(fitted if wander is None and not table.options.static else {}))
+            levels = fitted_levels(track, keywords)
+            results.add(*_as_fixes(part, track), **_further_columns(part, track, levels, table, jerk is not None))
             advance(len(part.batch.fixes))
+    if causal and levels:
+        job.notes.append(causal_note(list(levels)))
     fixes, given = results.write(measurements)
-    job.finish(summary=[_summary(fixes, target_numbers(table).max() + 1)], hint=hints(table, fixes, tracked=True))
+    summary = _summary(fixes, target_numbers(table).max() + 1, list(levels))
+    job.finish(summary=[summary], hint=hints(table, fixes, tracked=True, too_stiff=moving.too_stiff(table)))
     return given
 
 
-def _acceleration(given: float | Sequence[float] | str | None) -> np.ndarray | None:
-    if given is None:
-        return None
-    try:
-        values = np.squeeze(np.asarray(given.split(",") if isinstance(given, str) else given, float))
-    except (TypeError, ValueError):
-        values = np.array(math.nan)
-    if not ((values > 0) & (values < math.inf)).all():
-        raise TableError(f"--acceleration takes a number above 0, or one for each axis as 1,1,0.1, not {quoted(given)}")
-    return values
+def _further_columns(
+    part: Tracks, track: jt.Track, levels: dict[str, np.ndarray], table: Measurements, accelerates: bool
+) -> dict[str, np.ndarray]:
+    """Those that a table of single fixes does not have."""
+    real = part.arrangement >= 0
+    columns = {name: level[np.nonzero(real)[0]] for name, level in levels.items()}
+    if accelerates and track.motion_state is not None:
+        columns |= {f"a{axis}": values for axis, values in zip(table.axes, np.asarray(track.motion_state)[real].T)}
+    if track.clock_jump is not None:
+        columns["clock_jump"] = np.asarray(track.clock_jump)[real]
+    return columns
 
 
 def _times(table: Measurements, notes: list[str]) -> tuple[np.ndarray, pl.Series]:
@@ -107,9 +123,12 @@ def _as_fixes(part: Tracks, track: jt.Track) -> tuple[Batch, jt.Fix]:
     return batch, jt.Fix(**jax.tree.map(lambda array: np.asarray(array)[real], parts))
 
 
-def _summary(fixes: pl.DataFrame, count: int) -> str:
+def _summary(fixes: pl.DataFrame, count: int, levels: list[str]) -> str:
     text = f"{count:,} {'track' if count == 1 else 'tracks'}, {count_statuses(fixes)}"
-    if "acceleration" in fixes.columns and len(fitted := fixes["acceleration"].drop_nulls()):
-        ends = dict.fromkeys(f"{end:.3g}" for end in (fitted.min(), fitted.max()))
-        text += f"; fitted acceleration {' to '.join(ends)}"
+    for name in levels:
+        if len(fitted := fixes[name].drop_nulls()):
+            ends = dict.fromkeys(f"{end:.3g}" for end in (fitted.min(), fitted.max()))
+            text += f"; fitted {name} {' to '.join(ends)}"
+    if "clock_jump" in fixes.columns and (jumps := (fixes["clock_jump"] != 0).sum()):
+        text += f"; the clock jumps {'once' if jumps == 1 else f'{jumps:,} times'}"
     return text
