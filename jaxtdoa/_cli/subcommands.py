@@ -67,7 +67,7 @@ def track(
         ),
     ] = None,
     control: Annotated[
-        str | None, typer.Option(metavar="AX,AY,AZ", help="A known, constant acceleration in m/s², as 0,0,-9.81.")
+        str | None, typer.Option(metavar="AX,AY,AZ", help="A known acceleration in a local frame, as 0,0,-9.81.")
     ] = None,
     causal: Annotated[
         bool,

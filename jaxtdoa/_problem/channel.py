@@ -34,6 +34,11 @@ class Channel(NamedTuple):
     in_seconds: bool = False
     """Whether the function's metres are divided by the signal's speed."""
 
+    @property
+    def is_steep_at_station(self) -> bool:
+        """Whether the value is a rate or an angle, whose slope grows without bound as the target nears the station."""
+        return not self.reads_all and (self.period is not None or "velocity" in self.uses)
+
     def rows(self, stations: int) -> int:
         """How many rows the kind has, counting the reference of differences."""
         return stations if self.per_station else self.pairs or 1

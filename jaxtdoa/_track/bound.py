@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
-from .._arrays import Numbers, detached
+from .._arrays import Numbers, common_batch, detached
 from .._batch import batch_of
 from .._equations.constraints import without_vertical
 from .._equations.linalg import Column, Mask, Matrix
@@ -41,7 +42,8 @@ def track_bound(
     clock: Clock | None,
 ) -> Covariance:
     """`crlb` with a time. `exact` are the observations of `states` with no noise, and NaN where there are none."""
-    moving = at_rest(model, chosen_motion(acceleration, motion, clock), motion=motion)
+    moving = at_rest(model, chosen_motion(acceleration, motion, clock), acceleration=acceleration, motion=motion)
+    common_batch({"time": (np.shape(time), 0), "state and model": (exact[0].shape, 1)})
     request = pack_request(model, exact, moving, clock, None)
     if unset := request.process.recipe.names():
         raise TypeError(
@@ -63,7 +65,8 @@ def _bound(arrays: list[Array], form: Form, options: Options) -> Covariance:
     given = tracks.layout.to_path(request.initial, tracks.dt)
     placed = jnp.isfinite(given[..., : tracks.layout.axes]).all(-1)
     tracks, x = tracks.with_epochs(present=tracks.epochs.present & placed), finite(given)
-    terms = terms_at(tracks, x)
+    tracks = tracks.with_one_prior() if options.one_prior else tracks
+    terms = terms_at(tracks, x, temper=False)  # The states need not lie near a prior's mean.
     still = jnp.zeros_like(terms.score)
     smoothed = response(tracks.dynamics(terms.density), terms.information, terms.scale, still, still)
     open_states = open_states_of(*jax.lax.stop_gradient((tracks, Posterior(x, still, terms, smoothed))))

@@ -154,7 +154,7 @@ def inner(a: Array, b: Array) -> Array:
     return np.einsum("...i,...i->...", a, b) if is_numpy(a) and is_numpy(b) else (a * b).sum(-1)
 
 
-def times(matrix: Array, vector: Array) -> Array:
+def matvec(matrix: Array, vector: Array) -> Array:
     """A matrix times a vector, over the last axes."""
     return inner(matrix, vector[..., None, :])
 

@@ -22,4 +22,4 @@ class Track(Fix):
     motion_state: Float[Array, "*tracks epochs own"] | None = eqx.field(default=None, kw_only=True)
     """The motion's own states, if it has any. For `ConstantAcceleration` they are the acceleration, in m/s²."""
     clock_jump: Float[Array, "*tracks epochs"] | None = eqx.field(default=None, kw_only=True)
-    """With a `Clock`, by how many metres the bias has jumped since the epoch before. It is zero where it has not."""
+    """With a `Clock`, by how many metres the bias is found to have jumped since the epoch before, or zero."""

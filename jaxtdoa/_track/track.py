@@ -85,7 +85,8 @@ def track(
         ([1.0, 0.5], True)
     """
     expect_model(model)
-    moving = at_rest(model, chosen_motion(acceleration, motion, clock), motion=motion, control=control)
+    moving = chosen_motion(acceleration, motion, clock)
+    moving = at_rest(model, moving, acceleration=acceleration, motion=motion, control=control)
     request = pack_request(model, observed, moving, clock, None if model.static else control, within=within, loss=loss)
     expect_covariance(moving, request.process, request.layout.axes)
     labels, stations = _labels(jackknife, request.problem.structure.stations)

@@ -110,7 +110,7 @@ class Tracker(eqx.Module):
             The next tracker, and a `Track` of this one epoch.
 
         Raises:
-            ValueError: If shapes do not agree with each other or with the earlier targets', or a scalar `now` decreases.
+            ValueError: If shapes do not agree, among themselves or with earlier updates, or a scalar `now` decreases.
         """
         expect_model(model)
         moving = chosen_motion(self.acceleration, self.motion, self.clock)
@@ -132,7 +132,7 @@ class Tracker(eqx.Module):
         memory, types = self._memory, tuple((array.shape, array.dtype) for array in arrays)
         # This is apart from the update, so that the first compiles the same code as the others.
         if memory is None or _signature(memory) != _signature_for(form, types, options, jax.enable_x64.value):
-            memory = _fitted(memory, arrays, form, options)
+            memory = _memory_for(memory, arrays, form, options)
         memory, fix = _update(memory, arrays, form, options)
         following = object.__new__(type(self))
         vars(following).update(vars(self), _time=time, _control=control, _memory=memory)
@@ -175,7 +175,7 @@ def _with_control(request: Request, last: Any, control: Numbers | None) -> tuple
     given = pack_control(np.zeros(axes, request.layout.structure.dtype) if control is None else control, axes)
     assert given is not None
     batch = batch_of((request, given))
-    xp = jnp if is_traced((given.array, last, status.array)) else np
+    xp: Any = jnp if is_traced((given.array, last, status.array)) else np
     new = xp.broadcast_to(xp.asarray(given.array, request.layout.structure.dtype), (*batch, axes))
     last = xp.zeros_like(new) if last is None else xp.asarray(last)
     following = xp.where(_is_refused(xp.asarray(status.array))[..., None], last, finite(new))
@@ -214,7 +214,7 @@ def _update(memory: Memory, arrays: list[Array], form: Form, options: Options) -
 
 @jit_anywhere
 @lenient()
-def _fitted(memory: Memory | None, arrays: list[Array], form: Form, options: Options) -> Memory:
+def _memory_for(memory: Memory | None, arrays: list[Array], form: Form, options: Options) -> Memory:
     """The memory for epochs like this one. If the model's shape has changed, only the newest estimate is kept."""
     fresh = _empty(arrays, form, options)
     if memory is None:

@@ -39,6 +39,15 @@ def test_for_a_target_at_rest_it_pools_the_epochs_and_counts_its_prior_once():
     assert_same_covariance(jt.crlb(model, jt.State([9.0, 7]), time=TIME).position, np.tile(expected, (20, 1, 1)), 1e-8)
 
 
+def test_it_does_not_depend_on_how_far_the_states_lie_from_a_priors_mean():
+    def bound(speed):
+        prior = jt.Prior(jt.State([0.0, 0], [speed, 0]), sigma=jt.State([np.inf] * 2, [0.01] * 2))
+        model = jt.Model(jt.Stations(SQUARE), [jt.Range(SIGMA, bias=False)], prior=prior)
+        return jt.crlb(model, jt.State(POSITION), time=TIME, acceleration=0.1).matrix
+
+    assert_close(bound(50.0), bound(0.0), 1e-15)
+
+
 @pytest.mark.slow
 def test_its_gradients_match_finite_differences():
     def size(stations, position, acceleration, time):

@@ -141,3 +141,11 @@ def test_what_only_an_excluded_station_tells_from_its_mirror_image_is_ambiguous(
     track = with_slopes(ranges + np.array([0, 0, 0, 0, 17]))[0]
     assert (np.asarray(track.status) == Status.AMBIGUOUS).all()
     assert_close(np.abs(track.position), position, 1.0)
+
+
+def test_a_filter_that_fits_its_acceleration_to_the_whole_recording_says_so():
+    ranges = ranging(0, TIME)[1]
+    with pytest.warns(UserWarning, match="later epochs bear on earlier ones"):
+        track = jt.track(anchors(), [ranges], TIME, causal=True)
+    assert_close(track.acceleration, jt.track(anchors(), [ranges], TIME).acceleration, 1e-12)
+    assert track.ok.all()

@@ -67,6 +67,13 @@ def test_a_jump_is_found_and_does_not_bend_the_track(size, one_at_a_time):
     assert_no_wrong_ok(track, truth[:, :2])
 
 
+def test_each_track_may_have_its_own_level_but_a_clock_group_may_not():
+    ranges = np.stack([scene(seed)[2] for seed in (0, 1)])
+    assert_close(run(ranges, levels=([0.05, 0.5], 0.01)).position[1], run(ranges[1], levels=(0.5, 0.01)).position, 1e-8)
+    with pytest.raises(ValueError, match="all clock groups share it"):
+        run(ranges[0], levels=([0.05, 0.5], 0.01))
+
+
 def test_a_jump_of_the_drift_does_not_bend_it_either():
     _, truth, ranges = scene(3, one_at_a_time=True)
     track = run(ranges + 2 * np.maximum(TIME - TIME[50], 0)[:, None])

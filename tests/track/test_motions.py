@@ -108,6 +108,16 @@ def test_fitted_levels_have_the_greatest_likelihood_and_are_near_the_true_ones(m
             )
 
 
+def test_the_time_constant_of_a_target_at_rest_is_fitted_no_shorter_than_a_step():
+    time = np.arange(250) * 0.2
+    ranges = dense.pseudoranges(STATIONS, np.array([[50.0, 30]]), False) + SIGMA * np.random.default_rng(0).normal(
+        size=(250, 4)
+    )
+    track = jt.track(anchors(STATIONS), [ranges], time, motion=jt.OrnsteinUhlenbeck())
+    assert track.levels["seconds"] > 0.199
+    assert np.abs(track.velocity).max() < 1.5
+
+
 class Given(jt.Motion):
     matrices: tuple
 
@@ -149,7 +159,8 @@ def test_a_wrong_motion_is_named(arguments, error, message):
 
 def test_a_motion_that_is_not_finite_is_bad_input():
     ranges = scene(MOTIONS["own"][1])[2]
-    track = jt.track(anchors(STATIONS), [ranges], TIME, motion=Spring(0.0, 0.3), control=CONTROL)
+    with pytest.warns(UserWarning, match="is not finite, or has a negative variance, for a step of 0.1"):
+        track = jt.track(anchors(STATIONS), [ranges], TIME, motion=Spring(0.0, 0.3), control=CONTROL)
     assert statuses(track) == {"BAD_INPUT"}
 
 

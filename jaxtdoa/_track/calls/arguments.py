@@ -75,11 +75,13 @@ def pack_request(
         )
     problem = bare if model.prior is None else pack(model, arrays, _prior_parts(model, bare.structure, clock))
     structure = problem.structure
-    process, own_states = pack_process(motion, clock, control, structure.dimension, timed=timed)
+    observations = pack_observations(model, structure, arrays)
+    targets = batch_of((problem, observations))
+    process, own_states = pack_process(motion, clock, control, structure.dimension, targets, timed=timed)
     return Request(
         layout=Layout(structure, own_states, clock is not None),
         problem=problem,
-        observed=pack_observations(model, structure, arrays),
+        observed=observations,
         within=pack_region(structure, as_region(within)),
         loss=pack_loss(loss),
         process=process,
@@ -124,9 +126,8 @@ def _prior_parts(model: Model, measured: Structure, clock: Clock | None) -> tupl
     size = prior.covariance.shape[-1:]
     if size in ((measured.dimension,), (measured.public,)):
         return ()
-    # Of any other size, the message is to name that of all the track's unknowns.
-    sizes = {(dataclasses.replace(measured, extra_parts=(part,)).public,): (part,) for part in lacking}
-    return sizes.get(size, lacking)
+    alone = [part for part in lacking if size == (dataclasses.replace(measured, extra_parts=(part,)).public,)]
+    return tuple(alone) or lacking  # Of any other size, the message is to name that of all the track's unknowns.
 
 
 def _with_prior(model: Model, prior: Any) -> Model:

@@ -52,9 +52,9 @@ def at_rest(model: Model, motion: Motion, /, **named: Any) -> Motion:
 
 
 def pack_process(
-    motion: Motion, clock: Clock | None, control: Numbers | None, axes: int, *, timed: bool
+    motion: Motion, clock: Clock | None, control: Numbers | None, axes: int, targets: Shape, *, timed: bool
 ) -> tuple[Process, int]:
-    """The process, and how many states of its own the motion has. If `timed`, the last target axis is time."""
+    """The process, and how many states of its own the motion has. If `timed`, the last of `targets` is time."""
     by_axis = type(motion) in BUILT_IN
     paths, tree = jax.tree.flatten_with_path((motion, clock))
     arrays, constants, bounds = [], [], []
@@ -63,7 +63,9 @@ def pack_process(
         name = type(model).__name__ + jax.tree_util.keystr(tuple(field))
         if by_axis or model is clock:
             name = "acceleration" if name == "ConstantVelocity.acceleration" else name
-            arrays.append(_pack_level(name, leaf, axes if model is motion else None, timed))
+            if model is clock and np.shape(leaf)[-1:] == targets[: len(targets) - timed][-1:] != (1,) and np.ndim(leaf):
+                leaf = leaf[..., None]  # A clock has no axes, so these are the tracks'.
+            arrays.append(_pack_level(name, leaf, axes if model is motion else 1, timed))
             bounds.append("positive" if name.endswith(".seconds") else "level")
         elif eqx.is_array(leaf) or isinstance(leaf, float):
             array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
@@ -93,15 +95,13 @@ def pack_control(control: Numbers | None, axes: int) -> Operand | None:
     return Operand("control", array, 1)
 
 
-def _pack_level(name: str, level: Numbers, axes: int | None, timed: bool) -> Operand:
-    """A level as (..., 1) or (..., axes). A clock's has no axes, so its last may be the tracks'."""
+def _pack_level(name: str, level: Numbers, axes: int, timed: bool) -> Operand:
+    """A level as (..., 1) or (..., axes)."""
     array = floats_in_place(name, level)
     array = np.asarray(array) if is_at_hand(array) else array
     if array.shape[-1:] not in ((), (1,)):
-        if axes is None:
-            array = array[..., None]
-        else:
-            expect(name, array.shape, (axes,), "one for each axis. One for each track is (..., 1)")
+        reason = "one for each axis" if axes > 1 else "all clock groups share it"
+        expect(name, array.shape, (axes,), f"{reason}. One for each track is (..., 1)")
     return Operand(name, array.reshape(*array.shape[:-1], *[1] * timed, array.shape[-1] if array.ndim else 1), 1)
 
 

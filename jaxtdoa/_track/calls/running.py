@@ -94,7 +94,9 @@ def _estimate(request: Request, options: Options, found: Found | None = None) ->
     tracks, refusals = as_tracks(request, options)
     if options.causal:
         return summary(tracks, refusals, *_filter(tracks, as_fixes(request, tracks)[0], options))
-    found = found or find_minimum(without_gradient(tracks), *without_gradient(as_fixes(request, tracks)), options)
+    if found is None:
+        fixes, given = without_gradient(as_fixes(request, tracks))
+        found = find_minimum(without_gradient(tracks), fixes, given, options)
     tracks = found.applied_to(tracks)
     return summary(tracks, refusals, *conclude(tracks, found.ranking, request.labels, options))
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -17,10 +18,10 @@ from ..fit.process import Process, steps_of
 from ..fit.report import Reported
 from ..fit.starts import Fixes
 from ..fit.tracks import Epochs, Jumps, Tracks
-from ..flow import EpochMask, PerTrack, TrackMask, choose, finite, namespace
+from ..flow import EpochMask, PerTrack, TrackMask, choose, finite, is_numpy, namespace
 from ..result import Track
 from ..series import at, earlier, last_marked
-from ..smoother.dynamics import idle_where
+from ..smoother.dynamics import Dynamics, idle_where
 from .arguments import Request
 from .timeline import Timeline
 
@@ -90,17 +91,30 @@ def as_tracks(request: Request, options: Options) -> tuple[Tracks, Statuses]:
     if not process.recipe.by_axis:
         transition, noise, _ = steps.blocks[0]
         unsound = ~xp.isfinite(transition + noise).all((2, 3)) | (xp.diagonal(noise, 0, -2, -1) < 0).any(-1)
-        unsound = xp.broadcast_to(unsound.any(1, keepdims=True), dt.shape)
-        steps, bad = idle_where(unsound, steps), bad | unsound
+        if is_numpy(unsound) and unsound.any():
+            warnings.warn(
+                f"The motion's transition or noise is not finite, or has a negative variance, for a step of "
+                f"{dt[unsound].min():g} s. That makes its track BAD_INPUT",
+                stacklevel=2,
+            )
+        # A filter cannot refuse the epochs before such a step, so it forgets them instead.
+        unsound = unsound if options.causal else xp.broadcast_to(unsound.any(1, keepdims=True), dt.shape)
+        steps, bad = _forgetting(unsound, steps), bad | unsound
     status = xp.where(bad & timed, int(Status.BAD_INPUT), status)
     present = status == int(Status.OK)
     kept = [xp.ones((*dt.shape, rows), "bool") for rows in layout.structure.row_counts] if options.exclude else None
     epochs = Epochs(layout, request.problem, request.observed, request.within, request.loss, present, kept)
-    if options.one_prior:
-        counts = present & ~sum(xp.isinf(values).any(-1) for values in request.observed).astype("bool")
-        epochs = epochs._replace(repeats_prior=counts.cumsum(1) - counts > 0)
     jumps = Jumps.none(dt) if layout.has_clock else None
-    return Tracks(epochs._replace(unheard=request.unheard), dt, steps, process, jumps), status
+    tracks = Tracks(epochs._replace(unheard=request.unheard), dt, steps, process, jumps)
+    return tracks.with_one_prior() if options.one_prior else tracks, status
+
+
+def _forgetting(mask: EpochMask, steps: Dynamics) -> Dynamics:
+    """With steps after which nothing is known of the motion's states, in the place of the marked ones."""
+    idle = idle_where(mask, steps)
+    motion, *clock = idle.blocks
+    wide = (mask[..., None, None] & np.eye(motion.noise.shape[-1], dtype=bool)).astype(motion.noise.dtype)
+    return idle._replace(blocks=(motion._replace(noise=motion.noise + wide / np.finfo(wide.dtype).eps), *clock))
 
 
 def _screened_process(process: Process, timed: EpochMask, looks_back: bool) -> tuple[Process, EpochMask]:

@@ -1,8 +1,8 @@
 """Opening a `Tracker` of format 2, which was pickled with the names of its private classes.
 
 The modules of `_track` that it names are gone. Importing this file puts stand-ins in their places, with records of the
-same names and fields, which is all that `pickle` asks for. A pickle names the `Tracker` first, so they are there in time.
-It also names `Problem`, `PriorOperands`, `Structure`, `Channel` and the measurement functions where they still are.
+same names and fields, which is all that `pickle` asks for. A pickle names the `Tracker` first, so they are there in
+time. It also names `Problem`, `PriorOperands`, `Structure`, `Channel` and the measurement functions, which have stayed.
 """
 
 import collections
@@ -75,20 +75,22 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
 @lenient()
 def _memory(old: Any) -> Memory:
     """Its window had an acceleration for each epoch in place of F and Q, and did not keep the epochs' own fixes."""
-    epochs, dt = old.window.epochs, np.asarray(old.window.dt)
+    epochs: Any = old.window.epochs
+    dt: Any = np.asarray(old.window.dt)
     layout = Layout(epochs.problem.structure)
     recipe = Recipe(jax.tree.structure((ConstantVelocity(1.0), None)), (None,), ("level",), True, ())
     steps = steps_of(layout, Process(recipe, [np.asarray(epochs.acceleration)], None, None), dt)
     # The prior of a target at rest was counted at every epoch. What is still in the window need not be.
     has_prior = layout.structure.static and jax.tree.leaves((epochs.problem.prior, epochs.problem.geodetic_prior))
     present = np.asarray(epochs.present)
-    repeats = (present.cumsum(1) > 1) | (np.asarray(old.updates) > present.sum(1))[:, None] if has_prior else None
-    window = Tracks(Epochs(layout, *epochs[:4], epochs.present, epochs.kept, repeats), dt, steps)
+    repeats: Any = (present.cumsum(1) > 1) | (np.asarray(old.updates) > present.sum(1))[:, None] if has_prior else None
+    shared = {name: value for name, value in epochs._asdict().items() if name != "acceleration"}
+    window = Tracks(Epochs(layout, **shared, repeats_prior=repeats), dt, steps)
     best, rival = (Hypothesis(one.x, Belief(*one.arrival)) for one in (old.best, old.rival))
     unchanged = {name: value for name, value in old._asdict().items() if name in Memory._fields}
     changed = {
         "window": window,
-        "fixes": Fixes.none(np.asarray(best.x)),
+        "fixes": Fixes.none(jax.device_get(best.x)),
         "hypotheses": jax.tree.map(lambda *arrays: np.stack(arrays, 1), best, *[rival] * (HYPOTHESES - 1)),
         "alive": np.arange(HYPOTHESES) <= np.asarray(old.rivalled)[:, None],
     }

@@ -21,7 +21,7 @@ from ..fit.distances import outside_cost, squared_sigmas
 from ..fit.exclusion import drop_worst
 from ..fit.gauss_newton import SAME_COST, Candidate, Limits, fit_nuisances, minimise
 from ..fit.layout import Path
-from ..fit.mirrors import NEAR, Mirrors, distance_to_image, in_one_mirror, survey
+from ..fit.mirrors import NEAR, Mirrors, distance_to_image, find_mirrors, in_one_mirror
 from ..fit.options import Options
 from ..fit.starts import OFFSETS, Fixes, Geometry
 from ..fit.tracks import Belief, Kept, Tracks
@@ -90,7 +90,7 @@ class Standing(NamedTuple):
         return jax.tree.map(lambda array: array[:, 0], self.ranked)
 
 
-class Scene(NamedTuple):
+class Situation(NamedTuple):
     """What the filter searches from."""
 
     window: Tracks
@@ -135,52 +135,56 @@ class _Round(NamedTuple):
     running: TrackMask
 
 
-def search_excluding(scene: Scene, options: Options) -> tuple[Standing, Kept]:
+def search_excluding(situation: Situation, options: Options) -> tuple[Standing, Kept]:
     """Search, and again after each row that the newest epoch drops: without it, a rival may fit."""
     if not options.exclude:
-        return _search(scene, options.max_steps), None
-    present = scene.window.epochs.present
+        return _search(situation, options.max_steps), None
+    present = situation.window.epochs.present
     newest = present & (places(present) == HORIZON - 1)
 
-    def advance(scene: Scene, old: _Round) -> _Round:
-        window = scene.window.with_epochs(kept=old.kept)
-        fixes = scene.fixes.doubting(window.excluded() > 0)
-        standing = _search(scene._replace(window=window, fixes=fixes), options.max_steps)
-        window = window._replace(arrival=scene.arrival(standing.leader()))
+    def advance(situation: Situation, old: _Round) -> _Round:
+        window = situation.window.with_epochs(kept=old.kept)
+        fixes = situation.fixes.doubting(window.excluded() > 0)
+        standing = _search(situation._replace(window=window, fixes=fixes), options.max_steps)
+        window = window._replace(arrival=situation.arrival(standing.leader()))
         return _Round(standing, *drop_worst(window, standing.best, options.exclude, newest))
 
-    nothing = Standing.none(scene.window, scene.hypotheses.x[:, BEST])
-    return while_running(advance, scene, _Round(nothing, scene.window.epochs.kept, jnp.ones(len(present), bool)))[:2]
+    nothing = Standing.none(situation.window, situation.hypotheses.x[:, BEST])
+    return while_running(
+        advance, situation, _Round(nothing, situation.window.epochs.kept, jnp.ones(len(present), bool))
+    )[:2]
 
 
-def _search(scene: Scene, max_steps: int) -> Standing:
+def _search(situation: Situation, max_steps: int) -> Standing:
     """Refine each start that some track wants, in turn. The first and the last are the best's, to full precision."""
-    window, triggers, x = scene.window, scene.triggers, scene.hypotheses.x[:, BEST]
-    uncertain, was_rivalled = ~scene.fixes.certain()[:, -1], triggers.alive[:, 1]
+    window, triggers, x = situation.window, situation.triggers, situation.hypotheses.x[:, BEST]
+    uncertain, was_rivalled = ~situation.fixes.certain()[:, -1], triggers.alive[:, 1]
     doubt = uncertain | was_rivalled
-    geometry, mirrors = survey(window, scene.fixes, doubt)
+    geometry, mirrors = find_mirrors(window, situation.fixes, doubt)
     first, mirrored = Standing.none(window, x), doubt & mirrors.exists[:, -1]
     no_approach = _Approach(x, doubt & False, x, first.margin)
-    order = jnp.arange(len(_starts(scene, geometry, no_approach, first)), dtype=jnp.int32)
+    order = jnp.arange(len(_starts(situation, geometry, no_approach, first)), dtype=jnp.int32)
 
     def attempt(carry: tuple[Array, Standing, _Approach]) -> tuple[Array, Standing, _Approach]:
         index, old, approach = carry
-        listed, is_best = _starts(scene, geometry, approach, old), (index == 0) | (index == len(order) - 1)
+        listed, is_best = _starts(situation, geometry, approach, old), (index == 0) | (index == len(order) - 1)
         start = switch(index, [lambda s=s: s._replace(path=s.path()) for s in listed])
         steps, tolerance = choose(is_best, Limits(max_steps), Limits(max_steps).loosened())
         reach = jnp.where(start.replaced.any(1) & (geometry.spread > 0), geometry.spread, jnp.inf)
         parting = jnp.where((start.history == PARTED) & ~is_best, approach.parting, 0)
-        found, new = _refined(scene, old, start, parting, Limits(jnp.where(start.wanted, steps, 0), tolerance), reach)
+        found, new = _refined(
+            situation, old, start, parting, Limits(jnp.where(start.wanted, steps, 0), tolerance), reach
+        )
         ranked = jax.tree.map(lambda all_of, one: all_of.at[:, 0].set(one), old.ranked, new)
         standing = old._replace(best=found, ranked=ranked, polished=jnp.ones_like(start.wanted))
-        standing = when(~is_best, lambda: _entered(scene, old, found, new), standing)
+        standing = when(~is_best, lambda: _entered(situation, old, found, new), standing)
         standing = choose(start.wanted, standing, old)
 
         close = standing.margin < TRACK_MARGIN
         searching = triggers.unsure[:, -1] & ((uncertain & triggers.recheck) | (doubt & ~close))
         standing = standing._replace(searching=jnp.where(index < FRESH, searching | triggers.lost, standing.searching))
         approach = when(mirrored.any(), lambda: _approach(window, mirrors, standing.best, mirrored), no_approach)
-        to_come = jnp.stack([start.wanted.any() for start in _starts(scene, geometry, approach, standing)])
+        to_come = jnp.stack([start.wanted.any() for start in _starts(situation, geometry, approach, standing)])
         return jnp.where(to_come & (order > index), order, len(order)).min(), standing, approach
 
     return lax.while_loop(lambda carry: carry[0] < len(order), attempt, alike((jnp.int32(0), first, no_approach)))[1]
@@ -197,8 +201,8 @@ def _approach(window: Tracks, mirrors: Mirrors, best: Candidate, mirrored: Track
     return _Approach(turned, mirrored & (distance.min(1) < NEAR), image, parting)
 
 
-def _starts(scene: Scene, geometry: Geometry, approach: _Approach, standing: Standing) -> list[_Start]:
-    triggers, own = scene.triggers, jax.tree.map(lambda array: array[:, -1:], scene.fixes)
+def _starts(situation: Situation, geometry: Geometry, approach: _Approach, standing: Standing) -> list[_Start]:
+    triggers, own = situation.triggers, jax.tree.map(lambda array: array[:, -1:], situation.fixes)
     x, history, margin = standing.best.x, standing.ranked.history[:, 0], standing.margin
     searching, uncertain = standing.searching, ~own.certain()[:, 0]
     afresh = triggers.lost | triggers.unsure.all(1)
@@ -207,7 +211,7 @@ def _starts(scene: Scene, geometry: Geometry, approach: _Approach, standing: Sta
     zero, other = jnp.zeros_like(history), jnp.where(afresh, jnp.int32(FRESH), BEST)
 
     def last(rank: int) -> _Start:
-        return _Start(triggers.alive[:, rank], lambda: scene.hypotheses.x[:, rank], zero + rank, none)
+        return _Start(triggers.alive[:, rank], lambda: situation.hypotheses.x[:, rank], zero + rank, none)
 
     def anew(path: Path) -> Path:
         return choose(replaced, jnp.broadcast_to(jnp.nan_to_num(path), x.shape), x)
@@ -235,19 +239,21 @@ def _starts(scene: Scene, geometry: Geometry, approach: _Approach, standing: Sta
 
 
 def _refined(
-    scene: Scene, standing: Standing, start: Any, parting: PerTrack, limits: Limits, reach: PerTrack
+    situation: Situation, standing: Standing, start: Any, parting: PerTrack, limits: Limits, reach: PerTrack
 ) -> tuple[Candidate, Refined]:
     """From a start whose path has been worked out."""
-    leader, size = standing.leader(), 2 * scene.window.layout.axes
+    leader, size = standing.leader(), 2 * situation.window.layout.axes
     # One with no history is charged what the best pays for its own, so that the window alone decides.
-    new = leader._replace(history=start.history, charge=scene.arrival(leader).at(leader.x)[0] + parting)
-    arrival = scene.arrival(new)
-    window = scene.window._replace(arrival=arrival)
+    new = leader._replace(history=start.history, charge=situation.arrival(leader).at(leader.x)[0] + parting)
+    arrival = situation.arrival(new)
+    window = situation.window._replace(arrival=arrival)
     x = fit_nuisances(window, fit_clock(window, start.path, start.replaced & start.wanted[:, None]))
     found = minimise(window, x, limits, reach, to_rank=start.wanted)
     cost, log_determinant = (found.cost + outside_cost(window, found)).sum(1), found.log_determinant.sum(1)
     # A history also pins a path more tightly, and that must not count against the best either.
-    excused = jnp.where(_sheds_history(scene, leader, new), standing.best.log_determinant.sum(1) - log_determinant, 0)
+    excused = jnp.where(
+        _sheds_history(situation, leader, new), standing.best.log_determinant.sum(1) - log_determinant, 0
+    )
     return found, new._replace(
         x=found.x,
         covariance=found.covariance[:, -1, :size, :size],
@@ -257,14 +263,14 @@ def _refined(
     )
 
 
-def _sheds_history(scene: Scene, leader: Refined, new: Refined) -> TrackMask:
+def _sheds_history(situation: Situation, leader: Refined, new: Refined) -> TrackMask:
     """Whether a hypothesis goes without a history that the best has. While the window first fills, none has any."""
-    return (new.history >= FRESH) & (scene.arrival(leader).information[:, 0, 0] != 0)
+    return (new.history >= FRESH) & (situation.arrival(leader).information[:, 0, 0] != 0)
 
 
-def _entered(scene: Scene, old: Standing, found: Candidate, new: Refined) -> Standing:
+def _entered(situation: Situation, old: Standing, found: Candidate, new: Refined) -> Standing:
     """With one more hypothesis in the ranking. It displaces any that is in the same state and less likely."""
-    leader, ranked, axes = old.leader(), old.ranked, scene.window.layout.axes
+    leader, ranked, axes = old.leader(), old.ranked, situation.window.layout.axes
     apart = (new.x[:, None] - ranked.x)[:, :, -1, : 2 * axes]
     covariances = jnp.stack([ranked.covariance, jnp.broadcast_to(new.covariance[:, None], ranked.covariance.shape)], 1)
     distances = squared_sigmas(covariances.reshape(len(apart), -1, 2 * axes, 2 * axes), jnp.tile(apart, (1, 2, 1)))
@@ -272,10 +278,10 @@ def _entered(scene: Scene, old: Standing, found: Candidate, new: Refined) -> Sta
 
     # Shedding its history gains a path a little wherever it lies. Unless it gains much, it can only be a new rival.
     decisive = 2 * new.misfit + 2 * RIVAL_MARGIN < leader.misfit
-    doubtful = _sheds_history(scene, leader, new) & ~decisive
+    doubtful = _sheds_history(situation, leader, new) & ~decisive
     raised = jnp.where(doubtful & (new.history == PARTED), jnp.maximum(leader.deviance - new.deviance, 0), 0)
     new = new._replace(deviance=new.deviance + raised, charge=new.charge + raised)
-    is_rival = jnp.where(new.history == PARTED, ~same[:, 0], ~same.any(1) & ~scene.triggers.lost)
+    is_rival = jnp.where(new.history == PARTED, ~same[:, 0], ~same.any(1) & ~situation.triggers.lost)
     counts = (~doubtful | is_rival) & ~(same & (ranked.deviance <= new.deviance[:, None] + SAME_COST)).any(1)
 
     ranked = ranked._replace(deviance=jnp.where(same & counts[:, None], jnp.inf, ranked.deviance))

@@ -131,6 +131,7 @@ def with_newest_estimate(fresh: Memory, memory: Memory) -> Memory:
     covariance = fresh.covariance.at[:, :kept, :kept].set(covariance)
     position, velocity = jnp.moveaxis(variances(layout, covariance), -1, 0)[:2]
     known = fresh._replace(
+        window=_with_priors_of(memory.window, fresh.window),
         hypotheses=for_all_hypotheses(Hypothesis(x, arrival)),
         covariance=covariance,
         variances=(position, velocity),
@@ -139,3 +140,13 @@ def with_newest_estimate(fresh: Memory, memory: Memory) -> Memory:
         deviance=log_determinant - 2 * memory.log_likelihood.astype(dtype) + kept * np.log(2 * np.pi).item(),
     )
     return choose(memory.unsure[:, -1], fresh, known)
+
+
+def _with_priors_of(old: Tracks, fresh: Tracks) -> Tracks:
+    """An empty window that shows which prior was counted last, so that a target at rest counts only a new one."""
+    before, now = old.epochs.priors(), fresh.epochs.priors()
+    if jax.tree.map(jnp.shape, before) == jax.tree.map(jnp.shape, now):
+        prior, geodetic = jax.tree.map(lambda kept, like: kept.astype(like.dtype), before, now)
+    else:
+        prior, geodetic = jax.tree.map(lambda like: jnp.full_like(like, jnp.nan), now)
+    return fresh.with_epochs(problem=fresh.epochs.problem._replace(prior=prior, geodetic_prior=geodetic))

@@ -104,7 +104,7 @@ def adapted(window: Tracks, like: Tracks) -> Tracks:
 
 def _plain(value: Any) -> Any:
     if type(value) in _NAMES:
-        names = value._fields if isinstance(value, tuple) else [field.name for field in dataclasses.fields(value)]
+        names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
         fields = {name: _plain(getattr(value, name)) for name in names}
         if isinstance(value, Channel):
             fields["function"] = next((name for name, known in FUNCTIONS.items() if known is value.function), None)

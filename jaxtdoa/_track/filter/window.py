@@ -27,7 +27,7 @@ from ..fit.verdict import TRACK_MARGIN, variances
 from ..flow import TrackMask, alike, choose, each, finite, lenient
 from ..series import later, places
 from ..smoother.dynamics import carried, idle_where, joined
-from .hypotheses import Scene, Triggers, search_excluding
+from .hypotheses import Situation, Triggers, search_excluding
 from .kalman import predict, update
 from .memory import HORIZON, Hypothesis, Memory, empty, for_each
 
@@ -62,11 +62,11 @@ def _take_in(memory: Memory, epoch: Tracks, own: Fixes, options: Options) -> tup
     memory, triggers = _admit(_make_room(memory), epoch, own)
     if epoch.layout.has_clock:
         memory = _with_jumps(memory)
-    scene = Scene(memory.window, memory.hypotheses, memory.fixes, triggers)
-    standing, kept = search_excluding(lax.stop_gradient(scene), options)
+    situation = Situation(memory.window, memory.hypotheses, memory.fixes, triggers)
+    standing, kept = search_excluding(lax.stop_gradient(situation), options)
     window, ranked = memory.window.with_epochs(kept=kept), standing.ranked
 
-    tracks = window._replace(arrival=scene.arrival(standing.leader()))
+    tracks = window._replace(arrival=situation.arrival(standing.leader()))
     posterior, margin = posterior_at(tracks, standing.best), jnp.broadcast_to(standing.margin[:, None], window.dt.shape)
     found = findings(tracks, posterior, standing.best, standing.rival, margin)
     reported, normalisation = each(report, *jax.tree.map(lambda a: a[:, -1:], (window.epochs, found)))
@@ -74,7 +74,7 @@ def _take_in(memory: Memory, epoch: Tracks, own: Fixes, options: Options) -> tup
     paths = finite(ranked.x).at[:, 0].set(posterior.x)
     memory = memory._replace(
         window=window,
-        hypotheses=Hypothesis(paths, scene.arrivals(ranked.history, ranked.charge)),
+        hypotheses=Hypothesis(paths, situation.arrivals(ranked.history, ranked.charge)),
         alive=(ranked.deviance < jnp.inf).at[:, 0].set(True),
         reliable=~found.verdict.curved,
     )
@@ -179,14 +179,9 @@ def _with_epoch(memory: Memory, epoch: Tracks) -> Tracks:
 
 
 def _same_prior(window: Epochs, newest: Epochs) -> TrackMask:
-    """Whether the newest epoch's prior on the position is that of the epoch before."""
-
-    def means(epochs: Epochs) -> list[Array]:
-        prior, geodetic = epochs.problem.prior, epochs.problem.geodetic_prior
-        return jax.tree.leaves((None if prior is None else prior.mean["position"], geodetic))
-
+    """Whether the newest epoch's prior is that of the epoch before."""
     same = jnp.ones(len(newest.present), bool)
-    for old, new in zip(means(window), means(newest)):
+    for old, new in zip(jax.tree.leaves(window.priors()), jax.tree.leaves(newest.priors())):
         equal = (old[:, -1] == new[:, 0]) | (jnp.isnan(old[:, -1]) & jnp.isnan(new[:, 0]))
         same &= equal.reshape(len(equal), -1).all(-1)
     return same

@@ -12,14 +12,13 @@ from jaxtyping import Array, Float, Int
 
 from ..._equations.linalg import Column, Matrix, rank_tolerance, times
 from ..._problem.vector import dot
-from ..flow import EpochMask, PerEpoch, PerTrack, TrackMask, each, inner, namespace, repeat, when, while_running
-from ..flow import times as matrix_times
+from ..flow import EpochMask, PerEpoch, PerTrack, TrackMask, each, namespace, repeat, when, while_running
 from ..series import at, earlier, last_marked, later, neighbours, peaks, places, typical
-from ..smoother.dynamics import Dynamics, motion_cost
+from ..smoother.dynamics import Dynamics
 from ..smoother.kalman import multiplier_covariance
 from .gauss_newton import NUISANCE_ROUNDS
 from .layout import Layout, Path
-from .step import linear_step, moved
+from .step import cost_after, linear_step, moved
 from .terms import Terms, terms_at
 from .tracks import Jumps, Tracks
 
@@ -161,8 +160,7 @@ def _review(given: tuple[Tracks, Terms, Path], old: _Review) -> _Review:
     highest = new_test.max(-1)
     chosen = peaks(highest, REACH) & (highest >= SHARE * highest.max(1, keepdims=True)) & (highest > SIGNIFICANT)
 
-    gain = 2 * inner(terms.score, smoothed.mean) - inner(smoothed.mean, matrix_times(terms.information, smoothed.mean))
-    cost = terms.cost - gain + motion_cost(dynamics, smoothed.multiplier) - xp.where(chosen, highest, 0)
+    cost = cost_after(tracks, terms, smoothed) - xp.where(chosen, highest, 0)
     unknowns = layout.states if tracks.arrival is None else layout.states * (tracks.arrival.information[:, 0, 0] == 0)
     spare = (terms.dof - is_jump.sum(-1) - chosen).sum(1) - unknowns
     misfit = xp.maximum(cost.sum(1) / xp.maximum(spare, 1).astype(x.dtype), 1)[:, None, None]
@@ -180,7 +178,9 @@ def _review(given: tuple[Tracks, Terms, Path], old: _Review) -> _Review:
         xp.where(jumping, xp.where(known, size, old.jumps.size), 0),
         xp.where(jumping, xp.where(known, variance * _freedom(x.dtype), old.jumps.variance), 0),
     )
-    return _Review(jumps, old.rounds + 1, (dropped | taken).any((1, 2)) & (old.rounds + 1 < MOST_ROUNDS))
+    return _Review(
+        jumps, old.rounds + 1, (dropped | taken).any((1, 2)) & (old.rounds + 1 < min(MOST_ROUNDS, x.shape[1] // 2))
+    )
 
 
 def _free_step(

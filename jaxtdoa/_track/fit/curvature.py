@@ -15,6 +15,7 @@ from ..._problem.vector import Scalar, total
 from ..._solver.implicit import downhill
 from ..._solver.verdict import WELL_CONDITIONED
 from ..flow import EpochMask, among, each, namespace
+from ..series import earlier, later
 from .distances import information_of, squared_sigmas, weakest_axis
 from .posterior import Posterior
 from .step import response
@@ -27,25 +28,31 @@ PROBE, BENT = 4.0, 5.0
 LARGEST_BEND = 30.0
 # A range bends by (PROBE × sigma)² / (2 × distance). Where that is below this share of BENT, nothing is probed.
 WORTH_PROBING = 0.2
+ON_STATION = 2.0  # Sigmas of the neighbouring epochs. So near a station, a rate or an angle has no useful slope.
 
 
 def is_curved(tracks: Tracks, posterior: Posterior) -> EpochMask:
     """The epochs whose error may be many sigmas, because the measurements are far from linear across it."""
     x, _, terms, smoothed = posterior
-    axes, measured = tracks.layout.axes, terms.dof > 0
-    stations, covariance = tracks.epochs.problem.position, smoothed.covariance[..., :axes, :axes]
-    suspect = measured & each(_may_bend, stations, x[..., :axes], covariance, terms.scale[..., 0])
-    no_slope = measured & (terms.scale[..., 0] == 0)  # As on a station itself.
-    return among(suspect.any(1), _probed, (tracks, posterior), no_slope)
+    xp, axes, measured = namespace(x), tracks.layout.axes, terms.dof > 0
+    covariance, scale = smoothed.covariance[..., :axes, :axes], terms.scale[..., 0]
+    nearest, bend = each(_range_bend, tracks.epochs.problem.position, x[..., :axes], covariance)
+    variance = xp.einsum("...ii", covariance)
+    # The second test is for kinds whose curvature no station's distance tells.
+    suspect = measured & (~(bend < WORTH_PROBING * BENT) | (variance * scale > WELL_CONDITIONED))
+    on_station = scale == 0
+    if any(channel.is_steep_at_station for channel in tracks.structure.channels):
+        # A fit can find any value there by a tiny move, and that slope then makes its own epoch look certain.
+        on_station |= nearest**2 < xp.minimum(earlier(variance), later(variance)) * ON_STATION**2
+    return among(suspect.any(1), _probed, (tracks, posterior), measured & on_station)
 
 
-def _may_bend(stations: Array, position: Column, covariance: Matrix, scale: Scalar) -> Mask:
-    """A cheap test, which errs towards yes. The second half is for kinds whose curvature no station's distance tells."""
+def _range_bend(stations: Array, position: Column, covariance: Matrix) -> tuple[Scalar, Scalar]:
+    """The distance to the nearest station, and the most by which a range from that could bend, in sigmas."""
     lines = stations - position
     squares = total(lines[:, axis] ** 2 for axis in range(len(position)))
     nearest = jnp.sqrt(across(jnp.minimum, jnp.where(jnp.isnan(squares), jnp.inf, squares)))
-    bend = PROBE**2 * trace(covariance) / (2 * nearest) * jnp.sqrt(trace(information_of(covariance)))
-    return ~(bend < WORTH_PROBING * BENT) | (trace(covariance) * scale > WELL_CONDITIONED)
+    return nearest, PROBE**2 * trace(covariance) / (2 * nearest) * jnp.sqrt(trace(information_of(covariance)))
 
 
 def _probed(given: tuple[Tracks, Posterior], curved: EpochMask) -> EpochMask:

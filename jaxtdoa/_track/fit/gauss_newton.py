@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float, Int
 
-from ..flow import PerEpoch, PerTrack, States, TrackMask, choose, inner, namespace, repeat, times, when, while_running
+from ..flow import PerEpoch, PerTrack, States, TrackMask, choose, inner, matvec, namespace, repeat, when, while_running
 from ..smoother.dynamics import defect, motion_cost, noise_times
 from .layout import Path
 from .step import linear_step, moved, total_score
@@ -195,7 +195,7 @@ def _step(tracks: Tracks, point: _Point, score: States, driving: States, damping
     terms, axes = point.terms, tracks.structure.dimension
     smoothed = linear_step(tracks, terms, point.x, point.multiplier, score=driving, damping=damping)
     change = smoothed.mean
-    curvature = inner(change, times(terms.information, change))
+    curvature = inner(change, matvec(terms.information, change))
     bending = motion_cost(tracks.dynamics(terms.density), smoothed.multiplier)
     gain = 2 * inner(terms.score, change) - curvature
     lengths = curvature + bending + damping * inner(change[..., :axes], change[..., :axes])

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ..._equations.linalg import Column, Matrix, diagonal, invert, product, rank_tolerance, symmetric, transposed
 from ..._equations.normal import linearise
 from ..._solver.implicit import downhill
-from ..flow import States, each, lenient, times
+from ..flow import States, each, lenient, matvec
 from ..smoother.dynamics import Dynamics, defect, motion_score, noise_times
 from ..smoother.kalman import group_traces
 from .layout import Layout, Path
@@ -64,14 +64,14 @@ def _newton_step(tracks: Tracks, x: Path, push: Pair) -> Pair:
     information, scale, *eliminated = each(_reduced, tracks.layout, lax.stop_gradient(hessian))
 
     def restoring(change: Pair) -> Pair:
-        return _with_motion(dynamics, times(hessian, change[0]), -change[0], -change[1])
+        return _with_motion(dynamics, matvec(hessian, change[0]), -change[0], -change[1])
 
     def solve_symmetric(push: Pair) -> Pair:
         score, rest = push[0][..., :states], push[0][..., states:]
         if eliminated:
-            score = score - times(eliminated[1].swapaxes(-1, -2), rest)
+            score = score - matvec(eliminated[1].swapaxes(-1, -2), rest)
         found = response(lax.stop_gradient(dynamics), information, scale, score, push[1])
-        rest = times(eliminated[0], rest) - times(eliminated[1], found.mean) if eliminated else rest
+        rest = matvec(eliminated[0], rest) - matvec(eliminated[1], found.mean) if eliminated else rest
         return jnp.concatenate([found.mean, rest], -1), found.multiplier
 
     lopsided = tracks.epochs.problem.position_sigma is not None

@@ -67,7 +67,7 @@ class Layout:
 
     @cached_property
     def reported(self) -> Structure:
-        """The structure of the result. It has a velocity, and with a clock a drift, whether or not they are measured."""
+        """The structure of the result. It has a velocity, and with a clock a drift, measured or not."""
         extra_parts = (*self.structure.extra_parts, "velocity", *["drift"] * self.has_clock)
         return dataclasses.replace(self.structure, static=False, extra_parts=extra_parts)
 

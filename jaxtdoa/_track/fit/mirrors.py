@@ -60,7 +60,7 @@ def _reflected(x: Path, point: Vectors, normal: Vectors) -> Path:
     return xp.concatenate([position, velocity - 2 * inner(velocity, normal)[..., None] * normal, rest], -1)
 
 
-def survey(tracks: Tracks, fixes: Fixes, wanted: TrackMask) -> tuple[Geometry, Mirrors]:
+def find_mirrors(tracks: Tracks, fixes: Fixes, wanted: TrackMask) -> tuple[Geometry, Mirrors]:
     """The stations' geometry and each epoch's mirror. They are worked out only if some track wants them."""
 
     def both() -> tuple[Geometry, Mirrors]:
@@ -74,8 +74,8 @@ def survey(tracks: Tracks, fixes: Fixes, wanted: TrackMask) -> tuple[Geometry, M
 def _mirrors(tracks: Tracks, moments: Moments, geometry: Geometry, fixes: Fixes) -> Mirrors:
     """Halfway between an epoch's fix and its rival, if it has one. Otherwise its stations' plane, if they are flat."""
     xp, axes = namespace(tracks.dt), tracks.layout.axes
-    sums = (moments.count, *moments.about(geometry.centre))
-    count, first, second = choose(moments.count >= axes, sums, tuple(nearby_totals(part, POOLED) for part in sums))
+    sums = (moments.stations, *moments.about(geometry.centre))
+    count, first, second = choose(moments.stations >= axes, sums, tuple(nearby_totals(part, POOLED) for part in sums))
     count = xp.maximum(count, 1)[..., None]
     offset = first / count
     scatter = second / count[..., None] - offset[..., None] * offset[..., None, :]

@@ -18,7 +18,7 @@ from ..flow import PerEpoch, each, namespace
 from ..smoother.dynamics import Block, Dynamics, noise_variances
 from .layout import Layout
 
-# The vertical level of noise on the surface. The ground holds the target, and this only lets it follow the Earth's curve.
+# The vertical level of noise on the surface. The ground holds the target, and this only lets it follow the curve.
 RISE = 1.0
 
 Levels = Float[Array, "tracks levels"]
@@ -127,13 +127,12 @@ def _motion_step(
 
 def _clock_step(layout: Layout, clock: Clock, dt: Array) -> Block:
     """Every group's bias gets the same step, so that their differences stay as they are."""
-    directions = layout.clock_directions
+    places = layout.clock_directions.argmax(1)
 
     def spread(matrix: Array) -> Array:
-        pairs = ((row, column) for row in range(2) for column in range(2))
-        return sum(matrix[i, j] * (directions[:, i, None] * directions[:, j]) for i, j in pairs)  # pyright: ignore
+        return matrix[places[:, None], places]
 
-    transition = jnp.eye(len(directions)) + spread(clock._transition(dt) - jnp.eye(2))
+    transition = jnp.eye(len(places)) + spread(clock._transition(dt) - jnp.eye(2))
     return Block(transition, spread(clock._noise(dt)), jnp.ones((1, 1)))
 
 

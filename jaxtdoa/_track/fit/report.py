@@ -113,9 +113,9 @@ def _loss_normalisation(system: System, loss: Loss | None) -> Scalar | float:
     """What makes a density of each row that is under a loss, beyond the log 2π that every row has."""
     if loss is None:
         return 0.0
-    loss, dtype = jax.tree.map(lambda scale: jnp.where(scale > 0, scale, 1), loss), system.structure.dtype
+    sound, dtype = jax.tree.map(lambda scale: jnp.where(scale > 0, scale, 1), loss), system.structure.dtype
     sides = one_sided_channels(system)
-    excess = {side: jnp.log(loss._area(side) ** 2 / (2 * jnp.pi)) for side in set(sides)}
+    excess = {side: jnp.log(sound._area(side) ** 2 / (2 * jnp.pi)) for side in set(sides)}
     return total(count_rows(weight > 0).astype(dtype) * excess[side] for weight, side in zip(system.weight, sides))
 
 

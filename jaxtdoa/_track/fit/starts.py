@@ -25,7 +25,6 @@ from .tracks import Epochs, Tracks, screened
 OFFSETS = np.array([[0.2, 0.1, 0.2], [2.0, 1.1, -1.3], [-3.1, 2.3, 0.9], [1.7, -4.2, 2.5], [-5.5, -3.6, -4.4]])
 # A fix is a safe start for a later or earlier epoch while the target cannot have wandered by so many of its sigmas.
 NEAR_SIGMAS = 10.0
-ASIDE = 12.0  # Sigmas. A rival that lies nearer does little harm, and this start falls into one that lies further.
 ORBIT = 1e5  # Metres. Stations that lie this far above the ground are satellites, and the target is then sought below.
 
 
@@ -60,7 +59,8 @@ class Fixes(NamedTuple):
 class Moments(NamedTuple):
     """Of the positions of the stations that each epoch uses."""
 
-    count: PerEpoch
+    stations: PerEpoch
+    """How many there are."""
     centre: Float[Array, "tracks epochs axes"]
     scatter: Float[Array, "tracks epochs axes axes"]
     """The sum of the outer products of their offsets from the centre."""
@@ -68,7 +68,7 @@ class Moments(NamedTuple):
     def about(self, origin: Float[Array, "tracks axes"]) -> tuple[Array, Array]:
         """The sums of the offsets from another point, and of their outer products."""
         offset = self.centre - origin[:, None]
-        first = self.count[..., None] * offset
+        first = self.stations[..., None] * offset
         return first, self.scatter + first[..., None] * offset[..., None, :]
 
 
@@ -110,14 +110,14 @@ def at_rest(geometry: Geometry, offset: int, like: Path) -> Path:
     return xp.broadcast_to(xp.pad(point, ((0, 0), (0, 0), (0, like.shape[-1] - point.shape[-1]))), like.shape)
 
 
-def aside(tracks: Tracks, geometry: Geometry, best: Candidate, side: int) -> Path:
-    """A path moved to one `side` along each epoch's weakest axis. A minimum nearby is most likely to lie that way."""
+def aside(tracks: Tracks, geometry: Geometry, best: Candidate, sigmas: Array) -> Path:
+    """A path moved by so many `sigmas` along each epoch's weakest axis, where another minimum is likeliest to lie."""
     xp, axes = namespace(best.x), tracks.layout.axes
     step = finite(each(_weakest_axis, tracks.layout, best.covariance))
     position = step[..., :axes]
     turned = (inner(position, earlier(position)) < 0).cumsum(1) % 2 == 1
-    sigmas = xp.minimum(ASIDE, geometry.spread[:, None] / xp.sqrt(inner(position, position)))
-    step = step * xp.where(turned, -side * sigmas, side * sigmas)[..., None]
+    farthest = geometry.spread[:, None] / xp.sqrt(inner(position, position))
+    step = step * xp.clip(xp.where(turned, -sigmas, sigmas), -farthest, farthest)[..., None]
     return best.x + xp.pad(finite(step), ((0, 0), (0, 0), (0, best.x.shape[-1] - step.shape[-1])))
 
 
@@ -136,8 +136,8 @@ def station_moments(tracks: Tracks) -> Moments:
 
 
 def geometry(tracks: Tracks, moments: Moments) -> Geometry:
-    count = namespace(tracks.dt).maximum(moments.count.sum(1), 1)
-    centre = (moments.count[..., None] * moments.centre).sum(1) / count[:, None]
+    count = namespace(tracks.dt).maximum(moments.stations.sum(1), 1)
+    centre = (moments.stations[..., None] * moments.centre).sum(1) / count[:, None]
     scatter = moments.about(centre)[1].sum(1) / count[:, None, None]
     within = jax.tree.map(lambda bound: bound[:, 0], tracks.epochs.within)
     return each(_geometry, tracks.structure, within, centre, scatter, axes=1)

@@ -3,9 +3,9 @@
 from jaxtyping import Array, Float
 
 from ..._equations.linalg import rank_tolerance
-from ..flow import PerEpoch, States, is_numpy, namespace, times
+from ..flow import PerEpoch, States, inner, is_numpy, matvec, namespace
 from ..smoother.derivative import differentiable_smooth
-from ..smoother.dynamics import Dynamics, defect, motion_score, noise_times
+from ..smoother.dynamics import Dynamics, defect, motion_cost, motion_score, noise_times
 from ..smoother.kalman import Smoothed, Stage, smooth
 from .layout import Path
 from .terms import Terms
@@ -66,8 +66,14 @@ def response(
     return (smooth if is_numpy(score) else differentiable_smooth)(links, first_ridge)
 
 
+def cost_after(tracks: Tracks, terms: Terms, step: Smoothed) -> PerEpoch:
+    """Each epoch's linearised cost after a `linear_step` that was taken from multipliers of zero."""
+    gain = inner(step.mean, 2 * terms.score - matvec(terms.information, step.mean))
+    return terms.cost - gain + motion_cost(tracks.dynamics(terms.density), step.multiplier)
+
+
 def moved(x: Path, terms: Terms, step: States) -> Path:
     """After a step in the states, with the nuisances at their best for it."""
     if (own := terms.nuisances) is None:
         return x + step
-    return x + namespace(x).concatenate([step, own.step - times(own.gains, step)], -1)
+    return x + namespace(x).concatenate([step, own.step - matvec(own.gains, step)], -1)

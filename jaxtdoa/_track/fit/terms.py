@@ -82,9 +82,12 @@ class Terms(NamedTuple):
         )
 
 
-def terms_at(tracks: Tracks, x: Path) -> Terms:
-    """The terms of a path. The first epoch's include the arrival cost, if there is one."""
-    terms = each(_terms, tracks.epochs, tracks.local_density(), x)
+def terms_at(tracks: Tracks, x: Path, *, temper: bool = True) -> Terms:
+    """The terms of a path. The first epoch's include the arrival cost, if there is one.
+
+    Unless `temper` is false, an epoch that is grossly off counts for less.
+    """
+    terms = each(_terms if temper else _untempered_terms, tracks.epochs, tracks.local_density(), x)
     if (arrival := tracks.arrival) is None:
         return terms
     cost, score = arrival.at(x)
@@ -113,7 +116,11 @@ def tempered(chi2: Scalar) -> tuple[Scalar, Scalar]:
     return jnp.where(ratio > 1, GROSS_CHI2 * (1 + jnp.log(ratio)), chi2), 1 / ratio
 
 
-def _terms(epochs: Epochs, density: Matrix | None, path: Column) -> Terms:
+def _untempered_terms(epochs: Epochs, density: Matrix | None, path: Column) -> Terms:
+    return _terms(epochs, density, path, temper=False)
+
+
+def _terms(epochs: Epochs, density: Matrix | None, path: Column, temper: bool = True) -> Terms:
     system, counts = screened(epochs)
     layout, structure = epochs.layout, system.structure
     x, columns, axes = layout.to_solver(path), layout.columns(), layout.axes
@@ -126,7 +133,7 @@ def _terms(epochs: Epochs, density: Matrix | None, path: Column) -> Terms:
     done = factor(rows, floors, [0.0] * len(floors))
     remaining = reduced(rows, done)
     cost = normal.cost - total([zero, *(row[-1] ** 2 * scale for row, scale in zip(*done))])
-    cost, weight = tempered(cost) if epochs.loss is None else (cost, 1.0)
+    cost, weight = tempered(cost) if temper and epochs.loss is None else (cost, 1.0)
 
     places = range(layout.states)
     information = jnp.stack([jnp.stack([remaining[min(i, j)][abs(i - j)] for j in places]) for i in places]) * weight

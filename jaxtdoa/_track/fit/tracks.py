@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._batch import lane_count
@@ -13,7 +12,7 @@ from ..._equations.structure import Structure
 from ..._equations.system import System, screen
 from ..._problem.vector import total
 from ..._solver.status import too_coarse
-from ..flow import EpochMask, PerEpoch, PerTrack, inner, matrix_product, namespace, times
+from ..flow import EpochMask, PerEpoch, PerTrack, each, inner, matrix_product, matvec, namespace
 from ..smoother.dynamics import Dynamics
 from .layout import Layout, Path
 from .process import Levels, Process, position_noise, steps_of, turns_with_position
@@ -21,7 +20,7 @@ from .process import Levels, Process, position_noise, steps_of, turns_with_posit
 Kept = list[Bool[Array, "tracks epochs rows"]] | None
 """By kind, the rows that have not been excluded. None stands for all."""
 Density = Float[Array, "tracks epochs axes axes"] | None
-"""Of the motion's noise, where it turns with the position. Otherwise it is None."""
+"""The spectral density of the motion's noise, where it turns with the position. Otherwise it is None."""
 
 
 class Epochs(NamedTuple):
@@ -39,6 +38,10 @@ class Epochs(NamedTuple):
     """For a target at rest, the epochs whose prior on the position has been counted already."""
     unheard: EpochMask | None = None
     """The epochs that rest on a fitted level of noise for which the data give no evidence."""
+
+    def priors(self) -> tuple[Any, Any]:
+        """The prior on the state, and that in latitude, longitude and height."""
+        return self.problem.prior, self.problem.geodetic_prior
 
 
 class Jumps(NamedTuple):
@@ -68,7 +71,7 @@ class Belief(NamedTuple):
     def at(self, x: Path) -> tuple[PerTrack, Float[Array, "tracks states"]]:
         """The cost and the score at the first state of a path."""
         shift = x[:, 0, : self.anchor.shape[-1]] - self.anchor
-        score = self.score - times(self.information, shift)
+        score = self.score - matvec(self.information, shift)
         return self.cost - inner(shift, self.score + score), score
 
 
@@ -119,13 +122,21 @@ class Tracks(NamedTuple):
         motion = motion if density is None else motion._replace(density=density)
         if self.jumps is None:
             return Dynamics((motion, *clock), push)
-        directions, (size, variance) = self.layout.clock_directions, self.jumps
+        xp, (size, variance) = namespace(self.dt), self.jumps
+        directions = xp.asarray(self.layout.clock_directions)
         noise = clock[0].noise + matrix_product(directions * variance[..., None, :], directions.T)
-        in_states = np.pad(directions, ((self.layout.motion_states, 0), (0, 0)))
-        return Dynamics((motion, clock[0]._replace(noise=noise)), push + times(in_states, size))  # pyright: ignore
+        in_states = xp.pad(directions, ((self.layout.motion_states, 0), (0, 0)))
+        return Dynamics(
+            (motion, clock[0]._replace(noise=noise)), matvec(in_states, size) + (0 if push is None else push)
+        )
 
     def with_epochs(self, **fields: Any) -> "Tracks":
         return self._replace(epochs=self.epochs._replace(**fields))
+
+    def with_one_prior(self) -> "Tracks":
+        """With the prior on the position only at the first epoch that counts."""
+        counts = each(_counts, self.epochs._replace(repeats_prior=None))
+        return self.with_epochs(repeats_prior=counts.cumsum(1) - counts > 0)
 
     def with_levels(self, levels: Levels) -> "Tracks":
         """With other values for the levels that are fitted."""
@@ -152,6 +163,10 @@ def screened(epochs: Epochs) -> tuple[System, Mask]:
     if epochs.kept is not None:
         system = system.keeping(epochs.kept)
     return system, epochs.present & ~system.bad & ~too_coarse(system)
+
+
+def _counts(epochs: Epochs) -> Mask:
+    return screened(epochs)[1]
 
 
 def _without_position_prior(problem: Problem, where: Mask) -> Problem:

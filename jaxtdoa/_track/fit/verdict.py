@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._solver.statistics import chi2_limit, chi2_points
 from ..._solver.status import Evidence
-from ..flow import EpochMask, PerEpoch, TrackMask, each, inner, namespace, times, when
+from ..flow import EpochMask, PerEpoch, TrackMask, each, inner, matvec, namespace, when
 from ..series import at, nearby_totals, neighbours, places
 from ..smoother.dynamics import motion_cost
 from ..smoother.kalman import group_sizes
@@ -34,7 +34,7 @@ STIFFER = 16.0
 NEARBY, NEARBY_FALSE_ALARMS = 8, 1e-5
 # An epoch whose chi2 is so many times its limit is an outlier. One that it pulls by so many sigmas is as poor.
 OUTLIER, PULLED = 2.0, 2.0
-# Rounding is judged by each epoch's own measurements, as for a fix. It must also stay under so many of the track's sigmas.
+# Rounding is judged by an epoch's own measurements, as for a fix. It must also be under so many of the track's sigmas.
 COARSEST_IN_TRACK = 10.0
 
 
@@ -61,7 +61,7 @@ def judge(tracks: Tracks, posterior: Posterior, margin: PerEpoch, converged: Tra
         # Measurements spread over time, with none to spare, are met exactly by tracks of speeds that no search reaches.
         single = (terms.dof > 0) & (terms.dof < for_a_fix) & ~open_states[..., layout.axes]
         curved |= alone & (rows <= layout.states) & single
-    undetermined = open_states[..., 0] | _shared_with_empty(terms, curved)
+    undetermined = open_states[..., 0] | _shared_with_empty(tracks, terms, curved)
     evidence = Evidence(
         too_few=xp.broadcast_to(alone & (rows < for_a_fix), margin.shape),
         magnitude=_magnitude(layout, posterior),
@@ -109,11 +109,11 @@ def _magnitude(layout: Layout, posterior: Posterior) -> PerEpoch:
     return xp.fmax(xp.maximum(at(terms.magnitude, before), at(terms.magnitude, after)), in_track)
 
 
-def _shared_with_empty(terms: Terms, fault: EpochMask) -> EpochMask:
+def _shared_with_empty(tracks: Tracks, terms: Terms, fault: EpochMask) -> EpochMask:
     """An epoch with no measurement rests on its neighbours, and so has their faults."""
 
     def shared() -> EpochMask:
-        before, after = neighbours(terms.dof > 0)
+        before, after = neighbours(tracks.measured() & (terms.dof > 0))
         return fault | at(fault, before) | at(fault, after)
 
     return when(fault.any(), shared, fault)
@@ -122,11 +122,11 @@ def _shared_with_empty(terms: Terms, fault: EpochMask) -> EpochMask:
 def _unconverged(tracks: Tracks, posterior: Posterior, converged: TrackMask) -> EpochMask:
     """Where one more step would move a stretch or the next; everywhere, if the steps ran out with half moving."""
     xp, (_, _, terms, smoothed) = namespace(converged), posterior
-    lengths = inner(smoothed.mean, times(terms.information, smoothed.mean)) - ROUNDING_MARGIN * terms.rounding
+    lengths = inner(smoothed.mean, matvec(terms.information, smoothed.mean)) - ROUNDING_MARGIN * terms.rounding
     lengths = by_stretch(lengths + motion_cost(tracks.dynamics(terms.density), smoothed.multiplier))
     moving = ~(lengths <= xp.where(converged, STILL_CLOSE, STOPPED)[:, None])
     moving |= (~converged & (2 * moving.sum(1) >= (by_stretch(terms.dof) > 0).sum(1)))[:, None]
-    return _shared_with_empty(terms, xp.repeat(nearby_totals(moving.astype("int32"), 1) > 0, STRETCH, 1))
+    return _shared_with_empty(tracks, terms, xp.repeat(nearby_totals(moving.astype("int32"), 1) > 0, STRETCH, 1))
 
 
 def _fits_poorly_nearby(tracks: Tracks, posterior: Posterior) -> EpochMask:

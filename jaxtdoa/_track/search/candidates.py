@@ -8,16 +8,19 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..fit import starts
 from ..fit.clock import fit_clock
 from ..fit.distances import is_elsewhere
 from ..fit.gauss_newton import Candidate, Limits, fit_nuisances, minimise
 from ..fit.layout import Path
-from ..fit.mirrors import NEAR, Mirrors, distance_to_image, in_one_mirror, survey
+from ..fit.mirrors import NEAR, Mirrors, distance_to_image, find_mirrors, in_one_mirror
 from ..fit.starts import OFFSETS, Fixes, Geometry
 from ..fit.tracks import Tracks
+from ..fit.verdict import TRACK_MARGIN
 from ..flow import EpochMask, TrackMask, among, choose, namespace, repeat, switch, when
-from ..series import nearby_totals, peaks, typical
+from ..series import nearby_totals, peaks, places, typical
 from .ranking import Ranking, rank
 
 # A stretch is taken for a false minimum if it costs so many times what is expected, and what is usual in its track.
@@ -26,6 +29,10 @@ STRAY_COST, STRAY_REACH = 6.0, 4
 APPROACH_REACH, KINK_REACH = 6, 24
 # Both are judged by sums over the epochs so near, since single ones are noisy.
 SMOOTHING = 2
+# One round ignores both, and changes sides after every so many epochs. Near a station, neither shows the way.
+BLIND_ROUND, BLIND_STRETCH = 2, 32
+# By how many sigmas the path is moved aside, and in the blind round. A rival that lies much nearer does little harm.
+ASIDE = 12.0, 30.0
 
 
 class Scene(NamedTuple):
@@ -42,7 +49,7 @@ class Scene(NamedTuple):
 
     @staticmethod
     def of(tracks: Tracks, fixes: Fixes, doubt: TrackMask, given: TrackMask) -> "Scene":
-        return Scene(tracks, fixes, *survey(tracks, fixes, doubt), doubt, given)
+        return Scene(tracks, fixes, *find_mirrors(tracks, fixes, doubt), doubt, given)
 
 
 class Start(NamedTuple):
@@ -57,8 +64,8 @@ class Plan(NamedTuple):
 
     origins: Callable[[Scene, Ranking], list[Start]]
     """The other starts of the first round."""
-    variations: Callable[[Scene, Ranking], list[Start]]
-    """Those of each later round."""
+    variations: Callable[[Scene, Ranking, Any], list[Start]]
+    """Those of each later round. The last argument says whether to vary the path blindly."""
     later_rounds: int
     """The most that there may be."""
 
@@ -75,7 +82,7 @@ def _track_origins(scene: Scene, ranking: Ranking) -> list[Start]:
     ]
 
 
-def _track_variations(scene: Scene, ranking: Ranking) -> list[Start]:
+def _track_variations(scene: Scene, ranking: Ranking, blindly: Any) -> list[Start]:
     (tracks, _, geometry, mirrors, doubt, _), best = scene, ranking.best
 
     def approaches() -> EpochMask:
@@ -88,11 +95,12 @@ def _track_variations(scene: Scene, ranking: Ranking) -> list[Start]:
         """Where it costs most. A path on the wrong side has had to swerve somewhere to get there."""
         return peaks(nearby_totals(nearby_totals(best.cost - best.dof, SMOOTHING + 1), SMOOTHING + 1), KINK_REACH)
 
-    def changing_sides(turns: Callable[[], EpochMask], parity: int) -> Start:
+    def changing_sides(turns: Callable[[], EpochMask], phase: int, parity: int) -> Start:
         """Every other stretch between the turns, mirrored. The ranking can then join any two sides at any turn."""
 
         def flipped() -> EpochMask:
-            return ((marked := turns()).cumsum(1) - marked) % 2 == parity
+            marked = choose(blindly, doubt[:, None] & (places(best.cost) % BLIND_STRETCH == phase), turns())
+            return (marked.cumsum(1) - marked) % 2 == parity
 
         def wanted() -> TrackMask:
             return ((chosen := flipped()) & mirrors.exists).any(1) & (~chosen & mirrors.exists).any(1) & doubt
@@ -102,13 +110,16 @@ def _track_variations(scene: Scene, ranking: Ranking) -> list[Start]:
             lambda: choose(flipped(), mirrors.image(best.x), best.x),
         )
 
-    unmirrored = (tracks.measured() & ~mirrors.exists).any(1)
+    unmirrored, aimed = (tracks.measured() & ~mirrors.exists).any(1), doubt & ~blindly
+    turns = {BLIND_STRETCH // 2 - 1: approaches, BLIND_STRETCH - 1: kinks}
+    sigmas = namespace(doubt).where(blindly, ASIDE[1], ASIDE[0]).astype(best.x.dtype)
     return [
-        Start(lambda: (ranking.margin < float("inf")).any(1), lambda: ranking.rival),
-        Start(lambda: doubt & unmirrored, lambda: in_one_mirror(geometry, best.x)),
-        Start(lambda: doubt & mirrors.exists.any(1), lambda: mirrors.image(best.x)),
-        *(changing_sides(turns, parity) for turns in (approaches, kinks) for parity in (0, 1)),
-        *(Start(lambda: doubt, functools.partial(starts.aside, tracks, geometry, best, side)) for side in (1, -1)),
+        Start(lambda: aimed & (ranking.margin < float("inf")).any(1), lambda: ranking.rival),
+        Start(lambda: aimed & unmirrored, lambda: in_one_mirror(geometry, best.x)),
+        Start(lambda: aimed & mirrors.exists.any(1), lambda: mirrors.image(best.x)),
+        *(changing_sides(where, phase, parity) for phase, where in turns.items() for parity in (0, 1)),
+        Start(lambda: doubt, lambda: starts.aside(tracks, geometry, best, sigmas)),
+        Start(lambda: doubt, lambda: starts.aside(tracks, geometry, best, -sigmas)),
         _bridged(scene, best),
     ]
 
@@ -134,10 +145,10 @@ def _strays(best: Candidate) -> EpochMask:
     )
 
 
-WHOLE_TRACK = Plan(_track_origins, _track_variations, later_rounds=3)
+WHOLE_TRACK = Plan(_track_origins, _track_variations, later_rounds=4)
 SHORT_WINDOW = Plan(
     origins=lambda scene, ranking: _at_rest(scene, ranking, scene.doubt)[1:],
-    variations=lambda scene, ranking: [
+    variations=lambda scene, ranking, _: [
         Start(lambda: scene.doubt, lambda: in_one_mirror(scene.geometry, ranking.best.x))
     ],
     later_rounds=1,
@@ -145,31 +156,38 @@ SHORT_WINDOW = Plan(
 """For a window that has no start of its own. Its first is the first of those at rest."""
 
 
+_Progress = tuple[Ranking, TrackMask, TrackMask]
+"""The ranking, the tracks that take part in the next round, and those whose best path has yet to be varied."""
+
+
 def search(plan: Plan, scene: Scene, first: Path, limits: Limits) -> Ranking:
     """Carry out a plan from the path `first`. All the starts of all the rounds share one loop, to compile once."""
     xp, tracks, nobody = namespace(first), scene.tracks, Candidate.none(scene.tracks, first)
     everyone, begun = scene.doubt | True, Ranking.of(nobody)
-    origins, variations = (len(listed(scene, begun)) for listed in plan[:2])
+    origins, variations = len(plan.origins(scene, begun)), len(plan.variations(scene, begun, np.False_))
     slots = 1 + max(origins, variations)
 
-    def listed(scene: Scene, ranking: Ranking) -> list[Start]:
+    def listed(scene: Scene, ranking: Ranking, number: Any) -> list[Start]:
         """Every start: the best path, the origins, the variations, and one that no track wants."""
         own = Start(lambda: ranking.spliced, lambda: ranking.best.x)
         unwanted = Start(lambda: scene.doubt & False, lambda: ranking.best.x)
-        return [own, *plan.origins(scene, ranking), *plan.variations(scene, ranking), unwanted]
+        varied = plan.variations(scene, ranking, xp.asarray(number == BLIND_ROUND))
+        return [own, *plan.origins(scene, ranking), *varied, unwanted]
 
-    def one_round(number: Any, state: tuple[Ranking, TrackMask]) -> tuple[Ranking, TrackMask]:
-        before, open_to_more = state
+    def one_round(number: Any, state: _Progress) -> _Progress:
+        before, open_to_more, unsettled = state
         offset, count = xp.where(number == 0, 0, origins), xp.where(number == 0, origins, variations)
 
         def attempt(slot: Any, state: tuple[Ranking, list[Candidate]]) -> tuple[Ranking, list[Candidate]]:
             (ranking, candidates), is_best = state, xp.asarray(slot == 0)
             index = xp.where(is_best, 0, xp.where(slot <= count, offset + slot, origins + variations + 1))
             allowed = open_to_more | is_best
-            wanted = when(allowed.any(), lambda: switch(index, [s.wanted for s in listed(scene, ranking)]), allowed)
+            wanted = when(
+                allowed.any(), lambda: switch(index, [s.wanted for s in listed(scene, ranking, number)]), allowed
+            )
 
             def refine(given: tuple[Scene, Ranking], _: Candidate) -> Candidate:
-                x = switch(index, [start.path for start in listed(*given)])
+                x = switch(index, [start.path for start in listed(*given, number)])
                 return _refined(given[0], x, choose(is_best, limits, limits.loosened()), ~is_best)
 
             found = among(wanted & allowed, refine, (scene, ranking), nobody)
@@ -189,11 +207,14 @@ def search(plan: Plan, scene: Scene, first: Path, limits: Limits) -> Ranking:
         # While the best path stays where it is, the rivals of earlier rounds still stand.
         earlier = ~moved[:, None] & (standing.margin < ranking.margin)
         rival, margin = choose(earlier, (standing.rival, standing.margin), (ranking.rival, ranking.margin))
-        more = (moved | (scene.doubt & (number == 0))) & (number < plan.later_rounds)
-        return ranking._replace(rival=rival, margin=margin), more
+        unsettled = moved | (unsettled & (number == BLIND_ROUND))
+        # The blind round could only make a rival of what is still taken as certain.
+        blind = scene.doubt & (scene.mirrors.exists & (margin >= TRACK_MARGIN)).any(1)
+        more = xp.where(number + 1 == BLIND_ROUND, blind, unsettled | (scene.doubt & (number == 0)))
+        return ranking._replace(rival=rival, margin=margin), more & (number < plan.later_rounds), unsettled
 
     # After the last round, the best path is refined once more.
-    return repeat(plan.later_rounds + 2, one_round, (begun._replace(spliced=everyone), everyone))[0]
+    return repeat(plan.later_rounds + 2, one_round, (begun._replace(spliced=everyone), everyone, everyone))[0]
 
 
 def _refined(scene: Scene, x: Path, limits: Limits, is_new: Any) -> Candidate:

@@ -17,8 +17,9 @@ from ..fit.starts import Fixes
 from ..fit.tracks import Jumps, Kept, Tracks
 from ..flow import EpochMask, PerTrack, TrackMask, among, choose, each, namespace, repeat, switch
 from .candidates import WHOLE_TRACK, Scene, first_start, search
-from .levels import Fitted, find_unheard, fit_levels, guess_levels
+from .levels import Fitted, fit_levels, guess_levels
 from .ranking import Ranking, challenged
+from .unheard import find_unheard
 from .windows import complete, in_doubt
 
 
@@ -47,7 +48,7 @@ class _Turn(NamedTuple):
     misfitted: TrackMask
     """Whether it has changed since the levels were fitted."""
     challenger: Fitted | None
-    """A rival with levels of its own, and by how much its deviance then exceeds the best's."""
+    """A rival with levels of its own. Its deviance counts from the best's."""
 
 
 def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Options) -> Found:
@@ -107,7 +108,7 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
         return last.found
     current, ranking = last.found.applied_to(tracks), last.found.ranking
     ranking = challenged(current, ranking, last.challenger.x, last.challenger.deviance)
-    return last.found._replace(ranking=ranking, unheard=find_unheard(current, ranking.best, begun.levels))
+    return last.found._replace(ranking=ranking, unheard=find_unheard(current, ranking.best, begun.levels, fixes.ok))
 
 
 def _begin(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Options) -> tuple[Found, Fixes]:

@@ -16,21 +16,21 @@ from jaxtyping import Array, Int
 from ..._equations.linalg import Column, Matrix, identity, product, solve_pivoted, times
 from ..._problem.vector import Scalar, dot, total
 from ..fit import starts
-from ..fit.gauss_newton import LOOSE_TOLERANCE, Candidate, Limits, minimise
+from ..fit.gauss_newton import LOOSE_TOLERANCE, Limits, minimise
 from ..fit.layout import Layout, Path
 from ..fit.process import Levels, Process, tile_steps, turned, turns_with_position
 from ..fit.starts import Fixes
-from ..fit.step import linear_step, moved, response
+from ..fit.step import cost_after, linear_step, moved, response
 from ..fit.terms import terms_at
 from ..fit.tracks import Tracks
 from ..fit.verdict import variances
-from ..flow import EpochMask, PerTrack, TrackMask, among, choose, each, inner, namespace, repeat, when, while_running
-from ..flow import times as matrix_times
-from ..series import at, nearby_totals, places, runs_holding, typical
-from ..smoother.dynamics import Dynamics, motion_cost
+from ..flow import PerTrack, TrackMask, among, choose, each, inner, namespace, repeat, while_running
+from ..series import at, places, typical
+from ..smoother.dynamics import Dynamics
 from ..smoother.kalman import multiplier_covariance
 
 STRIDE = 4  # Epochs. A first guess looks this far either way, past any burst of nearly simultaneous measurements.
+TIME_CONSTANT = ("motion", "seconds")
 PRECISION = 0.01  # Of a level's logarithm.
 LONGEST_STEP = math.log(8)
 # Once the slope of the deviance in a level's logarithm has fallen below this, no further change of that level matters.
@@ -38,20 +38,14 @@ LEVEL_SLOPE = 0.02
 MOST_ROUNDS, STEPS_IN_A_ROUND = 40, 8
 LINEAR = 4.0  # Squared sigmas. A path that moves no further than this with its levels needs only the one linear step.
 
-# The data bear out a fitted level of motion if the steps among the well heard epochs have at least this chi2.
-EVIDENCE = 8.0
-# An epoch is less well heard than its track if its variance is so many times the usual one, and unheard at the second.
-THINLY_HEARD, UNHEARD = 2.0, 16.0
-
 
 def guess_levels(tracks: Tracks, fixes: Fixes, clock_scatter: PerTrack | None) -> Levels:
     """Levels that are large enough for the track to follow its measurements, noise and all."""
     assert tracks.process is not None
     xp, fitted = namespace(tracks.dt), tracks.process.recipe.fitted
-    usual = typical(tracks.dt, tracks.dt > 0)
-    step = xp.where(usual > 0, usual, 1)
+    step = _usual_step(tracks)
     seconds, ones = STRIDE * step, xp.ones_like(step)
-    first = {("motion", "seconds"): 10 * seconds} if tracks.process.recipe.by_axis else {}
+    first = {TIME_CONSTANT: 10 * seconds} if tracks.process.recipe.by_axis else {}
     if clock_scatter is not None:
         bias = xp.where(clock_scatter > 0, clock_scatter, 1) / xp.sqrt(step)
         first |= {("clock", "bias"): bias, ("clock", "drift"): bias / seconds}
@@ -64,6 +58,22 @@ def guess_levels(tracks: Tracks, fixes: Fixes, clock_scatter: PerTrack | None) -
     power = xp.log2(twice / once)
     size = (_bending(tracks, fixes) * seconds**3 / 3 / once) ** (1 / xp.where(xp.abs(power) > 0.5, power, xp.inf))
     return xp.where(scaled, xp.where((size > 0) & (size < xp.inf), size, 1)[:, None], levels)
+
+
+def _usual_step(tracks: Tracks) -> PerTrack:
+    usual = typical(tracks.dt, tracks.dt > 0)
+    return namespace(usual).where(usual > 0, usual, 1)
+
+
+def _least_levels(tracks: Tracks) -> Levels:
+    """Zero, but for a time constant, which is at least a step.
+
+    The data cannot tell shorter ones apart. And the first velocity, which has no prior, would then bear on nothing, so
+    that the likelihood would grow without end.
+    """
+    assert tracks.process is not None
+    recipe = tracks.process.recipe
+    return _usual_step(tracks)[:, None] * np.array([recipe.by_axis and key == TIME_CONSTANT for key in recipe.fitted])
 
 
 def _bending(tracks: Tracks, fixes: Fixes) -> PerTrack:
@@ -105,11 +115,12 @@ def fit_levels(tracks: Tracks, levels: Levels, x: Path, wanted: TrackMask, *, fa
     zero = xp.zeros_like(levels)
     begun = Fitted(levels, x, zero[:, 0] + xp.inf)
     first = _Fit(begun, zero, zero + LONGEST_STEP, far, zero[:, 0].astype("int32"), wanted)
-    return while_running(_improve, tracks, first).fitted
+    return while_running(_improve, (tracks, _least_levels(tracks)), first).fitted
 
 
-def _improve(tracks: Tracks, fit: _Fit) -> _Fit:
-    """One step of Newton's method."""
+def _improve(given: tuple[Tracks, Levels], fit: _Fit) -> _Fit:
+    """One step of Newton's method. A level that would go below its least is held there."""
+    tracks, least = given
     (levels, x, _), xp, layout = fit.fitted, namespace(fit.slope), tracks.layout
     tracks, loosely = tracks.with_levels(levels), Limits(STEPS_IN_A_ROUND, LOOSE_TOLERANCE)
     x = among(fit.far & fit.running, lambda tracks, x: minimise(tracks, x, loosely).x, tracks, x)
@@ -119,6 +130,8 @@ def _improve(tracks: Tracks, fit: _Fit) -> _Fit:
     solved = following[..., : layout.states], smoothed.multiplier, smoothed.passed, smoothed.covariance
     slopes, pushes = each(_slopes, layout, tracks.process, tracks.dt, *solved)
     slope = slopes.sum(1)
+    held = (slope > 0) & (levels < least * (1 + PRECISION))
+    slope, pushes = xp.where(held, 0, slope), xp.where(held[:, None, :, None], 0, pushes)
 
     def add_row(level: Array | int, curvature: Array) -> Array:
         push, no_score = pushes[:, :, level], xp.zeros_like(terms.score)
@@ -129,15 +142,13 @@ def _improve(tracks: Tracks, fit: _Fit) -> _Fit:
     curvature = repeat(levels.shape[-1], add_row, slope[..., None] * xp.zeros_like(slope[:, None]))
     longest = xp.where(slope * fit.slope < 0, fit.longest / 2, fit.longest)
     step = xp.nan_to_num(each(_newton_step, curvature, slope, longest, axes=1))
+    step = xp.maximum(step, xp.log(least / levels))
     step = xp.where((xp.abs(slope) < LEVEL_SLOPE) & (xp.abs(slope) < xp.abs(fit.slope)), 0, step)
 
-    position, gain = (
-        change[..., : layout.axes],
-        inner(change, 2 * terms.score - matrix_times(terms.information, change)),
-    )
+    position = change[..., : layout.axes]
     far = ~(inner(position, position) <= LINEAR * variances(layout, smoothed.covariance)[..., 0]).all(1)
-    deviance = terms.cost - gain + motion_cost(dynamics, smoothed.multiplier) + smoothed.log_determinant
-    fitted = Fitted(levels * xp.exp(step), choose(far, x, following), (deviance + terms.normalisation()).sum(1))
+    deviance = cost_after(tracks, terms, smoothed) + smoothed.log_determinant + terms.normalisation()
+    fitted = Fitted(levels * xp.exp(step), choose(far, x, following), deviance.sum(1))
     running = (xp.abs(step) > PRECISION).any(-1) & (fit.rounds + 1 < MOST_ROUNDS)
     return _Fit(fitted, xp.where(step == 0, fit.slope, slope), longest, far, fit.rounds + 1, running)
 
@@ -173,39 +184,5 @@ def _slopes(
         # A change of the mean has twice the information that the same push has when it comes from the noise.
         return slope, times(noise, multiplier) + math.sqrt(2) * mean
 
-    slopes, pushes = zip(*map(of_level, np.eye(len(process.levels), dtype=dt.dtype)))
+    slopes, pushes = zip(*map(of_level, jnp.eye(len(process.levels), dtype=dt.dtype)))
     return jnp.stack(slopes), jnp.stack(pushes)
-
-
-def find_unheard(tracks: Tracks, best: Candidate, guess: Levels) -> EpochMask:
-    """The epochs that rest on a fitted level of motion for which the heard epochs give no evidence.
-
-    A target that kept still, or kept its course, whenever it was heard has a fitted level near zero. That says nothing
-    of what it did unheard. How well each epoch is heard shows in its variance under the `guess`, which is a motion so
-    free that each epoch is known only from the measurements near it.
-    """
-    assert tracks.process is not None
-    xp, axes = namespace(best.x), tracks.layout.axes
-    of_motion = np.array([owner == "motion" for owner, _ in tracks.process.recipe.fitted])
-    lacking = tracks.epochs.present & (best.dof < axes + bool(tracks.layout.biases))
-
-    def unheard() -> EpochMask:
-        terms, states = terms_at(tracks, best.x), tracks.layout.motion_states
-        free = tracks.with_levels(xp.where(of_motion, guess, tracks.process.levels[:, 0]))  # pyright: ignore
-        variance = variances(
-            tracks.layout, linear_step(free, terms_at(free, best.x), best.x, best.multiplier).covariance
-        )
-        ratio = variance[..., 0] / _usual_variance(variance[..., 0], best.dof)
-        thin = lacking & ~(ratio <= THINLY_HEARD)
-        cost = motion_cost(Dynamics(tracks.dynamics(terms.density).blocks[:1]), best.multiplier[..., :states])
-        proven = xp.where(nearby_totals(thin.astype("int32"), STRIDE) > 0, 0, cost).sum(1) >= EVIDENCE
-        empty = (best.dof == 0) & (ratio > math.sqrt(THINLY_HEARD * UNHEARD))
-        return runs_holding(thin, empty | ~(ratio <= UNHEARD)) & ~proven[:, None]
-
-    return when(lacking.any() & of_motion.any(), unheard, lacking & False)
-
-
-def _usual_variance(variance: Array, dof: Int[Array, "tracks epochs"]) -> Array:
-    """That of the best heard part of each track, which may be its lesser part: the lower quartile's."""
-    median = typical(variance, dof > 0)[:, None]
-    return typical(variance, (dof > 0) & (variance <= median))[:, None]

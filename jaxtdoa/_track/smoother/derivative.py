@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..flow import lenient, times
+from ..flow import lenient, matvec
 from ..series import earlier, later
 from .kalman import Smoothed, Stage, smooth
 
@@ -52,13 +52,13 @@ def _smooth_change(primals: tuple[Stage, Ridge], tangents: tuple[Any, ...]) -> t
     slopes = (
         covariance * d_own + (passed - passed @ ahead @ passed) * d_noise + 2 * (passed @ step @ covariance) * d_step
     )
-    score = change.score - times(d_own, found.mean) + times(d_step.mT, found.multiplier)
-    offset = change.offset + times(d_step, found.mean) + times(d_noise, found.multiplier)
+    score = change.score - matvec(d_own, found.mean) + matvec(d_step.mT, found.multiplier)
+    offset = change.offset + matvec(d_step, found.mean) + matvec(d_noise, found.multiplier)
 
     def restoring(solution: Pair) -> Pair:
         mean, multiplier = solution
-        motion_score = times(step.mT, multiplier) - earlier(multiplier, jnp.zeros_like(multiplier[:, :1]))
-        return times(own, mean) - motion_score, later(mean) - times(step, mean) - times(noise, multiplier)
+        motion_score = matvec(step.mT, multiplier) - earlier(multiplier, jnp.zeros_like(multiplier[:, :1]))
+        return matvec(own, mean) - motion_score, later(mean) - matvec(step, mean) - matvec(noise, multiplier)
 
     d_mean, d_multiplier = lax.custom_linear_solve(restoring, (score, offset), _solver(links, ridge), symmetric=True)
     d_passed = gain @ d_beyond @ gain.mT - through_noise

@@ -21,7 +21,10 @@ from ..series import earlier, later
 
 
 class Block(NamedTuple):
-    """F = transition ⊗ I and Q = noise ⊗ density. For a block with no such form, the density is 1 × 1."""
+    """F = transition ⊗ I and Q = noise ⊗ density.
+
+    The density is the spectral density of the white noise that drives the axes. A block with no such form has a 1 × 1.
+    """
 
     transition: Array
     noise: Array

@@ -39,7 +39,7 @@ PIECE = 16  # Links. A tile of such pieces stays in the second-level cache.
 # Traced code is compiled for each level, so there a level of up to this many epochs, or pieces, is left whole.
 WHOLE_EPOCHS, WHOLE_PIECES = 32, 256
 
-ByGroup = Float[Array, "groups lanes"]
+GroupValues = Float[Array, "groups lanes"]
 Information = tuple[Matrix, Column]
 """J and η."""
 
@@ -49,7 +49,7 @@ class Stage(NamedTuple):
 
     information: Matrix
     score: Column
-    damping: ByGroup
+    damping: GroupValues
     """Added to the information of each state in a group."""
     offset: Column
     dynamics: Dynamics
@@ -155,13 +155,13 @@ def group_sizes(states: int, groups: int) -> list[int]:
     return [axes, axes, *[1] * (groups - 2)]
 
 
-def on_diagonal(values: ByGroup, states: int) -> Matrix:
+def on_diagonal(values: GroupValues, states: int) -> Matrix:
     """A diagonal matrix that has each group's value for all its states."""
     members = np.repeat(np.eye(len(values), dtype=values.dtype), group_sizes(states, len(values)), 1)
     return total(value * np.diag(member)[..., None] for value, member in zip(values, members))
 
 
-def group_traces(matrix: Matrix, groups: int) -> ByGroup:
+def group_traces(matrix: Matrix, groups: int) -> GroupValues:
     """The sizes of a matrix's diagonal entries, summed over each group."""
     ends = np.cumsum(group_sizes(len(matrix), groups))[:-1]
     return jnp.stack([total(part) for part in jnp.split(jnp.abs(diagonal(matrix)), ends)])
@@ -200,7 +200,7 @@ def _sum_up(links: Link) -> Piece:
     return lax.scan(prepend, Piece(matrix, column, column, matrix + identity(matrix), matrix), links, reverse=True)[0]
 
 
-def _sweep(links: Link, beyond: Information, first: tuple[Matrix, Column], ridge: ByGroup) -> Smoothed:
+def _sweep(links: Link, beyond: Information, first: tuple[Matrix, Column], ridge: GroupValues) -> Smoothed:
     """One piece, from the information beyond it and its first covariance and mean.
 
     A `ridge` below zero says that those are given. Otherwise the piece begins its track.
@@ -228,11 +228,13 @@ def _sweep(links: Link, beyond: Information, first: tuple[Matrix, Column], ridge
     return Smoothed(mean, covariance, multiplier, log_determinant, passed, passages.gain, later)
 
 
-def _sweep_without_gain(links: Link, beyond: Information, first: tuple[Matrix, Column], ridge: ByGroup) -> Smoothed:
+def _sweep_without_gain(links: Link, beyond: Information, first: tuple[Matrix, Column], ridge: GroupValues) -> Smoothed:
     return _sweep(links, beyond, first, ridge)._replace(gain=None)
 
 
-def _begin(information: Information, begins: Mask, ridge: ByGroup, given: tuple[Matrix, Column]) -> tuple[Any, Scalar]:
+def _begin(
+    information: Information, begins: Mask, ridge: GroupValues, given: tuple[Matrix, Column]
+) -> tuple[Any, Scalar]:
     """The first state's covariance and mean, and the log determinant of its information."""
     matrix, score = information
     sizes = group_traces(matrix, len(ridge))

@@ -65,8 +65,10 @@ class MotionOptions:
     def too_stiff(self, table: Measurements) -> list[str]:
         """The options whose numbers would make for poor fits if they were too small, each as part of a hint."""
         given = {"--acceleration": self.acceleration, "--jerk": self.jerk}
-        limits = ["--static"] if table.options.static else [name for name, v in given.items() if _level(v) is not None]
-        causes = [f"the target may also turn faster than {name} allows" for name in limits if not table.gps_time]
+        limits = [name for name, level in given.items() if _level(level) is not None and not table.gps_time]
+        causes = [f"the target may also turn faster than {name} allows" for name in limits]
+        if table.options.static:
+            causes = [] if table.gps_time else ["the target may also move, which --static rules out"]
         if self.clock_noise is not None and np.isfinite(self.clock_noise).any():
             causes.append(
                 f"the clock may also wander more than --clock-noise allows, and --clock-noise {AUTO} fits that"
@@ -81,6 +83,11 @@ class MotionOptions:
                 raise TableError(f"{name} takes one number, or one for each of the {axes} axes")
         if self.control is not None and self.control.shape != (axes,):
             raise TableError(f"--control takes one number for each of the {axes} axes")
+        if self.control is not None and table.frame == "ecef":
+            raise TableError(
+                "--control is one constant along x, y and z, but on the Earth up turns with the place: give the "
+                "stations in local x y z, or call jaxtdoa.track with a control in Earth-fixed axes"
+            )
         if self.clock_noise is not None:
             _expect_clock(table)
             keywords["clock"] = jt.Clock(*map(_level, self.clock_noise))
@@ -172,6 +179,6 @@ def fitted_levels(track: jt.Track, keywords: dict[str, Any]) -> dict[str, np.nda
 def causal_note(levels: Sequence[str]) -> str:
     flags = dict.fromkeys("--clock-noise" if name.startswith("clock_") else f"--{name}" for name in levels)
     return (
-        f"with --causal, later epochs still bear on earlier ones, as the whole recording is used to fit {listed(levels)}; "
-        f"give numbers for {listed(flags)} to use only the past"
+        "with --causal, later epochs still bear on earlier ones, as the whole recording is used to fit "
+        f"{listed(levels)}; give numbers for {listed(flags)} to use only the past"
     )

@@ -55,7 +55,7 @@ def track_table(
         damping: The seconds in which the velocity decays, or "auto".
         clock_noise: By how many m the bias, and how many m/s the drift, wander in one second. Either may be "auto".
             Without it they are new at each epoch.
-        control: A known and constant acceleration, such as gravity, along the table's x, y and z.
+        control: A known and constant acceleration, such as gravity, along a local frame's x, y and z.
         motion: Any `Motion`, in place of `acceleration`, `jerk` and `damping`.
         causal: Each epoch uses only itself and earlier ones. That needs a number for every level: any other is first
             fitted to the whole recording, with a note.
@@ -75,7 +75,7 @@ def track_table(
     results = Results(table, job, residuals is True, time, np.argsort(seconds, kind="stable"))
     with job.stage("Tracking", table.labels.height) as advance, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "With causal=True")  # A note says so, in the command's own terms.
-        arguments = solver_arguments(table) | keywords | {"causal": causal}
+        arguments: dict[str, Any] = solver_arguments(table) | keywords | {"causal": causal}
         for part in tracks(table, seconds):
             widen: Any = jackknife and not causal and (True if part.stations is None else part.stations)
             track = jt.track(part.batch.model, part.batch.observed, part.time, jackknife=widen, **arguments)

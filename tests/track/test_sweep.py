@@ -1,0 +1,52 @@
+"""A small seeded part of `benchmarks.tracks.sweep`. In each of these families, commit 16337cc has wrong `OK` epochs."""
+
+import numpy as np
+import pytest
+
+from benchmarks.tracks import sweep
+
+FAMILIES = {str(family): family for family in sweep.all_families()}
+RANGES, BIAS = "2D, ranges, plain", "2D, bias, plain"
+
+
+def assert_honest(name, tracks, least_ok):
+    """No track is wrong, and at least this share of the epochs that are well heard is `OK`."""
+    drawn, track = sweep.run(FAMILIES[name], tracks, seed=0)
+    assert sweep.sigmas_off(track, drawn.position).max() < sweep.WRONG
+    assert np.asarray(track.ok)[sweep.well_heard(drawn)].mean() > least_ok
+
+
+@pytest.mark.parametrize(
+    ("name", "least_ok"),
+    [
+        (f"{RANGES}, smoothed, given, flat", 0.7),
+        (f"{RANGES}, smoothed, fitted, flat", 0.7),
+        (f"{RANGES}, smoothed, given, corridor", 0.7),
+        (f"{RANGES}, smoothed, given, room, 1 heard at the end", 0.99),
+        (f"{RANGES}, smoothed, fitted, room, 0 heard at the middle, strays", 0.99),
+        (f"{RANGES}, smoothed, fitted, room, 1 heard at the middle, strays", 0.99),
+        (f"{BIAS}, smoothed, given, outside", 0.7),
+        (f"{BIAS}, smoothed, fitted, outside", 0.7),
+    ],
+)
+def test_no_smoothed_track_is_wrong_and_ok(name, least_ok):
+    assert_honest(name, 24, least_ok)
+
+
+def test_an_outage_of_a_target_that_is_seen_to_wander_stays_ok():
+    _, track = sweep.run(FAMILIES[f"{RANGES}, smoothed, fitted, room, 0 heard at the middle"], 24, seed=0)
+    assert np.mean(track.ok) > 0.97
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "least_ok"),
+    [
+        (f"{RANGES}, filtered, given, flat", 0.5),
+        (f"{RANGES}, filtered, given, corridor", 0.4),
+        (f"{RANGES}, filtered, given, room, 1 heard at the middle", 0.99),
+        (f"{RANGES}, filtered, fitted, room, 0 heard at the middle, strays", 0.99),
+    ],
+)
+def test_no_filtered_track_is_wrong_and_ok(name, least_ok):
+    assert_honest(name, 12, least_ok)
