@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._batch import Operand, lane_count, per_target
 from .._batch.sharding import varying_alike
+from .._problem.vector import total
 
 Tree = TypeVar("Tree")
 PerTrack = Float[Array, " tracks"]
@@ -29,6 +30,9 @@ PerEpoch = Float[Array, "tracks epochs"]
 States = Float[Array, "tracks epochs states"]
 TrackMask = Bool[Array, " tracks"]
 EpochMask = Bool[Array, "tracks epochs"]
+
+# NumPy multiplies small matrices one at a time. For so many, with so few terms, entry by entry is three times as fast.
+MANY_MATRICES, FEW_TERMS = 1000, 27
 
 
 def is_numpy(array: Any) -> bool:
@@ -121,6 +125,13 @@ def choose(mask: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: where(mask[(..., *[None] * (np.ndim(a) - mask.ndim))], a, b), chosen, otherwise)
 
 
+def with_entry(entries: list[Tree], index: Any, entry: Tree) -> list[Tree]:
+    """A list with one entry replaced. The index may be traced."""
+    if isinstance(index, int):
+        return [*entries[:index], entry, *entries[index + 1 :]]
+    return [choose(index == place, entry, old) for place, old in enumerate(entries)]
+
+
 def among(wanted: Any, function: Callable[[Any, Tree], Tree], given: Any, state: Tree) -> Tree:
     """`function(given, state)` for the tracks that the mask `wanted` marks, and `state` for the others."""
     if not is_numpy(wanted) or wanted.all() or not wanted.any():
@@ -161,7 +172,15 @@ def matvec(matrix: Array, vector: Array) -> Array:
 
 def matrix_product(a: Array, b: Array) -> Array:
     """Over the last two axes. Traced, it is written as a sum, since a GPU may round a matrix product to ten bits."""
-    return a @ b if is_numpy(a) and is_numpy(b) else (a[..., None] * b[..., None, :, :]).sum(-2)
+    if not (is_numpy(a) and is_numpy(b)):
+        return (a[..., None] * b[..., None, :, :]).sum(-2)
+    (*batch, rows, depth), columns = a.shape, b.shape[-1]
+    if math.prod(batch) < MANY_MATRICES or rows * depth * columns > FEW_TERMS or a.shape[:-2] != b.shape[:-2]:
+        return a @ b
+    result: Any = np.empty((*batch, rows, columns), a.dtype)
+    for row, column in np.ndindex(rows, columns):
+        result[..., row, column] = total(a[..., row, k] * b[..., k, column] for k in range(depth))
+    return result
 
 
 def finite(values: Array) -> Array:

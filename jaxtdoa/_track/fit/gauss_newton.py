@@ -93,6 +93,8 @@ class _Step(NamedTuple):
 
     states: States
     multiplier: States
+    noise: States
+    """What that change of the multipliers adds to each step's noise."""
     total_score: States
     driving_score: States
     """What the step answers to: the total score, and the momentum's."""
@@ -145,7 +147,9 @@ def minimise(
     still, no = xp.zeros((*zero.shape, states), start.dtype), xp.zeros(len(start), "bool")
     first = _Iterate(
         point=_Point(start, still, Terms.zero(tracks, start)),
-        step=_Step(still, still, still, still, zero, zero, zero, xp.zeros((*still.shape, states), start.dtype), zero),
+        step=_Step(
+            still, still, still, still, still, zero, zero, zero, xp.zeros((*still.shape, states), start.dtype), zero
+        ),
         damping=by_stretch(zero),
         length=zero[:, 0],
         comparable=(defect(tracks.dynamics(None), start[..., :states], 0.0) == 0).all((1, 2)),
@@ -196,12 +200,13 @@ def _step(tracks: Tracks, point: _Point, score: States, driving: States, damping
     smoothed = linear_step(tracks, terms, point.x, point.multiplier, score=driving, damping=damping)
     change = smoothed.mean
     curvature = inner(change, matvec(terms.information, change))
-    bending = motion_cost(tracks.dynamics(terms.density), smoothed.multiplier)
+    noise = noise_times(tracks.dynamics(terms.density), smoothed.multiplier)
+    bending = inner(smoothed.multiplier, noise)
     gain = 2 * inner(terms.score, change) - curvature
     lengths = curvature + bending + damping * inner(change[..., :axes], change[..., :axes])
     lengths = namespace(change).maximum(by_stretch(lengths - ROUNDING_MARGIN * terms.rounding), 0)
     spread = smoothed.covariance, smoothed.log_determinant
-    return _Step(change, smoothed.multiplier, score, driving, gain, curvature, bending, *spread), lengths
+    return _Step(change, smoothed.multiplier, noise, score, driving, gain, curvature, bending, *spread), lengths
 
 
 def _accept(tracks: Tracks, old: _Iterate, trial: _Point) -> tuple[TrackMask, PerStretch]:
@@ -211,8 +216,7 @@ def _accept(tracks: Tracks, old: _Iterate, trial: _Point) -> tuple[TrackMask, Pe
     # ignore the part of the cost that changes only because V does, with uncertain stations.
     by_costs, by_slopes = before.cost - after.cost, inner(before.score + after.score, step.states)
     gain = xp.where((step.curvature < 1) & (xp.abs(by_costs - by_slopes) < 1), by_slopes, by_costs)
-    noise = noise_times(tracks.dynamics(before.density), step.multiplier)
-    fall = (gain - inner(old.point.multiplier + trial.multiplier, noise)).sum(1)
+    fall = (gain - inner(old.point.multiplier + trial.multiplier, step.noise)).sum(1)
     # Across a long gap a point misses its own motion by more than rounding, and a step must be free to mend that.
     mended = when((fall < 0).any(), lambda: fall + _overstated(tracks, trial) - _overstated(tracks, old.point), fall)
     fall = xp.where(fall < 0, mended, fall)

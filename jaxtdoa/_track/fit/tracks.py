@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -148,7 +149,8 @@ class Tracks(NamedTuple):
     def wander_over(self, seconds: PerTrack) -> PerTrack:
         """The variance that the motion's noise adds to the position in so many seconds, on its widest axis."""
         assert self.process is not None
-        steps = steps_of(self.layout, self.process, namespace(self.dt).zeros_like(self.dt) + seconds[:, None])
+        first = jax.tree.map(lambda array: array[:, :2], (self.process, self.dt))  # As two, they share compiled code.
+        steps = steps_of(self.layout, first[0], namespace(self.dt).zeros_like(first[1]) + seconds[:, None])
         return position_noise(self.layout, steps)[:, 0]
 
 

@@ -19,7 +19,7 @@ from ..fit.mirrors import NEAR, Mirrors, distance_to_image, find_mirrors, in_one
 from ..fit.starts import OFFSETS, Fixes, Geometry
 from ..fit.tracks import Tracks
 from ..fit.verdict import TRACK_MARGIN
-from ..flow import EpochMask, TrackMask, among, choose, namespace, repeat, switch, when
+from ..flow import EpochMask, TrackMask, among, choose, namespace, repeat, switch, when, with_entry
 from ..series import nearby_totals, peaks, places, typical
 from .ranking import Ranking, rank
 
@@ -60,7 +60,10 @@ class Start(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """A search. Each round begins by refining the best path as it stands."""
+    """A search. Each round begins by refining the best path as it stands.
+
+    Only the last start of each list may be wanted by a track that is not in doubt.
+    """
 
     origins: Callable[[Scene, Ranking], list[Start]]
     """The other starts of the first round."""
@@ -114,7 +117,7 @@ def _track_variations(scene: Scene, ranking: Ranking, blindly: Any) -> list[Star
     turns = {BLIND_STRETCH // 2 - 1: approaches, BLIND_STRETCH - 1: kinks}
     sigmas = namespace(doubt).where(blindly, ASIDE[1], ASIDE[0]).astype(best.x.dtype)
     return [
-        Start(lambda: aimed & (ranking.margin < float("inf")).any(1), lambda: ranking.rival),
+        Start(lambda: aimed & (ranking.margin < np.inf).any(1), lambda: ranking.rival),
         Start(lambda: aimed & unmirrored, lambda: in_one_mirror(geometry, best.x)),
         Start(lambda: aimed & mirrors.exists.any(1), lambda: mirrors.image(best.x)),
         *(changing_sides(where, phase, parity) for phase, where in turns.items() for parity in (0, 1)),
@@ -180,8 +183,9 @@ def search(plan: Plan, scene: Scene, first: Path, limits: Limits) -> Ranking:
 
         def attempt(slot: Any, state: tuple[Ranking, list[Candidate]]) -> tuple[Ranking, list[Candidate]]:
             (ranking, candidates), is_best = state, xp.asarray(slot == 0)
+            sought = scene.doubt | (slot == count)
             index = xp.where(is_best, 0, xp.where(slot <= count, offset + slot, origins + variations + 1))
-            allowed = open_to_more | is_best
+            allowed = (open_to_more & sought) | is_best
             wanted = when(
                 allowed.any(), lambda: switch(index, [s.wanted for s in listed(scene, ranking, number)]), allowed
             )
@@ -193,8 +197,7 @@ def search(plan: Plan, scene: Scene, first: Path, limits: Limits) -> Ranking:
             found = among(wanted & allowed, refine, (scene, ranking), nobody)
             best = choose(wanted & is_best, found, ranking.best)
             found = choose(is_best, best, found)
-            candidates = [choose(xp.asarray(slot == place), found, old) for place, old in enumerate(candidates)]
-            return ranking._replace(best=best), candidates
+            return ranking._replace(best=best), with_entry(candidates, slot, found)
 
         standing, candidates = repeat(slots, attempt, (before, [nobody] * slots))
         standing = standing._replace(spliced=everyone & False)
@@ -213,8 +216,13 @@ def search(plan: Plan, scene: Scene, first: Path, limits: Limits) -> Ranking:
         more = xp.where(number + 1 == BLIND_ROUND, blind, unsettled | (scene.doubt & (number == 0)))
         return ranking._replace(rival=rival, margin=margin), more & (number < plan.later_rounds), unsettled
 
+    def round_if_needed(number: Any, state: _Progress) -> _Progress:
+        ranking, open_to_more, unsettled = state
+        needed = open_to_more | ranking.spliced | unsettled | (scene.doubt & (number < BLIND_ROUND))
+        return when(needed.any(), lambda: one_round(number, state), state)
+
     # After the last round, the best path is refined once more.
-    return repeat(plan.later_rounds + 2, one_round, (begun._replace(spliced=everyone), everyone, everyone))[0]
+    return repeat(plan.later_rounds + 2, round_if_needed, (begun._replace(spliced=everyone), everyone, everyone))[0]
 
 
 def _refined(scene: Scene, x: Path, limits: Limits, is_new: Any) -> Candidate:

@@ -15,7 +15,7 @@ from ..fit.process import Levels
 from ..fit.report import Reported, findings, report
 from ..fit.starts import Fixes
 from ..fit.tracks import Jumps, Kept, Tracks
-from ..flow import EpochMask, PerTrack, TrackMask, among, choose, each, namespace, repeat, switch
+from ..flow import EpochMask, PerTrack, TrackMask, among, choose, each, namespace, repeat, switch, when
 from .candidates import WHOLE_TRACK, Scene, first_start, search
 from .levels import Fitted, fit_levels, guess_levels
 from .ranking import Ranking, challenged
@@ -107,7 +107,8 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
     if last.challenger is None or begun.levels is None:
         return last.found
     current, ranking = last.found.applied_to(tracks), last.found.ranking
-    ranking = challenged(current, ranking, last.challenger.x, last.challenger.deviance)
+    _, x, excess = last.challenger
+    ranking = when((excess < float("inf")).any(), lambda: challenged(current, ranking, x, excess), ranking)
     return last.found._replace(ranking=ranking, unheard=find_unheard(current, ranking.best, begun.levels, fixes.ok))
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from ..._equations.linalg import Column, Matrix, identity, product, solve_pivoted, times
 from ..._problem.vector import Scalar, dot, total
@@ -24,7 +24,7 @@ from ..fit.step import cost_after, linear_step, moved, response
 from ..fit.terms import terms_at
 from ..fit.tracks import Tracks
 from ..fit.verdict import variances
-from ..flow import PerTrack, TrackMask, among, choose, each, inner, namespace, repeat, while_running
+from ..flow import PerTrack, TrackMask, among, choose, each, inner, namespace, repeat, when, while_running
 from ..series import at, places, typical
 from ..smoother.dynamics import Dynamics
 from ..smoother.kalman import multiplier_covariance
@@ -32,11 +32,12 @@ from ..smoother.kalman import multiplier_covariance
 STRIDE = 4  # Epochs. A first guess looks this far either way, past any burst of nearly simultaneous measurements.
 TIME_CONSTANT = ("motion", "seconds")
 PRECISION = 0.01  # Of a level's logarithm.
+SHORT = 0.1  # After a step this short, the fit is near enough to keep its curvature and foresee its pace.
 LONGEST_STEP = math.log(8)
 # Once the slope of the deviance in a level's logarithm has fallen below this, no further change of that level matters.
 LEVEL_SLOPE = 0.02
 MOST_ROUNDS, STEPS_IN_A_ROUND = 40, 8
-LINEAR = 4.0  # Squared sigmas. A path that moves no further than this with its levels needs only the one linear step.
+LINEAR = 16.0  # Squared sigmas. A path that moves no further than this with its levels needs only the one linear step.
 
 
 def guess_levels(tracks: Tracks, fixes: Fixes, clock_scatter: PerTrack | None) -> Levels:
@@ -101,8 +102,11 @@ class Fitted(NamedTuple):
 class _Fit(NamedTuple):
     fitted: Fitted
     slope: Levels
+    curvature: Float[Array, "tracks levels levels"]
     longest: Levels
     """The longest step that each logarithm may take. It is halved whenever the slope changes sign."""
+    length: PerTrack
+    """Of the last step."""
     far: TrackMask
     """Whether the path has to be refined before the next round."""
     rounds: Int[Array, " tracks"]
@@ -114,7 +118,16 @@ def fit_levels(tracks: Tracks, levels: Levels, x: Path, wanted: TrackMask, *, fa
     xp = namespace(x)
     zero = xp.zeros_like(levels)
     begun = Fitted(levels, x, zero[:, 0] + xp.inf)
-    first = _Fit(begun, zero, zero + LONGEST_STEP, far, zero[:, 0].astype("int32"), wanted)
+    first = _Fit(
+        begun,
+        zero,
+        zero[..., None] + zero[:, None],
+        zero + LONGEST_STEP,
+        zero[:, 0],
+        far,
+        zero[:, 0].astype("int32"),
+        wanted,
+    )
     return while_running(_improve, (tracks, _least_levels(tracks)), first).fitted
 
 
@@ -139,7 +152,12 @@ def _improve(given: tuple[Tracks, Levels], fit: _Fit) -> _Fit:
         row = -inner(pushes, answer[:, :, None]).sum(1)
         return xp.where((np.arange(levels.shape[-1]) == level)[:, None], row[:, None], curvature)
 
-    curvature = repeat(levels.shape[-1], add_row, slope[..., None] * xp.zeros_like(slope[:, None]))
+    changed = (fit.rounds == 0) | (fit.length > SHORT) | held.any(-1)
+    curvature = when(
+        changed.any(),
+        lambda: choose(changed, repeat(levels.shape[-1], add_row, fit.curvature), fit.curvature),
+        fit.curvature,
+    )
     longest = xp.where(slope * fit.slope < 0, fit.longest / 2, fit.longest)
     step = xp.nan_to_num(each(_newton_step, curvature, slope, longest, axes=1))
     step = xp.maximum(step, xp.log(least / levels))
@@ -149,8 +167,11 @@ def _improve(given: tuple[Tracks, Levels], fit: _Fit) -> _Fit:
     far = ~(inner(position, position) <= LINEAR * variances(layout, smoothed.covariance)[..., 0]).all(1)
     deviance = cost_after(tracks, terms, smoothed) + smoothed.log_determinant + terms.normalisation()
     fitted = Fitted(levels * xp.exp(step), choose(far, x, following), deviance.sum(1))
-    running = (xp.abs(step) > PRECISION).any(-1) & (fit.rounds + 1 < MOST_ROUNDS)
-    return _Fit(fitted, xp.where(step == 0, fit.slope, slope), longest, far, fit.rounds + 1, running)
+    # While the steps shrink, the next is about as much shorter than this one as this one is than the last.
+    length = xp.abs(step).max(-1)
+    left = length * xp.where((length < fit.length) & (length < SHORT), 2 * length / fit.length, 1)
+    running = (xp.minimum(left, length) > PRECISION) & (fit.rounds + 1 < MOST_ROUNDS)
+    return _Fit(fitted, xp.where(step == 0, fit.slope, slope), curvature, longest, length, far, fit.rounds + 1, running)
 
 
 def _newton_step(curvature: Matrix, slope: Column, longest: Column) -> Column:
