@@ -136,7 +136,13 @@ def _improve(given: tuple[Tracks, Levels], fit: _Fit) -> _Fit:
     tracks, least = given
     (levels, x, _), xp, layout = fit.fitted, namespace(fit.slope), tracks.layout
     tracks, loosely = tracks.with_levels(levels), Limits(STEPS_IN_A_ROUND, LOOSE_TOLERANCE)
-    x = among(fit.far & fit.running, lambda tracks, x: minimise(tracks, x, loosely).x, tracks, x)
+    # A loss's weights change with the levels too, and one linear step would leave them behind.
+    x = among(
+        (fit.far | (tracks.epochs.loss is not None)) & fit.running,
+        lambda tracks, x: minimise(tracks, x, loosely).x,
+        tracks,
+        x,
+    )
     terms = terms_at(tracks, x)
     smoothed, dynamics = linear_step(tracks, terms, x, xp.zeros_like(terms.score)), tracks.dynamics(terms.density)
     change, following = smoothed.mean, moved(x, terms, smoothed.mean)
