@@ -67,19 +67,21 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
     def exclude(old: _Turn) -> _Turn:
         current = old.found.applied_to(tracks)
         kept, best = exclude_faults(current, old.found.ranking.best, limits, options.exclude)
-        current = current.with_epochs(kept=kept)
-        dropped = current.excluded() > 0
-        stale = dropped.any(1) & (fits | (in_doubt(current, fixes.doubting(dropped)) & ~given))
+        before, current = current.excluded(), current.with_epochs(kept=kept)
+        changed = (current.excluded() > before).any(1)
+        stale = changed & (fits | (in_doubt(current, fixes.doubting(current.excluded() > 0)) & ~given))
         found = old.found._replace(ranking=old.found.ranking._replace(best=best), kept=kept)
-        return old._replace(found=found, stale=stale, misfitted=old.misfitted | dropped.any(1))
+        return old._replace(found=found, stale=stale, misfitted=old.misfitted | changed)
 
     def find_jumps(old: _Turn) -> _Turn:
         jumps, changed = review_jumps(old.found.applied_to(tracks), old.found.ranking.best.x)
         return old._replace(found=old.found._replace(jumps=jumps), stale=changed, misfitted=old.misfitted | changed)
 
-    # Jumps and faults inflate the levels, so those are fitted again without them.
+    # Jumps and faults inflate the levels, so those are fitted again without them. Lower levels then show more faults.
     jumping, excluding = [find_jumps] * tracks.layout.has_clock, [exclude] * bool(options.exclude)
-    schedule = [*jumping, *[fit] * fits, *excluding, *jumping * 2, *[fit] * (fits and bool(jumping or excluding))]
+    schedule = [*jumping, *[fit] * fits, *excluding, *jumping * 2]
+    if fits and (jumping or excluding):
+        schedule += [fit, *excluding]
     schedule.append(lambda old: old)
     revisions = list(dict.fromkeys(schedule))
     first_fit = schedule.index(fit) if fits else -1
