@@ -1,7 +1,8 @@
 """Turning what users pass into arrays, with errors that name the argument."""
 
+import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -33,6 +34,13 @@ def is_at_hand(array: Any) -> bool:
 def without_gradient(tree: PyTree) -> PyTree:
     """Under differentiation alone, this gives back the plain values."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+@contextlib.contextmanager
+def exact_products() -> Iterator[None]:
+    """Matrix products traced in here keep all their digits, in gradients too. A GPU would round float32 to ten bits."""
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:

@@ -4,8 +4,10 @@ from ._analysis.accuracy import Dop, Ellipse, cep, dop, error_ellipse
 from ._analysis.calibration.calibrate import calibrate
 from ._analysis.calibration.result import Calibration
 from ._analysis.forward import crlb, jacobian, predict, simulate
+from ._analysis.likelihood import log_likelihood
 from ._analysis.placement.optimize import Placement, optimize_placement
 from ._analysis.placement.projections import Box, Sphere, Terrain
+from ._problem.bistatic import BistaticRange, BistaticRangeRate
 from ._problem.custom import Custom
 from ._problem.doppler import doppler_to_range_rate
 from ._problem.earth import SPEED_OF_LIGHT
@@ -38,6 +40,8 @@ __all__ = [
     "Altitude",
     "Azimuth",
     "Bearing",
+    "BistaticRange",
+    "BistaticRangeRate",
     "Box",
     "Calibration",
     "Cauchy",
@@ -82,6 +86,7 @@ __all__ = [
     "error_ellipse",
     "geodetic_to_ecef",
     "jacobian",
+    "log_likelihood",
     "optimize_placement",
     "predict",
     "simulate",

@@ -1,9 +1,12 @@
 """The base of the modules that pass in and out of `solve`."""
 
+import copy
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
+
+Module = TypeVar("Module", bound=eqx.Module)
 
 
 class Record(eqx.Module):
@@ -25,3 +28,10 @@ class Record(eqx.Module):
         foreign = not cls.__module__.startswith(f"{__package__}.")
         if foreign and cls.__getattribute__ is object.__getattribute__:
             setattr(cls, "__getattribute__", eqx.Module.__getattribute__)  # noqa: B010
+
+
+def with_fields(module: Module, **fields: Any) -> Module:
+    """A copy of a module with some fields set, past the checks of its constructor."""
+    changed = copy.copy(module)
+    vars(changed).update(fields)
+    return changed

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Numbers, common_batch, expect, floats, is_traced
+from .._arrays import Numbers, common_batch, exact_products, expect, floats, is_traced
 from .._problem.geodesy import enu_rotation
 from .._problem.kinds import Range
 from .._problem.model import Model
@@ -88,6 +88,7 @@ def _root(square: Array) -> Array:
 
 
 @jax.jit
+@exact_products()
 def _dop(matrix: Float[Array, "*targets unknowns unknowns"], on_earth: Float[Array, "*targets 3"] | None) -> Dop:
     known = ~jnp.isnan(matrix[..., 0, 0])
     matrix = jnp.where(known[..., None, None], matrix, 0)

@@ -8,20 +8,20 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import Numbers, without_gradient
 from .._batch import Operand, batch_of, lane_count, per_target
-from .._equations.constraints import without_vertical
+from .._equations.constraints import on_ground, without_vertical
 from .._equations.covariances import by_channel
 from .._equations.linalg import across
 from .._equations.normal import invert_normal, linearise, unknown_parts
 from .._equations.operands import Problem, Unknowns, in_dtype, pack, pack_state, to_unknowns
 from .._equations.pairs import row_sigmas
-from .._equations.rows import Site, as_observed, constraint_rows, design_row, map_rows, predicted, stacked, wrapped
+from .._equations.rows import Site, as_observed, design_row, map_rows, predicted, stacked, wrapped
+from .._equations.shared import Shifts, is_steady, scaled_errors, shifted
 from .._equations.structure import Structure
 from .._equations.system import System, place_stations, screen
-from .._problem import earth, measurements
 from .._problem.model import Model
 from .._problem.motion import Clock, Motion
 from .._problem.state import State
-from .._problem.vector import Vector, total
+from .._problem.vector import total
 from .._solver.fix import Covariance
 from .._solver.report import report_covariance
 from .._track.bound import track_bound
@@ -39,24 +39,60 @@ def predict(model: Model, state: State) -> Observations:
     return per_target(_predict, _scene(model, state))
 
 
-def simulate(key: PRNGKeyArray, model: Model, state: State) -> Observations:
-    """Observations of `state` with the model's noise. Each target gets its own draw, of the stations' errors too.
+def simulate(key: PRNGKeyArray, model: Model, state: State, *, lasting: bool = False) -> Observations:
+    """Observations of `state` with the model's noise, and with the errors of its stations and of their offsets.
 
     A speed that is only roughly known is drawn as well, unless `state` has a `speed_error`.
+
+    Args:
+        key: A JAX random key.
+        model: The stations, the kinds of measurement and their noise.
+        state: The true targets.
+        lasting: Whether the last target axis is time, with errors that last along it as `track` takes them to. Each
+            offset's error is then one draw for a whole track, and so is that of a position or a velocity which is
+            given the same throughout. By default every target gets its own draw of each.
+
+    Returns:
+        One (..., n) array for each kind, as `solve` takes them. A missing station's are NaN.
+
+    Raises:
+        ValueError: If shapes do not agree, or with `lasting`, if there is no target axis.
+
+    Example:
+        >>> model = jt.Model(jt.Stations([[0.0, 0]]), [jt.Range(1e-6, bias=False, offset_sigma=1.0)])
+        >>> (ranges,) = jt.simulate(jax.random.key(0), model, jt.State(np.full((50, 2), 3.0)), lasting=True)
+        >>> bool(ranges.std() < 1e-4)
+        True
     """
     scene = _scene(model, state)
     structure, batch = scene.problem.structure, batch_of(scene)
-    rows = sum(structure.row_counts)
+    if lasting and not batch:
+        raise ValueError("lasting=True takes the last target axis for time, but the state and the model have none")
     noise_key, station_key = jax.random.split(key)
-    noise, errors = Operand("noise", jax.random.normal(noise_key, (*batch, rows), structure.dtype), 1), None
-    if model.stations.position_sigma is not None:
-        shape = (*batch, structure.stations, structure.dimension)
-        errors = Operand("errors", jax.random.normal(station_key, shape, structure.dtype), 2)
+    noise = jax.random.normal(noise_key, (*batch, sum(structure.row_counts)), structure.dtype)
     if model.speed_sigma is not None and state.speed_error is None:
         draw = jax.random.normal(jax.random.fold_in(key, 2), batch, structure.dtype)
         error = draw * jnp.broadcast_to(model.speed_sigma, batch).astype(structure.dtype)
         scene = scene._replace(state=scene.state | {"speed_error": Operand("Model.speed_sigma", error, 0)})
-    return per_target(_simulate, (scene, noise, errors))
+
+    def draws(key: PRNGKeyArray, core: tuple[int, ...], given: Array | None = None) -> Operand:
+        values = jax.random.normal(key, (*batch, *core), structure.dtype)
+        if lasting:
+            first = jax.lax.slice_in_dim(values, 0, min(1, batch[-1]), axis=len(batch) - 1)
+            steady = True if given is None else is_steady(jnp.broadcast_to(given, values.shape))
+            values = jnp.where(steady, first, values)
+        return Operand("errors", values, len(core))
+
+    stations, shape = model.stations, (structure.stations, structure.dimension)
+    offset_keys = {
+        index: jax.random.fold_in(key, 4 + index) for index, s in enumerate(scene.problem.offset_sigmas) if s
+    }
+    errors = Shifts(
+        {index: draws(key, shape[:1]) for index, key in offset_keys.items()},
+        None if stations.position_sigma is None else draws(station_key, shape, stations.position),
+        None if stations.velocity_sigma is None else draws(jax.random.fold_in(key, 3), shape, stations.velocity),
+    )
+    return per_target(_simulate, (scene, Operand("noise", noise, 1), errors))
 
 
 def jacobian(model: Model, state: State) -> Float[Array, "*targets observations unknowns"]:
@@ -110,15 +146,6 @@ def crlb(
     return per_target(_crlb, _scene(model, state))
 
 
-def constraints_at(model: Model, state: State) -> Float[Array, "*targets rows columns"] | None:
-    """The whitened rows that no station measures, as A beside the residual; None for a model that has none."""
-    scene = _scene(model, state)
-    structure = scene.problem.structure
-    if not (structure.surface or structure.fits_speed or scene.problem.geodetic_prior):
-        return None
-    return per_target(_constraints_at, scene)
-
-
 def _scene(model: Model, state: State) -> _Scene:
     if not isinstance(state, State):
         raise TypeError(f"state must be a State, not {type(state).__name__}")
@@ -134,15 +161,12 @@ def _open(scene: _Scene, lanes: int) -> tuple[System, Unknowns, Unknowns]:
         jnp.zeros((structure.observations(index), 1), structure.dtype) for index in range(len(structure.channels))
     ]
     given = to_unknowns(structure, state, lanes)
-    system, x = screen(problem, observed, lanes), jnp.where(jnp.isfinite(given), given, 0)
-    if structure.surface:
-        x = jnp.concatenate([jnp.stack(earth.foot(Vector(x[:3])).components), x[3:]])
-    return system, x, given
+    return screen(problem, observed, lanes), on_ground(structure, jnp.where(jnp.isfinite(given), given, 0)), given
 
 
 def _on_compass(structure: Structure, rows: list[Array]) -> list[Array]:
     """Bearings from 0° to 360°, as a compass reads them."""
-    return [row % 360 if c.function is measurements.bearing else row for row, c in zip(rows, structure.channels)]
+    return [row % 360 if c.is_on_compass else row for row, c in zip(rows, structure.channels)]
 
 
 def _masked(scene: _Scene, system: System, given: Unknowns, rows: list[Array]) -> Observations:
@@ -166,13 +190,13 @@ def _predict(scene: _Scene) -> Observations:
     return _masked(scene, system, given, _on_compass(system.structure, _values(system, x)))
 
 
-def _simulate(arguments: tuple[_Scene, Array, Array | None]) -> Observations:
+def _simulate(arguments: tuple[_Scene, Array, Shifts]) -> Observations:
     scene, noise, errors = arguments
-    system, x, given = _open(scene, lane_count(arguments))
-    problem, structure = system.problem, system.structure
-    if errors is not None:
-        moved = problem.position + errors * jnp.atleast_2d(problem.position_sigma)[:, None]
-        system = system._replace(problem=problem._replace(position=moved))
+    exact_offsets = scene._replace(problem=scene.problem._replace(offset_sigmas=()))  # Their errors are drawn apart.
+    system, x, given = _open(exact_offsets, lane_count(arguments))
+    structure = system.structure
+    problem = system.problem._replace(offset_sigmas=in_dtype(structure, scene.problem.offset_sigmas))
+    system = system._replace(problem=shifted(problem, scaled_errors(problem, errors)))
     if system.root is None:
         noises = [draw * sigma for draw, sigma in zip(by_channel(structure, noise), row_sigmas(problem))]
     else:
@@ -190,12 +214,6 @@ def _jacobian(scene: _Scene) -> Float[Array, "observations unknowns lanes"]:
         return stacked(design_row(system.problem, site, index, x), range(system.structure.public), system.lanes)
 
     return jnp.concatenate(_masked(scene, system, given, map_rows(system, row)))
-
-
-def _constraints_at(scene: _Scene) -> Float[Array, "rows columns lanes"]:
-    system, x, _ = _open(scene, lane_count(scene))
-    columns = (*range(system.structure.public), system.structure.size)
-    return jnp.stack([stacked(row, columns, system.lanes) for row in constraint_rows(system, x)])
 
 
 def _crlb(scene: _Scene) -> Covariance:

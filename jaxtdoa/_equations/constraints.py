@@ -101,6 +101,13 @@ def each_constraint(
         yield climb, (*position, *velocity), weight["level"]
 
 
+def on_ground(structure: Structure, x: Unknowns) -> Unknowns:
+    """For a model on the surface, the unknowns with the position at its foot on the ellipsoid."""
+    if not structure.surface:
+        return x
+    return jnp.concatenate([jnp.stack(earth.foot(Vector(x[:3])).components), x[3:]])
+
+
 def without_vertical(structure: Structure, covariance: Matrix, x: Unknowns) -> Matrix:
     """A covariance without the vertical variance that the surface's rows left in it."""
     if not structure.surface:

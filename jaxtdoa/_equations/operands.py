@@ -18,7 +18,7 @@ from .._problem.prior import Prior
 from .._problem.region import AXES
 from .._problem.state import State, state_as_given
 from .._problem.vector import Vector
-from .structure import PARTS, Structure
+from .structure import Structure
 
 Unknowns = Float[Array, "unknowns lanes"]
 Tree = TypeVar("Tree")
@@ -48,6 +48,24 @@ class Problem(NamedTuple):
     speed_sigma: Any = None
     fastest: Any = None
     """The greatest of the speeds. Screening fills it in."""
+    velocity_sigma: Any = None
+    offset_sigmas: tuple[Any, ...] = ()
+    """By channel, or empty if no channel has any."""
+    station_parameters: tuple[dict[str, Any], ...] = ()
+    """By channel and name, (stations or 1, size); or empty if no channel has any."""
+
+    @property
+    def has_uncertain_stations(self) -> bool:
+        """Whether V depends on the target's state, through errors of the stations' positions or velocities."""
+        return self.position_sigma is not None or self.velocity_sigma is not None
+
+    def offset_sigma(self, index: int) -> Any:
+        """A channel's, or None."""
+        return self.offset_sigmas[index] if self.offset_sigmas else None
+
+    def parameters_by_station(self, index: int) -> dict[str, Any]:
+        """A channel's."""
+        return self.station_parameters[index] if self.station_parameters else {}
 
 
 def operand(name: str, array: Any, rank: int) -> Operand | None:
@@ -85,6 +103,11 @@ def pack(model: Model, data: Sequence[Any], extra_parts: tuple[str, ...] = ()) -
     if several_speeds or structure.fits_speed or any(channel.in_seconds for channel in channels):
         speed = operand("Model.speed", model.speed, 1) or Operand("Model.speed", np.array(earth.SPEED_OF_LIGHT), 1)
     prior = model.prior
+    offset_sigmas = tuple(operand(f"{name}.offset_sigma", kind._offset_sigma(), 1) for name, kind in kinds)
+    station_parameters = tuple(
+        {key: operand(f"{name}.{key}", rows, 2) for key, rows in kind._station_parameters().items()}
+        for name, kind in kinds
+    )
     return Problem(
         structure,
         operand("Stations.position", stations.position, 2),
@@ -99,6 +122,9 @@ def pack(model: Model, data: Sequence[Any], extra_parts: tuple[str, ...] = ()) -
         tuple(operand(f"{name}.pairs", pairs_of(kind), 2) for name, kind in kinds),
         speed,
         operand("Model.speed_sigma", model.speed_sigma, 0),
+        velocity_sigma=operand("Stations.velocity_sigma", stations.velocity_sigma, 1),
+        offset_sigmas=offset_sigmas if any(offset_sigmas) else (),
+        station_parameters=station_parameters if any(station_parameters) else (),
     )
 
 
@@ -134,10 +160,13 @@ def pack_state(structure: Structure, name: str, state: State) -> dict[str, Any]:
         raise TypeError(f"{name} must be a State, not {type(state).__name__}")
     packed = {}
     for part, columns in structure.parts.items():
-        has_axis = part in ("position", "velocity") or (part == "bias" and structure.groups is not None)
-        if columns and (value := operand(f"{name}.{part}", getattr(state, part), int(has_axis))):
+        if columns and (value := operand(f"{name}.{part}", getattr(state, part), int(structure.has_axis(part)))):
             if value.rank:
-                reason = "one for each clock group" if part == "bias" else f"the stations have {len(columns)} axes"
+                reason = (
+                    "one for each clock group"
+                    if part in ("bias", "drift")
+                    else f"the stations have {len(columns)} axes"
+                )
                 expect(value.name, value.array.shape, (len(columns),), reason)
             packed[part] = value
     return packed
@@ -166,10 +195,12 @@ def to_unknowns(structure: Structure, state: dict[str, Array], lanes: int, absen
 
 
 def to_state(structure: Structure, x: Unknowns) -> State:
-    position, bias, velocity, *numbers = (x[c.start : c.stop] if c else None for c in map(structure.parts.get, PARTS))
+    position, bias, velocity, drift, speed_error = (
+        None if not columns else x[columns.start : columns.stop] if structure.has_axis(part) else x[columns.start]
+        for part, columns in structure.parts.items()
+    )
     assert position is not None
     if structure.surface:  # The search leaves it off the ground by as much as its tolerance allows.
         velocity = None if velocity is None else jnp.stack(earth.level(Vector(velocity), Vector(position)).components)
         position = jnp.stack(earth.foot(Vector(position)).components)
-    bias = bias if bias is None or structure.groups is not None else bias[0]
-    return state_as_given(position, velocity, bias, *(None if number is None else number[0] for number in numbers))
+    return state_as_given(position, velocity, bias, drift, speed_error)

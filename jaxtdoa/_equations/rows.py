@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._problem import earth
-from .._problem.measurements import Station, Target, at_reception
+from .._problem.measurements import Station, Target, at_reception, at_transmission
 from .._problem.vector import Scalar, Vector, norm, total
 from .constraints import each_constraint
 from .operands import Problem, Unknowns
@@ -41,6 +41,14 @@ class Site(NamedTuple):
     """The station's own signal speed, where they differ."""
     other: "Site | None" = None
     """For one of changing pairs, the station whose value is taken off."""
+    velocity_sigma: Scalar | None = None
+    drift_group: Int[Array, ""] | None = None
+    parameters: dict[int, dict[str, Float[Array, "size lanes"]]] | None = None
+    """By channel and name, the station's own row of each parameter."""
+
+    @property
+    def is_uncertain(self) -> bool:
+        return self.position_sigma is not None or self.velocity_sigma is not None
 
 
 def _sites(system: System) -> list[Site]:
@@ -50,19 +58,27 @@ def _sites(system: System) -> list[Site]:
     def site(*chosen: int) -> Site:
         return Site({k: system.observed[k] for k in chosen}, {k: system.weight[k] for k in chosen})
 
-    spread = problem.position_sigma
+    def for_each_station(values: Any) -> Any:
+        return jax.tree.map(lambda a: jnp.broadcast_to(a, (structure.stations, *jnp.atleast_2d(a).shape[1:])), values)
+
+    def numbers(groups: tuple[int, ...] | None) -> Array | None:
+        return None if groups is None else jnp.asarray(groups, jnp.int32)
+
     channels = list(enumerate(structure.channels))
     stations = site(*(index for index, channel in channels if channel.per_station))._replace(
         position=problem.position,
         velocity=problem.velocity,
-        position_sigma=None if spread is None else jnp.broadcast_to(spread, (structure.stations, spread.shape[-1])),
-        group=None if structure.groups is None else jnp.asarray(structure.groups, jnp.int32),
+        position_sigma=for_each_station(problem.position_sigma),
+        velocity_sigma=for_each_station(problem.velocity_sigma),
+        group=numbers(structure.groups),
+        drift_group=numbers(structure.drift_groups),
+        parameters=for_each_station(dict(enumerate(problem.station_parameters))),
         speed=problem.speed if structure.several_speeds else None,
     )
     alone = site(*(index for index, channel in channels if not channel.per_station and not channel.pairs))
 
     def pairs(index: int) -> Site:
-        bare = stations._replace(observed={}, weight={}, group=None)
+        bare = stations._replace(observed={}, weight={}, group=None, drift_group=None, parameters=None)
         first, second = (jax.tree.map(lambda a, end=end: at(a, end), bare) for end in ends(problem, index)[:2])
         return first._replace(observed=site(index).observed, weight=site(index).weight, other=second)
 
@@ -104,9 +120,10 @@ def predicted(problem: Problem, site: Site, index: int, x: Point) -> Scalar:
     channel, target = structure.channels[index], _target(problem, site, index, x)
     rest = [jnp.zeros(1, structure.dtype)] * structure.dimension
     place, motion = (Vector(rest if part is None else part) for part in (site.position, site.velocity))
-    station = Station(place, motion, structure.frame, structure.surface)
-    if structure.earth_rotation and site.position is not None:
-        station = at_reception(target, station)
+    own = (site.parameters or {}).get(index, {})
+    station = Station(place, motion, structure.frame, structure.surface, bool(structure.earth_rotation), own)
+    if structure.earth_rotation and site.position is not None and not channel.has_transmitter:
+        station = (at_transmission if structure.earth_rotation == "uplink" else at_reception)(target, station)
     value = channel.function(target, station, *problem.parameters[index])
     if channel.in_seconds:
         value = value / (problem.fastest if site.speed is None else site.speed)
@@ -122,6 +139,8 @@ def _target(problem: Problem, site: Site, index: int, x: Point) -> Target:
     position, biases, velocity, drift, error = ([x[column] for column in structure.sees(index, part)] for part in PARTS)
     if site.group is not None:
         biases = [jnp.where(site.group == group, bias, 0) for group, bias in enumerate(biases)]
+    if site.drift_group is not None:
+        drift = [jnp.where(site.drift_group == group, rate, 0) for group, rate in enumerate(drift)]
     if site.speed is not None and channel.timed:  # A clock's error is a time, and so fewer metres of a slower signal.
         biases, drift = ([part * (site.speed / problem.fastest) for part in parts] for parts in (biases, drift))
     slowness = 1 / jnp.maximum(1 + error[0] / problem.fastest, SLOWEST) if error else None
@@ -187,13 +206,25 @@ def constraint_rows(system: System, x: Point, *, only_residuals: bool = False) -
         yield weighted(row | {system.structure.size: -function(x)}, weight)
 
 
+def station_error_count(problem: Problem) -> int:
+    """How many independent errors an uncertain station has: one for each axis of its position, and of its velocity."""
+    return problem.structure.dimension * sum(s is not None for s in (problem.position_sigma, problem.velocity_sigma))
+
+
 def station_slopes(problem: Problem, site: Site, index: int, x: Point) -> Row:
-    """How far a value moves when its station moves by one sigma, by axis."""
+    """How far a value moves with each of its station's errors, at one sigma."""
     axes = range(problem.structure.dimension)
-    if site.position is None or site.position_sigma is None:
-        return {axis: jnp.zeros_like(x[0]) for axis in axes}
-    row = slopes(lambda position: predicted(problem, site._replace(position=position), index, x), site.position, axes)
-    return {axis: slope * site.position_sigma for axis, slope in row.items()}
+    if site.position is None:
+        return {error: jnp.zeros_like(x[0]) for error in range(station_error_count(problem))}
+    effects = []
+    if site.position_sigma is not None:
+        row = slopes(lambda place: predicted(problem, site._replace(position=place), index, x), site.position, axes)
+        effects += [slope * site.position_sigma for slope in row.values()]
+    if site.velocity_sigma is not None:
+        velocity = jnp.zeros_like(site.position) if site.velocity is None else site.velocity
+        row = slopes(lambda motion: predicted(problem, site._replace(velocity=motion), index, x), velocity, axes)
+        effects += [slope * site.velocity_sigma for slope in row.values()]
+    return dict(enumerate(effects))
 
 
 def weighted(row: Row, weight: Scalar) -> Row:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Literal
 
 import jax
 import numpy as np
@@ -29,7 +30,7 @@ class Structure:
     channels: tuple[Channel, ...]
     frame: str
     static: bool
-    earth_rotation: bool
+    earth_rotation: bool | Literal["uplink"]
     dtype: np.dtype
     resolution: float
     """The machine epsilon of the coarsest input."""
@@ -51,9 +52,26 @@ class Structure:
 
     @cached_property
     def groups(self) -> tuple[int, ...] | None:
-        distinct = {channel.groups for channel in self.channels if channel.groups is not None}
+        """Each station's group, if there are several biases."""
+        return self._groups_of(
+            "bias", "Range.groups must be the same in every kind of a model, as they share the biases"
+        )
+
+    @cached_property
+    def drift_groups(self) -> tuple[int, ...] | None:
+        """Each station's group, if there are several drifts."""
+        clash = "RangeRate.groups must be the same in every kind of a model, as they share the drifts"
+        return self._groups_of("drift", clash)
+
+    def has_axis(self, part: str) -> bool:
+        """Whether a part of a `State` has an axis of its own, and is not one number for each target."""
+        grouped = {"bias": self.groups, "drift": self.drift_groups}
+        return part in ("position", "velocity") or grouped.get(part) is not None
+
+    def _groups_of(self, part: str, clash: str) -> tuple[int, ...] | None:
+        distinct = {channel.groups for channel in self.channels if channel.groups is not None and part in channel.uses}
         if len(distinct) > 1:
-            raise ValueError("Range.groups must be the same in every kind of a model, as they share the biases")
+            raise ValueError(clash)
         return next(iter(distinct), None)
 
     @cached_property
@@ -61,7 +79,8 @@ class Structure:
         """The columns of each part of a `State`; empty for one that the model lacks."""
         used = {"position", *self.extra_parts, *["speed_error"] * self.fits_speed}
         used.update(*(channel.uses for channel in self.channels))
-        sizes = (self.dimension, max(self.groups or [0]) + 1, 0 if self.static else self.dimension, 1, 1)
+        biases, drifts = (max(groups or [0]) + 1 for groups in (self.groups, self.drift_groups))
+        sizes = (self.dimension, biases, 0 if self.static else self.dimension, drifts, 1)
         parts, start = {}, 0
         for name, size in zip(PARTS, sizes):
             parts[name] = range(start, start + size * (name in used))
@@ -91,10 +110,10 @@ class Structure:
 
     @cached_property
     def motion(self) -> int:
-        """How many unknowns only rates can fix."""
+        """How many unknowns only rates can fix, counting the drifts of all groups as one."""
         hidden = sum("velocity" in self.channels[index].uses for index in self.hidden)
         velocity = len(self.parts["velocity"])
-        return velocity - (self.surface and velocity > 0) + len(self.parts["drift"]) + hidden
+        return velocity - (self.surface and velocity > 0) + bool(self.parts["drift"]) + hidden
 
     @cached_property
     def order(self) -> tuple[int, ...]:

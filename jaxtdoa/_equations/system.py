@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._problem.channel import TRANSMITTER
 from .._problem.geodesic import is_antipodal
 from .._problem.vector import Vector, total
 from .constraints import Constraints, constrain
 from .covariances import by_channel, correlate, deviations, isolate, over_rows, whiten_prior
-from .linalg import Mask, Matrix, Root, across, cholesky, count_rows, diagonal, reciprocal
+from .linalg import Mask, Matrix, Root, across, cholesky, count_rows, diagonal, identity, reciprocal
 from .operands import Problem, Tree, Unknowns
 from .pairs import at_both, ends, row_sigmas
 from .structure import Structure
@@ -73,6 +74,19 @@ class System(NamedTuple):
                 used = jax.lax.scan(mark, used, (*ends(self.problem, index)[:2], self.weight[index]))[0]
         return used
 
+    def places(self) -> tuple[Float[Array, "places axes lanes"], Bool[Array, "places lanes"]]:
+        """Where signals start or end, apart from the target: the stations, then any transmitters; and which count."""
+        places, used = [self.problem.position], [self.stations_used()]
+        for index, channel in enumerate(self.structure.channels):
+            if channel.has_transmitter:
+                transmitters, heard = self.problem.parameters_by_station(index)[TRANSMITTER], self.weight[index] > 0
+                places.append(transmitters)
+                used.append(heard if len(transmitters) > 1 else across(jnp.logical_or, heard)[None])
+        if len(places) == 1:
+            return places[0], used[0]
+        places = [jnp.broadcast_to(place, (*place.shape[:-1], self.lanes)) for place in places]
+        return jnp.concatenate(places), jnp.concatenate(used)
+
     def has_antipode(self, x: Unknowns) -> Mask:
         """Whether a signal along the ground has no one shortest path from `x` to some station."""
         return across(jnp.logical_or, self._antipodal(x) & self.stations_used())
@@ -93,12 +107,23 @@ class System(NamedTuple):
 
     def lacks_rates(self) -> Mask:
         """Whether the rows that bear on the velocity are too few to fix it."""
-        return self.rows_using("velocity") < self.structure.motion
+        return self.rows_using("velocity") < self._unknowns_of_rates()
+
+    def _unknowns_of_rates(self) -> Int[Array, " lanes"] | int:
+        """How many unknowns only rates can fix. The drift of a group that is not heard is none."""
+        structure = self.structure
+        if structure.drift_groups is None:
+            return structure.motion
+        weight = total(weight for weight, channel in zip(self.weight, structure.channels) if "drift" in channel.uses)
+        groups = jnp.asarray(structure.drift_groups, jnp.int32)[:, None]
+        heard = (across(jnp.logical_or, (weight > 0) & (groups == group)) for group in set(structure.drift_groups))
+        return structure.motion - 1 + jnp.maximum(total(map(jnp.int32, heard)), 1)
 
     def spare_rows(self) -> Int[Array, " lanes"]:
         """The degrees of freedom that a count promises, before any geometry is known. It errs upwards."""
         structure = self.structure
-        taken = jnp.minimum(self.rows_using("velocity"), structure.motion) + jnp.minimum(self.rows_using("bias"), 1)
+        taken = jnp.minimum(self.rows_using("velocity"), self._unknowns_of_rates())
+        taken += jnp.minimum(self.rows_using("bias"), 1)
         for index in structure.hidden:
             if "velocity" not in structure.channels[index].uses:
                 taken += jnp.minimum(count_rows(self.weight[index] > 0), 1)
@@ -125,9 +150,13 @@ def place_stations(problem: Problem) -> tuple[Problem, list[Bool[Array, "rows la
         _by_row(problem, index, moving if "velocity" in channel.uses else placed)
         for index, channel in enumerate(structure.channels)
     ]
+    for index, parameters in enumerate(problem.station_parameters):
+        for rows in parameters.values():
+            known[index] &= _on_all_axes(~jnp.isnan(rows))
+    parameters = jax.tree.map(lambda rows: jnp.where(jnp.isnan(rows), 1, rows), problem.station_parameters)
     position = jnp.where(placed[:, None], position, STAND_IN)
     velocity = None if velocity is None else jnp.where(jnp.isnan(velocity), 0, velocity)
-    return problem._replace(position=position, velocity=velocity), known
+    return problem._replace(position=position, velocity=velocity, station_parameters=parameters), known
 
 
 def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes"]], lanes: int) -> System:
@@ -135,9 +164,9 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
     problem, known = place_stations(problem)
     values = [_with_reference(structure, index, value) for index, value in enumerate(observed)]
     present = [~jnp.isnan(value) & station for value, station in zip(values, known)]
-    covariance, sigmas = None, row_sigmas(problem)
+    covariance, sigmas = None, _with_offset_sigmas(problem, row_sigmas(problem))
     if problem.covariance is not None:
-        covariance = over_rows(structure, problem.covariance, present)
+        covariance = _with_offset_variances(problem, over_rows(structure, problem.covariance, present))
         sigmas = by_channel(structure, deviations(covariance))
 
     faults, weight, shifted = [], [], []
@@ -145,6 +174,10 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
         sound = sigma > 0
         if offset is not None:
             sound &= jnp.isfinite(offset)
+        if (offset_sigma := problem.offset_sigma(index)) is not None:
+            sound &= is_spread(offset_sigma)
+        for rows in problem.parameters_by_station(index).values():
+            sound &= _on_all_axes(jnp.isfinite(rows))
         if (channel := structure.channels[index]).per_station or channel.pairs:
             sound &= _by_row(problem, index, _sound_stations(problem))
         if channel.timed and problem.speed is not None:
@@ -153,8 +186,8 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
         live = jnp.isfinite(value) & here & sound
         weight.append(jnp.where(live, reciprocal(sigma, (sigma > 0) & (sigma < jnp.inf)), 0))
         shifted.append(jnp.where(live, value if offset is None else value - offset, 0))
-    if (spread := problem.position_sigma) is not None:
-        problem = problem._replace(position_sigma=jnp.where(jnp.isfinite(spread), spread, 0))
+    spreads = {"position_sigma": problem.position_sigma, "velocity_sigma": problem.velocity_sigma}
+    problem = problem._replace(**jax.tree.map(lambda spread: jnp.where(jnp.isfinite(spread), spread, 0), spreads))
     if problem.speed is not None:
         fastest = across(jnp.maximum, jnp.atleast_2d(jnp.where(_is_speed(problem.speed), problem.speed, 0)))
         fastest = jnp.where(fastest > 0, fastest, 1)
@@ -166,7 +199,7 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
     if covariance is not None:
         correlation, root, fault = correlate(covariance, jnp.concatenate(weight))
         faults.append(fault)
-    elif spread is not None and structure.has_pairs:
+    elif problem.has_uncertain_stations and structure.has_pairs:
         # An uncertain station ties together all the pairs that it is in, which takes a full V.
         rows = sum(structure.row_counts)
         correlation = jnp.broadcast_to(jnp.eye(rows, dtype=structure.dtype)[..., None], (rows, rows, lanes))
@@ -181,6 +214,40 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
 
 def choose(mask: Mask, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, otherwise)
+
+
+def is_spread(sigma: Array) -> Array:
+    """Where a number can be the sigma of a station's error, which may be zero."""
+    return (sigma >= 0) & (sigma < jnp.inf)
+
+
+def _offset_variance(problem: Problem, index: int) -> Array | None:
+    sigma = problem.offset_sigma(index)
+    return None if sigma is None else jnp.where(is_spread(sigma), sigma, 0) ** 2
+
+
+def _with_offset_sigmas(problem: Problem, sigmas: list[Array]) -> list[Array]:
+    """For one target, the error of an offset is only more noise. A sigma that is bad or infinite stays so."""
+    widened = []
+    for index, sigma in enumerate(sigmas):
+        if (variance := _offset_variance(problem, index)) is not None:
+            plain = (sigma > 0) & (sigma < jnp.inf)
+            sigma = jnp.where(plain, jnp.sqrt(jnp.where(plain, sigma, 1) ** 2 + variance), sigma)
+        widened.append(sigma)
+    return widened
+
+
+def _with_offset_variances(problem: Problem, covariance: Matrix) -> Matrix:
+    """The same for a full V."""
+    if not problem.offset_sigmas:
+        return covariance
+    lanes = max(sigma.shape[-1] for sigma in problem.offset_sigmas if sigma is not None)
+    variances = []
+    for index, rows in enumerate(problem.structure.row_counts):
+        variance = _offset_variance(problem, index)
+        variances.append(jnp.full((rows, lanes), 0 if variance is None else variance, covariance.dtype))
+    is_variance = identity(covariance).astype(bool) & (covariance > 0)
+    return covariance + jnp.where(is_variance, jnp.concatenate(variances), 0)
 
 
 def _by_row(problem: Problem, index: int, holds: Bool[Array, "*stations lanes"]) -> Bool[Array, "*rows lanes"]:
@@ -203,8 +270,10 @@ def _sound_stations(problem: Problem) -> Bool[Array, "stations lanes"]:
     sound = _on_all_axes(jnp.isfinite(problem.position))
     if problem.velocity is not None:
         sound &= _on_all_axes(jnp.isfinite(problem.velocity))
-    spread = problem.position_sigma
-    return sound if spread is None else sound & (spread >= 0) & (spread < jnp.inf)
+    for spread in (problem.position_sigma, problem.velocity_sigma):
+        if spread is not None:
+            sound &= is_spread(spread)
+    return sound
 
 
 def _with_reference(structure: Structure, index: int, values: Array) -> Array:

@@ -26,6 +26,7 @@ from .rows import (
     residual,
     scan_blocks,
     stacked,
+    station_error_count,
     station_slopes,
     weighted,
 )
@@ -99,9 +100,9 @@ def site_rows(system: System, site: Site, x: Point, make: Maker, *, marked: bool
     rows = [weighted(make(site, index), weight) for index, weight in site.weight.items()]
     if marked:
         rows = [row | {system.structure.size + 1 + place: jnp.ones_like(x[0])} for place, row in enumerate(rows)]
-    if site.position_sigma is None:
+    if not site.is_uncertain:
         return rows
-    # The station's own error is d more sources of noise, shared by its rows. Gram-Schmidt over the sources parts them.
+    # The station's own errors are more sources of noise, shared by its rows. Gram-Schmidt over the sources parts them.
     noises = [
         weighted(station_slopes(problem, site, index, x), weight) | {-1 - index: jnp.ones_like(x[0])}
         for index, weight in site.weight.items()
@@ -136,19 +137,19 @@ def dense_rows(
     if marked:
         marks = jnp.broadcast_to(jnp.eye(len(rows), dtype=rows.dtype)[..., None], (len(rows), len(rows), system.lanes))
         rows = jnp.concatenate([rows, marks], axis=1)
-    if problem.position_sigma is not None:
-        axes = range(structure.dimension)
-        effects = [gather(lambda site, index: station_slopes(problem, site, index, x), axes)]
+    if problem.has_uncertain_stations:
+        errors = range(station_error_count(problem))
+        effects = [gather(lambda site, index: station_slopes(problem, site, index, x), errors)]
         if structure.has_pairs:
 
             def of_reference(site: Site, index: int) -> Row:
                 row = station_slopes(problem, site.other or Site({}, {}), index, x)
-                return {axis: -slope for axis, slope in row.items()}
+                return {error: -slope for error, slope in row.items()}
 
-            effects.append(gather(of_reference, axes))
+            effects.append(gather(of_reference, errors))
         # Rows are correlated through each station that they have in common.
         shared = total(
-            jnp.where(station[:, None] == other, total(effect[:, None, k] * echo[:, k] for k in axes), 0)
+            jnp.where(station[:, None] == other, total(effect[:, None, k] * echo[:, k] for k in errors), 0)
             for (station, effect), (other, echo) in itertools.product(zip(_row_stations(system), effects), repeat=2)
         )
         root = cholesky(system.live_correlation() + shared)

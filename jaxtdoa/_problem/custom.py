@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Numbers, detached
+from .._arrays import Numbers, detached, optional_floats
 from .._batch.frozen import Frozen, freeze
 from .channel import Channel
-from .kinds import Kind
+from .kinds import Kind, StationParameters
 from .measurements import Station, Target
 from .state import State, Stations
 from .vector import Scalar
 
 UNKNOWNS = ("velocity", "bias", "drift")
+DATA = "data"
 
 
 class Custom(Kind):
@@ -31,18 +32,38 @@ class Custom(Kind):
             positions and velocities are (d,). It may be an Equinox module, and its parameters then have gradients.
         sigma: Each station's standard deviation.
         uses: The unknowns that it needs beside position: `"velocity"`, `"bias"`, `"drift"`.
+        data: Each station's own numbers, (..., n, k), such as an antenna's heading or gain. The call is then
+            `function(target, station, row)`, with that station's row, (k,). A row with a NaN makes its measurement
+            missing. The numbers have gradients, and `calibrate` can fit them.
+
+    Example:
+        >>> def strength(target, station, row):
+        ...     return row[0] - 20 * jnp.log10(jnp.linalg.norm(target.position - station.position))
+        >>> kind = jt.Custom(strength, sigma=2.0, data=[[-40.0], [-46.0]])
+        >>> model = jt.Model(jt.Stations([[0, 0], [110, 0]]), [kind])
+        >>> np.round(jt.predict(model, jt.State([10.0, 0]))[0]).tolist()
+        [-60.0, -86.0]
     """
 
-    function: Callable[[State, Stations], Float[Array, ""]]
+    function: Callable[..., Float[Array, ""]]
     uses: tuple[str, ...] = eqx.field(static=True)
     _may_change: ClassVar[bool] = True
     _version: int | None = eqx.field(static=True, default=None, repr=False)
     """What a bare function computed when its model was made. If that changes, `jit` must not take it for the same."""
+    data: Float[Array, "*targets stations size"] | None = None
 
     def __init__(
-        self, function: Callable[[State, Stations], Float[Array, ""]], sigma: Numbers = 1.0, uses: Sequence[str] = ()
+        self,
+        function: Callable[..., Float[Array, ""]],
+        sigma: Numbers = 1.0,
+        uses: Sequence[str] = (),
+        data: Numbers | None = None,
     ) -> None:
         super().__init__(sigma)
+        self.data = optional_floats("Custom.data", data)
+        if self.data is not None and (self.data.ndim < 2 or self.data.shape[-1] == 0):
+            hint = "For one number at each station, give data[..., None]"
+            raise ValueError(f"Custom.data has shape {self.data.shape}, but needs (..., n, k). {hint}")
         if not callable(function):
             raise TypeError(f"Custom.function must be callable, not {function!r}")
         # A bare function would be a leaf that `jax.jit` refuses.
@@ -55,6 +76,12 @@ class Custom(Kind):
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
         function, parameters = _split(self.function)
         return Channel(_OverLanes(function), self.uses, reads_all=True), parameters
+
+    def _station_parameters(self) -> StationParameters:
+        return {} if self.data is None else {DATA: self.data}
+
+    def _with_station_parameters(self, parameters: StationParameters) -> Kind:
+        return self if self.data is None else eqx.tree_at(lambda kind: kind.data, self, parameters[DATA])
 
     def _for_stations(self, stations: Stations) -> Kind:
         """Check the function's result. If it closes over traced values, make those its parameters."""
@@ -75,18 +102,19 @@ class Custom(Kind):
         module, parameters = _split(self.function)
         types = [jax.ShapeDtypeStruct(p.shape, dtype if p.dtype.kind == "f" else p.dtype) for p in parameters]
         function = functools.partial(module, stations.frame)
-        return *freeze(function, module, (vector, vector, number, number), (vector, vector), *types), parameters
+        rows = [jax.ShapeDtypeStruct(data.shape[-1:], dtype) for data in self._station_parameters().values()]
+        return *freeze(function, module, (vector, vector, number, number), (vector, vector, *rows), *types), parameters
 
     def _replayed(self, frozen: Frozen, hidden: list[Array], parameters: tuple[Array, ...]) -> "Custom":
-        return Custom(jax.tree_util.Partial(_Replay(frozen), hidden, parameters), self.sigma, self.uses)
+        return Custom(jax.tree_util.Partial(_Replay(frozen), hidden, parameters), self.sigma, self.uses, self.data)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Replay:
     frozen: Frozen
 
-    def __call__(self, hidden: list[Array], parameters: tuple[Array, ...], target: State, station: Stations) -> Array:
-        return self.frozen(hidden, *jax.tree.leaves((target, station)), *parameters)[0]
+    def __call__(self, hidden: list[Array], parameters: tuple[Array, ...], *arguments: Any) -> Array:
+        return self.frozen(hidden, *jax.tree.leaves(arguments), *parameters)[0]
 
 
 def _with_own_arrays(function: Any) -> Any:
@@ -110,7 +138,8 @@ class _Module:
     def __call__(self, frame: str, target: tuple[Array, ...], station: tuple[Array, ...], *arrays: Array) -> Array:
         supply = iter(arrays)
         function = self.structure.unflatten([next(supply) if leaf is None else leaf for leaf in self.leaves])
-        value = jnp.asarray(function(State(*target), Stations(*station, frame=frame)))
+        position, velocity, *row = station
+        value = jnp.asarray(function(State(*target), Stations(position, velocity, frame=frame), *row))
         if value.shape != ():
             raise ValueError(f"Custom.function must give one station's scalar, shape (), but gave {value.shape}")
         return value.astype(target[0].dtype)
@@ -130,7 +159,7 @@ class _OverLanes:
 
         arguments = (
             (stack(target.position), stack(target.velocity), *stack((target.bias, target.drift))),
-            (stack(station.position), stack(station.velocity)),
+            (stack(station.position), stack(station.velocity), *map(stack, station.parameters.values())),
         )
         shared = [parameter.shape[-1:] != lanes for parameter in parameters]
         one = functools.partial(self.function, station.frame)

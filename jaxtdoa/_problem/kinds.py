@@ -1,4 +1,4 @@
-"""The kinds of measurement. Each tells the solver what it is through a `Channel`, and through nothing else."""
+"""The kinds of measurement. Each declares a `Channel` and its parameters, and the solver knows nothing else of it."""
 
 import abc
 import math
@@ -17,6 +17,8 @@ from .channel import Channel
 from .state import Stations
 
 Sigma = Float[Array, ""] | Float[Array, "*targets stations"]
+StationParameters = dict[str, Float[Array, "*targets stations size"]]
+"""By name, a row of numbers for each station, or one row for all."""
 
 
 class Kind(Record):
@@ -31,10 +33,22 @@ class Kind(Record):
 
     @abc.abstractmethod
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        """The kind as the solver sees it, and the parameters that its function takes."""
+        """The kind as the solver sees it, and the parameters of its function that all stations share."""
+
+    def _station_parameters(self) -> StationParameters:
+        """The parameters that may vary by station and target. A row with a NaN makes its measurement missing."""
+        return {}
+
+    def _with_station_parameters(self, parameters: StationParameters) -> "Kind":
+        """The same kind with other values of all those parameters."""
+        return self
 
     def _offset(self) -> Array | None:
         """What is added to each station's value."""
+        return None
+
+    def _offset_sigma(self) -> Array | None:
+        """How well that is known. None is exactly."""
         return None
 
     def _for_stations(self, stations: Stations) -> "Kind":
@@ -46,6 +60,9 @@ class Kind(Record):
         return self
 
 
+_DISTANCE = Channel(measurements.pseudorange, one_sided=True, timed=True, closed_form="ranges")
+
+
 class Range(Kind):
     """Distance + bias + offset, in metres: a time of arrival times the speed of the signal.
 
@@ -54,52 +71,92 @@ class Range(Kind):
         bias: Whether the target's clock adds an unknown bias.
         groups: n concrete integers from 0 to k − 1, for one bias in each group of stations.
         offset: Each station's known delay: a scalar or (..., n).
+        offset_sigma: How well each delay is known: a scalar or (..., n). This error lasts. `solve` adds it to the
+            noise, and `track` fits one value for each station and track, which it gives as `Track.offset`.
     """
 
     offset: Float[Array, ""] | Float[Array, "*targets stations"]
     bias: bool = eqx.field(static=True)
     groups: tuple[int, ...] | None = eqx.field(static=True)
+    offset_sigma: Float[Array, ""] | Float[Array, "*targets stations"] | None = None
+    """None for the plain number 0."""
 
     def __init__(
-        self, sigma: Numbers = 1.0, bias: bool = True, groups: Numbers | None = None, offset: Numbers = 0.0
+        self,
+        sigma: Numbers = 1.0,
+        bias: bool = True,
+        groups: Numbers | None = None,
+        offset: Numbers = 0.0,
+        offset_sigma: Numbers | None = 0.0,
     ) -> None:
         super().__init__(sigma)
         self.offset = floats("Range.offset", offset)
-        self.bias = _flag("Range.bias", bias)
-        self.groups = None if groups is None else _groups(groups)
+        self.offset_sigma = _unless_zero("Range.offset_sigma", offset_sigma)
+        self.bias = flag("Range.bias", bias)
+        self.groups = _groups("Range.groups", groups)
         if groups is not None and not bias:
             raise ValueError("Range.groups gives each group a bias, so it needs bias=True")
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
         uses = ("bias",) if self.bias else ()
-        return Channel(measurements.pseudorange, uses, groups=self.groups, one_sided=True, timed=True), ()
+        return _DISTANCE._replace(uses=uses, groups=self.groups), ()
+
+    def _offset(self) -> Array | None:
+        return self.offset
+
+    def _offset_sigma(self) -> Array | None:
+        return self.offset_sigma
+
+
+class RangeRate(Kind):
+    """How fast the distance grows + drift + offset, in m/s: a Doppler shift times the wavelength, negated.
+
+    Args:
+        sigma: Each station's standard deviation.
+        drift: Whether the target's clock, or the error of its carrier, adds an unknown rate.
+        groups: n concrete integers from 0 to k − 1, for one drift in each group of stations, as for each pass of a
+            satellite. The drift is then (..., k).
+        offset: Each station's known error of frequency, in m/s: a scalar or (..., n).
+    """
+
+    drift: bool = eqx.field(static=True)
+    groups: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    offset: Float[Array, ""] | Float[Array, "*targets stations"] | None = None
+    """None for the plain number 0."""
+
+    def __init__(
+        self, sigma: Numbers = 1.0, drift: bool = False, groups: Numbers | None = None, offset: Numbers | None = 0.0
+    ) -> None:
+        super().__init__(sigma)
+        self.drift = flag("RangeRate.drift", drift)
+        self.groups = _groups("RangeRate.groups", groups)
+        self.offset = _unless_zero("RangeRate.offset", offset)
+        if groups is not None and not drift:
+            raise ValueError("RangeRate.groups gives each group a drift, so it needs drift=True")
+
+    def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
+        uses = ("velocity", "drift") if self.drift else ("velocity",)
+        return Channel(measurements.pseudorange_rate, uses, groups=self.groups, timed=True), ()
 
     def _offset(self) -> Array | None:
         return self.offset
 
 
-class RangeRate(Kind):
-    """How fast the distance grows, in m/s. With `drift`, the target's clock adds one unknown rate to all."""
-
-    drift: bool = eqx.field(static=True)
-
-    def __init__(self, sigma: Numbers = 1.0, drift: bool = False) -> None:
-        super().__init__(sigma)
-        self.drift = _flag("RangeRate.drift", drift)
-
-    def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        uses = ("velocity", "drift") if self.drift else ("velocity",)
-        return Channel(measurements.pseudorange_rate, uses, timed=True), ()
-
-
 class TimeOfArrival(Range):
-    """When the signal arrives, in seconds: a `Range` over `Model.speed`. `sigma` and `offset` are in seconds too.
+    """When the signal arrives, in seconds: a `Range` over `Model.speed`. The sigmas and `offset` are in seconds too.
 
     The bias stays in metres: it is the time of emission times the speed.
     """
 
-    def __init__(self, sigma: Numbers, bias: bool = True, groups: Numbers | None = None, offset: Numbers = 0.0) -> None:
-        super().__init__(sigma, bias, groups, offset)
+    def __init__(
+        self,
+        sigma: Numbers,
+        bias: bool = True,
+        groups: Numbers | None = None,
+        offset: Numbers = 0.0,
+        offset_sigma: Numbers | None = 0.0,
+    ) -> None:
+        super().__init__(sigma, bias, groups, offset, offset_sigma)
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
         return super()._channel()[0]._replace(in_seconds=True), ()
@@ -143,7 +200,7 @@ class RangeDifference(Difference):
         super().__init__(sigma, reference, pairs=pairs)
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        return self._differenced(Channel(measurements.pseudorange, one_sided=True, timed=True))
+        return self._differenced(_DISTANCE)
 
 
 class TimeDifference(Difference):
@@ -153,7 +210,7 @@ class TimeDifference(Difference):
         super().__init__(sigma, reference, pairs=pairs)
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        return self._differenced(Channel(measurements.pseudorange, one_sided=True, timed=True, in_seconds=True))
+        return self._differenced(_DISTANCE._replace(in_seconds=True))
 
 
 class RangeRateDifference(Difference):
@@ -173,7 +230,7 @@ class Altitude(Kind):
         super().__init__(sigma)
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        return Channel(measurements.altitude, per_station=False, needs_height=True), ()
+        return Channel(measurements.altitude, per_station=False, needs_height=True, closed_form="altitude"), ()
 
 
 class Azimuth(Kind):
@@ -183,7 +240,7 @@ class Azimuth(Kind):
         super().__init__(sigma)
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        return Channel(measurements.azimuth, period=2 * math.pi), ()
+        return Channel(measurements.azimuth, period=2 * math.pi, closed_form="azimuth"), ()
 
 
 class Bearing(Kind):
@@ -193,7 +250,7 @@ class Bearing(Kind):
         super().__init__(sigma)
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        return Channel(measurements.bearing, period=360.0), ()
+        return Channel(measurements.bearing, period=360.0, closed_form="bearing"), ()
 
 
 class Elevation(Kind):
@@ -203,7 +260,7 @@ class Elevation(Kind):
         super().__init__(sigma)
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
-        return Channel(measurements.elevation, needs_height=True), ()
+        return Channel(measurements.elevation, needs_height=True, closed_form="elevation"), ()
 
 
 def describe(kind: Kind) -> tuple[Channel, tuple[Array, ...], Array | None]:
@@ -222,17 +279,24 @@ def whole_number(name: str, value: Any) -> int:
         raise TypeError(f"{name} must be a concrete integer, not {value!r}") from error
 
 
-def _flag(name: str, value: Any) -> bool:
+def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} says whether there is such an unknown, so it must be True or False, not {value!r}")
     return bool(value)
 
 
-def _groups(value: Numbers) -> tuple[int, ...]:
+def _unless_zero(name: str, value: Numbers | None) -> Array | None:
+    """The default gets no array. It then costs nothing, and a model saved leaf by leaf without it still opens."""
+    return None if value is None or (isinstance(value, int | float) and value == 0) else floats(name, value)
+
+
+def _groups(name: str, value: Numbers | None) -> tuple[int, ...] | None:
+    if value is None:
+        return None
     try:
         groups = np.asarray(value)
     except jax.errors.TracerArrayConversionError as error:
-        raise TypeError("Range.groups sets the number of unknowns, so it must be concrete, not traced") from error
+        raise TypeError(f"{name} sets the number of unknowns, so it must be concrete, not traced") from error
     if groups.ndim != 1 or groups.dtype.kind not in "iu" or (groups < 0).any():
-        raise ValueError(f"Range.groups must be n integers from 0 up, but is {groups.dtype} of shape {groups.shape}")
+        raise ValueError(f"{name} must be n integers from 0 up, but is {groups.dtype} of shape {groups.shape}")
     return tuple(groups.tolist())

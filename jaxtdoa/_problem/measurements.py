@@ -1,10 +1,14 @@
 """The measurement functions. Each is pure, stands once, and gives one station's value; JAX derives the rest."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from . import earth
+from .channel import TRANSMITTER, TRANSMITTER_VELOCITY
 from .geodesic import geodesic, level_part
 from .vector import Scalar, Vector, angle, dot, norm, reciprocal_norm
 
@@ -28,6 +32,10 @@ class Station(NamedTuple):
     frame: str
     surface: bool = False
     """Whether the signal follows the ground."""
+    earth_rotation: bool = False
+    """Whether the Earth's turn during the signal's flight is allowed for."""
+    parameters: Mapping[str, Float[Array, "size lanes"]] = MappingProxyType({})
+    """This station's own row of each parameter that the kind declares."""
 
 
 def distance(target: Target, station: Station) -> Scalar:
@@ -55,6 +63,29 @@ def pseudorange(target: Target, station: Station) -> Scalar:
 def pseudorange_rate(target: Target, station: Station) -> Scalar:
     """Eq. (11), with the clock's drift."""
     return _as_timed(range_rate(target, station), target) + target.drift
+
+
+def bistatic_range(target: Target, station: Station) -> Scalar:
+    """The path from the transmitter by the target to the station, less the direct path, with the clock's bias."""
+    out, back, direct = (distance(*leg) for leg in _legs(target, station))
+    return _as_timed(out + back - direct, target) + target.bias
+
+
+def bistatic_range_rate(target: Target, station: Station) -> Scalar:
+    """How fast the bistatic range grows, with the clock's drift."""
+    out, back, direct = (range_rate(*leg) for leg in _legs(target, station))
+    return _as_timed(out + back - direct, target) + target.drift
+
+
+def _legs(target: Target, station: Station) -> list[tuple[Target, Station]]:
+    """The receiving and the sending end of each flight: to the target, from it, and the direct one."""
+    at_rest = station.velocity * 0
+    velocity = station.parameters.get(TRANSMITTER_VELOCITY, at_rest)
+    transmitter = station._replace(position=Vector(station.parameters[TRANSMITTER]), velocity=Vector(velocity))
+    echo = station._replace(position=target.position, velocity=target.velocity)
+    receiver = target._replace(position=station.position, velocity=station.velocity)
+    legs = [(target, transmitter), (receiver, echo), (receiver, transmitter)]
+    return [(end, at_reception(end, sender) if station.earth_rotation else sender) for end, sender in legs]
 
 
 def _as_timed(metres: Scalar, target: Target) -> Scalar:
@@ -92,6 +123,14 @@ def _line_of_sight(target: Target, station: Station) -> Vector:
 
 def at_reception(target: Target, station: Station) -> Station:
     """A station given at the time of transmission, in the Earth-fixed axes of the time of reception."""
-    flight = distance(target, station)  # Not the pseudorange: a clock's bias does not turn the Earth.
+    return _turned(station, distance(target, station))  # Not the pseudorange: a clock's bias does not turn the Earth.
+
+
+def at_transmission(target: Target, station: Station) -> Station:
+    """A station given at the time of reception, in the Earth-fixed axes of the time at which the target transmits."""
+    return _turned(station, -distance(target, station))
+
+
+def _turned(station: Station, flight: Scalar) -> Station:
     position, velocity = earth.turned(station.position, flight), earth.turned(station.velocity, flight)
     return station._replace(position=position, velocity=velocity)

@@ -1,6 +1,7 @@
 """A whole problem: stations, kinds, noise and what is known beforehand."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import equinox as eqx
 import numpy as np
@@ -21,8 +22,9 @@ class Model(Record):
         kinds: The kinds of measurement. Observations come in the same order.
         covariance: The full V, (..., m, m), over all observations in the kinds' order. It replaces their sigmas.
         static: The target is at rest, so its velocity is no unknown.
-        earth_rotation: The stations' Earth-fixed coordinates are those of the time of transmission, as GNSS gives
-            them, and are turned by the flight time. It needs the frame `"ecef"`.
+        earth_rotation: Allow for the Earth's turn during the signal's flight. It needs the frame `"ecef"`. With `True`
+            the stations transmit, and their Earth-fixed coordinates are those of that time, as GNSS gives them. With
+            `"uplink"` the target transmits, and the stations are given at the time of reception.
         prior: What is known of the target before the measurements.
         surface: The signal follows the ground: distances and bearings are those of geodesics on WGS84, and the target
             is on the ellipsoid. It needs the frame `"ecef"`. The stations' heights play no part.
@@ -38,7 +40,7 @@ class Model(Record):
     covariance: Float[Array, "*targets observations observations"] | None
     prior: Prior | None
     static: bool = eqx.field(static=True)
-    earth_rotation: bool = eqx.field(static=True)
+    earth_rotation: bool | Literal["uplink"] = eqx.field(static=True)
     surface: bool = eqx.field(static=True, default=False)
     speed: Float[Array, ""] | Float[Array, "*targets stations"] | None = None
     speed_sigma: Float[Array, "*targets"] | None = None
@@ -49,7 +51,7 @@ class Model(Record):
         kinds: Sequence[Kind],
         covariance: Numbers | None = None,
         static: bool = False,
-        earth_rotation: bool = False,
+        earth_rotation: bool | Literal["uplink"] = False,
         *,
         prior: Prior | None = None,
         surface: bool = False,
@@ -65,12 +67,14 @@ class Model(Record):
             raise TypeError(f"Model.prior must be a Prior, not {type(prior).__name__}")
         if speed_sigma is not None and speed is None:
             raise ValueError("Model.speed_sigma says how well Model.speed is known, so it needs a speed")
+        if isinstance(earth_rotation, str) and earth_rotation != "uplink":
+            raise ValueError(f"Model.earth_rotation must be True, False or 'uplink', not {earth_rotation!r}")
         self.stations = stations
         self.kinds = tuple(kind._for_stations(stations) for kind in kinds)
         self.covariance = optional_floats("Model.covariance", covariance)
         self.prior = prior
         self.static = bool(static)
-        self.earth_rotation = bool(earth_rotation)
+        self.earth_rotation = "uplink" if isinstance(earth_rotation, str) else bool(earth_rotation)
         self.surface = bool(surface)
         self.speed = optional_floats("Model.speed", speed)
         self.speed_sigma = optional_floats("Model.speed_sigma", speed_sigma)
@@ -93,7 +97,7 @@ def _check_earth(model: Model) -> None:
             raise ValueError(f"{name} needs Earth-fixed stations: Stations(..., frame='ecef')")
     if model.surface:
         aloft = [type(kind).__name__ for kind in model.kinds if describe(kind)[0].needs_height]
-        aloft += ["Prior.height"] * ("height" in geodetic) + ["Model.earth_rotation"] * model.earth_rotation
+        aloft += ["Prior.height"] * ("height" in geodetic) + ["Model.earth_rotation"] * bool(model.earth_rotation)
         if aloft:
             raise ValueError(f"{aloft[0]} has no meaning with Model.surface, where target and signal are on the ground")
 
@@ -122,6 +126,12 @@ def check_shapes(model: Model) -> None:
         observations += channel.rows(count) - (channel.reference is not None)
         _check_each(f"{name}.sigma", kind.sigma, channel.sigmas(count), reason)
         _check_each(f"{name}.offset", offset, channel.rows(count), reason)
+        _check_each(f"{name}.offset_sigma", kind._offset_sigma(), channel.rows(count), reason)
+        for parameter, rows in kind._station_parameters().items():
+            if rows.shape[-2:-1] != (1,):
+                expect(
+                    f"{name}.{parameter}", rows.shape, (count, rows.shape[-1]), f"a row for each station, and {reason}"
+                )
         if channel.groups is not None:
             expect(f"{name}.groups", (len(channel.groups),), (count,), reason)
         if channel.reference is not None and (count < 2 or not -count <= channel.reference < count):
@@ -129,6 +139,7 @@ def check_shapes(model: Model) -> None:
         if channel.needs_height and dimension != 3:
             raise ValueError(f"{name} needs three axes, but {reason}")
     _check_each("Stations.position_sigma", model.stations.position_sigma, count, reason)
+    _check_each("Stations.velocity_sigma", model.stations.velocity_sigma, count, reason)
     _check_each("Model.speed", model.speed, count, reason)
     if model.covariance is not None:
         reason = f"the kinds give {observations} observations"

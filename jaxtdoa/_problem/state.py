@@ -24,12 +24,16 @@ class Stations(Record):
         velocity: Likewise. The stations are at rest without it.
         position_sigma: How well each position is known, per axis, in metres: a scalar or (..., n).
         frame: `"local"`, where z is up, or `"ecef"`, the Earth-fixed axes of WGS84.
+        velocity_sigma: How well each velocity is known, per axis, in m/s: a scalar or (..., n).
+
+    In a track, the errors of a station that is given the same throughout are one draw for all its epochs.
     """
 
     position: Float[Array, "*targets stations axes"]
     velocity: Float[Array, "*targets stations axes"] | None
     position_sigma: Float[Array, "*targets stations"] | None
     frame: str = eqx.field(static=True)
+    velocity_sigma: Float[Array, "*targets stations"] | None = None
 
     def __init__(
         self,
@@ -37,11 +41,13 @@ class Stations(Record):
         velocity: Numbers | None = None,
         position_sigma: Numbers | None = None,
         frame: str = "local",
+        velocity_sigma: Numbers | None = None,
     ) -> None:
         self.position = floats("Stations.position", position)
         self.velocity = optional_floats("Stations.velocity", velocity)
         self.position_sigma = optional_floats("Stations.position_sigma", position_sigma)
         self.frame = frame
+        self.velocity_sigma = optional_floats("Stations.velocity_sigma", velocity_sigma)
         _check_motion("Stations", self.position, self.velocity)
         if self.velocity is not None:
             reason = f"the position has shape {self.position.shape}"
@@ -59,14 +65,14 @@ class State(Record):
         position: (..., d), in metres.
         velocity: (..., d), in m/s.
         bias: (...), the clock's error in metres; (..., k) with k clock groups.
-        drift: (...), the rate of the clock's error, in m/s.
+        drift: (...), the rate of the clock's error, in m/s; (..., k) with k groups of range rates.
         speed_error: (...), the signal's true speed less `Model.speed`, in m/s, for a model with a `speed_sigma`.
     """
 
     position: Float[Array, "*targets axes"]
     velocity: Float[Array, "*targets axes"] | None
     bias: Float[Array, "*targets"] | Float[Array, "*targets groups"] | None
-    drift: Float[Array, "*targets"] | None
+    drift: Float[Array, "*targets"] | Float[Array, "*targets groups"] | None
     speed_error: Float[Array, "*targets"] | None = None
 
     def __init__(

@@ -87,5 +87,5 @@ class Fix(Record):
         return self.state.bias
 
     @property
-    def drift(self) -> Float[Array, "*targets"] | None:
+    def drift(self) -> Float[Array, "*targets"] | Float[Array, "*targets groups"] | None:
         return self.state.drift

@@ -14,7 +14,7 @@ from .._problem.model import Model
 from .._problem.state import State
 from ._canvas import axes, legend
 from ._plan import grid, open_plan
-from ._stations import Labels, draw_stations, require_one_scene, station_spots
+from ._stations import Labels, draw_stations, require_one_scene, station_spots, transmitter_spots
 
 NODES = 401  # Along each side. A curve is then right to far less than its line's width.
 STYLES = (("#009e73", "solid"), ("#cc79a7", "dashed"), ("#e69f00", "dashdot"), ("#56b4e9", "dotted"))
@@ -51,7 +51,7 @@ def loci(
     plan = open_plan(ax, model, origin, position)
     height = float(np.nan_to_num(plan.height(position)))
     stations = station_spots(plan, model)[0]
-    scene = [stations, plan.project(position)[None]]
+    scene = [stations, transmitter_spots(plan, model), plan.project(position)[None]]
     if np.isnan(position).any():  # With no target to look at, show whole circles.
         unbiased = [
             isinstance(kind, Range) and not kind.bias and not describe(kind)[0].in_seconds for kind in model.kinds

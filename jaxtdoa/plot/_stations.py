@@ -8,7 +8,8 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 
-from .._problem.kinds import describe, pairs_of
+from .._problem.channel import TRANSMITTER
+from .._problem.kinds import pairs_of
 from .._problem.model import Model
 from ._canvas import INK, MOST_POINTS, sample
 from ._plan import Plan, finite
@@ -35,7 +36,17 @@ def station_spots(plan: Plan, model: Model) -> Float[np.ndarray, "placements sta
     return plan.grounded(sample(position.reshape(-1, count, dimension), max(1, MOST_POINTS // count)))
 
 
+def transmitter_spots(plan: Plan, model: Model) -> Float[np.ndarray, "transmitters 2"]:
+    """Where the transmitters of bistatic kinds are drawn, each once."""
+    dimension = model.stations.position.shape[-1]
+    given = (kind._station_parameters().get(TRANSMITTER, ()) for kind in model.kinds)
+    places = np.concatenate([np.asarray(position, float).reshape(-1, dimension) for position in given])
+    return np.unique(finite(plan.grounded(sample(places, MOST_POINTS))), axis=0) if len(places) else np.zeros((0, 2))
+
+
 def draw_stations(ax: Axes, plan: Plan, model: Model, labels: Labels, name: str = "stations") -> None:
+    if len(senders := transmitter_spots(plan, model)):
+        ax.plot(*senders.T, "*", color=INK, markersize=12, mec="white", mew=0.8, zorder=4, label="transmitters")
     names, spots = station_names(model, labels), station_spots(plan, model)
     if not len(places := np.unique(finite(spots), axis=0)):
         return
@@ -58,8 +69,14 @@ def require_one_scene(model: Model) -> None:
     """A map's nodes are its batch, so the model must have none of its own."""
     stations = model.stations
     ranks = [(stations.position, 2), (stations.velocity, 2), (stations.position_sigma, 1), (model.covariance, 2)]
-    ranks += [(part, 1) for kind in model.kinds for part in (kind.sigma, describe(kind)[2])]
-    ranks += [(model.speed, 1), (model.speed_sigma, 0), *((pairs_of(kind), 2) for kind in model.kinds)]
+    ranks += [(part, 1) for kind in model.kinds for part in (kind.sigma, kind._offset(), kind._offset_sigma())]
+    ranks += [(rows, 2) for kind in model.kinds for rows in kind._station_parameters().values()]
+    ranks += [
+        (stations.velocity_sigma, 1),
+        (model.speed, 1),
+        (model.speed_sigma, 0),
+        *((pairs_of(kind), 2) for kind in model.kinds),
+    ]
     for array, rank in ranks:
         if array is not None and jnp.ndim(array) > rank:
             raise ValueError(f"a map needs one model for all targets, but it has a part of shape {array.shape}")

@@ -128,3 +128,4 @@ def test_the_filter_follows_a_clock_and_its_jump(one_at_a_time):
         smoothed = run(ranges[:end], TIME[:end])
         assert_close(track.position[end - 1], smoothed.position[-1], 1e-2)
         assert_same_covariance(track.covariance.matrix[end - 1], smoothed.covariance.matrix[-1], 2e-2)
+    assert_close(track.log_likelihood, smoothed.log_likelihood, 0.2)

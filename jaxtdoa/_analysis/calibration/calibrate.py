@@ -1,6 +1,6 @@
 """`calibrate`: checking its arguments, and giving the fitted values their derivative."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,9 +10,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ..._arrays import Numbers, detached, floats, is_traced, without_gradient
+from ..._arrays import Numbers, detached, exact_products, floats, is_traced, without_gradient
 from ..._batch import batch_of
 from ..._equations.operands import pack, pack_state
+from ..._equations.system import is_spread
 from ..._problem.model import Model
 from ..._problem.region import Within
 from ..._problem.state import State
@@ -35,8 +36,10 @@ def calibrate(
     noise: bool = False,
     within: Within | None = None,
     max_steps: int = 100,
+    offsets: bool = True,
+    parameters: Mapping[str, Numbers] | None = None,
 ) -> Calibration:
-    """Fit each `Range.offset`, and on request the stations' positions and sigmas, to many targets at once.
+    """Fit what many targets share: each `Range.offset` and, on request, the stations' positions, sigmas and parameters.
 
     Args:
         model: The model as far as it is known. Its values are the start.
@@ -48,23 +51,40 @@ def calibrate(
         noise: Whether to fit a factor on each station's sigma, for each kind.
         within: As for `solve`, for the targets that are not surveyed.
         max_steps: The most passes over the data.
+        offsets: Whether to fit the offsets. An `offset_sigma`, if any, is then a prior, and zero holds an offset.
+        parameters: The kinds' own parameters to fit: `"data"` of a `Custom`, or `"transmitter"` and
+            `"transmitter_velocity"` of the bistatic kinds. Each name has the sigma with which its numbers are known
+            beforehand, which broadcasts to their (n, k) or (1, k). Zero holds a number, and infinity leaves it free.
 
     Returns:
         The fitted model, with its uncertainty. Look at `converged` and `undetermined` before trusting it.
+
+    Raises:
+        TypeError: If an argument is of the wrong type.
+        ValueError: If shapes do not agree, nothing is left to fit, or what is to be fitted differs between targets.
+
+    Example:
+        >>> stations = jt.Stations([[0.0, 0], [30, 0], [0, 20]])
+        >>> survey = jt.State([[5.0, 5], [20, 10]])
+        >>> ranges = jt.predict(jt.Model(stations, [jt.Range(bias=False, offset=[1.0, 2, 3])]), survey)
+        >>> found = jt.calibrate(jt.Model(stations, [jt.Range(bias=False)]), ranges, known=survey)
+        >>> np.round(found.model.kinds[0].offset, 2).tolist()
+        [1.0, 2.0, 3.0]
     """
     max_steps = at_least_one("max_steps", max_steps)
     model, known, within = detached((model, known, within))
-    data = _data(model, observed, known, positions, fixed, noise, within)
+    data = _data(model, observed, known, within, fixed, parameters, offsets=offsets, positions=positions, noise=noise)
     still = without_gradient(data)
     found = search(still, still.parameters.start(still.observed, still.known), max_steps)
     point = _root(data, found) if is_traced(data) else found.point
     return report(data.parameters, point, found, spurious_directions(still, found))
 
 
-def _data(model: Model, observed: Any, known: Any, positions: Any, fixed: Any, noise: Any, within: Any) -> Data:
-    for name, flag in (("positions", positions), ("noise", noise)):
+def _data(model: Model, observed: Any, known: Any, within: Any, fixed: Any, own: Any, **fits: Any) -> Data:
+    for name, flag in fits.items():
         if not isinstance(flag, bool):
             raise TypeError(f"{name} says whether to fit them, so it must be True or False, not {flag!r}")
+    positions, noise = fits["positions"], fits["noise"]
     arrays = [floats("observed", array) for array in as_observations(model, observed)]
     problem = pack(model, arrays)
     structure, stations = problem.structure, model.stations
@@ -79,9 +99,16 @@ def _data(model: Model, observed: Any, known: Any, positions: Any, fixed: Any, n
     require(not noise or model.covariance is None, "noise fits the sigmas, which Model.covariance replaces")
     paired = noise and structure.has_pairs
     require(not paired, "noise is fitted for each station, but each of changing pairs has noise of its own")
-    parameters = Parameters(model, station_mask("fixed", fixed, structure.stations), structure, positions, noise)
+    held = station_mask("fixed", fixed, structure.stations)
+    parameters = Parameters(model, held, _own_sigmas(model, own), structure, **fits)
+    for sigma in filter(None, map(problem.offset_sigma, parameters.ranges)):
+        reason = f"{sigma.name} has shape {sigma.array.shape}"
+        require(sigma.array.ndim <= 1, f"a fitted offset needs one offset_sigma for all targets, but {reason}")
+        require(is_spread(sigma.array), f"{sigma.name} must be finite, and not negative")
+    others = positions or noise or bool(parameters.own_sigmas)
+    require(fits["offsets"] or others, "offsets=False leaves nothing to fit: ask for positions, noise or parameters")
     hint = "For differences, use a Range with a bias, and give the reference station a range of zero"
-    require(bool(parameters.ranges) or positions or noise, f"model has no Range, so no offset to fit. {hint}")
+    require(bool(parameters.ranges) or others, f"model has no Range, so no offset to fit. {hint}")
 
     states = flatten(structure, known, batch, jnp.nan)
     placed = jnp.isfinite(states[..., : structure.dimension]).all(-1, keepdims=True)
@@ -92,6 +119,27 @@ def _data(model: Model, observed: Any, known: Any, positions: Any, fixed: Any, n
     return Data(parameters, arrays, states, within, known is not None, unsurveyed)
 
 
+def _own_sigmas(model: Model, given: Any) -> dict[str, Array]:
+    """The prior sigmas of the kinds' own parameters, each in its parameter's shape."""
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"parameters must give a sigma for each name, as {{'data': 0.1}} does, not {given!r}")
+    declared, sigmas = [kind._station_parameters() for kind in model.kinds], {}
+    for name, sigma in (given or {}).items():
+        arrays, label = [own[name] for own in declared if name in own], f"parameters[{name!r}]"
+        names = ", ".join(sorted({repr(key) for own in declared for key in own})) or "none"
+        require(bool(arrays), f"parameters names {name!r}, but the model's kinds have {names}")
+        shape, sigma = arrays[0].shape, floats(label, sigma)
+        require(len(shape) == 2, f"{name} is fitted for all targets at once, so it needs (n, k), but has shape {shape}")
+        for other in arrays[1:]:
+            same = other.shape == shape and jnp.array_equal(other, arrays[0], equal_nan=True)
+            require(same, f"{name} is fitted once for all the kinds that have it, so it must be the same in each")
+        fits = sigma.ndim <= 2 and all(size in (1, whole) for size, whole in zip(sigma.shape[::-1], shape[::-1]))
+        require(fits, f"{label} has shape {sigma.shape}, which does not broadcast to {shape}")
+        require(sigma >= 0, f"{label} is a sigma, so it must not be negative or NaN")
+        sigmas[name] = jnp.broadcast_to(sigma, shape)
+    return sigmas
+
+
 @eqx.filter_custom_jvp
 def _root(data: Data, found: Search) -> Point:
     """The point that the search found, moving with the data so that the next step stays zero."""
@@ -99,6 +147,7 @@ def _root(data: Data, found: Search) -> Point:
 
 
 @_root.def_jvp
+@exact_products()
 def _root_change(primals: tuple[Data, Search], tangents: tuple[Any, Any]) -> tuple[Point, Point]:
     data, found = primals
     point = _root(data, found)

@@ -42,10 +42,11 @@ def solve_shifts(parameters: Parameters, point: Point, terms: Terms) -> Solved:
     """A Gauss-Newton step. The terms have one axis of targets, and are zero for one that is not used."""
     sigma, gross = parameters.survey_sigma(), terms.gross.sum(0)
     belief = survey_information(parameters)
-    if (positions := parameters.split(gross)[1]) is not None:  # A station's axes share one scale, as a target's do.
-        gross = gross.at[-positions.size :].set(jnp.repeat(positions.sum(-1), positions.shape[-1]))
-    information = jnp.einsum("tip,tiq->pq", terms.slope, terms.pull) + jnp.diag(belief)
-    return _solve(information, terms.score.sum(0) - belief * point.shift, gross + belief, sigma > 0)
+    if (parts := parameters.split(gross)).position is not None:  # A station's axes share one scale, as a target's do.
+        gross = parameters.join(parts._replace(position=parts.position.sum(-1, keepdims=True)))
+    information = jnp.einsum("tip,tiq->pq", terms.slope, terms.slope) + jnp.diag(belief)
+    score = jnp.einsum("tip,ti->p", terms.slope, terms.residual) - belief * point.shift
+    return _solve(information, score, gross + belief, sigma > 0)
 
 
 def survey_information(parameters: Parameters) -> Shift:
@@ -59,12 +60,13 @@ def solve_noise(point: Point, terms: Terms, shifts: Solved) -> Solved:
     A fit hides part of the noise, so the residuals' own spread is too small. This sets each source's squared
     residual against what the fits, the targets' and the shifts', should leave of it.
     """
-    left = terms.sources.mT @ terms.projector @ terms.sources
-    seen = jnp.einsum("tik,ti->tk", terms.sources, terms.weighted)
-    leak = terms.sources.mT @ terms.pull
+    assert terms.sources is not None and terms.noisy is not None
+    left = terms.sources.mT @ terms.sources
+    seen = jnp.einsum("tik,ti->tk", terms.sources, terms.residual)
+    leak = terms.sources.mT @ terms.slope
     expected = jnp.einsum("tkk->k", left)
     hidden = jnp.einsum("tkp,pq,tkq->k", leak, shifts.covariance, leak)
-    count = (terms.sources != 0).any(1).sum(0).astype(left.dtype)
+    count = terms.noisy.sum(0).astype(left.dtype)
     share = jnp.maximum(1 - hidden / jnp.where(expected > 0, expected, 1), 0)
     information = (left**2).sum(0) / 2 * jnp.sqrt(stop_gradient(share[:, None] * share[None]))
     score = ((seen**2).sum(0) - expected + hidden) / 2

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import is_traced
+from ..._arrays import exact_products, is_traced
 from ..._solver.fix import Status
 from ..._solver.solve import solve
 from .equations import Solved, solve_noise, solve_shifts, survey_information
@@ -69,6 +69,7 @@ class Data(eqx.Module):
         return _merge(self, fix.state, fix.status)
 
     @eqx.filter_jit
+    @exact_products()
     def survey(self, point: Point, x: Unknowns, kept: Mask) -> Survey:
         parameters, found = self.parameters, jnp.isfinite(x).all(-1)
         free = jnp.isnan(self.known)
@@ -125,6 +126,7 @@ def search(data: Data, start: Point, max_steps: int) -> Search:
 
 
 @eqx.filter_jit
+@exact_products()
 def _advance(parameters: Parameters, state: Search, new: Survey) -> Search:
     """Take or refuse the trial, and choose the next.
 

@@ -1,24 +1,24 @@
 """The normal equations of what all targets share, once each target's own unknowns are eliminated.
 
-With B the slope of the observations in the shifts, and P = V⁻¹ − V⁻¹A (AᵀV⁻¹A)⁻¹AᵀV⁻¹, they are ΣBᵀPB and ΣBᵀPb.
+All rows here are whitened. With B their slope in the shifts and P = I − A (AᵀA)⁻¹Aᵀ, the equations are ΣBᵀPB and ΣBᵀPb.
 """
 
+import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from ..._equations.linalg import rank_tolerance
+from ..._batch import Operand, lane_count, per_target
+from ..._equations.covariances import by_channel
+from ..._equations.linalg import Column, Matrix, across, diagonal, invert, rank_tolerance
+from ..._equations.operands import Problem, in_dtype, pack
+from ..._equations.shared import Shifts, design, prior_design, shift_slopes, whitened, with_hidden_offsets
 from ..._equations.structure import Structure
-from ..._problem.kinds import Kind, pairs_of
-from ..._problem.model import Model
+from ..._equations.system import screen
 from ..._problem.state import State
-from ..forward import constraints_at, jacobian, predict
 from .parameters import Parameters, Point
 
 Unknowns = Float[Array, "*targets unknowns"]
@@ -28,19 +28,16 @@ Each = Float[Array, "*targets"]
 class Terms(NamedTuple):
     """Each target's whole part in the fit."""
 
-    slope: Float[Array, "*targets observations shifts"]
-    """B, less what the target's unknowns can absorb."""
-    pull: Float[Array, "*targets observations shifts"]
-    """PB."""
-    score: Float[Array, "*targets shifts"]
-    """BᵀPb, with the prior's part."""
-    gross: Float[Array, "*targets shifts"]
-    """The diagonal of BᵀV⁻¹B: the information before the elimination, against which rounding is judged."""
-    sources: Float[Array, "*targets observations rows"]
-    """Each station's noise as it shows in the observations, at one sigma."""
-    projector: Float[Array, "*targets observations observations"]
-    weighted: Float[Array, "*targets observations"]
+    slope: Float[Array, "*targets rows shifts"]
+    """PB, which is B less what the target's unknowns can absorb."""
+    residual: Float[Array, "*targets rows"]
     """Pb."""
+    gross: Float[Array, "*targets shifts"]
+    """The diagonal of BᵀB: the information before the elimination, against which rounding is judged."""
+    sources: Float[Array, "*targets rows noises"] | None
+    """If the noise is fitted, P times each station's noise at one sigma."""
+    noisy: Bool[Array, "*targets noises"] | None
+    """Which of those noises the target has."""
     chi2: Each
     dof: Each
     sound: Bool[Array, "*targets"]
@@ -48,179 +45,117 @@ class Terms(NamedTuple):
     covariance: Float[Array, "*targets unknowns unknowns"]
 
 
+class _Rows(NamedTuple):
+    """A target's whitened rows. Those of its measurements come first, and only they have slopes and sources."""
+
+    design: Array
+    """A for the free unknowns, hidden ones too, beside b."""
+    inverse: Array
+    """Of AᵀA."""
+    slopes: Array
+    sources: Array | None
+    dof: Array
+    sound: Array
+
+
 def flatten(structure: Structure, state: State | None, batch: tuple[int, ...], absent: float) -> Unknowns:
     """A state as the columns of A, with `absent` for a part that it lacks."""
     columns = []
     for part, places in structure.parts.items():
         value = None if state is None or not places else getattr(state, part)
-        if value is not None and (part in ("drift", "speed_error") or (part == "bias" and structure.groups is None)):
+        if value is not None and not structure.has_axis(part):
             value = value[..., None]
         columns.append(jnp.full((*batch, len(places)), absent if value is None else value, structure.dtype))
     return jnp.concatenate(columns, axis=-1)
-
-
-def _state(structure: Structure, x: Unknowns) -> State:
-    position, bias, velocity, *numbers = (x[..., c.start : c.stop] if c else None for c in structure.parts.values())
-    assert position is not None
-    bias = bias if bias is None or structure.groups is not None else bias[..., 0]
-    return State(position, velocity, bias, *(None if number is None else number[..., 0] for number in numbers))
 
 
 def linearise(
     parameters: Parameters, point: Point, observed: Sequence[Array], x: Unknowns, free: Bool[Array, "*targets unknowns"]
 ) -> Terms:
     """The terms at `x`, of which the `free` unknowns are eliminated."""
-    structure, model = parameters.structure, parameters.model_at(point)
-    state, batch = _state(structure, x), x.shape[:-1]
-    residual = _residual(structure, observed, predict(model, state))
-    a = jacobian(model, state).astype(structure.dtype)
-    sources = _sources(structure, model, batch)
-    covariance = sources @ sources.mT if model.covariance is None else model.covariance.astype(structure.dtype)
-    covariance = jnp.broadcast_to(covariance, (*residual.shape, residual.shape[-1]))
-    present = ~jnp.isnan(residual)
+    problem, size = pack(parameters.model_at(point), observed), x.shape[-1]
+    # Each shift's own direction, with the shifts along a first axis.
+    directions = jax.vmap(parameters.split)(jnp.eye(len(point.shift), dtype=x.dtype))
+    arguments = (
+        problem,
+        [Operand("observed", array, 1) for array in observed],
+        Operand("x", x, 1),
+        Operand("free", free, 1),
+        jax.tree.map(lambda array: Operand("shifts", array, array.ndim), directions),
+    )
+    rows: _Rows = per_target(_RowMaker(parameters.noise), arguments)
+    a, b = rows.design[..., :-1], rows.design[..., -1:]
+    gain = rows.inverse @ a.mT
 
-    def kept(rows: Array) -> Array:
-        return jnp.where(present[..., None] & jnp.isfinite(rows), rows, 0)
+    def projected(columns: Array) -> Array:
+        padding = [*[(0, 0)] * (columns.ndim - 2), (0, a.shape[-2] - columns.shape[-2]), (0, 0)]
+        columns = jnp.pad(columns, padding)
+        return columns - a @ (gain @ columns)
 
-    b = [jnp.broadcast_to(_offset_slopes(parameters), (*residual.shape, len(parameters.ranges) * structure.stations))]
-    if parameters.positions:
-        b.append(kept(_station_slopes(structure, model, state)))
-    elif (spread := model.stations.position_sigma) is not None:
-        spread = jnp.broadcast_to(spread.astype(structure.dtype), (*batch, structure.stations))
-        spread = jnp.repeat(spread, structure.dimension, -1)[..., None, :]
-        errors = kept(_station_slopes(structure, model, state) * spread)
-        covariance += errors @ errors.mT
-    # A measurement with an infinite sigma is as good as missing.
-    present &= (_diagonal(covariance) != jnp.inf) & ~jnp.isinf(sources).any(-1)
-    sound = ~(present & ~jnp.isfinite(residual)).any(-1)
-    covariance = jnp.where(present[..., None] & present[..., None, :], covariance, 0)
-    weight, count = _inverse(covariance, _diagonal(covariance))
-    sound &= count == present.sum(-1)
-
-    a, b = jnp.where(free[..., None, :], kept(a), 0), kept(jnp.concatenate(b, axis=-1))
-    residual, sources = kept(residual[..., None]), kept(sources)
-    sound &= count > 0
-    if (rows := constraints_at(model, state)) is not None:
-        # They are more observations, of unit weight, that no shift and no station's noise bears on.
-        more = jnp.where(free[..., None, :], rows[..., :-1].astype(a.dtype), 0)
-        counts = (more != 0).any(-1)
-        a, added = jnp.concatenate([a, more], -2), counts.shape[-1]
-        residual = jnp.concatenate([residual, jnp.where(counts[..., None], rows[..., -1:].astype(a.dtype), 0)], -2)
-        b, sources, weight = (_padded(array, added) for array in (b, sources, _padded(weight, added).mT))
-        places = np.arange(present.shape[-1], weight.shape[-1])
-        weight, count = weight.at[..., places, places].set(1), count + counts.sum(-1)
-    gap, belief = _prior(structure, model, x, free)
-    normal = a.mT @ weight @ a + belief
-    inverse, rank = _inverse(normal, jnp.stack(structure.pooled(jnp.unstack(_diagonal(normal), axis=-1)), axis=-1))
-    gain = inverse @ a.mT @ weight
-    move, absorbed = gain @ residual + inverse @ belief @ gap, gain @ b
-    residual, gap = residual - a @ move, gap - move
-    weighted, slope = weight @ residual, b - a @ absorbed
-    # Without a prior, P is a projection, and B may be reduced on both sides. Rounding then enters only squared.
+    # P is a projection, so both sides of each product are reduced. Rounding then enters only squared.
+    residual = projected(b)[..., 0]
     return Terms(
-        slope=slope if model.prior is None or model.prior.mean is None else b,
-        pull=weight @ slope,
-        score=(slope.mT @ weighted - absorbed.mT @ belief @ gap)[..., 0],
-        gross=(b * (weight @ b)).sum(-2),
-        sources=sources,
-        projector=weight - weight @ a @ gain,
-        weighted=weighted[..., 0],
-        chi2=(residual.mT @ weighted + gap.mT @ belief @ gap)[..., 0, 0],
-        dof=(count + (_diagonal(belief) > 0).sum(-1) - rank).astype(structure.dtype),
-        sound=sound,
-        estimate=x + move[..., 0],
-        covariance=inverse,
+        slope=projected(rows.slopes),
+        residual=residual,
+        gross=(rows.slopes**2).sum(-2),
+        sources=None if rows.sources is None else projected(rows.sources),
+        noisy=None if rows.sources is None else (rows.sources != 0).any(-2),
+        chi2=(residual**2).sum(-1),
+        dof=rows.dof,
+        sound=rows.sound,
+        estimate=x + (gain @ b)[..., :size, 0],
+        covariance=rows.inverse[..., :size, :size],
     )
 
 
-def _padded(matrix: Array, rows: int) -> Array:
-    return jnp.pad(matrix, [*[(0, 0)] * (matrix.ndim - 2), (0, rows), (0, 0)])
+@dataclasses.dataclass(frozen=True)
+class _RowMaker:
+    """The rows of a tile."""
+
+    with_sources: bool
+
+    def __call__(self, arguments: tuple[Problem, list[Array], Column, Array, Shifts]) -> _Rows:
+        structure, lanes = arguments[0].structure, lane_count(arguments)
+        problem, observed, x, free, directions = in_dtype(structure, arguments)
+        system = screen(_with_prior_on(problem, free), observed, lanes)
+        x = with_hidden_offsets(system, jnp.broadcast_to(x, (len(x), lanes)))
+        kept = jnp.pad(free, ((0, len(structure.hidden) + 1), (0, 0)), constant_values=True)
+        measured, others = (jnp.where(kept, rows, 0) for rows in (design(system, x), prior_design(system, x)))
+        # A row that no station measures counts only if it bears on a free unknown.
+        counts = (others[:, :-1] != 0).any(1)
+        rows = jnp.concatenate([measured, jnp.where(counts[:, None], others, 0)])
+        live = jnp.concatenate(system.weight) > 0
+        sound = ~system.bad & across(jnp.logical_or, live) & across(jnp.logical_and, jnp.isfinite(rows.sum(1)))
+        inverse, rank = _inverse(structure, rows[:, :-1])
+
+        slopes = jnp.zeros((len(live), 0, lanes), x.dtype)
+        if jax.tree.leaves(directions):
+            like = jax.tree.map(lambda array: array[0], directions)
+            slopes = jax.vmap(shift_slopes(system, x, like), out_axes=1)(directions)
+
+        def source(row: Array) -> Array:
+            sigmas = zip(by_channel(structure, live & row[:, None]), problem.sigmas)
+            return whitened(system, x, tuple(jnp.where(chosen, sigma, 0) for chosen, sigma in sigmas))
+
+        sources = jax.vmap(source, out_axes=1)(jnp.eye(len(live), dtype=bool)) if self.with_sources else None
+        count = across(jnp.add, jnp.concatenate([live, counts]).astype(x.dtype))
+        return _Rows(rows, inverse, slopes, sources, count - rank, sound)
 
 
-def _diagonal(matrix: Array) -> Array:
-    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+def _with_prior_on(problem: Problem, free: Bool[Array, "unknowns lanes"]) -> Problem:
+    """With a prior that says nothing of the unknowns that are surveyed."""
+    if (prior := problem.prior) is None:
+        return problem
+    mean: dict[str, Any] = {}
+    for part, columns in problem.structure.parts.items():
+        if columns:
+            mean[part] = jnp.where(free[columns.start : columns.stop], prior.mean.get(part, 0), jnp.nan)
+    return problem._replace(prior=prior._replace(mean=mean))
 
 
-def _inverse(matrix: Array, sizes: Array) -> tuple[Array, Array]:
-    """A symmetric matrix's inverse over the pivots that stand out from rounding at these sizes, and their number.
-
-    It is Gauss-Jordan in plain operations: two batched LAPACK calls at once can deadlock.
-    """
-    floors = sizes * rank_tolerance(matrix.dtype)
-
-    def sweep(matrix: Array, index: Array) -> tuple[Array, Array]:
-        here = jnp.broadcast_to(jnp.arange(matrix.shape[-1]) == index, sizes.shape)
-        row, column, pivot = matrix[..., index, :], matrix[..., index], matrix[..., index, index]
-        counts = (pivot > floors[..., index]) & (pivot > 0)
-        row = jnp.where(counts[..., None], jnp.where(here, 1, row) / jnp.where(counts, pivot, 1)[..., None], 0)
-        rest = jnp.where(here[..., None] | here[..., None, :], 0, matrix)
-        return rest - jnp.where(here, -1, column)[..., None] * row[..., None, :], counts
-
-    inverse, counts = jax.lax.scan(sweep, matrix, jnp.arange(matrix.shape[-1]))
-    return inverse, counts.sum(0)
-
-
-def _residual(structure: Structure, observed: Sequence[Array], predicted: Sequence[Array]) -> Array:
-    residuals = []
-    for channel, seen, expected in zip(structure.channels, observed, predicted):
-        gap = jnp.broadcast_to(seen, expected.shape) - expected
-        residuals.append(gap if channel.period is None else gap - channel.period * jnp.round(gap / channel.period))
-    return jnp.concatenate(residuals, axis=-1)
-
-
-def _sources(structure: Structure, model: Model, batch: tuple[int, ...]) -> Array:
-    blocks, sigmas = [], []
-    for index, (kind, rows) in enumerate(zip(model.kinds, structure.row_counts)):
-        block, reference = np.eye(rows, dtype=structure.dtype), structure.reference(index)
-        blocks.append(block if reference is None else np.delete(block - block[reference], reference, axis=0))
-        sigma = _row_sigma(kind, structure, batch) if model.covariance is None else 1
-        sigmas.append(jnp.full((*batch, rows), sigma, structure.dtype))
-    sigma = jnp.concatenate(sigmas, axis=-1)[..., None, :]
-    pattern = jax.lax.broadcast_to_rank(block_diag(*blocks), sigma.ndim)
-    return jnp.where(pattern != 0, pattern * jnp.where(sigma > 0, sigma, jnp.nan), 0)
-
-
-def _row_sigma(kind: Kind, structure: Structure, batch: tuple[int, ...]) -> Array:
-    if (pairs := pairs_of(kind)) is None:
-        return kind.sigma
-    sigma = jnp.full((*batch, structure.stations), kind.sigma, structure.dtype)
-    ends = jnp.full((*batch, *pairs.shape[-2:]), jnp.nan_to_num(pairs), jnp.int32)
-    return jnp.hypot(*(jnp.take_along_axis(sigma, end, -1) for end in jnp.unstack(ends, axis=-1)))
-
-
-def _offset_slopes(parameters: Parameters) -> np.ndarray:
-    structure, kinds = parameters.structure, range(len(parameters.model.kinds))
-    kind_of = np.repeat(kinds, [structure.observations(index) for index in kinds])
-    return np.eye(len(kind_of), dtype=structure.dtype)[:, np.isin(kind_of, parameters.ranges)]
-
-
-def _station_slopes(
-    structure: Structure, model: Model, state: State
-) -> Float[Array, "*targets observations coordinates"]:
-    position = model.stations.position.astype(structure.dtype)
-
-    def moved(nudge: Array) -> Array:
-        there = position + jnp.broadcast_to(nudge.reshape(position.shape[-2:]), position.shape)
-        return jnp.concatenate(predict(eqx.tree_at(lambda model: model.stations.position, model, there), state), -1)
-
-    return jax.jacfwd(moved)(jnp.zeros(structure.stations * structure.dimension, structure.dtype))
-
-
-def _prior(
-    structure: Structure, model: Model, x: Unknowns, free: Bool[Array, "*targets unknowns"]
-) -> tuple[Array, Array]:
-    """How far the prior's mean lies from `x`, as a column, and its information on the free unknowns."""
-    batch, size, prior = x.shape[:-1], x.shape[-1], model.prior
-    matrix = jnp.zeros((*batch, size, size), x.dtype)
-    if prior is None or prior.mean is None:
-        return matrix[..., :1], matrix
-    if prior.covariance is None:
-        places = np.arange(size)
-        matrix = matrix.at[..., places, places].set(flatten(structure, prior.sigma, batch, jnp.nan) ** 2)
-    else:
-        span = prior.covariance.shape[-1]
-        matrix = matrix.at[..., :span, :span].set(jnp.full((*batch, span, span), prior.covariance, x.dtype))
-    gap = flatten(structure, prior.mean, batch, 0.0) - x
-    speaks = free & jnp.isfinite(gap) & jnp.isfinite(_diagonal(matrix))
-    matrix = jnp.where(speaks[..., None] & speaks[..., None, :], matrix, 0)
-    return jnp.where(speaks, gap, 0)[..., None], _inverse(matrix, _diagonal(matrix))[0]
+def _inverse(structure: Structure, a: Float[Array, "rows unknowns lanes"]) -> tuple[Matrix, Array]:
+    """Of AᵀA, over the pivots that stand out from rounding; and how many those are."""
+    normal = across(jnp.add, a[:, :, None] * a[:, None])
+    sizes = jnp.stack(structure.pooled(list(diagonal(normal))))
+    inverse = invert(normal, sizes * rank_tolerance(a.dtype))
+    return inverse, across(jnp.add, (diagonal(inverse) != 0).astype(a.dtype))

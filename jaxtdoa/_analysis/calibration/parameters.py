@@ -1,5 +1,6 @@
 """What a calibration fits, as two flat vectors, and the model that they make."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,12 +10,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._equations.covariances import by_channel
+from ..._equations.shared import Shifts
 from ..._equations.structure import Structure
 from ..._problem.kinds import Range
 from ..._problem.model import Model
+from ..._record import with_fields
 
 Shift = Float[Array, " shifts"]
-"""Metres to add: to each `Range`'s offsets, then to each station's position."""
+"""What to add: to each `Range`'s offsets, then to each station's position, then to the kinds' own parameters."""
 Gain = Float[Array, " rows"]
 """Factors on each kind's variances, one for each station."""
 
@@ -28,39 +31,64 @@ class Parameters(eqx.Module):
     model: Model
     """As given."""
     fixed: Bool[Array, " stations"]
+    own_sigmas: dict[str, Float[Array, "rows size"]]
+    """For each of the kinds' own parameters that is fitted, how well it is known beforehand."""
     structure: Structure
+    offsets: bool
     positions: bool
     noise: bool
 
     @property
     def ranges(self) -> list[int]:
-        """The kinds that have offsets."""
-        return [index for index, kind in enumerate(self.model.kinds) if isinstance(kind, Range)]
+        """The kinds whose offsets are fitted."""
+        return [index for index, kind in enumerate(self.model.kinds) if self.offsets and isinstance(kind, Range)]
 
-    def split(self, shift: Shift) -> tuple[dict[int, Array], Float[Array, "stations axes"] | None]:
-        """The offsets by kind, and the positions."""
-        count = self.structure.stations
-        offsets = {index: shift[place * count : (place + 1) * count] for place, index in enumerate(self.ranges)}
-        return offsets, shift[len(offsets) * count :].reshape(count, -1) if self.positions else None
+    def join(self, shifts: Shifts) -> Shift:
+        """As one vector. Each part is broadcast to its shape, and one that is left out is zero."""
+        like, own = self._shapes(), shifts.parameters or {}
+        parts = [(shape, shifts.offsets.get(index)) for index, shape in like.offsets.items()]
+        parts += [(like.position, shifts.position)] * self.positions
+        parts += [(shape, own.get(name)) for name, shape in (like.parameters or {}).items()]
+        dtype = self.structure.dtype
+        columns = [jnp.full(shape, 0 if part is None else part, dtype).ravel() for shape, part in parts]
+        return jnp.concatenate([jnp.zeros(0, dtype), *columns])
 
-    def join(self, offsets: Array | float, positions: Array | float) -> Shift:
-        """The same offsets for each kind, and the positions, as one vector."""
-        count, dtype = self.structure.stations, self.structure.dtype
-        parts = [jnp.full(count, offsets, dtype)] * len(self.ranges)
-        parts += [jnp.full((count, self.structure.dimension), positions, dtype).ravel()] * self.positions
-        return jnp.concatenate([jnp.zeros(0, dtype), *parts])
+    def split(self, shift: Shift) -> Shifts:
+        """The inverse of `join`."""
+        like, taken = self._shapes(), 0
+
+        def following(shape: tuple[int, ...]) -> Array:
+            nonlocal taken
+            taken += math.prod(shape)
+            return shift[taken - math.prod(shape) : taken].reshape(shape)
+
+        return Shifts(
+            offsets={index: following(shape) for index, shape in like.offsets.items()},
+            position=following(like.position) if self.positions else None,
+            parameters={name: following(shape) for name, shape in (like.parameters or {}).items()},
+        )
+
+    def _shapes(self) -> Shifts:
+        count, own = self.structure.stations, {name: self.own_sigmas[name].shape for name in sorted(self.own_sigmas)}
+        return Shifts(dict.fromkeys(self.ranges, (count,)), (count, self.structure.dimension), parameters=own)
 
     def survey_sigma(self) -> Shift:
         """How well each shift is known beforehand: zero for one that is held, infinite for one that is not known."""
-        spread = self.model.stations.position_sigma
-        spread = jnp.inf if spread is None or not self.positions else spread
-        return self.join(jnp.inf, jnp.where(self.fixed, 0, spread)[:, None])
+
+        def or_unknown(sigma: Array | None) -> Array | float:
+            return jnp.inf if sigma is None else sigma
+
+        offsets = {index: or_unknown(self.model.kinds[index]._offset_sigma()) for index in self.ranges}
+        spread = or_unknown(self.model.stations.position_sigma if self.positions else None)
+        return self.join(Shifts(offsets, jnp.where(self.fixed, 0, spread)[:, None], parameters=self.own_sigmas))
 
     @eqx.filter_jit
     def start(self, observed: Sequence[Array], known: Float[Array, "*targets unknowns"]) -> Point:
         """No change, except that under a free bias each group's offsets lose their mean. No step brings it back."""
-        shift, dtype, count = self.join(0, 0), self.structure.dtype, self.structure.stations
+        shift, dtype, count = self.join(Shifts({})), self.structure.dtype, self.structure.stations
         biased = [index for index in self.ranges if self.structure.sees(index, "bias")]
+        if any(self.model.kinds[index]._offset_sigma() is not None for index in biased):
+            biased = []  # Their prior settles the mean.
         placed = ~jnp.isnan(self.model.stations.position).any(-1)
         for group, column in enumerate(self.structure.parts["bias"] if biased else ()):
             inside = np.array(self.structure.groups or [0] * count) == group
@@ -79,21 +107,26 @@ class Parameters(eqx.Module):
         return Point(shift, jnp.ones(sum(self.structure.row_counts), dtype))
 
     def model_at(self, point: Point) -> Model:
-        """The model at a point. Where positions are fitted, their sigmas are a prior on the fit and no part of V."""
-        model, (offsets, positions) = self.model, self.split(point.shift)
+        """The model at a point. The sigmas of what is fitted are a prior on the fit, and so no part of its V."""
+        model, shifts = self.model, self.split(point.shift)
 
         def pair(given: Array | None, change: Array) -> list[Array]:
             return jnp.broadcast_arrays(jnp.asarray(given, change.dtype), change)
 
-        kinds = list(model.kinds)
-        for index, offset in offsets.items():
-            shifted = jnp.add(*pair(kinds[index]._offset(), offset))
-            kinds[index] = eqx.tree_at(lambda kind: kind.offset, kinds[index], shifted)
+        kinds, own = list(model.kinds), shifts.parameters or {}
+        for index, offset in shifts.offsets.items():
+            kinds[index] = with_fields(
+                kinds[index], offset=jnp.add(*pair(kinds[index]._offset(), offset)), offset_sigma=None
+            )
         for index, gain in enumerate(by_channel(self.structure, point.gain) if self.noise else []):
-            scaled = jnp.multiply(*pair(kinds[index].sigma, jnp.sqrt(gain)))
-            kinds[index] = eqx.tree_at(lambda kind: kind.sigma, kinds[index], scaled)
+            kinds[index] = with_fields(kinds[index], sigma=jnp.multiply(*pair(kinds[index].sigma, jnp.sqrt(gain))))
+        for index, kind in enumerate(kinds):
+            given = kind._station_parameters()
+            if moved := {name: jnp.add(*pair(given[name], own[name])) for name in given if name in own}:
+                kinds[index] = kind._with_station_parameters(given | moved)
         stations = model.stations
-        if positions is not None:
-            moved = jnp.add(*pair(stations.position, positions))
-            stations = type(stations)(moved, stations.velocity, None, stations.frame)
-        return eqx.tree_at(lambda model: (model.stations, model.kinds), model, (stations, tuple(kinds)))
+        if shifts.position is not None:
+            stations = with_fields(
+                stations, position=jnp.add(*pair(stations.position, shifts.position)), position_sigma=None
+            )
+        return with_fields(model, stations=stations, kinds=tuple(kinds))

@@ -8,8 +8,11 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import exact_products
 from ..._equations.covariances import by_channel
+from ..._equations.shared import Shifts
 from ..._problem.model import Model
+from ..._record import with_fields
 from .equations import Square, survey_information
 from .iterate import Search
 from .parameters import Parameters, Point
@@ -35,6 +38,8 @@ class Uncertainty(eqx.Module):
     position: Float[Array, "stations axes"] | None
     sigma: list[Float[Array, "*targets stations"]] | None
     """For each kind."""
+    parameters: dict[str, Float[Array, "rows size"]] | None = None
+    """Of the kinds' own parameters, by name."""
 
 
 class Calibration(eqx.Module):
@@ -42,7 +47,7 @@ class Calibration(eqx.Module):
     """With the fitted values. They alone carry a gradient."""
     uncertainty: Uncertainty
     covariance: Float[Array, "shifts shifts"]
-    """Of each `Range`'s n offsets, then the n × d coordinates if they were fitted."""
+    """Of each `Range`'s n offsets, the n × d coordinates, and the kinds' own parameters by name: those fitted."""
     null_space: Float[Array, "shifts shifts"]
     """The orthogonal projector onto the changes of those that the data cannot see."""
     used: Bool[Array, "*targets"]
@@ -59,6 +64,7 @@ class Calibration(eqx.Module):
 
 
 @eqx.filter_jit
+@exact_products()
 def report(parameters: Parameters, point: Point, search: Search, spurious: Square) -> Calibration:
     model, survey = parameters.model_at(point), search.survey
     shifts, used = survey.shifts, survey.sound & search.kept
@@ -76,11 +82,18 @@ def report(parameters: Parameters, point: Point, search: Search, spurious: Squar
     lost = (jnp.diag(rest) > OVERLAP) | ((spurious**2).sum(1) > TAINT * jnp.diag(shifts.covariance))
     gaps += [jnp.trace(rest), (spurious != 0).any(0).sum().astype(rest.dtype)]
     covariance = jnp.where(lost[:, None] | lost[None], jnp.nan, shifts.covariance)
-    offsets, positions = parameters.split(jnp.sqrt(jnp.diag(covariance)))
+    offsets, positions, _, own = parameters.split(jnp.sqrt(jnp.diag(covariance)))
+    kinds = [
+        kind
+        if index not in offsets or given._offset_sigma() is None
+        else with_fields(kind, offset_sigma=offsets[index])
+        for index, (kind, given) in enumerate(zip(model.kinds, parameters.model.kinds))
+    ]
+    model = with_fields(model, kinds=tuple(kinds))
     if positions is not None and (given := parameters.model.stations.position_sigma) is not None:
         spread = jnp.sqrt((positions**2).mean(-1))
         spread = jnp.where(parameters.fixed, jnp.broadcast_to(given.astype(spread.dtype), spread.shape), spread)
-        model = eqx.tree_at(lambda model: model.stations.position_sigma, model, spread, is_leaf=lambda x: x is None)
+        model = with_fields(model, stations=with_fields(model.stations, position_sigma=spread))
 
     sigmas, silent = None, jnp.zeros_like(gaps[0])
     fitted = (parameters.survey_sigma() == jnp.inf).sum().astype(silent.dtype) - jnp.trace(shifts.null)
@@ -90,7 +103,9 @@ def report(parameters: Parameters, point: Point, search: Search, spurious: Squar
         sigmas, silent = [stop_gradient(sigma) * share for sigma, share in pairs], jnp.trace(noise.null)
     return Calibration(
         model=model,
-        uncertainty=Uncertainty([offsets.get(index) for index in range(len(model.kinds))], positions, sigmas),
+        uncertainty=Uncertainty(
+            [offsets.get(index) for index in range(len(model.kinds))], positions, sigmas, own or None
+        ),
         covariance=covariance,
         null_space=shifts.null,
         used=used.reshape(survey.states.shape[:-1]),
@@ -105,13 +120,12 @@ def _conventions(parameters: Parameters, model: Model, seen: Bool[Array, " shift
     """Each clock group's common offset, and the rigid motions of the stations, over the shifts that are `seen`."""
     structure = parameters.structure
     groups = np.array(structure.groups or [0] * structure.stations)
-    biased = np.array([bool(structure.sees(index, "bias")) for index in parameters.ranges], bool).repeat(len(groups))
-    biased = np.pad(biased, (0, len(seen) - len(biased)))
-    common = [jnp.where(biased, parameters.join(jnp.asarray(groups == group), 0), 0) for group in set(groups)]
+    biased = [index for index in parameters.ranges if structure.sees(index, "bias")]
+    common = [parameters.join(Shifts(dict.fromkeys(biased, jnp.asarray(groups == group)))) for group in set(groups)]
     rigid = []
     if parameters.positions:
         arms, axes = model.stations.position, np.eye(structure.dimension, dtype=structure.dtype)
         arms = jnp.nan_to_num(arms - jnp.nanmean(arms, axis=0, keepdims=True))
         turns = [arms @ (np.outer(a, b) - np.outer(b, a)) for a, b in itertools.combinations(axes, 2)]
-        rigid = [parameters.join(0, motion) for motion in (*map(jnp.asarray, axes), *turns)]
+        rigid = [parameters.join(Shifts({}, motion)) for motion in (*map(jnp.asarray, axes), *turns)]
     return [[jnp.where(seen, direction, 0) for direction in directions] for directions in (common, rigid)]

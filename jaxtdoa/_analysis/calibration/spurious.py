@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arrays import is_traced
+from ..._arrays import exact_products, is_traced
 from .equations import Square
 from .iterate import Data, Search
 
@@ -19,7 +19,7 @@ SPURIOUS = 0.5  # The share of a direction's information. It is about 1 for a ta
 def spurious_directions(data: Data, search: Search) -> Square:
     """Columns: the changes of the shifts that rest on noise, each at its stated standard deviation, or else zero."""
     if not data.unsurveyed or not len(search.point.shift):
-        return jnp.zeros_like(search.survey.shifts.covariance)
+        return jnp.zeros_like(search.survey.shifts.root)
 
     def information(x: Array) -> Square:
         return data.survey(search.point, x, search.kept).shifts.information
@@ -45,6 +45,7 @@ def _scattered(data: Data, search: Search) -> Float[Array, "moves *targets unkno
 
 
 @eqx.filter_jit
+@exact_products()
 def _directions(search: Search, informations: Float[Array, "moves shifts shifts"]) -> Square:
     shifts = search.survey.shifts
     excess = (informations - shifts.information[None]).sum(0) / 2

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._arrays import exact_products
 from ..._problem.geodesic import geodesic
 from ..._problem.geodesy import enu_rotation
 from ..._problem.model import Model
@@ -61,7 +62,8 @@ class Goal(eqx.Module):
         if self.model.surface:  # Only east and north are uncertain.
             place = jnp.broadcast_to(jnp.nan_to_num(self.targets.position), block.shape[:-1]).astype(plan.dtype)
             level = enu_rotation(place)[..., :2, :]
-            block = level @ jnp.where(counts[..., None, None], block, 0) @ level.mT
+            with exact_products():
+                block = level @ jnp.where(counts[..., None, None], block, 0) @ level.mT
         dimension = block.shape[-1]
         identity = jnp.broadcast_to(jnp.eye(dimension, dtype=block.dtype), block.shape)
         block = jnp.where(counts[..., None, None], block, identity)

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
@@ -96,7 +97,13 @@ def _jitted(*arrays: Array, **parameters: Any) -> list[Array]:
     return _per_target.bind(*arrays, **parameters)
 
 
+def _as_arrays(values: Sequence[Any]) -> tuple[Any, ...]:
+    """A derivative with respect to a Python number has that number itself for its primal."""
+    return tuple(np.asarray(value, jnp.result_type(value)) if isinstance(value, float) else value for value in values)
+
+
 def _eager(*arrays: Any, **parameters: Any) -> list[Array]:
+    arrays = _as_arrays(arrays)
     if found := _on_the_host(arrays, **parameters):
         return found[0]
     with not_debugging():
@@ -142,6 +149,7 @@ def _without_unread(*arguments: Any) -> tuple[list[bool], Any]:
 def _jvp(
     arrays: Sequence[Any], tangents: Sequence[Any], *, function: TileFunction, ranks: Ranks, outputs: Outputs
 ) -> Any:
+    arrays, tangents = _as_arrays(arrays), _as_arrays(tangents)
     routine, batch = _plan(arrays, function, ranks)
     slots = _results(routine, batch)
     memo = range(routine.any_traced(1).structure.num_leaves if function.iterative else len(slots), len(slots))

@@ -26,7 +26,6 @@ from ..._equations.linalg import (
 )
 from ..._equations.structure import Structure
 from ..._equations.system import System
-from ..._problem.measurements import pseudorange
 from ..._problem.vector import Scalar, Vector, dot, norm, reciprocal_norm
 from .chart import Chart, on_chart
 from .plain_ranges import Ranges, plain_ranges
@@ -46,9 +45,10 @@ class Roots(NamedTuple):
 
 
 def ranging_channel(structure: Structure) -> int | None:
+    """The first channel of ranges that the closed form takes, or else the first of bistatic ranges."""
     few = structure.stations <= MOST_PAIRED
-    channels = enumerate(structure.channels)
-    return next((index for index, c in channels if c.function is pseudorange and (few or not c.pairs)), None)
+    forms = [channel.closed_form if few or not channel.pairs else None for channel in structure.channels]
+    return next((forms.index(form) for form in ("ranges", "bistatic") if form in forms), None)
 
 
 def weighted_mean(points: Float[Array, "stations size lanes"], weight: Float[Array, "stations lanes"]) -> Column:
@@ -78,7 +78,8 @@ def solve_squared(system: System, index: int, *, roughly: bool = False) -> Roots
         error = jnp.abs(metres) * jnp.minimum(problem.speed_sigma / problem.fastest, 1)[None]
         ranges = ranges._replace(error=error if ranges.error is None else error + ranges.error)
     roots = _roots(ranges, chart)
-    if structure.channels[index].pairs:  # Their errors are not independent, so the form rules out nothing.
+    # The errors of pairs are not independent, and bistatic ranges have a root with negative distances as a rule.
+    if structure.channels[index].pairs or ranges.signed:  # So the form rules out nothing.
         return roots._replace(separation=jnp.zeros_like(roots.separation))
     return roots._replace(separation=roots.separation / _inflation(system, index))
 
@@ -141,7 +142,8 @@ def _roots(ranges: Ranges, chart: Chart | None) -> Roots:
     spread = jnp.sqrt(size * per_mass)
     reach = norm(Vector(points.swapaxes(0, 1)[:dimension])) + 2 * spread
     misfit = jnp.abs(t * stiffness - dot(along, weakest) * dot(origin, weakest)) / reach
-    misfit = jnp.where(points[:, -1] < 0, jnp.inf, misfit) if biased else misfit  # It needs negative distances.
+    if biased and not ranges.signed:
+        misfit = jnp.where(points[:, -1] < 0, jnp.inf, misfit)  # That root needs negative distances.
     swap = misfit[1] < misfit[0]
     if chart is None:
         first, second = (centre + jnp.where(swap, points[1 - k, :dimension], points[k, :dimension]) for k in (0, 1))

@@ -7,29 +7,28 @@ from jaxtyping import Array
 from ..._equations.linalg import Column, Matrix, across, rank_tolerance, small_inverse, times, trace
 from ..._equations.structure import Structure
 from ..._equations.system import System
-from ..._problem import earth, measurements
+from ..._problem import earth
 from ..._problem.region import Point
 from ..._problem.vector import Scalar, Vector, dot, total
 from .bancroft import weighted_mean
 
-_FUNCTIONS = (measurements.azimuth, measurements.elevation, measurements.altitude)
-_HORIZONTAL = (measurements.azimuth, measurements.bearing)
+_HORIZONTAL = {"azimuth", "bearing"}
 _Sums = tuple[Matrix, Column]
 
 
 def has_only_angles(structure: Structure) -> bool:
     """Each angle confines the target to a convex wedge, so that a sharp fit to angles alone has no distant rival."""
-    functions = {channel.function for channel in structure.channels}
-    return not functions.isdisjoint(_HORIZONTAL) and functions <= {*_HORIZONTAL, *_FUNCTIONS}
+    forms = {channel.closed_form for channel in structure.channels}
+    return not forms.isdisjoint(_HORIZONTAL) and forms <= {*_HORIZONTAL, "elevation", "altitude"}
 
 
 def triangulate(system: System) -> Point:
     """The point nearest to all the planes, or NaN where they do not meet in a point."""
     structure, stations = system.structure, system.problem.position
-    found = {channel.function: (system.observed[k], system.weight[k]) for k, channel in enumerate(structure.channels)}
-    azimuths, elevations, altitude = map(found.get, _FUNCTIONS)
+    found = {c.closed_form: (system.observed[k], system.weight[k]) for k, c in enumerate(structure.channels)}
+    azimuths, elevations, altitude = map(found.get, ("azimuth", "elevation", "altitude"))
     if azimuths is None:
-        bearing, weight = found[measurements.bearing]
+        bearing, weight = found["bearing"]
         azimuths = jnp.radians(90 - bearing), weight
     centre, axes = weighted_mean(stations, azimuths[1]), structure.dimension
 

@@ -54,7 +54,7 @@ def on_chart(ranges: Ranges, centre: Point, level: Scalar | float) -> tuple[Rang
     error = earth.FLATTENING * (norm(place) + jnp.abs(metres) * jnp.minimum(jnp.abs(arc), 1))
     used = (ranges.weight > 0).astype(weight.dtype)
     is_wide = across(jnp.add, used * dot(offset, offset)) > (FAR_SIDE_SPREAD / RADIUS) ** 2 * across(jnp.add, used)
-    flat = Ranges(jnp.stack(place.components, axis=1), metres, weight, ranges.biased, error)
+    flat = Ranges(jnp.stack(place.components, axis=1), metres, weight, ranges.biased, error, ranges.signed)
     return flat, Chart(origin, axes, is_wide)
 
 

@@ -23,14 +23,14 @@ COUNT = 12
 
 
 def nearest_station(system: System, position: Point, information: Triangle) -> tuple[Point, Mask]:
-    """Of those in use, and whether the fit lies beside it."""
+    """Of the stations and transmitters in use, and whether the fit lies beside it."""
 
     def nearer(old: tuple[Point, Scalar], row: tuple[Point, Mask]) -> tuple[tuple[Point, Scalar], None]:
         square = jnp.where(row[1], dot(row[0] - position, row[0] - position), jnp.inf)
         return (jnp.where(square < old[1], row[0], old[0]), jnp.minimum(square, old[1])), None
 
     nowhere = position, jnp.full_like(position[0], jnp.inf)
-    station, square = lax.scan(nearer, nowhere, (system.problem.position, system.stations_used()))[0]
+    station, square = lax.scan(nearer, nowhere, system.places())[0]
     return station, square < REACH**2 * trace(small_inverse(information))
 
 

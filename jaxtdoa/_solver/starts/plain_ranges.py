@@ -1,4 +1,4 @@
-"""Times, several speeds and changing pairs, as the plain ranges that the closed form takes."""
+"""Times, several speeds, changing pairs and bistatic ranges, as the plain ranges that the closed form takes."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,9 @@ from jaxtyping import Array, Float
 from ..._equations.linalg import Matrix, across, count_rows, diagonal, invert, rank_tolerance, reciprocal, times
 from ..._equations.pairs import ends
 from ..._equations.system import System
+from ..._problem.channel import TRANSMITTER
+from ..._problem.geodesic import geodesic
+from ..._problem.vector import Vector, norm
 
 ByStation = Float[Array, "stations lanes"]
 
@@ -21,6 +24,8 @@ class Ranges(NamedTuple):
     """Whether they share an unknown bias."""
     error: ByStation | None = None
     """How far each may be from a straight path's length, beyond its noise."""
+    signed: bool = False
+    """Whether one of them, less the bias, may be a distance's negative."""
 
 
 def plain_ranges(system: System, index: int, *, roughly: bool = False) -> Ranges:
@@ -39,7 +44,36 @@ def plain_ranges(system: System, index: int, *, roughly: bool = False) -> Ranges
             values = jnp.where(weight > 0, values - first[None] * problem.speed, 0)
         else:
             weight = _of_one_speed(problem.speed, weight)
-    return Ranges(problem.position, values, weight, biased)
+    ranges = Ranges(problem.position, values, weight, biased)
+    return _from_bistatic(system, index, ranges) if channel.closed_form == "bistatic" else ranges
+
+
+def _from_bistatic(system: System, index: int, bistatic: Ranges) -> Ranges:
+    """Of the paths that share one end: a transmitter that many stations hear, or a station that hears many.
+
+    With its baseline added, each is the range to its other end, with the distance r to the shared end as a bias. The
+    shared end is then one more station, whose range is zero: squared, |L − end| = r reads the same as |L − end| = −r.
+    That does not hold if the clock adds a bias of its own.
+    """
+    stations, metres, weight = bistatic[:3]
+    shape = (*stations.shape[:2], system.lanes)
+    transmitters = system.problem.parameters_by_station(index)[TRANSMITTER]
+    ends = [jnp.broadcast_to(end, shape) for end in (transmitters, stations)]
+    one, other = (Vector(end.swapaxes(0, 1)) for end in ends)
+    metres = metres + (geodesic(one, other).length if system.structure.surface else norm(one - other))
+
+    rows, heaviest = jnp.arange(len(weight), dtype=jnp.int32)[:, None], across(jnp.maximum, weight)
+    is_best = rows == across(jnp.maximum, jnp.where(weight == heaviest, rows, 0))
+    best = [across(jnp.add, jnp.where(is_best[:, None], end, 0)) for end in ends]
+    sharing = [(weight > 0) & (end == place).all(1) for end, place in zip(ends, best)]
+    by_transmitter = count_rows(sharing[0]) >= count_rows(sharing[1])
+    shared, others = jnp.where(by_transmitter, *best), jnp.where(by_transmitter, *ends[::-1])
+    weight = jnp.where(jnp.where(by_transmitter, *sharing), weight, 0)
+    if not (bistatic.biased or system.structure.surface):  # On the surface, a negative distance means the far side.
+        others = jnp.concatenate([others, shared[None]])
+        metres = jnp.concatenate([metres, jnp.zeros_like(metres[:1])])
+        weight = jnp.concatenate([weight, heaviest[None]])
+    return Ranges(others, metres, weight, biased=True, signed=True)
 
 
 def _from_pairs(system: System, index: int) -> tuple[ByStation, ByStation]:

@@ -24,7 +24,7 @@ FAR_SIDE_EVERY = 3  # On the surface, every so many starts of a wide network lie
 
 
 class Survey(NamedTuple):
-    """Of the stations in use."""
+    """Of the stations and transmitters in use."""
 
     centre: Point
     spread: Scalar
@@ -70,8 +70,8 @@ def _at_geodetic_prior(system: System, point: Point) -> Point:
 
 
 def survey(system: System) -> Survey:
-    structure, stations = system.structure, system.problem.position
-    used = system.stations_used().astype(structure.dtype)
+    structure, (stations, used) = system.structure, system.places()
+    used = used.astype(structure.dtype)
     centre = weighted_mean(stations, used)
 
     def add(scatter: Array, row: tuple[Array, Array]) -> tuple[Array, None]:

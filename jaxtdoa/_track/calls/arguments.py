@@ -17,6 +17,7 @@ from ..._problem.model import Model
 from ..._problem.motion import Clock, Motion
 from ..._problem.region import Within, as_region
 from ..._problem.state import State
+from ..._record import with_fields
 from ..._solver.arguments import as_observations, expect_loss, pack_loss, pack_observations
 from ..._solver.solve import solve
 from ..fit.layout import Layout
@@ -131,7 +132,7 @@ def _prior_parts(model: Model, measured: Structure, clock: Clock | None) -> tupl
 
 
 def _with_prior(model: Model, prior: Any) -> Model:
-    return eqx.tree_at(lambda model: model.prior, model, prior, is_leaf=lambda leaf: leaf is None)
+    return with_fields(model, prior=prior)
 
 
 def _for_single_fixes(model: Model, structure: Structure) -> Model:

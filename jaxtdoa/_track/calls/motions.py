@@ -14,7 +14,8 @@ from ..._arrays import Numbers, Shape, expect, floats_in_place, is_at_hand, is_t
 from ..._batch import Operand
 from ..._problem.model import Model
 from ..._problem.motion import Clock, ConstantAcceleration, ConstantVelocity, Motion, OrnsteinUhlenbeck
-from ..fit.process import Process, Recipe, with_field
+from ..._record import with_fields
+from ..fit.process import Process, Recipe
 from ..flow import lenient
 
 BUILT_IN = (ConstantVelocity, ConstantAcceleration, OrnsteinUhlenbeck)
@@ -38,7 +39,7 @@ def chosen_motion(acceleration: Numbers | None, motion: Motion | None, clock: Cl
     return (
         fitted
         if acceleration is None
-        else with_field(fitted, "acceleration", floats_in_place("acceleration", acceleration))
+        else with_fields(fitted, acceleration=floats_in_place("acceleration", acceleration))
     )
 
 
@@ -125,7 +126,7 @@ def _inspect(recipe: Recipe, types: tuple[Any, ...], unset: tuple[str, ...], axe
     def shapes(filled: list[str]) -> list[Shape]:
         def matrices(arrays: list[Any], dt: Any) -> list[Any]:
             motion = recipe.make(arrays, None)[0]
-            motion = functools.reduce(lambda motion, name: with_field(motion, name, dt), filled, motion)
+            motion = with_fields(motion, **dict.fromkeys(filled, dt))
             return [jnp.asarray(method(dt, axes)) for method in (motion.transition, motion.noise)]
 
         return [matrix.shape for matrix in jax.eval_shape(matrices, arrays, jnp.zeros(()))]
@@ -160,7 +161,7 @@ def expect_covariance(motion: Motion, process: Process, axes: int) -> None:
     if process.recipe.by_axis or is_traced((motion, jax.device_put(np.zeros(())))):
         return
     for owner, name in process.recipe.fitted:
-        motion = with_field(motion, name, jnp.ones(())) if owner == "motion" else motion
+        motion = with_fields(motion, **{name: jnp.ones(())}) if owner == "motion" else motion
     with lenient():
         noise = np.asarray(motion.noise(jnp.asarray(TRIAL_SECONDS), axes), float)
     if not np.isfinite(noise).all():

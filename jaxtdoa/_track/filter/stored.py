@@ -57,6 +57,8 @@ FUNCTIONS = {
     "altitude": measurements.altitude,
     "azimuth": measurements.azimuth,
     "bearing": measurements.bearing,
+    "bistatic range": measurements.bistatic_range,
+    "bistatic range rate": measurements.bistatic_range_rate,
     "elevation": measurements.elevation,
     "range": measurements.pseudorange,
     "range rate": measurements.pseudorange_rate,
@@ -88,13 +90,15 @@ def opened(state: dict[str, Any]) -> dict[str, Any]:
 def adapted(window: Tracks, like: Tracks) -> Tracks:
     """A window with what it lacks of another's form and need not forget its epochs for.
 
-    That is a push of zero, when the first control is given, and the `Custom` functions that were not saved.
+    That is a push of zero, when the first control is given, the `Custom` functions that were not saved, and the closed
+    forms that the channels of format 2 did not name.
     """
     if window.steps.push is None and like.steps.push is not None:
         window = window._replace(steps=window.steps._replace(push=jnp.zeros_like(like.steps.push)))
     old, new = window.structure, like.structure
     channels = [
-        mine._replace(function=mine.function or given.function) for mine, given in zip(old.channels, new.channels)
+        mine._replace(function=mine.function or given.function, closed_form=given.closed_form)
+        for mine, given in zip(old.channels, new.channels)
     ]
     if len(old.channels) != len(new.channels) or dataclasses.replace(old, channels=tuple(channels)) != new:
         return window

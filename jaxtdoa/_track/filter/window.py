@@ -129,10 +129,9 @@ def _make_room(memory: Memory) -> Memory:
     paid = arrivals.cost[:, 0]  # Only the differences between hypotheses matter, and those must keep their digits.
     paths = jax.vmap(later, 1, 1)(memory.hypotheses.x)
     hypotheses = Hypothesis(paths, arrivals._replace(cost=arrivals.cost - paid[:, None]))
+    spent = memory.deviance + paid + (0 if oldest.jumps is None else oldest.jumps.normalisation()[:, 0])
     window, fixes, unsure, poor = jax.tree.map(later, (memory.window, memory.fixes, memory.unsure, memory.poor))
-    moved = memory._replace(
-        window=window, fixes=fixes, hypotheses=hypotheses, unsure=unsure, poor=poor, deviance=memory.deviance + paid
-    )
+    moved = memory._replace(window=window, fixes=fixes, hypotheses=hypotheses, unsure=unsure, poor=poor, deviance=spent)
     return for_each(memory.newest_counts, moved, memory)
 
 

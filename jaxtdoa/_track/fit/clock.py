@@ -65,9 +65,9 @@ def rough_clock(tracks: Tracks, x: Path) -> RoughClock:
     xp, layout, elapsed = namespace(x), tracks.layout, tracks.elapsed()
     x = fit_clock(tracks, x, tracks.epochs.present)
     information = xp.diagonal(terms_at(tracks, x).information, 0, -2, -1)
-    drift_column = layout.states - 1
+    drift_column = layout.states - layout.drifts
     # A model that has only a drift is judged by that, as a bias that does not grow.
-    columns = range(layout.motion_states, drift_column) or [drift_column]
+    columns = range(layout.motion_states, drift_column) or range(drift_column, layout.states)
     series = [_Series.of(x[..., column], information[..., column] > 0, elapsed) for column in columns]
 
     rates = xp.concatenate([one.change / one.span for one in series], 1)
@@ -155,7 +155,7 @@ def _review(given: tuple[Tracks, Terms, Path], old: _Review) -> _Review:
 
     # Across empty epochs all steps have the same test, and the jump is put in the last.
     heard = terms.scale[..., 2 + layout.own_states :] > 0
-    heard = xp.stack([heard[..., :-1].any(-1), heard.any(-1)], -1)
+    heard = xp.stack([heard[..., : layout.biases].any(-1), heard.any(-1)], -1)
     new_test = xp.where(xp.roll(heard, -1, 1) & ~is_jump, test, 0)
     highest = new_test.max(-1)
     chosen = peaks(highest, REACH) & (highest >= SHARE * highest.max(1, keepdims=True)) & (highest > SIGNIFICANT)
@@ -170,7 +170,9 @@ def _review(given: tuple[Tracks, Terms, Path], old: _Review) -> _Review:
     dropped = (
         needless & peaks(weakness.max(-1), REACH)[..., None] & (np.arange(2) == xp.argmax(weakness, -1)[..., None])
     )
-    taken = chosen[..., None] & (np.arange(2) == xp.argmax(new_test, -1)[..., None]) & (new_test > SIGNIFICANT * misfit)
+    # In the last step, a jump of either explains one range equally well. That of the bias is by far the commoner.
+    of_drift = new_test[..., 1] > new_test[..., 0] * (1 + rank_tolerance(x.dtype) ** 0.25)
+    taken = chosen[..., None] & xp.stack([~of_drift, of_drift], -1) & (new_test > SIGNIFICANT * misfit)
     taken &= ((spare > 0) & ~dropped.any((1, 2)))[:, None, None]
     jumping = (is_jump & ~dropped) | taken
     known = (variance < xp.inf) & ~needless

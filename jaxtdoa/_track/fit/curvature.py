@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._equations.linalg import Column, Mask, Matrix, across, times, trace, transposed
+from ..._equations.operands import Problem
 from ..._equations.rows import changes, map_rows, predicted
+from ..._problem.channel import TRANSMITTER
 from ..._problem.vector import Scalar, total
 from ..._solver.implicit import downhill
 from ..._solver.verdict import WELL_CONDITIONED
@@ -36,7 +38,7 @@ def is_curved(tracks: Tracks, posterior: Posterior) -> EpochMask:
     x, _, terms, smoothed = posterior
     xp, axes, measured = namespace(x), tracks.layout.axes, terms.dof > 0
     covariance, scale = smoothed.covariance[..., :axes, :axes], terms.scale[..., 0]
-    nearest, bend = each(_range_bend, tracks.epochs.problem.position, x[..., :axes], covariance)
+    nearest, bend = each(_range_bend, _places(tracks.epochs.problem), x[..., :axes], covariance)
     variance = xp.einsum("...ii", covariance)
     # The second test is for kinds whose curvature no station's distance tells.
     suspect = measured & (~(bend < WORTH_PROBING * BENT) | (variance * scale > WELL_CONDITIONED))
@@ -47,9 +49,14 @@ def is_curved(tracks: Tracks, posterior: Posterior) -> EpochMask:
     return among(suspect.any(1), _probed, (tracks, posterior), measured & on_station)
 
 
-def _range_bend(stations: Array, position: Column, covariance: Matrix) -> tuple[Scalar, Scalar]:
+def _places(problem: Problem) -> list[Array]:
+    """The stations, and any transmitters."""
+    return [problem.position, *(own[TRANSMITTER] for own in problem.station_parameters if TRANSMITTER in own)]
+
+
+def _range_bend(places: list[Array], position: Column, covariance: Matrix) -> tuple[Scalar, Scalar]:
     """The distance to the nearest station, and the most by which a range from that could bend, in sigmas."""
-    lines = stations - position
+    lines = jnp.concatenate([place - position for place in places])
     squares = total(lines[:, axis] ** 2 for axis in range(len(position)))
     nearest = jnp.sqrt(across(jnp.minimum, jnp.where(jnp.isnan(squares), jnp.inf, squares)))
     return nearest, PROBE**2 * trace(covariance) / (2 * nearest) * jnp.sqrt(trace(information_of(covariance)))

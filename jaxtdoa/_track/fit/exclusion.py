@@ -11,12 +11,14 @@ from ..._equations.linalg import Column, Matrix
 from ..._problem.vector import Scalar
 from ..._solver.exclusion import worst_row
 from ..._solver.statistics import chi2_limit
-from ..flow import EpochMask, TrackMask, among, each, namespace, while_running
-from ..series import peaks
+from ..flow import EpochMask, TrackMask, among, choose, each, namespace, when, while_running
+from ..series import peaks, places
 from .gauss_newton import Candidate, Limits, minimise
-from .step import linear_step
-from .terms import Nuisances, full_covariance, terms_at
+from .layout import Path
+from .step import linear_step, moved
+from .terms import Nuisances, Terms, full_covariance, terms_at
 from .tracks import Epochs, Kept, Tracks, screened
+from .verdict import OUTLIER
 
 # A fault drags other epochs into fitting poorly too. So in one round an epoch drops a row only if none so near is
 # worse, and its w-test is at least this share of the worst in its track.
@@ -44,15 +46,34 @@ def exclude_faults(tracks: Tracks, best: Candidate, limits: Limits, most: int) -
     return while_running(advance, tracks, _Round(tracks.epochs.kept, best, none, none == 0))[:2]
 
 
+def without_poor_epochs(tracks: Tracks, x: Path) -> Kept:
+    """The rows that are kept, less the whole of each epoch that has more faults than it may drop."""
+    poor = _is_outlier(tracks, terms_at(tracks, x))
+    return jax.tree.map(lambda rows: rows & ~poor[..., None], tracks.epochs.kept)
+
+
 def drop_worst(tracks: Tracks, best: Candidate, most: int, open_to: EpochMask) -> tuple[Kept, TrackMask]:
     """One round: the rows that are kept, and which tracks dropped any. Only the epochs `open_to` it do."""
     xp, terms = namespace(best.x), terms_at(tracks, best.x)
-    covariance = linear_step(tracks, terms, best.x, best.multiplier).covariance
-    w, rest = each(_worst, tracks.epochs, best.x, covariance, terms.nuisances, terms.chi2, terms.dof)
-    w = xp.where(open_to & (tracks.excluded() < most), w, 0)
+    may_drop = tracks.excluded() < most
+    # An epoch that keeps a fault pulls its neighbours, which must not lose their sound rows for that.
+    spoilt = _is_outlier(tracks, terms) & ~may_drop
+    step = linear_step(tracks, terms.without(spoilt), best.x, best.multiplier)
+    x = choose(spoilt.any(1), moved(best.x, terms, step.mean), best.x)
+    terms = when(spoilt.any(), lambda: terms_at(tracks, x), terms)
+    w, rest = each(_worst, tracks.epochs, x, step.covariance, terms.nuisances, terms.chi2, terms.dof)
+    w = xp.where(open_to & may_drop, w, 0)
     drops = (w > SHARE * w.max(1, keepdims=True)) & peaks(w, REACH)
     kept = jax.tree.map(lambda rows, others: rows & (others | ~drops[..., None]), tracks.epochs.kept, rest)
     return kept, drops.any(1)
+
+
+def _is_outlier(tracks: Tracks, terms: Terms) -> EpochMask:
+    """Whether an epoch fits so poorly that it pulls the track. A loss bounds that pull, so none does under one."""
+    limit = each(chi2_limit, tracks.structure, namespace(terms.dof).maximum(terms.dof, 0))
+    outlier = (terms.chi2 > OUTLIER * limit) & (tracks.epochs.loss is None)
+    # In the filter, the first epoch's terms hold all the earlier ones too.
+    return outlier if tracks.arrival is None else outlier & (places(outlier) > 0)
 
 
 def _worst(

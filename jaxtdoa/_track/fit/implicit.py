@@ -74,7 +74,7 @@ def _newton_step(tracks: Tracks, x: Path, push: Pair) -> Pair:
         rest = matvec(eliminated[0], rest) - matvec(eliminated[1], found.mean) if eliminated else rest
         return jnp.concatenate([found.mean, rest], -1), found.multiplier
 
-    lopsided = tracks.epochs.problem.position_sigma is not None
+    lopsided = tracks.epochs.problem.has_uncertain_stations
 
     def solve(operator: Callable[[Pair], Pair], push: Pair) -> Pair:
         def refine(_: int, change: Pair) -> Pair:

@@ -47,8 +47,13 @@ class Layout:
         return len(self.structure.parts["bias"]) if self.has_clock else 0
 
     @property
+    def drifts(self) -> int:
+        """How many drifts the state has. A clock has one, whether or not any kind measures it."""
+        return max(len(self.structure.parts["drift"]), 1) if self.has_clock else 0
+
+    @property
     def states(self) -> int:
-        return self.motion_states + self.biases + self.has_clock
+        return self.motion_states + self.biases + self.drifts
 
     @property
     def groups(self) -> int:
@@ -62,8 +67,8 @@ class Layout:
 
     @cached_property
     def clock_directions(self) -> Float[np.ndarray, "clock 2"]:
-        """How the clock's states move with its bias, which all groups share, and with its drift."""
-        return np.repeat(np.eye(2, dtype=self.structure.dtype), [self.biases, 1], 0)
+        """How the clock's states move with its bias and with its drift, which all groups share."""
+        return np.repeat(np.eye(2, dtype=self.structure.dtype), [self.biases, self.drifts], 0)
 
     @cached_property
     def reported(self) -> Structure:

@@ -38,6 +38,7 @@ def deviance(tracks: Tracks, posterior: Posterior) -> PerEpoch:
     """Each epoch's share of −2 log likelihood, apart from what V and a loss add."""
     _, multiplier, terms, smoothed = posterior
     cost = terms.cost + motion_cost(tracks.dynamics(terms.density), multiplier)
+    cost = cost if tracks.jumps is None else cost + tracks.jumps.normalisation()
     return cost + smoothed.log_determinant + terms.normalisation()
 
 

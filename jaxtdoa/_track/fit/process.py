@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -14,6 +13,7 @@ from ..._equations.structure import Structure
 from ..._problem import earth
 from ..._problem.motion import AxisMotion, Clock, Motion
 from ..._problem.vector import Scalar, Vector
+from ..._record import with_fields
 from ..flow import PerEpoch, each, namespace
 from ..smoother.dynamics import Block, Dynamics, noise_variances
 from .layout import Layout
@@ -50,13 +50,8 @@ class Recipe:
         motion, clock = self.tree.unflatten([next(supply) if leaf is None else leaf for leaf in self.constants])
         models = {"motion": motion, "clock": clock}
         for (owner, name), level in zip(self.fitted, () if levels is None else levels):
-            models[owner] = with_field(models[owner], name, level)
+            models[owner] = with_fields(models[owner], **{name: level})
         return models["motion"], models["clock"]
-
-
-def with_field(model: Any, name: str, value: Any) -> Any:
-    """A copy of a module with one field set, past the checks of its constructor."""
-    return eqx.tree_at(lambda model: getattr(model, name), model, value, is_leaf=lambda leaf: leaf is None)
 
 
 class Process(NamedTuple):
@@ -96,7 +91,7 @@ def tile_steps(layout: Layout, process: Process, dt: Scalar) -> Dynamics:
         if clock is None:
             return Dynamics((block,), push)
         push = jnp.zeros(layout.motion_states, dt.dtype) if push is None else push
-        return Dynamics((block, _clock_step(layout, clock, dt)), jnp.pad(push, (0, layout.biases + 1)))
+        return Dynamics((block, _clock_step(layout, clock, dt)), jnp.pad(push, (0, layout.biases + layout.drifts)))
 
     with jax.numpy_dtype_promotion("standard"):
         steps = jax.vmap(one_step, lane_axes, -1)(*arguments)
@@ -126,13 +121,14 @@ def _motion_step(
 
 
 def _clock_step(layout: Layout, clock: Clock, dt: Array) -> Block:
-    """Every group's bias gets the same step, so that their differences stay as they are."""
+    """All groups get the same step, so that their differences stay as they are. The biases grow by the first drift."""
     places = layout.clock_directions.argmax(1)
 
     def spread(matrix: Array) -> Array:
         return matrix[places[:, None], places]
 
-    transition = jnp.eye(len(places)) + spread(clock._transition(dt) - jnp.eye(2))
+    growth = jnp.where(jnp.arange(len(places)) <= layout.biases, spread(clock._transition(dt) - jnp.eye(2)), 0)
+    transition = jnp.eye(len(places)) + growth
     return Block(transition, spread(clock._noise(dt)), jnp.ones((1, 1)))
 
 

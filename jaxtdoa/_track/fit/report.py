@@ -8,12 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..._arrays import without_gradient
-from ..._equations.linalg import Column, Matrix, across, count_rows, diagonal
-from ..._equations.rows import Row, Site, map_sites
-from ..._equations.system import System
-from ..._equations.whiten import dense_rows, one_sided_channels, site_rows
-from ..._problem.losses import Loss
-from ..._problem.vector import Scalar, total
+from ..._equations.likelihood import loss_normalisation, noise_log_determinant, prior_log_determinant
+from ..._equations.linalg import Column, Matrix, across, diagonal
+from ..._problem.vector import Scalar
 from ..._solver.fix import Fix
 from ..._solver.implicit import cut
 from ..._solver.report import Estimate, assemble_fix
@@ -95,7 +92,8 @@ def report(epochs: Epochs, found: Findings) -> tuple[Reported, Scalar]:
         motion_state=jnp.where(unknown[own] | failed, jnp.nan, found.x[own]) if layout.own_states else None,
         clock_jump=found.jump,
     )
-    normalisation = _log_determinant(system, x) + _loss_normalisation(system, epochs.loss)
+    normalisation = noise_log_determinant(system, x) + prior_log_determinant(system)
+    normalisation += loss_normalisation(system, epochs.loss)
     return jax.tree.map(lambda a: cut(has_gradient(status), a), reported), jnp.where(counts, normalisation, 0)
 
 
@@ -107,37 +105,3 @@ def unknown_in_path(layout: Layout, open_states: Array, nuisances: Nuisances | N
         return states
     tied = across(jnp.logical_or, ((nuisances.gains != 0) & states).swapaxes(0, 1))
     return jnp.concatenate([states, (diagonal(nuisances.covariance) <= 0) | tied])
-
-
-def _loss_normalisation(system: System, loss: Loss | None) -> Scalar | float:
-    """What makes a density of each row that is under a loss, beyond the log 2π that every row has."""
-    if loss is None:
-        return 0.0
-    sound, dtype = jax.tree.map(lambda scale: jnp.where(scale > 0, scale, 1), loss), system.structure.dtype
-    sides = one_sided_channels(system)
-    excess = {side: jnp.log(sound._area(side) ** 2 / (2 * jnp.pi)) for side in set(sides)}
-    return total(count_rows(weight > 0).astype(dtype) * excess[side] for weight, side in zip(system.weight, sides))
-
-
-def _log_determinant(system: System, x: Column) -> Scalar:
-    """Of V, from the diagonal of the triangle that whitens the rows."""
-    size, factors = system.structure.size, list(system.weight)
-
-    def make(site: Site, index: int) -> Row:
-        return {size: jnp.zeros_like(x[0])}
-
-    def own(site: Site) -> dict[int, Array]:
-        rows = site_rows(system, site, x, make, marked=True)
-        return {index: row[mark] for mark, (index, row) in enumerate(zip(site.weight, rows), size + 1)}
-
-    if system.correlation is not None:
-        factors.append(diagonal(dense_rows(system, x, make, range(size, size + 1), marked=True)[:, 1:]))
-    elif system.problem.position_sigma is not None:
-        factors += map_sites(system, own)
-    if system.prior_rows is not None:
-        factors.append(diagonal(system.prior_rows))
-    if system.constraints is not None:
-        factors += [
-            weight[None] for name, weight in system.constraints.weight.items() if name not in ("ground", "level")
-        ]
-    return -2 * total(across(jnp.add, jnp.log(jnp.where(rows > 0, rows, 1))) for rows in factors)

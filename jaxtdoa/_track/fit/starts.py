@@ -160,10 +160,11 @@ def best_plane(structure: Structure, centre: Column, scatter: Matrix) -> tuple[C
 
 def _moments(epochs: Epochs) -> Moments:
     system, counts = screened(epochs)
-    used = (system.stations_used() & counts)[:, None]
+    places, used = system.places()
+    used = (used & counts)[:, None]
     count = across(jnp.add, used[:, 0].astype(system.structure.dtype))
-    centre = across(jnp.add, jnp.where(used, system.problem.position, 0)) / jnp.maximum(count, 1)
-    offsets = jnp.where(used, system.problem.position - centre, 0)
+    centre = across(jnp.add, jnp.where(used, places, 0)) / jnp.maximum(count, 1)
+    offsets = jnp.where(used, places - centre, 0)
     return Moments(count, centre, across(jnp.add, offsets[:, :, None] * offsets[:, None]))
 
 

@@ -14,7 +14,7 @@ from ..._equations.linalg import Column, Factor, Matrix, Triangle, factor, produ
 from ..._equations.normal import Normal, linearise, rounding, scales
 from ..._problem.vector import Scalar, total
 from ..._solver.statistics import GROSS_CHI2
-from ..flow import PerEpoch, States, each, namespace
+from ..flow import EpochMask, PerEpoch, States, each, namespace
 from .layout import Layout, Path
 from .process import turned
 from .tracks import Density, Epochs, Tracks, screened
@@ -58,6 +58,12 @@ class Terms(NamedTuple):
         """What the rows and the nuisances add to −2 log likelihood, apart from what V and a loss do."""
         rows = self.dof.astype(self.cost.dtype) * math.log(2 * math.pi)
         return rows if self.nuisances is None else rows + self.nuisances.log_determinant
+
+    def without(self, epochs: EpochMask) -> "Terms":
+        """With nothing said of the state at some epochs."""
+        where = namespace(epochs).where
+        information = where(epochs[..., None, None], 0, self.information)
+        return self._replace(information=information, score=where(epochs[..., None], 0, self.score))
 
     @staticmethod
     def zero(tracks: Tracks, x: Path) -> "Terms":

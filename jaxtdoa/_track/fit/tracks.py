@@ -1,5 +1,6 @@
 """A batch of tracks as arrays over (tracks, epochs): the measurements, and the steps between them."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -51,6 +52,11 @@ class Jumps(NamedTuple):
     size: Float[Array, "tracks epochs 2"]
     variance: Float[Array, "tracks epochs 2"]
     """Added to the step's noise. It is zero where there is no jump, and elsewhere so wide that the size is free."""
+
+    def normalisation(self) -> PerEpoch:
+        """What takes that wide variance out of −2 log likelihood again, and leaves a flat prior on each jump's size."""
+        xp = namespace(self.variance)
+        return -xp.log(xp.where(self.variance > 0, 2 * math.pi * self.variance, 1)).sum(-1)
 
     @staticmethod
     def none(dt: PerEpoch) -> "Jumps":

@@ -148,10 +148,6 @@ def _fits_poorly_nearby(tracks: Tracks, posterior: Posterior) -> EpochMask:
 def _pulled(tracks: Tracks, posterior: Posterior, outlier: EpochMask) -> EpochMask:
     """Where the track would move far without the outliers, by one linear step."""
     xp, (x, multiplier, terms, smoothed) = namespace(outlier), posterior
-    without = terms._replace(
-        information=xp.where(outlier[..., None, None], 0, terms.information),
-        score=xp.where(outlier[..., None], 0, terms.score),
-    )
-    move = linear_step(tracks, without, x, multiplier).mean - smoothed.mean
+    move = linear_step(tracks, terms.without(outlier), x, multiplier).mean - smoothed.mean
     far = move**2 > PULLED**2 * xp.einsum("...ii->...i", smoothed.covariance)
     return far[..., : tracks.structure.dimension].any(-1)

@@ -3,9 +3,12 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
+
+from ..._problem.losses import CAUCHY_SCALE, Cauchy
 from ..fit import starts
 from ..fit.clock import review_jumps, rough_clock
-from ..fit.exclusion import exclude_faults
+from ..fit.exclusion import exclude_faults, without_poor_epochs
 from ..fit.gauss_newton import TRIAL_STEPS, Candidate, Limits
 from ..fit.jackknife import widening
 from ..fit.layout import Path
@@ -62,7 +65,14 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
     own_fixes = fixes.ok.sum(1) > tracks.measured().sum(1) / 2
 
     def fit(old: _Turn) -> _Turn:
-        return _fit_with_rival(tracks, old, ~own_fixes & ~given)
+        kept = without_poor_epochs(old.found.applied_to(tracks), old.found.ranking.best.x) if options.exclude else None
+        return _fit_with_rival(tracks.with_epochs(kept=kept), old, ~own_fixes & ~given)
+
+    def fit_despite_faults(old: _Turn) -> _Turn:
+        """Under plain least squares, faults would pass for motion, and a level so inflated would then hide them."""
+        scale = xp.full((1, 1), CAUCHY_SCALE, tracks.dt.dtype)
+        robust = tracks.with_epochs(loss=tracks.epochs.loss or jax.tree.map(lambda _: scale, Cauchy()))
+        return _fit_with_rival(robust, old, ~own_fixes & ~given)._replace(misfitted=old.misfitted)
 
     def exclude(old: _Turn) -> _Turn:
         current = old.found.applied_to(tracks)
@@ -79,12 +89,13 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
 
     # Jumps and faults inflate the levels, so those are fitted again without them. Lower levels then show more faults.
     jumping, excluding = [find_jumps] * tracks.layout.has_clock, [exclude] * bool(options.exclude)
-    schedule = [*jumping, *[fit] * fits, *excluding, *jumping * 2]
+    first = fit_despite_faults if excluding else fit
+    schedule = [*jumping, *[first] * fits, *excluding, *jumping * 2]
     if fits and (jumping or excluding):
         schedule += [fit, *excluding]
     schedule.append(lambda old: old)
     revisions = list(dict.fromkeys(schedule))
-    first_fit = schedule.index(fit) if fits else -1
+    first_fit = schedule.index(first) if fits else -1
 
     def search_and_revise(turn: Any, old: _Turn) -> _Turn:
         current, known = old.found.applied_to(tracks), fixes
@@ -137,7 +148,7 @@ def _fit_with_rival(tracks: Tracks, old: _Turn, open_to_rival: TrackMask) -> _Tu
     """
     xp, found, ranking = namespace(tracks.dt), old.found, old.found.ranking
     assert found.levels is not None and old.challenger is not None
-    current, levels = tracks.with_epochs(kept=found.kept)._replace(jumps=found.jumps), found.levels
+    current, levels = tracks._replace(jumps=found.jumps), found.levels
     measured = current.measured()
     contested = old.misfitted & open_to_rival & (2 * (measured & (ranking.margin < xp.inf)).sum(1) > measured.sum(1))
 

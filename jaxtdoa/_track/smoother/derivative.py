@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._arrays import exact_products
 from ..flow import lenient, matvec
 from ..series import earlier, later
 from .kalman import Smoothed, Stage, smooth
@@ -29,6 +30,7 @@ def differentiable_smooth(links: Stage, ridge: Ridge) -> Smoothed:
 
 @differentiable_smooth.defjvp
 @lenient()
+@exact_products()
 def _smooth_change(primals: tuple[Stage, Ridge], tangents: tuple[Any, ...]) -> tuple[Smoothed, Smoothed]:
     (links, ridge), change = primals, tangents[0]
     found = differentiable_smooth(links, ridge)  # Again, for higher derivatives.
