@@ -39,10 +39,15 @@ def deviance(system: System, x: Unknowns, loss: Loss | None) -> Scalar:
     else:
         cost = _integrated_cost(system, loss, values, hidden)
     count = total(count_rows(weight > 0) for weight in system.weight).astype(x.dtype)
-    return cost + volume + count * LOG_2_PI + noise_log_determinant(system, x) + loss_normalisation(system, loss)
+    return cost + volume + count * LOG_2_PI + _noise_log_determinant(system, x) + _loss_normalisation(system, loss)
 
 
-def noise_log_determinant(system: System, x: Unknowns) -> Scalar:
+def normalisation(system: System, x: Unknowns, loss: Loss | None) -> Scalar:
+    """What V, the priors and a loss add to the deviance of all the rows, beside their cost and their log 2π."""
+    return _noise_log_determinant(system, x) + _prior_log_determinant(system) + _loss_normalisation(system, loss)
+
+
+def _noise_log_determinant(system: System, x: Unknowns) -> Scalar:
     """log det V, from the diagonal of the triangle that whitens the rows."""
     size, factors = system.structure.size, list(system.weight)
 
@@ -60,7 +65,7 @@ def noise_log_determinant(system: System, x: Unknowns) -> Scalar:
     return _log_variances(factors)
 
 
-def prior_log_determinant(system: System) -> Scalar | float:
+def _prior_log_determinant(system: System) -> Scalar | float:
     """The same for the priors. The surface's rows only hold the target on the ground, and have no density."""
     factors = [] if system.prior_rows is None else [diagonal(system.prior_rows)]
     if system.constraints is not None:
@@ -69,7 +74,7 @@ def prior_log_determinant(system: System) -> Scalar | float:
     return _log_variances(factors) if factors else 0.0
 
 
-def loss_normalisation(system: System, loss: Loss | None) -> Scalar | float:
+def _loss_normalisation(system: System, loss: Loss | None) -> Scalar | float:
     """What makes a density of each row that is under a loss, beyond the log 2π that every row has."""
     if loss is None:
         return 0.0
@@ -105,7 +110,7 @@ def _hidden_directions(system: System, x: Unknowns) -> tuple[list[Whitened], Sca
     return directions, volume
 
 
-def _weighed(system: System, loss: Loss, values: Whitened) -> tuple[Scalar, Whitened]:
+def weighed(system: System, loss: Loss, values: Whitened) -> tuple[Scalar, Whitened]:
     """The summed cost of whitened residuals, and each one's weight."""
     pieces = zip(by_channel(system.structure, values), one_sided_channels(system))
     costs, weights = zip(*(for_rows(loss, side)._weigh(rows) for rows, side in pieces))  # pyright: ignore
@@ -120,14 +125,14 @@ def _integrated_cost(system: System, loss: Loss, values: Whitened, hidden: list[
 
     def reweigh(values: Whitened, _: None) -> tuple[Whitened, None]:
         for direction in hidden:
-            pull = _weighed(system, loss, values)[1] * direction
+            pull = weighed(system, loss, values)[1] * direction
             information = _dot(pull, direction)
             move = _dot(pull, values) * reciprocal(information, information > 0)
             values = values - direction * lax.stop_gradient(move)
         return values, None
 
     values = lax.scan(reweigh, values, length=REWEIGHTINGS)[0] if hidden else values
-    least = cost = _weighed(system, loss, values)[0]
+    least = cost = weighed(system, loss, values)[0]
     for direction in hidden:
         along = _along(system, loss, values, direction)
         cost += jnp.where(_dot(direction, direction) > 0, along - least, 0)
@@ -156,7 +161,7 @@ def _along(system: System, loss: Loss, values: Whitened, direction: Whitened) ->
             densities = widths * reciprocal(widths**2 + (offset - centres) ** 2, widths > 0)
             own = reciprocal(width * (1 + node[0] ** 2), width > 0)
             weight = jnp.where(width > 0, jnp.pi * node[1] * own**2 / across(jnp.add, densities**3), 1)
-            return jnp.log(weight) - _weighed(system, loss, values - direction * offset)[0] / 2
+            return jnp.log(weight) - weighed(system, loss, values - direction * offset)[0] / 2
 
         return jnp.where(width > 0, _log_sum(lax.map(at_node, (quantiles, shares))), -jnp.inf)
 

@@ -29,6 +29,8 @@ from .fit.terms import Nuisances, full_covariance, terms_at
 from .fit.tracks import Epochs, screened
 from .fit.verdict import open_states_of
 from .flow import each, finite, lenient
+from .lasting.equations import eliminate, rows_at
+from .lasting.errors import corrected, no_errors
 from .smoother.kalman import PIECE
 
 
@@ -53,7 +55,8 @@ def track_bound(
     request = with_times(request._replace(initial=pack_states(request.layout, "state", states)), time, causal=False)
     warn_of_levels_by_epoch(request.process, batch_of(request._replace(process=None)))
     form, arrays = apart(request, timed=True)
-    return _bound(detached(arrays), form, Options(max_steps=0, exclude=0, one_prior=has_one_prior(request)))
+    options = Options(0, 0, one_prior=has_one_prior(request), labelled=request.problem.structure.stations)
+    return _bound(detached(arrays), form, options)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -66,12 +69,16 @@ def _bound(arrays: list[Array], form: Form, options: Options) -> Covariance:
     placed = jnp.isfinite(given[..., : tracks.layout.axes]).all(-1)
     tracks, x = tracks.with_epochs(present=tracks.epochs.present & placed), finite(given)
     tracks = tracks.with_one_prior() if options.one_prior else tracks
+    slots, spread = tracks.structure.stations, None
+    tracks = tracks if tracks.lasting is None else corrected(tracks, no_errors(tracks, slots))
     terms = terms_at(tracks, x, temper=False)  # The states need not lie near a prior's mean.
     still = jnp.zeros_like(terms.score)
     smoothed = response(tracks.dynamics(terms.density), terms.information, terms.scale, still, still)
+    if tracks.lasting is not None:
+        spread = eliminate(tracks, terms, rows_at(tracks, terms, x, temper=False), slots).spread()
     open_states = open_states_of(*jax.lax.stop_gradient((tracks, Posterior(x, still, terms, smoothed))))
     failed = open_states[..., 0] | (refusals != int(Status.OK)) | ~placed
-    bound = each(_of_epoch, tracks.epochs, x, smoothed.covariance, terms.nuisances, open_states, failed)
+    bound = each(_of_epoch, tracks.epochs, x, smoothed.covariance, terms.nuisances, spread, open_states, failed)
     return form.restored(arrays, bound, None)[0]
 
 
@@ -80,11 +87,13 @@ def _of_epoch(
     path: Column,
     states: Matrix,
     nuisances: Nuisances | None,
+    spread: Matrix | None,
     open_states: Bool[Array, "states lanes"],
     failed: Mask,
 ) -> Covariance:
     layout, shown, failed = epochs.layout, epochs.layout.reported, failed | ~screened(epochs)[1]
-    covariance = layout.matrix_to_solver(full_covariance(layout, states, nuisances), shown)
+    covariance = full_covariance(layout, states, nuisances)
+    covariance = layout.matrix_to_solver(covariance if spread is None else covariance + spread, shown)
     unknown = layout.to_solver(unknown_in_path(layout, open_states, nuisances), shown)[: shown.public]
     bound = report_covariance(shown, without_vertical(shown, covariance, path), unknown | failed)
     return jax.tree.map(lambda matrix: cut(~failed, matrix), bound)

@@ -100,6 +100,14 @@ def repeat(count: int, function: Callable[[Any, Tree], Tree], state: Tree) -> Tr
     return functools.reduce(lambda state, index: function(index, state), range(count), state)
 
 
+def stacked_over(count: int, function: Callable[[Any], Tree], like: Array) -> Tree:
+    """`function(index)` for each index, stacked along a last axis. A reverse derivative works each out again."""
+    if is_numpy(like):
+        return jax.tree.map(lambda *arrays: np.stack(arrays, -1), *map(function, range(count)))
+    results = lax.map(jax.checkpoint(function), jnp.arange(count, dtype="int32"))
+    return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), results)
+
+
 def scan(function: Callable[[Tree, Any], tuple[Tree, Any]], state: Tree, series: Any, *, reverse: bool = False) -> Any:
     """Call `function(state, epoch)` on each epoch in turn. It gives the next state, and results that are stacked.
 

@@ -23,3 +23,8 @@ class Track(Fix):
     """The motion's own states, if it has any. For `ConstantAcceleration` they are the acceleration, in m/s²."""
     clock_jump: Float[Array, "*tracks epochs"] | None = eqx.field(default=None, kw_only=True)
     """With a `Clock`, by how many metres the bias is found to have jumped since the epoch before, or zero."""
+    offset: Float[Array, "*tracks stations"] | None = eqx.field(default=None, kw_only=True)
+    """With an `offset_sigma`, each station's fitted offset: the given one, and its error. It is that of the first kind
+    that has such a sigma, in that kind's unit. A filter gives its latest."""
+    offset_sigma: Float[Array, "*tracks stations"] | None = eqx.field(default=None, kw_only=True)
+    """How well each is known now. What the data cannot tell, as a part that a free bias absorbs, rests on the prior."""

@@ -3,13 +3,12 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arrays import Numbers, is_at_hand, is_traced, without_gradient
+from .._arrays import Numbers, is_at_hand, without_gradient
 from .._batch import Operand, batch_of
 from .._problem.losses import Loss
 from .._problem.model import Model, expect_model
@@ -22,6 +21,7 @@ from .._solver.solve import MAX_STEPS
 from .calls.arguments import Request, has_one_prior, pack_request, pack_states, with_own_fixes, with_times
 from .calls.motions import at_rest, chosen_motion, expect_covariance, warn_of_levels_by_epoch
 from .calls.running import run
+from .calls.stations import with_stations
 from .fit.options import Options
 from .result import Track
 
@@ -42,8 +42,13 @@ def track(
     initial: State | None = None,
     exclude: int = 0,
     max_steps: int = MAX_STEPS,
+    labels: Numbers | None = None,
 ) -> Track:
     """Estimate the most probable track of each target from all its epochs together. This is a smoother.
+
+    The errors of the stations last: each uncertain offset is one unknown for a whole track, and so is an uncertain
+    position or velocity that is given the same throughout. They are fitted with the track, and its covariance allows
+    for them. Those of a station that moves are new at each epoch.
 
     Args:
         model: As for `solve`, with time as its last target axis.
@@ -60,12 +65,14 @@ def track(
         loss: `Nlos()`, `Cauchy()` or `Huber()`, for data with outliers.
         causal: Filter and do not smooth: each epoch uses only itself and earlier ones, as with a `Tracker`. That needs
             every level to be given. Any that is not is first fitted to the whole recording, with a warning.
-        jackknife: Widen the covariance for errors that persist at a station. Where a station changes its place among
-            the n, give integers, (..., T, n), that name the one in each place.
+        jackknife: Widen the covariance for errors that persist at a station, and that the model does not state.
+            Integers in place of `True` serve as `labels` too.
         within: As for `solve`. Solutions outside it are discarded, and none is moved.
         initial: A track to refine, which may have gaps of NaN; no rival is then looked for.
         exclude: How many measurements may be dropped from each epoch, worst first, while it fits poorly.
         max_steps: The most iterations from each start.
+        labels: Where a station changes its place among the n, integers, (..., T, n), that name the one in each place.
+            Lasting errors and the jackknife follow them, and `Track.offset` has one value for each, in rising order.
 
     Returns:
         An estimate for every epoch, with its own status. Look at `ok` before trusting one.
@@ -89,18 +96,17 @@ def track(
     moving = at_rest(model, moving, acceleration=acceleration, motion=motion, control=control)
     request = pack_request(model, observed, moving, clock, None if model.static else control, within=within, loss=loss)
     expect_covariance(moving, request.process, request.layout.axes)
-    labels, stations = _labels(jackknife, request.problem.structure.stations)
-    if causal and (stations or initial is not None):
-        raise ValueError("causal=True takes neither jackknife nor initial, which both rest on the whole track")
     options = Options(
         max_steps=as_count("max_steps", max_steps),
         exclude=as_count("exclude", exclude),
         fits_levels=bool(request.process.recipe.fitted),
-        stations=stations,
         one_prior=has_one_prior(request),
     )
+    request, options = with_stations(request, options, labels, jackknife)
+    if causal and (options.stations or initial is not None):
+        raise ValueError("causal=True takes neither jackknife nor initial, which both rest on the whole track")
     start = None if initial is None else pack_states(request.layout, "initial", initial)
-    request = with_times(request._replace(initial=start, labels=labels), time, causal=bool(causal))
+    request = with_times(request._replace(initial=start), time, causal=bool(causal))
     warn_of_levels_by_epoch(request.process, batch_of(request._replace(process=request.process.control)))
     if causal and options.fits_levels:
         whole = with_times(request, time, causal=False)
@@ -129,20 +135,6 @@ def _with_levels_of(request: Request, whole: Request, options: Options) -> Reque
         process=request.process._replace(levels=Operand("levels", levels[..., None, :], 1)),
         unheard=Operand("unheard", xp.asarray(smoothed.status) == int(Status.DEGENERATE), 0),
     )
-
-
-def _labels(jackknife: Any, count: int) -> tuple[Operand | None, int]:
-    """The stations' names as numbers from zero, and how many there are."""
-    if isinstance(jackknife, bool | np.bool_):
-        return (Operand("jackknife", np.arange(count, dtype=np.int32), 1), count) if jackknife else (None, 0)
-    if is_traced(jackknife):
-        raise TypeError("jackknife sets the number of passes, so it must be concrete, not traced")
-    names = np.asarray(jackknife)
-    if names.shape[-1:] != (count,) or names.dtype.kind not in "iu":
-        given = f"{names.dtype} of shape {names.shape}"
-        raise ValueError(f"jackknife must be True, False or integers of shape (..., {count}), but is {given}")
-    distinct, numbers = np.unique(names, return_inverse=True)
-    return Operand("jackknife", numbers.reshape(names.shape).astype(np.int32), 1), len(distinct)
 
 
 def _lacks_a_start(initial: State | None) -> bool:

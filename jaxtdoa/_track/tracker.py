@@ -25,7 +25,7 @@ from .calls.motions import at_rest, chosen_motion, expect_covariance, pack_contr
 from .calls.shapes import Form, apart, as_fixes, as_tracks, summary
 from .calls.timeline import Timeline, seconds, timeline
 from .filter import stored
-from .filter.memory import Memory, empty, with_newest_estimate
+from .filter.memory import Memory, empty, with_newest_estimate, with_unknown_errors
 from .filter.window import advance
 from .fit.options import Options
 from .flow import finite, lenient, namespace
@@ -96,7 +96,13 @@ class Tracker(eqx.Module):
         self._time = self._control = self._memory = None
 
     def update(
-        self, model: Model, observed: Sequence[Numbers], now: Numbers, control: Numbers | None = None
+        self,
+        model: Model,
+        observed: Sequence[Numbers],
+        now: Numbers,
+        control: Numbers | None = None,
+        *,
+        labels: Numbers | None = None,
     ) -> tuple["Tracker", Track]:
         """Take in one epoch.
 
@@ -105,6 +111,8 @@ class Tracker(eqx.Module):
             observed: One (..., n) array for each kind. Leading axes are independent targets.
             now: In seconds, never decreasing: a scalar, or one for each target. NaN leaves a target as it is.
             control: (..., d), in m/s²: a known acceleration from `now` until the next update, as in `track`.
+            labels: (..., n) integers that name the station in each place. The errors of a place's station last until
+                its label changes, and those of its position or velocity until that changes too.
 
         Returns:
             The next tracker, and a `Track` of this one epoch.
@@ -123,6 +131,7 @@ class Tracker(eqx.Module):
             expect_covariance(moving, request.process, request.layout.axes)
         time, times = _since(self._time, seconds("now", now))
         request = request._replace(timeline=Timeline(*(Operand("now", part, 0) for part in times)))
+        request = request._replace(labels=_pack_labels(labels, request.problem.structure.stations))
         request, control = _with_control(request, self._control, None if model.static else control)
         if 0 in (batch := batch_of(request)):
             raise ValueError(f"A Tracker needs at least one target, but the targets' shape is {batch}")
@@ -148,6 +157,17 @@ class Tracker(eqx.Module):
 def _expect_levels(unset: list[str]) -> None:
     if unset:
         raise TypeError(f"Tracker needs a number for {' and '.join(unset)}. track(...).levels fits them to a recording")
+
+
+def _pack_labels(labels: Any, places: int) -> Operand | None:
+    if labels is None:
+        return None
+    names = labels if is_traced(labels) else np.asarray(labels)
+    if names.shape[-1:] != (places,) or names.dtype.kind not in "iu":
+        raise ValueError(
+            f"labels must be integers of shape (..., {places}), but is {names.dtype} of shape {names.shape}"
+        )
+    return Operand("labels", names.astype(np.int32), 1)
 
 
 def _since(last: Any, now: Any) -> tuple[Any, Timeline]:
@@ -209,7 +229,7 @@ def _update(memory: Memory, arrays: list[Array], form: Form, options: Options) -
     request = form.flattened(arrays, 1)
     tracks, refusals = as_tracks(request, options)
     memory, reported = advance(memory, tracks._replace(process=None), as_fixes(request, tracks)[0], options)
-    return memory, form.track(arrays, *summary(tracks, refusals, reported, memory.log_likelihood))
+    return memory, form.track(arrays, *summary(tracks, refusals, reported, memory.log_likelihood, None, 0))
 
 
 @jit_anywhere
@@ -223,4 +243,6 @@ def _memory_for(memory: Memory | None, arrays: list[Array], form: Form, options:
     if before != after:
         raise ValueError(f"This Tracker follows {before[0]} targets in {before[1]}D, but got {after[0]} in {after[1]}D")
     adapted = memory._replace(window=stored.adapted(memory.window, fresh.window))
+    if memory.errors is None and adapted.window.lasting is not None:  # It was saved before errors lasted.
+        adapted = with_unknown_errors(adapted)
     return adapted if _signature(adapted) == _signature(fresh) else with_newest_estimate(fresh, memory)

@@ -49,7 +49,9 @@ class Request(NamedTuple):
     timeline: Any = None
     fixes: OwnFixes | None = None
     labels: Any = None
-    """For the jackknife, the number of the station in each place."""
+    """The number of the station in each place, if lasting errors or the jackknife need it."""
+    left_out: Any = None
+    """For the jackknife, the pass that leaves out the station in each place."""
     unheard: Any = None
     """For a filter whose levels were fitted, the epochs that the whole recording leaves undetermined."""
 

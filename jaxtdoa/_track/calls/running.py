@@ -18,17 +18,25 @@ from ..fit.report import Reported
 from ..fit.starts import Fixes
 from ..fit.tracks import Tracks
 from ..flow import PerTrack, is_numpy, lenient, namespace
+from ..lasting.errors import errors_of_a_station
 from ..result import Track
 from ..search.estimate import Found, conclude, find_minimum
 from ..search.windows import WINDOW
 from .arguments import Request
 from .shapes import Form, apart, as_fixes, as_tracks, summary
+from .stations import in_fewer_places, in_given_places, with_colours
 
 GROUP = 2**16  # Epochs. From Python, so many are worked on at a time, in whole tracks, which bounds the memory.
+NUMBERS = 200  # So many entries in the matrices of lasting errors take about as much memory as an epoch does.
 
 
 def run(request: Request, options: Options) -> Track:
     """The tracks of a request, smoothed or filtered."""
+    narrow, places = in_fewer_places(request, options)
+    return in_given_places(_run(*with_colours(narrow, options)), request, places)
+
+
+def _run(request: Request, options: Options) -> Track:
     form, arrays = apart(request, timed=True)
     shape, fixed = form.shape(arrays), without_gradient(arrays)
     if not math.prod(shape):
@@ -67,7 +75,10 @@ def _of_no_track(form: Form, arrays: list[Any], options: Options) -> Track:
 
 def _in_groups(function: Callable[[Request, Options], Any], flat: Request, options: Options) -> Any:
     tracks, epochs = flat.timeline.dt.shape
-    size = math.ceil(tracks / math.ceil(tracks * epochs / GROUP))
+    own = errors_of_a_station(flat.problem)
+    errors, in_places = own * options.labelled, own * flat.problem.structure.stations
+    weight = epochs * (1 + in_places * sum(flat.problem.structure.row_counts) / NUMBERS) + errors**2 / NUMBERS
+    size = math.ceil(tracks / math.ceil(tracks * weight / GROUP))
 
     def group(start: int) -> Request:
         return jax.tree.map(lambda array: array[start : start + size] if len(array) > 1 else array, flat)
@@ -93,12 +104,13 @@ def _estimate(request: Request, options: Options, found: Found | None = None) ->
     """With what the search `found`, if it has been run already."""
     tracks, refusals = as_tracks(request, options)
     if options.causal:
-        return summary(tracks, refusals, *_filter(tracks, as_fixes(request, tracks)[0], options))
+        results = _filter(tracks, as_fixes(request, tracks)[0], options)
+        return summary(tracks, refusals, *results, request.labels, options.labelled)
     if found is None:
         fixes, given = without_gradient(as_fixes(request, tracks))
         found = find_minimum(without_gradient(tracks), fixes, given, options)
-    tracks = found.applied_to(tracks)
-    return summary(tracks, refusals, *conclude(tracks, found.ranking, request.labels, options))
+    results = conclude(tracks, found, request.left_out, options)
+    return summary(found.apart_from_errors(tracks), refusals, *results, request.labels, options.labelled)
 
 
 def _search(request: Request, options: Options) -> Found:

@@ -19,6 +19,8 @@ from ..fit.report import Reported
 from ..fit.starts import Fixes
 from ..fit.tracks import Epochs, Jumps, Tracks
 from ..flow import EpochMask, PerTrack, TrackMask, choose, finite, is_numpy, namespace
+from ..lasting.errors import Labels, find_lasting
+from ..lasting.offsets import latest_offsets
 from ..result import Track
 from ..series import at, earlier, last_marked
 from ..smoother.dynamics import Dynamics, idle_where
@@ -56,7 +58,7 @@ class Form:
             return xp.pad(array, ((0, 0), (0, padding), *[(0, 0)] * rank), "edge") if padding else array
 
         # A `Tracker` shares nothing that it remembers, since its model may change from one epoch to the next.
-        shared = ("process", *("problem", "within", "loss", "labels") * self.timed)
+        shared = ("process", *("problem", "within", "loss", "labels", "left_out") * self.timed)
         fields = zip(Request._fields, request, self.tree.unflatten(self.ranks))
         request = Request(*(jax.tree.map(functools.partial(flat, name in shared), *field) for name, *field in fields))
         (dt, status), real = request.timeline, np.arange(epochs + padding) < epochs
@@ -72,7 +74,7 @@ class Form:
 
     def track(self, arrays: list[Any], reported: Reported, of_tracks: dict[str, Any]) -> Track:
         """From what `summary` gives."""
-        (fix, motion_state, clock_jump), of_tracks = self.restored(arrays, reported, of_tracks)
+        (fix, motion_state, clock_jump, _), of_tracks = self.restored(arrays, reported, of_tracks)
         fields = {field.name: getattr(fix, field.name) for field in dataclasses.fields(fix)}
         return Track(**fields, **of_tracks, motion_state=motion_state, clock_jump=clock_jump)
 
@@ -106,6 +108,8 @@ def as_tracks(request: Request, options: Options) -> tuple[Tracks, Statuses]:
     epochs = Epochs(layout, request.problem, request.observed, request.within, request.loss, present, kept)
     jumps = Jumps.none(dt) if layout.has_clock else None
     tracks = Tracks(epochs._replace(unheard=request.unheard), dt, steps, process, jumps)
+    lasting = find_lasting(tracks, request.labels, options.labelled, causal=options.causal)
+    tracks = tracks._replace(lasting=lasting)
     return tracks.with_one_prior() if options.one_prior else tracks, status
 
 
@@ -155,9 +159,17 @@ def as_fixes(request: Request, tracks: Tracks) -> tuple[Fixes, TrackMask]:
 
 
 def summary(
-    tracks: Tracks, refusals: Statuses, reported: Reported, log_likelihood: PerTrack
+    tracks: Tracks,
+    refusals: Statuses,
+    reported: Reported,
+    log_likelihood: PerTrack,
+    labels: Labels | None,
+    labelled: int,
 ) -> tuple[Reported, dict[str, Any]]:
-    """Each epoch's results, with the statuses of those that were refused; and the fields of each whole track."""
+    """Each epoch's results, with the statuses of those that were refused; and the fields of each whole track.
+
+    Offsets are given for so many `labelled` stations or, with no `labels`, for each place.
+    """
     assert tracks.process is not None
     xp, (recipe, arrays, levels, _), count = namespace(log_likelihood), tracks.process, len(log_likelihood)
     status = xp.where(refusals == int(Status.OK), reported.fix.status, refusals)
@@ -174,5 +186,9 @@ def summary(
         "log_likelihood": log_likelihood,
         "levels": dict(zip(names, levels)) or None,
     }
+    if reported.offsets is not None:
+        slots = tracks.structure.stations
+        labels, labelled = (xp.arange(slots)[None, None], slots) if labels is None else (labels, labelled)
+        of_tracks["offset"], of_tracks["offset_sigma"] = latest_offsets(reported.offsets, labels, labelled)
     of_tracks = jax.tree.map(lambda a: xp.where(failed[(..., *[None] * (a.ndim - 1))], xp.nan, a), of_tracks)
-    return reported._replace(fix=dataclasses.replace(reported.fix, status=status)), of_tracks
+    return reported._replace(fix=dataclasses.replace(reported.fix, status=status), offsets=None), of_tracks

@@ -31,6 +31,25 @@ class Hypothesis(NamedTuple):
     arrival: Belief
 
 
+class JointHypothesis(NamedTuple):
+    """A hypothesis as it is fitted with the stations' lasting errors, and a belief about its first state and those."""
+
+    x: Path
+    errors: Float[Array, "tracks errors"]
+    arrival: Belief
+
+
+class MemoryOfErrors(NamedTuple):
+    """What is remembered of lasting errors: a twin of each hypothesis, and the station last seen in each place."""
+
+    hypotheses: JointHypothesis
+    position: Float[Array, "tracks slots axes"]
+    velocity: Float[Array, "tracks slots axes"]
+    labels: Int[Array, "tracks slots"]
+    deviance: PerTrack
+    """What the window's own share of −2 log likelihood leaves out."""
+
+
 class Memory(NamedTuple):
     """Each count in it passes over the epochs that have no measurement."""
 
@@ -64,6 +83,7 @@ class Memory(NamedTuple):
     deviance: PerTrack
     """What the window's own share of −2 log likelihood leaves out."""
     log_likelihood: PerTrack
+    errors: MemoryOfErrors | None = None
 
 
 def empty(tracks: Tracks) -> Memory:
@@ -83,7 +103,7 @@ def empty(tracks: Tracks) -> Memory:
     )
     vector, matrix, none = x[:, 0, :states], xp.zeros((len(x), states, states), x.dtype), zero.astype("int32")
     nothing = Hypothesis(x, Belief(vector, matrix, vector, zero))
-    return Memory(
+    memory = Memory(
         window=window,
         fixes=Fixes.none(x),
         hypotheses=for_all_hypotheses(nothing),
@@ -101,6 +121,26 @@ def empty(tracks: Tracks) -> Memory:
         deviance=zero,
         log_likelihood=zero,
     )
+    return with_unknown_errors(memory)
+
+
+def with_unknown_errors(memory: Memory) -> Memory:
+    """A memory that knows nothing yet of the lasting errors, if its window has any."""
+    if (lasting := memory.window.lasting) is None:
+        return memory
+    xp, (x, arrival), (tracks, _, slots, own) = namespace(memory.deviance), memory.hypotheses, lasting.scale.shape
+    hypotheses = JointHypothesis(x, xp.zeros((*x.shape[:2], slots * own), x.dtype), joint_belief(arrival, slots * own))
+    nowhere = xp.full((tracks, slots, memory.window.layout.axes), xp.nan, x.dtype)
+    return memory._replace(errors=MemoryOfErrors(hypotheses, nowhere, nowhere, lasting.labels[:, -1], memory.deviance))
+
+
+def joint_belief(belief: Belief, count: int) -> Belief:
+    """A belief about a state, with so many errors beside it that have only their prior."""
+    xp, states, more = namespace(belief.cost), belief.anchor.shape[-1], (0, count)
+    batch = [(0, 0)] * belief.cost.ndim
+    prior = np.diag(np.arange(states + count) >= states).astype(belief.cost.dtype)
+    information = xp.pad(belief.information, [*batch, more, more]) + prior
+    return Belief(xp.pad(belief.anchor, [*batch, more]), information, xp.pad(belief.score, [*batch, more]), belief.cost)
 
 
 def for_all_hypotheses(one: Any) -> Any:
@@ -120,8 +160,9 @@ def with_newest_estimate(fresh: Memory, memory: Memory) -> Memory:
     """
     layout, before, dtype = fresh.window.layout, memory.window.layout, fresh.covariance.dtype
     kept = layout.states if layout.names[: layout.states] == before.names[: before.states] else layout.motion_states
+    paths = memory.hypotheses.x if memory.errors is None else memory.errors.hypotheses.x
     newest, covariance = (
-        memory.hypotheses.x[:, 0, -1, :kept].astype(dtype),
+        paths[:, 0, -1, :kept].astype(dtype),
         memory.covariance[:, :kept, :kept].astype(dtype),
     )
     information, _, log_determinant = each(solve_pivoted, covariance, newest, axes=1)
@@ -139,7 +180,7 @@ def with_newest_estimate(fresh: Memory, memory: Memory) -> Memory:
         updates=memory.updates,
         deviance=log_determinant - 2 * memory.log_likelihood.astype(dtype) + kept * np.log(2 * np.pi).item(),
     )
-    return choose(memory.unsure[:, -1], fresh, known)
+    return choose(memory.unsure[:, -1], fresh, with_unknown_errors(known))
 
 
 def _with_priors_of(old: Tracks, fresh: Tracks) -> Tracks:

@@ -22,10 +22,10 @@ from ..._problem.motion import Clock, ConstantAcceleration, ConstantVelocity, Or
 from ..fit.layout import Layout
 from ..fit.options import Options
 from ..fit.starts import Fixes
-from ..fit.tracks import Belief, Epochs, Jumps, Tracks
+from ..fit.tracks import Belief, Epochs, Jumps, Lasting, Tracks
 from ..smoother.dynamics import Block, Dynamics
 from . import format_2
-from .memory import Hypothesis, Memory
+from .memory import Hypothesis, JointHypothesis, Memory, MemoryOfErrors
 
 FORMAT = 3
 
@@ -43,8 +43,11 @@ RECORDS: dict[str, Any] = {
     "Huber": Huber,
     "hypothesis": Hypothesis,
     "jumps": Jumps,
+    "joint hypothesis": JointHypothesis,
+    "lasting": Lasting,
     "layout": Layout,
     "memory": Memory,
+    "memory of errors": MemoryOfErrors,
     "Nlos": Nlos,
     "options": Options,
     "OrnsteinUhlenbeck": OrnsteinUhlenbeck,
@@ -90,11 +93,13 @@ def opened(state: dict[str, Any]) -> dict[str, Any]:
 def adapted(window: Tracks, like: Tracks) -> Tracks:
     """A window with what it lacks of another's form and need not forget its epochs for.
 
-    That is a push of zero, when the first control is given, the `Custom` functions that were not saved, and the closed
-    forms that the channels of format 2 did not name.
+    That is a push of zero, when the first control is given; the `Custom` functions, which were not saved; and what
+    format 2 did not have: the channels' closed forms, and errors that last.
     """
     if window.steps.push is None and like.steps.push is not None:
         window = window._replace(steps=window.steps._replace(push=jnp.zeros_like(like.steps.push)))
+    if window.lasting is None and like.lasting is not None and window.epochs.problem.has_uncertain_stations:
+        window = window._replace(lasting=jax.tree.map(jnp.zeros_like, like.lasting))
     old, new = window.structure, like.structure
     channels = [
         mine._replace(function=mine.function or given.function, closed_form=given.closed_form)

@@ -25,11 +25,13 @@ from ..fit.terms import terms_at
 from ..fit.tracks import Belief, Epochs, Tracks
 from ..fit.verdict import TRACK_MARGIN, variances
 from ..flow import TrackMask, alike, choose, each, finite, lenient
+from ..lasting.offsets import offsets_by_epoch
 from ..series import later, places
 from ..smoother.dynamics import carried, idle_where, joined
 from .hypotheses import Situation, Triggers, search_excluding
 from .kalman import predict, update
-from .memory import HORIZON, Hypothesis, Memory, empty, for_each
+from .lasting import refit, with_newest_stations, without_oldest
+from .memory import HORIZON, Hypothesis, Memory, empty, for_each, with_unknown_errors
 
 RECHECK_EVERY = HORIZON // 2  # Updates. Other starts cost several updates each, so they are not tried every time.
 PROBATION = 4  # Updates. A first good fix from few measurements may have rivals that only the next ones bring out.
@@ -60,38 +62,56 @@ def advance(memory: Memory, tracks: Tracks, fixes: Fixes, options: Options) -> t
 def _take_in(memory: Memory, epoch: Tracks, own: Fixes, options: Options) -> tuple[Memory, Reported]:
     """One epoch: make room for it, find the best path through the window and its rival, and judge the newest state."""
     memory, triggers = _admit(_make_room(memory), epoch, own)
+    if memory.errors is not None:
+        memory = with_newest_stations(memory)
     if epoch.layout.has_clock:
         memory = _with_jumps(memory)
     situation = Situation(memory.window, memory.hypotheses, memory.fixes, triggers)
     standing, kept = search_excluding(lax.stop_gradient(situation), options)
     window, ranked = memory.window.with_epochs(kept=kept), standing.ranked
 
-    tracks = window._replace(arrival=situation.arrival(standing.leader()))
-    posterior, margin = posterior_at(tracks, standing.best), jnp.broadcast_to(standing.margin[:, None], window.dt.shape)
-    found = findings(tracks, posterior, standing.best, standing.rival, margin)
-    reported, normalisation = each(report, *jax.tree.map(lambda a: a[:, -1:], (window.epochs, found)))
+    hypotheses = Hypothesis(finite(ranked.x), situation.arrivals(ranked.history, ranked.charge))
+    if memory.errors is None:
+        tracks, joint = window._replace(arrival=situation.arrival(standing.leader())), None
+        posterior, best, rival, margin = (
+            posterior_at(tracks, standing.best),
+            standing.best,
+            standing.rival,
+            standing.margin,
+        )
+        hypotheses = hypotheses._replace(x=hypotheses.x.at[:, 0].set(posterior.x))
+    else:
+        joint, best, rival, margin, corrections, twins = refit(
+            memory.errors, window, situation, standing, options.max_steps
+        )
+        tracks, posterior, arrivals = joint.tracks, joint.posterior, hypotheses.arrival
+        hypotheses = hypotheses._replace(arrival=arrivals._replace(cost=arrivals.cost + corrections))
+        memory = memory._replace(errors=memory.errors._replace(hypotheses=twins))
+    found = findings(tracks, posterior, best, rival, jnp.broadcast_to(margin[:, None], window.dt.shape))
+    reported, normalisation = each(report, *jax.tree.map(lambda a: a[:, -1:], (tracks.epochs, found)))
 
-    paths = finite(ranked.x).at[:, 0].set(posterior.x)
-    memory = memory._replace(
-        window=window,
-        hypotheses=Hypothesis(paths, situation.arrivals(ranked.history, ranked.charge)),
-        alive=(ranked.deviance < jnp.inf).at[:, 0].set(True),
-        reliable=~found.verdict.curved,
-    )
+    alive = (ranked.deviance < jnp.inf).at[:, 0].set(True)
+    memory = memory._replace(window=window, hypotheses=hypotheses, alive=alive, reliable=~found.verdict.curved)
     own = own.doubting(window.excluded()[:, -1:] > 0) if options.exclude else own
-    memory = _with_outcome(memory, posterior, own, reported, standing.margin < TRACK_MARGIN)
-    spent = memory.deviance + normalisation[:, 0]
-    return memory._replace(
-        # An epoch that the next will replace leaves behind what its nuisances took up.
-        deviance=spent + jnp.where(memory.newest_counts, 0, posterior.terms.normalisation()[:, -1]),
-        log_likelihood=log_likelihood(tracks, spent + deviance(tracks, posterior).sum(1), memory.counted),
-    ), reported
+    memory = _with_outcome(memory, posterior, own, reported, margin < TRACK_MARGIN)
+    # An epoch that the next will replace leaves behind what its nuisances took up.
+    left = jnp.where(memory.newest_counts, 0, posterior.terms.normalisation()[:, -1])
+    summed = deviance(tracks, posterior).sum(1)
+    if joint is None or memory.errors is None:
+        spent = memory.deviance + normalisation[:, 0]
+        memory, summed = memory._replace(deviance=spent + left), summed + spent
+    else:
+        summed += memory.errors.deviance + joint.deviance + joint.normalisation.sum(1)
+        left += jnp.where(memory.newest_counts, 0, normalisation[:, 0])
+        memory = memory._replace(errors=memory.errors._replace(deviance=memory.errors.deviance + left))
+        reported = reported._replace(offsets=jax.tree.map(lambda a: a[:, -1:], offsets_by_epoch(joint)))
+    return memory._replace(log_likelihood=log_likelihood(tracks, summed, memory.counted)), reported
 
 
 def _with_outcome(memory: Memory, posterior: Posterior, own: Fixes, reported: Reported, close: TrackMask) -> Memory:
     """Note how the newest epoch fared. `close` says whether it has a close rival."""
     status, chi2, dof = reported.fix.status[:, 0], reported.fix.chi2[:, 0], posterior.terms.dof[:, -1]
-    counts, covariance = dof > 0, posterior.smoothed.covariance[:, -1]
+    counts, covariance = dof > 0, posterior.covariance()[:, -1]
     sure = (status == int(Status.OK)) | ((status == int(Status.POOR_FIT)) & ~close)
 
     def in_a_row(count: Array, holds: TrackMask) -> Array:
@@ -132,6 +152,8 @@ def _make_room(memory: Memory) -> Memory:
     spent = memory.deviance + paid + (0 if oldest.jumps is None else oldest.jumps.normalisation()[:, 0])
     window, fixes, unsure, poor = jax.tree.map(later, (memory.window, memory.fixes, memory.unsure, memory.poor))
     moved = memory._replace(window=window, fixes=fixes, hypotheses=hypotheses, unsure=unsure, poor=poor, deviance=spent)
+    if memory.errors is not None:
+        moved = moved._replace(errors=without_oldest(memory.errors, oldest))
     return for_each(memory.newest_counts, moved, memory)
 
 
@@ -170,8 +192,12 @@ def _with_epoch(memory: Memory, epoch: Tracks) -> Tracks:
         newest = newest._replace(repeats_prior=(begun & _same_prior(window.epochs, newest))[:, None])
     step = idle_where(~begun[:, None], epoch.steps)
     step = joined(jax.tree.map(lambda array: array[:, -2:-1], window.steps), step)
+    epochs, lasting = jax.tree.map(
+        lambda old, new: old.at[:, -1:].set(new), (window.epochs, window.lasting), (newest, epoch.lasting)
+    )
     return window._replace(
-        epochs=jax.tree.map(lambda old, new: old.at[:, -1:].set(new), window.epochs, newest),
+        epochs=epochs,
+        lasting=lasting,
         dt=window.dt.at[:, -2].add(jnp.where(begun, epoch.dt[:, 0], 0)),
         steps=jax.tree.map(lambda old, new: old.at[:, -2:-1].set(new), window.steps, step),
     )
@@ -197,7 +223,7 @@ def _with_jumps(memory: Memory) -> Memory:
 
 
 def _forgotten(memory: Memory) -> Memory:
-    fresh = empty(memory.window)
-    return fresh._replace(
+    fresh = empty(memory.window)._replace(
         counted=memory.counted, deviance=-2 * memory.log_likelihood, log_likelihood=memory.log_likelihood
     )
+    return with_unknown_errors(fresh)

@@ -35,9 +35,9 @@ ON_STATION = 2.0  # Sigmas of the neighbouring epochs. So near a station, a rate
 
 def is_curved(tracks: Tracks, posterior: Posterior) -> EpochMask:
     """The epochs whose error may be many sigmas, because the measurements are far from linear across it."""
-    x, _, terms, smoothed = posterior
+    x, terms = posterior.x, posterior.terms
     xp, axes, measured = namespace(x), tracks.layout.axes, terms.dof > 0
-    covariance, scale = smoothed.covariance[..., :axes, :axes], terms.scale[..., 0]
+    covariance, scale = posterior.covariance()[..., :axes, :axes], terms.scale[..., 0]
     nearest, bend = each(_range_bend, _places(tracks.epochs.problem), x[..., :axes], covariance)
     variance = xp.einsum("...ii", covariance)
     # The second test is for kinds whose curvature no station's distance tells.
@@ -63,11 +63,12 @@ def _range_bend(places: list[Array], position: Column, covariance: Matrix) -> tu
 
 
 def _probed(given: tuple[Tracks, Posterior], curved: EpochMask) -> EpochMask:
-    tracks, (x, _, terms, smoothed) = given
+    tracks, posterior = given
+    x, terms, covariance = posterior.x, posterior.terms, posterior.covariance()
     xp, axes = namespace(x), tracks.layout.axes
-    score, broken = each(_bend, tracks.epochs, x, smoothed.covariance, terms.nuisances)
+    score, broken = each(_bend, tracks.epochs, x, covariance, terms.nuisances)
     shift = response(tracks.dynamics(terms.density), terms.information, terms.scale, score, xp.zeros_like(score)).mean
-    return curved | (broken & (terms.dof > 0)) | (squared_sigmas(smoothed.covariance, shift[..., :axes]) > BENT**2)
+    return curved | (broken & (terms.dof > 0)) | (squared_sigmas(covariance, shift[..., :axes]) > BENT**2)
 
 
 def _bend(epochs: Epochs, path: Column, covariance: Matrix, nuisances: Nuisances | None) -> tuple[Column, Mask]:

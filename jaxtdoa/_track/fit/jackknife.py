@@ -26,7 +26,7 @@ def widening(
     tracks: Tracks, posterior: Posterior, labels: Int[Array, "tracks epochs stations"], count: int
 ) -> PerEpoch:
     """What each epoch's covariance is multiplied by. `labels`, from 0 to `count` − 1, name the stations."""
-    xp, (x, multiplier, _, smoothed), problem = namespace(posterior.x), posterior, tracks.epochs.problem
+    xp, (x, multiplier, _, smoothed, _), problem = namespace(posterior.x), posterior, tracks.epochs.problem
     variance, _ = each(_horizontal, tracks.structure, x, smoothed.covariance, smoothed.mean)
 
     def add(station: Array | int, moves: PerEpoch) -> PerEpoch:

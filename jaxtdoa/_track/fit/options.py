@@ -15,6 +15,8 @@ class Options:
     fits_levels: bool = False
     """Whether the levels that are None have yet to be fitted."""
     stations: int = 0
-    """How many the jackknife leaves out in turn. Zero is no jackknife."""
+    """How many stations, or sets of them, the jackknife leaves out in turn. Zero is no jackknife."""
     one_prior: bool = False
     """Whether the target is at rest and its prior has no time axis, so that the prior on its position counts once."""
+    labelled: int = 0
+    """How many stations have lasting errors."""

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from ..flow import PerEpoch, PerTrack, States, finite, is_numpy, namespace
 from ..smoother.dynamics import motion_cost
@@ -23,6 +23,13 @@ class Posterior(NamedTuple):
     multiplier: States
     terms: Terms
     smoothed: Smoothed
+    spread: Float[Array, "tracks epochs unknowns unknowns"] | None = None
+    """What the stations' lasting errors add to the covariance. The smoother's is that with them known."""
+
+    def covariance(self) -> Float[Array, "tracks epochs states states"]:
+        """Of the states, in all."""
+        own = self.smoothed.covariance
+        return own if self.spread is None else own + self.spread[..., : own.shape[-1], : own.shape[-1]]
 
 
 def posterior_at(tracks: Tracks, best: Candidate) -> Posterior:
@@ -36,7 +43,7 @@ def posterior_at(tracks: Tracks, best: Candidate) -> Posterior:
 
 def deviance(tracks: Tracks, posterior: Posterior) -> PerEpoch:
     """Each epoch's share of −2 log likelihood, apart from what V and a loss add."""
-    _, multiplier, terms, smoothed = posterior
+    _, multiplier, terms, smoothed, _ = posterior
     cost = terms.cost + motion_cost(tracks.dynamics(terms.density), multiplier)
     cost = cost if tracks.jumps is None else cost + tracks.jumps.normalisation()
     return cost + smoothed.log_determinant + terms.normalisation()

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..._arrays import without_gradient
-from ..._equations.likelihood import loss_normalisation, noise_log_determinant, prior_log_determinant
+from ..._equations.likelihood import normalisation
 from ..._equations.linalg import Column, Matrix, across, diagonal
 from ..._problem.vector import Scalar
 from ..._solver.fix import Fix
@@ -34,6 +34,8 @@ class Findings(NamedTuple):
     """Of the state."""
     widening: Scalar
     """What the jackknife multiplies the covariance by."""
+    spread: Matrix | None
+    """What lasting errors then add to it, for the nuisances too."""
     nuisances: Nuisances | None
     verdict: Verdict
     steps: Int[Array, " lanes"]
@@ -47,10 +49,12 @@ class Reported(NamedTuple):
     fix: Fix
     motion_state: Any
     clock_jump: Any
+    offsets: Any = None
+    """Of the station in each place, if they are fitted."""
 
 
 def findings(tracks: Tracks, posterior: Posterior, best: Candidate, rival: Path, margin: PerEpoch) -> Findings:
-    xp, (x, _, terms, smoothed) = namespace(posterior.x), posterior
+    xp, (x, _, terms, smoothed, spread) = namespace(posterior.x), posterior
     verdict = judge(without_gradient(tracks), without_gradient(posterior), margin, best.converged)
     jump = None if tracks.jumps is None else earlier(tracks.jumps.size[..., 0], xp.zeros_like(terms.chi2[:, :1]))
     return Findings(
@@ -58,6 +62,7 @@ def findings(tracks: Tracks, posterior: Posterior, best: Candidate, rival: Path,
         rival=finite(rival),
         covariance=smoothed.covariance,
         widening=xp.ones_like(terms.chi2),
+        spread=spread,
         nuisances=terms.nuisances,
         verdict=verdict._replace(evidence=verdict.evidence._replace(chi2=terms.chi2)),  # With its gradient.
         steps=xp.zeros_like(terms.dof) + best.steps[:, None],
@@ -75,6 +80,7 @@ def report(epochs: Epochs, found: Findings) -> tuple[Reported, Scalar]:
     status = status_of(system, x, epochs.within, evidence)
     unknown = unknown_in_path(layout, found.verdict.open_states, found.nuisances)
     covariance = full_covariance(layout, found.covariance, found.nuisances) * found.widening
+    covariance = covariance if found.spread is None else covariance + found.spread
     estimate = Estimate(
         structure=shown,
         x=layout.to_solver(found.x, shown),
@@ -92,9 +98,8 @@ def report(epochs: Epochs, found: Findings) -> tuple[Reported, Scalar]:
         motion_state=jnp.where(unknown[own] | failed, jnp.nan, found.x[own]) if layout.own_states else None,
         clock_jump=found.jump,
     )
-    normalisation = noise_log_determinant(system, x) + prior_log_determinant(system)
-    normalisation += loss_normalisation(system, epochs.loss)
-    return jax.tree.map(lambda a: cut(has_gradient(status), a), reported), jnp.where(counts, normalisation, 0)
+    added = normalisation(system, x, epochs.loss)
+    return jax.tree.map(lambda a: cut(has_gradient(status), a), reported), jnp.where(counts, added, 0)
 
 
 def unknown_in_path(layout: Layout, open_states: Array, nuisances: Nuisances | None) -> Bool[Array, "unknowns lanes"]:

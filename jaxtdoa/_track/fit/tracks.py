@@ -82,6 +82,17 @@ class Belief(NamedTuple):
         return self.cost - inner(shift, self.score + score), score
 
 
+class Lasting(NamedTuple):
+    """The errors of the stations that last from epoch to epoch. `_track/lasting` fits them."""
+
+    scale: Float[Array, "tracks epochs slots own"]
+    """The sigma of each error of the station in each place, and zero for one that does not last."""
+    labels: Int[Array, "tracks epochs slots"]
+    """The number of the station in each place."""
+    arrival: Belief | None = None
+    """In the filter, what earlier epochs say of the first state and the errors together."""
+
+
 class Tracks(NamedTuple):
     """The problem that is solved: all the terms of the cost of a path."""
 
@@ -96,6 +107,8 @@ class Tracks(NamedTuple):
     """None without a clock."""
     arrival: Belief | None = None
     """In the filter, what the epochs before these say of the first state."""
+    lasting: Lasting | None = None
+    """None if no station has an uncertain offset, position or velocity."""
 
     @property
     def layout(self) -> Layout:

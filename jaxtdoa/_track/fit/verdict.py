@@ -84,7 +84,7 @@ def variances(layout: Layout, covariance: Array) -> ByGroup:
 
 def open_states_of(tracks: Tracks, posterior: Posterior) -> Bool[Array, "tracks epochs states"]:
     """The states that only the ridge bounds. A position or a velocity is determined as a whole or not at all."""
-    x, multiplier, terms, smoothed = posterior
+    x, multiplier, terms, smoothed, _ = posterior
     xp, layout = namespace(x), tracks.layout
     own, ridges = variances(layout, smoothed.covariance), ridge(terms.scale)
     # A direction that the ridge alone determines gives it a whole degree of freedom, and takes that from the data.
@@ -101,7 +101,7 @@ def open_states_of(tracks: Tracks, posterior: Posterior) -> Bool[Array, "tracks 
 
 def _magnitude(layout: Layout, posterior: Posterior) -> PerEpoch:
     """An epoch's own, or for one with no measurement its neighbours'."""
-    x, _, terms, smoothed = posterior
+    x, _, terms, smoothed, _ = posterior
     if layout.structure.resolution == np.finfo(np.float64).eps:
         return terms.magnitude
     xp, position, (before, after) = namespace(x), x[..., : layout.axes], neighbours(terms.dof > 0)
@@ -121,7 +121,7 @@ def _shared_with_empty(tracks: Tracks, terms: Terms, fault: EpochMask) -> EpochM
 
 def _unconverged(tracks: Tracks, posterior: Posterior, converged: TrackMask) -> EpochMask:
     """Where one more step would move a stretch or the next; everywhere, if the steps ran out with half moving."""
-    xp, (_, _, terms, smoothed) = namespace(converged), posterior
+    xp, (_, _, terms, smoothed, _) = namespace(converged), posterior
     lengths = inner(smoothed.mean, matvec(terms.information, smoothed.mean)) - ROUNDING_MARGIN * terms.rounding
     lengths = by_stretch(lengths + motion_cost(tracks.dynamics(terms.density), smoothed.multiplier))
     moving = ~(lengths <= xp.where(converged, STILL_CLOSE, STOPPED)[:, None])
@@ -147,7 +147,7 @@ def _fits_poorly_nearby(tracks: Tracks, posterior: Posterior) -> EpochMask:
 
 def _pulled(tracks: Tracks, posterior: Posterior, outlier: EpochMask) -> EpochMask:
     """Where the track would move far without the outliers, by one linear step."""
-    xp, (x, multiplier, terms, smoothed) = namespace(outlier), posterior
+    xp, (x, multiplier, terms, smoothed, _) = namespace(outlier), posterior
     move = linear_step(tracks, terms.without(outlier), x, multiplier).mean - smoothed.mean
     far = move**2 > PULLED**2 * xp.einsum("...ii->...i", smoothed.covariance)
     return far[..., : tracks.structure.dimension].any(-1)

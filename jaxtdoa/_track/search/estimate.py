@@ -8,6 +8,7 @@ import jax
 from ..._problem.losses import CAUCHY_SCALE, Cauchy
 from ..fit import starts
 from ..fit.clock import review_jumps, rough_clock
+from ..fit.distances import is_elsewhere
 from ..fit.exclusion import exclude_faults, without_poor_epochs
 from ..fit.gauss_newton import TRIAL_STEPS, Candidate, Limits
 from ..fit.jackknife import widening
@@ -18,7 +19,10 @@ from ..fit.process import Levels
 from ..fit.report import Reported, findings, report
 from ..fit.starts import Fixes
 from ..fit.tracks import Jumps, Kept, Tracks
-from ..flow import EpochMask, PerTrack, TrackMask, among, choose, each, namespace, repeat, switch, when
+from ..flow import EpochMask, PerTrack, TrackMask, among, choose, each, namespace, repeat, switch
+from ..lasting import fit as lasting
+from ..lasting.errors import Errors, corrected, no_errors
+from ..lasting.offsets import offsets_by_epoch
 from .candidates import WHOLE_TRACK, Scene, first_start, search
 from .levels import Fitted, fit_levels, guess_levels
 from .ranking import Ranking, challenged
@@ -27,16 +31,24 @@ from .windows import complete, in_doubt
 
 
 class Found(NamedTuple):
-    """What a search leaves for the report. Each of the last four is None where it has no part in the problem."""
+    """What a search leaves for the report. Each field but the first is None where it has no part in the problem."""
 
     ranking: Ranking
     levels: Levels | None
     kept: Kept
     jumps: Jumps | None
     unheard: EpochMask | None = None
+    errors: Errors | None = None
+    has_errors: TrackMask | None = None
+    """Whether the lasting errors have been fitted. Until then they count as noise."""
 
     def applied_to(self, tracks: Tracks) -> Tracks:
         """The problem as the search has left it."""
+        tracks = self.apart_from_errors(tracks)
+        return tracks if self.errors is None else corrected(tracks, self.errors, self.has_errors)
+
+    def apart_from_errors(self, tracks: Tracks) -> Tracks:
+        """The same, with the stations as they were given."""
         tracks = tracks.with_epochs(kept=self.kept, unheard=self.unheard)._replace(jumps=self.jumps)
         return tracks if self.levels is None else tracks.with_levels(self.levels)
 
@@ -52,13 +64,20 @@ class _Turn(NamedTuple):
     """Whether it has changed since the levels were fitted."""
     challenger: Fitted | None
     """A rival with levels of its own. Its deviance counts from the best's."""
+    contender: lasting.Fitted | None
+    """Likewise, a rival with lasting errors of its own."""
+    revised: TrackMask
+    """Whether the problem has changed since the errors were fitted."""
+
+    def after_change(self, changed: TrackMask) -> "_Turn":
+        return self._replace(misfitted=self.misfitted | changed, revised=self.revised | changed)
 
 
 def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Options) -> Found:
     """The most probable paths. Nothing here can be differentiated.
 
-    Finding the clock's jumps, fitting the levels and excluding faults each change the cost by which rivals are
-    compared, so a new search follows each. The searches are one loop, to compile once.
+    Finding the clock's jumps, fitting the levels or the lasting errors, and excluding faults each change the cost by
+    which rivals are compared, so a new search follows each. The searches are one loop, to compile once.
     """
     xp, fits, limits = namespace(tracks.dt), options.fits_levels, Limits(options.max_steps)
     begun, fixes = _begin(tracks, fixes, given, options)
@@ -74,6 +93,9 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
         robust = tracks.with_epochs(loss=tracks.epochs.loss or jax.tree.map(lambda _: scale, Cauchy()))
         return _fit_with_rival(robust, old, ~own_fixes & ~given)._replace(misfitted=old.misfitted)
 
+    def fit_errors(old: _Turn) -> _Turn:
+        return _fit_errors_with_rival(old.found.apart_from_errors(tracks), old, ~own_fixes & ~given, limits)
+
     def exclude(old: _Turn) -> _Turn:
         current = old.found.applied_to(tracks)
         kept, best = exclude_faults(current, old.found.ranking.best, limits, options.exclude)
@@ -81,11 +103,11 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
         changed = (current.excluded() > before).any(1)
         stale = changed & (fits | (in_doubt(current, fixes.doubting(current.excluded() > 0)) & ~given))
         found = old.found._replace(ranking=old.found.ranking._replace(best=best), kept=kept)
-        return old._replace(found=found, stale=stale, misfitted=old.misfitted | changed)
+        return old._replace(found=found, stale=stale).after_change(changed)
 
     def find_jumps(old: _Turn) -> _Turn:
         jumps, changed = review_jumps(old.found.applied_to(tracks), old.found.ranking.best.x)
-        return old._replace(found=old.found._replace(jumps=jumps), stale=changed, misfitted=old.misfitted | changed)
+        return old._replace(found=old.found._replace(jumps=jumps), stale=changed).after_change(changed)
 
     # Jumps and faults inflate the levels, so those are fitted again without them. Lower levels then show more faults.
     jumping, excluding = [find_jumps] * tracks.layout.has_clock, [exclude] * bool(options.exclude)
@@ -93,6 +115,10 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
     schedule = [*jumping, *[first] * fits, *excluding, *jumping * 2]
     if fits and (jumping or excluding):
         schedule += [fit, *excluding]
+    if tracks.lasting is not None:
+        # With the errors out of V, smaller jumps and faults show, and the levels are another matter.
+        others = [*jumping, *[fit] * fits, *excluding]
+        schedule += [fit_errors, *[*others, fit_errors] * (2 if fits else bool(others))]
     schedule.append(lambda old: old)
     revisions = list(dict.fromkeys(schedule))
     first_fit = schedule.index(first) if fits else -1
@@ -116,13 +142,19 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
 
     everyone = given | True
     nobody = None if begun.levels is None else Fitted(begun.levels, begun.ranking.rival, begun.ranking.margin[:, 0])
-    last = repeat(len(schedule), search_and_revise, _Turn(begun, everyone, everyone, nobody))
-    if last.challenger is None or begun.levels is None:
+    no_one = (
+        None if begun.errors is None else lasting.Fitted(begun.errors, begun.ranking.best, begun.ranking.margin[:, 0])
+    )
+    last = repeat(len(schedule), search_and_revise, _Turn(begun, everyone, everyone, nobody, no_one, everyone))
+    if last.challenger is None and last.contender is None:
         return last.found
-    current, ranking = last.found.applied_to(tracks), last.found.ranking
-    _, x, excess = last.challenger
-    ranking = when((excess < float("inf")).any(), lambda: challenged(current, ranking, x, excess), ranking)
-    return last.found._replace(ranking=ranking, unheard=find_unheard(current, ranking.best, begun.levels, fixes.ok))
+    current, ranking, unheard = last.found.applied_to(tracks), last.found.ranking, None
+    if last.challenger is not None and begun.levels is not None:
+        ranking = challenged(current, ranking, last.challenger.x, last.challenger.deviance)
+        unheard = find_unheard(current, ranking.best, begun.levels, fixes.ok)
+    if last.contender is not None:
+        ranking = challenged(current, ranking, last.contender.best.x, last.contender.deviance)
+    return last.found._replace(ranking=ranking, unheard=unheard)
 
 
 def _begin(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Options) -> tuple[Found, Fixes]:
@@ -138,7 +170,10 @@ def _begin(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Options) -> 
     if tracks.layout.has_clock:
         x, jumps, _ = rough_clock(tracks, x)
         jumps, _ = review_jumps(tracks._replace(jumps=jumps), x)
-    return Found(Ranking.of(Candidate.none(tracks, x)), levels, tracks.epochs.kept, jumps), fixes
+    found = Found(Ranking.of(Candidate.none(tracks, x)), levels, tracks.epochs.kept, jumps)
+    if tracks.lasting is not None:
+        found = found._replace(errors=no_errors(tracks, options.labelled), has_errors=given & False)
+    return found, fixes
 
 
 def _fit_with_rival(tracks: Tracks, old: _Turn, open_to_rival: TrackMask) -> _Turn:
@@ -149,6 +184,7 @@ def _fit_with_rival(tracks: Tracks, old: _Turn, open_to_rival: TrackMask) -> _Tu
     xp, found, ranking = namespace(tracks.dt), old.found, old.found.ranking
     assert found.levels is not None and old.challenger is not None
     current, levels = tracks._replace(jumps=found.jumps), found.levels
+    current = current if found.errors is None else corrected(current, found.errors, found.has_errors)
     measured = current.measured()
     contested = old.misfitted & open_to_rival & (2 * (measured & (ranking.margin < xp.inf)).sum(1) > measured.sum(1))
 
@@ -162,16 +198,49 @@ def _fit_with_rival(tracks: Tracks, old: _Turn, open_to_rival: TrackMask) -> _Tu
     excess = xp.nan_to_num(loser.deviance - winner.deviance, nan=xp.inf, posinf=xp.inf)
     challenger = choose(old.misfitted, loser._replace(deviance=excess), old.challenger)
     found = found.starting_at(winner.x)._replace(levels=winner.levels)
-    return _Turn(found, old.misfitted, old.misfitted & False, challenger)
+    return _Turn(found, old.misfitted, old.misfitted & False, challenger, old.contender, old.revised | old.misfitted)
 
 
-def conclude(tracks: Tracks, ranking: Ranking, labels: Any, options: Options) -> tuple[Reported, PerTrack]:
+def _fit_errors_with_rival(tracks: Tracks, old: _Turn, open_to_rival: TrackMask, limits: Limits) -> _Turn:
+    """Fit the lasting errors to the best path, and other ones to its rival.
+
+    A mirror image that misses some stations by a little at every epoch may need only that they stand elsewhere.
+    """
+    xp, found, ranking, contender = namespace(tracks.dt), old.found, old.found.ranking, old.contender
+    assert found.errors is not None and found.has_errors is not None and contender is not None
+    own = lasting.Fitted(found.errors, ranking.best, contender.deviance)
+    # A rival that has had errors of its own need be no minimum under the best's, so the search may have lost it.
+    known = (contender.deviance < xp.inf) & is_elsewhere(tracks, ranking.best, contender.best.x).any(1)
+    other = choose(known, contender, own._replace(best=ranking.best._replace(x=ranking.rival)))
+    other = other._replace(best=Candidate.none(tracks, other.best.x))
+    contested = old.revised & open_to_rival & (known | (tracks.measured() & (ranking.margin < xp.inf)).any(1))
+
+    def fit_one(turn: Any, pair: tuple[lasting.Fitted, lasting.Fitted]) -> tuple[lasting.Fitted, lasting.Fitted]:
+        start, wanted = choose(xp.asarray(turn == 1), (other, contested), (own, old.revised))
+        return pair[1], lasting.fit_errors(tracks, start, wanted, limits)
+
+    best, rival = repeat(2, fit_one, (own, own))
+    winner, loser = choose(rival.deviance < best.deviance, (rival, best), (best, rival))
+    excess = xp.nan_to_num(loser.deviance - winner.deviance, nan=xp.inf, posinf=xp.inf)
+    found = found.starting_at(winner.best.x)._replace(errors=winner.errors, has_errors=found.has_errors | old.revised)
+    contender = choose(old.revised, loser._replace(deviance=excess), contender)
+    return _Turn(found, old.revised, old.misfitted | old.revised, old.challenger, contender, old.revised & False)
+
+
+def conclude(tracks: Tracks, found: Found, left_out: Any, options: Options) -> tuple[Reported, PerTrack]:
     """Each epoch's results and each track's log likelihood, as differentiable functions of the tracks."""
-    posterior = posterior_at(tracks, ranking.best)
+    tracks, ranking, joint = found.apart_from_errors(tracks), found.ranking, None
+    if found.errors is None:
+        posterior = posterior_at(tracks, ranking.best)
+    else:
+        joint = lasting.joint_posterior(tracks, found.errors, ranking.best)
+        tracks, posterior = joint.tracks, joint.posterior
     said = findings(tracks, posterior, ranking.best, ranking.rival, ranking.margin)
-    if labels is not None:
-        said = said._replace(widening=widening(tracks, posterior, labels, options.stations))
+    if left_out is not None:
+        said = said._replace(widening=widening(tracks, posterior, left_out, options.stations))
     reported, normalisation = each(report, tracks.epochs, said)
     summed = (deviance(tracks, posterior) + normalisation).sum(1)
+    if joint is not None:
+        reported, summed = reported._replace(offsets=offsets_by_epoch(joint)), summed + joint.deviance
     axes = tracks.layout.axes
     return reported, log_likelihood(tracks, summed, (posterior.terms.information[..., axes, axes] > 0).sum(1))

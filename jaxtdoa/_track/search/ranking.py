@@ -16,7 +16,7 @@ from ..fit.distances import information_of, is_elsewhere, outside_cost
 from ..fit.gauss_newton import SAME_COST, Candidate
 from ..fit.layout import Path
 from ..fit.tracks import Tracks
-from ..flow import PerEpoch, TrackMask, each, finite, inner, is_numpy, matrix_product, namespace, scan
+from ..flow import PerEpoch, TrackMask, each, finite, inner, is_numpy, matrix_product, namespace, scan, when
 from ..smoother.dynamics import noise_variances
 
 ByCandidate = Float[Array, "tracks epochs candidates"]
@@ -119,7 +119,11 @@ def _best_way(deviance: ByCandidate, switching: ByPair) -> tuple[Int[Array, "tra
 
 def challenged(tracks: Tracks, ranking: Ranking, x: Path, excess: Float[Array, " tracks"]) -> Ranking:
     """With one more rival, a whole path whose deviance exceeds the best's by `excess`."""
-    xp, best = namespace(x), ranking.best
-    closer = is_elsewhere(tracks, best, x) & (excess[:, None] < ranking.margin)
-    rival = xp.where(closer[..., None], finite(x), ranking.rival)
-    return ranking._replace(rival=rival, margin=xp.where(closer, excess[:, None], ranking.margin))
+    xp = namespace(x)
+
+    def with_rival() -> Ranking:
+        closer = is_elsewhere(tracks, ranking.best, x) & (excess[:, None] < ranking.margin)
+        rival = xp.where(closer[..., None], finite(x), ranking.rival)
+        return ranking._replace(rival=rival, margin=xp.where(closer, excess[:, None], ranking.margin))
+
+    return when((excess < xp.inf).any(), with_rival, ranking)

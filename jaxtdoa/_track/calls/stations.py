@@ -1,0 +1,192 @@
+"""Which station is in which of the model's n places, and fewer places where few stations are heard together.
+
+Lasting errors and the jackknife both cost a pass for each station, and both need to know one when it changes places.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Int
+
+from ..._arrays import is_at_hand, is_traced, without_gradient
+from ..._batch import Operand, batch_of
+from ..fit.options import Options
+from ..lasting.colouring import FEW, find_colouring
+from ..lasting.errors import errors_of_a_station
+from ..result import Track
+from .arguments import Request
+
+MOST_ERRORS = 6000  # For one track. Their information is a full matrix, which takes seconds to invert at this size.
+# Epochs. Stations that are heard so far apart are left out together by the jackknife. In the filter, a station keeps
+# its place, and so what is known of its errors, for at least so long after it was last heard.
+APART = 64
+
+Places = Int[np.ndarray, "*tracks epochs places"]
+"""For each of the fewer places, the model's place that fills it at an epoch, or −1."""
+
+
+class Names(NamedTuple):
+    """The stations as numbers from zero."""
+
+    numbers: Int[np.ndarray, "*tracks stations"]
+    count: int
+
+
+def named(argument: str, given: Any, places: int) -> Names:
+    """From any integers, in their order."""
+    if is_traced(given):
+        raise TypeError(f"{argument} sets the number of passes, so it must be concrete, not traced")
+    names = np.asarray(given)
+    if names.shape[-1:] != (places,) or names.dtype.kind not in "iu":
+        flags = "True, False or " * (argument == "jackknife")
+        raise ValueError(
+            f"{argument} must be {flags}integers of shape (..., {places}), but is {names.dtype} of shape {names.shape}"
+        )
+    distinct, numbers = np.unique(names, return_inverse=True)
+    return Names(numbers.reshape(names.shape).astype(np.int32), len(distinct))
+
+
+def with_stations(request: Request, options: Options, labels: Any, jackknife: Any) -> tuple[Request, Options]:
+    """With the labels of the stations, if lasting errors or the jackknife need them."""
+    places, own = request.problem.structure.stations, errors_of_a_station(request.problem)
+    by_flag = isinstance(jackknife, bool | np.bool_)
+    if labels is not None and not by_flag:
+        raise TypeError("labels and jackknife both name the stations. Give the names as labels, and jackknife=True")
+    names = Names(np.arange(places, dtype=np.int32), places)
+    if labels is not None or not by_flag:
+        names = named("labels", labels, places) if by_flag else named("jackknife", jackknife, places)
+    leaves_out = bool(jackknife) if by_flag else True
+    if not (own or leaves_out):
+        return request, options
+    if own * names.count > MOST_ERRORS:
+        raise ValueError(
+            f"A track can fit at most {MOST_ERRORS:,} lasting errors, but its {names.count:,} stations have {own} "
+            "each. Cut it into shorter tracks"
+        )
+    options = dataclasses.replace(options, stations=names.count * leaves_out, labelled=names.count * bool(own))
+    return request._replace(labels=Operand("labels", names.numbers, 1)), options
+
+
+def with_colours(request: Request, options: Options) -> tuple[Request, Options]:
+    """With the sets of stations that the jackknife leaves out in turn."""
+    if not options.stations:
+        return request, options
+    request, heard = request._replace(left_out=request.labels), _heard(request)
+    if heard is None:
+        return request, options
+    labels = np.broadcast_to(request.labels.array, heard.shape).reshape(-1, *heard.shape[-2:])
+    if (colouring := find_colouring(labels, heard.reshape(labels.shape), options.stations, APART)) is None:
+        return request, options
+    colours = np.take_along_axis(colouring.colours[:, None], labels, 2).reshape(heard.shape)
+    return request._replace(left_out=Operand("labels", colours, 1)), dataclasses.replace(
+        options, stations=colouring.count
+    )
+
+
+def in_fewer_places(request: Request, options: Options) -> tuple[Request, Places | None]:
+    """The same problem with each epoch's stations gathered into as few places as will do, where that pays.
+
+    The filter also needs each station to keep its place, whatever that costs.
+    """
+    problem, structure = request.problem, request.problem.structure
+    tied = structure.hidden or structure.has_pairs or structure.groups or structure.drift_groups or problem.covariance
+    if request.labels is None or tied or (heard := _heard(request)) is None:
+        return request, None
+    labels = np.broadcast_to(request.labels.array, heard.shape)
+    wandering = options.causal and (labels != labels[..., :1, :]).any()
+    if not wandering and structure.stations <= FEW:
+        return request, None
+    places = _kept_places(labels, heard) if options.causal else _first_places(heard)
+    if not wandering and 2 * places.shape[-1] > structure.stations:
+        return request, None
+
+    def gathered(part: Any, empty: float | None = None) -> Any:
+        """An operand whose first axis of its own is the stations'."""
+        if part is None or part.rank == 0 or (part.array.shape[-part.rank] == 1 and empty is None):
+            return part
+        xp: Any = np if is_at_hand(part.array) else jnp
+        index = places[(..., *[None] * (part.rank - 1))]
+        array = xp.asarray(part.array)[(None,) * (index.ndim - part.array.ndim)]
+        array = xp.take_along_axis(array, np.maximum(index, 0), -part.rank)
+        return Operand(part.name, array if empty is None else xp.where(index < 0, empty, array), part.rank)
+
+    def by_channel(parts: Any, empty: float | None = None) -> Any:
+        pairs = zip(parts, structure.channels)
+        return type(parts)(gathered(part, empty) if channel.per_station else part for part, channel in pairs)
+
+    structure = dataclasses.replace(structure, stations=places.shape[-1])
+    problem = problem._replace(
+        structure=structure,
+        position=gathered(problem.position, np.nan),
+        **{
+            name: gathered(getattr(problem, name)) for name in ("velocity", "position_sigma", "velocity_sigma", "speed")
+        },
+        **{name: by_channel(getattr(problem, name)) for name in ("sigmas", "offsets", "offset_sigmas")},
+        station_parameters=tuple({name: gathered(own[name]) for name in own} for own in problem.station_parameters),
+    )
+    return request._replace(
+        layout=dataclasses.replace(request.layout, structure=structure),
+        problem=problem,
+        observed=by_channel(request.observed, np.nan),
+        labels=gathered(request.labels),
+    ), places
+
+
+def in_given_places(track: Track, request: Request, places: Places | None) -> Track:
+    """With the residuals in the places that the `request` had before `in_fewer_places`."""
+    if places is None:
+        return track
+    structure = request.problem.structure
+    source = np.full((*places.shape[:-1], structure.stations + 1), -1, np.int32)
+    np.put_along_axis(source, places, np.arange(places.shape[-1], dtype=np.int32), -1)
+    source = source[..., :-1]
+
+    def spread(parts: list[Any], empty: Any) -> list[Any]:
+        return [
+            jnp.where(source < 0, empty, jnp.take_along_axis(part, source, -1)) if channel.per_station else part
+            for part, channel in zip(parts, structure.channels)
+        ]
+
+    return dataclasses.replace(track, residuals=spread(track.residuals, np.nan), used=spread(track.used, False))
+
+
+def _heard(request: Request) -> Bool[np.ndarray, "*tracks epochs stations"] | None:
+    """Which places have a measurement, or None if that cannot be looked at."""
+    structure, shape = request.problem.structure, batch_of(request)
+    arrays = without_gradient([request.problem.position.array, *(values.array for values in request.observed)])
+    if 0 in shape or not all(map(is_at_hand, arrays)):
+        return None
+    position, *observed = map(np.asarray, arrays)
+    heard = np.zeros((*shape, structure.stations), bool)
+    for values, channel in zip(observed, structure.channels):
+        if channel.pairs or channel.reference is not None:
+            heard |= ~np.isnan(position).any(-1)
+        elif channel.per_station:
+            heard |= ~np.isnan(values)
+    return heard
+
+
+def _first_places(heard: Bool[np.ndarray, "*tracks epochs stations"]) -> Places:
+    order = np.argsort(~heard, -1, kind="stable")[..., : max(heard.sum(-1).max(), 2)]
+    return np.where(np.take_along_axis(heard, order, -1), order, -1)
+
+
+def _kept_places(labels: np.ndarray, heard: Bool[np.ndarray, "*tracks epochs stations"]) -> Places:
+    """Each run of epochs that hears a station, with no gap over `APART`, gets the first place that is free for it."""
+    track, epoch, source = np.nonzero(heard.reshape(-1, *heard.shape[-2:]))
+    name = labels.reshape(-1, *heard.shape[-2:])[track, epoch, source]
+    order = np.lexsort((epoch, name, track))
+    track, epoch, source, name = (array[order] for array in (track, epoch, source, name))
+    step = np.diff(epoch, prepend=0)
+    begins = (np.diff(track, prepend=-1) != 0) | (np.diff(name, prepend=-1) != 0) | (step > APART) | (step == 0)
+    firsts = np.flatnonzero(begins)
+    lasts, chosen, free_from = np.append(firsts[1:], len(track)) - 1, np.zeros(len(firsts), np.int32), {}
+    for run in np.lexsort((epoch[firsts], track[firsts])):
+        own = free_from.setdefault(track[firsts[run]], [])
+        chosen[run] = place = next((k for k, free in enumerate(own) if free <= epoch[firsts[run]]), len(own))
+        own[place : place + 1] = [epoch[lasts[run]] + APART]
+    places = np.full((heard[..., 0, 0].size, heard.shape[-2], max(chosen.max(initial=0) + 1, 2)), -1)
+    places[track, epoch, chosen[begins.cumsum() - 1]] = source
+    return places.reshape(*heard.shape[:-1], -1)

@@ -1,0 +1,243 @@
+"""The normal equations of the lasting errors, once the track's own unknowns are eliminated.
+
+Near a path, an epoch's whitened residuals are b − A Δs − B Δe. If an error rises by one sigma, the best states fall by
+G, which is one pass of the smoother with the score AᵀB. The errors then have the information ΣBᵀ(B − A G) beside that
+of their prior, and their covariance Σ adds G Σ Gᵀ to the track's.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._arrays import exact_products
+from ..._equations.likelihood import normalisation, weighed
+from ..._equations.linalg import Column, across, product, solve_pivoted
+from ..._equations.shared import design, prior_design, shift_slopes
+from ..fit.layout import Path
+from ..fit.step import response
+from ..fit.terms import Nuisances, Terms, tempered
+from ..fit.tracks import Epochs, Tracks, screened
+from ..flow import PerEpoch, PerTrack, States, each, is_numpy, matvec, namespace, stacked_over
+from .colouring import Colouring, find_colouring
+from .errors import BySlot, Errors, as_shifts, by_station, prior_terms
+
+Square = Float[Array, "tracks errors errors"]
+ByRow = Float[Array, "tracks epochs rows"]
+
+FIRST_GAP, WIDENING = 32, 4  # Epochs between stations that share a pass, and the factor by which that grows.
+# Where they are too near, the information comes out lopsided. It may be so by this much, beside the prior's 1.
+LOPSIDED = 1e-3
+
+
+class Rows(NamedTuple):
+    """Each epoch's whitened rows, with the weights of a loss, and less what its nuisances can absorb."""
+
+    states: Float[Array, "tracks epochs rows states"]
+    """A."""
+    errors: Float[Array, "tracks epochs rows slots own"]
+    """B."""
+    residual: ByRow
+    gains: Float[Array, "tracks epochs nuisances slots own"] | None
+    """By how much the nuisances' best values fall as each error rises."""
+    normalisation: PerEpoch
+    """What V, the priors and a loss add to −2 log likelihood."""
+
+    def of_errors(self, errors: BySlot) -> ByRow:
+        """B times some errors."""
+        return _applied(self.errors, errors)
+
+    def score_of_states(self, values: ByRow) -> States:
+        """Aᵀ times some values."""
+        return matvec(self.states.swapaxes(-1, -2), values)
+
+    def score_of_errors(self, values: ByRow) -> BySlot:
+        """Bᵀ times some values."""
+        return matvec(namespace(values).moveaxis(self.errors, 2, -1), values[:, :, None])
+
+
+class Eliminated(NamedTuple):
+    """What is left of the problem when every state is at its best for the errors."""
+
+    covariance: Square
+    """Σ."""
+    log_determinant: PerTrack
+    """Of the errors' information."""
+    gains: Float[Array, "tracks epochs unknowns columns"]
+    """G, for the nuisances too. It has a column for each error, or for each error of a colour."""
+    owners: Int[np.ndarray, "tracks epochs columns"] | None
+    """With colours, the error that a column stands for at each epoch."""
+
+    def moves(self, errors: Errors) -> Path:
+        """By how much the unknowns fall as the errors rise by so much."""
+        if self.owners is None:
+            return matvec(self.gains, errors[:, None])
+        return matvec(self.gains, np.take_along_axis(errors[:, None], self.owners, 2))  # pyright: ignore
+
+    @exact_products()
+    def spread(self) -> Float[Array, "tracks epochs unknowns unknowns"]:
+        """G Σ Gᵀ."""
+        if self.owners is None:
+            return self.gains @ self.covariance[:, None] @ self.gains.mT
+        spread = np.empty((*self.gains.shape[:3], self.gains.shape[2]), self.gains.dtype)
+        for own, gains, covariance, owners in zip(spread, self.gains, self.covariance, self.owners):
+            edges = [0, *np.flatnonzero((owners[1:] != owners[:-1]).any(1)) + 1, len(owners)]
+            for start, stop in itertools.pairwise(edges):
+                part = gains[start:stop]
+                own[start:stop] = part @ covariance[np.ix_(owners[start], owners[start])] @ part.mT
+        return spread  # pyright: ignore
+
+
+def rows_at(tracks: Tracks, terms: Terms | None, x: Path, *, temper: bool = True) -> Rows:
+    """Of a corrected problem. Without `terms`, the nuisances are left as they are."""
+    assert tracks.lasting is not None
+    return each(
+        _rows if temper else _untempered_rows,
+        tracks.epochs,
+        tracks.lasting.scale,
+        x,
+        None if terms is None else terms.nuisances,
+    )
+
+
+def error_score(tracks: Tracks, rows: Rows, x: Path, errors: Errors, step: States | None = None) -> Errors:
+    """Half the cost's downward slope in the errors, after a `step` in the states."""
+    assert tracks.lasting is not None
+    residual = rows.residual
+    if step is not None:
+        residual, x = residual - matvec(rows.states, step), x[..., : step.shape[-1]] + step
+    count = errors.shape[-1] // rows.errors.shape[-1]
+    measured = by_station(tracks.lasting.labels, rows.score_of_errors(residual), count)
+    return measured.reshape(errors.shape) + prior_terms(tracks.lasting, x, errors)[1]
+
+
+def pull_on_states(tracks: Tracks, rows: Rows, in_slots: BySlot, errors: Errors | None) -> States:
+    """By how much the states' score falls as the errors rise. Only the filter needs them as `errors` too."""
+    assert tracks.lasting is not None
+    score = rows.score_of_states(rows.of_errors(in_slots))
+    if (arrival := tracks.lasting.arrival) is None or errors is None:
+        return score
+    states = score.shape[-1]
+    return score.at[:, 0].add(matvec(arrival.information[:, :states, states:], errors))
+
+
+def eliminate(tracks: Tracks, terms: Terms, rows: Rows, count: int) -> Eliminated:
+    """For `count` stations. On NumPy arrays, those that are heard far apart share their passes."""
+    assert tracks.lasting is not None
+    xp, own, arrival = namespace(rows.residual), rows.errors.shape[-1], tracks.lasting.arrival
+    found = _with_colours(tracks, terms, rows, count) if is_numpy(rows.residual) else None
+    information, gains, owners = found or _columns(tracks, terms, rows, count, None)
+    if arrival is None:
+        information = information + np.eye(count * own, dtype=information.dtype)
+    else:
+        states = tracks.layout.states
+        with exact_products():
+            absorbed = arrival.information[:, states:, :states] @ gains[:, 0, :states]
+        information = information + arrival.information[:, states:, states:] - absorbed
+    # A track that has failed gets no information at all, and so no NaN that a batch's gradient could share.
+    sound = xp.isfinite(information).all((1, 2), keepdims=True)
+    information = xp.where(sound, (information + information.mT) / 2, np.eye(count * own, dtype=information.dtype))
+    return Eliminated(*_inverted(information), gains, owners)
+
+
+def _inverted(information: Square) -> tuple[Square, PerTrack]:
+    if is_numpy(information):
+        return np.linalg.inv(information), np.linalg.slogdet(information)[1]  # pyright: ignore
+    inverse, _, log_determinant = each(solve_pivoted, information, information[:, 0], axes=1)
+    return inverse, log_determinant
+
+
+def _with_colours(tracks: Tracks, terms: Terms, rows: Rows, count: int) -> tuple[Square, Array, np.ndarray] | None:
+    """`_columns` with the nearest gap between stations of one colour that loses nothing, if any saves passes."""
+    assert tracks.lasting is not None
+    heard, gap = np.asarray(rows.errors != 0).any((2, 4)), FIRST_GAP
+    while (colouring := find_colouring(np.asarray(tracks.lasting.labels), heard, count, gap)) is not None:
+        owners = colouring.owners(np.asarray(tracks.lasting.labels), heard)
+        information, gains, owners = _columns(tracks, terms, rows, count, (colouring, owners))
+        rounding = np.abs(information).max() * np.finfo(information.dtype).eps * 100
+        if owners is not None and not np.abs(information - information.mT).max() > LOPSIDED + rounding:
+            return information, gains, owners
+        gap *= WIDENING
+    return None
+
+
+def _columns(
+    tracks: Tracks, terms: Terms, rows: Rows, count: int, shared: tuple[Colouring, np.ndarray] | None
+) -> tuple[Square, Array, np.ndarray | None]:
+    """The measurements' information on the errors, the gains, and their owners: one pass for each column."""
+    assert tracks.lasting is not None
+    xp, labels, own = namespace(rows.residual), tracks.lasting.labels, rows.errors.shape[-1]
+    dynamics, dtype, total = tracks.dynamics(terms.density), rows.residual.dtype, count * own
+    colours = labels if shared is None else np.take_along_axis(shared[0].colours[:, None], labels, 2)
+
+    def column(index: Array | int) -> tuple[Array, Array]:
+        unit = (colours[..., None] * own + xp.arange(own, dtype="int32") == index).astype(dtype)
+        score = pull_on_states(tracks, rows, unit, (xp.arange(total) == index).astype(dtype)[None])
+        move = response(dynamics, terms.information, terms.scale, score, xp.zeros_like(score)).mean
+        pulled = rows.score_of_errors(rows.of_errors(unit) - matvec(rows.states, move))
+        if rows.gains is not None and terms.nuisances is not None:
+            move = xp.concatenate([move, _applied(rows.gains, unit) - matvec(terms.nuisances.gains, move)], -1)
+        if shared is None:
+            return by_station(labels, pulled, count).reshape(-1, total), move
+        # Each epoch's part goes to the column of the station that is nearest in time, and `count` is for none.
+        owner = shared[1][..., index // own, None]
+        where = np.arange(len(owner))[:, None, None], np.broadcast_to(labels, pulled.shape[:3]), slice(None), owner
+        np.add.at(information[..., index % own], where, pulled)
+        return xp.zeros((len(move), 0), dtype), move
+
+    if shared is None:
+        return *stacked_over(total, column, rows.residual), None
+    information = np.zeros((len(rows.residual), count, own, count + 1, own), dtype)
+    _, gains = stacked_over(shared[0].count * own, column, rows.residual)
+    owners = (np.maximum(shared[1], 0)[..., None] * own + np.arange(own)).reshape(*shared[1].shape[:2], -1)
+    return information[:, :, :, :count].reshape(-1, total, total), gains, owners  # pyright: ignore
+
+
+def _applied(slopes: Array, errors: BySlot) -> Array:
+    return matvec(slopes.reshape(*slopes.shape[:3], -1), errors.reshape(*errors.shape[:2], -1))
+
+
+def _untempered_rows(epochs: Epochs, scale: Array, path: Column, nuisances: Nuisances | None) -> Rows:
+    return _rows(epochs, scale, path, nuisances, temper=False)
+
+
+def _rows(
+    epochs: Epochs,
+    scale: Float[Array, "slots own lanes"],
+    path: Column,
+    nuisances: Nuisances | None,
+    temper: bool = True,
+) -> Rows:
+    system, counts = screened(epochs)
+    layout, (slots, own, _) = epochs.layout, scale.shape
+    x = layout.to_solver(path)
+    measured, others = design(system, x), prior_design(system, x)
+    rows = jnp.concatenate([measured, others])
+    weight = jnp.ones_like(measured[:, -1]) if epochs.loss is None else weighed(system, epochs.loss, measured[:, -1])[1]
+    root = jnp.concatenate([jnp.sqrt(weight), jnp.ones_like(others[:, -1])])
+
+    def slopes(unit: Float[Array, "slots own"]) -> Column:
+        shifts = as_shifts(system.problem, unit[..., None] * scale, 1)
+        return shift_slopes(system, x, shifts)(shifts)
+
+    units = jnp.eye(slots * own, dtype=x.dtype).reshape(-1, slots, own)
+    b = jnp.pad(jax.vmap(slopes, out_axes=1)(units), ((0, len(others)), (0, 0), (0, 0))) * root[:, None]
+    a = layout.from_solver(rows[:, :-1].swapaxes(0, 1)).swapaxes(0, 1) * root[:, None]
+    residual, (a, rest), gains = rows[:, -1] * root, jnp.split(a, [layout.states], 1), None
+    if nuisances is not None:
+        gains = product(nuisances.covariance, across(jnp.add, rest[:, :, None] * b[:, None]))
+        a, b = a - product(rest, nuisances.gains), b - product(rest, gains)
+        residual = residual - product(rest, nuisances.step)
+    chi2 = across(jnp.add, residual**2)
+    counts &= jnp.isfinite(chi2 + across(jnp.add, across(jnp.add, a)) + across(jnp.add, across(jnp.add, b)))
+    root = jnp.sqrt(tempered(jnp.where(counts, chi2, 0))[1]) if temper and epochs.loss is None else 1.0
+    return Rows(
+        states=jnp.where(counts, a * root, 0),
+        errors=jnp.where(counts, b * root, 0).reshape(len(b), slots, own, -1),
+        residual=jnp.where(counts, residual * root, 0),
+        gains=None if gains is None else jnp.where(counts, gains, 0).reshape(len(gains), slots, own, -1),
+        normalisation=jnp.where(counts, normalisation(system, x, epochs.loss), 0),
+    )

@@ -1,0 +1,197 @@
+"""Fitting the lasting errors together with the track, and the posterior of both.
+
+Each round takes a Gauss-Newton step in the errors, and then refines the track for them. Their information costs a pass
+of the smoother for each error, so it is worked out only while the steps are long. From then on the BFGS formula keeps
+it up to date, which also makes up for the slow pace of a loss's reweighting.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ..._arrays import without_gradient
+from ..._equations.linalg import solve_pivoted
+from ..fit.gauss_newton import ROUNDING_MARGIN, Candidate, Limits, minimise
+from ..fit.implicit import solution
+from ..fit.layout import Path
+from ..fit.posterior import Posterior, posterior_at
+from ..fit.step import linear_step, moved, total_score
+from ..fit.terms import terms_at
+from ..fit.tracks import Tracks
+from ..flow import (
+    PerEpoch,
+    PerTrack,
+    TrackMask,
+    among,
+    choose,
+    each,
+    finite,
+    inner,
+    is_numpy,
+    lenient,
+    matvec,
+    namespace,
+    while_running,
+)
+from .equations import Square, eliminate, error_score, pull_on_states, rows_at
+from .errors import Errors, corrected, in_slots, prior_terms
+
+# Steps are measured by their squared length in the errors' posterior sigmas.
+TOLERANCE = 1e-8
+SHORT = 1.0  # A step this short is taken without another look, as rounding may swamp its gain.
+LONG = 100.0  # After a longer one the information is worked out again.
+MOST_ROUNDS, STEPS_IN_A_ROUND = 50, 30
+
+
+class Fitted(NamedTuple):
+    """Errors, the path that is best under them, and −2 log of the likelihood of that minimum, but for a constant."""
+
+    errors: Errors
+    best: Candidate
+    deviance: PerTrack
+
+
+class _Round(NamedTuple):
+    fitted: Fitted
+    cost: PerTrack
+    score: Errors
+    covariance: Square
+    log_determinant: PerTrack
+    step: Errors
+    """To try next, in the errors."""
+    move: Path
+    """What goes with it in the path."""
+    rounds: Int[Array, " tracks"]
+    running: TrackMask
+
+
+def fit_errors(
+    tracks: Tracks, start: Fitted, wanted: TrackMask, limits: Limits, tolerance: float = TOLERANCE
+) -> Fitted:
+    """For the `wanted` tracks. The start's path is near the minimum, or near that with the errors taken as noise."""
+    xp, errors = namespace(start.errors), start.errors
+    zero, none = xp.zeros_like(errors), xp.zeros_like(errors[:, 0])
+    first = _Round(
+        fitted=start._replace(deviance=none + xp.inf),
+        cost=none + xp.inf,
+        score=zero,
+        covariance=zero[..., None] + zero[:, None],
+        log_determinant=none,
+        step=zero,
+        move=xp.zeros_like(start.best.x),
+        rounds=none.astype("int32"),
+        running=wanted,
+    )
+    limits = limits._replace(most_steps=limits.loosened(STEPS_IN_A_ROUND).most_steps)
+    return while_running(lambda tracks, old: _improve(tracks, old, limits, tolerance), tracks, first).fitted
+
+
+def _improve(given: Tracks, old: _Round, limits: Limits, tolerance: float) -> _Round:
+    """Try the step, and find the next. The first round only finds one, and so leaves the path where it is."""
+    assert given.lasting is not None
+    xp, errors, begins = namespace(old.cost), old.fitted.errors + old.step, old.rounds == 0
+    tracks = corrected(given, errors)
+    assert tracks.lasting is not None
+    start = old.fitted.best._replace(x=old.fitted.best.x + old.move)
+    best = among(~begins & old.running, lambda tracks, start: minimise(tracks, start.x, limits), tracks, start)
+    x, terms = best.x, terms_at(tracks, best.x)
+    own_cost, last_length = prior_terms(tracks.lasting, x, errors)[0], inner(old.step, old.score)
+    cost = xp.where(begins, xp.inf, best.cost.sum(1) + own_cost)
+    taken = begins | (cost <= old.cost) | ((last_length < SHORT) & xp.isfinite(cost))
+
+    rows, smoothed = rows_at(tracks, terms, x), linear_step(tracks, terms, x, best.multiplier)
+    score = error_score(tracks, rows, x, errors, smoothed.mean)
+    count = errors.shape[-1] // rows.errors.shape[-1]
+    known = _updated(old.covariance, old.step, old.score - score), old.log_determinant
+    anew = taken & old.running & (begins | (last_length > LONG))
+    covariance, log_determinant = among(
+        anew, lambda given, _: eliminate(*given, count)[:2], (tracks, terms, rows), known
+    )
+
+    step = matvec(covariance, score)
+    pull = pull_on_states(tracks, rows, in_slots(tracks.lasting, step), step)
+    driving = total_score(tracks, terms, best.multiplier) - pull
+    move = moved(x, terms, linear_step(tracks, terms, x, best.multiplier, score=driving).mean) - x
+    if rows.gains is not None:
+        shift = in_slots(tracks.lasting, step)
+        move = move - xp.pad((rows.gains * shift[:, :, None]).sum((-2, -1)), ((0, 0), (0, 0), (given.layout.states, 0)))
+
+    deviance = best.deviance().sum(1) + own_cost + log_determinant + rows.normalisation.sum(1)
+    new = _Round(
+        Fitted(errors, best, deviance), cost, score, covariance, log_determinant, step, move, old.rounds, taken
+    )
+    new = choose(taken, new, old._replace(step=old.step / 4, move=old.move / 4))
+    unsettled = inner(new.step, new.score) > tolerance + ROUNDING_MARGIN * terms.rounding.sum(1)
+    return new._replace(rounds=old.rounds + 1, running=begins | (unsettled & (old.rounds + 1 < MOST_ROUNDS)))
+
+
+def _updated(covariance: Square, step: Errors, fall: Errors) -> Square:
+    """The BFGS formula: the nearest inverse information for which this step gives this fall in the score."""
+    xp, curvature, answer = namespace(step), inner(step, fall), matvec(covariance, fall)
+    share = xp.where(curvature > 0, step.T / xp.where(curvature > 0, curvature, 1), 0).T
+    along = (curvature + inner(fall, answer))[:, None] * share - answer
+    return covariance + along[..., None] * share[:, None] - share[..., None] * answer[:, None]
+
+
+class Joint(NamedTuple):
+    """The posterior of a track and its errors."""
+
+    tracks: Tracks
+    """The corrected problem."""
+    posterior: Posterior
+    """Given the errors, with what they add to its covariance as its `spread`."""
+    errors: Errors
+    variances: Errors
+    deviance: PerTrack
+    """What the errors add to −2 log likelihood."""
+    normalisation: PerEpoch
+    """What V, the priors and a loss add to it."""
+
+
+def joint_posterior(given: Tracks, errors: Errors, best: Candidate) -> Joint:
+    """At their minimum, as a differentiable function of the tracks."""
+    errors = finite(errors)
+    if not is_numpy(errors):
+        errors = _solution(given, errors, finite(best.x), finite(best.multiplier))
+    tracks = corrected(given, errors)
+    assert tracks.lasting is not None
+    posterior = posterior_at(tracks, best)
+    x, _, terms, smoothed, _ = posterior
+    rows = rows_at(tracks, terms, x)
+    eliminated = eliminate(tracks, terms, rows, errors.shape[-1] // rows.errors.shape[-1])
+    # The step that is left tells whether the whole has converged.
+    step = matvec(eliminated.covariance, error_score(tracks, rows, x, errors, smoothed.mean))
+    left = without_gradient(eliminated.moves(step)[..., : tracks.layout.states])
+    posterior = posterior._replace(smoothed=smoothed._replace(mean=smoothed.mean - left), spread=eliminated.spread())
+    variances = namespace(errors).diagonal(eliminated.covariance, 0, -2, -1)
+    deviance = prior_terms(tracks.lasting, x, errors)[0] + eliminated.log_determinant
+    return Joint(tracks, posterior, errors, variances, deviance, rows.normalisation)
+
+
+@jax.custom_jvp
+def _solution(tracks: Tracks, errors: Errors, x: Path, multiplier: Array) -> Errors:
+    """The errors themselves, known to minimise the cost, and so moving with the tracks."""
+    return errors
+
+
+@_solution.defjvp
+@lenient()
+def _solution_change(primals: tuple[Tracks, Errors, Path, Array], tangents: tuple[Any, ...]) -> tuple[Errors, Errors]:
+    given, _, x, multiplier = primals
+    errors = _solution(*primals)  # Again, for higher derivatives.
+
+    def score(given: Tracks, errors: Errors) -> Errors:
+        tracks = corrected(given, errors)
+        path, _ = solution(tracks, x, multiplier)
+        return error_score(tracks, rows_at(tracks, None, path), path, errors)
+
+    def column(direction: Array) -> Errors:
+        return jax.jvp(lambda errors: score(given, errors), (errors,), (jnp.broadcast_to(direction, errors.shape),))[1]
+
+    # The true Hessian, as for the path. Tracks are independent, so one direction serves them all.
+    hessian = -jnp.moveaxis(jax.lax.map(column, jnp.eye(errors.shape[-1], dtype=errors.dtype)), 0, -1)
+    inverse = finite(each(solve_pivoted, hessian, errors, axes=1)[0])
+    _, push = jax.jvp(lambda given: score(given, errors), (given,), (tangents[0],))
+    return errors, matvec(inverse, push)

@@ -1,0 +1,40 @@
+"""The stations' fitted offsets, as a `Track` gives them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..flow import namespace
+from ..series import places
+from .errors import Labels, by_station, in_slots, offset_channels
+from .fit import Joint
+
+
+class Offsets(NamedTuple):
+    """For the first kind whose offsets are uncertain: by epoch and place, or by station. NaN is for no station."""
+
+    value: Float[Array, "tracks *epochs stations"]
+    sigma: Float[Array, "tracks *epochs stations"]
+
+
+def offsets_by_epoch(joint: Joint) -> Offsets | None:
+    """Of the station in each place."""
+    (_, problem, *_), lasting, xp = joint.tracks.epochs, joint.tracks.lasting, namespace(joint.errors)
+    if lasting is None or not (channels := offset_channels(problem)):
+        return None
+    placed = joint.tracks.epochs.present[..., None] & xp.isfinite(problem.position).all(-1)
+    sigma = (lasting.scale * xp.sqrt(in_slots(lasting, joint.variances)))[..., 0]
+    return Offsets(*(xp.where(placed, part, xp.nan) for part in (problem.offsets[channels[0]], sigma)))
+
+
+def latest_offsets(offsets: Offsets, labels: Labels, count: int) -> Offsets:
+    """For each of `count` stations, as they are at the last epoch that has it, or that has a sigma for it."""
+    xp, epochs = namespace(offsets.value), offsets.value.shape[1]
+    rank = (places(offsets.value)[:, None] + epochs * (offsets.sigma > 0)).astype(offsets.value.dtype)
+    rank = xp.where(xp.isfinite(offsets.value), rank, -1)
+    last = by_station(labels, rank[..., None], count, "maximum", -1)[..., 0]
+    chosen = (rank >= 0) & (rank == xp.take_along_axis(last[:, None], labels, 2))
+    values = xp.where(chosen[..., None], xp.stack(offsets, -1), -xp.inf)
+    values = xp.where(last[..., None] >= 0, by_station(labels, values, count, "maximum", -np.inf), xp.nan)
+    return Offsets(values[..., 0], values[..., 1])
