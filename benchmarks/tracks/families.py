@@ -11,6 +11,7 @@ EPOCHS, STEP, STATIONS = 128, 0.2, 6
 SIGMA, RATE_SIGMA, BEARING_SIGMA = 0.1, 0.05, 0.5
 LEAST_LEVEL, GREATEST_LEVEL = 0.05, 0.3
 CLOCK = 0.05, 0.01  # The levels of the bias and of the drift.
+LASTING = 0.15  # Metres: the sigma of a station's offset, and of its position on each axis.
 OUTLIER_SHARE = 0.02
 
 
@@ -122,9 +123,10 @@ def measure(drawn: Draw, kind: str, outliers: bool, rng) -> tuple[list[np.ndarra
     """The observations, and for `pairs` the two stations of each.
 
     `kind` is `ranges`, `bias` (new at each epoch), `clock` (a bias that drifts, and jumps once), `rates` (beside
-    ranges), `pairs` or `bearings`.
+    ranges), `pairs`, `bearings` or `lasting` (ranges from stations that are each misplaced and delayed once).
     """
-    line = drawn.position[:, :, None] - drawn.stations[:, None]
+    stations = rng.normal(drawn.stations, LASTING) if kind == "lasting" else drawn.stations
+    line = drawn.position[:, :, None] - stations[:, None]
     distance, shape = np.linalg.norm(line, axis=-1), drawn.heard.shape
     late = outliers * (rng.random(shape) < OUTLIER_SHARE) * rng.uniform(10, 50, shape)
 
@@ -144,6 +146,8 @@ def measure(drawn: Draw, kind: str, outliers: bool, rng) -> tuple[list[np.ndarra
     bias = np.zeros((*shape[:2], 1))
     if kind == "bias":
         bias = rng.normal(0, 50, bias.shape)
+    elif kind == "lasting":
+        bias = rng.normal(0, LASTING, (shape[0], 1, shape[2]))
     elif kind == "clock":
         each = (len(bias), 1, 1)
         bias = wander(rng, CLOCK[1], bias.shape)[0] + rng.normal(0, CLOCK[0] * np.sqrt(STEP), bias.shape).cumsum(1)

@@ -65,7 +65,7 @@ def _scenes(axes: int, kind: str, remedy: str, fitted: bool) -> list[Scene]:
 def all_families() -> list[Family]:
     """Those that share compiled code stand together."""
     models = [(axes, kind, "plain") for axes in (2, 3) for kind in ("ranges", "bias", "rates", "pairs")]
-    models += [(2, "bearings", "plain"), (2, "clock", "plain")]
+    models += [(2, "bearings", "plain"), (2, "clock", "plain"), (2, "lasting", "plain")]
     models += [(2, "ranges", remedy) for remedy in (*LOSSES, "exclude")] + [(3, "bias", "Nlos")]
     return [
         Family(axes, kind, remedy, causal, fitted, scene)
@@ -83,6 +83,7 @@ def run(family: Family, count: int, seed: int) -> tuple[families.Draw, jt.Track]
     kinds = {
         "rates": [jt.Range(families.SIGMA, bias=False), jt.RangeRate(families.RATE_SIGMA)],
         "pairs": [jt.RangeDifference(families.SIGMA, pairs=pairs)],
+        "lasting": [jt.Range(families.SIGMA, bias=False, offset_sigma=families.LASTING)],
         "bearings": [jt.Bearing(families.BEARING_SIGMA)],
     }.get(family.kind, [jt.Range(families.SIGMA, bias=family.kind != "ranges")])
     options = {"causal": family.causal, "exclude": int(family.remedy == "exclude")}
@@ -92,11 +93,12 @@ def run(family: Family, count: int, seed: int) -> tuple[families.Draw, jt.Track]
         options["clock"] = jt.Clock(None, None) if family.fitted else jt.Clock(*families.CLOCK)
     if not family.fitted:
         options["acceleration"] = drawn.level[:, None]
+    stations = jt.Stations(
+        drawn.stations[:, None], position_sigma=families.LASTING if family.kind == "lasting" else None
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "With causal=True")
-        return drawn, jt.track(
-            jt.Model(jt.Stations(drawn.stations[:, None]), kinds), observed, families.TIME, **options
-        )
+        return drawn, jt.track(jt.Model(stations, kinds), observed, families.TIME, **options)
 
 
 def sigmas_off(track: jt.Track, position: np.ndarray) -> np.ndarray:

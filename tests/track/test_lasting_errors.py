@@ -162,9 +162,7 @@ def test_gradients_match_finite_differences():
 
     def outcome(numbers):
         model = model_of(numbers[0], numbers[1], SQUARE * numbers[2])
-        track = jt.track(
-            model, [ranges + numbers[3] * weights[:, :1] + numbers[3] * OFFSET], TIME, acceleration=numbers[4]
-        )
+        track = jt.track(model, [ranges + numbers[3] * (weights[:, :1] + OFFSET)], TIME, acceleration=numbers[4])
         spread = track.covariance.position.sum() + track.offset_sigma.sum()
         return (track.position * weights).sum() + spread + track.offset[1] + track.log_likelihood
 

@@ -167,7 +167,7 @@ def _nothing(joint: Belief, states: int) -> Belief:
 
 def _with_constants(step: Dynamics, count: int) -> Dynamics:
     """A step with so many further states, which stay as they are."""
-    one = jnp.ones((1, 1, 1, 1), step.blocks[0].noise.dtype)
+    one = jnp.ones_like(step.blocks[0].noise[..., :1, :1])
     constants = Block(one, 0 * one, one * jnp.eye(count, dtype=one.dtype))
     push = None if step.push is None else jnp.pad(step.push, ((0, 0), (0, 0), (0, count)))
     return Dynamics((*step.blocks, constants), push)

@@ -8,7 +8,6 @@ import jax
 from ..._problem.losses import CAUCHY_SCALE, Cauchy
 from ..fit import starts
 from ..fit.clock import review_jumps, rough_clock
-from ..fit.distances import is_elsewhere
 from ..fit.exclusion import exclude_faults, without_poor_epochs
 from ..fit.gauss_newton import TRIAL_STEPS, Candidate, Limits
 from ..fit.jackknife import widening
@@ -20,10 +19,11 @@ from ..fit.report import Reported, findings, report
 from ..fit.starts import Fixes
 from ..fit.tracks import Jumps, Kept, Tracks
 from ..flow import EpochMask, PerTrack, TrackMask, among, choose, each, namespace, repeat, switch
-from ..lasting import fit as lasting
 from ..lasting.errors import Errors, corrected, no_errors
+from ..lasting.fit import joint_posterior
 from ..lasting.offsets import offsets_by_epoch
 from .candidates import WHOLE_TRACK, Scene, first_start, search
+from .contenders import Contenders, Contest, fit_with_contenders, no_contenders
 from .levels import Fitted, fit_levels, guess_levels
 from .ranking import Ranking, challenged
 from .unheard import find_unheard
@@ -64,8 +64,8 @@ class _Turn(NamedTuple):
     """Whether it has changed since the levels were fitted."""
     challenger: Fitted | None
     """A rival with levels of its own. Its deviance counts from the best's."""
-    contender: lasting.Fitted | None
-    """Likewise, a rival with lasting errors of its own."""
+    contenders: Contenders | None
+    """Likewise, rivals with lasting errors of their own."""
     revised: TrackMask
     """Whether the problem has changed since the errors were fitted."""
 
@@ -94,7 +94,12 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
         return _fit_with_rival(robust, old, ~own_fixes & ~given)._replace(misfitted=old.misfitted)
 
     def fit_errors(old: _Turn) -> _Turn:
-        return _fit_errors_with_rival(old.found.apart_from_errors(tracks), old, ~own_fixes & ~given, limits)
+        found, wanted = old.found, old.revised
+        assert found.errors is not None and found.has_errors is not None and old.contenders is not None
+        scene = Contest(found.apart_from_errors(tracks), fixes, found.ranking, wanted, wanted & ~own_fixes & ~given)
+        best, contenders = fit_with_contenders(scene, found.errors, old.contenders, limits)
+        found = found.starting_at(best.best.x)._replace(errors=best.errors, has_errors=found.has_errors | wanted)
+        return _Turn(found, wanted, old.misfitted | wanted, old.challenger, contenders, wanted & False)
 
     def exclude(old: _Turn) -> _Turn:
         current = old.found.applied_to(tracks)
@@ -142,18 +147,16 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
 
     everyone = given | True
     nobody = None if begun.levels is None else Fitted(begun.levels, begun.ranking.rival, begun.ranking.margin[:, 0])
-    no_one = (
-        None if begun.errors is None else lasting.Fitted(begun.errors, begun.ranking.best, begun.ranking.margin[:, 0])
-    )
+    no_one = None if begun.errors is None else no_contenders(begun.errors, begun.ranking)
     last = repeat(len(schedule), search_and_revise, _Turn(begun, everyone, everyone, nobody, no_one, everyone))
-    if last.challenger is None and last.contender is None:
+    if last.challenger is None and last.contenders is None:
         return last.found
     current, ranking, unheard = last.found.applied_to(tracks), last.found.ranking, None
     if last.challenger is not None and begun.levels is not None:
         ranking = challenged(current, ranking, last.challenger.x, last.challenger.deviance)
         unheard = find_unheard(current, ranking.best, begun.levels, fixes.ok)
-    if last.contender is not None:
-        ranking = challenged(current, ranking, last.contender.best.x, last.contender.deviance)
+    for contender in last.contenders or ():
+        ranking = challenged(current, ranking, contender.best.x, contender.deviance)
     return last.found._replace(ranking=ranking, unheard=unheard)
 
 
@@ -198,33 +201,7 @@ def _fit_with_rival(tracks: Tracks, old: _Turn, open_to_rival: TrackMask) -> _Tu
     excess = xp.nan_to_num(loser.deviance - winner.deviance, nan=xp.inf, posinf=xp.inf)
     challenger = choose(old.misfitted, loser._replace(deviance=excess), old.challenger)
     found = found.starting_at(winner.x)._replace(levels=winner.levels)
-    return _Turn(found, old.misfitted, old.misfitted & False, challenger, old.contender, old.revised | old.misfitted)
-
-
-def _fit_errors_with_rival(tracks: Tracks, old: _Turn, open_to_rival: TrackMask, limits: Limits) -> _Turn:
-    """Fit the lasting errors to the best path, and other ones to its rival.
-
-    A mirror image that misses some stations by a little at every epoch may need only that they stand elsewhere.
-    """
-    xp, found, ranking, contender = namespace(tracks.dt), old.found, old.found.ranking, old.contender
-    assert found.errors is not None and found.has_errors is not None and contender is not None
-    own = lasting.Fitted(found.errors, ranking.best, contender.deviance)
-    # A rival that has had errors of its own need be no minimum under the best's, so the search may have lost it.
-    known = (contender.deviance < xp.inf) & is_elsewhere(tracks, ranking.best, contender.best.x).any(1)
-    other = choose(known, contender, own._replace(best=ranking.best._replace(x=ranking.rival)))
-    other = other._replace(best=Candidate.none(tracks, other.best.x))
-    contested = old.revised & open_to_rival & (known | (tracks.measured() & (ranking.margin < xp.inf)).any(1))
-
-    def fit_one(turn: Any, pair: tuple[lasting.Fitted, lasting.Fitted]) -> tuple[lasting.Fitted, lasting.Fitted]:
-        start, wanted = choose(xp.asarray(turn == 1), (other, contested), (own, old.revised))
-        return pair[1], lasting.fit_errors(tracks, start, wanted, limits)
-
-    best, rival = repeat(2, fit_one, (own, own))
-    winner, loser = choose(rival.deviance < best.deviance, (rival, best), (best, rival))
-    excess = xp.nan_to_num(loser.deviance - winner.deviance, nan=xp.inf, posinf=xp.inf)
-    found = found.starting_at(winner.best.x)._replace(errors=winner.errors, has_errors=found.has_errors | old.revised)
-    contender = choose(old.revised, loser._replace(deviance=excess), contender)
-    return _Turn(found, old.revised, old.misfitted | old.revised, old.challenger, contender, old.revised & False)
+    return _Turn(found, old.misfitted, old.misfitted & False, challenger, old.contenders, old.revised | old.misfitted)
 
 
 def conclude(tracks: Tracks, found: Found, left_out: Any, options: Options) -> tuple[Reported, PerTrack]:
@@ -233,7 +210,7 @@ def conclude(tracks: Tracks, found: Found, left_out: Any, options: Options) -> t
     if found.errors is None:
         posterior = posterior_at(tracks, ranking.best)
     else:
-        joint = lasting.joint_posterior(tracks, found.errors, ranking.best)
+        joint = joint_posterior(tracks, found.errors, ranking.best)
         tracks, posterior = joint.tracks, joint.posterior
     said = findings(tracks, posterior, ranking.best, ranking.rival, ranking.margin)
     if left_out is not None:
