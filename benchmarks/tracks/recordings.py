@@ -7,6 +7,7 @@ Errors are horizontal, against the truth interpolated to each time. The 95% radi
 
 import argparse
 import time
+import warnings
 
 import numpy as np
 import polars as pl
@@ -23,6 +24,7 @@ RUNS = {
     "uwb_labyrinth": ({"bias": False, "loss": "nlos"}, 0.3, (0.135, 0.229)),
     "uwb_outdoor": ({"bias": False, "range_sigma": 0.1, "loss": "cauchy"}, 0.3, (0.428, 1.40)),
 }
+OFFSETS = {"offset_sigma": 0.1}
 JUDGED_BY_VELOCITY = "gnss_walk"  # All its solutions lie a constant 9 m from its truth.
 
 
@@ -55,15 +57,19 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=list(RUNS))
     parser.add_argument("--causal", action="store_true", help="also run the filter")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
     if not FOLDER.is_dir():
         raise SystemExit(f"no recordings in {FOLDER}; set JAXTDOA_RECORDINGS")
-    print(" " * 23 + "q  median     95%  of reference  within  RMS/median    ok     s")
+    print(" " * 25 + "q  median     95%  of reference  within  RMS/median    ok     s")
     for recording in arguments.names:
         (options, acceleration, reference), folder = RUNS[recording], FOLDER / recording
         stations = folder / "stations.csv" if (folder / "stations.csv").exists() else None
         given = {"acceleration": acceleration}
         print(recording)
         ways = {"given": given, "no jackknife": given | {"jackknife": False}, "fitted": {}}
+        if stations is not None:
+            ways["offsets"], ways["offsets, fitted"] = given | OFFSETS, OFFSETS
+            ways |= {"offsets, causal": given | OFFSETS | {"causal": True}} if arguments.causal else {}
         for name, more in (ways | ({"causal": given | {"causal": True}} if arguments.causal else {})).items():
             start = time.perf_counter()
             track = track_table(folder / "measurements.csv", stations, **options, **more)
@@ -77,7 +83,7 @@ def main() -> None:
             ok = (track["status"] == "ok").mean()
             stated = np.nanmedian(np.linalg.norm(sigmas, axis=1)) / np.nanmedian(position)
             print(
-                f"  {name:14}{used:8.2g}{figures[0]:8.3f}{figures[1]:8.3f}"
+                f"  {name:16}{used:8.2g}{figures[0]:8.3f}{figures[1]:8.3f}"
                 + "{:8.2f}{:6.2f}".format(*figures / reference),
                 f"{share_within_95(position, sigmas):7.0%}{stated:12.2f}{ok:6.0%}{taken:6.1f}",
                 flush=True,

@@ -82,6 +82,9 @@ def track(
     ] = False,
     output: options.OutputFile = _STANDARD_OUTPUT,
     residuals: options.ResidualsFile = None,
+    offsets: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Also write the offsets that --offset-sigma fits.")
+    ] = None,
     plot: options.PlotFile = None,
     **keywords: Any,
 ) -> None:
@@ -94,7 +97,7 @@ def track(
     Example: jaxtdoa track ranges.csv --stations anchors.csv --no-bias --loss nlos -o track.csv
     """
     keywords |= {"acceleration": acceleration, "jerk": jerk, "damping": damping, "clock_noise": clock_noise}
-    keywords |= {"control": control, "causal": causal, "jackknife": not no_jackknife}
+    keywords |= {"control": control, "causal": causal, "jackknife": not no_jackknife, "offsets": offsets}
     tables.track_table(measurements, stations, output=output, residuals=residuals, plot=plot, **keywords)
 
 

@@ -44,7 +44,7 @@ _MOST, _NEARLY_ALL = (0.8, 1.2816), (0.95, 1.96)
 
 
 def with_sigmas(rows: pl.DataFrame, ionosphere_known: bool, notes: list[str]) -> pl.DataFrame:
-    """Add `range_sigma` and `range_rate_sigma`, to numbered rows that have their corrections and rough positions."""
+    """Add the sigmas of ranges and rates, and the part of a range's that lasts, to corrected and located rows."""
     least_range, least_rate = _LEAST_NOISE[bool(rows["phone"].any())]
     epoch, clock = rows["index"].to_numpy(), rows["group"].to_numpy()
     direction, distance = sight(rows["x", "y", "z"].to_numpy().T, rows["rx", "ry", "rz"].to_numpy().T)
@@ -70,6 +70,7 @@ def with_sigmas(rows: pl.DataFrame, ionosphere_known: bool, notes: list[str]) ->
     shared = np.bincount(epoch, lasting / variance) / count
     widening = 1 + shared * np.maximum(count / _INDEPENDENT_SATELLITES - 1, 0)
     rows = rows.with_columns(range_sigma=scale * np.sqrt(variance * widening[epoch]))
+    rows = rows.with_columns(lasting_sigma=pl.col("range_sigma") * np.sqrt(lasting / variance))
 
     rate, closing = rows["range_rate"].to_numpy(), (direction * rows["vx", "vy", "vz"].to_numpy().T).sum(axis=0)
     opposite = 2 * rows["satellite_drift"].to_numpy() - rate

@@ -55,7 +55,8 @@ def read_files(
             "it has no satellite orbits: give the RINEX navigation file of its day with --nav (in Python, navigation=)"
         )
     table = measurement_table(observations, orbits, letters, MASK if mask is None else mask, notes)
-    return table.with_columns(pl.lit(CONVENTION[1]).alias(CONVENTION[0]))
+    # Programs may read columns by their places, so the newest stands last.
+    return table.select(pl.exclude("lasting_sigma"), pl.lit(CONVENTION[1]).alias(CONVENTION[0]), "lasting_sigma")
 
 
 def _check_kinds(observations: list[File], navigation: list[File]) -> None:

@@ -116,4 +116,6 @@ def _arranged(rows: pl.DataFrame, epochs: _time.Times) -> pl.DataFrame:
     labels = pl.DataFrame({"epoch": epochs, "label": np.datetime_as_string(_time.to_dates(epochs), "ms")})
     numbers = [name for name in _NUMBERS.split() if rows[name].null_count() < rows.height]  # There may be no Doppler.
     table = labels.join(rows, on="epoch", how="left", maintain_order="left_right")
-    return table.select(pl.col("label").alias("epoch"), "station", "clock", *numbers, "band", *_REMARKS.split())
+    return table.select(
+        pl.col("label").alias("epoch"), "station", "clock", *numbers, "band", *_REMARKS.split(), "lasting_sigma"
+    )

@@ -18,10 +18,13 @@ MEASURED = (*KINDS, *(name for names in STAND_INS.values() for name in names))
 BY_STATIONS = tuple(name for name in MEASURED if name != "altitude")
 REFERENCED = (*DIFFERENCES, "tdoa")
 TIMED = (*TIMES, "tdoa", "doppler_hz")
-SIGMAS = tuple(f"{name}_sigma" for name in (*KINDS, "bearing", "position"))
+# How well a station's own numbers are known. Zero is exactly, as an empty cell is.
+STATION_SIGMAS = ("position_sigma", "velocity_sigma", "offset_sigma")
+SIGMAS = (*(f"{name}_sigma" for name in (*KINDS, "bearing")), *STATION_SIGMAS)
 STATION_COLUMNS = ("station", *AXES, *GEODETIC, *VELOCITY, *SIGMAS, "range_offset", "clock")
 TARGET_COLUMNS = (*FIX_LABELS, *AXES, *GEODETIC, *VELOCITY, "bias", "drift")
-MEASUREMENT_COLUMNS = tuple(dict.fromkeys((*LABELS, "time", *MEASURED, "carrier_hz", "signal_speed", *STATION_COLUMNS)))
+_OF_SIGNALS = ("carrier_hz", "signal_speed", "lasting_sigma")
+MEASUREMENT_COLUMNS = tuple(dict.fromkeys((*LABELS, "time", *MEASURED, *_OF_SIGNALS, *STATION_COLUMNS)))
 COLUMNS = tuple(dict.fromkeys((*MEASUREMENT_COLUMNS, *TARGET_COLUMNS)))
 
 # In the header of a wide table's column, these stand for a station's label.

@@ -121,6 +121,7 @@ class Options:
     drift: bool = option(MODEL, "Range rates share an unknown clock drift.", default=False)
     static: bool = option(MODEL, "The target is at rest.", default=False)
     earth_rotation: bool = option(MODEL, "Allow for the Earth's turn during the flight.", default=False)
+    uplink: bool = option(MODEL, "The same, where the target transmits and the stations receive.", default=False)
     frame: Literal["local", "ecef"] | None = option(MODEL, "Whether z is up, or x y z are Earth-fixed.")
     surface: bool = option(MODEL, "Signal and target are on the ground, as no heights imply.", default=False)
     station_height: float | None = option(MODEL, "Stands in for the stations' column height.", "M")
@@ -146,6 +147,8 @@ class Options:
     bearing_sigma: float | None = _sigma("Makes bearing count.", "DEGREES")
     elevation_sigma: float | None = _sigma("Makes elevation count.", "RADIANS")
     position_sigma: float | None = _sigma("Of a station's position, on each axis.", "M")
+    velocity_sigma: float | None = _sigma("Of a station's velocity, on each axis.", "M_PER_S")
+    offset_sigma: float | None = _sigma("Of a station's delay. A track fits one for each station.", "M")
 
     loss: Literal["huber", "cauchy", "nlos"] | None = option(
         SOLVING, "Give outliers less weight; nlos is for late arrivals.", jobs=_FIXING
@@ -168,6 +171,11 @@ class Options:
 
         return SPEED_OF_LIGHT if self.speed is None else self.speed
 
+    @property
+    def rotation_flag(self) -> str | None:
+        """The option that asks for the Earth's turn, if any does."""
+        return "--uplink" if self.uplink else "--earth-rotation" if self.earth_rotation else None
+
     def __post_init__(self) -> None:
         for each in fields(self):
             if (value := getattr(self, each.name)) is not None:
@@ -180,8 +188,8 @@ class Options:
             raise TableError(f"--exclude must be 0 or more, not {self.exclude}")
         if self.loss_scale is not None and self.loss is None:
             raise TableError("--loss-scale needs --loss")
-        if self.earth_rotation and self.frame == "local":
-            raise TableError("--earth-rotation needs Earth-fixed coordinates, but --frame is local")
+        if self.rotation_flag and self.frame == "local":
+            raise TableError(f"{self.rotation_flag} needs Earth-fixed coordinates, but --frame is local")
         if self.surface and self.frame == "local":
             raise TableError("--surface needs places on the Earth, but --frame is local")
         if self.station_height is not None and not math.isfinite(self.station_height):

@@ -51,9 +51,11 @@ _FREQUENCY = _spelled({"hz": 1, "khz": 10**3, "mhz": 10**6, "ghz": 10**9})
 
 # Each column's quantity, and its own unit.
 _OWN = {
-    **dict.fromkeys((*AXES, "height", "altitude", "position", "bias"), (_LENGTH, "m")),
+    **dict.fromkeys((*AXES, "height", "altitude", "position", "offset", "lasting", "bias"), (_LENGTH, "m")),
     **dict.fromkeys(("range", "range_difference", "range_offset"), (_LENGTH, "m")),
-    **dict.fromkeys((*VELOCITY, "range_rate", "range_rate_difference", "drift", "signal_speed"), (_SPEED, "m/s")),
+    **dict.fromkeys(
+        (*VELOCITY, "velocity", "range_rate", "range_rate_difference", "drift", "signal_speed"), (_SPEED, "m/s")
+    ),
     **dict.fromkeys(("latitude", "longitude", "bearing"), (_ANGLE, "deg")),
     **dict.fromkeys(("azimuth", "elevation"), (_ANGLE, "rad")),
     **dict.fromkeys(("doppler_hz", "carrier_hz"), (_FREQUENCY, "hz")),

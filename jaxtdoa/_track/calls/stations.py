@@ -27,6 +27,10 @@ Places = Int[np.ndarray, "*tracks epochs places"]
 """For each of the fewer places, the model's place that fills it at an epoch, or −1."""
 
 
+class TooManyErrors(ValueError):
+    """A track has more than `MOST_ERRORS`."""
+
+
 class Names(NamedTuple):
     """The stations as numbers from zero."""
 
@@ -61,7 +65,7 @@ def with_stations(request: Request, options: Options, labels: Any, jackknife: An
     if not (own or leaves_out):
         return request, options
     if own * names.count > MOST_ERRORS:
-        raise ValueError(
+        raise TooManyErrors(
             f"A track can fit at most {MOST_ERRORS:,} lasting errors, but its {names.count:,} stations have {own} "
             "each. Cut it into shorter tracks"
         )

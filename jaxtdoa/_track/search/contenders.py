@@ -1,7 +1,7 @@
 """Fitting the lasting errors to the best path, and other ones to its rivals.
 
-Errors that suit one path count against any other at every epoch. A mirror image that misses the measurements by a little
-throughout may need only that a station stands a little elsewhere. So it is judged with errors of its own.
+Errors that suit one path count against any other at every epoch. A mirror image that misses the measurements by a
+little throughout may need only that a station stands a little elsewhere. So it is judged with errors of its own.
 """
 
 from typing import Any, NamedTuple

@@ -8,13 +8,24 @@ import numpy as np
 import polars as pl
 from jaxtyping import Bool
 
-from .._columns import BY_STATIONS, DIFFERENCES, KINDS, MEASUREMENT_COLUMNS, RATES, SIGMAS, STAND_INS, TIMES, VELOCITY
+from .._columns import (
+    BY_STATIONS,
+    DIFFERENCES,
+    KINDS,
+    MEASUREMENT_COLUMNS,
+    RATES,
+    SIGMAS,
+    STAND_INS,
+    STATION_SIGMAS,
+    TIMES,
+    VELOCITY,
+)
 from .._errors import Origin, TableError, listed, quoted
 from .._files import Source, label_codes, label_keys
 from .._files.read import Input
 from .._files.table import LINE, Table
 from .._limits import MAX_CLOCKS
-from .._options import Options
+from .._options import Options, flag
 from .conversions import FIX, SPEED, coarse_fixes, convert_kinds, convert_speeds, first_arrivals
 from .epochs import number_fixes
 from .headers.purpose import Purpose
@@ -33,7 +44,7 @@ class Measurements:
 
     In `rows`, `fix`, `station` and `clock` count from 0 and index `labels`, `stations` and `clocks`. The other
     columns are the `axes`, each of the `kinds` and its sigma, and where they apply the stations' velocity,
-    `position_sigma`, `signal_speed` and `is_reference`. If a fix has several references there are also `paired`,
+    `STATION_SIGMAS`, `signal_speed` and `is_reference`. If a fix has several references there are also `paired`,
     which marks such fixes, and `reference`, which counts as `station` does.
     """
 
@@ -165,8 +176,16 @@ def _check_stations(table: Table, axes: tuple[str, ...], options: Options, notes
             table = table.filled_with(name, 0.0)
     else:
         table = table.without(*VELOCITY)
-    if "position_sigma" in table or options.position_sigma is not None:
-        return table.filled_with("position_sigma", float(options.position_sigma or 0))
+    needs = {"velocity_sigma": RATES, "offset_sigma": ("range", *TIMES)}
+    for name in STATION_SIGMAS:
+        if name not in table and getattr(options, name) is None:
+            continue
+        if name in needs and not table.among(*needs[name]):
+            cause = f"is left out, as no column is read as {' or '.join(map(quoted, needs[name]))}"
+            notes.append(table.origin.message(f"{name if name in table else flag(name)} {cause}"))
+            table = table.without(name)
+        else:
+            table = table.filled_with(name, float(getattr(options, name) or 0))
     return table
 
 

@@ -8,7 +8,7 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from .._columns import AXES, GEODETIC, STATION_COLUMNS, VELOCITY
+from .._columns import AXES, GEODETIC, STATION_COLUMNS, STATION_SIGMAS, VELOCITY
 from .._errors import TableError, listed, quoted
 from .._files import Source, label_codes, label_keys
 from .._files.read import Input
@@ -41,7 +41,7 @@ class Located:
             raise TableError("latitude and longitude are solved in Earth-fixed coordinates, but --frame is local")
         if options.surface and not self.geodetic and (len(self.axes) < len(AXES) or self.table.first(UNDERGROUND)):
             raise self.table.origin.error("--surface needs latitude and longitude, or Earth-fixed x, y and z")
-        earth_fixed = self.geodetic or options.earth_rotation or options.surface or options.frame == "ecef"
+        earth_fixed = self.geodetic or options.rotation_flag or options.surface or options.frame == "ecef"
         if earth_fixed and len(self.axes) < len(AXES):
             raise self.table.origin.error("Earth-fixed coordinates need a 'z' column", self.table.header_line)
         return "ecef" if earth_fixed else "local"
@@ -111,10 +111,10 @@ def locate_stations(table: Table, options: Options, notes: list[str]) -> Located
 
 def locate(table: Table, notes: list[str]) -> Located:
     """Check the position columns, and turn geodetic ones into Earth-fixed x, y and z."""
-    for name in table.among(*AXES, *GEODETIC, *VELOCITY, "range_offset", "position_sigma", "bias", "drift"):
+    for name in table.among(*AXES, *GEODETIC, *VELOCITY, "range_offset", *STATION_SIGMAS, "bias", "drift"):
         table.refuse(pl.col(name).is_infinite(), f"{name} is infinite")
-    if "position_sigma" in table:
-        table.refuse(pl.col("position_sigma") < 0, "position_sigma is negative")
+    for name in table.among(*STATION_SIGMAS, "lasting_sigma"):
+        table.refuse(pl.col(name) < 0, f"{name} is negative")
     if "x" in table and "y" in table:
         if unused := table.among(*GEODETIC):
             notes.append(table.origin.message(f"positions are read from x, y and z, and not from {listed(unused)}"))

@@ -32,7 +32,7 @@ def check_unknowns(
     if located.surface(options):
         aloft = [kind for kind in ("altitude", "elevation") if kind in kinds]
         aloft += ["--within height"] * ("height" in named) + ["--prior height"] * ("height" in (options.prior or ()))
-        aloft += ["--earth-rotation"] * options.earth_rotation
+        aloft += [options.rotation_flag] if options.rotation_flag else []
         if aloft and options.surface:
             raise table.origin.error(f"{aloft[0]} cannot go with --surface, where target and signal are on the ground")
         if aloft:

@@ -48,12 +48,13 @@ def hints(
         found.extend(_undetermined(measurements, fixes, mostly("too_few"), tracked))
     if mostly("ambiguous"):
         found.append(rival_hint(fixes))
-    if len(measurements.axes) == 3 and not options.earth_rotation and "range" in measurements.kinds:
+    if len(measurements.axes) == 3 and not options.rotation_flag and "range" in measurements.kinds:
         rows = measurements.rows.head(_SAMPLE_ROWS)
         radius = rows.select(pl.sum_horizontal(pl.col(measurements.axes) ** 2).sqrt().median()).item()
         if _ORBITS[0] < radius < _ORBITS[1]:
             found.append(
-                "the stations look like satellites: if their coordinates are Earth-fixed, give --earth-rotation"
+                "the stations look like satellites: if their coordinates are Earth-fixed, give --earth-rotation, "
+                "or --uplink if they receive"
             )
     return found
 

@@ -41,6 +41,7 @@ class Job:
         output: Destination,
         plot: Destination = None,
         residuals: Destination | bool = None,
+        offsets: Destination = None,
     ) -> None:
         self.notes: list[str] = []
         self.report = Report() if report is None else report
@@ -51,7 +52,7 @@ class Job:
                 self.notes.append(f"{option.flag} is left out: {reason}")
                 unused[option.keyword] = option.default
         self.options = Options(**keywords | unused)
-        self.files = Outputs([*sources, self.options.nav], output, plot, residuals)
+        self.files = Outputs([*sources, self.options.nav], output, plot, residuals, offsets)
 
     @contextmanager
     def stage(self, name: str, total: int | None = None) -> Iterator[Callable[[int], None]]:

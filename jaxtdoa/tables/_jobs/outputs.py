@@ -1,4 +1,4 @@
-"""The files that a job leaves behind: its table, and on request residuals and a picture."""
+"""The files that a job leaves behind: its table, and on request residuals, offsets and a picture."""
 
 import io
 import os
@@ -24,16 +24,23 @@ class Outputs:
     """What could not be written after the long work is refused before it. `residuals=True` names no file."""
 
     def __init__(
-        self, sources: Iterable[object], table: Destination, picture: Destination, residuals: Destination | bool
+        self,
+        sources: Iterable[object],
+        table: Destination,
+        picture: Destination,
+        residuals: Destination | bool,
+        offsets: Destination = None,
     ) -> None:
-        self.table, self.picture, self.residuals = (
-            None if path is None or isinstance(path, bool) else Path(path) for path in (table, picture, residuals)
+        self.table, self.picture, self.residuals, self.offsets = (
+            None if path is None or isinstance(path, bool) else Path(path)
+            for path in (table, picture, residuals, offsets)
         )
         inputs = list(_paths(sources))
         check_table_output(self.table, inputs)
-        check_table_output(self.residuals, inputs)
-        if is_map(self.residuals):
-            raise Origin(str(residuals)).error("residuals are no map; name the file .csv, .tsv or .parquet")
+        for role, path in (("residuals", self.residuals), ("offsets", self.offsets)):
+            check_table_output(path, inputs)
+            if is_map(path):
+                raise Origin(str(path)).error(f"{role} are no map; name the file .csv, .tsv or .parquet")
         if self.picture is not None:
             check_output(self.picture, inputs)
             if self.picture.suffix.lower() not in _PICTURES:
@@ -58,10 +65,11 @@ class Outputs:
         residuals: pl.DataFrame | None = None,
         lines: bool = False,
         times: pl.Series | None = None,
+        offsets: pl.DataFrame | None = None,
     ) -> None:
         """Those that were asked for. `lines` and `times` are for a map."""
         picture = None if self.picture is None or draw is None else _render(draw, self.picture)
-        contents = (self.picture, picture), (self.residuals, residuals), (self.table, table)
+        contents = (self.picture, picture), (self.residuals, residuals), (self.offsets, offsets), (self.table, table)
         write_files({path: content for path, content in contents if path and content is not None}, lines, times)
 
 

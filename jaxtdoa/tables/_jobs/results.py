@@ -58,12 +58,13 @@ class Results:
         if self.files.picture is not None:
             self.drawn.append((batch.fixes, pictures.positions_only(fix)))
 
-    def write(self, source: object) -> tuple[pl.DataFrame, Any]:
+    def write(self, source: object, offsets: pl.DataFrame | None = None) -> tuple[pl.DataFrame, Any]:
         """Gives the table of fixes, and what the caller gets: in pandas if `source` is, and with any residuals."""
         table, fixes = self.measurements, fix_table(self.labels, self.columns)[self.order]
         residuals = residual_table(self.residuals, self.labels, table) if self.residuals else None
         dates = _dates(table, self.notes) if is_map(self.files.table) else None
-        self.files.write(fixes, self._draw, residuals, self.tracked, None if dates is None else dates[self.order])
+        dates = None if dates is None else dates[self.order]
+        self.files.write(fixes, self._draw, residuals, self.tracked, dates, offsets)
         given = fixes
         if is_pandas(source):
             given = to_pandas(fixes, source, table.label_columns, table.labels[LINE][self.order])

@@ -10,7 +10,7 @@ import polars as pl
 import jaxtdoa as jt
 
 from .._checked.target_table import Targets, read_targets
-from .._columns import VELOCITY
+from .._columns import STATION_SIGMAS, VELOCITY
 from .._errors import Origin, TableError
 from .._files import Source
 from .._files.write import Destination, is_map
@@ -110,8 +110,8 @@ def _measure(network: Network, state: jt.State, seed: int, labels: pl.DataFrame 
             offset = network.stations.table.filled("range_offset", 0.0)
             values = values + offset - offset[kind.reference]
         columns[name], columns[f"{name}_sigma"] = values, kind.sigma
-    if model.stations.position_sigma is not None:
-        columns["position_sigma"] = model.stations.position_sigma
+    spreads = model.stations.position_sigma, model.stations.velocity_sigma, getattr(first, "offset_sigma", None)
+    columns |= {name: sigma for name, sigma in zip(STATION_SIGMAS, spreads) if sigma is not None}
 
     present = np.flatnonzero(np.isfinite(network.position).all(-1))
     numbers = pl.DataFrame({name: np.broadcast_to(cells, shape)[:, present].ravel() for name, cells in columns.items()})

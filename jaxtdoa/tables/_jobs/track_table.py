@@ -11,18 +11,22 @@ import polars as pl
 
 import jaxtdoa as jt
 
+from ..._track.calls.stations import TooManyErrors
 from .._checked.epochs import fix_times
 from .._checked.measurement_table import Measurements
+from .._errors import TableError
 from .._files import Source
 from .._files.write import Destination
 from .._report import Report
-from .hints import hints
+from .hints import hints, unit_hints
 from .job import Job
 from .motion_options import MotionOptions, causal_note, fitted_levels, with_running_bias
 from .packing.batches import Batch
 from .packing.settings import solver_arguments
 from .packing.tracks import Tracks, target_numbers, tracks
 from .results import Results, count_statuses
+from .satellites import is_gnss, with_lasting_errors
+from .track_offsets import heard_stations, offset_hint, offset_summary, offset_table
 
 
 def track_table(
@@ -39,6 +43,7 @@ def track_table(
     jackknife: bool = True,
     output: Destination = None,
     residuals: Destination | bool = None,
+    offsets: Destination = None,
     plot: Destination = None,
     report: Report | None = None,
     **options: Any,
@@ -60,14 +65,21 @@ def track_table(
         causal: Each epoch uses only itself and earlier ones. That needs a number for every level: any other is first
             fitted to the whole recording, with a note.
         jackknife: Whether to widen the sigmas of a track that is not causal, for errors that persist at a station.
+        offsets: A file for the stations' fitted offsets, which need an `offset_sigma`: `target`, `station`, `offset`
+            and `sigma_offset`, in metres beyond any `range_offset`.
 
     Returns:
         The columns of `solve_table` and `time`, in one row for each target and time, in order of time.
     """
-    job = Job("track", options, report, [measurements, stations], output, plot, residuals)
+    job = Job("track", options, report, [measurements, stations], output, plot, residuals, offsets)
     moving = MotionOptions.of(acceleration, jerk, damping, clock_noise, control, motion)
     with job.stage("Reading"):
         table = job.read(measurements, stations, by_time=True)
+    fits_offsets = "offset_sigma" in table.rows.columns
+    if offsets is not None and not fits_offsets:
+        raise TableError("--offsets writes the fitted offsets of ranges, so it needs --offset-sigma, or such a column")
+    ranges, heard = table.kinds.index("range") if "range" in table.kinds else None, []
+    from_satellites = is_gnss(table) and not fits_offsets
     seconds, time = _times(table, job.notes)
     with jax.enable_x64(True):
         keywords = moving.keywords(table, job.notes)
@@ -76,18 +88,36 @@ def track_table(
     with job.stage("Tracking", table.labels.height) as advance, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "With causal=True")  # A note says so, in the command's own terms.
         arguments: dict[str, Any] = solver_arguments(table) | keywords | {"causal": causal}
+        arguments["jackknife"] = jackknife and not causal
         for part in tracks(table, seconds):
-            widen: Any = jackknife and not causal and (True if part.stations is None else part.stations)
-            track = jt.track(part.batch.model, part.batch.observed, part.time, jackknife=widen, **arguments)
+            track = _track(part, table, arguments)
+            if from_satellites and ranges is not None:
+                track = with_lasting_errors(track, part.batch, ranges, causal)
+            elif ranges is not None:
+                heard.append(heard_stations(part, track, ranges))
             levels = fitted_levels(track, keywords)
             results.add(*_as_fixes(part, track), **_further_columns(part, track, levels, table, jerk is not None))
             advance(len(part.batch.fixes))
     if causal and levels:
         job.notes.append(causal_note(list(levels)))
-    fixes, given = results.write(measurements)
-    summary = _summary(fixes, target_numbers(table).max() + 1, list(levels))
-    job.finish(summary=[summary], hint=hints(table, fixes, tracked=True, too_stiff=moving.too_stiff(table)))
+    fitted = offset_table(pl.concat(heard), table) if fits_offsets else None
+    fixes, given = results.write(measurements, fitted)
+    summary = [_summary(fixes, target_numbers(table).max() + 1, list(levels))]
+    advice = hints(table, fixes, tracked=True, too_stiff=moving.too_stiff(table))
+    if fitted is not None and fitted.height:
+        summary.append(offset_summary(fitted))
+    elif heard and not unit_hints(table, failed=False):
+        advice += offset_hint(pl.concat(heard))
+    job.finish(summary=summary, hint=advice)
     return given
+
+
+def _track(part: Tracks, table: Measurements, arguments: dict[str, Any]) -> jt.Track:
+    """One call of `track`. Too many lasting errors are the table's fault, and so its error."""
+    try:
+        return jt.track(part.batch.model, part.batch.observed, part.time, labels=part.stations, **arguments)
+    except TooManyErrors as error:
+        raise table.origin.error(f"{str(error)[0].lower()}{str(error)[1:]}") from None
 
 
 def _further_columns(

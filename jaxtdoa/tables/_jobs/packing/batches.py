@@ -11,7 +11,7 @@ import jaxtdoa as jt
 
 from ..._checked.conversions import FIX, IS_REFERENCE, SPEED
 from ..._checked.measurement_table import Measurements
-from ..._columns import DIFFERENCES, VELOCITY
+from ..._columns import DIFFERENCES, STATION_SIGMAS, VELOCITY
 from ..._options import Options
 from .settings import make_kind, model_settings
 from .slots import Slots, assign_slots, is_paired
@@ -46,17 +46,20 @@ def pack(measurements: Measurements, slots: Slots) -> Batch:
     """The model and observations of the fixes of `slots`, with NaN in the empty slots."""
     grid, options = Grid(slots), measurements.options
     velocity = VELOCITY[: len(measurements.axes)]
+    sigmas = {name: grid.parameter(name, 0.0) for name in STATION_SIGMAS if name in slots.rows.columns}
     stations = jt.Stations(
         grid.vectors(measurements.axes, np.nan),
         grid.vectors(velocity, 0.0) if velocity[0] in slots.rows.columns else None,
-        grid.parameter("position_sigma", 0.0) if "position_sigma" in slots.rows.columns else None,
+        sigmas.get("position_sigma"),
         frame=measurements.frame,
+        velocity_sigma=sigmas.get("velocity_sigma"),
     )
     clocks, groups = np.unique(slots.clock, return_inverse=True)
     kinds, observed, sources = [], [], []
     pairs = _pairs(grid, measurements) if is_paired(slots.rows) else None
     against = {"reference": slots.reference} if pairs is None else {"pairs": pairs}
-    keywords = {"range": {"groups": groups.tolist() if len(clocks) > 1 else None}} | dict.fromkeys(DIFFERENCES, against)
+    of_ranges = {"groups": groups.tolist() if len(clocks) > 1 else None, "offset_sigma": sigmas.get("offset_sigma")}
+    keywords = {"range": of_ranges} | dict.fromkeys(DIFFERENCES, against)
     places = grid.spread(np.arange(slots.rows.height, dtype=np.int32), -1)
     for name in measurements.kinds:
         values, sigma, source = grid.padded(name, np.nan), grid.parameter(f"{name}_sigma", 1.0), places
@@ -80,7 +83,7 @@ def pack(measurements: Measurements, slots: Slots) -> Batch:
 def _pairs(grid: "Grid", measurements: Measurements) -> Float[np.ndarray, "*fixes slots 2"]:
     """The two slots of the difference that stands in each slot. Rows that repeat a station use its first slot."""
     rows = grid.slots.rows.with_columns(slot=grid.slots.slot)
-    about = (*measurements.axes, *VELOCITY, "position_sigma", *(f"{kind}_sigma" for kind in DIFFERENCES))
+    about = (*measurements.axes, *VELOCITY, *STATION_SIGMAS, *(f"{kind}_sigma" for kind in DIFFERENCES))
     own = pl.col("slot").first().over(FIX, "station", *(name for name in about if name in rows.columns))
     references = rows.filter(IS_REFERENCE).select(FIX, reference="station", other="slot")
     ends = rows.join(references, [FIX, "reference"], "left", maintain_order="left").select(own, "other")

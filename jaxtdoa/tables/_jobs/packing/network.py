@@ -77,13 +77,21 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
     check_unknowns(table, stations, kinds, rates and not options.static, options, notes)
     if options.speed is not None and options.speed_sigma is None:
         notes.append("--speed is left out: ranges are in metres here, so it counts only with --speed-sigma")
-    survey = _given(table, "position_sigma", options)
+    for name, needed, lacking in (
+        ("velocity_sigma", "range rates", not rates),
+        ("offset_sigma", "ranges", "range" not in kinds),
+    ):
+        if lacking and _spread(table, name, options) is not None:
+            notes.append(
+                table.origin.message(f"{name if name in table else flag(name)} is left out: it is for {needed}")
+            )
     model = jt.Model(
         jt.Stations(
             table.rows.select(axes).to_numpy(),
             np.stack([table.filled(name, 0.0) for name in velocity], axis=-1) if moving else None,
-            survey.fill_null(0).to_numpy() if survey.is_not_null().any() else None,
+            _spread(table, "position_sigma", options),
             frame=stations.frame(options),
+            velocity_sigma=_spread(table, "velocity_sigma", options) if rates else None,
         ),
         [_kind(stations, name, _sigmas(table, name, given[name], notes), options) for name in kinds],
         **model_settings(options, axes, stations.surface(options)),
@@ -95,6 +103,12 @@ def _given(table: Table, name: str, options: Options) -> pl.Series:
     """The cell, else the option, else null."""
     option = pl.repeat(getattr(options, name), table.rows.height, dtype=pl.Float64, eager=True)
     return table.rows[name].fill_null(option) if name in table else option
+
+
+def _spread(table: Table, name: str, options: Options) -> Float[np.ndarray, " stations"] | None:
+    """The sigma of one of each station's own numbers, if any station has one."""
+    given = _given(table, name, options)
+    return given.fill_null(0).to_numpy() if given.is_not_null().any() else None
 
 
 def _sigmas(table: Table, kind: str, given: pl.Series, notes: list[str]) -> Float[np.ndarray, "*stations"]:
@@ -117,6 +131,7 @@ def _kind(stations: StationsTable, name: str, sigma: Float[np.ndarray, "*station
     table, more = stations.table, {}
     if name == "range":
         more = {"groups": _groups(table) if options.bias else None, "offset": table.filled("range_offset", 0.0)}
+        more["offset_sigma"] = _spread(table, "offset_sigma", options)
     elif name in DIFFERENCES:
         if table.rows.height < 2 or _groups(table):
             raise table.origin.error("differences need two stations or more, with one clock for all")

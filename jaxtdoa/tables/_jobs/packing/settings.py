@@ -15,7 +15,7 @@ from ..._options import Options
 def model_settings(options: Options, axes: tuple[str, ...], surface: bool) -> dict[str, Any]:
     return {
         "static": options.static,
-        "earth_rotation": options.earth_rotation,
+        "earth_rotation": "uplink" if options.uplink else options.earth_rotation,
         "prior": _prior(options.prior, axes) if options.prior else None,
         "surface": surface,
         # It has done its work in the conversion of times, unless it is fitted.
