@@ -8,52 +8,77 @@ from typing import Any, NamedTuple
 
 from ..fit.distances import is_elsewhere
 from ..fit.gauss_newton import SAME_COST, Candidate, Limits
+from ..fit.layout import Path
 from ..fit.mirrors import find_mirrors
 from ..fit.starts import Fixes
 from ..fit.tracks import Tracks
-from ..flow import TrackMask, choose, namespace, repeat, switch, with_entry
+from ..fit.verdict import TRACK_MARGIN
+from ..flow import EpochMask, PerEpoch, TrackMask, choose, namespace, repeat, switch, with_entry
 from ..lasting.errors import Errors
 from ..lasting.fit import Fitted, fit_errors
-from .ranking import Ranking
+from ..series import runs_holding
+from .ranking import Ranking, challenged
 
-Contenders = list[Fitted]
-"""The whole path's mirror image, and its closest rival. Their deviances count from the best's."""
+
+class Contenders(NamedTuple):
+    """For each epoch, the likeliest rival so far that has errors of its own, as in a `Ranking`."""
+
+    rival: Path
+    margin: PerEpoch
 
 
 class Contest(NamedTuple):
+    """A search's outcome, for which the errors are to be fitted."""
+
     tracks: Tracks
     """With the stations as they were given."""
     fixes: Fixes
     ranking: Ranking
     wanted: TrackMask
-    """The tracks whose errors are to be fitted."""
     doubt: TrackMask
-    """Those of them that may have a rival."""
-
-
-def no_contenders(errors: Errors, ranking: Ranking) -> Contenders:
-    return [Fitted(errors, ranking.best, namespace(errors).full_like(errors[:, 0], float("inf")))] * 2
+    """Those of the `wanted` tracks that may have a rival."""
 
 
 def fit_with_contenders(contest: Contest, errors: Errors, old: Contenders, limits: Limits) -> tuple[Fitted, Contenders]:
-    """The most likely path with its errors, and the two others. `errors` are the best path's so far."""
+    """The likeliest path with its errors. `errors` are the best's so far.
+
+    The others are its closest rival, the closest that the search has ruled out, and the mirror images of the first two.
+    """
     (tracks, fixes, ranking, wanted, doubt), xp = contest, namespace(errors)
-    closest = ranking.margin <= ranking.margin.min(1, keepdims=True) + SAME_COST
-    paths = find_mirrors(tracks, fixes, doubt)[1].image(ranking.best.x), choose(closest, ranking.rival, ranking.best.x)
-    starts = [(Fitted(errors, ranking.best, old[0].deviance), wanted)]
-    for path, before in zip(paths, old):
-        # One that has had errors of its own need be no minimum under the best's, so the search may have lost it.
-        standing = (before.deviance < xp.inf) & is_elsewhere(tracks, ranking.best, before.best.x).any(1)
-        own, x = choose(standing, (before.errors, before.best.x), (xp.zeros_like(errors), path))
-        differs = (tracks.measured() & is_elsewhere(tracks, ranking.best, x)).any(1)
-        starts.append((Fitted(own, Candidate.none(tracks, x), before.deviance), doubt & differs))
+    best, mirrors = ranking.best.x, find_mirrors(tracks, fixes, doubt)[1]
+    closest = _closest(ranking, ranking.margin < xp.inf)
+    ruled_out = _closest(ranking, xp.minimum(ranking.margin, old.margin) >= TRACK_MARGIN)
+
+    def differs(x: Path) -> TrackMask:
+        return doubt & (tracks.measured() & is_elsewhere(tracks, ranking.best, x)).any(1)
+
+    unknown, has_rival = xp.full_like(errors[:, 0], xp.inf), differs(closest)
+    starts = [(Fitted(errors, ranking.best, unknown), wanted)]
+    images = (mirrors.image(best), True), (mirrors.image(closest), has_rival)
+    for x, exists in (
+        (closest, True),
+        (ruled_out, (ranking.margin < TRACK_MARGIN).any(1) | (old.margin < TRACK_MARGIN).any(1)),
+        *images,
+    ):
+        starts.append((Fitted(xp.zeros_like(errors), Candidate.none(tracks, x), unknown), differs(x) & exists))
 
     def fit_one(index: Any, found: list[Fitted]) -> list[Fitted]:
         start, is_wanted = switch(index, [lambda start=start: start for start in starts])
         return with_entry(found, index, fit_errors(tracks, start, is_wanted, limits))
 
-    best, *others = repeat(len(starts), fit_one, [start for start, _ in starts])
+    winner, *others = repeat(len(starts), fit_one, [start for start, _ in starts])
     for place, other in enumerate(others):
-        best, others[place] = choose(other.deviance < best.deviance - SAME_COST, (other, best), (best, other))
-    excesses = (xp.nan_to_num(other.deviance - best.deviance, nan=xp.inf, posinf=xp.inf) for other in others)
-    return best, choose(wanted, [other._replace(deviance=excess) for other, excess in zip(others, excesses)], old)
+        winner, others[place] = choose(other.deviance < winner.deviance - SAME_COST, (other, winner), (winner, other))
+    standing = challenged(tracks, Ranking.of(winner.best), *old)
+    for other in others:
+        excess = xp.nan_to_num(other.deviance - winner.deviance, nan=xp.inf, posinf=xp.inf)
+        standing = challenged(tracks, standing, other.best.x, excess[:, None])
+    return winner, choose(wanted, Contenders(standing.rival, standing.margin), old)
+
+
+def _closest(ranking: Ranking, among: EpochMask) -> Path:
+    """The best path, with its rival in the stretch where that is closest among some epochs."""
+    xp = namespace(among)
+    least = xp.where(among, ranking.margin, xp.inf).min(1, keepdims=True) + SAME_COST
+    within = (ranking.margin <= least) & (least < xp.inf)
+    return choose(runs_holding(within, among), ranking.rival, ranking.best.x)

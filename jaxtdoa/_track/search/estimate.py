@@ -23,7 +23,7 @@ from ..lasting.errors import Errors, corrected, no_errors
 from ..lasting.fit import joint_posterior
 from ..lasting.offsets import offsets_by_epoch
 from .candidates import WHOLE_TRACK, Scene, first_start, search
-from .contenders import Contenders, Contest, fit_with_contenders, no_contenders
+from .contenders import Contenders, Contest, fit_with_contenders
 from .levels import Fitted, fit_levels, guess_levels
 from .ranking import Ranking, challenged
 from .unheard import find_unheard
@@ -67,7 +67,7 @@ class _Turn(NamedTuple):
     contenders: Contenders | None
     """Likewise, rivals with lasting errors of their own."""
     revised: TrackMask
-    """Whether the problem has changed since the errors were fitted."""
+    """Whether the problem or the best path may have changed since the errors were fitted."""
 
     def after_change(self, changed: TrackMask) -> "_Turn":
         return self._replace(misfitted=self.misfitted | changed, revised=self.revised | changed)
@@ -96,10 +96,13 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
     def fit_errors(old: _Turn) -> _Turn:
         found, wanted = old.found, old.revised
         assert found.errors is not None and found.has_errors is not None and old.contenders is not None
-        scene = Contest(found.apart_from_errors(tracks), fixes, found.ranking, wanted, wanted & ~own_fixes & ~given)
-        best, contenders = fit_with_contenders(scene, found.errors, old.contenders, limits)
+        current = found.apart_from_errors(tracks)
+        doubt = wanted & in_doubt(current, fixes) & ~given
+        best, contenders = fit_with_contenders(
+            Contest(current, fixes, found.ranking, wanted, doubt), found.errors, old.contenders, limits
+        )
         found = found.starting_at(best.best.x)._replace(errors=best.errors, has_errors=found.has_errors | wanted)
-        return _Turn(found, wanted, old.misfitted | wanted, old.challenger, contenders, wanted & False)
+        return _Turn(found, wanted, old.misfitted | wanted, old.challenger, contenders, doubt)
 
     def exclude(old: _Turn) -> _Turn:
         current = old.found.applied_to(tracks)
@@ -121,9 +124,9 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
     if fits and (jumping or excluding):
         schedule += [fit, *excluding]
     if tracks.lasting is not None:
-        # With the errors out of V, smaller jumps and faults show, and the levels are another matter.
+        # With the errors out of V, smaller jumps and faults show, the levels are another matter, and so are the rivals.
         others = [*jumping, *[fit] * fits, *excluding]
-        schedule += [fit_errors, *[*others, fit_errors] * (2 if fits else bool(others))]
+        schedule += [fit_errors, *[*others, fit_errors] * (1 + fits)]
     schedule.append(lambda old: old)
     revisions = list(dict.fromkeys(schedule))
     first_fit = schedule.index(first) if fits else -1
@@ -147,16 +150,16 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
 
     everyone = given | True
     nobody = None if begun.levels is None else Fitted(begun.levels, begun.ranking.rival, begun.ranking.margin[:, 0])
-    no_one = None if begun.errors is None else no_contenders(begun.errors, begun.ranking)
+    no_one = None if begun.errors is None else Contenders(begun.ranking.rival, begun.ranking.margin)
     last = repeat(len(schedule), search_and_revise, _Turn(begun, everyone, everyone, nobody, no_one, everyone))
     if last.challenger is None and last.contenders is None:
         return last.found
     current, ranking, unheard = last.found.applied_to(tracks), last.found.ranking, None
     if last.challenger is not None and begun.levels is not None:
-        ranking = challenged(current, ranking, last.challenger.x, last.challenger.deviance)
+        ranking = challenged(current, ranking, last.challenger.x, last.challenger.deviance[:, None])
         unheard = find_unheard(current, ranking.best, begun.levels, fixes.ok)
-    for contender in last.contenders or ():
-        ranking = challenged(current, ranking, contender.best.x, contender.deviance)
+    if last.contenders is not None:
+        ranking = challenged(current, ranking, *last.contenders)
     return last.found._replace(ranking=ranking, unheard=unheard)
 
 

@@ -117,13 +117,13 @@ def _best_way(deviance: ByCandidate, switching: ByPair) -> tuple[Int[Array, "tra
     return chosen, through - through.min(-1, keepdims=True)
 
 
-def challenged(tracks: Tracks, ranking: Ranking, x: Path, excess: Float[Array, " tracks"]) -> Ranking:
-    """With one more rival, a whole path whose deviance exceeds the best's by `excess`."""
+def challenged(tracks: Tracks, ranking: Ranking, x: Path, excess: PerEpoch) -> Ranking:
+    """With one more rival, whose deviance exceeds the best's by `excess`: by epoch, or as (tracks, 1) throughout."""
     xp = namespace(x)
 
     def with_rival() -> Ranking:
-        closer = is_elsewhere(tracks, ranking.best, x) & (excess[:, None] < ranking.margin)
+        closer = is_elsewhere(tracks, ranking.best, x) & (excess < ranking.margin)
         rival = xp.where(closer[..., None], finite(x), ranking.rival)
-        return ranking._replace(rival=rival, margin=xp.where(closer, excess[:, None], ranking.margin))
+        return ranking._replace(rival=rival, margin=xp.where(closer, excess, ranking.margin))
 
     return when((excess < xp.inf).any(), with_rival, ranking)

@@ -20,8 +20,9 @@ LASTING = "lasting_sigma"
 _MOST_LASTING = 3.0
 # Metres from the Earth's centre. Navigation satellites fly higher than this.
 _LEAST_ORBIT = 2e7
-# Epochs. A track bridges a short loss of satellites, so the best geometry so near stands for an epoch's.
-_NEARBY = 10
+# A track bridges a short loss of satellites. So where an epoch at most so many away has under this share of an epoch's
+# variance, it stands in for that.
+_NEARBY, _BETTER = 10, 0.5
 
 
 def is_gnss(measurements: Measurements) -> bool:
@@ -55,7 +56,7 @@ def with_lasting_errors(track: jt.Track, batch: Batch, kind: int, causal: bool) 
 
 
 def _best_nearby(covariance: np.ndarray, causal: bool) -> np.ndarray:
-    """For each epoch, (tracks, epochs, ...), the least covariance near it, or else the last one that there is."""
+    """For each epoch, (tracks, epochs, ...), its own covariance, a far better one nearby, or else the last one."""
     size = np.nan_to_num(np.trace(covariance[..., :3, :3], axis1=-2, axis2=-1), nan=np.inf)
     epochs, reach = np.arange(size.shape[1]), (_NEARBY, 0 if causal else _NEARBY)
     padded = np.pad(size, ((0, 0), reach), constant_values=np.inf)
@@ -63,5 +64,6 @@ def _best_nearby(covariance: np.ndarray, causal: bool) -> np.ndarray:
     chosen = np.maximum.accumulate(np.where(windows.min(-1) < np.inf, epochs, 0), axis=1)
     if not causal:
         chosen = np.maximum(chosen, (size < np.inf).argmax(1, keepdims=True))
-    best = np.take_along_axis(np.clip(epochs - _NEARBY + windows.argmin(-1), 0, epochs[-1]), chosen, 1)
+    best = np.where(windows.min(-1) < _BETTER * size, epochs - _NEARBY + windows.argmin(-1), epochs)
+    best = np.take_along_axis(best, chosen, 1)
     return np.take_along_axis(covariance, best[..., None, None], 1)
