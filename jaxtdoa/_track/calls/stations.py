@@ -35,7 +35,7 @@ class Names(NamedTuple):
     """The stations as numbers from zero."""
 
     numbers: Int[np.ndarray, "*tracks stations"]
-    count: int
+    stations: int
 
 
 def named(argument: str, given: Any, places: int) -> Names:
@@ -64,12 +64,12 @@ def with_stations(request: Request, options: Options, labels: Any, jackknife: An
     leaves_out = bool(jackknife) if by_flag else True
     if not (own or leaves_out):
         return request, options
-    if own * names.count > MOST_ERRORS:
+    if own * names.stations > MOST_ERRORS:
         raise TooManyErrors(
-            f"A track can fit at most {MOST_ERRORS:,} lasting errors, but its {names.count:,} stations have {own} "
+            f"A track can fit at most {MOST_ERRORS:,} lasting errors, but its {names.stations:,} stations have {own} "
             "each. Cut it into shorter tracks"
         )
-    options = dataclasses.replace(options, stations=names.count * leaves_out, labelled=names.count * bool(own))
+    options = dataclasses.replace(options, stations=names.stations * leaves_out, labelled=names.stations * bool(own))
     return request._replace(labels=Operand("labels", names.numbers, 1)), options
 
 
@@ -85,7 +85,7 @@ def with_colours(request: Request, options: Options) -> tuple[Request, Options]:
         return request, options
     colours = np.take_along_axis(colouring.colours[:, None], labels, 2).reshape(heard.shape)
     return request._replace(left_out=Operand("labels", colours, 1)), dataclasses.replace(
-        options, stations=colouring.count
+        options, stations=colouring.passes
     )
 
 

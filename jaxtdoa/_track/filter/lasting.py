@@ -33,7 +33,7 @@ from .hypotheses import BEST, FRESH, Situation, Standing
 from .kalman import predict, update
 from .memory import HORIZON, JointHypothesis, Memory, MemoryOfErrors, for_all_hypotheses, joint_belief
 
-TOLERANCE = 1e-4  # Squared sigmas of the errors. The next update goes on from there.
+TOLERANCE = 1e-4  # Squared sigmas. The next update goes on from there.
 
 
 class Refitted(NamedTuple):
@@ -118,8 +118,8 @@ def refit(old: MemoryOfErrors, window: Tracks, situation: Situation, standing: S
 
     def fitted(given: tuple[JointHypothesis, Array]) -> Fitted:
         (x, errors, arrival), wanted = given
-        start = Fitted(errors, Candidate.none(window, x), arrival.cost)
-        return fit_errors(_by_place(lax.stop_gradient(window), arrival), start, wanted, Limits(max_steps), TOLERANCE)
+        start = Fitted(errors, Candidate.none(window, x), arrival.cost + jnp.inf)
+        return fit_errors(_by_place(lax.stop_gradient(window), arrival), start, wanted, Limits(max_steps, TOLERANCE))
 
     found = _by_hypothesis(fitted, lax.stop_gradient((starts, alive)))
     first = jax.tree.map(lambda array: array[:, BEST], (starts.arrival, found))

@@ -17,13 +17,14 @@ FEW = 16  # Stations. So many get a pass each, which is exact.
 
 class Colouring(NamedTuple):
     colours: Int[np.ndarray, "tracks stations"]
-    count: int
+    passes: int
+    """How many colours there are."""
 
     def owners(self, labels: np.ndarray, heard: np.ndarray) -> Int[np.ndarray, "tracks epochs colours"]:
         """For each epoch and colour, the station of that colour that is heard nearest in time; or −1 if it has none."""
         labels, epochs = np.broadcast_to(labels, heard.shape), np.arange(heard.shape[1])
         in_slots, owners = np.take_along_axis(self.colours[:, None], labels, 2), []
-        for colour in range(self.count):
+        for colour in range(self.passes):
             station = np.where(heard & (in_slots == colour), labels, -1).max(-1)
             before, after = neighbours(station >= 0)  # pyright: ignore
             nearest = np.clip(np.where(epochs - before <= after - epochs, before, after), 0, epochs[-1])

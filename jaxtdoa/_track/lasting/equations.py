@@ -6,7 +6,7 @@ of their prior, and their covariance Σ adds G Σ Gᵀ to the track's.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -153,7 +153,7 @@ def _inverted(information: Square) -> tuple[Square, PerTrack]:
 def _with_colours(tracks: Tracks, terms: Terms, rows: Rows, count: int) -> tuple[Square, Array, np.ndarray] | None:
     """`_columns` with the nearest gap between stations of one colour that loses nothing, if any saves passes."""
     assert tracks.lasting is not None
-    heard, gap = np.asarray(rows.errors != 0).any((2, 4)), FIRST_GAP
+    heard, gap = np.asarray((rows.errors != 0).any((2, 4))), FIRST_GAP
     while (colouring := find_colouring(np.asarray(tracks.lasting.labels), heard, count, gap)) is not None:
         owners = colouring.owners(np.asarray(tracks.lasting.labels), heard)
         information, gains, owners = _columns(tracks, terms, rows, count, (colouring, owners))
@@ -171,7 +171,7 @@ def _columns(
     assert tracks.lasting is not None
     xp, labels, own = namespace(rows.residual), tracks.lasting.labels, rows.errors.shape[-1]
     dynamics, dtype, total = tracks.dynamics(terms.density), rows.residual.dtype, count * own
-    colours = labels if shared is None else np.take_along_axis(shared[0].colours[:, None], labels, 2)
+    colours = labels if shared is None else np.take_along_axis(shared[0].colours[:, None], np.asarray(labels), 2)
 
     def column(index: Array | int) -> tuple[Array, Array]:
         unit = (colours[..., None] * own + xp.arange(own, dtype="int32") == index).astype(dtype)
@@ -184,14 +184,14 @@ def _columns(
             return by_station(labels, pulled, count).reshape(-1, total), move
         # Each epoch's part goes to the column of the station that is nearest in time, and `count` is for none.
         owner = shared[1][..., index // own, None]
-        where = np.arange(len(owner))[:, None, None], np.broadcast_to(labels, pulled.shape[:3]), slice(None), owner
+        where: Any = np.arange(len(owner))[:, None, None], np.broadcast_to(labels, pulled.shape[:3]), slice(None), owner
         np.add.at(information[..., index % own], where, pulled)
         return xp.zeros((len(move), 0), dtype), move
 
     if shared is None:
         return *stacked_over(total, column, rows.residual), None
     information = np.zeros((len(rows.residual), count, own, count + 1, own), dtype)
-    _, gains = stacked_over(shared[0].count * own, column, rows.residual)
+    _, gains = stacked_over(shared[0].passes * own, column, rows.residual)
     owners = (np.maximum(shared[1], 0)[..., None] * own + np.arange(own)).reshape(*shared[1].shape[:2], -1)
     return information[:, :, :, :count].reshape(-1, total, total), gains, owners  # pyright: ignore
 

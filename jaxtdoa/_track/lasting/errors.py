@@ -46,7 +46,7 @@ def as_shifts(problem: Problem, values: Array, axis: int) -> Shifts:
     )
 
 
-def find_lasting(tracks: Tracks, labels: Labels | None, count: int, *, causal: bool) -> Lasting | None:
+def find_lasting(tracks: Tracks, given: Labels | None, count: int, *, causal: bool) -> Lasting | None:
     """An offset's error always lasts. That of a position or a velocity does if the station keeps that throughout.
 
     A filter cannot know what is to come. It takes every error to last, until the station changes.
@@ -55,7 +55,7 @@ def find_lasting(tracks: Tracks, labels: Labels | None, count: int, *, causal: b
     if not errors_of_a_station(problem):
         return None
     slots, axes = problem.structure.stations, problem.structure.dimension
-    labels = xp.arange(slots, dtype="int32")[None, None] if labels is None else labels
+    labels: Labels = xp.arange(slots, dtype="int32")[None, None] if given is None else given
     columns = [_by_slot(problem.offset_sigma(index), slots) for index in offset_channels(problem)]
     for sigma, vectors in ((problem.position_sigma, problem.position), (problem.velocity_sigma, problem.velocity)):
         if sigma is not None:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 
 from ..._arrays import without_gradient
 from ..._equations.linalg import solve_pivoted
-from ..fit.gauss_newton import ROUNDING_MARGIN, Candidate, Limits, minimise
+from ..fit.gauss_newton import LOOSE_TOLERANCE, ROUNDING_MARGIN, Candidate, Limits, minimise
 from ..fit.implicit import solution
 from ..fit.layout import Path
 from ..fit.posterior import Posterior, posterior_at
@@ -39,9 +39,10 @@ from .equations import Square, eliminate, error_score, pull_on_states, rows_at
 from .errors import Errors, corrected, in_slots, prior_terms
 
 # Steps are measured by their squared length in the errors' posterior sigmas.
-TOLERANCE = 1e-8
 SHORT = 1.0  # A step this short is taken without another look, as rounding may swamp its gain.
 LONG = 100.0  # After a longer one the information is worked out again.
+INNER_SHARE = 1e-3  # Of the last step's squared length: the tolerance of the path.
+HOPE = 10.0  # A fit may yet gain so many times what its next round promises.
 MOST_ROUNDS, STEPS_IN_A_ROUND = 50, 30
 
 
@@ -67,10 +68,11 @@ class _Round(NamedTuple):
     running: TrackMask
 
 
-def fit_errors(
-    tracks: Tracks, start: Fitted, wanted: TrackMask, limits: Limits, tolerance: float = TOLERANCE
-) -> Fitted:
-    """For the `wanted` tracks. The start's path is near the minimum, or near that with the errors taken as noise."""
+def fit_errors(tracks: Tracks, start: Fitted, wanted: TrackMask, limits: Limits) -> Fitted:
+    """For the `wanted` tracks. The start's path is near the minimum, or near that with the errors taken as noise.
+
+    The start's deviance is the most that is of any interest. A fit that cannot come under it is given up.
+    """
     xp, errors = namespace(start.errors), start.errors
     zero, none = xp.zeros_like(errors), xp.zeros_like(errors[:, 0])
     first = _Round(
@@ -85,19 +87,25 @@ def fit_errors(
         running=wanted,
     )
     limits = limits._replace(most_steps=limits.loosened(STEPS_IN_A_ROUND).most_steps)
-    return while_running(lambda tracks, old: _improve(tracks, old, limits, tolerance), tracks, first).fitted
+    return while_running(
+        lambda given, old: _improve(given[0], given[1], old, limits), (tracks, start.deviance), first
+    ).fitted
 
 
-def _improve(given: Tracks, old: _Round, limits: Limits, tolerance: float) -> _Round:
+def _improve(given: Tracks, ceiling: PerTrack, old: _Round, limits: Limits) -> _Round:
     """Try the step, and find the next. The first round only finds one, and so leaves the path where it is."""
     assert given.lasting is not None
     xp, errors, begins = namespace(old.cost), old.fitted.errors + old.step, old.rounds == 0
     tracks = corrected(given, errors)
     assert tracks.lasting is not None
     start = old.fitted.best._replace(x=old.fitted.best.x + old.move)
-    best = among(~begins & old.running, lambda tracks, start: minimise(tracks, start.x, limits), tracks, start)
+    last_length = inner(old.step, old.score)
+    # The path need be no more precise than the errors are yet.
+    precision = xp.where(old.running, last_length, xp.inf).min() * INNER_SHARE
+    own = limits._replace(tolerance=xp.maximum(limits.tolerance, xp.minimum(precision, LOOSE_TOLERANCE)))
+    best = among(~begins & old.running, lambda tracks, start: minimise(tracks, start.x, own), tracks, start)
     x, terms = best.x, terms_at(tracks, best.x)
-    own_cost, last_length = prior_terms(tracks.lasting, x, errors)[0], inner(old.step, old.score)
+    own_cost = prior_terms(tracks.lasting, x, errors)[0]
     cost = xp.where(begins, xp.inf, best.cost.sum(1) + own_cost)
     taken = begins | (cost <= old.cost) | ((last_length < SHORT) & xp.isfinite(cost))
 
@@ -107,7 +115,7 @@ def _improve(given: Tracks, old: _Round, limits: Limits, tolerance: float) -> _R
     known = _updated(old.covariance, old.step, old.score - score), old.log_determinant
     anew = taken & old.running & (begins | (last_length > LONG))
     covariance, log_determinant = among(
-        anew, lambda given, _: eliminate(*given, count)[:2], (tracks, terms, rows), known
+        anew, lambda given, _: eliminate(given[0], given[1], given[2], count)[:2], (tracks, terms, rows), known
     )
 
     step = matvec(covariance, score)
@@ -123,7 +131,11 @@ def _improve(given: Tracks, old: _Round, limits: Limits, tolerance: float) -> _R
         Fitted(errors, best, deviance), cost, score, covariance, log_determinant, step, move, old.rounds, taken
     )
     new = choose(taken, new, old._replace(step=old.step / 4, move=old.move / 4))
-    unsettled = inner(new.step, new.score) > tolerance + ROUNDING_MARGIN * terms.rounding.sum(1)
+    length = inner(new.step, new.score)
+    unsettled = length > limits.tolerance + ROUNDING_MARGIN * terms.rounding.sum(1)
+    # Another round gains about the step's squared length, and a path that has not converged about what it last did.
+    hope = HOPE * (length + xp.where(new.fitted.best.converged, 0, xp.abs(old.cost - new.cost)))
+    unsettled &= ~(new.fitted.deviance - hope > ceiling)
     return new._replace(rounds=old.rounds + 1, running=begins | (unsettled & (old.rounds + 1 < MOST_ROUNDS)))
 
 

@@ -7,7 +7,7 @@ little throughout may need only that a station stands a little elsewhere. So it 
 from typing import Any, NamedTuple
 
 from ..fit.distances import is_elsewhere
-from ..fit.gauss_newton import SAME_COST, Candidate, Limits
+from ..fit.gauss_newton import SAME_COST, TRIAL_STEPS, Candidate, Limits
 from ..fit.layout import Path
 from ..fit.mirrors import find_mirrors
 from ..fit.starts import Fixes
@@ -18,6 +18,8 @@ from ..lasting.errors import Errors
 from ..lasting.fit import Fitted, fit_errors
 from ..series import runs_holding
 from .ranking import Ranking, challenged
+
+FAR = 100.0  # A rival whose deviance is so much greater with errors of its own is looked at no further.
 
 
 class Contenders(NamedTuple):
@@ -39,8 +41,10 @@ class Contest(NamedTuple):
     """Those of the `wanted` tracks that may have a rival."""
 
 
-def fit_with_contenders(contest: Contest, errors: Errors, old: Contenders, limits: Limits) -> tuple[Fitted, Contenders]:
-    """The likeliest path with its errors. `errors` are the best's so far.
+def fit_with_contenders(
+    contest: Contest, errors: Errors, old: Contenders, limits: Limits
+) -> tuple[Fitted, Contenders, TrackMask]:
+    """The likeliest path with its errors, the rivals, and whether it is a new path. `errors` are the best's so far.
 
     The others are its closest rival, the closest that the search has ruled out, and the mirror images of the first two.
     """
@@ -64,16 +68,24 @@ def fit_with_contenders(contest: Contest, errors: Errors, old: Contenders, limit
 
     def fit_one(index: Any, found: list[Fitted]) -> list[Fitted]:
         start, is_wanted = switch(index, [lambda start=start: start for start in starts])
-        return with_entry(found, index, fit_errors(tracks, start, is_wanted, limits))
+        # A rival needs less precision. If it wins, it is fitted again as the best.
+        is_best = xp.asarray(index == 0)
+        start = start._replace(deviance=xp.where(is_best, xp.inf, found[0].deviance + FAR))
+        return with_entry(
+            found,
+            index,
+            fit_errors(tracks, start, is_wanted, choose(is_best, limits, limits.loosened(TRIAL_STEPS // 2))),
+        )
 
     winner, *others = repeat(len(starts), fit_one, [start for start, _ in starts])
+    before = winner.deviance
     for place, other in enumerate(others):
         winner, others[place] = choose(other.deviance < winner.deviance - SAME_COST, (other, winner), (winner, other))
     standing = challenged(tracks, Ranking.of(winner.best), *old)
     for other in others:
         excess = xp.nan_to_num(other.deviance - winner.deviance, nan=xp.inf, posinf=xp.inf)
         standing = challenged(tracks, standing, other.best.x, excess[:, None])
-    return winner, choose(wanted, Contenders(standing.rival, standing.margin), old)
+    return winner, choose(wanted, Contenders(standing.rival, standing.margin), old), winner.deviance < before
 
 
 def _closest(ranking: Ranking, among: EpochMask) -> Path:

@@ -18,12 +18,13 @@ from ..fit.process import Levels
 from ..fit.report import Reported, findings, report
 from ..fit.starts import Fixes
 from ..fit.tracks import Jumps, Kept, Tracks
+from ..fit.verdict import TRACK_MARGIN
 from ..flow import EpochMask, PerTrack, TrackMask, among, choose, each, namespace, repeat, switch
 from ..lasting.errors import Errors, corrected, no_errors
 from ..lasting.fit import joint_posterior
 from ..lasting.offsets import offsets_by_epoch
 from .candidates import WHOLE_TRACK, Scene, first_start, search
-from .contenders import Contenders, Contest, fit_with_contenders
+from .contenders import FAR, Contenders, Contest, fit_with_contenders
 from .levels import Fitted, fit_levels, guess_levels
 from .ranking import Ranking, challenged
 from .unheard import find_unheard
@@ -41,6 +42,8 @@ class Found(NamedTuple):
     errors: Errors | None = None
     has_errors: TrackMask | None = None
     """Whether the lasting errors have been fitted. Until then they count as noise."""
+    settled: TrackMask | None = None
+    """Whether no rival came near even with errors of its own, so that the best path needs only refining."""
 
     def applied_to(self, tracks: Tracks) -> Tracks:
         """The problem as the search has left it."""
@@ -98,11 +101,16 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
         assert found.errors is not None and found.has_errors is not None and old.contenders is not None
         current = found.apart_from_errors(tracks)
         doubt = wanted & in_doubt(current, fixes) & ~given
-        best, contenders = fit_with_contenders(
+        best, contenders, is_new = fit_with_contenders(
             Contest(current, fixes, found.ranking, wanted, doubt), found.errors, old.contenders, limits
         )
+        # Another fit follows where the sides were close or have changed, since the search will then find other rivals.
+        near = (contenders.margin < FAR) | (found.ranking.margin < TRACK_MARGIN)
+        again = doubt & (near.any(1) | is_new)
         found = found.starting_at(best.best.x)._replace(errors=best.errors, has_errors=found.has_errors | wanted)
-        return _Turn(found, wanted, old.misfitted | wanted, old.challenger, contenders, doubt)
+        contested = again | (doubt & (found.ranking.margin < FAR).any(1))
+        found = found._replace(settled=xp.where(wanted, ~contested, found.settled))
+        return _Turn(found, wanted, old.misfitted | wanted, old.challenger, contenders, again)
 
     def exclude(old: _Turn) -> _Turn:
         current = old.found.applied_to(tracks)
@@ -143,7 +151,8 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
             scene = Scene.of(tracks, fixes, in_doubt(tracks, fixes) & ~settled, settled)
             return search(WHOLE_TRACK, scene, ranking.best.x, own)
 
-        ranking = among(old.stale, searched, (current, known, given | (rough & own_fixes)), old.found.ranking)
+        settled = given | (rough & own_fixes) | (False if old.found.settled is None else old.found.settled)
+        ranking = among(old.stale, searched, (current, known, settled), old.found.ranking)
         new = old._replace(found=old.found._replace(ranking=ranking), stale=old.stale & False)
         index = namespace(turn).asarray(list(map(revisions.index, schedule)))[turn]
         return switch(index, [functools.partial(revise, new) for revise in revisions])
@@ -178,7 +187,9 @@ def _begin(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Options) -> 
         jumps, _ = review_jumps(tracks._replace(jumps=jumps), x)
     found = Found(Ranking.of(Candidate.none(tracks, x)), levels, tracks.epochs.kept, jumps)
     if tracks.lasting is not None:
-        found = found._replace(errors=no_errors(tracks, options.labelled), has_errors=given & False)
+        found = found._replace(
+            errors=no_errors(tracks, options.labelled), has_errors=given & False, settled=given & False
+        )
     return found, fixes
 
 

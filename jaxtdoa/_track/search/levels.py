@@ -46,7 +46,7 @@ def guess_levels(tracks: Tracks, fixes: Fixes, clock_scatter: PerTrack | None) -
     xp, fitted = namespace(tracks.dt), tracks.process.recipe.fitted
     step = _usual_step(tracks)
     seconds, ones = STRIDE * step, xp.ones_like(step)
-    first = {TIME_CONSTANT: 10 * seconds} if tracks.process.recipe.by_axis else {}
+    first: dict[tuple[str, str], Array] = {TIME_CONSTANT: 10 * seconds} if tracks.process.recipe.by_axis else {}
     if clock_scatter is not None:
         bias = xp.where(clock_scatter > 0, clock_scatter, 1) / xp.sqrt(step)
         first |= {("clock", "bias"): bias, ("clock", "drift"): bias / seconds}
