@@ -1,5 +1,6 @@
 """The best candidate so far, and its rival: the next best minimum that is clearly elsewhere."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,7 +32,9 @@ def cost_limit(within: Region | None, best: Candidate) -> Scalar:
     return jnp.where(inside(within, best.x) & ~best.abandoned, best.normal.cost + RIVAL_MARGIN, jnp.inf)
 
 
-def rank(within: Region | None, ranking: Ranking, new: Candidate) -> Ranking:
+def rank(
+    within: Region | None, ranking: Ranking, new: Candidate, has_run_off: Callable[[Unknowns, Mask], Mask]
+) -> Ranking:
     """Enter a candidate: one inside the region beats one outside, and then the lower cost wins."""
     old, new_cost = ranking.best, new.normal.cost
     valid, new_inside = ~new.abandoned & jnp.isfinite(new_cost), inside(within, new.x)
@@ -41,9 +44,9 @@ def rank(within: Region | None, ranking: Ranking, new: Candidate) -> Ranking:
     best = choose(wins, new, old)
     x, cost, singular = choose(wins, (old.x, old.normal.cost, old.singular), (new.x, new_cost, new.singular))
     standing = jnp.where(_is_elsewhere(best, ranking.rival) & (same_side | ~wins), ranking.rival_cost, jnp.inf)
-    # An iteration that ended where the position is undetermined ran off to infinity or onto a saddle. It is no
-    # minimum, and counts only if the data cannot tell it from the best at all.
-    diverged = singular & (cost > best.normal.cost + 1)
+    # An iteration that ran off to infinity or onto a saddle found no minimum. It counts only if the data cannot tell it
+    # from the best at all.
+    diverged = has_run_off(x, singular) & (cost > best.normal.cost + 1)
     contends = valid & ~old.abandoned & ~diverged & same_side & (cost < standing) & _is_elsewhere(best, x)
     rival = jnp.where(contends, x, jnp.where(standing < jnp.inf, ranking.rival, jnp.nan))
     return Ranking(best, rival, jnp.where(contends, cost, standing))

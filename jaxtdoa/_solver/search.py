@@ -14,7 +14,6 @@ from .._problem.losses import Loss, Switched
 from .._problem.region import Region
 from .gauss_newton import Candidate, minimise
 from .ranking import Ranking, cost_limit, rank
-from .starts.nearby import is_returning
 from .starts.sequence import Starts, Turn, prepare
 
 
@@ -66,8 +65,8 @@ def _try_each(
         x, position_only = starts.point(turn, ranking.best, running)
         limit, wanted = cost_limit(within, ranking.best), running & jnp.isfinite(x).all(0)
         new, stragglers = minimise(system, x, loss, position_only, limit, settings.max_steps, wanted, stragglers)
-        spurious = system.is_far_side(new.x) | ((turn.nearby >= 0) & is_returning(new, ranking.best))
-        ranking = rank(within, ranking, new._replace(abandoned=new.abandoned | spurious))
+        spurious = starts.is_spurious(turn, new, ranking.best)
+        ranking = rank(within, ranking, new._replace(abandoned=new.abandoned | spurious), starts.has_run_off)
         turn, more = starts.following(turn, ranking.best)
         return (turn, ranking), running & more, stragglers
 

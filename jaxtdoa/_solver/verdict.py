@@ -12,9 +12,10 @@ from .._equations.operands import Unknowns
 from .._equations.rows import changes
 from .._equations.system import System
 from .._problem.region import Region
-from .._problem.vector import total
+from .._problem.vector import Vector, norm, total
 from .gauss_newton import Candidate
 from .ranking import Ranking
+from .starts.nearby import nearest_station
 from .statistics import RIVAL_MARGIN
 from .status import Evidence, status_of
 
@@ -24,6 +25,7 @@ FOLD = 100.0
 PROBE = 0.1  # Sigmas. Long enough to step over the kink that a range has at its station.
 WELL_CONDITIONED = 1e3  # Below this ratio of information no fold is near, and the probe is skipped.
 RUNAWAY = 2e4  # Sigmas of speed. Beyond it, what float64 takes for a null direction can move the rates by 0.01 sigma.
+ANTIPODE_REACH = 4.0  # Root mean square errors of the position.
 
 
 class Verdict(NamedTuple):
@@ -36,10 +38,13 @@ class Verdict(NamedTuple):
 def judge(system: System, ranking: Ranking, inverse: Inverse, within: Region | None, refused: Mask) -> Verdict:
     """`refused` marks the lanes that were never solved."""
     structure, best, count = system.structure, ranking.best, system.rows_used()
+    undetermined = inverse.singular | (best.converged & _nearly_singular(system, best, inverse))
+    if structure.surface:
+        undetermined |= _reaches_antipode(system, best, inverse)
     evidence = Evidence(
         too_few=count - jnp.where(refused, 0, inverse.other_rank) < structure.dimension,
         magnitude=rounding(structure, best.x, best.normal),
-        undetermined=inverse.singular | (best.converged & _nearly_singular(system, best, inverse)),
+        undetermined=undetermined,
         converged=best.converged,
         chi2=best.normal.chi2,
         dof=count - inverse.rank,
@@ -58,6 +63,17 @@ def _nearly_singular(system: System, best: Candidate, inverse: Inverse) -> Mask:
         return suspect & _on_fold(system, best, column * (PROBE / jnp.sqrt(jnp.where(suspect, variance, 1))))
 
     return lax.cond(suspect.any(), probe, lambda: suspect) | (suspect & _velocity_ran_off(system, best, inverse))
+
+
+def _reaches_antipode(system: System, best: Candidate, inverse: Inverse) -> Mask:
+    """Whether the point opposite a station is within the fix's own error.
+
+    Geodesics meet again there, so the covariance shrinks towards it. Noise that bends a plane wave the wrong way gives
+    such a fix, and the data then allow any distance from there back to the stations' own side of the Earth.
+    """
+    position, variance = best.x[:3], total(inverse.covariance[axis, axis] for axis in range(3))
+    station, _ = nearest_station(system, -position, best.information)
+    return norm(Vector(station + position)) ** 2 < ANTIPODE_REACH**2 * variance
 
 
 def _on_fold(system: System, best: Candidate, step: Unknowns) -> Mask:

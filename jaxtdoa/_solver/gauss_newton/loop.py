@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..._batch.stragglers import Stragglers, while_running
+from ..._equations.constraints import on_ground
 from ..._equations.linalg import Mask, Triangle, factor, rank_tolerance
 from ..._equations.normal import Normal, scales
 from ..._equations.operands import Unknowns
@@ -72,6 +73,7 @@ def minimise(
 
     def iterate(old: _Iterate, running: Mask, stragglers: Stragglers) -> tuple[_Iterate, Mask, Stragglers]:
         point = jnp.where(old.length > 0, old.x + old.length * old.step.change, old.x)
+        point = on_ground(structure, point)  # Otherwise a long step pays for leaving the curved surface, and fails.
         there = linearise_at(system, point, loss, lacks_rates, size)
         trial = assess(old.step, old.length, old.merit, there)
         damping, excessive = next_damping(trial, old.step.damping)

@@ -90,11 +90,17 @@ def survey(system: System) -> Survey:
 
 @functools.cache
 def _scatter(dimension: int) -> Float[np.ndarray, "starts axes"]:
+    points = spiral(dimension, MOST_STARTS + 1, RADII)
+    first = points[: MIDDLE + 1]  # These go near the centroid but not on it, where a symmetric array has a saddle.
+    first *= RADII[0] / np.linalg.norm(first, axis=1, keepdims=True)
+    return points
+
+
+def spiral(dimension: int, count: int, radii: tuple[float, float]) -> Float[np.ndarray, "starts axes"]:
     """Points spread evenly over directions and over the logarithm of the radius, from a low-discrepancy sequence."""
     plastic = 1.2207440846  # The root of x⁴ = x + 1, which is to three dimensions what the golden ratio is to one.
-    turn, height, size = (0.5 + np.arange(1, MOST_STARTS + MIRROR) * plastic ** -np.arange(1.0, 4)[:, None]) % 1
+    turn, height, size = (0.5 + np.arange(1, count + 1) * plastic ** -np.arange(1.0, 4)[:, None]) % 1
     z = 2 * height - 1 if dimension == 3 else 0 * height
     flat = np.sqrt(1 - z**2) * np.exp(2j * np.pi * turn)
-    radius = RADII[0] * (RADII[1] / RADII[0]) ** size
-    radius[: MIDDLE + 1] = RADII[0]  # Near the centroid but not on it, where a symmetric array has a saddle.
+    radius = radii[0] * (radii[1] / radii[0]) ** size
     return np.stack([flat.real, flat.imag, z][:dimension], axis=1) * radius[:, None]

@@ -1,7 +1,8 @@
 """The order of the starts, and how many of them a target deserves.
 
 First come a closed form's two roots, the best fit's mirror image, the middle of the array and a scatter, as far as
-they are called for. A fit that lies beside a station then gets some starts nearby.
+they are called for. A fit that lies beside a station then gets some starts nearby. One that has few measurements to
+spare, and that the form does not vouch for, gets all of these and then a sweep about every station.
 """
 
 from typing import NamedTuple
@@ -14,19 +15,24 @@ from ..._equations.linalg import Mask
 from ..._equations.operands import Unknowns
 from ..._equations.system import System
 from ..._problem.region import Point, Region
+from ..._problem.vector import Vector, norm
 from ..gauss_newton import Candidate
 from ..ranking import Ranking, cost_limit
 from ..statistics import GROSS_CHI2, RIVAL_MARGIN, chi2_limit
-from . import nearby
+from . import nearby, sweep
 from .bancroft import Roots, ranging_channel, solve_squared
 from .bearings import has_only_angles, triangulate
-from .scatter import MIRROR, MOST_STARTS, scattered, survey
+from .scatter import MIRROR, MOST_STARTS, Survey, scattered, survey
 
 # How many are tried with a closed form for ranges and without one, while the best fit is good and while it is poor.
 WITH_ROOTS, WITHOUT_ROOTS = (4, 10), (32, MOST_STARTS)
 # Two points that both fit within some chi2 are at most 4 times that apart. The rest is a margin for second-order terms.
 UNIQUE = 16.0
+# Where the form is not the whole problem, the rest can have several minima in the region that the form allows. With few
+# measurements to spare, that region must be small beside the distance between the roots.
+UNIQUE_WITH_FEW = 1e4
 UNLUCKY = 1.5  # A chi2 within so many times its limit comes of bad luck, and not of a false minimum.
+HORIZON = 300.0  # In multiples of the stations' spread. A wavefront from farther away is all but plane.
 Counts = Int[Array, " lanes"]
 
 
@@ -35,7 +41,7 @@ class Turn(NamedTuple):
 
     place: Int[Array, ""]
     nearby: Counts
-    """The number of a target's start nearby, or −1 until it comes to those."""
+    """The number of a target's start nearby, or −1 until it comes to those. The sweep's follow on."""
     station: Point
     """The nearest to the best fit."""
 
@@ -58,6 +64,8 @@ class Starts(NamedTuple):
     position_only: Mask
     roots: Roots | None
     """None if every target has a start."""
+    array: Survey | None
+    """None if no target can get the sweep."""
     seeds: _Seeds | None = None
 
     def first(self) -> Turn:
@@ -81,10 +89,33 @@ class Starts(NamedTuple):
         if self.roots is not None:
             station, near = nearby.nearest_station(self.system, best.x[: len(station)], best.information)
             near &= ~(self.given | best.abandoned | best.singular | (best.normal.cost > GROSS_CHI2))
-        count = self._count(best, near, robust=False)
+        count, later = self._count(best, near, robust=False), nearby.COUNT
+        if self.array is not None:
+            sweeps = self._sweeps(best, near)
+            near, later = near | sweeps, nearby.COUNT + sweep.COUNT * jnp.int32(sweeps)
+            count = jnp.where(sweeps, jnp.maximum(count, WITHOUT_ROOTS[0]), count)
         count = count if self.seeds is None else jnp.where(self.seeds.on, self.seeds.starts, count)
         number = jnp.where((turn.place + 1 < count) & (turn.nearby < 0), -1, turn.nearby + 1)
-        return Turn(turn.place + 1, number, station), (number < 0) | (near & (number < nearby.COUNT))
+        return Turn(turn.place + 1, number, station), (number < 0) | (near & (number < later))
+
+    def is_spurious(self, turn: Turn, new: Candidate, best: Candidate) -> Mask:
+        """Whether a start ended at a point that is no candidate."""
+        far_side, late = self.system.is_far_side(new.x), turn.nearby >= 0
+        stalled = nearby.is_returning(new, best)
+        if self.array is not None:
+            stalled &= ~new.converged | self.has_run_off(new.x, new.singular)
+        return far_side | (late & stalled)
+
+    def has_run_off(self, x: Unknowns, singular: Mask) -> Mask:
+        """Whether an iteration that ended where the position is undetermined found no minimum there.
+
+        With no measurement to spare, every minimum that is not an exact fit is such a point: two loci pass close by
+        each other there, and are parallel. A closed form that is the whole problem has those only when it has no root.
+        """
+        if self.array is None:
+            return singular
+        centre, spread, _ = self.array
+        return singular & (norm(Vector(x[: len(centre)] - centre)) > HORIZON * spread)
 
     def after(self, plain: Ranking, on: Bool[Array, ""]) -> "Starts":
         """The starts of a robust fit, where `on`, given the least-squares fit."""
@@ -110,14 +141,30 @@ class Starts(NamedTuple):
         one = self.given | (dof < 0) | (unique & ~near)  # No other start mends a lack of rows.
         return jnp.where(one, 1, jnp.where(rooted, with_roots, without))
 
+    def _sweeps(self, best: Candidate, near: Mask) -> Mask:
+        """Which targets get the sweep."""
+        assert self.roots is not None
+        system, limit = self.system, cost_limit(self.within, best)
+        if has_only_angles(system.structure):
+            in_doubt = self._count(best, near, robust=False) > 1
+        else:
+            in_doubt = near | ~(self.roots.separation > UNIQUE_WITH_FEW * limit)
+        if sweep.form_is_exact(system.structure):  # As in `_count`, a gross misfit at the roots is the data's.
+            in_doubt &= ~(self.roots.usable & (best.normal.cost > GROSS_CHI2))
+        sweeps = in_doubt & sweep.has_few_spare(system) & (system.spare_rows() >= 0) & ~self.given
+        return sweeps if self.seeds is None else sweeps & ~self.seeds.on
+
     def _position(self, roots: Roots, turn: Turn, best: Candidate, wanted: Mask) -> Point:
         root = jnp.where(turn.place == 0, roots.first, roots.second)
         rooted = (turn.place < MIRROR) & roots.usable & (turn.nearby < 0)
 
         def mixed() -> Point:
-            array, position = survey(self.system), best.x[: len(root)]
+            array, position = self.array or survey(self.system), best.x[: len(root)]
             far = scattered(self.system, array, self.within, jnp.minimum(turn.place, MOST_STARTS), position)
             close = nearby.nearby(self.system.structure, turn.nearby, best, turn.station, array)
+            if self.array is not None:
+                number = turn.nearby - nearby.COUNT
+                close = jnp.where(number < 0, close, sweep.swept(self.system, array, number))
             return jnp.where(rooted, root, jnp.where(turn.nearby < 0, far, close))
 
         return lax.cond((rooted | ~wanted).all(), lambda: root, mixed)
@@ -131,7 +178,8 @@ def prepare(
     known = jnp.isfinite(x)
     given = known[: structure.dimension].all(0) & (initial is not None)
     roots = _closed_form(system, active & ~given) if cold else None
-    return Starts(system, within, jnp.where(known, x, 0), given, ~given | partial | ~known.all(0), roots)
+    array = survey(system) if cold and sweep.may_sweep(system) else None
+    return Starts(system, within, jnp.where(known, x, 0), given, ~given | partial | ~known.all(0), roots, array)
 
 
 def _closed_form(system: System, wanted: Mask) -> Roots:
