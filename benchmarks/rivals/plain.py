@@ -1,15 +1,8 @@
-"""How often an `OK` fix is not the best fit, or has a rival that it does not report, over many small arrays.
+"""Plain ranges from small arrays, judged by a many-start Newton search with hand-derived derivatives."""
 
-    python -m benchmarks.rivals [--targets 10000] [--seed 0] [--axes 2|3]
-
-The judge is a many-start Newton search in NumPy, with hand-derived derivatives. It shares no code with the solver.
-"""
-
-import argparse
 import itertools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 import jaxtdoa as jt
@@ -45,7 +38,7 @@ class Scene(NamedTuple):
     ranges: np.ndarray
 
 
-def _directions(rng, *shape):
+def directions(rng, *shape):
     vectors = rng.normal(size=shape)
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
@@ -57,7 +50,7 @@ def draw(family: Family, count: int, rng) -> Scene:
     truth = {
         "beside": stations[:, 0] + rng.normal(0, 2 * family.sigma, (count, family.axes)),
         "among": rng.uniform(0, sides, (count, family.axes)),
-        "far": sides / 2 + _directions(rng, count, family.axes) * 40 * 5 ** rng.random((count, 1)),
+        "far": sides / 2 + directions(rng, count, family.axes) * 40 * 5 ** rng.random((count, 1)),
     }[family.place]
     ranges = rng.normal(np.linalg.norm(stations - truth[:, None], axis=-1), family.sigma)
     return Scene(stations, truth, ranges + family.bias * rng.normal(0, 20, (count, 1)))
@@ -78,7 +71,7 @@ def _expand(stations, ranges, present, x, bias):
     return (residual**2).sum(0) / 2, (unit * residual).sum(1), hessian
 
 
-def _newton_step(hessian, slope):
+def newton_step(hessian, slope):
     """By Gaussian elimination, and whether the Hessian is positive definite."""
     rows, positive = np.concatenate([hessian, slope[:, None]], 1), True
     for k in range(len(slope)):
@@ -97,7 +90,7 @@ def _descend(stations, ranges, x, family: Family):
     live, damping = np.arange(x.shape[-1]), np.full(x.shape[-1], 0.1)
     here = _expand(stations, ranges, present, x, family.bias)
     for _ in range(150):
-        step, positive = _newton_step(here[2] + np.eye(len(x))[..., None] * damping, here[1])
+        step, positive = newton_step(here[2] + np.eye(len(x))[..., None] * damping, here[1])
         there = _expand(stations, ranges, present, x + step, family.bias)
         lower = positive & (there[0] < here[0]) & (np.abs(x + step).max(0) < 100 * FARTHEST)  # Rounding rules beyond.
         fall = np.where(positive, (step * here[1]).sum(0) / family.sigma**2, np.inf)
@@ -128,7 +121,7 @@ def many_starts(family: Family, scene: Scene, rng):
 
     def about(centres, nearest, farthest):
         radius = nearest * (farthest / nearest) ** rng.random((*centres.shape[:2], 1))
-        return centres + radius * _directions(rng, *centres.shape)
+        return centres + radius * directions(rng, *centres.shape)
 
     stations = np.where(np.isnan(scene.stations), scene.stations[:, :1], scene.stations)
     starts = np.hstack(
@@ -159,29 +152,3 @@ def faults(fix: jt.Fix, ends, chi2, minimum):
     elsewhere = np.einsum("tsi,tij,tsj->ts", gap, information, gap) > MARGIN
     margin = np.where(np.abs(ends).max(-1) > FARTHEST, 1, MARGIN)
     return (excess < -BETTER).any(1), (minimum & elsewhere & (excess < margin)).any(1)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--targets", type=int, default=10_000, help="in each family")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--axes", type=int, choices=(2, 3), help="only these families")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    print("| family | OK | not the best fit | unreported rival | either, in 2,000 | ambiguous, no rival found |")
-    print("|---|--:|--:|--:|--:|--:|")
-    for index, family in enumerate(FAMILIES):
-        if options.axes not in (None, family.axes):
-            continue
-        rng = np.random.default_rng([options.seed, index])
-        scene = draw(family, options.targets, rng)
-        fix = solve(family, scene)
-        beaten, rivalled = faults(fix, *many_starts(family, scene, rng))
-        ok, needless = np.asarray(fix.ok), (np.asarray(fix.status) == jt.Status.AMBIGUOUS) & ~rivalled & ~beaten
-        rate = 2000 * (ok & (beaten | rivalled)).sum() / max(ok.sum(), 1)
-        counts = f"{ok.sum()} | {(ok & beaten).sum()} | {(ok & rivalled).sum()} | {rate:.2f} | {needless.sum()}"
-        print(f"| {family} | {counts} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
