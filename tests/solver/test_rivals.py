@@ -1,4 +1,4 @@
-"""An `OK` fix is the best fit and has no rival, also beside a station. `benchmarks/rivals.py` is the whole sweep."""
+"""An `OK` fix is the best fit and has no rival, also beside a station. `benchmarks.rivals` is the whole sweep."""
 
 import numpy as np
 import pytest

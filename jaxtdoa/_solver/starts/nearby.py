@@ -1,7 +1,7 @@
 """Starts for a fit that lies beside a station.
 
 The measurements bend sharply there, so the cost can have further minima that no closed form foresees: on the station's
-other side, and far out behind it. `benchmarks/rivals.py` counts those that are still missed.
+other side, and far out behind it. `benchmarks.rivals` counts those that are still missed.
 """
 
 import jax.numpy as jnp

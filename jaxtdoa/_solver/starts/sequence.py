@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..._equations.linalg import Mask
+from ..._equations.linalg import Mask, rank_tolerance
 from ..._equations.operands import Unknowns
 from ..._equations.system import System
 from ..._problem.region import Point, Region
@@ -32,7 +32,6 @@ UNIQUE = 16.0
 # measurements to spare, that region must be small beside the distance between the roots.
 UNIQUE_WITH_FEW = 1e4
 UNLUCKY = 1.5  # A chi2 within so many times its limit comes of bad luck, and not of a false minimum.
-HORIZON = 300.0  # In multiples of the stations' spread. A wavefront from farther away is all but plane.
 Counts = Int[Array, " lanes"]
 
 
@@ -114,8 +113,11 @@ class Starts(NamedTuple):
         """
         if self.array is None:
             return singular
+        # Distance alone leaves a position undetermined at about the square of this many spreads, so a runaway ends far
+        # beyond it. It is 1,350 in float64 and 24 in float32.
+        horizon = rank_tolerance(self.system.structure.dtype) ** -0.25
         centre, spread, _ = self.array
-        return singular & (norm(Vector(x[: len(centre)] - centre)) > HORIZON * spread)
+        return singular & (norm(Vector(x[: len(centre)] - centre)) > horizon * spread)
 
     def after(self, plain: Ranking, on: Bool[Array, ""]) -> "Starts":
         """The starts of a robust fit, where `on`, given the least-squares fit."""
