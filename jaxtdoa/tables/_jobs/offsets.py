@@ -33,11 +33,9 @@ def fit_offsets(
         raise origin.error(f"its column '{OFFSET}' would override the fitted one; move it to the stations table")
     if unlisted := measurements.stations.filter(places.is_null()).drop_nulls().to_list():
         raise origin.error(f"unknown station {quoted(unlisted[0])}: {stations.table.origin.name} has no row for it")
-    if "offset_sigma" in (rows := measurements.rows).columns:
-        if rows.select((pl.col("offset_sigma").n_unique().over("station") > 1).any()).item():
-            raise origin.error(
-                "offset_sigma is the prior on a station's one offset, so it must be the same on all its rows"
-            )
+    varies = (pl.col("offset_sigma").n_unique().over("station") > 1).any()
+    if "offset_sigma" in measurements.rows.columns and measurements.rows.select(varies).item():
+        raise origin.error("offset_sigma is the prior on a station's offset, so it must be the same on all its rows")
     batch = calibration_batch(_once_each(_as_ranges(measurements), notes))
     known = None if survey is None else jt.State(_surveyed(measurements, survey, notes))
     fit = jt.calibrate(batch.model, batch.observed, known=known, **solver_arguments(measurements))
