@@ -102,7 +102,7 @@ def track(
         fits_levels=bool(request.process.recipe.fitted),
         one_prior=has_one_prior(request),
     )
-    request, options = with_stations(request, options, labels, jackknife)
+    request, options = with_stations(request, options, labels, jackknife, smooths=options.fits_levels or not causal)
     if causal and (options.stations or initial is not None):
         raise ValueError("causal=True takes neither jackknife nor initial, which both rest on the whole track")
     start = None if initial is None else pack_states(request.layout, "initial", initial)

@@ -25,7 +25,8 @@ from .calls.motions import at_rest, chosen_motion, expect_covariance, pack_contr
 from .calls.shapes import Form, apart, as_fixes, as_tracks, summary
 from .calls.timeline import Timeline, seconds, timeline
 from .filter import stored
-from .filter.memory import Memory, empty, with_newest_estimate, with_unknown_errors
+from .filter.lasting import upgraded
+from .filter.memory import Memory, empty, with_newest_estimate
 from .filter.window import advance
 from .fit.options import Options
 from .flow import finite, lenient, namespace
@@ -167,6 +168,8 @@ def _pack_labels(labels: Any, places: int) -> Operand | None:
         raise ValueError(
             f"labels must be integers of shape (..., {places}), but is {names.dtype} of shape {names.shape}"
         )
+    if names.dtype.itemsize > 4:  # A device's address may differ from another's only in its upper half.
+        names = names ^ ((names >> 32) * 40503)
     return Operand("labels", names.astype(np.int32), 1)
 
 
@@ -244,5 +247,5 @@ def _memory_for(memory: Memory | None, arrays: list[Array], form: Form, options:
         raise ValueError(f"This Tracker follows {before[0]} targets in {before[1]}D, but got {after[0]} in {after[1]}D")
     adapted = memory._replace(window=stored.adapted(memory.window, fresh.window))
     if memory.errors is None and adapted.window.lasting is not None:  # It was saved before errors lasted.
-        adapted = with_unknown_errors(adapted)
+        adapted = upgraded(adapted)
     return adapted if _signature(adapted) == _signature(fresh) else with_newest_estimate(fresh, memory)

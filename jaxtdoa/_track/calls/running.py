@@ -1,5 +1,6 @@
 """Running a request where its arrays lie: from Python if they are at hand, and else as one traced program."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -33,7 +34,38 @@ NUMBERS = 200  # So many entries in the matrices of lasting errors take about as
 def run(request: Request, options: Options) -> Track:
     """The tracks of a request, smoothed or filtered."""
     narrow, places = in_fewer_places(request, options)
-    return in_given_places(_run(*with_colours(narrow, options)), request, places)
+    narrow, options = with_colours(narrow, options)
+    run_as_fits = _run_in_float64 if _gains_by_float64(narrow, options) else _run
+    return in_given_places(run_as_fits(narrow, options), request, places)
+
+
+def _is_staged() -> bool:
+    """Whether this is under `jit`, even where every argument is a constant."""
+    return is_traced(jax.device_put(np.zeros(())))
+
+
+def _gains_by_float64(request: Request, options: Options) -> bool:
+    """The information on lasting errors is a small difference of long sums, which float32 soon loses.
+
+    Only a plain call can change its type, and not with a `Custom` function, which has been traced for the given one.
+    """
+    structure = request.problem.structure
+    if (
+        not options.labelled
+        or structure.dtype != np.float32
+        or any(channel.reads_all for channel in structure.channels)
+    ):
+        return False
+    return all(is_at_hand(part.array) for part in jax.tree.leaves(request)) and not _is_staged()
+
+
+def _run_in_float64(request: Request, options: Options) -> Track:
+    structure = dataclasses.replace(request.problem.structure, dtype=np.dtype(np.float64))
+    layout = dataclasses.replace(request.layout, structure=structure)
+    with jax.enable_x64(True):
+        track = _run(request._replace(layout=layout, problem=request.problem._replace(structure=structure)), options)
+        track = jax.tree.map(lambda a: np.asarray(a, np.float32 if a.dtype == np.float64 else a.dtype), track)
+    return jax.device_put(track, _home([part.array for part in jax.tree.leaves(request)]))
 
 
 def _run(request: Request, options: Options) -> Track:
@@ -41,8 +73,7 @@ def _run(request: Request, options: Options) -> Track:
     shape, fixed = form.shape(arrays), without_gradient(arrays)
     if not math.prod(shape):
         return _of_no_track(form, arrays, options)
-    staged = is_traced(jax.device_put(np.zeros(())))  # Under `jit`, even where every argument is a constant.
-    if staged or not all(map(is_at_hand, fixed)) or (options.causal and is_traced(arrays)):
+    if _is_staged() or not all(map(is_at_hand, fixed)) or (options.causal and is_traced(arrays)):
         split = find_split(arrays, _with_time(form, arrays))
         return _traced(varying_alike(detached(arrays)), None, form, options, split)
     with lenient():
@@ -77,6 +108,7 @@ def _in_groups(function: Callable[[Request, Options], Any], flat: Request, optio
     tracks, epochs = flat.timeline.dt.shape
     own = errors_of_a_station(flat.problem)
     errors, in_places = own * options.labelled, own * flat.problem.structure.stations
+    errors = in_places if options.causal else errors
     weight = epochs * (1 + in_places * sum(flat.problem.structure.row_counts) / NUMBERS) + errors**2 / NUMBERS
     size = math.ceil(tracks / math.ceil(tracks * weight / GROUP))
 

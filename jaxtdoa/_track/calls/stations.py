@@ -4,6 +4,7 @@ Lasting errors and the jackknife both cost a pass for each station, and both nee
 """
 
 import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,11 +15,11 @@ from ..._arrays import is_at_hand, is_traced, without_gradient
 from ..._batch import Operand, batch_of
 from ..fit.options import Options
 from ..lasting.colouring import FEW, find_colouring
-from ..lasting.errors import errors_of_a_station
+from ..lasting.errors import errors_of_a_station, offset_channels
 from ..result import Track
 from .arguments import Request
 
-MOST_ERRORS = 6000  # For one track. Their information is a full matrix, which takes seconds to invert at this size.
+MOST_ERRORS = 6000  # Their information is a full matrix, which takes seconds to invert at this size.
 # Epochs. Stations that are heard so far apart are left out together by the jackknife. In the filter, a station keeps
 # its place, and so what is known of its errors, for at least so long after it was last heard.
 APART = 64
@@ -52,8 +53,10 @@ def named(argument: str, given: Any, places: int) -> Names:
     return Names(numbers.reshape(names.shape).astype(np.int32), len(distinct))
 
 
-def with_stations(request: Request, options: Options, labels: Any, jackknife: Any) -> tuple[Request, Options]:
-    """With the labels of the stations, if lasting errors or the jackknife need them."""
+def with_stations(
+    request: Request, options: Options, labels: Any, jackknife: Any, *, smooths: bool
+) -> tuple[Request, Options]:
+    """With the labels of the stations, if lasting errors or the jackknife need them. Only a smoother has a limit."""
     places, own = request.problem.structure.stations, errors_of_a_station(request.problem)
     by_flag = isinstance(jackknife, bool | np.bool_)
     if labels is not None and not by_flag:
@@ -64,12 +67,17 @@ def with_stations(request: Request, options: Options, labels: Any, jackknife: An
     leaves_out = bool(jackknife) if by_flag else True
     if not (own or leaves_out):
         return request, options
-    if own * names.stations > MOST_ERRORS:
-        raise TooManyErrors(
-            f"A track can fit at most {MOST_ERRORS:,} lasting errors, but its {names.stations:,} stations have {own} "
-            "each. Cut it into shorter tracks"
+    labelled = names.stations if own else 0
+    if own * labelled > MOST_ERRORS and smooths:
+        cause = (
+            f"Tracks can fit at most {MOST_ERRORS:,} lasting errors, but their {labelled:,} stations have {own} each"
         )
-    options = dataclasses.replace(options, stations=names.stations * leaves_out, labelled=names.stations * bool(own))
+        remedy = "cut them shorter, or number each track's own stations from 0"
+        if offset_channels(request.problem):
+            raise TooManyErrors(f"{cause}: {remedy}")
+        warnings.warn(f"{cause}. They count as new at each epoch, so the sigmas are too small: {remedy}", stacklevel=3)
+        labelled = 0
+    options = dataclasses.replace(options, stations=names.stations if leaves_out else 0, labelled=labelled)
     return request._replace(labels=Operand("labels", names.numbers, 1)), options
 
 
@@ -181,10 +189,16 @@ def _kept_places(labels: np.ndarray, heard: Bool[np.ndarray, "*tracks epochs sta
     """Each run of epochs that hears a station, with no gap over `APART`, gets the first place that is free for it."""
     track, epoch, source = np.nonzero(heard.reshape(-1, *heard.shape[-2:]))
     name = labels.reshape(-1, *heard.shape[-2:])[track, epoch, source]
+    # A station that is measured twice in an epoch needs two places, so its second measurements are a run of their own.
     order = np.lexsort((epoch, name, track))
     track, epoch, source, name = (array[order] for array in (track, epoch, source, name))
-    step = np.diff(epoch, prepend=0)
-    begins = (np.diff(track, prepend=-1) != 0) | (np.diff(name, prepend=-1) != 0) | (step > APART) | (step == 0)
+    index = np.arange(len(track))
+    repeat = index - np.maximum.accumulate(np.where(_changes(track, name, epoch), index, 0))
+    order = np.lexsort((epoch, repeat, name, track))
+    track, epoch, source, name, repeat = (array[order] for array in (track, epoch, source, name, repeat))
+    begins = _changes(track, name, repeat) | (np.diff(epoch, prepend=0) > APART)
+
+    # In order of time, each run takes the first place of its track that is free by then.
     firsts = np.flatnonzero(begins)
     lasts, chosen, free_from = np.append(firsts[1:], len(track)) - 1, np.zeros(len(firsts), np.int32), {}
     for run in np.lexsort((epoch[firsts], track[firsts])):
@@ -194,3 +208,8 @@ def _kept_places(labels: np.ndarray, heard: Bool[np.ndarray, "*tracks epochs sta
     places = np.full((heard[..., 0, 0].size, heard.shape[-2], max(chosen.max(initial=0) + 1, 2)), -1)
     places[track, epoch, chosen[begins.cumsum() - 1]] = source
     return places.reshape(*heard.shape[:-1], -1)
+
+
+def _changes(*keys: np.ndarray) -> np.ndarray:
+    """Where any of some keys, none of them negative, differs from the entry before."""
+    return np.logical_or.reduce([np.diff(key, prepend=-1) != 0 for key in keys])

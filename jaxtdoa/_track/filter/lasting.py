@@ -26,12 +26,20 @@ from ..fit.tracks import Belief, Lasting, Tracks
 from ..flow import PerTrack, choose, each, finite, inner, matvec, when
 from ..lasting.equations import rows_at
 from ..lasting.errors import Errors, corrected, offset_channels
-from ..lasting.fit import Fitted, Joint, fit_errors, joint_posterior
+from ..lasting.fit import FittedErrors, Joint, fit_errors, joint_posterior
 from ..series import at, later, places
 from ..smoother.dynamics import Block, Dynamics
 from .hypotheses import BEST, FRESH, Situation, Standing
 from .kalman import predict, update
-from .memory import HORIZON, JointHypothesis, Memory, MemoryOfErrors, for_all_hypotheses, joint_belief
+from .memory import (
+    HORIZON,
+    JointHypothesis,
+    Memory,
+    MemoryOfErrors,
+    for_all_hypotheses,
+    joint_belief,
+    with_unknown_errors,
+)
 
 TOLERANCE = 1e-4  # Squared sigmas. The next update goes on from there.
 
@@ -64,7 +72,8 @@ def without_oldest(old: MemoryOfErrors, oldest: Tracks) -> MemoryOfErrors:
             information=information,
             score=matvec(slopes.mT, rows.residual).at[..., :states].set(terms.score),
             cost=terms.cost + rows.normalisation,
-            scale=jnp.pad(terms.scale, ((0, 0), (0, 0), (0, count))),
+            # A ridge would add up over the epochs, and pass for information on the errors.
+            scale=jnp.pad(0 * terms.scale, ((0, 0), (0, 0), (0, count))),
         )
         now, following = (jnp.concatenate([x[:, k, :states], errors], -1)[:, None] for k in (0, 1))
         step = _with_constants(tracks.dynamics(terms.density), count)
@@ -107,6 +116,14 @@ def with_newest_stations(memory: Memory) -> Memory:
     return memory._replace(window=window._replace(lasting=Lasting(scale, labels)), errors=errors)
 
 
+def upgraded(memory: Memory) -> Memory:
+    """A memory that was saved before errors lasted. Its deviance has the window's normalisation already."""
+    errors = with_unknown_errors(memory).errors
+    assert errors is not None
+    counted = rows_at(memory.window, None, memory.hypotheses.x[:, BEST]).normalisation.sum(1)
+    return memory._replace(errors=errors._replace(deviance=errors.deviance - counted))
+
+
 def refit(old: MemoryOfErrors, window: Tracks, situation: Situation, standing: Standing, max_steps: int) -> Refitted:
     """Fit each hypothesis that the search has left, with errors that last."""
     ranked, states, count = standing.ranked, window.layout.states, old.hypotheses.errors.shape[-1]
@@ -116,9 +133,9 @@ def refit(old: MemoryOfErrors, window: Tracks, situation: Situation, standing: S
     blank = JointHypothesis(leader.x, 0 * leader.errors, joint_belief(_nothing(leader.arrival, states), count))
     starts = choose(has_history, inherited, for_all_hypotheses(blank))._replace(x=finite(ranked.x))
 
-    def fitted(given: tuple[JointHypothesis, Array]) -> Fitted:
+    def fitted(given: tuple[JointHypothesis, Array]) -> FittedErrors:
         (x, errors, arrival), wanted = given
-        start = Fitted(errors, Candidate.none(window, x), arrival.cost + jnp.inf)
+        start = FittedErrors(errors, Candidate.none(window, x), arrival.cost + jnp.inf)
         return fit_errors(_by_place(lax.stop_gradient(window), arrival), start, wanted, Limits(max_steps, TOLERANCE))
 
     found = _by_hypothesis(fitted, lax.stop_gradient((starts, alive)))

@@ -36,6 +36,7 @@ NEARBY, NEARBY_FALSE_ALARMS = 8, 1e-5
 OUTLIER, PULLED = 2.0, 2.0
 # Rounding is judged by an epoch's own measurements, as for a fix. It must also be under so many of the track's sigmas.
 COARSEST_IN_TRACK = 10.0
+MOST_TAKEN_BY_RIDGE = 0.2  # The share of the variance that lasting errors give, summed over their directions.
 
 
 class Verdict(NamedTuple):
@@ -101,12 +102,17 @@ def open_states_of(tracks: Tracks, posterior: Posterior) -> Bool[Array, "tracks 
 
 def _magnitude(layout: Layout, posterior: Posterior) -> PerEpoch:
     """An epoch's own, or for one with no measurement its neighbours'."""
-    x, _, terms, smoothed, _ = posterior
+    x, _, terms, smoothed, spread = posterior
     if layout.structure.resolution == np.finfo(np.float64).eps:
         return terms.magnitude
     xp, position, (before, after) = namespace(x), x[..., : layout.axes], neighbours(terms.dof > 0)
     in_track = inner(position, position) / variances(layout, smoothed.covariance)[..., 0] / COARSEST_IN_TRACK**2
-    return xp.fmax(xp.maximum(at(terms.magnitude, before), at(terms.magnitude, after)), in_track)
+    magnitude = xp.fmax(xp.maximum(at(terms.magnitude, before), at(terms.magnitude, after)), in_track)
+    if spread is None:
+        return magnitude
+    # Lasting errors can move a whole track with no misfit. The ridge resists that, and so passes for information.
+    taken = (ridge(terms.scale)[..., 0] * variances(layout, spread)[..., 0]).sum(1, keepdims=True)
+    return xp.where(taken > MOST_TAKEN_BY_RIDGE, xp.inf, magnitude)
 
 
 def _shared_with_empty(tracks: Tracks, terms: Terms, fault: EpochMask) -> EpochMask:

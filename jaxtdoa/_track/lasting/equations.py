@@ -23,7 +23,7 @@ from ..fit.terms import Nuisances, Terms, tempered
 from ..fit.tracks import Epochs, Tracks, screened
 from ..flow import PerEpoch, PerTrack, States, each, is_numpy, matvec, namespace, stacked_over
 from .colouring import Colouring, find_colouring
-from .errors import BySlot, Errors, as_shifts, by_station, prior_terms
+from .errors import BySlot, Errors, as_shifts, over_labels, prior_terms
 
 Square = Float[Array, "tracks errors errors"]
 ByRow = Float[Array, "tracks epochs rows"]
@@ -110,7 +110,7 @@ def error_score(tracks: Tracks, rows: Rows, x: Path, errors: Errors, step: State
     if step is not None:
         residual, x = residual - matvec(rows.states, step), x[..., : step.shape[-1]] + step
     count = errors.shape[-1] // rows.errors.shape[-1]
-    measured = by_station(tracks.lasting.labels, rows.score_of_errors(residual), count)
+    measured = over_labels(tracks.lasting.labels, rows.score_of_errors(residual), count)
     return measured.reshape(errors.shape) + prior_terms(tracks.lasting, x, errors)[1]
 
 
@@ -129,7 +129,7 @@ def eliminate(tracks: Tracks, terms: Terms, rows: Rows, count: int) -> Eliminate
     assert tracks.lasting is not None
     xp, own, arrival = namespace(rows.residual), rows.errors.shape[-1], tracks.lasting.arrival
     found = _with_colours(tracks, terms, rows, count) if is_numpy(rows.residual) else None
-    information, gains, owners = found or _columns(tracks, terms, rows, count, None)
+    information, gains, owners = found or _by_own_passes(tracks, terms, rows, count)
     if arrival is None:
         information = information + np.eye(count * own, dtype=information.dtype)
     else:
@@ -151,49 +151,63 @@ def _inverted(information: Square) -> tuple[Square, PerTrack]:
 
 
 def _with_colours(tracks: Tracks, terms: Terms, rows: Rows, count: int) -> tuple[Square, Array, np.ndarray] | None:
-    """`_columns` with the nearest gap between stations of one colour that loses nothing, if any saves passes."""
+    """By shared passes, with the least gap between stations of one colour that loses nothing; or None if none saves."""
     assert tracks.lasting is not None
     heard, gap = np.asarray((rows.errors != 0).any((2, 4))), FIRST_GAP
     while (colouring := find_colouring(np.asarray(tracks.lasting.labels), heard, count, gap)) is not None:
-        owners = colouring.owners(np.asarray(tracks.lasting.labels), heard)
-        information, gains, owners = _columns(tracks, terms, rows, count, (colouring, owners))
-        rounding = np.abs(information).max() * np.finfo(information.dtype).eps * 100
-        if owners is not None and not np.abs(information - information.mT).max() > LOPSIDED + rounding:
+        information, gains, owners = _by_shared_passes(tracks, terms, rows, colouring, heard)
+        sound = np.nan_to_num(information, posinf=0, neginf=0)  # A track that has failed has no say.
+        rounding = 100 * np.finfo(sound.dtype).eps * np.abs(sound).max()
+        if np.abs(sound - sound.mT).max() <= LOPSIDED + rounding:
             return information, gains, owners
         gap *= WIDENING
     return None
 
 
-def _columns(
-    tracks: Tracks, terms: Terms, rows: Rows, count: int, shared: tuple[Colouring, np.ndarray] | None
-) -> tuple[Square, Array, np.ndarray | None]:
-    """The measurements' information on the errors, the gains, and their owners: one pass for each column."""
+def _by_own_passes(tracks: Tracks, terms: Terms, rows: Rows, count: int) -> tuple[Square, Array, None]:
+    """The measurements' information on the errors, and the gains, by one pass of the smoother for each error."""
     assert tracks.lasting is not None
-    xp, labels, own = namespace(rows.residual), tracks.lasting.labels, rows.errors.shape[-1]
-    dynamics, dtype, total = tracks.dynamics(terms.density), rows.residual.dtype, count * own
-    colours = labels if shared is None else np.take_along_axis(shared[0].colours[:, None], np.asarray(labels), 2)
+    xp, labels, total = namespace(rows.residual), tracks.lasting.labels, count * rows.errors.shape[-1]
 
     def column(index: Array | int) -> tuple[Array, Array]:
-        unit = (colours[..., None] * own + xp.arange(own, dtype="int32") == index).astype(dtype)
-        score = pull_on_states(tracks, rows, unit, (xp.arange(total) == index).astype(dtype)[None])
-        move = response(dynamics, terms.information, terms.scale, score, xp.zeros_like(score)).mean
-        pulled = rows.score_of_errors(rows.of_errors(unit) - matvec(rows.states, move))
-        if rows.gains is not None and terms.nuisances is not None:
-            move = xp.concatenate([move, _applied(rows.gains, unit) - matvec(terms.nuisances.gains, move)], -1)
-        if shared is None:
-            return by_station(labels, pulled, count).reshape(-1, total), move
-        # Each epoch's part goes to the column of the station that is nearest in time, and `count` is for none.
-        owner = shared[1][..., index // own, None]
-        where: Any = np.arange(len(owner))[:, None, None], np.broadcast_to(labels, pulled.shape[:3]), slice(None), owner
-        np.add.at(information[..., index % own], where, pulled)
-        return xp.zeros((len(move), 0), dtype), move
+        unit = (xp.arange(total) == index).astype(rows.residual.dtype)[None]
+        pulled, move = _one_pass(tracks, terms, rows, labels, index, unit)
+        return over_labels(labels, pulled, count).reshape(-1, total), move
 
-    if shared is None:
-        return *stacked_over(total, column, rows.residual), None
-    information = np.zeros((len(rows.residual), count, own, count + 1, own), dtype)
-    _, gains = stacked_over(shared[0].passes * own, column, rows.residual)
-    owners = (np.maximum(shared[1], 0)[..., None] * own + np.arange(own)).reshape(*shared[1].shape[:2], -1)
-    return information[:, :, :, :count].reshape(-1, total, total), gains, owners  # pyright: ignore
+    return *stacked_over(total, column, rows.residual), None
+
+
+def _by_shared_passes(
+    tracks: Tracks, terms: Terms, rows: Rows, colouring: Colouring, heard: np.ndarray
+) -> tuple[Any, Any, np.ndarray]:
+    """The same by one pass for each error of a colour, and for each epoch the errors that those passes stand for."""
+    assert tracks.lasting is not None
+    labels, own = np.broadcast_to(tracks.lasting.labels, heard.shape), rows.errors.shape[-1]
+    colours, owners = np.take_along_axis(colouring.colours[:, None], labels, 2), colouring.owners(labels, heard)
+    batch, count = colouring.colours.shape
+    # An owner of −1 is no station, and has the last of these columns.
+    information, gains = np.zeros((batch, count, own, count + 1, own), rows.residual.dtype), []
+    for index in range(colouring.passes * own):
+        pulled, move = _one_pass(tracks, terms, rows, colours, index, None)
+        where: Any = np.arange(batch)[:, None, None], labels, slice(None), owners[..., index // own, None]
+        np.add.at(information[..., index % own], where, pulled)
+        gains.append(move)
+    errors = (np.maximum(owners, 0)[..., None] * own + np.arange(own)).reshape(*owners.shape[:2], -1)
+    return information[:, :, :, :count].reshape(batch, count * own, -1), np.stack(gains, -1), errors
+
+
+def _one_pass(
+    tracks: Tracks, terms: Terms, rows: Rows, names: Any, index: Array | int, errors: Errors | None
+) -> tuple[BySlot, Path]:
+    """Each epoch's Bᵀ(B − A G), and G, for one error of the stations that have one name: a label, or a colour."""
+    xp, own = namespace(rows.residual), rows.errors.shape[-1]
+    unit = (names[..., None] * own + xp.arange(own, dtype="int32") == index).astype(rows.residual.dtype)
+    score = pull_on_states(tracks, rows, unit, errors)
+    move = response(tracks.dynamics(terms.density), terms.information, terms.scale, score, xp.zeros_like(score)).mean
+    pulled = rows.score_of_errors(rows.of_errors(unit) - matvec(rows.states, move))
+    if rows.gains is not None and terms.nuisances is not None:
+        move = xp.concatenate([move, _applied(rows.gains, unit) - matvec(terms.nuisances.gains, move)], -1)
+    return pulled, move
 
 
 def _applied(slopes: Array, errors: BySlot) -> Array:

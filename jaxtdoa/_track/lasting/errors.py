@@ -52,7 +52,7 @@ def find_lasting(tracks: Tracks, given: Labels | None, count: int, *, causal: bo
     A filter cannot know what is to come. It takes every error to last, until the station changes.
     """
     problem, xp = tracks.epochs.problem, namespace(tracks.dt)
-    if not errors_of_a_station(problem):
+    if not errors_of_a_station(problem) or not (count or causal):
         return None
     slots, axes = problem.structure.stations, problem.structure.dimension
     labels: Labels = xp.arange(slots, dtype="int32")[None, None] if given is None else given
@@ -80,7 +80,7 @@ def in_slots(lasting: Lasting, errors: Errors) -> BySlot:
     return namespace(errors).take_along_axis(by_station, lasting.labels[..., None], 2)
 
 
-def by_station(labels: Labels, values: BySlot, count: int, combine: str = "add", start: float = 0) -> Array:
+def over_labels(labels: Labels, values: BySlot, count: int, combine: str = "add", start: float = 0) -> Array:
     """For each of `count` stations, (tracks, count, own), the sum over all its places and epochs, or the "maximum"."""
     xp, tracks = namespace(values), max(len(labels), len(values))
     if labels.shape[1] == 1:
@@ -146,7 +146,7 @@ def _is_steady(vectors: Array, labels: Labels, count: int) -> Any:
         return True
     both = xp.concatenate([vectors, -vectors], -1)
     highest, least = xp.split(
-        by_station(labels, xp.where(xp.isnan(both), -xp.inf, both), count, "maximum", -np.inf), 2, -1
+        over_labels(labels, xp.where(xp.isnan(both), -xp.inf, both), count, "maximum", -np.inf), 2, -1
     )
     return xp.take_along_axis((highest <= -least).all(-1)[:, None], labels, 2)
 

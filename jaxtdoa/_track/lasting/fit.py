@@ -46,7 +46,7 @@ HOPE = 10.0  # A fit may yet gain so many times what its next round promises.
 MOST_ROUNDS, STEPS_IN_A_ROUND = 50, 30
 
 
-class Fitted(NamedTuple):
+class FittedErrors(NamedTuple):
     """Errors, the path that is best under them, and −2 log of the likelihood of that minimum, but for a constant."""
 
     errors: Errors
@@ -55,7 +55,7 @@ class Fitted(NamedTuple):
 
 
 class _Round(NamedTuple):
-    fitted: Fitted
+    fitted: FittedErrors
     cost: PerTrack
     score: Errors
     covariance: Square
@@ -68,7 +68,7 @@ class _Round(NamedTuple):
     running: TrackMask
 
 
-def fit_errors(tracks: Tracks, start: Fitted, wanted: TrackMask, limits: Limits) -> Fitted:
+def fit_errors(tracks: Tracks, start: FittedErrors, wanted: TrackMask, limits: Limits) -> FittedErrors:
     """For the `wanted` tracks. The start's path is near the minimum, or near that with the errors taken as noise.
 
     The start's deviance is the most that is of any interest. A fit that cannot come under it is given up.
@@ -128,7 +128,7 @@ def _improve(given: Tracks, ceiling: PerTrack, old: _Round, limits: Limits) -> _
 
     deviance = best.deviance().sum(1) + own_cost + log_determinant + rows.normalisation.sum(1)
     new = _Round(
-        Fitted(errors, best, deviance), cost, score, covariance, log_determinant, step, move, old.rounds, taken
+        FittedErrors(errors, best, deviance), cost, score, covariance, log_determinant, step, move, old.rounds, taken
     )
     new = choose(taken, new, old._replace(step=old.step / 4, move=old.move / 4))
     length = inner(new.step, new.score)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ..flow import namespace
 from ..series import places
-from .errors import Labels, by_station, in_slots, offset_channels
+from .errors import Labels, in_slots, offset_channels, over_labels
 from .fit import Joint
 
 
@@ -33,8 +33,8 @@ def latest_offsets(offsets: Offsets, labels: Labels, count: int) -> Offsets:
     xp, epochs = namespace(offsets.value), offsets.value.shape[1]
     rank = (places(offsets.value)[:, None] + epochs * (offsets.sigma > 0)).astype(offsets.value.dtype)
     rank = xp.where(xp.isfinite(offsets.value), rank, -1)
-    last = by_station(labels, rank[..., None], count, "maximum", -1)[..., 0]
+    last = over_labels(labels, rank[..., None], count, "maximum", -1)[..., 0]
     chosen = (rank >= 0) & (rank == xp.take_along_axis(last[:, None], labels, 2))
     values = xp.where(chosen[..., None], xp.stack(offsets, -1), -xp.inf)
-    values = xp.where(last[..., None] >= 0, by_station(labels, values, count, "maximum", -np.inf), xp.nan)
+    values = xp.where(last[..., None] >= 0, over_labels(labels, values, count, "maximum", -np.inf), xp.nan)
     return Offsets(values[..., 0], values[..., 1])

@@ -15,7 +15,7 @@ from ..fit.tracks import Tracks
 from ..fit.verdict import TRACK_MARGIN
 from ..flow import EpochMask, PerEpoch, TrackMask, choose, namespace, repeat, switch, with_entry
 from ..lasting.errors import Errors
-from ..lasting.fit import Fitted, fit_errors
+from ..lasting.fit import FittedErrors, fit_errors
 from ..series import runs_holding
 from .ranking import Ranking, challenged
 
@@ -43,7 +43,7 @@ class Contest(NamedTuple):
 
 def fit_with_contenders(
     contest: Contest, errors: Errors, old: Contenders, limits: Limits
-) -> tuple[Fitted, Contenders, TrackMask]:
+) -> tuple[FittedErrors, Contenders, TrackMask]:
     """The likeliest path with its errors, the rivals, and whether it is a new path. `errors` are the best's so far.
 
     The others are its closest rival, the closest that the search has ruled out, and the mirror images of the first two.
@@ -57,16 +57,16 @@ def fit_with_contenders(
         return doubt & (tracks.measured() & is_elsewhere(tracks, ranking.best, x)).any(1)
 
     unknown, has_rival = xp.full_like(errors[:, 0], xp.inf), differs(closest)
-    starts = [(Fitted(errors, ranking.best, unknown), wanted)]
+    starts = [(FittedErrors(errors, ranking.best, unknown), wanted)]
     images = (mirrors.image(best), True), (mirrors.image(closest), has_rival)
     for x, exists in (
         (closest, True),
         (ruled_out, (ranking.margin < TRACK_MARGIN).any(1) | (old.margin < TRACK_MARGIN).any(1)),
         *images,
     ):
-        starts.append((Fitted(xp.zeros_like(errors), Candidate.none(tracks, x), unknown), differs(x) & exists))
+        starts.append((FittedErrors(xp.zeros_like(errors), Candidate.none(tracks, x), unknown), differs(x) & exists))
 
-    def fit_one(index: Any, found: list[Fitted]) -> list[Fitted]:
+    def fit_one(index: Any, found: list[FittedErrors]) -> list[FittedErrors]:
         start, is_wanted = switch(index, [lambda start=start: start for start in starts])
         # A rival needs less precision. If it wins, it is fitted again as the best.
         is_best = xp.asarray(index == 0)

@@ -96,7 +96,7 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
         robust = tracks.with_epochs(loss=tracks.epochs.loss or jax.tree.map(lambda _: scale, Cauchy()))
         return _fit_with_rival(robust, old, ~own_fixes & ~given)._replace(misfitted=old.misfitted)
 
-    def fit_errors(old: _Turn) -> _Turn:
+    def refit_errors(old: _Turn) -> _Turn:
         found, wanted = old.found, old.revised
         assert found.errors is not None and found.has_errors is not None and old.contenders is not None
         current = found.apart_from_errors(tracks)
@@ -110,7 +110,9 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
         found = found.starting_at(best.best.x)._replace(errors=best.errors, has_errors=found.has_errors | wanted)
         contested = again | (doubt & (found.ranking.margin < FAR).any(1))
         found = found._replace(settled=xp.where(wanted, ~contested, found.settled))
-        return _Turn(found, wanted, old.misfitted | wanted, old.challenger, contenders, again)
+        return old._replace(
+            found=found, stale=wanted, misfitted=old.misfitted | wanted, contenders=contenders, revised=again
+        )
 
     def exclude(old: _Turn) -> _Turn:
         current = old.found.applied_to(tracks)
@@ -125,16 +127,17 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
         jumps, changed = review_jumps(old.found.applied_to(tracks), old.found.ranking.best.x)
         return old._replace(found=old.found._replace(jumps=jumps), stale=changed).after_change(changed)
 
-    # Jumps and faults inflate the levels, so those are fitted again without them. Lower levels then show more faults.
-    jumping, excluding = [find_jumps] * tracks.layout.has_clock, [exclude] * bool(options.exclude)
-    first = fit_despite_faults if excluding else fit
-    schedule = [*jumping, *[first] * fits, *excluding, *jumping * 2]
+    first = fit_despite_faults if options.exclude else fit
+    jumping = [find_jumps] if tracks.layout.has_clock else []
+    fitting, excluding = [fit] if fits else [], [exclude] if options.exclude else []
+    schedule = [*jumping, *([first] if fits else []), *excluding, *jumping, *jumping]
     if fits and (jumping or excluding):
+        # Jumps and faults inflate the levels, so those are fitted again without them. Lower levels show more faults.
         schedule += [fit, *excluding]
     if tracks.lasting is not None:
-        # With the errors out of V, smaller jumps and faults show, the levels are another matter, and so are the rivals.
-        others = [*jumping, *[fit] * fits, *excluding]
-        schedule += [fit_errors, *[*others, fit_errors] * (1 + fits)]
+        # With the errors out of V, smaller jumps and faults show, and the levels and the rivals are another matter.
+        again = [*jumping, *fitting, *excluding, refit_errors]
+        schedule += [refit_errors, *again, *(again if fits else [])]
     schedule.append(lambda old: old)
     revisions = list(dict.fromkeys(schedule))
     first_fit = schedule.index(first) if fits else -1
@@ -215,7 +218,13 @@ def _fit_with_rival(tracks: Tracks, old: _Turn, open_to_rival: TrackMask) -> _Tu
     excess = xp.nan_to_num(loser.deviance - winner.deviance, nan=xp.inf, posinf=xp.inf)
     challenger = choose(old.misfitted, loser._replace(deviance=excess), old.challenger)
     found = found.starting_at(winner.x)._replace(levels=winner.levels)
-    return _Turn(found, old.misfitted, old.misfitted & False, challenger, old.contenders, old.revised | old.misfitted)
+    return old._replace(
+        found=found,
+        stale=old.misfitted,
+        misfitted=old.misfitted & False,
+        challenger=challenger,
+        revised=old.revised | old.misfitted,
+    )
 
 
 def conclude(tracks: Tracks, found: Found, left_out: Any, options: Options) -> tuple[Reported, PerTrack]:

@@ -78,8 +78,9 @@ def track_table(
     fits_offsets = "offset_sigma" in table.rows.columns
     if offsets is not None and not fits_offsets:
         raise TableError("--offsets writes the fitted offsets of ranges, so it needs --offset-sigma, or such a column")
+    _check_named(table, job.notes)
     ranges, heard = table.kinds.index("range") if "range" in table.kinds else None, []
-    from_satellites = is_gnss(table) and not fits_offsets
+    from_satellites = is_gnss(table) and not (fits_offsets and (table.rows["offset_sigma"] > 0).any())
     seconds, time = _times(table, job.notes)
     with jax.enable_x64(True):
         keywords = moving.keywords(table, job.notes)
@@ -93,7 +94,7 @@ def track_table(
             track = _track(part, table, arguments)
             if from_satellites and ranges is not None:
                 track = with_lasting_errors(track, part.batch, ranges, causal)
-            elif ranges is not None:
+            if ranges is not None and (fits_offsets or not from_satellites):
                 heard.append(heard_stations(part, track, ranges))
             levels = fitted_levels(track, keywords)
             results.add(*_as_fixes(part, track), **_further_columns(part, track, levels, table, jerk is not None))
@@ -112,10 +113,27 @@ def track_table(
     return given
 
 
+def _check_named(table: Measurements, notes: list[str]) -> None:
+    """Errors can last only for stations that are known again. With no names, the order of the rows tells them."""
+    sigmas, place = {"offset_sigma", "position_sigma"} & set(table.rows.columns), pl.struct(table.axes)
+    if not sigmas or "station" in table.headers:
+        return
+    if not table.rows.select((place.n_unique().over("station") > 1).any()).item():
+        return
+    cause = "the stations have no names, and do not keep their order and places"
+    if "offset_sigma" in sigmas:
+        raise table.origin.error(f"{cause}, so none can have an offset of its own: add a column 'station'")
+    if 2 * table.rows.select(place.n_unique()).item() < table.rows.height:  # They are not on the move.
+        notes.append(
+            table.origin.message(f"{cause}, so position_sigma counts as new at each epoch: add a column 'station'")
+        )
+
+
 def _track(part: Tracks, table: Measurements, arguments: dict[str, Any]) -> jt.Track:
     """One call of `track`. Too many lasting errors are the table's fault, and so its error."""
     try:
-        return jt.track(part.batch.model, part.batch.observed, part.time, labels=part.stations, **arguments)
+        names = {} if part.stations is None else {"jackknife" if arguments["jackknife"] else "labels": part.stations}
+        return jt.track(part.batch.model, part.batch.observed, part.time, **arguments | names)
     except TooManyErrors as error:
         raise table.origin.error(f"{str(error)[0].lower()}{str(error)[1:]}") from None
 
