@@ -56,8 +56,9 @@ def drop_worst(tracks: Tracks, best: Candidate, most: int, open_to: EpochMask) -
     """One round: the rows that are kept, and which tracks dropped any. Only the epochs `open_to` it do."""
     xp, terms = namespace(best.x), terms_at(tracks, best.x)
     may_drop = tracks.excluded() < most
-    # An epoch that keeps a fault pulls its neighbours, which must not lose their sound rows for that.
-    spoilt = _is_outlier(tracks, terms) & ~may_drop
+    # An epoch that keeps a fault pulls its neighbours, which must not lose their sound rows for that. One that is only
+    # pulled itself fits better than the neighbour that pulls it.
+    spoilt = _is_outlier(tracks, terms) & ~may_drop & peaks(terms.chi2, REACH)
     step = linear_step(tracks, terms.without(spoilt), best.x, best.multiplier)
     x = choose(spoilt.any(1), moved(best.x, terms, step.mean), best.x)
     terms = when(spoilt.any(), lambda: terms_at(tracks, x), terms)
