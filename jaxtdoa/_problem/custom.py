@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -66,6 +67,7 @@ class Custom(Kind):
             raise ValueError(f"Custom.data has shape {self.data.shape}, but needs (..., n, k). {hint}")
         if not callable(function):
             raise TypeError(f"Custom.function must be callable, not {function!r}")
+        _check_arguments(function, self.data is not None)
         # A bare function would be a leaf that `jax.jit` refuses.
         bare = jax.tree_util.all_leaves([function])
         self.function = jax.tree_util.Partial(function) if bare else _with_own_arrays(function)
@@ -115,6 +117,18 @@ class _Replay:
 
     def __call__(self, hidden: list[Array], parameters: tuple[Array, ...], *arguments: Any) -> Array:
         return self.frozen(hidden, *jax.tree.leaves(arguments), *parameters)[0]
+
+
+def _check_arguments(function: Callable[..., Any], has_data: bool) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # Some callables do not tell.
+        return
+    try:
+        signature.bind(*[None] * (2 + has_data))
+    except TypeError:
+        call = "has data, so it calls function(target, station, row)" if has_data else "calls function(target, station)"
+        raise TypeError(f"This Custom {call}, but its function takes {signature}") from None
 
 
 def _with_own_arrays(function: Any) -> Any:

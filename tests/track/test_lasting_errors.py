@@ -91,6 +91,13 @@ def test_under_a_loss_it_is_scipys_minimum_too():
     assert statuses(track) == {"OK", "POOR_FIT"}
 
 
+def test_outliers_that_spoil_the_offsets_leave_no_epoch_wrong_and_ok():
+    position, ranges = scene(10, (60,))
+    ranges[:, 3, :2] += 8
+    track = jt.track(model_of(), [ranges], TIME, acceleration=ACCELERATION / 4)
+    assert_no_wrong_ok(track, position)
+
+
 def test_the_errors_of_a_station_that_moves_are_new_at_each_epoch():
     _, ranges = scene(3)
     moving = SQUARE + 1e-9 * TIME[:, None, None]

@@ -88,6 +88,7 @@ def _take_in(memory: Memory, epoch: Tracks, own: Fixes, options: Options) -> tup
         hypotheses = hypotheses._replace(arrival=arrivals._replace(cost=arrivals.cost + corrections))
         memory = memory._replace(errors=memory.errors._replace(hypotheses=twins))
     found = findings(tracks, posterior, best, rival, jnp.broadcast_to(margin[:, None], window.dt.shape))
+    found = found if joint is None else found.with_poor(joint.pulled)
     reported, normalisation = each(report, *jax.tree.map(lambda a: a[:, -1:], (tracks.epochs, found)))
 
     alive = (ranked.deviance < jnp.inf).at[:, 0].set(True)

@@ -48,7 +48,7 @@ def exclude_faults(tracks: Tracks, best: Candidate, limits: Limits, most: int) -
 
 def without_poor_epochs(tracks: Tracks, x: Path) -> Kept:
     """The rows that are kept, less the whole of each epoch that has more faults than it may drop."""
-    poor = _is_outlier(tracks, terms_at(tracks, x))
+    poor = is_outlier(tracks, terms_at(tracks, x))
     return jax.tree.map(lambda rows: rows & ~poor[..., None], tracks.epochs.kept)
 
 
@@ -58,7 +58,7 @@ def drop_worst(tracks: Tracks, best: Candidate, most: int, open_to: EpochMask) -
     may_drop = tracks.excluded() < most
     # An epoch that keeps a fault pulls its neighbours, which must not lose their sound rows for that. One that is only
     # pulled itself fits better than the neighbour that pulls it.
-    spoilt = _is_outlier(tracks, terms) & ~may_drop & peaks(terms.chi2, REACH)
+    spoilt = is_outlier(tracks, terms) & ~may_drop & peaks(terms.chi2, REACH)
     step = linear_step(tracks, terms.without(spoilt), best.x, best.multiplier)
     x = choose(spoilt.any(1), moved(best.x, terms, step.mean), best.x)
     terms = when(spoilt.any(), lambda: terms_at(tracks, x), terms)
@@ -69,7 +69,7 @@ def drop_worst(tracks: Tracks, best: Candidate, most: int, open_to: EpochMask) -
     return kept, drops.any(1)
 
 
-def _is_outlier(tracks: Tracks, terms: Terms) -> EpochMask:
+def is_outlier(tracks: Tracks, terms: Terms) -> EpochMask:
     """Whether an epoch fits so poorly that it pulls the track. A loss bounds that pull, so none does under one."""
     limit = each(chi2_limit, tracks.structure, namespace(terms.dof).maximum(terms.dof, 0))
     outlier = (terms.chi2 > OUTLIER * limit) & (tracks.epochs.loss is None)

@@ -15,7 +15,7 @@ from ..._solver.fix import Fix
 from ..._solver.implicit import cut
 from ..._solver.report import Estimate, assemble_fix
 from ..._solver.status import has_gradient, has_values, status_of, too_coarse
-from ..flow import PerEpoch, finite, namespace
+from ..flow import EpochMask, PerEpoch, finite, namespace
 from ..series import earlier
 from .gauss_newton import Candidate
 from .layout import Layout, Path
@@ -41,6 +41,12 @@ class Findings(NamedTuple):
     steps: Int[Array, " lanes"]
     jump: Scalar | None
     """Of the clock's bias, since the epoch before."""
+
+    def with_poor(self, epochs: EpochMask) -> "Findings":
+        """With some more epochs that outliers elsewhere have spoilt."""
+        evidence = self.verdict.evidence
+        evidence = evidence._replace(poor_nearby=evidence.poor_nearby | epochs)
+        return self._replace(verdict=self.verdict._replace(evidence=evidence))
 
 
 class Reported(NamedTuple):

@@ -13,6 +13,8 @@ from jaxtyping import Array, Int
 
 from ..._arrays import without_gradient
 from ..._equations.linalg import solve_pivoted
+from ..fit.distances import squared_sigmas
+from ..fit.exclusion import is_outlier
 from ..fit.gauss_newton import LOOSE_TOLERANCE, ROUNDING_MARGIN, Candidate, Limits, minimise
 from ..fit.implicit import solution
 from ..fit.layout import Path
@@ -20,7 +22,9 @@ from ..fit.posterior import Posterior, posterior_at
 from ..fit.step import linear_step, moved, total_score
 from ..fit.terms import terms_at
 from ..fit.tracks import Tracks
+from ..fit.verdict import PULLED
 from ..flow import (
+    EpochMask,
     PerEpoch,
     PerTrack,
     TrackMask,
@@ -33,9 +37,10 @@ from ..flow import (
     lenient,
     matvec,
     namespace,
+    when,
     while_running,
 )
-from .equations import Square, eliminate, error_score, pull_on_states, rows_at
+from .equations import Eliminated, Rows, Square, eliminate, error_score, pull_on_states, rows_at
 from .errors import Errors, corrected, in_slots, prior_terms
 
 # Steps are measured by their squared length in the errors' posterior sigmas.
@@ -160,6 +165,8 @@ class Joint(NamedTuple):
     """What the errors add to −2 log likelihood."""
     normalisation: PerEpoch
     """What V, the priors and a loss add to it."""
+    pulled: EpochMask
+    """Where outliers move the track far by way of the errors, however long ago they were."""
 
 
 def joint_posterior(given: Tracks, errors: Errors, best: Candidate) -> Joint:
@@ -179,7 +186,22 @@ def joint_posterior(given: Tracks, errors: Errors, best: Candidate) -> Joint:
     posterior = posterior._replace(smoothed=smoothed._replace(mean=smoothed.mean - left), spread=eliminated.spread())
     variances = namespace(errors).diagonal(eliminated.covariance, 0, -2, -1)
     deviance = prior_terms(tracks.lasting, x, errors)[0] + eliminated.log_determinant
-    return Joint(tracks, posterior, errors, variances, deviance, rows.normalisation)
+    pulled = _pulled(*without_gradient((tracks, posterior, rows, eliminated, errors)))
+    return Joint(tracks, posterior, errors, variances, deviance, rows.normalisation, pulled)
+
+
+def _pulled(tracks: Tracks, posterior: Posterior, rows: Rows, eliminated: Eliminated, errors: Errors) -> EpochMask:
+    """By one linear step without the epochs that are outliers."""
+    xp, (x, multiplier, terms, *_), axes = namespace(errors), posterior, tracks.layout.axes
+    outlier = is_outlier(tracks, terms)
+
+    def far() -> EpochMask:
+        step = linear_step(tracks, terms.without(outlier), x, multiplier).mean
+        others = rows._replace(errors=xp.where(outlier[..., None, None, None], 0, rows.errors))
+        move = eliminated.moves(matvec(eliminated.covariance, error_score(tracks, others, x, errors, step)))
+        return squared_sigmas(posterior.covariance(), move[..., :axes]) > PULLED**2
+
+    return when(outlier.any(), far, outlier)
 
 
 @jax.custom_jvp

@@ -236,6 +236,7 @@ def conclude(tracks: Tracks, found: Found, left_out: Any, options: Options) -> t
         joint = joint_posterior(tracks, found.errors, ranking.best)
         tracks, posterior = joint.tracks, joint.posterior
     said = findings(tracks, posterior, ranking.best, ranking.rival, ranking.margin)
+    said = said if joint is None else said.with_poor(joint.pulled)
     if left_out is not None:
         said = said._replace(widening=widening(tracks, posterior, left_out, options.stations))
     reported, normalisation = each(report, tracks.epochs, said)

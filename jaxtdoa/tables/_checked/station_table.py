@@ -43,7 +43,8 @@ class Located:
             raise self.table.origin.error("--surface needs latitude and longitude, or Earth-fixed x, y and z")
         earth_fixed = self.geodetic or options.rotation_flag or options.surface or options.frame == "ecef"
         if earth_fixed and len(self.axes) < len(AXES):
-            raise self.table.origin.error("Earth-fixed coordinates need a 'z' column", self.table.header_line)
+            cause = "Earth-fixed coordinates need a 'z' column" + ", and --uplink needs those" * options.uplink
+            raise self.table.origin.error(cause, self.table.header_line)
         return "ecef" if earth_fixed else "local"
 
     def surface(self, options: Options) -> bool:
