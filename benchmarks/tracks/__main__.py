@@ -1,7 +1,7 @@
 """What an epoch of a track costs, beside a single fix, GTSAM and Stone Soup.
 
     python -m benchmarks.tracks length     # one long track, many short ones, and memory
-    python -m benchmarks.tracks options    # fitting the acceleration, a loss, the jackknife, one range at a time
+    python -m benchmarks.tracks options    # a fitted level, a loss, the jackknife, offsets, one range at a time
     python -m benchmarks.tracks tracker    # causal=True and Tracker.update
     python -m benchmarks.tracks others --python PYTHON   # an interpreter that has gtsam and stonesoup
 
@@ -91,6 +91,9 @@ def options(shrink: int) -> None:
     row("  fitting the acceleration", tracking(1, epochs, acceleration=None), unit, 1)
     row("  Cauchy()", tracking(1, epochs, loss=jt.Cauchy()), unit, 1)
     row("  jackknife, 8 stations", tracking(1, epochs, jackknife=True), unit, 1)
+    times, _, observed = scene(1, epochs)
+    delayed = jt.Model(MODEL.stations, [jt.Range(RANGE_SIGMA, offset_sigma=1.0), jt.RangeRate(RATE_SIGMA)])
+    row("  lasting offsets", lambda: jt.track(delayed, observed, times, acceleration=ACCELERATION), unit, 1)
     times, truth, _ = scene(1, epochs // 3)
     ranges = np.linalg.norm(truth[..., None, :3] - STATIONS, axis=-1)
     ranges += np.random.default_rng(2).normal(0, RANGE_SIGMA, ranges.shape)

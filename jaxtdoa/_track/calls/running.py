@@ -153,6 +153,7 @@ def _search(request: Request, options: Options) -> Found:
 def _filter(tracks: Tracks, fixes: Fixes, options: Options) -> tuple[Reported, PerTrack]:
     """From Python it takes a window of epochs at a time, so that the compiled code fits any length."""
     xp, epochs, tracks = namespace(tracks.dt), tracks.dt.shape[1], tracks._replace(process=None)
+    options = dataclasses.replace(options, labelled=0)  # The compiled code is the same for any number of labels.
     size = WINDOW if is_numpy(tracks.dt) else epochs
 
     def chunk(start: int) -> tuple[Tracks, Fixes]:

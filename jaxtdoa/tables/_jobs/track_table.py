@@ -132,7 +132,9 @@ def _check_named(table: Measurements, notes: list[str]) -> None:
 def _track(part: Tracks, table: Measurements, arguments: dict[str, Any]) -> jt.Track:
     """One call of `track`. Too many lasting errors are the table's fault, and so its error."""
     try:
-        names = {} if part.stations is None else {"jackknife" if arguments["jackknife"] else "labels": part.stations}
+        names: dict[str, Any] = (
+            {} if part.stations is None else {"jackknife" if arguments["jackknife"] else "labels": part.stations}
+        )
         return jt.track(part.batch.model, part.batch.observed, part.time, **arguments | names)
     except TooManyErrors as error:
         raise table.origin.error(f"{str(error)[0].lower()}{str(error)[1:]}") from None
