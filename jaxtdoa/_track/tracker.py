@@ -25,7 +25,6 @@ from .calls.motions import at_rest, chosen_motion, expect_covariance, pack_contr
 from .calls.shapes import Form, apart, as_fixes, as_tracks, summary
 from .calls.timeline import Timeline, seconds, timeline
 from .filter import stored
-from .filter.lasting import upgraded
 from .filter.memory import Memory, empty, with_newest_estimate
 from .filter.window import advance
 from .fit.options import Options
@@ -246,6 +245,4 @@ def _memory_for(memory: Memory | None, arrays: list[Array], form: Form, options:
     if before != after:
         raise ValueError(f"This Tracker follows {before[0]} targets in {before[1]}D, but got {after[0]} in {after[1]}D")
     adapted = memory._replace(window=stored.adapted(memory.window, fresh.window))
-    if memory.errors is None and adapted.window.lasting is not None:  # It was saved before errors lasted.
-        adapted = upgraded(adapted)
     return adapted if _signature(adapted) == _signature(fresh) else with_newest_estimate(fresh, memory)

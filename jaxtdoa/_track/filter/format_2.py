@@ -6,6 +6,7 @@ time. It also names `Problem`, `PriorOperands`, `Structure`, `Channel` and the m
 """
 
 import collections
+import dataclasses
 import sys
 import types
 from typing import Any
@@ -14,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._problem import measurements
+from ..._problem.channel import Channel
 from ..._problem.motion import ConstantVelocity
 from ..fit.layout import Layout
 from ..fit.options import Options
@@ -21,6 +24,8 @@ from ..fit.process import Process, Recipe, steps_of
 from ..fit.starts import Fixes
 from ..fit.tracks import Belief, Epochs, Tracks
 from ..flow import lenient
+from ..lasting.errors import find_lasting
+from .lasting import upgraded
 from .memory import HYPOTHESES, Hypothesis, Memory
 
 _TUPLES = {
@@ -77,7 +82,9 @@ def _memory(old: Any) -> Memory:
     """Its window had an acceleration for each epoch in place of F and Q, and did not keep the epochs' own fixes."""
     epochs: Any = old.window.epochs
     dt: Any = np.asarray(old.window.dt)
-    layout = Layout(epochs.problem.structure)
+    channels = tuple(_with_closed_form(channel) for channel in epochs.problem.structure.channels)
+    layout = Layout(dataclasses.replace(epochs.problem.structure, channels=channels))
+    epochs = epochs._replace(problem=epochs.problem._replace(structure=layout.structure))
     recipe = Recipe(jax.tree.structure((ConstantVelocity(1.0), None)), (None,), ("level",), True, ())
     steps = steps_of(layout, Process(recipe, [np.asarray(epochs.acceleration)], None, None), dt)
     # The prior of a target at rest was counted at every epoch. What is still in the window need not be.
@@ -86,6 +93,8 @@ def _memory(old: Any) -> Memory:
     repeats: Any = (present.cumsum(1) > 1) | (np.asarray(old.updates) > present.sum(1))[:, None] if has_prior else None
     shared = {name: value for name, value in epochs._asdict().items() if name != "acceleration"}
     window = Tracks(Epochs(layout, **shared, repeats_prior=repeats), dt, steps)
+    if (lasting := find_lasting(window, None, 0, causal=True)) is not None:  # In its epochs so far, no error lasted.
+        window = window._replace(lasting=lasting._replace(scale=0 * lasting.scale))
     best, rival = (Hypothesis(one.x, Belief(*one.arrival)) for one in (old.best, old.rival))
     unchanged = {name: value for name, value in old._asdict().items() if name in Memory._fields}
     changed = {
@@ -94,4 +103,17 @@ def _memory(old: Any) -> Memory:
         "hypotheses": jax.tree.map(lambda *arrays: np.stack(arrays, 1), best, *[rival] * (HYPOTHESES - 1)),
         "alive": np.arange(HYPOTHESES) <= np.asarray(old.rivalled)[:, None],
     }
-    return jax.tree.map(jnp.asarray, Memory(**unchanged | changed))
+    memory = jax.tree.map(jnp.asarray, Memory(**unchanged | changed))
+    return memory if lasting is None else upgraded(memory)
+
+
+def _with_closed_form(channel: Channel) -> Channel:
+    """Format 2 told it by the channel's function."""
+    forms: dict[Any, Any] = {
+        measurements.pseudorange: "ranges",
+        measurements.azimuth: "azimuth",
+        measurements.bearing: "bearing",
+        measurements.elevation: "elevation",
+        measurements.altitude: "altitude",
+    }
+    return channel._replace(closed_form=forms.get(channel.function))

@@ -93,17 +93,13 @@ def opened(state: dict[str, Any]) -> dict[str, Any]:
 def adapted(window: Tracks, like: Tracks) -> Tracks:
     """A window with what it lacks of another's form and need not forget its epochs for.
 
-    That is a push of zero, when the first control is given; the `Custom` functions, which were not saved; and what
-    format 2 did not have: the channels' closed forms, and errors that last.
+    That is a push of zero, when the first control is given, and the `Custom` functions that were not saved.
     """
     if window.steps.push is None and like.steps.push is not None:
         window = window._replace(steps=window.steps._replace(push=jnp.zeros_like(like.steps.push)))
-    if window.lasting is None and like.lasting is not None and window.epochs.problem.has_uncertain_stations:
-        window = window._replace(lasting=jax.tree.map(jnp.zeros_like, like.lasting))
     old, new = window.structure, like.structure
     channels = [
-        mine._replace(function=mine.function or given.function, closed_form=given.closed_form)
-        for mine, given in zip(old.channels, new.channels)
+        mine._replace(function=mine.function or given.function) for mine, given in zip(old.channels, new.channels)
     ]
     if len(old.channels) != len(new.channels) or dataclasses.replace(old, channels=tuple(channels)) != new:
         return window
