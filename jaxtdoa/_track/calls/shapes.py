@@ -188,9 +188,9 @@ def summary(
     }
     if reported.offsets is not None:
         slots = tracks.structure.stations
-        names: Labels = xp.arange(slots)[None, None] if labels is None else labels
+        numbers: Labels = xp.arange(slots)[None, None] if labels is None else labels
         of_tracks["offset"], of_tracks["offset_sigma"] = latest_offsets(
-            reported.offsets, names, slots if labels is None else labelled
+            reported.offsets, numbers, slots if labels is None else labelled
         )
     of_tracks = jax.tree.map(lambda a: xp.where(failed[(..., *[None] * (a.ndim - 1))], xp.nan, a), of_tracks)
     return reported._replace(fix=dataclasses.replace(reported.fix, status=status), offsets=None), of_tracks

@@ -157,8 +157,10 @@ def _review(given: tuple[Tracks, Terms, Path], old: _Review) -> _Review:
     heard = terms.scale[..., 2 + layout.own_states :] > 0
     heard = xp.stack([heard[..., : layout.biases].any(-1), heard.any(-1)], -1)
     new_test = xp.where(xp.roll(heard, -1, 1) & ~is_jump, test, 0)
-    highest = new_test.max(-1)
-    chosen = peaks(highest, REACH) & (highest >= SHARE * highest.max(1, keepdims=True)) & (highest > SIGNIFICANT)
+    # One last range is explained as well by an earlier jump of the drift as by one of the bias, which is far commoner.
+    preference = np.array([1, 1 - rank_tolerance(x.dtype) ** 0.25], x.dtype)
+    preferred, highest = (new_test * preference).max(-1), new_test.max(-1)
+    chosen = peaks(preferred, REACH) & (highest >= SHARE * highest.max(1, keepdims=True)) & (highest > SIGNIFICANT)
 
     cost = cost_after(tracks, terms, smoothed) - xp.where(chosen, highest, 0)
     unknowns = layout.states if tracks.arrival is None else layout.states * (tracks.arrival.information[:, 0, 0] == 0)
@@ -170,9 +172,7 @@ def _review(given: tuple[Tracks, Terms, Path], old: _Review) -> _Review:
     dropped = (
         needless & peaks(weakness.max(-1), REACH)[..., None] & (np.arange(2) == xp.argmax(weakness, -1)[..., None])
     )
-    # In the last step, a jump of either explains one range equally well. That of the bias is by far the commoner.
-    of_drift = new_test[..., 1] > new_test[..., 0] * (1 + rank_tolerance(x.dtype) ** 0.25)
-    taken = chosen[..., None] & xp.stack([~of_drift, of_drift], -1) & (new_test > SIGNIFICANT * misfit)
+    taken = chosen[..., None] & (np.arange(2) == xp.argmax(new_test, -1)[..., None]) & (new_test > SIGNIFICANT * misfit)
     taken &= ((spare > 0) & ~dropped.any((1, 2)))[:, None, None]
     jumping = (is_jump & ~dropped) | taken
     known = (variance < xp.inf) & ~needless
