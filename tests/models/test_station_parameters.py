@@ -171,3 +171,22 @@ def test_a_bad_sigma_of_a_station_is_bad_input(sigma):
 def test_a_wrong_argument_is_named(make, words):
     with pytest.raises(ValueError, match=words):
         make()
+
+
+@pytest.mark.slow
+def test_tracks_take_a_custom_kinds_data_and_groups_of_rates_with_a_clock_or_without():
+    rng, time, groups = np.random.default_rng(5), np.arange(32) / 2, np.array([0, 0, 0, 1, 1, 1])
+    velocity, drift = np.array([0.8, 0.3]), np.array([4.0, -7])
+    position = np.array([6.0, 5]) + time[:, None] * velocity
+    rates = rng.normal(closing(STATIONS, -velocity, position) + drift[groups], 0.05)
+    kinds = [jt.Custom(strength, 0.1, data=DATA), jt.RangeRate(0.05, drift=True, groups=groups)]
+    model, observed = jt.Model(jt.Stations(STATIONS), kinds), [rng.normal(strengths(DATA, position), 0.1), rates]
+    for clock, tolerance in ((None, 0.15), (jt.Clock(0.0, 0.0), 0.03)):
+        track = jt.track(model, observed, time, acceleration=0.02, clock=clock)
+        assert track.ok.all()
+        assert_close(track.position, position, 0.1)
+        assert_close(track.drift, drift, tolerance)
+    placed = jt.optimize_placement(
+        model, jt.State(position[::8], velocity), project=jt.Box([-5, -8], [35, 30]), starts=1, steps=30
+    )
+    assert placed.value < np.trace(jt.crlb(model, jt.State(position[::8], velocity)).position, axis1=1, axis2=2).mean()

@@ -109,6 +109,7 @@ def test_the_errors_of_a_station_that_moves_are_new_at_each_epoch():
     assert track.offset is None
 
 
+@pytest.mark.slow
 def test_a_mirror_image_that_needs_only_a_misplaced_station_is_a_rival():
     """The row of stations is bent by as much as they are uncertain, and the survey has the bend the wrong way."""
     time, bend = np.arange(96) / 4, np.array([[0, 0], [0, 0.15], [0, -0.15], [0, 0]])

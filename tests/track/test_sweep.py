@@ -20,13 +20,13 @@ def assert_honest(name, tracks, least_ok):
     ("name", "least_ok"),
     [
         (f"{RANGES}, smoothed, given, flat", 0.7),
-        (f"{RANGES}, smoothed, fitted, flat", 0.7),
+        pytest.param(f"{RANGES}, smoothed, fitted, flat", 0.7, marks=pytest.mark.slow),
         (f"{RANGES}, smoothed, given, corridor", 0.7),
         (f"{RANGES}, smoothed, given, room, 1 heard at the end", 0.99),
         (f"{RANGES}, smoothed, fitted, room, 0 heard at the middle, strays", 0.99),
         (f"{RANGES}, smoothed, fitted, room, 1 heard at the middle, strays", 0.99),
         (f"{BIAS}, smoothed, given, outside", 0.7),
-        (f"{BIAS}, smoothed, fitted, outside", 0.7),
+        pytest.param(f"{BIAS}, smoothed, fitted, outside", 0.7, marks=pytest.mark.slow),
     ],
 )
 def test_no_smoothed_track_is_wrong_and_ok(name, least_ok):
