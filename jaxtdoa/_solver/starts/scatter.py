@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..._equations.constraints import on_ground
 from ..._equations.linalg import across, reciprocal, trace
 from ..._equations.system import System
 from ..._problem import earth
@@ -49,7 +50,7 @@ def scattered(system: System, array: Survey, within: Region | None, index: Int[A
     if structure.fits_speed or structure.several_speeds:
         point = lax.cond(index < MIRROR, lambda: _guess(system, index, point), lambda: point)
     point = jnp.where(index == MIRROR, best - 2 * dot(best - centre, normal) * normal, point)
-    return jnp.stack(earth.foot(Vector(point)).components) if structure.surface else point
+    return on_ground(structure, point)
 
 
 def _guess(system: System, index: Int[Array, ""], otherwise: Point) -> Point:

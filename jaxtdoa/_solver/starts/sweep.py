@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from ..._equations.constraints import on_ground
 from ..._equations.linalg import Mask, count_rows
 from ..._equations.structure import Structure
 from ..._equations.system import System
-from ..._problem import earth
 from ..._problem.region import Point
-from ..._problem.vector import Vector
 from .bancroft import ranging_channel
 from .scatter import Survey, spiral
 
@@ -55,7 +54,7 @@ def swept(system: System, array: Survey, number: Int[Array, " lanes"]) -> Point:
     structure = system.structure
     offsets = jnp.asarray(spiral(structure.dimension, COUNT, RADII).T, structure.dtype)
     point = _station(system, number) + jnp.take(offsets, number, axis=1, mode="clip") * array.spread
-    return jnp.stack(earth.foot(Vector(point)).components) if structure.surface else point
+    return on_ground(structure, point)
 
 
 def _station(system: System, number: Int[Array, " lanes"]) -> Point:

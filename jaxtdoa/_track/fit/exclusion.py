@@ -12,13 +12,13 @@ from ..._problem.vector import Scalar
 from ..._solver.exclusion import worst_row
 from ..._solver.statistics import chi2_limit
 from ..flow import EpochMask, TrackMask, among, choose, each, namespace, when, while_running
-from ..series import peaks, places
+from ..series import peaks
 from .gauss_newton import Candidate, Limits, minimise
 from .layout import Path
 from .step import linear_step, moved
-from .terms import Nuisances, Terms, full_covariance, terms_at
+from .terms import Nuisances, full_covariance, terms_at
 from .tracks import Epochs, Kept, Tracks, screened
-from .verdict import OUTLIER
+from .verdict import is_outlier
 
 # A fault drags other epochs into fitting poorly too. So in one round an epoch drops a row only if none so near is
 # worse, and its w-test is at least this share of the worst in its track.
@@ -67,14 +67,6 @@ def drop_worst(tracks: Tracks, best: Candidate, most: int, open_to: EpochMask) -
     drops = (w > SHARE * w.max(1, keepdims=True)) & peaks(w, REACH)
     kept = jax.tree.map(lambda rows, others: rows & (others | ~drops[..., None]), tracks.epochs.kept, rest)
     return kept, drops.any(1)
-
-
-def is_outlier(tracks: Tracks, terms: Terms) -> EpochMask:
-    """Whether an epoch fits so poorly that it pulls the track. A loss bounds that pull, so none does under one."""
-    limit = each(chi2_limit, tracks.structure, namespace(terms.dof).maximum(terms.dof, 0))
-    outlier = (terms.chi2 > OUTLIER * limit) & (tracks.epochs.loss is None)
-    # In the filter, the first epoch's terms hold all the earlier ones too.
-    return outlier if tracks.arrival is None else outlier & (places(outlier) > 0)
 
 
 def _worst(

@@ -143,12 +143,22 @@ def _fits_poorly_nearby(tracks: Tracks, posterior: Posterior) -> EpochMask:
     limit = each(chi2_limit, structure, dof)
     cost = xp.minimum(terms.chi2, limit) + motion_cost(tracks.dynamics(terms.density), posterior.multiplier)
     poor = ~(nearby_totals(cost, NEARBY) <= nearby[nearby_totals(dof, NEARBY)])
-    if tracks.epochs.loss is not None:  # A loss bounds an outlier's pull.
+    if tracks.epochs.loss is not None:  # There are no outliers, so their pull need not be compiled.
         return poor
-    outlier = terms.chi2 > OUTLIER * limit
-    if tracks.arrival is not None:  # The first epoch's terms hold all the earlier ones too.
-        outlier &= places(outlier) > 0
+    outlier = _far_above(limit, tracks, terms)
     return when(outlier.any(), lambda: poor | _pulled(tracks, posterior, outlier), poor)
+
+
+def is_outlier(tracks: Tracks, terms: Terms) -> EpochMask:
+    """Whether an epoch fits so poorly that it pulls the track."""
+    return _far_above(each(chi2_limit, tracks.structure, namespace(terms.dof).maximum(terms.dof, 0)), tracks, terms)
+
+
+def _far_above(limit: PerEpoch, tracks: Tracks, terms: Terms) -> EpochMask:
+    """The outliers, given each epoch's limit of chi2. A loss bounds their pull, so there are none under one."""
+    outlier = (terms.chi2 > OUTLIER * limit) & (tracks.epochs.loss is None)
+    # In the filter, the first epoch's terms hold all the earlier ones too.
+    return outlier if tracks.arrival is None else outlier & (places(outlier) > 0)
 
 
 def _pulled(tracks: Tracks, posterior: Posterior, outlier: EpochMask) -> EpochMask:

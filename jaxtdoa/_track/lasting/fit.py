@@ -14,7 +14,6 @@ from jaxtyping import Array, Int
 from ..._arrays import without_gradient
 from ..._equations.linalg import solve_pivoted
 from ..fit.distances import squared_sigmas
-from ..fit.exclusion import is_outlier
 from ..fit.gauss_newton import LOOSE_TOLERANCE, ROUNDING_MARGIN, Candidate, Limits, minimise
 from ..fit.implicit import solution
 from ..fit.layout import Path
@@ -22,7 +21,7 @@ from ..fit.posterior import Posterior, posterior_at
 from ..fit.step import linear_step, moved, total_score
 from ..fit.terms import terms_at
 from ..fit.tracks import Tracks
-from ..fit.verdict import PULLED
+from ..fit.verdict import PULLED, is_outlier
 from ..flow import (
     EpochMask,
     PerEpoch,
@@ -124,11 +123,10 @@ def _improve(given: Tracks, ceiling: PerTrack, old: _Round, limits: Limits) -> _
     )
 
     step = matvec(covariance, score)
-    pull = pull_on_states(tracks, rows, in_slots(tracks.lasting, step), step)
-    driving = total_score(tracks, terms, best.multiplier) - pull
+    shift = in_slots(tracks.lasting, step)
+    driving = total_score(tracks, terms, best.multiplier) - pull_on_states(tracks, rows, shift, step)
     move = moved(x, terms, linear_step(tracks, terms, x, best.multiplier, score=driving).mean) - x
     if rows.gains is not None:
-        shift = in_slots(tracks.lasting, step)
         move = move - xp.pad((rows.gains * shift[:, :, None]).sum((-2, -1)), ((0, 0), (0, 0), (given.layout.states, 0)))
 
     deviance = best.deviance().sum(1) + own_cost + log_determinant + rows.normalisation.sum(1)
