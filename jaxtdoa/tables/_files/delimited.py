@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import polars as pl
@@ -20,6 +21,7 @@ _CHUNK_ROWS = 500
 # Polars would unpack text that begins as a zlib stream does.
 _LIKE_ZLIB = (b"x\x01", b"x^", b"x\x9c", b"x\xda")
 _DIGIT = re.compile(r"\d")
+_SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 
 
 def open_delimited(data: bytes, judge: Judge, origin: Origin, notes: list[str]) -> tuple[Sheet, Body]:
@@ -27,6 +29,7 @@ def open_delimited(data: bytes, judge: Judge, origin: Origin, notes: list[str]) 
     if not data or data.isspace():
         raise origin.error("the file is empty")
     head, start = head_of_text(data, judge, origin)
+    head = replace(head, format=f"text, separated by {_SEPARATOR_NAMES[head.separator]}")
     end = len(data)
     while end > start and data[end - 1] in b"\n\x1a":
         end -= 1

@@ -6,6 +6,7 @@ pandas is optional, and is converted column by column through NumPy, which needs
 import io
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
@@ -25,7 +26,7 @@ def is_pandas(source: object) -> bool:
 def open_parquet(data: bytes, names: _Names, origin: Origin) -> tuple[Sheet, Body]:
     with reading(origin, "Parquet"):
         sheet, body = open_polars(pl.scan_parquet(io.BytesIO(data)), names, Origin(origin.name, "row"), first_row=1)
-    return sheet, Body(body.height, reading(origin, "Parquet")(body.read))
+    return replace(sheet, format="Parquet"), Body(body.height, reading(origin, "Parquet")(body.read))
 
 
 def open_polars(source: Any, names: _Names, origin: Origin, first_row: int = 0) -> tuple[Sheet, Body]:
@@ -36,7 +37,8 @@ def open_polars(source: Any, names: _Names, origin: Origin, first_row: int = 0) 
     def read(columns: Wanted) -> pl.DataFrame:
         return frame.select(pl.nth(place).alias(key) for key, (place, _) in columns.items()).collect()
 
-    return _sheet(top.columns, list(top), height, read, names, origin, first_row)
+    sheet, body = _sheet(top.columns, list(top), height, read, names, origin, first_row)
+    return replace(sheet, format="a Polars frame"), body
 
 
 def open_pandas(frame: Any, names: _Names, origin: Origin) -> tuple[Sheet, Body]:
@@ -46,7 +48,8 @@ def open_pandas(frame: Any, names: _Names, origin: Origin) -> tuple[Sheet, Body]
     def read(columns: Wanted) -> pl.DataFrame:
         return pl.DataFrame({key: _from_pandas(frame.iloc[:, place], form) for key, (place, form) in columns.items()})
 
-    return _sheet([str(name) for name in frame.columns], top, len(frame), read, names, origin, 0)
+    sheet, body = _sheet([str(name) for name in frame.columns], top, len(frame), read, names, origin, 0)
+    return replace(sheet, format="a pandas frame"), body
 
 
 def to_pandas(fixes: pl.DataFrame, source: Any, labels: dict[str, int], rows: pl.Series) -> Any:

@@ -51,6 +51,8 @@ class Sheet:
     titles: Sequence[Sequence[str]] = ()  # the rows above the header
     separator: str = ""
     guessed_encoding: bool = False
+    format: str = ""  # for people, such as "JSON Lines, in gzip"
+    implied: Mapping[str, object] = field(default_factory=dict)  # the options that the format implies
 
     def filled(self, place: int) -> list[str]:
         """Those of a column's first cells that are not empty."""

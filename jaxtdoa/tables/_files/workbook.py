@@ -40,7 +40,7 @@ def open_workbook(data: bytes, judge: Judge, origin: Origin, notes: list[str]) -
         return pl.DataFrame(cells).with_row_index(LINE, head.above + 1)
 
     sample = [_labels(pl.Series(column, dtype=pl.String)).to_list() for column in head.sample]
-    return replace(head, origin=origin, sample=sample), Body(text.height, read)
+    return replace(head, origin=origin, sample=sample, format="a workbook"), Body(text.height, read)
 
 
 def _load(book: fastexcel.ExcelReader, sheet: str, dtype: fastexcel.DType, rows: int | None = None) -> pl.DataFrame:
