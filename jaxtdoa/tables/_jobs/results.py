@@ -10,15 +10,14 @@ from jaxtyping import Int
 
 import jaxtdoa as jt
 
-from .._checked.epochs import fix_times
 from .._checked.measurement_table import Measurements
-from .._errors import quoted
 from .._files import is_pandas, to_pandas
 from .._files.table import LINE
 from .._files.write import is_map
 from . import pictures
 from .fixes import Columns, fix_columns, fix_table
 from .job import Job, like
+from .map_dates import map_dates
 from .packing.batches import Batch
 from .packing.tracks import target_numbers
 from .residuals import batch_residuals, residual_table
@@ -62,7 +61,7 @@ class Results:
         """Gives the table of fixes, and what the caller gets: in pandas if `source` is, and with any residuals."""
         table, fixes = self.measurements, fix_table(self.labels, self.columns)[self.order]
         residuals = residual_table(self.residuals, self.labels, table) if self.residuals else None
-        dates = _dates(table, self.notes) if is_map(self.files.table) else None
+        dates = map_dates(table, self.notes) if is_map(self.files.table) else None
         dates = None if dates is None else dates[self.order]
         self.files.write(fixes, self._draw, residuals, self.tracked, dates, offsets)
         given = fixes
@@ -78,20 +77,6 @@ class Results:
         pictures.fixes(
             ax, self.measurements, fix, target_numbers(self.measurements)[self.order] if self.tracked else None
         )
-
-
-def _dates(measurements: Measurements, notes: list[str]) -> pl.Series | None:
-    """Each fix's date and time, in UTC where that is known."""
-    if (times := fix_times(measurements)) is None and (header := measurements.headers.get("time")):
-        notes.append(measurements.origin.message(f"{quoted(header)} is not a time throughout, so the map has none"))
-    if times is None or not times.dated:
-        return None
-    dates = (times.seconds * 10**6).round(0).cast(pl.Int64).cast(pl.Datetime("us"))
-    if measurements.gps_time:
-        from jaxtdoa.gnss._time import gps_to_utc  # Only a GNSS file needs the package.
-
-        dates = pl.Series(gps_to_utc(dates.to_numpy()))
-    return dates.dt.replace_time_zone("UTC") if times.zoned or measurements.gps_time else dates
 
 
 def count_statuses(fixes: pl.DataFrame) -> str:
