@@ -120,6 +120,43 @@ def test_events_with_comments_cycle_slips_and_new_types(read, scene, version):
         assert "cut" not in read.notes
 
 
+@pytest.mark.parametrize("version", [2.11, 3.04])
+@pytest.mark.parametrize("pack", [str, sidereon.encode_crinex])
+def test_a_comment_may_quote_any_label(read, scene, version, pack):
+    quotes = [
+        "CRINEX VERS",
+        "END OF HEADER",
+        "END OF HEADER".rjust(60),
+        "RINEX VERSION / TYPE",
+        "GLO TIME OF FIRST OBS",
+    ]
+    comments = "".join(record(quote, "COMMENT") for quote in [*quotes, "     1    L1 # / TYPES OF OBSERV"])
+    marks = record("mark", "COMMENT") * 6
+    event = (" " * 28 if version < 3 else ">" + " " * 30) + f"4  6\n{marks}"
+    text, last = observations(scene, version, OLD_SIGNALS), epoch_record(scene, 3, version, OLD_SIGNALS)
+    marked = pack(text.replace("\n", "\n" + marks, 1).replace(last, event + last))
+    assert marked.count(marks.rstrip()) == 2
+    orbits = navigation(scene.satellites).replace("\n", "\n" + comments, 1)
+    assert_frame_equal(read(marked.replace(marks, comments), orbits), read(text))
+
+
+@pytest.mark.parametrize("version", [2.11, 3.04])
+def test_an_events_records_may_be_blank(read, scene, version):
+    labels = ["APPROX POSITION XYZ", "ANTENNA: DELTA H/E/N", "INTERVAL", "# OF SATELLITES", "END OF HEADER"]
+    event = (" " * 28 if version < 3 else ">" + " " * 30) + "3  5\n" + "".join(record("", label) for label in labels)
+    text, last = observations(scene, version, OLD_SIGNALS), epoch_record(scene, 3, version, OLD_SIGNALS)
+    assert_frame_equal(read(text.replace(last, event + last) + event), read(text))
+
+
+def test_version_4_may_give_a_system_and_no_satellite(read, scene, plain):
+    numbers = f"{1e-9:19.12E}"
+    offset = f"> STO R   FDMA\n    2024 02 07 00 00 00 GLUT{'':34}UTC(SU)\n    {numbers * 4}\n"
+    pole = f"> EOP G   CNVX\n    2024 02 07 00 00 00{numbers * 3}\n{'':23}{numbers * 3}\n    {numbers * 4}\n"
+    text = navigation(scene.satellites, 4.0).replace("> ION G02", offset + pole + "> ION G  ")
+    assert_frame_equal(read(observations(scene, 4.0), text + offset), plain)
+    assert "garbled" not in read.notes and "cut" not in read.notes
+
+
 def test_a_missing_value_may_be_zero_or_blank(read, scene):
     text, signal = observations(scene), scene.signal(1, scene.satellites[0])
     for value in (signal.pseudorange, signal.cn0, -signal.rate * signal.carrier / 299_792_458):

@@ -10,7 +10,7 @@ import numpy as np
 from .. import _time
 from .._extra import sidereon
 from .._signals import SYSTEMS
-from .rinex_text import header_end, separated
+from .rinex_text import EMPTY_COMMENT, header_end, separated
 from .unpack import File
 
 # Some programs for Windows write three digits of exponent. A digit before a point begins the next number.
@@ -20,6 +20,9 @@ _FIELD = 19
 # Version 2's records have no letter. Its header has the system's as the file's type, or after the type N. sidereon
 # reads only the type, and has these for GLONASS, Galileo and QZSS.
 _VERSION_2_TYPES = {"R": "G", "E": "L", "J": "J"}
+
+# In version 4, a record that is no orbit may name a system and no satellite. sidereon wants a number, and any will do.
+_UNNUMBERED = re.compile(r"(> (?:STO|EOP|ION) [A-Z])  ")
 
 # sidereon counts seconds from noon on 1 January 2000.
 _J2000 = int(_time.from_dates(np.array("2000-01-01T12", "datetime64[ns]")))
@@ -86,9 +89,9 @@ def _ephemerides(file: File, notes: list[str]) -> list[Ephemeris]:
     # lines keep their numbers.
     kind = _VERSION_2_TYPES.get(first[40] if first[20] in "Nn" else first[20], first[20]) if version < 3 else "N"
     first = f"{version:9.2f}{'':11}{kind:20}{'M':20}RINEX VERSION / TYPE\n"
-    comments = ("COMMENT".rjust(67) + "\n") * (file.text.count("\n", 0, body) - 2)
+    comments = (EMPTY_COMMENT + "\n") * (file.text.count("\n", 0, body) - 2)
     end_of_header = "END OF HEADER".rjust(73) + "\n"
-    lines = (first + comments + end_of_header + file.text[body:]).split("\n")
+    lines = (first + comments + end_of_header + _UNNUMBERED.sub(r"\g<1>01", file.text[body:])).split("\n")
     cut = file.cut
     if (len(lines[-1].rstrip()) - (3 if version < 3 else 4)) % _FIELD and lines[-1].strip():
         lines[-1], cut = "", True

@@ -22,6 +22,11 @@ _NEEDED_RECORDS = (
     "END OF HEADER",
 )
 
+# A header record has its label from column 61 on, where an observation has no word.
+_LABELLED = re.compile(r"\n.{60}[A-Z#][A-Z /#:]{5}.*")
+_COMMENT_LABEL = re.compile(r"COMMENT[ \t]*$", re.M)
+EMPTY_COMMENT = "COMMENT".rjust(67)
+
 # The line that begins an epoch or an event, in versions 3 and 4, and in version 2.
 _EPOCH = re.compile(r"^(?:>|(?: [ \d]\d){5} [ \d]\d\.\d{7}  \d| {28}[2-5][ \d]{2}\d)", re.M)
 
@@ -47,8 +52,8 @@ def parse(file: File, notes: list[str]) -> sidereon.RinexObs:
     if "CRINEX VERS" in file.text[:100]:
         file = _expanded(file)
     body = header_end(file)
-    records = [line for line in file.text[:body].splitlines() if any(name in line[55:] for name in _NEEDED_RECORDS)]
-    header = "\n".join(records) + "\n"
+    header = "\n".join(filter(_is_needed, file.text[:body].splitlines())) + "\n"
+    file = replace(file, text=_with_plain_events(file.text, body))
     # Some receivers round a time up to 60 seconds. A tenth of a microsecond moves no satellite by a millimetre.
     file = replace(file, text=file.text.replace(" 60.0000000  ", " 59.9999999  "))
 
@@ -64,13 +69,36 @@ def parse(file: File, notes: list[str]) -> sidereon.RinexObs:
     return parsed
 
 
+def _is_needed(record: str) -> bool:
+    return any(name in record[55:] for name in _NEEDED_RECORDS)
+
+
+def _with_plain_events(text: str, body: int) -> str:
+    """The text with an empty comment in place of each record of an event that a fix does not need."""
+    pieces, done = [], 0
+    for record in _LABELLED.finditer(text, body):
+        if not _is_needed(record[0]):
+            pieces += [text[done : record.start() + 1], EMPTY_COMMENT]
+            done = record.end()
+    return "".join([*pieces, text[done:]])
+
+
+def _without_comments(text: str) -> str:
+    """The text with its comments emptied. They are free text, and may quote any label or record."""
+    pieces, done = [], 0
+    for label in _COMMENT_LABEL.finditer(text):
+        pieces += [text[done : text.rfind("\n", 0, label.start()) + 1], EMPTY_COMMENT]
+        done = label.end()
+    return "".join([*pieces, text[done:]])
+
+
 def _refuse_stray_lines(file: File, body: int, end: int) -> None:
     """sidereon passes over lines that belong to no epoch, and so over a whole epoch whose first line is garbled."""
     starts = [match.start() + 1 for match in re.compile("\n>").finditer(file.text, body - 1, end)]
     for start, following in zip([body, *starts], [*starts, end]):
         announced = _ANNOUNCED.match(file.text, start)
         if not announced and file.text.startswith(">", start):
-            continue  # A comment within an event may begin as an epoch does, and has no count.
+            continue  # A record within an event may begin as an epoch does, and has no count.
         lines = int(announced[1]) + 1 if announced else 0
         if file.text.count("\n", start, following) > lines:
             rest = file.text[start:following].split("\n", lines)[-1].lstrip()
@@ -80,9 +108,11 @@ def _refuse_stray_lines(file: File, body: int, end: int) -> None:
 
 
 def separated(files: list[File]) -> Iterator[File]:
-    """The files, and in place of any that was made by joining several end to end, its parts."""
+    """The files, and in place of any that was made by joining several end to end, its parts. Comments are emptied."""
     for file in files:
-        if file.text.count("END OF HEADER") < 2:
+        if file.kind in ("observations", "navigation"):
+            file = replace(file, text=_without_comments(file.text))
+        if file.text.count("END OF HEADER") < 2 or file.text.count("RINEX VERSION / TYPE") < 2:
             yield file
             continue
         label = "CRINEX VERS" if "CRINEX VERS" in file.text[:100] else "RINEX VERSION / TYPE"
