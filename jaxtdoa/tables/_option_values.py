@@ -80,6 +80,14 @@ def parse_words(value: Any) -> tuple[str, ...]:
     return tuple(str(word).strip() for word in _each(value))
 
 
+def parse_sigma(texts: list[str]) -> float | str:
+    """A number, or else a word such as `auto`. The last one counts."""
+    try:
+        return float(texts[-1])
+    except ValueError:
+        return texts[-1].strip().lower()
+
+
 def parse_prior(texts: list[str]) -> dict[str, tuple[float, float]]:
     """The mean and sigma of each axis, from such as `z=1.5:0.2`."""
     prior = {}

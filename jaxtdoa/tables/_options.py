@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, get_args, get_origin
 
+from ._columns import NOISE_SIGMAS
 from ._errors import TableError, quoted
 from ._option_values import (
     check_bounds,
@@ -19,6 +20,7 @@ from ._option_values import (
     parse_names,
     parse_prior,
     parse_selection,
+    parse_sigma,
     parse_units,
     parse_within,
     parse_words,
@@ -26,6 +28,8 @@ from ._option_values import (
 
 READING, MODEL, SIGMAS, SOLVING = "Reading", "Model", "Standard deviations, where the table has none", "Solving"
 GNSS = "GNSS files"
+# In place of the sigma of a measurement: its level is fitted to the table.
+AUTO = "auto"
 _FIXING = ("solve", "track")
 _MEASURING = (*_FIXING, "calibrate")
 
@@ -42,7 +46,7 @@ class Declaration:
     metavar: str | None
     default: Any = None
     positive: bool = False
-    parse: Callable[[list[str]], Any] | None = None  # for one that may be repeated, from its texts to its value
+    parse: Callable[[list[str]], Any] | None = None  # for one that is given as texts, from those to its value
     jobs: tuple[str, ...] | None = None  # the subcommands that take it, if not all do
     # `list_options` fills in the rest.
     keyword: str = ""
@@ -62,6 +66,11 @@ def option(group: str, help: str, metavar: str | None = None, **more: Any) -> An
 
 def _sigma(help: str, metavar: str, jobs: tuple[str, ...] | None = None) -> Any:
     return option(SIGMAS, help, metavar, positive=True, jobs=jobs)
+
+
+def _noise(help: str, metavar: str) -> Any:
+    """The sigma of a measurement, which may be `AUTO`."""
+    return option(SIGMAS, help, f"{metavar}|{AUTO}", positive=True, parse=parse_sigma)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,6 +132,7 @@ class Options:
     earth_rotation: bool = option(MODEL, "Allow for the Earth's turn during the flight.", default=False)
     uplink: bool = option(MODEL, "The same, where the target transmits and the stations receive.", default=False)
     frame: Literal["local", "ecef"] | None = option(MODEL, "Whether z is up, or x y z are Earth-fixed.")
+    crs: str | None = option(MODEL, "x y z are in this projected system, as EPSG:32617.", "SYSTEM")
     surface: bool = option(MODEL, "Signal and target are on the ground, as no heights imply.", default=False)
     station_height: float | None = option(MODEL, "Stands in for the stations' column height.", "M")
     speed: float | None = option(MODEL, "Speed of the signal; that of light by default.", "M_PER_S", positive=True)
@@ -138,14 +148,16 @@ class Options:
         jobs=(*_MEASURING, "map", "place"),
     )
 
-    range_sigma: float | None = _sigma("Of a range, also when given as a time; 1 by default.", "M")
-    range_rate_sigma: float | None = _sigma("Of a range rate, also when given in Hz; 1 by default.", "M_PER_S")
-    range_difference_sigma: float | None = _sigma("One station's; --range-sigma by default.", "M")
-    range_rate_difference_sigma: float | None = _sigma("One station's; --range-rate-sigma by default.", "M_PER_S")
-    altitude_sigma: float | None = _sigma("Makes altitude count.", "M")
-    azimuth_sigma: float | None = _sigma("Makes azimuth count.", "RADIANS")
-    bearing_sigma: float | None = _sigma("Makes bearing count.", "DEGREES")
-    elevation_sigma: float | None = _sigma("Makes elevation count.", "RADIANS")
+    range_sigma: float | str | None = _noise("Of a range, also when given as a time; 1 by default. auto fits it.", "M")
+    range_rate_sigma: float | str | None = _noise("Of a range rate, also when given in Hz; 1 by default.", "M_PER_S")
+    range_difference_sigma: float | str | None = _noise("One station's; --range-sigma by default.", "M")
+    range_rate_difference_sigma: float | str | None = _noise("One station's; --range-rate-sigma by default.", "M_PER_S")
+    bistatic_range_sigma: float | str | None = _noise("Of a bistatic range; 1 by default.", "M")
+    bistatic_range_rate_sigma: float | str | None = _noise("Of its rate; 1 by default.", "M_PER_S")
+    altitude_sigma: float | str | None = _noise("Makes altitude count.", "M")
+    azimuth_sigma: float | str | None = _noise("Makes azimuth count.", "RADIANS")
+    bearing_sigma: float | str | None = _noise("Makes bearing count.", "DEGREES")
+    elevation_sigma: float | str | None = _noise("Makes elevation count.", "RADIANS")
     position_sigma: float | None = _sigma("Of a station's position, on each axis.", "M")
     velocity_sigma: float | None = _sigma("Of a station's velocity, on each axis.", "M_PER_S")
     offset_sigma: float | None = _sigma("Of a station's delay. A track fits one for each station.", "M")
@@ -170,6 +182,11 @@ class Options:
         from jaxtdoa import SPEED_OF_LIGHT  # It loads JAX, which the command's help does without.
 
         return SPEED_OF_LIGHT if self.speed is None else self.speed
+
+    @property
+    def fitted_sigmas(self) -> list[str]:
+        """The sigmas that are `AUTO`."""
+        return [name for name in NOISE_SIGMAS if isinstance(getattr(self, name), str)]
 
     @property
     def rotation_flag(self) -> str | None:
@@ -207,6 +224,11 @@ class Options:
 
 
 def _check_value(name: str, value: Any, annotation: Any, declaration: Declaration) -> None:
+    may_be_fitted = declaration.parse is parse_sigma
+    if may_be_fitted and value == AUTO:
+        return
+    if isinstance(value, str) and declaration.positive:
+        raise TableError(f"{flag(name)} must be a number above 0{', or auto' * may_be_fitted}, not {quoted(value)}")
     if declaration.positive and not 0 < value < math.inf:
         raise TableError(f"{flag(name)} must be a number above 0, not {value}")
     for part in (annotation, *get_args(annotation)):

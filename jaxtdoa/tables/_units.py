@@ -4,7 +4,7 @@ import math
 import re
 from fractions import Fraction
 
-from ._columns import AXES, VELOCITY
+from ._columns import SCHEMA
 
 
 def _spelled(sizes: dict[str, int | str | float]) -> dict[str, Fraction]:
@@ -49,38 +49,32 @@ _SPEED = _spelled(
 _ANGLE = _spelled({"rad radian radians": 1, "deg degree degrees degs °": math.pi / 180})
 _FREQUENCY = _spelled({"hz": 1, "khz": 10**3, "mhz": 10**6, "ghz": 10**9})
 
-# Each column's quantity, and its own unit.
-_OWN = {
-    **dict.fromkeys((*AXES, "height", "altitude", "position", "offset", "lasting", "bias"), (_LENGTH, "m")),
-    **dict.fromkeys(("range", "range_difference", "range_offset"), (_LENGTH, "m")),
-    **dict.fromkeys(
-        (*VELOCITY, "velocity", "range_rate", "range_rate_difference", "drift", "signal_speed"), (_SPEED, "m/s")
-    ),
-    **dict.fromkeys(("latitude", "longitude", "bearing"), (_ANGLE, "deg")),
-    **dict.fromkeys(("azimuth", "elevation"), (_ANGLE, "rad")),
-    **dict.fromkeys(("doppler_hz", "carrier_hz"), (_FREQUENCY, "hz")),
-    **dict.fromkeys(("toa", "tdoa", "time", "epoch"), (_TIME, "s")),
-    "toa_ns": (_TIME, "ns"),
-}
+_QUANTITIES = (_LENGTH, _TIME, _SPEED, _ANGLE, _FREQUENCY)
 _FACTOR = re.compile(r"\d{1,15}(\.\d{0,20})?(e[+-]?[01]?\d)?|\.\d{1,20}")
 # Outside these, a factor is a slip, and would overflow the exact type of times.
 _LEAST_FACTOR, _MOST_FACTOR = Fraction(1, 10**15), 10**9
 
 
 def is_unit(text: str) -> bool:
-    return any(text in units for units in (_LENGTH, _TIME, _SPEED, _ANGLE, _FREQUENCY))
+    return any(text in units for units in _QUANTITIES)
+
+
+def _quantity(name: str) -> tuple[dict[str, Fraction], str]:
+    """All the units of a column's quantity, and its own."""
+    own = (name in SCHEMA and SCHEMA[name].unit) or ""
+    return next((units for units in _QUANTITIES if own in units), {}), own
 
 
 def units_of(name: str) -> list[str]:
     """One spelling of each unit that a column may have, its own first. Empty for a label."""
-    units, own = _OWN.get(name.removesuffix("_sigma"), ({}, ""))
+    units, own = _quantity(name)
     first = {size: spelling for spelling, size in reversed(units.items())}
     return sorted(reversed(first.values()), key=lambda spelling: spelling != own)
 
 
 def size_of(name: str, unit: str) -> Fraction | None:
     """A named unit in the column's own. None if it is no unit of that column's quantity."""
-    units, own = _OWN.get(name.removesuffix("_sigma"), ({}, ""))
+    units, own = _quantity(name)
     return units[unit] / units[own] if unit in units else None
 
 

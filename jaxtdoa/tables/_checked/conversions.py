@@ -1,15 +1,32 @@
 """The measurement columns, brought to one column and one sigma for each kind, in metres and seconds."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
-import jaxtdoa as jt
-
-from .._columns import AXES, DIFFERENCES, GEODETIC, KINDS, RATES, REMARKS, STAND_INS, TIMED, TIMES, VELOCITY
+from .._columns import (
+    AXES,
+    DIFFERENCES,
+    GEODETIC,
+    KINDS,
+    LABELS,
+    NEEDED,
+    RATES,
+    REFERENCED,
+    REMARKS,
+    SCHEMA,
+    STAND_INS,
+    TIMED,
+    TIMES,
+    VELOCITY,
+    users_of,
+)
 from .._files import label_keys
 from .._files.table import LINE, Table
 from .._files.times import DAY, EXACT
-from .._options import Options, flag
+from .._options import AUTO, Options, flag
+from .._units import size_of
 
 FIX = "fix"
 IS_REFERENCE = "is_reference"
@@ -19,48 +36,87 @@ SPEED = "signal_speed"
 # As in the solver: past this many sigmas, the rounding of a number would show in the fix.
 _COARSEST_ROUNDING = 0.5
 _EARTH_RADIUS = 6.4e6
+# Metres, an hour at the speed of light. A float holds this much to a tenth of a millimetre.
+_FAR_APART = 1e12
 
 
-def convert_speeds(table: Table, options: Options, notes: list[str]) -> Table:
-    """Fill in what options stand in for, and leave `range_difference` for `tdoa`. A column of speeds stays."""
+def fill_needs(table: Table, options: Options, notes: list[str]) -> Table:
+    """Fill in the columns that measurements need from the options that stand in for them, and convert differences."""
+    table = _with_speeds(table, options, notes)
+    for name in NEEDED:
+        option = SCHEMA[name].option
+        if name == SPEED or option is None or (value := getattr(options, option)) is None:
+            continue
+        if not table.among(*users_of(name)):
+            notes.append(table.origin.message(f"{flag(option)} is left out, as there is no {users_of(name)[0]}"))
+        elif name in LABELS:
+            keyed = table.with_columns(label_keys(table.rows[name])) if name in table else table
+            table = keyed.filled_with(name, str(value))
+        else:
+            table = table.filled_with(name, float(value))
+    # Their references get rows of their own before the other kinds are converted.
+    for name in table.among(*REFERENCED):
+        if SCHEMA[name].convert:
+            table = _converted(table, name, options, notes).without(name)
+    return table
+
+
+def _with_speeds(table: Table, options: Options, notes: list[str]) -> Table:
+    """A column of speeds is filled in. With none, the option serves all rows."""
     timed = table.among(*TIMED)
     # A fitted speed bears on metres too, as they were made from times.
     if options.speed is not None and options.speed_sigma is None and not timed:
         notes.append(table.origin.message("--speed converts nothing, as there is no toa, tdoa or doppler_hz"))
-    if SPEED in table:
-        table.refuse(~pl.col(SPEED).is_between(0, np.inf, "none"), f"{SPEED} must be a number above 0")
-        if options.speed is None and timed:
-            unknown = pl.any_horizontal(pl.col(timed).is_not_null()) & pl.col(SPEED).is_null()
-            table.note(unknown, f"no {SPEED}, so that of light is assumed; --speed sets it", notes)
-        table = table.filled_with(SPEED, options.signal_speed)
-    if "tdoa" in table:
-        table = table.with_columns(range_difference=pl.col("tdoa") * _speed(table, options)).without("tdoa")
-    for name, option, users in (("carrier_hz", "carrier", ("doppler_hz",)), ("reference", "reference", DIFFERENCES)):
-        if (value := getattr(options, option)) is None:
-            continue
-        if table.among(*users):
-            if name == "reference" and name in table:
-                table = table.with_columns(label_keys(table.rows[name]))
-            table = table.filled_with(name, str(value) if name == "reference" else float(value))
-        else:
-            notes.append(table.origin.message(f"{flag(option)} is left out, as there is no {users[0]}"))
-    return table
+    if SPEED not in table:
+        return table
+    table.refuse(~pl.col(SPEED).is_between(0, np.inf, "none"), f"{SPEED} must be a number above 0")
+    if options.speed is None and timed:
+        unknown = pl.any_horizontal(pl.col(timed).is_not_null()) & pl.col(SPEED).is_null()
+        table.note(unknown, f"no {SPEED}, so that of light is assumed; --speed sets it", notes)
+    return table.filled_with(SPEED, options.signal_speed)
 
 
-def _speed(table: Table, options: Options) -> pl.Expr:
-    return pl.col(SPEED) if SPEED in table else pl.lit(float(options.signal_speed))
+def signal_speeds(table: Table, options: Options) -> pl.Expr:
+    """Each row's, in m/s."""
+    given = pl.lit(float(options.signal_speed))
+    return pl.col(SPEED).fill_null(given) if SPEED in table else given
+
+
+def _in_own_kind(table: Table, name: str, values: pl.Expr, options: Options) -> pl.Expr:
+    """Values in the terms of the column `name`, by the conversion in its record."""
+    column = SCHEMA[name]
+    assert column.convert is not None
+    numbers = (each for each in column.needs if each not in LABELS)
+    return column.convert(
+        values, *(signal_speeds(table, options) if each == SPEED else pl.col(each) for each in numbers)
+    )
+
+
+def _converted(table: Table, name: str, options: Options, notes: list[str]) -> Table:
+    """With the kind that the column `name` gives in other terms."""
+    column, values = SCHEMA[name], pl.col(name)
+    for needed in (each for each in column.needs if each not in (*LABELS, SPEED)):
+        usable = ((pl.col(needed) > 0) & pl.col(needed).is_finite()).fill_null(False)
+        table.refuse(values.is_not_null() & ~usable, f"{name} needs a {needed} above 0")
+    if column.is_clock_reading:
+        table = _past_midnight(table, name, options)
+        values = _since_earliest(table, name, options, notes).cast(pl.Float64)
+    if column.has_sigma:
+        sigma = _given_sigmas(table, [f"{name}_sigma"], options)
+        table.note(values.is_not_null() & sigma.is_null(), f"{name} is left out because it has no sigma", notes)
+        table = table.with_columns((sigma * column.sigma_factor).alias(f"{column.kind}_sigma"))
+        table, values = (
+            table.without(f"{name}_sigma"),
+            pl.when(pl.col(f"{column.kind}_sigma").is_not_null()).then(values),
+        )
+    return table.with_columns(_in_own_kind(table, name, values, options).alias(str(column.kind)))
 
 
 def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
-    """Leave `range` for times and `range_rate` for shifts, and give each kind its full column of sigmas."""
-    times = next(iter(table.among(*TIMES)), None)
-    if times is not None:
-        table = _past_midnight(table, times, options)
-        table = table.with_columns(range=_ranges_from_times(table, times, options))
-    if "doppler_hz" in table:
-        table = table.with_columns(range_rate=_rates_from_shifts(table, options))
-    if "bearing" in table:
-        table = _azimuths_from_bearings(table, options, notes)
+    """Leave each measurement under the name of its kind, and give each kind its full column of sigmas."""
+    stand_ins = table.among(*(name for names in STAND_INS.values() for name in names))
+    for name in stand_ins:
+        table = _converted(table, name, options, notes)
     if "range_offset" in table:
         table = _without_offsets(table)
     kinds = table.among(*KINDS)
@@ -73,7 +129,7 @@ def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
             table = table.with_columns(pl.when(sigma.is_not_null()).then(value).alias(kind))
         table.note(value.is_infinite(), f"{kind} is infinite, so its fix is bad_input", notes)
         table.note(value.is_not_null() & (sigma <= 0), f"{kind}_sigma is not above 0, so its fix is bad_input", notes)
-    if times is not None:
+    for times in table.among(*TIMES):
         _check_resolution(table, times, options, notes)
     if SPEED in table:
         table = _speeds_of_signals(table)
@@ -83,7 +139,8 @@ def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
             altitude != altitude.drop_nulls().first().over(FIX),
             lambda row: f"altitude {row['altitude']} differs from that on an earlier row of the same fix",
         )
-    return table.without(*TIMES, "doppler_hz", "carrier_hz", "range_offset", "bearing", "bearing_sigma")
+    spent = (name for name in NEEDED if name not in (*LABELS, SPEED))
+    return table.without(*stand_ins, *spent, "range_offset")
 
 
 def _past_midnight(table: Table, times: str, options: Options) -> Table:
@@ -94,15 +151,44 @@ def _past_midnight(table: Table, times: str, options: Options) -> Table:
     return table.with_columns(pl.when(toa.max().over(FIX) - toa > DAY // 2).then(toa + DAY).otherwise(toa))
 
 
-def first_arrivals(table: Table, options: Options, fixes: int) -> pl.Series | None:
-    """The exact seconds that `convert_kinds` takes off each fix's times of arrival, or None if it takes off none."""
+def _in_seconds(ticks: pl.Expr, times: str) -> pl.Expr:
+    """Exact, from the unit of the column `times`."""
+    per_second = int(size_of(times, "s") or 1)
+    return ticks if per_second == 1 else ticks / per_second
+
+
+def _earliest(table: Table, times: str, *keys: str) -> pl.Expr:
+    time = pl.col(times)
+    finite = time.filter(time.is_finite()) if table.rows[times].dtype.is_float() else time
+    return finite.min().over(*keys)
+
+
+def _origins(table: Table, times: str, options: Options) -> tuple[str, ...]:
+    """The columns whose rows count from one earliest time: a fix's, or each clock's if the clocks are far apart."""
+    if "clock" not in table:
+        return (FIX,)
+    lead = (_earliest(table, times, FIX, "clock") - _earliest(table, times, FIX)).cast(pl.Float64)
+    return (FIX, "clock") if table.first(_in_own_kind(table, times, lead, options) > _FAR_APART) else (FIX,)
+
+
+def _since_earliest(table: Table, times: str, options: Options, notes: list[str]) -> pl.Expr:
+    """Subtracted in the column's own exact type. Only what is left fits a float. With no bias it is a flight."""
+    if not options.bias:
+        return pl.col(times)
+    if "clock" in (origins := _origins(table, times, options)):
+        notes.append(
+            table.origin.message(f"the clocks are far apart, so each bias counts from its own earliest {times}")
+        )
+    return pl.col(times) - _earliest(table, times, *origins)
+
+
+def first_arrivals(table: Table, options: Options) -> pl.Series | None:
+    """The exact seconds that `convert_kinds` takes off each row's time of arrival, or None if it takes off none."""
     if (times := next(iter(table.among(*TIMES)), None)) is None or not options.bias:
         return None
-    rows = _past_midnight(table, times, options).rows.select(FIX, pl.col(times).cast(EXACT, strict=False))
-    earliest = rows.group_by(FIX).agg(pl.col(times).min())
-    every_fix = pl.DataFrame({FIX: pl.int_range(fixes, dtype=rows[FIX].dtype, eager=True)})  # pyright: ignore
-    ticks = every_fix.join(earliest, FIX, "left", maintain_order="left")[times]
-    return ticks / 10**9 if times == "toa_ns" else ticks
+    table = _past_midnight(table, times, options)
+    earliest = _earliest(table, times, *_origins(table, times, options)).cast(EXACT, strict=False)
+    return table.rows.select(_in_seconds(earliest, times)).to_series()
 
 
 def _speeds_of_signals(table: Table) -> Table:
@@ -112,19 +198,6 @@ def _speeds_of_signals(table: Table) -> Table:
     return table.with_columns(pl.coalesce(speed, speed.max().over(FIX), SPEED).alias(SPEED))
 
 
-def _metres_per_tick(table: Table, times: str, options: Options) -> pl.Expr:
-    return _speed(table, options) * (1e-9 if times == "toa_ns" else 1)
-
-
-def _ranges_from_times(table: Table, times: str, options: Options) -> pl.Expr:
-    time = pl.col(times)
-    if options.bias:
-        # Subtracted in the column's own exact type. Only what is left fits a float.
-        finite = time.filter(time.is_finite()) if table.rows[times].dtype.is_float() else time
-        time = time - finite.min().over(FIX)
-    return time.cast(pl.Float64) * _metres_per_tick(table, times, options)
-
-
 def _check_resolution(table: Table, times: str, options: Options, notes: list[str]) -> None:
     """Times since 1970 that were stored as floats have lost tens of metres, and could still fit well."""
     if options.bias and table.rows["range"].max() == 0 and table.rows.drop_nulls("range")[FIX].is_duplicated().any():
@@ -132,29 +205,11 @@ def _check_resolution(table: Table, times: str, options: Options, notes: list[st
         notes.append(table.origin.message(text))
     if table.rows[times].dtype.is_float():
         ticks = pl.Series(np.spacing(np.abs(table.rows[times].to_numpy())), nan_to_null=True)
-        table = table.with_columns(step=pl.lit(ticks) * _metres_per_tick(table, times, options))
+        table = table.with_columns(step=_in_own_kind(table, times, pl.lit(ticks), options))
         if row := table.first((pl.col("step") > pl.col("range_sigma")) & (pl.col("range_sigma") > 0)):
             cause = f"{times} is stored as a floating-point number, which here resolves only {row['step']:.3g} m"
             remedy = "store the times as text, or as whole nanoseconds"
             raise table.origin.error(f"{cause}, more than its sigma; {remedy}", row[LINE])
-
-
-def _rates_from_shifts(table: Table, options: Options) -> pl.Series:
-    carrier = pl.col("carrier_hz")
-    usable = ((carrier > 0) & carrier.is_finite()).fill_null(False)
-    table.refuse(pl.col("doppler_hz").is_not_null() & ~usable, "doppler_hz needs a carrier_hz above 0")
-    shifts, carriers = (table.rows[name].to_numpy() for name in ("doppler_hz", "carrier_hz"))
-    speed = table.rows[SPEED].to_numpy() if SPEED in table else options.signal_speed
-    return pl.Series(np.asarray(jt.doppler_to_range_rate(shifts, carriers, speed)), nan_to_null=True)
-
-
-def _azimuths_from_bearings(table: Table, options: Options, notes: list[str]) -> Table:
-    """A bearing turns from north towards east, and an azimuth from east towards north."""
-    given = pl.lit(options.bearing_sigma, pl.Float64)
-    sigma = pl.col("bearing_sigma").fill_null(given) if "bearing_sigma" in table else given
-    table.note(pl.col("bearing").is_not_null() & sigma.is_null(), "bearing is left out because it has no sigma", notes)
-    azimuth = pl.when(sigma.is_not_null()).then((90 - pl.col("bearing")).radians())
-    return table.with_columns(azimuth=azimuth, azimuth_sigma=sigma.radians())
 
 
 def coarse_fixes(table: Table, geodetic: bool) -> pl.Series | None:
@@ -196,16 +251,26 @@ def _without_offsets(table: Table) -> Table:
     return table
 
 
-def _sigmas(table: Table, kind: str, options: Options, notes: list[str]) -> pl.Expr:
-    """The cell, else the option. A sigma is one station's, so a difference can take that of the plain kind."""
-    names = dict.fromkeys((f"{kind}_sigma", f"{kind.removesuffix('_difference')}_sigma"))
+def _given_sigmas(table: Table, names: Sequence[str], options: Options) -> pl.Expr:
+    """For each name in turn, the cell and then the option.
+
+    Where the level is to be fitted only the ratios count, and an empty cell takes the median of the others, or 1.
+    """
     sources: list[pl.Expr] = []
     for name in names:
         if name in table:
             sources.append(pl.col(name))
-        if (option := getattr(options, name)) is not None:
+        if (option := getattr(options, name)) == AUTO:
+            sources += [pl.col(name).median(), pl.lit(1.0)] if name in table else [pl.lit(1.0)]
+        elif option is not None:
             sources.append(pl.lit(float(option)))
-    given = table.with_columns(sigma=pl.coalesce(*sources, pl.lit(None, pl.Float64)))
+    return pl.coalesce(*sources, pl.lit(None, pl.Float64))
+
+
+def _sigmas(table: Table, kind: str, options: Options, notes: list[str]) -> pl.Expr:
+    """A sigma is one station's, so a difference can take that of the plain kind."""
+    names = list(dict.fromkeys((f"{kind}_sigma", f"{kind.removesuffix('_difference')}_sigma")))
+    given = table.with_columns(sigma=_given_sigmas(table, names, options))
     sigma, name = pl.col("sigma"), f"{kind}_sigma"
     if kind in DIFFERENCES and given.rows["sigma"].has_nulls():
         typical = sigma.mean().over(FIX)

@@ -26,7 +26,7 @@ from .._files.read import Input
 from .._files.table import LINE, Table
 from .._limits import MAX_CLOCKS
 from .._options import Options, flag
-from .conversions import FIX, SPEED, coarse_fixes, convert_kinds, convert_speeds, first_arrivals
+from .conversions import FIX, SPEED, coarse_fixes, convert_kinds, fill_needs, first_arrivals
 from .epochs import number_fixes
 from .headers.purpose import Purpose
 from .headers.station_columns import Labels
@@ -68,7 +68,7 @@ class Measurements:
     low_precision: Bool[np.ndarray, " fixes"]  # whether a number of the fix was stored too coarsely for its sigma
     clock: Clock | None  # what tells the fixes' times
     hints: list[str]
-    first_arrivals: pl.Series | None = None  # for a track, the seconds that were taken off each fix's times of arrival
+    first_arrivals: pl.Series | None = None  # for a track, the seconds that were taken off each row's time of arrival
 
 
 def read_measurements(
@@ -109,7 +109,7 @@ def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes
     if given.keys() <= {"altitude"}:
         raise missing_column(epochs.table, "'range', 'toa', 'tdoa', 'range_rate', 'bearing' or the like")
     offsets = "range_offset" in epochs.table
-    table = convert_speeds(epochs.table, options, notes)
+    table = fill_needs(epochs.table, options, notes)
     if table.among(*DIFFERENCES):
         table = with_reference_rows(table, known and known.table)
 
@@ -121,7 +121,7 @@ def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes
     check_unknowns(table, located, given, moving, options, notes)
 
     table, station_labels = _number_stations(_check_stations(located.table, axes, options, notes), epochs.remedy, notes)
-    earliest = first_arrivals(table, options, epochs.labels.height) if by_time else None
+    earliest = first_arrivals(table, options) if by_time else None
     table, clocks = _number_clocks(convert_kinds(table, options, notes), options)
     low_precision = np.zeros(epochs.labels.height, bool)
     if (coarse := coarse_fixes(table, located.geodetic)) is not None:

@@ -64,7 +64,7 @@ class Job:
         table = read_measurements(measurements, stations, self.options, self.notes, **how)
         self.files.check_frame(table.frame)
         # Whoever gives one of these expects a column to count, and its header may not have been recognised.
-        for name in (*REMARKS, "bearing"):
+        for name in REMARKS:
             if getattr(self.options, f"{name}_sigma") and name not in table.given.values():
                 self.notes.append(f"{flag(name)}-sigma is left out, as no column is read as '{name}'")
         if self.options.drift and "range_rate" not in table.kinds:

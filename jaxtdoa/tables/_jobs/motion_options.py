@@ -154,19 +154,27 @@ def with_running_bias(table: Measurements) -> Measurements:
     """
     if (arrivals := table.first_arrivals) is None or (times := fix_times(table)) is None:
         return table
-    epochs = pl.DataFrame({"target": target_numbers(table), "arrival": arrivals, "time": times.seconds})
+    fix = table.rows[FIX]
+    rows = table.rows.select(
+        "clock", target=pl.Series(target_numbers(table)).gather(fix), arrival=arrivals, time=times.seconds.gather(fix)
+    )
     known = pl.col("arrival").is_not_null() & pl.col("time").is_not_null()
+    # Clocks that are far apart each count from a time of their own.
+    apart = rows.select((pl.col("arrival").n_unique().over(fix) > 1).any()).item()
+    keys = ("target", "clock") if apart else ("target",)
 
     def since_first(values: pl.Expr) -> pl.Expr:
-        first = values.filter(known).sort_by(pl.col("time").filter(known)).first().over("target")
+        first = values.filter(known).sort_by(pl.col("time").filter(known)).first().over(keys)
         return (values - first).cast(pl.Float64)
 
-    arrival, lag = since_first(pl.col("arrival")), since_first(pl.col("arrival") - pl.col("time"))
+    rows = rows.with_columns(
+        arrival=since_first(pl.col("arrival")), lag=since_first(pl.col("arrival") - pl.col("time"))
+    )
     # No clock drifts by half a second in a second, so the smaller of the two is its bias.
-    advances = lag.abs().sum().over("target") < arrival.abs().sum().over("target")
-    seconds = epochs.select(pl.when(advances).then(lag).otherwise(arrival).fill_null(0)).to_series()
+    advances = pl.col("lag").abs().sum().over(keys) < pl.col("arrival").abs().sum().over(keys)
+    seconds = rows.select(pl.when(advances).then("lag").otherwise("arrival").fill_null(0)).to_series()
     speed = pl.col(SPEED) if SPEED in table.rows.columns else table.options.signal_speed
-    return replace(table, rows=table.rows.with_columns(pl.col("range") + seconds.gather(table.rows[FIX]) * speed))
+    return replace(table, rows=table.rows.with_columns(pl.col("range") + seconds * speed))
 
 
 def fitted_levels(track: jt.Track, keywords: dict[str, Any]) -> dict[str, np.ndarray]:

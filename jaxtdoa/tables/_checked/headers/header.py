@@ -102,7 +102,7 @@ class Header:
     def counts(self, name: str) -> bool:
         """A measurement that is often a mere remark counts only if it has a sigma."""
         sigma, purpose = f"{name}_sigma", self.purpose
-        if name not in (*REMARKS, "bearing"):
+        if name not in REMARKS:
             return True
         return sigma in self or sigma in purpose.sigmas or getattr(purpose.options, sigma) is not None
 
@@ -133,7 +133,7 @@ def names_stations(header: Header, place: int) -> bool:
 
 
 def note_typos(header: Header) -> None:
-    absent = [name for name in header.purpose.wanted if name not in header and name != "time"]
+    absent = [name for name in header.purpose.wanted if name not in header and name not in ("time", "transmitter")]
     for place in header.free():
         cell = header.sheet.cells[place]
         if not own_name(cell) and (close := get_close_matches(cell.lower(), absent, 1, _TYPO_SIMILARITY)):

@@ -8,12 +8,13 @@ from ..._columns import (
     BY_STATIONS,
     FIX_LABELS,
     GEODETIC,
+    NEEDED,
     RATES,
-    REFERENCED,
     REMARKS,
     STAND_INS,
     STATION_SLOT,
     VELOCITY,
+    users_of,
 )
 from ..._errors import listed, quoted
 from ..._files.degrees import SIDES
@@ -126,11 +127,15 @@ def _outranked(header: Header) -> set[str]:
 
 def drop_idle(header: Header) -> list[str]:
     """Drop the columns that do not count, before anything in them is taken for a fault. Gives the remarks left out."""
-    left_out = [name for name in header.among(*REMARKS, "bearing") if not header.counts(name)]
+    left_out = [name for name in header.among(*REMARKS) if not header.counts(name)]
     header.drop(*left_out)
-    for name, users in (("carrier_hz", ["doppler_hz"]), ("reference", REFERENCED), ("bearing_sigma", ["bearing"])):
-        if not header.among(*users):
+    for name in header.among(*NEEDED):
+        if name != "signal_speed" and not header.among(*users_of(name)):
+            # A `transmitter` that starts no echo may yet be the station or the target.
+            header.taken.difference_update(header.columns[name].places if name in header.columns else ())
             header.drop(name)
+    if "bearing" not in header:
+        header.drop("bearing_sigma")
     if not header.among(*RATES):
         header.drop(*VELOCITY)
     return left_out

@@ -2,7 +2,20 @@
 
 from collections.abc import Sequence
 
-from ..._columns import AXES, BY_STATIONS, GEODETIC, MEASURED, REFERENCED, REMARKS, STAND_INS, TIMED, TIMES
+from ..._columns import (
+    AXES,
+    BY_STATIONS,
+    GEODETIC,
+    MEASURED,
+    NEEDED,
+    REFERENCED,
+    REMARKS,
+    SCHEMA,
+    STAND_INS,
+    TIMED,
+    TIMES,
+    users_of,
+)
 from ..._errors import listed, quoted
 from ..._files.table import Sheet
 from ..._options import flag
@@ -74,7 +87,7 @@ def _keep_complete_table(header: Header) -> None:
     plain = not (header.claimed or options.header or options.unit or options.carrier or options.reference)
     header.complete = plain and placed and labelled and (measures or purpose.role != "measurements")
     for name, column in list(header.columns.items()):
-        asked = name == "time" or name.removesuffix("_sigma") in (*REMARKS, "bearing", "carrier_hz", "signal_speed")
+        asked = name == "time" or name.removesuffix("_sigma") in (*REMARKS, "carrier_hz", "signal_speed")
         if header.complete and (column.rank == SUFFIXED or name == "tdoa") and not asked:
             header.drop(name)
             cell = header.cell(column)
@@ -116,11 +129,16 @@ def _need_measurements(header: Header) -> None:
         if len(present := header.among(kind, *names)) > 1:
             choices = [column_offer((name, header.texts()[name])) for name in present if not header.wide]
             raise header.refusal(f"columns {listed(present)} give the same measurement; keep one", choices)
-    if "doppler_hz" in header and options.carrier is None:
-        _need(header, "carrier_hz", "'carrier_hz', which doppler_hz needs (or give --carrier)")
-    if options.reference is None and not any(reference for _, reference in header.pairs):
-        for kind in header.among(*REFERENCED):
-            _need(header, "reference", f"'reference', which {kind} needs (or give --reference)")
+    for name in NEEDED:
+        option, users = SCHEMA[name].option, header.among(*users_of(name))
+        in_headers = name == "reference" and any(reference for _, reference in header.pairs)
+        if (
+            users
+            and name != "signal_speed"
+            and not in_headers
+            and not (option and getattr(options, option) is not None)
+        ):
+            _need(header, name, f"'{name}', which {users[0]} needs" + (f" (or give {flag(option)})" if option else ""))
 
 
 def _without_sigma(name: str) -> str:
@@ -137,7 +155,7 @@ def _need_station(header: Header) -> None:
     purpose = header.purpose
     if "station" in header or header.wide:
         return
-    named, vague = _usual(header, "station"), _usual(header, "some label", "some transmitter")
+    named, vague = _usual(header, "station"), _usual(header, "some label", "transmitter")
     if purpose.role == "stations":
         places = named or vague
     else:
@@ -209,7 +227,7 @@ def _find_spares(header: Header) -> None:
         _stand_in(header, "station", places)
     for name in ("epoch", "target", "time"):
         # Where something else is the station, a transmitter is the target.
-        sorts = (name, "some transmitter") if name == "target" and "station" in header else (name,)
+        sorts = (name, "transmitter") if name == "target" and "station" in header else (name,)
         if name not in header and (name, "") not in header.claimed and (places := _usual(header, *sorts)):
             header.spare.setdefault(name, [header.column_at(place) for place in places])
     for name in ("time", *TIMES):

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from functools import lru_cache
 from typing import NamedTuple
 
-from ..._columns import COLUMNS
+from ..._columns import COLUMNS, IDENTITY_WORDS, PLACE_WORDS, SCHEMA, Spellings
 from ..._limits import MAX_COLUMNS
 from ..._units import is_unit, size_of, units_of
 
@@ -20,41 +20,15 @@ _TIME_SCALES = ("utc", "ut", "gmt", "gps", "local")
 _BRACKETS = re.compile(r"(.*?)(?:\bin)?[(\[](?:in )?([^()\[\]]*)[)\]]")
 _SUFFIX = re.compile(r"(.+?)(?:[ _]in)?[ _./,-]+([^ _./,-]+(?:(?:/|_|_per_)[sh])?)")
 
-_STATIONS = "station anchor receiver sensor beacon mic microphone hydrophone satellite sat sv svid prn ap bssid"
-_STATIONS += " tower site rx recorder responder gateway sta observer"
-_IDENTITY = "id name label no nr num number index idx code mac address addr serial"
-_PLACE = f"pos position coord coordinate loc location utm gps local true ship {_STATIONS}"
-# For each of our names, the words that name it and those that may stand beside them.
-_USUAL = {
-    "station": (_STATIONS, _IDENTITY),
-    "target": ("target tag emitter animal aircraft icao icao24 vehicle", _IDENTITY),
-    "epoch": ("event shot sample round seq sequence frame cycle scan ping fix strike message msg group gid", _IDENTITY),
-    "time": (
-        "time timestamp stamp datetime t ts utc epoch",
-        "date and time unix utc gps local sys system header elapsed",
-    ),
-    "reference": ("reference ref master", f"{_IDENTITY} {_STATIONS}"),
-    "range": ("range distance dist rng pseudorange", "measured meas slant from to tag anchor"),
-    "toa": ("toa arrival tof flight travel traveltime pick phase onset", "time of utc"),
-    "tdoa": ("tdoa", "measured meas"),
-    "range_rate": ("rangerate radialvelocity pseudorangerate", ""),
-    "doppler_hz": ("doppler", "shift"),
-    "carrier_hz": ("carrier frequency freq", ""),
-    "bearing": ("bearing compass brg", "true"),
-    "x": ("x east easting", _PLACE),
-    "y": ("y north northing", _PLACE),
-    "z": ("z up", _PLACE),
-    "latitude": ("latitude lat", f"dd decimal wgs84 {_PLACE}"),
-    "longitude": ("longitude lon long lng", f"dd decimal wgs84 {_PLACE}"),
-    "height": ("height hae hgt", f"ellipsoid ellipsoidal {_PLACE}"),
-    # The rest could mean two things, and are never taken on their name alone.
-    "some label": (f"{_IDENTITY} node device module channel point", _IDENTITY),
-    "some transmitter": ("transmitter tx", _IDENTITY),
-    "some altitude": ("altitude alt", _PLACE),
-    "some elevation": ("elevation elev elv ele h", _PLACE),
-    "some depth": ("depth", _PLACE),
+# These could mean two things, and are never taken on their name alone.
+_DOUBTFUL = {
+    "some label": Spellings(f"{IDENTITY_WORDS} node device module channel point", IDENTITY_WORDS),
+    "some altitude": Spellings("altitude alt", PLACE_WORDS),
+    "some elevation": Spellings("elevation elev elv ele h", PLACE_WORDS),
+    "some depth": Spellings("depth", PLACE_WORDS),
 }
-_WORDS = {name: (set(main.split()), set(beside.split())) for name, (main, beside) in _USUAL.items()}
+_USUAL = {name: column.spellings for name, column in SCHEMA.items() if column.spellings} | _DOUBTFUL
+_WORDS = {name: (set(words.split()), set(beside.split())) for name, (words, beside) in _USUAL.items()}
 
 
 class Spelling(NamedTuple):

@@ -117,7 +117,7 @@ def _sigmas(table: Table, kind: str, given: pl.Series, notes: list[str]) -> Floa
     table.refuse(given <= 0, f"{name} is not above 0")
     if kind == "altitude":
         return given.drop_nulls().to_numpy()[0]
-    if kind in (*REMARKS, "bearing"):
+    if kind in REMARKS:
         return given.fill_null(np.inf).to_numpy()
     assumed = f"no sigma for {kind}, so 1 {'m/s' if kind in RATES else 'm'} is assumed; {flag(name)} sets it"
     if given.is_null().all():
