@@ -6,8 +6,11 @@ Memory is capped, which needs Linux. If the process aborts, the last number on s
 """
 
 import argparse
+import bz2
 import datetime
+import gzip
 import io
+import json
 import random
 import re
 import sys
@@ -59,6 +62,10 @@ SOUND = [
     ("DIST,A,5.0 m,B,7.2 m\nDIST,C,5.8 m,A,9.2 m\n", {"header": ",station,range,station,range"}, True),
     ("phase,station,doppler_khz,toa_us\nP,A,1.5,12\nS,B,-0.2,15\n", {"only": "phase=P", "carrier": 1e9}, True),
 ]
+LES = (
+    "dwm> les\n0A1F[0.00,0.00,0.00]=5.00 1E10[9.00,0.00,0.00]=7.21 le_us=2990 est[3.00,4.00,0.10,88]\n"
+    "[10:15:01.5] 1E10[9.00,0.00,0.00]=7.62 C0DE[9.00,12.00,2.50]=5.83\n"
+)
 CELLS = [
     *("", " ", "x^", "x\x01", '"', "#", "-", "NA", "nan", "inf", "1e999", "-1e-999", "9" * 45, "0", "-0", "1,234", "٣"),
     *("1601-01-01T00:00:00Z", "9999-12-31 23:59:60", "2026-02-30 1:00", "25:61", "1/2/3", "01/02/2026", "12:00 PM"),
@@ -73,6 +80,8 @@ OPTIONS = [
     *({"missing": word} for word in ("0", "A", "", "nan")),
     *({"decimal": "comma"}, {"bias": False}, {"reference": "A"}, {"dates": "month-first"}, {"encoding": "cp932"}),
 ]
+VALUES = [None, True, [], {}, [[]], [None], [1, 2], [{}], [{"range": 1}, 2], {"": {"": 1}}, {"a": [{"b": [{"c": 1}]}]}]
+VALUES += [2**70, 1e308, float("nan"), "\ud800", list(range(300)), {"columns": ["x"], "data": [[1], None]}]
 TYPES = [pl.Float32, pl.Int8, pl.UInt64, pl.Int128, pl.Boolean, pl.Date, pl.Time, pl.Duration("ms"), pl.Datetime("ms")]
 TYPES += [pl.Datetime("us", "Asia/Tokyo"), pl.Decimal(38, 0), pl.Float64, pl.Binary]
 
@@ -133,23 +142,75 @@ def as_frame(text: str, draw: random.Random) -> pl.DataFrame:
     return pl.DataFrame(columns)
 
 
+def as_json(text: str, draw: random.Random) -> bytes:
+    """In one of the layouts, and with some values of other kinds."""
+    names, *rows = (re.split("[,;]", line) for line in text.splitlines())
+    records = [dict(zip(names, row)) for row in rows]
+    columns = {name: [record.get(name) for record in records] for name in names}
+    whole = draw.choice(
+        [
+            *[records] * 3,
+            [records[:2], records[2:]],
+            [{"device": {"id": 7}, "heard": part} for part in (records[:2], records[2:])],
+            [names, *rows],
+            {"result": {"rows": records}, "links": [{"next": None}]},
+            {"columns": names, "data": rows},
+            columns,
+            {name: dict(enumerate(cells)) for name, cells in columns.items()},
+            dict(enumerate(records)),
+        ]
+    )
+    for _ in range(draw.choice([0, 0, 1, 2])):
+        holder, part = None, whole
+        while isinstance(part, dict | list) and part and (holder is None or draw.random() < 0.7):
+            holder, key = part, draw.choice(list(part) if isinstance(part, dict) else range(len(part)))
+            part = holder[key]
+        if holder is not None:
+            holder[key] = json.loads(json.dumps(draw.choice(VALUES)))
+    if isinstance(whole, list) and draw.random() < 0.5:
+        return "".join(json.dumps(each) + "\n" for each in whole).encode()
+    return json.dumps(whole, indent=draw.choice([None, 1])).encode()
+
+
+def packed(data: bytes, draw: random.Random) -> bytes:
+    if pack := draw.choice([lambda data: gzip.compress(data, mtime=0), bz2.compress, None]):
+        return pack(data)
+    with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+        for name in draw.choice([["a.csv"], ["a.csv"], ["a.csv", "__MACOSX/._a.csv"], ["a.csv", "b.csv"], ["a.npy"]]):
+            archive.writestr(zipfile.ZipInfo(name), data, draw.choice([zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED]))
+    return stream.getvalue()
+
+
+def as_file(text: str, draw: random.Random) -> bytes:
+    """In any format, and perhaps packed, cut or damaged."""
+    form = draw.random()
+    if form < 0.15:
+        data = as_workbook(text, draw)
+    elif form < 0.45:
+        data = as_json(text, draw)
+    else:
+        data = text.encode(draw.choice(["utf-8"] * 9 + ["utf-16"]))
+    data = with_damaged_bytes(data, draw) if draw.random() < 0.2 else data
+    if draw.random() < 0.15:
+        data = with_damaged_bytes(packed(data, draw), draw) if draw.random() < 0.4 else packed(data, draw)
+    return data[: draw.randrange(len(data) + 1)] if draw.random() < 0.05 else data
+
+
 def attempt(seed: int, folder: Path) -> str:
     """Read one damaged table, and tell whether it was `read` or `refused`. Any other exception is a fault."""
     draw = random.Random(seed)
-    sound, options, needs_stations = draw.choice(SOUND)
+    sound, options, needs_stations = draw.choice([*SOUND, (LES, {}, False)])
     options = options | (draw.choice(OPTIONS) if draw.random() < 0.3 else {})
     sources = []
     for name in ("A.csv", "B.csv")[: 1 + (draw.random() < 0.2)]:
-        text, form = with_damaged_cells(sound, draw), draw.random()
-        if form < 0.15:
+        text = with_damaged_cells(sound, draw)
+        if draw.random() < 0.15:
             sources.append(as_frame(text, draw))
             continue
-        data = as_workbook(text, draw) if form < 0.3 else text.encode(draw.choice(["utf-8"] * 9 + ["utf-16"]))
-        (folder / name).write_bytes(with_damaged_bytes(data, draw) if draw.random() < 0.2 else data)
+        (folder / name).write_bytes(as_file(text, draw))
         sources.append(folder / name)
-    (folder / "stations.csv").write_bytes(
-        (with_damaged_cells(STATIONS, draw) if draw.random() < 0.1 else STATIONS).encode()
-    )
+    listing = with_damaged_cells(STATIONS, draw) if draw.random() < 0.1 else STATIONS
+    (folder / "stations.csv").write_bytes(as_file(listing, draw) if draw.random() < 0.2 else listing.encode())
     stations = folder / "stations.csv" if needs_stations != (draw.random() < 0.1) else None
     try:
         with jax.enable_x64(True):

@@ -5,6 +5,15 @@
 MAX_BYTES = 4 * 2**30
 MAX_ROWS = 40_000_000
 
+# A table in gzip within a zip has two layers. An archive can be made to hold itself.
+MAX_ARCHIVE_LAYERS = 3
+
+# Objects and lists within one another. The records of the most elaborate network servers have about ten levels.
+MAX_JSON_DEPTH = 64
+
+# A JSON list of up to this many values gives a column for each. A longer one is a waveform, and gives none.
+MAX_SPREAD_ITEMS = 100
+
 # Excel's own width. Every row costs as much as the header is wide.
 MAX_COLUMNS = 16_384
 

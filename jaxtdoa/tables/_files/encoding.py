@@ -3,6 +3,7 @@
 import codecs
 
 from .._errors import Origin
+from .foreign import is_binary
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
@@ -37,7 +38,8 @@ def _wide_encoding(data: bytes) -> str | None:
     # With no mark, UTF-16 shows in digits and separators: every second byte is zero.
     even, odd = data[0:_SAMPLE_BYTES:2], data[1:_SAMPLE_BYTES:2]
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if 2 * high.count(0) > len(high) and 2 * low.count(0) < len(low):
+        # Quiet sound and small integers have the zeros too, but among control codes.
+        if 2 * high.count(0) > len(high) and 2 * low.count(0) < len(low) and not is_binary(low.replace(b"\0", b"")):
             return encoding
     return None
 

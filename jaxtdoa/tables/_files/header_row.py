@@ -6,9 +6,11 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from .._errors import Origin
+from .._errors import Origin, listed, quoted
 from .._limits import MAX_COLUMNS, MAX_TITLE_ROWS
 from .._units import is_unit
+from .foreign import is_binary, unknown_binary
+from .numbers import MISSING
 from .table import LEAST_SAMPLE_ROWS, SAMPLE_BYTES, SAMPLE_CELLS, SAMPLE_ROWS, Judge, Merit, Sheet
 
 COMMENTS = ("#", "```")
@@ -40,6 +42,19 @@ def named(names: Sequence[str], width: int, origin: Origin, line: int | None) ->
     return [*names[:width], *[""] * (width - len(names))]
 
 
+def note_unread(sheet: Sheet, names: Sequence[str] | None, notes: list[str]) -> None:
+    """Where an option gives the header, tell of the columns past its end, and of a last title that may be a row."""
+    if names is None:
+        return
+    if surplus := [cell for place in range(len(names), len(sheet.cells)) if (cell := sheet.first(place))]:
+        counts = f"the header that was given has {len(names)} names for {len(sheet.cells)} columns"
+        notes.append(sheet.origin.message(f"{counts}, so the rest are not read; they begin with {listed(surplus)}"))
+    last = sheet.titles[-1] if sheet.titles else ()
+    filled = [cell for cell in last if not _is_empty(cell)]
+    if len(last) == len(sheet.cells) > 2 and len(filled) == 1 and not filled[0].startswith(COMMENTS):
+        notes.append(sheet.origin.message(f"{quoted(filled[0])} is taken for a title, and skipped", sheet.above))
+
+
 def first_lines(data: bytes) -> list[bytes]:
     """Those that hold any titles, the header and the sample."""
     stream, lines, beyond = io.BytesIO(data), [], 0
@@ -64,14 +79,16 @@ def head_of_text(data: bytes, judge: Judge, origin: Origin) -> tuple[Sheet, int]
     if names is None:
         merits = {each: _best_row(split[each], judge) for each in (*_SEPARATORS, " ")}
         best = max(_SEPARATORS, key=lambda each: merits[each][0])
-        place = _row_above_data(split[separator], judge)
+        place = _row_above_data(split[separator], judge, spaced=separator == " ")
         has_names = place is not None and judge.merit(split[separator][place])[2] > 1
         if _convinces(merits[best][0]):
             separator, place = best, merits[best][1]
         elif _convinces(merits[" "][0]) and (separator == " " or not has_names):
             separator, place = " ", merits[" "][1]
-        elif b"\0" in lines[0]:
-            raise origin.error("this is not text, Parquet or an Excel workbook; if it is compressed, unpack it")
+        elif is_binary(data):
+            raise unknown_binary(origin)
+        if place is not None and separator == " " and _stands_past_a_column(lines, place, split[" "]):
+            split[" "][place].insert(0, "")
     head = _head(split[separator], place, names, origin, separator)
     if any(len(line) == _LONGEST_LINE for line in lines[: head.above]):
         raise origin.error(f"a line is longer than {_LONGEST_LINE:,} bytes")
@@ -138,18 +155,55 @@ def _words(row: list[str]) -> int:
     return sum(any(map(str.isalpha, cell)) and not is_value(cell) for cell in row)
 
 
-def _row_above_data(rows: _Rows, judge: Judge) -> int | None:
-    """The row with the most names among those that are above the data and about as wide, and then the nearest."""
+def _row_above_data(rows: _Rows, judge: Judge, spaced: bool = False) -> int | None:
+    """The row with the most names among those that are above the data and about as wide, and then the nearest.
+
+    A header may also name columns that no row fills. Between spaces, though, a title looks just like that.
+    """
     first, width = _first_data(rows), _width_of_data(rows)[0]
     wordiest = max((_words(row) for row in rows[first + 1 :] if len(row) == width and _is_data(row)), default=width)
-    found: list[tuple[int, int, int]] = []
+    found: list[tuple[int, bool, int, int]] = []
     for place, row in enumerate(rows[: first + 1]):
         words, names = _words(row), judge.merit(row)[2]
         fits = not width or abs(len(row) - width) <= 1
+        longer = not spaced and words > width and (names > 1 or (place == first - 1 and words == len(row)))
+        wordy = place < first and 2 * words >= max(width, 1)
+        if not (fits or longer) or (place < first and not names and _is_like_data(row, rows[first:])):
+            continue
         # Stations may have numbers for labels, and then a wide table's header looks like data.
-        if fits and (names or (place < first and 2 * words >= max(width, 1))) and (place < first or words > wordiest):
-            found.append((names, words, place))
-    return max(found)[2] if found else None
+        if (names or wordy) and (place < first or words > wordiest):
+            found.append((names, fits, words, place))
+    return max(found)[3] if found else None
+
+
+def _is_empty(cell: str) -> bool:
+    return not cell.strip() or cell.strip().lower() in MISSING
+
+
+def _shape(cell: str) -> str:
+    """What labels of one family share: `tagA` and `tagB`, `7F3A` and `C012`, or any two numbers."""
+    cell = cell.strip()
+    if is_value(cell) or re.fullmatch(r"[0-9A-F]{4,}|[0-9a-f]{4,}", cell):
+        return "0"
+    return re.sub(r"\d+", "0", re.sub("[A-Z]+", "A", re.sub("[a-z]+", "a", cell)))
+
+
+def _is_like_data(row: list[str], data: _Rows) -> bool:
+    """Whether a row with empty cells is a row of the data in which little was measured, and not a padded title."""
+    data = [each for each in data[:_LAST_ROWS] if len(each) == len(row)]
+    filled = [place for place, cell in enumerate(row) if not _is_empty(cell)]
+    if not data or not any(row) or len(filled) == len(row) or row[0].startswith(COMMENTS):
+        return False
+    return all(_shape(row[place]) in {_shape(each[place]) for each in data} for place in filled)
+
+
+def _stands_past_a_column(lines: list[bytes], place: int, rows: _Rows) -> bool:
+    """Whether a header between spaces leaves the first column unnamed, as a frame that pandas or R printed does."""
+    indent = len(lines[place]) - len(lines[place].lstrip(b" "))
+    below = [(line, row) for line, row in zip(lines[place + 1 :], rows[place + 1 :]) if row]
+    return bool(below) and all(
+        len(row) == len(rows[place]) + 1 and line[:indent].split() == line.split()[:1] for line, row in below
+    )
 
 
 def _head(rows: _Rows, place: int | None, names: Sequence[str] | None, origin: Origin, separator: str) -> Sheet:
@@ -158,11 +212,15 @@ def _head(rows: _Rows, place: int | None, names: Sequence[str] | None, origin: O
         width = len(rows[lines]) if lines < len(rows) else len(names or ())
         # Rows of other widths are data too, if they are next to it and much like it.
         values = sum(map(is_value, rows[lines])) if lines < len(rows) else 0
-        while lines and _is_data(row := rows[lines - 1]):
+        for above in reversed(range(lines if lines < len(rows) else 0)):
+            row = rows[above]
             # A logger's short row has the mark that begins its others, such as DIST.
-            if 2 * sum(map(is_value, row)) <= values and not (_words(row[:1]) and row[0] == rows[lines][0]):
+            marked = _words(row[:1]) and row[0] == rows[lines][0]
+            near = above == lines - 1 and _is_data(row) and (2 * sum(map(is_value, row)) > values or marked)
+            if near or _is_like_data(row, rows[lines:]):
+                lines = above
+            elif any(row):
                 break
-            lines -= 1
         if len(names or ()) > width:
             width = max(map(len, rows[lines:]), default=width)
         cells = named(names or (), width, origin, lines + 1)

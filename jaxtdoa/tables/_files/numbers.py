@@ -12,7 +12,24 @@ from .labels import trimmed
 from .table import LINE, SAMPLE_ROWS, Form, Table
 from .times import EXACT, is_time, parse_iso_times, parse_times, typed_seconds
 
-_MISSING = r"na n/a n.a. #n/a <na> nan null none nil missing \n - -- — ? ."
+MISSING = (
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "<na>",
+    "nan",
+    "null",
+    "none",
+    "nil",
+    "missing",
+    r"\n",
+    "-",
+    "--",
+    "—",
+    "?",
+    ".",
+)
 _EPSILON: dict[type, float] = {pl.Float32: 2.0**-23, pl.Float16: 2.0**-10}
 
 _MARKS = {"point": ".", "comma": ","}
@@ -116,7 +133,7 @@ def _tidy(cells: pl.Series) -> pl.Series:
     plain |= dict.fromkeys("−–", "-") | dict.fromkeys("\xa0\u2009\u202f", " ")
     text = pl.first().str.replace_many(plain)
     text = pl.when(text.str.contains(_SPACED)).then(text.str.replace_all("[ '’]", "")).otherwise(text)
-    text = pl.when(~text.str.to_lowercase().is_in(_MISSING.split())).then(text)
+    text = pl.when(~text.str.to_lowercase().is_in(MISSING)).then(text)
     return cells.scatter(odd, cells.gather(odd).to_frame().select(text).to_series()) if len(odd) else cells
 
 

@@ -8,13 +8,18 @@ from typing import TYPE_CHECKING, Any, BinaryIO, TypeAlias
 
 import polars as pl
 
+from ...gnss._formats.unpack import kind_of
 from .._errors import Origin, quoted
 from .._limits import MAX_BYTES, MAX_COLUMNS
+from .archives import is_stream, unpacked
 from .delimited import open_delimited
 from .encoding import to_utf8
+from .foreign import refuse_foreign
 from .frames import is_pandas, open_pandas, open_parquet, open_polars
-from .header_row import first_lines
-from .table import LINE, SAMPLE_ROWS, Body, Judge, Sheet, Table
+from .header_row import first_lines, note_unread
+from .json_layouts import parse_json
+from .les import is_les, parse_les
+from .table import LINE, SAMPLE_ROWS, Body, Judge, Parsed, Sheet, Table
 from .workbook import open_workbook
 
 if TYPE_CHECKING:
@@ -39,6 +44,9 @@ class Input:
     role: str  # measurements, stations or targets; it names a frame in messages
     start: bytes | None = None
     only_start: bool = False
+    first_epoch: int = 1  # Where a reader numbers the epochs, it goes on from the files before this one.
+    packing: Sequence[str] = ()  # the archives that the content was taken from, the innermost first
+    parsed: Parsed | None = None  # the start, of a format whose first lines may not be a file of that format
 
     def __post_init__(self) -> None:
         if not (isinstance(self.source, str | os.PathLike | pl.DataFrame | pl.LazyFrame) or is_pandas(self.source)):
@@ -62,17 +70,21 @@ class Input:
         return replace(self, only_start=True)
 
     def content(self, spent: int = 0) -> bytes:
-        """A file's bytes. `spent` is the size of the files before it in the same table."""
+        """A file's bytes, unpacked. `spent` is the size of the files before it in the same table."""
         assert self.path is not None
         if self.only_start and self.start is not None:
             return self.start
         try:
             if self.path == STANDARD_INPUT:
-                return _read_stream(sys.stdin.buffer, self.origin, spent) if sys.stdin else b""
-            with open(self.path, "rb") as stream:
-                return _read_stream(stream, self.origin, spent, os.path.getsize(self.path))
+                data = _read_stream(sys.stdin.buffer, self.origin, spent) if sys.stdin else b""
+            else:
+                with open(self.path, "rb") as stream:
+                    data = _read_stream(stream, self.origin, spent, os.path.getsize(self.path))
         except OSError as error:
             raise self.origin.error(f"cannot read it: {(error.strerror or str(error)).lower()}") from None
+        self.packing = ()
+        # The GNSS reader has limits of its own, and uses what is left of an archive that was cut off.
+        return data if is_stream(data) and kind_of(data) else _unpack(self, data, spent)
 
 
 def open_sheet(given: Input, data: bytes | None, judge: Judge, notes: list[str]) -> tuple[Sheet, Body]:
@@ -80,20 +92,51 @@ def open_sheet(given: Input, data: bytes | None, judge: Judge, notes: list[str])
     origin = given.origin
     if data is None:
         sheet, body = (open_pandas if is_pandas(given.source) else open_polars)(given.source, judge.names, origin)
-    elif data.startswith(_PARQUET):
-        given.start, (sheet, body) = data, open_parquet(data, judge.names, origin)
-    elif data.startswith(_WORKBOOKS):
-        given.start, (sheet, body) = data, open_workbook(data, judge, origin, notes)
     else:
-        data, guessed_at = to_utf8(data, judge.options.encoding, origin)
-        given.start = data if given.role == "stations" else b"".join(first_lines(data))
-        sheet, body = open_delimited(given.start if given.only_start else data, judge, origin, notes)
-        if guessed_at is not None:
-            sheet = replace(sheet, guessed_encoding=True)
-            notes.append(origin.message("not UTF-8, so read as Windows-1252; --encoding names another", guessed_at))
+        sheet, body = _open_file(given, _unpack(given, data, 0) if is_stream(data) else data, judge, notes)
+        sheet = replace(sheet, format=", in ".join([sheet.format, *given.packing]))
     if len(sheet.cells) > MAX_COLUMNS:
         raise origin.error(f"more than {MAX_COLUMNS:,} columns", sheet.header_line)
+    note_unread(sheet, judge.names, notes)
     return replace(sheet, cells=[cell.strip() for cell in sheet.cells]), body
+
+
+def _open_file(given: Input, data: bytes, judge: Judge, notes: list[str]) -> tuple[Sheet, Body]:
+    origin = given.origin
+    if given.only_start and given.parsed is not None:
+        return given.parsed.open(judge, notes)
+    if data.startswith(_PARQUET):
+        given.start = data
+        return open_parquet(data, judge.names, origin)
+    if data.startswith(_WORKBOOKS):
+        given.start = data
+        return open_workbook(data, judge, origin, notes)
+    refuse_foreign(data, origin)
+    data, guessed_at = to_utf8(data, judge.options.encoding, origin)
+    sheet, body = _open_text(given, data, judge, notes)
+    if guessed_at is not None:
+        sheet = replace(sheet, guessed_encoding=True)
+        notes.append(origin.message("not UTF-8, so read as Windows-1252; --encoding names another", guessed_at))
+    return sheet, body
+
+
+def _open_text(given: Input, data: bytes, judge: Judge, notes: list[str]) -> tuple[Sheet, Body]:
+    origin, whole = given.origin, given.role == "stations"
+    parsed: Parsed | None
+    if is_les(data, judge):
+        parsed = parse_les(data, given.role, given.first_epoch, origin, notes)
+    else:
+        parsed = parse_json(data, judge, given.first_epoch, origin, notes)
+    given.start = data if whole else b"".join(first_lines(data))
+    if parsed is None:
+        return open_delimited(given.start if given.only_start else data, judge, origin, notes)
+    given.parsed = parsed if whole else parsed.excerpt()
+    return (given.parsed if given.only_start else parsed).open(judge, notes)
+
+
+def _unpack(given: Input, data: bytes, spent: int) -> bytes:
+    data, given.packing = unpacked(data, given.origin, MAX_BYTES - spent, _too_large(spent))
+    return data
 
 
 def _read_stream(stream: BinaryIO, origin: Origin, spent: int, expected: int = 0) -> bytes:
@@ -105,9 +148,13 @@ def _read_stream(stream: BinaryIO, origin: Origin, spent: int, expected: int = 0
             return b"".join(blocks)
         blocks.append(block)
         size += len(block)
+    raise origin.error(_too_large(spent))
+
+
+def _too_large(spent: int) -> str:
     if spent:
-        raise origin.error(f"with the files before it, larger than {MAX_BYTES // 2**30} GiB; give fewer at a time")
-    raise origin.error(f"larger than {MAX_BYTES // 2**30} GiB; split the file")
+        return f"with the files before it, larger than {MAX_BYTES // 2**30} GiB; give fewer at a time"
+    return f"larger than {MAX_BYTES // 2**30} GiB; split the file"
 
 
 def refuse_totals(table: Table, labels: Sequence[str]) -> None:

@@ -53,6 +53,7 @@ class Sheet:
     guessed_encoding: bool = False
     format: str = ""  # for people, such as "JSON Lines, in gzip"
     implied: Mapping[str, object] = field(default_factory=dict)  # the options that the format implies
+    epochs: int = 0  # how many epochs its reader numbered, from `Input.first_epoch`
 
     def filled(self, place: int) -> list[str]:
         """Those of a column's first cells that are not empty."""
@@ -69,6 +70,13 @@ class Body(NamedTuple):
     read: Callable[[Wanted], pl.DataFrame]  # it gives `LINE` too
     # As `read`, for text whose rows may end early, though not within the given number of cells.
     read_ragged: Callable[[Wanted, int], pl.DataFrame] | None = None
+
+
+class Parsed(Protocol):
+    """A file that had to be read whole before it had a header."""
+
+    def open(self, judge: Judge, notes: list[str]) -> tuple[Sheet, Body]: ...
+    def excerpt(self) -> "Parsed": ...
 
 
 @dataclass(frozen=True)
