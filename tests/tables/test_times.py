@@ -80,7 +80,7 @@ def test_timestamps_beyond_the_reach_of_nanoseconds_are_read(library, read, colu
         (("2026-03-14 10:00:00 CET", "2026-03-14 10:00:00 EET"), "in another zone"),
         (("2026-03-14 10:00:00", "10:00:00"), "with no date"),
         (("2026-03-14 10:00:00", "2026-02-30 10:00:00"), "which is no date and time"),
-        (("10:00:00-123", "10:00:00-124"), "whose offset from UTC is that of no zone"),
+        (("10:00:00-1234", "10:00:00-1235"), "whose offset from UTC is that of no zone"),
         (("10:00:00", "10:61:00"), "which is no date and time"),
         (("10:00:00", "36000.5"), "line 3: toa is '36000.5', which is no time"),
         (("03/04/2026 10:00:00", "04/04/2026 10:00:00"), "give --dates day-first or --dates month-first"),

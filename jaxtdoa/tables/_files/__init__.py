@@ -1,9 +1,10 @@
 """Files and frames in and out. Nothing here knows what a column measures."""
 
+from .drafts import atomic_output
 from .frames import is_pandas, to_pandas
 from .labels import label_codes, label_keys
 from .read import STANDARD_INPUT, Source, refuse_garbled
-from .write import atomic_output, check_output, check_table_output, write_table
+from .write import check_output, check_table_output, write_table
 
 __all__ = [
     "STANDARD_INPUT",

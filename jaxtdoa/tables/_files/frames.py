@@ -3,7 +3,9 @@
 pandas is optional, and is converted column by column through NumPy, which needs no pyarrow.
 """
 
+import base64
 import io
+import re
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -18,6 +20,10 @@ from .table import LINE, Body, Form, Sheet, Wanted, reading
 
 _Names = Sequence[str] | None  # those that an option gives in place of the frame's own
 
+# A zone such as +05:30 in an Arrow schema, after its length. Polars knows whole hours, and panics at the rest.
+_ODD_ZONE = re.compile(rb"\x06\0\0\0[+-](?!(?:0\d|1[0-2]):00)\d\d:\d\d\0")
+_UTC_ZONE = b"\x03\0\0\0UTC\0\0\0\0"
+
 
 def is_pandas(source: object) -> bool:
     return "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame)
@@ -25,8 +31,16 @@ def is_pandas(source: object) -> bool:
 
 def open_parquet(data: bytes, names: _Names, origin: Origin) -> tuple[Sheet, Body]:
     with reading(origin, "Parquet"):
-        sheet, body = open_polars(pl.scan_parquet(io.BytesIO(data)), names, Origin(origin.name, "row"), first_row=1)
+        frame = pl.scan_parquet(io.BytesIO(_with_known_zones(data)))
+        sheet, body = open_polars(frame, names, Origin(origin.name, "row"), first_row=1)
     return replace(sheet, format="Parquet"), Body(body.height, reading(origin, "Parquet")(body.read))
+
+
+def _with_known_zones(data: bytes) -> bytes:
+    """Timestamps are stored in UTC, and their zone only says how to show them. So UTC may stand in for any."""
+    stored = pl.read_parquet_metadata(io.BytesIO(data)).get("ARROW:schema", "").encode()
+    schema, count = _ODD_ZONE.subn(_UTC_ZONE, base64.b64decode(stored))
+    return data.replace(stored, base64.b64encode(schema)) if count else data
 
 
 def open_polars(source: Any, names: _Names, origin: Origin, first_row: int = 0) -> tuple[Sheet, Body]:
@@ -70,16 +84,22 @@ def _with_index_as_columns(frame: Any) -> Any:
     return frame.reset_index(levels) if levels else frame
 
 
+def pandas_times(column: Any) -> pl.Series:
+    """A column of dates, timestamps or durations, whether NumPy or Arrow holds it."""
+    if str(column.dtype).startswith(("date32", "date64")):
+        return pl.Series(column.to_numpy(object, na_value=None).tolist(), dtype=pl.Date)
+    # Nanoseconds reach only from 1678 to 2262, so a column that is coarser stays so.
+    unit = "ns" if column.dt.unit == "ns" else "us"
+    values = pl.Series(column.to_numpy(f"{column.dtype.kind}8[{unit}]"))
+    return values.dt.replace_time_zone("UTC") if column.dtype.kind == "M" and column.dt.tz is not None else values
+
+
 def _from_pandas(column: Any, form: Form) -> pl.Series:
     missing = pl.Series(column.isna().to_numpy(), dtype=pl.Boolean)
     if column.dtype.kind in "iuf":
         values = pl.Series(column.fillna(0).to_numpy(getattr(column.dtype, "numpy_dtype", None)))
     elif column.dtype.kind in "mM" and form != "label":
-        # Nanoseconds reach only from 1678 to 2262, so a column that is coarser stays so.
-        unit = "ns" if column.dt.unit == "ns" else "us"
-        values = pl.Series(column.to_numpy(f"{column.dtype.kind}8[{unit}]"))
-        if getattr(column.dtype, "tz", None) is not None:
-            values = values.dt.replace_time_zone("UTC")
+        values = pandas_times(column)
     else:
         values = pl.Series(list(map(str, column.to_numpy(object))), dtype=pl.String)
     return pl.select(pl.when(~missing).then(values)).to_series()

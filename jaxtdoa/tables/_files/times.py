@@ -5,6 +5,7 @@ import re
 import polars as pl
 
 from .._errors import quoted
+from .date_order import days_in, full_year, order_of_dates
 from .table import LINE, Notation, Table
 
 # Twenty whole digits hold nanoseconds since 1970, and the eighteenth decimal of a second is 0.3 nm of light.
@@ -14,14 +15,13 @@ DAY = 86_400
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _ZONE = r"(?P<zone>[A-Za-z]{1,5})? ?(?:(?P<sign>[+-])(?P<east>\d\d?):?(?P<east_minutes>\d\d)?)?"
 _HALF = r" ?(?:(?P<half>[AaPp])\.?[Mm]\.?)? ?"
-# Some loggers put a colon before the milliseconds.
-_CLOCK = r"(?P<hour>\d\d?):(?P<minute>\d\d?)(?::(?P<second>\d\d?)(?:[.,](?P<fraction>\d*)|:(?P<milli>\d{3}))?)?"
+# Some loggers put a colon or a dash before the milliseconds. An offset from UTC has two digits or four.
+_CLOCK = r"(?P<hour>\d\d?):(?P<minute>\d\d?)(?::(?P<second>\d\d?)(?:[.,](?P<fraction>\d*)|[:-](?P<milli>\d{3}))?)?"
 _COMPACT_CLOCK = r"(?P<hour>\d\d)(?P<minute>\d\d)(?P<second>\d\d)(?:[.,](?P<fraction>\d*))?"
 _WEEKDAY = r"(?:[A-Za-z]{3,9},? )?"
 _DATES = (
     r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
-    r"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?(?P<year>\d{4}|\d\d)",
-    r"(?P<first>\d\d?)[-/](?P<next>\d\d?)[-/](?P<year>\d{4}|\d\d)",
+    r"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<next>\d\d?)(?:[-/]|\. ?)(?P<last>\d{4}|\d\d)",
     rf"{_WEEKDAY}(?P<day>\d\d?)\.?[- ](?P<month>[A-Za-z]{{3,9}})\.?[- ](?P<year>\d{{4}}|\d\d)",
     rf"{_WEEKDAY}(?P<month>[A-Za-z]{{3,9}})\.? (?P<day>\d\d?),? (?P<year>\d{{4}})",
     r"(?P<year>\d{4})[-:/](?P<ordinal>\d{3})",
@@ -31,7 +31,8 @@ _PATTERNS = (
     *(rf"{date}(?:[Tt _/:,-]+{_CLOCK}{_HALF}{_ZONE})?" for date in _DATES),
     rf"{_COMPACT_DATE}[Tt _-]{_CLOCK}{_HALF}{_ZONE}",
     rf"{_COMPACT_DATE}[Tt _-]{_COMPACT_CLOCK} ?{_ZONE}",
-    rf"{_CLOCK}{_HALF}{_ZONE}",
+    # A duration may have any number of hours.
+    _CLOCK.replace(r"\d\d?", r"\d{1,4}", 1) + _HALF + _ZONE,
     r"(?P<minute>\d\d?):(?P<second>\d\d)[.,](?P<fraction>\d+)",
 )
 # In the years that nanoseconds reach, and with no leap second.
@@ -73,7 +74,7 @@ def parse_iso_times(text: pl.Series) -> tuple[pl.Series, Notation] | None:
 
 
 def parse_times(table: Table, name: str, order: str | None) -> tuple[pl.Series, Notation]:
-    """Seconds since 1970, or since midnight, of a column of trimmed text. `order` is that of day and month."""
+    """Seconds since 1970, or since midnight, of a column of trimmed text. `order` is that of --dates."""
     text = table.rows[name]
     parts = table.with_rows(_parts(table, name).with_columns(table.rows[LINE], text.alias("cell")))
 
@@ -83,7 +84,7 @@ def parse_times(table: Table, name: str, order: str | None) -> tuple[pl.Series, 
     def number(part: str) -> pl.Expr:
         return pl.col(part).cast(pl.Int64, strict=False).fill_null(0)
 
-    given, dated = pl.col("cell").is_not_null(), pl.col("year").is_not_null()
+    given, dated = pl.col("cell").is_not_null(), pl.coalesce("year", "last").is_not_null()
     refuse(given & ~dated & dated.any(), "with no date, though other rows have one")
     is_utc = pl.col("zone").str.to_uppercase().is_in(["Z", "UT", "UTC", "GMT"]).fill_null(False)
     zoned = is_utc | pl.col("sign").is_not_null()
@@ -94,10 +95,8 @@ def parse_times(table: Table, name: str, order: str | None) -> tuple[pl.Series, 
     half, hour = pl.col("half").str.to_lowercase(), number("hour")
     days, known = _days(parts, name, order)
     wrong = (hour > pl.when(half.is_null()).then(24).otherwise(12)) | (number("minute") > 59) | (number("second") > 60)
-    # No zone has such an offset: in 10:00:00-123, a logger has put a dash before the milliseconds.
     refuse((number("east") > 14) | (number("east_minutes") % 15 != 0), "whose offset from UTC is that of no zone")
     is_dated = parts.first(dated) is not None
-    # A duration may have any number of hours.
     refuse(given & (dated & days.is_null() | wrong & (dated | (hour <= 24))), "which is no date and time")
     hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "p").cast(pl.Int64))
     east = (60 * number("east") + number("east_minutes")) * pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
@@ -126,26 +125,14 @@ def _parts(table: Table, name: str) -> pl.DataFrame:
     return pl.DataFrame(parts).with_columns(pl.lit(None, pl.String).alias(field) for field in fields - parts.keys())
 
 
-def _days(parts: Table, name: str, order: str | None) -> tuple[pl.Expr, bool]:
-    """Days since 1970, null for a date that does not exist, and whether the order of day and month is known."""
-    first, following = pl.col("first").cast(pl.Int32), pl.col("next").cast(pl.Int32)
-    known = True
-    if order is None and (row := parts.first(first != following)):
-        if parts.first(first > 12) or parts.first(following > 12):
-            order = "day-first" if parts.first(first > 12) else "month-first"
-        elif parts.rows["first", "next", "year"].drop_nulls().n_unique() == 1 and not parts.rows["month"].count():
-            known = False  # Times on one day differ by as much, whichever day it is.
-        else:
-            cause = f"{name} is {quoted(row['cell'])}, where the day or the month may be first"
-            raise parts.origin.error(f"{cause}; give --dates day-first or --dates month-first", row[LINE])
-    day, month = ("next", "first") if order == "month-first" else ("first", "next")
+def _days(parts: Table, name: str, given: str | None) -> tuple[pl.Expr, bool]:
+    """Days since 1970, null for a date that does not exist, and whether the order of their fields is known."""
+    order, known = order_of_dates(parts, name, given)
     names = {name: str(number) for number, name in enumerate(_MONTHS, 1)}
-    month = pl.coalesce(pl.col("month").str.head(3).str.to_lowercase().replace(names), month)
-    year = pl.col("year").cast(pl.Int32)
-    # As in POSIX, two digits are a year from 1969 to 2068.
-    year = pl.when(pl.col("year").str.len_bytes() == 2).then(1969 + (year + 31) % 100).otherwise(year)
+    month, year = pl.col("month").str.head(3).str.to_lowercase().replace(names), full_year("year")
     date = pl.coalesce(
-        pl.format("{}-{}-{}", year, month, pl.coalesce("day", day)).str.to_date("%Y-%m-%d", strict=False),
+        pl.format("{}-{}-{}", year, month, "day").str.to_date("%Y-%m-%d", strict=False),
         pl.format("{}-{}", year, "ordinal").str.to_date("%Y-%j", strict=False),
     )
-    return pl.lit(parts.rows.select(date.to_physical().cast(pl.Int64)).to_series()), known
+    days = pl.coalesce(date.to_physical().cast(pl.Int64), days_in(order))
+    return pl.lit(parts.rows.select(days).to_series()), known

@@ -12,6 +12,10 @@ from .table import LEAST_SAMPLE_ROWS, LINE, SAMPLE_CELLS, SAMPLE_ROWS, Body, For
 from .workbook_cells import Cells, inspect_workbook
 from .workbook_gaps import without_gaps
 
+# A time of day or a duration comes as a date from day zero on, which is this in the 1900 and in the 1904 system.
+_DAY_ZERO = {r"^(1899-12-31|1900-0[12]-\d\d) ": "1899-12-31", r"^1904-0[12]-\d\d ": "1904-01-01"}
+_DATED = r"^\d{4}-\d\d-\d\d \d\d:"
+
 
 def open_workbook(data: bytes, judge: Judge, origin: Origin, notes: list[str]) -> tuple[Sheet, Body]:
     """Open the sheet whose header suits best, so that one workbook can hold measurements and stations."""
@@ -77,8 +81,21 @@ def _are_dates(cells: pl.Series) -> bool:
 
 def _labels(text: pl.Series) -> pl.Series:
     """A date cell comes with a time and a time cell with Excel's day zero, neither of which was typed."""
-    if text.str.contains(r"^(\d{4}-\d\d-\d\d 00:00:00)?$").all():
-        return text.str.strip_suffix(" 00:00:00")
+    text = _without_day_zero(text)
+    only_days = text.str.contains(r"^(\d{4}-\d\d-\d\d 00:00:00)?$").all()
+    return text.str.strip_suffix(" 00:00:00") if only_days else text
+
+
+def _without_day_zero(text: pl.Series) -> pl.Series:
+    """Times of day as they were typed, with their hours counted on past 24."""
+    dated = text.filter(text.str.contains(_DATED))
+    for pattern, zero in _DAY_ZERO.items():
+        if len(dated) and dated.str.contains(pattern).all():
+            cell = pl.first()
+            days = cell.str.head(10).str.to_date("%Y-%m-%d", strict=False) - pl.lit(zero).str.to_date()
+            hours = 24 * days.dt.total_days() + cell.str.slice(11, 2).cast(pl.Int64, strict=False)
+            clock = hours.cast(pl.String).str.zfill(2) + cell.str.slice(13)
+            return text.to_frame().select(pl.when(cell.str.contains(_DATED)).then(clock).otherwise(cell)).to_series()
     return text.str.strip_prefix("1899-12-31 ")
 
 
@@ -91,4 +108,4 @@ def _numbers(form: Form, text: pl.Series, values: pl.Series) -> pl.Series:
         if form != "time" or all(cell == f"{value:.9f}".rstrip("0").rstrip(".") for cell, value in pairs):
             return values
     cells = values.cast(pl.String).zip_with((reread != values).fill_null(False), text)
-    return cells.str.strip_prefix("1899-12-31 ")
+    return _without_day_zero(cells)

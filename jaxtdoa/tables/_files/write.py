@@ -1,17 +1,17 @@
 """Output that is written whole or not at all, and never over an input."""
 
 import os
-import secrets
-import shutil
 import sys
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from .._errors import Origin, TableError
+from .._errors import Origin
+from .drafts import atomic_output, write_failure
+from .frames import pandas_times
 from .labels import inert_cells
 from .maps import MAP_FORMATS, Features
 from .read import STANDARD_INPUT
@@ -54,33 +54,6 @@ def check_table_output(path: Path | None, inputs: Iterable[Path | None]) -> None
         if path.suffix.lower() in _UNWRITTEN:
             formats = ".csv, .tsv or .parquet, or for a map .geojson, .kml or .gpx"
             raise Origin(str(path)).error(f"cannot write {path.suffix}; name the output {formats}")
-
-
-@contextmanager
-def atomic_output(path: Path) -> Iterator[BinaryIO]:
-    """A stream whose content takes the place of `path` only if the block ends without an error."""
-    try:
-        if path.exists() and not path.is_file():
-            # A device or a pipe must not be replaced by a file.
-            with path.open("wb") as stream:
-                yield stream
-            return
-        target = Path(os.path.realpath(path))
-        draft = target.with_name(f".jaxtdoa-{secrets.token_hex(8)}.part")
-        try:
-            with draft.open("xb") as stream:
-                yield stream
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
-    except (OSError, pl.exceptions.PolarsError) as error:
-        raise _failure(str(path), error) from None
-
-
-def _failure(name: str, error: Exception) -> TableError:
-    return Origin(name).error(f"cannot write it: {(getattr(error, 'strerror', None) or str(error)).lower()}")
 
 
 def write_table(table: "pl.DataFrame | pd.DataFrame", path: "str | os.PathLike[str]", *, lines: bool = False) -> None:
@@ -132,9 +105,7 @@ def write_files(contents: Mapping[Path, pl.DataFrame | bytes], lines: bool, time
 def _from_pandas(column: Any) -> pl.Series:
     """Through NumPy, which needs no pyarrow."""
     if column.dtype.kind == "M":
-        # Nanoseconds reach only from 1678 to 2262, so a column that is coarser stays so.
-        dates = column.to_numpy("M8[ns]" if column.dt.unit == "ns" else "M8[us]")
-        return pl.Series(dates).dt.replace_time_zone(column.dt.tz and "UTC")
+        return pandas_times(column)
     if column.dtype.kind in "iufb":
         values = column.fillna(column.dtype.type(0)).to_numpy(getattr(column.dtype, "numpy_dtype", None))
         return pl.Series(values).set(pl.Series(column.isna().to_numpy()), None)
@@ -162,4 +133,4 @@ def _print_csv(frame: pl.DataFrame) -> None:
     except BrokenPipeError:
         raise
     except (OSError, pl.exceptions.PolarsError) as error:
-        raise _failure("standard output", error) from None
+        raise write_failure("standard output", error) from None

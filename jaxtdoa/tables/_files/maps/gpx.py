@@ -22,6 +22,8 @@ def gpx(features: Features) -> Iterator[str]:
     placed = features.points.select(PLACED).to_series()
     unplaced = features.where((~placed).arg_true())
     remark = f"; {unplaced.points.height:,} with no position are under extensions" if not placed.all() else ""
+    if features.points["height"].count():
+        remark += "; heights are above the WGS84 ellipsoid, and not above sea level"
     yield f"{_OPENING}<metadata><desc>{features.tally()}{remark}</desc></metadata>\n"
     if features.lines:
         for target, track in features.tracks():
