@@ -19,7 +19,8 @@ def read(
     Args:
         observations: The path of a RINEX observation file, a GnssLogger log or a `device_gnss.csv`; or several, from
             one receiver.
-        navigation: The path of a RINEX navigation file for the same hours, or several. A `device_gnss.csv` needs none.
+        navigation: The path of a RINEX navigation file for the same hours, or several. A `device_gnss.csv` needs none,
+            and nor does a log that has its satellites' positions and clocks.
         systems: The systems to use, such as `"GE"`: G, R, E, C and J for GPS, GLONASS, Galileo, BeiDou and QZSS.
         mask: The least elevation, in degrees.
 

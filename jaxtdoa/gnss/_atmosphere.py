@@ -1,6 +1,6 @@
 """Where each satellite stands in the sky, and how much the ionosphere and the troposphere delay its signal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import get_args
 
@@ -61,7 +61,7 @@ def troposphere(rays: pl.DataFrame) -> Column:
     return _each(sidereon.tropo_slant_delay, *angles, below, hectopascal, kelvin, _HUMIDITY, microseconds)
 
 
-def ionosphere(sets: list[Ionosphere], rays: pl.DataFrame) -> Column:
+def ionosphere(sets: Sequence[Ionosphere], rays: pl.DataFrame) -> Column:
     """The delay on L1, in metres. One model serves all systems, since they look through one sky."""
     model = next((model for model in get_args(IonosphereModel) if any(one.model == model for one in sets)), "GPS")
     sets = sorted((one for one in sets if one.model == model), key=lambda one: one.time) or [_NIGHT]

@@ -90,7 +90,10 @@ def alignment(epochs: _time.Times, known: pl.DataFrame, origin: Origin, notes: l
 
 
 def assign(rows: pl.DataFrame, known: pl.DataFrame, omissions: Omissions) -> pl.DataFrame:
-    """Add the catalogue's columns for the ephemeris that is nearest in time, as a share of its validity."""
+    """Add the catalogue's columns for the ephemeris that is nearest in time, as a share of its validity.
+
+    `age` is the hours since its reference time, and is negative before it.
+    """
     for letter, name in SYSTEMS.items():
         if known.filter(SYSTEM.eq(letter)).is_empty():
             rows = omissions.keep(rows, SYSTEM.ne(letter), f"of {name}, for which there is no navigation")
@@ -98,6 +101,7 @@ def assign(rows: pl.DataFrame, known: pl.DataFrame, omissions: Omissions) -> pl.
         known, left_on="time", right_on="takeover", by="satellite", allow_exact_matches=False, check_sortedness=False
     )
     rows = omissions.keep(rows, pl.col("time").is_between("first", "last"), "with no ephemeris for their time")
+    rows = rows.with_columns(age=(pl.col("time") - pl.col("reference")) / (3600 * _time.SECOND))
     return omissions.keep(rows, pl.col("healthy"), "of a satellite that is marked unhealthy")
 
 

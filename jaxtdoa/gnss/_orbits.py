@@ -10,7 +10,7 @@ from ._ephemerides import group_delay
 from ._extra import sidereon
 from ._formats.navigation import Ephemeris
 from ._omissions import Omissions
-from ._signals import SPEED_OF_LIGHT
+from ._signals import HIGHEST_ORBIT, LOWEST_ORBIT, SPEED_OF_LIGHT
 
 # sidereon evaluates an ephemeris at one time, and gives no velocity. A Chebyshev series through a few of its values
 # gives both for any number of times. With this many terms it is exact to 0.1 mm, over more than any validity.
@@ -23,9 +23,6 @@ _TO_SLOPE = np.vstack([chebyshev.chebder(_TO_SERIES), np.zeros(len(_NODES))]) / 
 _GM, _RADIUS, _J2, _ROTATION = 3.986004418e14, 6_378_136.0, 1.08262575e-3, 7.292115e-5
 # Runge-Kutta steps for GLONASS. Over the usual quarter of an hour they are exact to 2 mm.
 _STEPS = 12
-
-# From below the lowest GLONASS orbit to above the top of QZSS's, in metres from the Earth's centre.
-_LOWEST, _HIGHEST = 2e7, 5e7
 
 _COLUMNS = ("x", "y", "z", "satellite_clock", "vx", "vy", "vz", "satellite_drift")
 
@@ -55,7 +52,7 @@ def with_orbits(rows: pl.DataFrame, ephemerides: list[Ephemeris], omissions: Omi
     state[:, 3] -= delay
     state[:, [3, 7]] *= SPEED_OF_LIGHT
     radius = np.linalg.norm(state[:, :3], axis=1)
-    sound = (abs(state) < _HIGHEST).all(axis=1) & (radius > _LOWEST) & (radius < _HIGHEST)
+    sound = (abs(state) < HIGHEST_ORBIT).all(axis=1) & (radius > LOWEST_ORBIT) & (radius < HIGHEST_ORBIT)
     rows = rows.with_columns(**dict(zip(_COLUMNS, state.T)))
     return omissions.keep(rows, pl.Series(sound), "whose ephemeris describes no orbit")
 

@@ -7,6 +7,9 @@ from ._omissions import Omissions
 SPEED_OF_LIGHT = 299_792_458.0
 SYSTEMS = {"G": "GPS", "R": "GLONASS", "E": "Galileo", "C": "BeiDou", "J": "QZSS"}
 
+# From below the lowest GLONASS orbit to above the top of QZSS's, in metres from the Earth's centre.
+LOWEST_ORBIT, HIGHEST_ORBIT = 2e7, 5e7
+
 L1, L2, L5 = 1575.42e6, 1227.60e6, 1176.45e6
 
 # Each system's bands in order of preference, with their carriers in Hz. The others, such as E6 and B2a, have no
@@ -34,6 +37,13 @@ def carrier() -> pl.Expr:
     """Each row's frequency in Hz, from `band` and `channel`."""
     spacing = pl.col("band").replace_strict(_CHANNEL_SPACING, default=0.0, return_dtype=pl.Float64)
     return pl.col("band").replace_strict(CARRIERS, return_dtype=pl.Float64) + spacing * pl.col("channel")
+
+
+def channel_of(frequency: pl.Expr) -> pl.Expr:
+    """The channel on which each row's `band` has this frequency in Hz; 0 outside GLONASS, or with no frequency."""
+    spacing = pl.col("band").replace_strict(_CHANNEL_SPACING, default=None, return_dtype=pl.Float64)
+    offset = frequency - pl.col("band").replace_strict(CARRIERS, return_dtype=pl.Float64)
+    return pl.when(frequency > 0).then((offset / spacing).round().cast(pl.Int64, strict=False)).fill_null(0)
 
 
 def choose(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame:

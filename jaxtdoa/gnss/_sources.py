@@ -7,6 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from .._messages import Origin, TableError, quoted
+from ._formats.observations import NO_ORBITS
 from ._formats.unpack import File, check_size, unpack
 from ._signals import SYSTEMS
 
@@ -50,10 +51,8 @@ def read_files(
 
     from ._table import measurement_table  # It needs the extra, and says so.
 
-    if not orbits and observations[0].kind != "decimeter":
-        raise observations[0].origin.error(
-            "it has no satellite orbits: give the RINEX navigation file of its day with --nav (in Python, navigation=)"
-        )
+    if not orbits and (rinex := [file for file in observations if file.kind == "observations"]):
+        raise rinex[0].origin.error(NO_ORBITS)
     table = measurement_table(observations, orbits, letters, MASK if mask is None else mask, notes)
     # Programs may read columns by their places, so the newest stands last.
     return table.select(pl.exclude("lasting_sigma"), pl.lit(CONVENTION[1]).alias(CONVENTION[0]), "lasting_sigma")

@@ -1,12 +1,14 @@
 """From observation and navigation files to the measurement table."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
 from . import _atmosphere, _ephemerides, _rough, _signals, _time
 from ._formats.android import read_android
 from ._formats.navigation import Ionosphere, read_navigation
-from ._formats.observations import COLUMNS, to_millisecond
+from ._formats.observations import COLUMNS, Observations, to_millisecond
 from ._formats.rinex import read_rinex
 from ._formats.rinex_text import separated
 from ._formats.unpack import File
@@ -28,14 +30,13 @@ def measurement_table(
     observations: list[File], navigation: list[File], systems: str, mask: float, notes: list[str]
 ) -> pl.DataFrame:
     origin, omissions = observations[0].origin, Omissions()
-    rows, epochs = _observed(observations, omissions, notes)
+    rows, epochs, ionospheres = _observed(observations, not navigation, omissions, notes)
     excess = (pl.col("pseudorange") - _USUAL_RANGE).abs()
     possible = (excess < _LONGEST_RANGE) & (excess < excess.min().over("epoch") + _SPAN)
     rows = omissions.keep(rows, possible, "with an impossible pseudorange")
     rows = _signals.choose(rows, omissions)
     rows = omissions.keep(rows, SYSTEM.is_in(list(systems)), "of systems that --systems leaves out")
 
-    ionospheres: list[Ionosphere] = []
     if navigation:
         ephemerides, ionospheres = read_navigation(navigation, notes)
         known = _ephemerides.catalogue(ephemerides)
@@ -43,25 +44,31 @@ def measurement_table(
         rows, epochs = rows.with_columns(pl.col("time", "epoch") + shift), epochs + shift
         rows = with_orbits(_ephemerides.assign(rows, known, omissions), ephemerides, omissions)
     else:
-        rows = rows.with_columns(accuracy=0.0, channel=0)
+        rows = rows.with_columns(accuracy=0.0, age=0.0)
     if not rows.is_empty():
         rows = _located(rows, mask, omissions, notes)
     if rows.is_empty():
         raise origin.error(f"no measurement can be used. Left out: {omissions}" if str(omissions) else "no satellite")
 
-    if navigation:
-        rows = _with_atmosphere(rows, ionospheres, notes)
+    corrected = observations[0].kind == "decimeter"
+    if not corrected:
+        rows = _with_atmosphere(rows, ionospheres, "navigation" if navigation else "log", notes)
     rows = rows.with_columns(range=pl.col("range") - pl.col("ionosphere") - pl.col("troposphere"))
-    rows = with_sigmas(_numbered(rows), ionosphere_known=bool(ionospheres) or not navigation, notes=notes)
+    rows = with_sigmas(_numbered(rows), ionosphere_known=bool(ionospheres) or corrected, notes=notes)
     if str(omissions):
         notes.append(origin.message(f"measurements left out: {omissions}"))
     return _arranged(rows, epochs)
 
 
-def _observed(files: list[File], omissions: Omissions, notes: list[str]) -> tuple[pl.DataFrame, _time.Times]:
+def _observed(files: list[File], own_orbits: bool, omissions: Omissions, notes: list[str]) -> Observations:
     """The rows of all files, each once, and the times of all epochs."""
     files = list(separated(files))
-    parts = [(read_rinex if file.kind == "observations" else read_android)(file, omissions, notes) for file in files]
+    parts = [
+        read_rinex(file, omissions, notes)
+        if file.kind == "observations"
+        else read_android(file, omissions, notes, own_orbits)
+        for file in files
+    ]
     numbered = [part.rows.with_columns(file=number) for number, part in enumerate(parts)]
     rows = pl.concat([pl.DataFrame(schema=COLUMNS), *numbered], how="diagonal")
     rows = rows.with_columns(epoch=to_millisecond(rows["time"].to_numpy()))
@@ -75,7 +82,8 @@ def _observed(files: list[File], omissions: Omissions, notes: list[str]) -> tupl
             when = _time.span(clash["epoch"].to_numpy())
             raise second.error(f"it has other ranges than {first.name} for {when}; give one receiver's files at a time")
     rows = omissions.keep(rows, pl.struct(signal).is_first_distinct(), "given twice")
-    return rows, np.unique(to_millisecond(np.concatenate([part.epochs for part in parts])))
+    epochs = np.unique(to_millisecond(np.concatenate([part.epochs for part in parts])))
+    return Observations(rows, epochs, [one for part in parts for one in part.ionospheres])
 
 
 def _numbered(rows: pl.DataFrame) -> pl.DataFrame:
@@ -102,11 +110,13 @@ def _located(rows: pl.DataFrame, mask: float, omissions: Omissions, notes: list[
     return omissions.keep(rows, pl.col("sky_elevation") >= mask, f"below the mask of {mask:g}°")
 
 
-def _with_atmosphere(rows: pl.DataFrame, ionospheres: list[Ionosphere], notes: list[str]) -> pl.DataFrame:
+def _with_atmosphere(
+    rows: pl.DataFrame, ionospheres: Sequence[Ionosphere], source: str, notes: list[str]
+) -> pl.DataFrame:
     if rows["sky_elevation"].has_nulls():
         return rows.with_columns(ionosphere=0.0, troposphere=0.0)
     if not ionospheres:
-        notes.append("the navigation has no ionosphere coefficients, so only the night-time delay is removed")
+        notes.append(f"the {source} has no ionosphere coefficients, so only the night-time delay is removed")
     ionosphere = pl.lit(_atmosphere.ionosphere(ionospheres, rows)) * (L1 / _signals.carrier()) ** 2
     return rows.with_columns(ionosphere=ionosphere, troposphere=_atmosphere.troposphere(rows))
 

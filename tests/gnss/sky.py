@@ -3,7 +3,7 @@
 Times are seconds of GPS time since the start of the scene's week.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from functools import cache, cached_property
 
@@ -72,6 +72,10 @@ class Kepler:
         relativity = -2 * np.sqrt(gm) * self.root_a * self.e * np.sin(eccentric) / C**2
         return turn("z", -spin * t, position), np.polyval(self.clock[::-1], t) + relativity
 
+    def issued(self, later):
+        """Nearly the same orbit, from an ephemeris whose reference time is so many seconds later."""
+        return replace(self, toe=self.toe + later, anomaly=self.anomaly + 3.986e14**0.5 / self.root_a**3 * later)
+
     def carrier(self, band):
         return CARRIERS[band]
 
@@ -110,6 +114,11 @@ class Glonass:
     def at(self, time):
         t = time - LEAP - self.toe
         return turn("z", -7.292115e-5 * t, self._paths[int(t > 0)](t)[:3]), self.clock[0] + self.clock[1] * t
+
+    def issued(self, later):
+        """Nearly the same orbit, from an ephemeris whose reference time is so many seconds later."""
+        before, position, after = (self.at(self.toe + LEAP + later + step)[0] for step in (-0.5, 0, 0.5))
+        return replace(self, toe=self.toe + later, position=tuple(position), velocity=tuple(after - before))
 
     def carrier(self, band):
         return {"G1": 1602e6 + 562.5e3 * self.channel, "G2": 1246e6 + 437.5e3 * self.channel}[band]

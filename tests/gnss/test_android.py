@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -6,7 +8,7 @@ from polars.testing import assert_frame_equal
 from jaxtdoa.tables import TableError
 
 from .sky import WEEK, C
-from .writers import log, raw_rows, table
+from .writers import log, navigation, raw_rows, table
 
 
 @pytest.fixture
@@ -51,6 +53,8 @@ def test_an_old_log_names_no_carrier_and_may_have_lost_its_comments(read, scene,
         (3, 12, "R12", {"Svid": 105}, "had not identified"),
         (1, 5, "G05", {"ReceivedSvTimeUncertaintyNanos": 10**9}, "uncertain by over 500 ns"),
         (1, 5, "G05", {"ConstellationType": 2}, "SBAS"),
+        (4, 194, "J02", {"Svid": 184}, "no broadcast group delay"),
+        (1, 5, "G05", {"State": 1 + 65536}, "no code lock or no full time"),
         (5, 25, "C25", {"CarrierFrequencyHz": 1176.45e6}, "no broadcast group delay"),
         (1, 5, "G05", {"FullBiasNanos": ""}, "before the phone knew the time"),
         (1, 5, "G05", {"ReceivedSvTimeNanos": "12x"}, "line 9: a garbled line is left out, as are 3 more"),
@@ -61,11 +65,44 @@ def test_what_is_not_tracked_is_left_out(read, scene, rows, check, constellation
     assert reason in read.notes
 
 
-def test_galileos_pilot_gives_the_time_within_100_ms(read, scene, rows, check):
+def on_the_pilot(rows, state=1024 + 2048):
     for row in rows:
         if row["ConstellationType"] == 6:
-            row.update(State=1024 + 2048, ReceivedSvTimeNanos=row["ReceivedSvTimeNanos"] % 10**8)
-    check(read(log(rows)), scene)
+            row.update(State=state, ReceivedSvTimeNanos=row["ReceivedSvTimeNanos"] % 10**8)
+    return rows
+
+
+def test_galileos_pilot_gives_the_time_within_100_ms(read, scene, rows, check):
+    check(read(log([row | {"BiasUncertaintyNanos": 1e7} for row in on_the_pilot(rows)])), scene)
+
+
+def test_the_pilot_of_either_band_may_have_the_general_flag(read, scene):
+    rows = raw_rows(scene, second_band=True)
+    expected = read(log(rows))
+    assert_frame_equal(read(log(on_the_pilot(rows, 1 + 65536))), expected)
+
+
+@pytest.mark.parametrize(("error", "stated"), [(200, 2e8), (-200, 2e8), (0, 2e7), (200, ""), (50, 10), (-50, 10)])
+def test_the_pilot_needs_a_good_clock_and_the_full_times_do_not(read, rows, plain, error, stated):
+    for row in on_the_pilot(rows):
+        row.update(FullBiasNanos=row["FullBiasNanos"] - error * 10**6, BiasUncertaintyNanos=stated)
+    found, expected = read(log(rows)), plain.filter(pl.col("clock") != "E")
+    assert found["station"].equals(expected["station"])
+    np.testing.assert_allclose(found["x", "y", "z"], expected["x", "y", "z"], rtol=0, atol=0.005)
+    np.testing.assert_allclose(found["range"] - C * error / 1000, expected["range"], rtol=0, atol=0.005)
+    assert "12 on Galileo's pilot code alone, under a clock that is not good to 10 ms" in read.notes
+
+
+@pytest.mark.parametrize(("svid", "name"), [(203, "J04"), (204, "J05"), (205, "J08"), (206, "J09"), (202, "J10")])
+def test_qzss_has_other_numbers_on_l1_cb(read, scene, rows, plain, svid, name):
+    satellites = [replace(one, name=name) if one.name == "J02" else one for one in scene.satellites]
+    found = read(log(change(rows, 4, 194, Svid=svid)), navigation(satellites))
+    np.testing.assert_allclose(found.filter(station=name)["range"], plain.filter(station="J02")["range"], 0, 0.002)
+
+
+@pytest.mark.parametrize("state", [1 + 16384, 1 + 8, 1 + 32768])
+def test_glonass_may_flag_its_time_of_day_as_a_time_of_week(read, scene, rows, check, state):
+    check(read(log(change(rows, 3, 12, State=state))), scene)
 
 
 def test_a_measurement_made_after_its_epoch_is_carried_back(read, scene, rows, check):

@@ -138,6 +138,25 @@ def test_an_ephemeris_holds_to_the_end_of_its_validity(read, check):
     assert table.height == len(scene.satellites)
 
 
+@pytest.mark.parametrize(
+    ("name", "hours", "error"),
+    [("E19", 4, 2.1), ("E19", -1, 1.0), ("C25", -2, 2.5), ("J02", 2, 2.0), ("R12", 0.5, 1.6)],
+)
+def test_an_ephemeris_at_the_end_of_its_span_has_a_larger_sigma(read, scene, name, hours, error):
+    """The errors are those of broadcast ephemerides against precise orbits, beyond a fresh one's."""
+
+    def sigma(age):
+        """The satellite is in the same place at any age, so its atmosphere is the same."""
+        satellites = (one.issued(start - age - one.toe) if one.name == name else one for one in scene.satellites)
+        aged = Scene(start=start, biases=(0.0,), satellites=tuple(satellites))
+        return read(observations(aged), navigation(aged.satellites)).filter(station=name)["lasting_sigma"].item()
+
+    start = NOON + 900
+    before, after = sigma(0), sigma(3600 * hours)
+    # With this many satellites, all sigmas are widened by about a half.
+    assert 0.7 * error < np.sqrt(after**2 - before**2) < 2 * error
+
+
 def test_the_nearest_ephemeris_is_used_whichever_file_has_it(read, scene, plain):
     others = [[replace(one, toe=one.toe + shift) for one in scene.satellites] for shift in (-1800, 3600)]
     files = [navigation(others[1]), navigation(scene.satellites), navigation(others[0])]

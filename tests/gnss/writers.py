@@ -144,6 +144,28 @@ def raw_rows(scene, second_band=False):
     return rows
 
 
+def orbit_rows(scene, second_band=False):
+    """The same with the orbits, clocks and ionosphere coefficients that GnssLogger can add."""
+    satellites = {(" G RJCE".index(one.name[0]), int(one.name[1:])): one for one in scene.satellites}
+    rows = raw_rows(scene, second_band)
+    for row in rows:
+        satellite, epoch = (
+            satellites[row["ConstellationType"], row["Svid"] % 192],
+            row["HardwareClockDiscontinuityCount"],
+        )
+        band = "L5" if row["CarrierFrequencyHz"] < 1.2e9 else FIRST_BAND[satellite.name[0]]
+        signal = scene.signal(epoch, satellite, band)
+        sent = scene.tags[epoch] - signal.range / C
+        (before, early), (after, late) = satellite.at(sent - 0.5), satellite.at(sent + 0.5)
+        for axis, place, speed in zip("XYZ", signal.position, after - before):
+            row |= {f"SvPositionEcef{axis}Meters": place, f"SvVelocityEcef{axis}MetersPerSecond": speed}
+        row["SvClockBiasMeters"] = C * ((early + late) / 2 - satellite.delay(band))
+        row["SvClockDriftMetersPerSecond"] = C * (late - early)
+        for name, values in (("Alpha", ALPHA), ("Beta", BETA)):
+            row |= {f"Klobuchar{name}{power}": value for power, value in enumerate(values)}
+    return rows
+
+
 def table(rows, prefix=""):
     return "".join(prefix + ",".join(map(str, line)) + "\n" for line in [rows[0], *(row.values() for row in rows)])
 

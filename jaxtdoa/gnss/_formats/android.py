@@ -9,27 +9,37 @@ import polars as pl
 from .. import _time
 from .._omissions import Omissions
 from .._signals import BANDS, L5, SPEED_OF_LIGHT, SYSTEM
+from .android_orbits import HAS_ORBIT, as_corrected, logged_ionospheres, with_logged_orbits
 from .android_text import read_fields
-from .observations import OTHER_BAND, OTHER_SYSTEM, Observations, to_millisecond
+from .observations import NO_ORBITS, OTHER_BAND, OTHER_SYSTEM, Observations, to_millisecond
 from .unpack import File
 
 _UNIX_EPOCH = np.array("1970-01-01", "datetime64[ns]")
 
 _CONSTELLATIONS = {1: "G", 3: "R", 4: "J", 5: "C", 6: "E"}
-_FIRST_QZSS = 193
+# QZSS's codes for J01 to J10. Four of them may send L1 C/B in place of L1 C/A, under a code of its own.
+_QZSS_NUMBERS = {192 + number: number for number in range(1, 11)} | {203: 4, 204: 5, 205: 8, 206: 9}
+# These are the codes of its augmentation signal, L1S.
+_QZSS_L1S = (183, 192)
 # A GLONASS satellite whose slot is not yet known has its channel plus 100 for a number.
 _FIRST_CHANNEL_NUMBER = 93
 
 # Bits of `State`.
 _CODE_LOCK = 1 | 1024  # the second is Galileo E1's
-_TIME_OF_WEEK = 8 | 16384  # decoded, or known from elsewhere
-_TIME_OF_DAY = 128 | 32768  # the same for GLONASS
+_TIME_OF_WEEK = 8 | 16384  # decoded, or known from elsewhere; on GLONASS it stands for the time of day
+_TIME_OF_DAY = 128 | 32768  # the same, for GLONASS alone
 _MILLISECOND_AMBIGUOUS = 16
-_E1C_SECONDARY_CODE = 2048  # It repeats every 100 ms, and gives the time only within that.
-_E1C_PERIOD = 100 * _time.MILLISECOND
+_E1C_SECONDARY_CODE, _SECONDARY_CODE = 2048, 65536
+
+# The secondary codes of Galileo's pilots repeat this often, and give the time only within that. The phone's clock has
+# to supply the rest. At this uncertainty, in ns, a wrong period is nearly four sigmas away.
+_PILOT_PERIOD = 100 * _time.MILLISECOND
+_MAX_CLOCK_ERROR = 10 * _time.MILLISECOND
 
 # A signal takes 64 to 140 ms to come, and Galileo's 77 to 100 ms.
 _USUAL_FLIGHT = 88 * _time.MILLISECOND
+# By a good clock, at least one signal of GPS, GLONASS or Galileo takes from the first of these to the second.
+_SOME_FLIGHT = (64 * _time.MILLISECOND - _MAX_CLOCK_ERROR, 100 * _time.MILLISECOND)
 
 # Past these the phone is searching, not tracking. They are the limits of Google's own analysis tools.
 _MAX_TIME_UNCERTAINTY = 500.0  # ns
@@ -41,16 +51,17 @@ _BAND_HALF_WIDTH = 5e6
 _RATE = pl.when(pl.col("PseudorangeRateUncertaintyMetersPerSecond").fill_null(0) <= _MAX_RATE_UNCERTAINTY).then(
     "PseudorangeRateMetersPerSecond"
 )
-_ORBIT = {
-    **{axis: f"SvPosition{axis.upper()}EcefMeters" for axis in "xyz"},
-    **{f"v{axis}": f"SvVelocity{axis.upper()}EcefMetersPerSecond" for axis in "xyz"},
-    "satellite_clock": "SvClockBiasMeters",
-    "satellite_drift": "SvClockDriftMetersPerSecond",
-}
 
 
-def read_android(file: File, omissions: Omissions, notes: list[str]) -> Observations:
+def read_android(file: File, omissions: Omissions, notes: list[str], own_orbits: bool = False) -> Observations:
+    """A file's measurements. A log gives its own orbits only if `own_orbits` asks for them; a table always does."""
     rows, cut = read_fields(file, notes)
+    if file.kind == "log":
+        has_orbits = rows.select(HAS_ORBIT.any()).item()
+        if own_orbits and not has_orbits:
+            raise file.origin.error(NO_ORBITS)
+        if has_orbits and not own_orbits:
+            notes.append(file.origin.message("the orbits are taken from --nav, so the log's own are not used"))
     rows = _with_times(rows)
     untimed = _by_the_phones_clock(rows)
     rows = omissions.keep(rows, pl.col("time").is_not_null(), "from before the phone knew the time")
@@ -63,10 +74,13 @@ def read_android(file: File, omissions: Omissions, notes: list[str]) -> Observat
         if rows.is_empty():
             raise file.origin.error("the file has no whole epoch")
 
-    rows = _with_signals(rows, omissions)
-    rows = _as_corrected(rows, omissions) if file.kind == "decimeter" else _with_pseudoranges(rows, omissions)
-    rows = rows.with_columns(rate=_RATE, cn0="Cn0DbHz", phone=True)
-    return Observations(rows.select(name for name in rows.columns if name.islower()), np.append(untimed, epochs))
+    ionospheres = logged_ionospheres(rows) if own_orbits else []
+    rows = _with_signals(rows, omissions).with_columns(rate=_RATE, cn0="Cn0DbHz", phone=True)
+    rows = as_corrected(rows, omissions) if file.kind == "decimeter" else _with_pseudoranges(rows, omissions)
+    if file.kind == "log" and own_orbits:
+        rows = with_logged_orbits(rows, omissions)
+    rows = rows.select(name for name in rows.columns if name.islower())
+    return Observations(rows, np.append(untimed, epochs), ionospheres)
 
 
 def _with_times(rows: pl.DataFrame) -> pl.DataFrame:
@@ -100,7 +114,8 @@ def _with_signals(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame:
     number = pl.col("Svid")
     known = (system != "R") | (number < _FIRST_CHANNEL_NUMBER)
     rows = omissions.keep(rows, known, "of a GLONASS satellite that the phone had not identified")
-    number = pl.when(system == "J", number >= _FIRST_QZSS).then(number - _FIRST_QZSS + 1).otherwise(number)
+    rows = omissions.keep(rows, (system != "J") | ~number.is_between(*_QZSS_L1S), OTHER_BAND)
+    number = pl.when(system == "J").then(number.replace(_QZSS_NUMBERS)).otherwise(number)
     rows = rows.with_columns(satellite=system + number.cast(pl.String).str.zfill(2))
 
     # The tables of 2021 name the signal in place of its frequency. Older phones have one band, and give neither.
@@ -120,9 +135,10 @@ def _with_pseudoranges(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame
     def has(bits: int) -> pl.Expr:
         return pl.col("State") & bits != 0
 
-    whole_time = pl.when(SYSTEM == "R").then(has(_TIME_OF_DAY)).otherwise(has(_TIME_OF_WEEK))
-    pilot = (pl.col("band") == "E1") & has(_E1C_SECONDARY_CODE)
-    tracked = ((has(_CODE_LOCK) & whole_time) | pilot) & ~has(_MILLISECOND_AMBIGUOUS)
+    whole_time = has(_TIME_OF_WEEK) | ((SYSTEM == "R") & has(_TIME_OF_DAY))
+    on_e1 = (pl.col("band") == "E1") & has(_E1C_SECONDARY_CODE)
+    on_either = pl.col("band").is_in(["E1", "E5a"]) & has(_CODE_LOCK) & has(_SECONDARY_CODE)
+    tracked = ((has(_CODE_LOCK) & whole_time) | on_e1 | on_either) & ~has(_MILLISECOND_AMBIGUOUS)
     rows = omissions.keep(rows, tracked, "whose tracking state has no code lock or no full time")
     certain = pl.col("ReceivedSvTimeUncertaintyNanos").fill_null(0) <= _MAX_TIME_UNCERTAINTY
     rows = omissions.keep(rows, certain, f"uncertain by over {_MAX_TIME_UNCERTAINTY:g} ns")
@@ -131,24 +147,25 @@ def _with_pseudoranges(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame
     # integers, since a float holds a GPS time only to 256 ns, which is 77 m.
     time, system = rows["time"].to_numpy(), rows.select(SYSTEM).to_series().to_numpy()
     lead = np.select([system == "C", system == "R"], [-_time.BEIDOU_LAG, _time.MOSCOW - _time.leap_offset(time)], 0)
-    period = np.where(rows.select(whole_time).to_series(), np.where(system == "R", _time.DAY, _time.WEEK), _E1C_PERIOD)
+    whole_period = np.where(system == "R", _time.DAY, _time.WEEK)
+    period = np.where(rows.select(whole_time).to_series(), whole_period, _PILOT_PERIOD)
     elapsed = time + lead - rows["ReceivedSvTimeNanos"].to_numpy()
-    flight = (elapsed - _USUAL_FLIGHT + period // 2) % period - period // 2 + _USUAL_FLIGHT
+    rows = rows.with_columns(Flight=(elapsed - _USUAL_FLIGHT + period // 2) % period - period // 2 + _USUAL_FLIGHT)
+    reason = f"on Galileo's pilot code alone, under a clock that is not good to {_MAX_CLOCK_ERROR / 1e6:g} ms"
+    rows = omissions.keep(rows, whole_time | _clock_is_good(whole_time), reason)
 
     # A measurement that was made `TimeOffsetNanos` after the epoch is carried back to it.
     offset = pl.col("TimeOffsetNanos").fill_null(0)
-    flight = pl.Series(flight) + offset - pl.col("BiasNanos")
-    return rows.with_columns(pseudorange=(flight * SPEED_OF_LIGHT - _RATE.fill_null(0) * offset) / 1e9)
+    flight = pl.col("Flight") + offset - pl.col("BiasNanos")
+    return rows.with_columns(pseudorange=(flight * SPEED_OF_LIGHT - pl.col("rate").fill_null(0) * offset) / 1e9)
 
 
-def _as_corrected(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame:
-    """Google's tables bring their own pseudoranges, orbits and atmosphere."""
-    given = pl.all_horizontal(pl.col("RawPseudorangeMeters", *_ORBIT.values()).is_not_null())
-    rows = omissions.keep(rows, given, "for which the table has no pseudorange or no orbit")
-    return rows.with_columns(
-        pseudorange=pl.col("RawPseudorangeMeters") - pl.col("IsrbMeters").fill_null(0),
-        aligned=pl.col("IsrbMeters").is_not_null(),
-        ionosphere=pl.col("IonosphericDelayMeters").fill_null(0),
-        troposphere=pl.col("TroposphericDelayMeters").fill_null(0),
-        **_ORBIT,
-    )
+def _clock_is_good(whole_time: pl.Expr) -> pl.Expr:
+    """Whether the phone's clock can say which period of a pilot code was received.
+
+    The phone must not doubt its clock, and nor must the flights of the epoch's signals that have a full time.
+    """
+    witness = whole_time & SYSTEM.is_in(["G", "R", "E"])
+    agrees = pl.col("Flight").is_between(*_SOME_FLIGHT)
+    borne_out = (~witness.any() | (witness & agrees).any()).over("time")
+    return borne_out & (pl.col("BiasUncertaintyNanos").fill_null(0) <= _MAX_CLOCK_ERROR)

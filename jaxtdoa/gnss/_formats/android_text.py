@@ -16,11 +16,14 @@ AccumulatedDeltaRangeUncertaintyMeters,CarrierFrequencyHz,CarrierCycles,CarrierP
 MultipathIndicator,SnrInDb,ConstellationType"""
 
 _INTEGERS = "utcTimeMillis TimeNanos FullBiasNanos Svid State ReceivedSvTimeNanos ConstellationType"
-_FLOATS = """BiasNanos TimeOffsetNanos ReceivedSvTimeUncertaintyNanos Cn0DbHz PseudorangeRateMetersPerSecond
-PseudorangeRateUncertaintyMetersPerSecond CarrierFrequencyHz RawPseudorangeMeters ReceivedSvTimeInGpsNanos IsrbMeters
+_FLOATS = """BiasNanos BiasUncertaintyNanos TimeOffsetNanos ReceivedSvTimeUncertaintyNanos Cn0DbHz
+PseudorangeRateMetersPerSecond PseudorangeRateUncertaintyMetersPerSecond CarrierFrequencyHz
+RawPseudorangeMeters ReceivedSvTimeInGpsNanos IsrbMeters
 SvPositionXEcefMeters SvPositionYEcefMeters SvPositionZEcefMeters SvVelocityXEcefMetersPerSecond
 SvVelocityYEcefMetersPerSecond SvVelocityZEcefMetersPerSecond SvClockBiasMeters SvClockDriftMetersPerSecond
 IonosphericDelayMeters TroposphericDelayMeters"""
+KLOBUCHAR = [f"Klobuchar{name}{power}" for name in ("Alpha", "Beta") for power in range(4)]
+_NUMBERS = (*_INTEGERS.split(), *_FLOATS.split(), *KLOBUCHAR)
 
 _MOST_TITLES = 200
 
@@ -40,6 +43,11 @@ _OLDER_NAMES = {
     **{f"SvPosition{axis}EcefMeters": f"{axis}SatPosM" for axis in "XYZ"},
     **{f"SvVelocity{axis}EcefMetersPerSecond": f"{axis}SatVelMps" for axis in "XYZ"},
 }
+# GnssLogger has the axis after the frame, and Google's tables have it before.
+_LOGGED_NAMES = {
+    **{f"SvPosition{axis}EcefMeters": f"SvPositionEcef{axis}Meters" for axis in "XYZ"},
+    **{f"SvVelocity{axis}EcefMetersPerSecond": f"SvVelocityEcef{axis}MetersPerSecond" for axis in "XYZ"},
+}
 
 
 def read_fields(file: File, notes: list[str]) -> tuple[pl.DataFrame, bool]:
@@ -56,8 +64,11 @@ def read_fields(file: File, notes: list[str]) -> tuple[pl.DataFrame, bool]:
     fields = lines.head(-1 if cut and unended else lines.height).select("line", pl.col("text").str.split(separator))
 
     cells = {}
-    for name in (*_INTEGERS.split(), *_FLOATS.split(), "SignalType"):
-        place = places.get(name.lower(), places.get(_OLDER_NAMES.get(name, name).lower()))
+    for name in (*_NUMBERS, "SignalType"):
+        spellings = (
+            spelling.lower() for spelling in (name, _OLDER_NAMES.get(name, name), _LOGGED_NAMES.get(name, name))
+        )
+        place = next((places[spelling] for spelling in spellings if spelling in places), None)
         if place is None and name in _NEEDED[str(file.kind)]:
             raise file.origin.error(f"the raw measurements have no column {name}")
         cell = pl.lit(None, pl.String) if place is None else pl.col("text").list.get(place, null_on_oob=True)
@@ -81,7 +92,7 @@ def _measurement_lines(lines: pl.DataFrame) -> tuple[Sequence[str], str, pl.Data
 
 def _numbers(cells: pl.DataFrame, file: File, notes: list[str]) -> pl.DataFrame:
     """The cells as numbers, without the lines that are garbled."""
-    floats = {name: pl.col(name).cast(pl.Float64, strict=False) for name in (*_INTEGERS.split(), *_FLOATS.split())}
+    floats = {name: pl.col(name).cast(pl.Float64, strict=False) for name in _NUMBERS}
     integers = {
         name: pl.coalesce(pl.col(name).cast(pl.Int64, strict=False), floats[name].cast(pl.Int64, strict=False))
         for name in _INTEGERS.split()

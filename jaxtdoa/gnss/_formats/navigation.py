@@ -56,6 +56,17 @@ class Ionosphere:
     coefficients: tuple[float, ...]
 
 
+def can_be_broadcast(one: Ionosphere) -> bool:
+    """Whether a set is whole, and its message could carry it."""
+    limits, numbers = _limits(one.model), one.coefficients
+    # A receiver that has not yet heard them writes zeros. Rounding may carry one just past its limit.
+    return len(numbers) == len(limits) and any(numbers) and bool((np.abs(numbers) < 1.01 * limits).all())
+
+
+def _limits(model: IonosphereModel) -> np.ndarray:
+    return _NEQUICK_LIMITS if model == "Galileo" else _KLOBUCHAR_LIMITS
+
+
 def read_navigation(files: list[File], notes: list[str]) -> tuple[list[Ephemeris], list[Ionosphere]]:
     ephemerides, ionospheres = [], []
     for file in separated(files):
@@ -142,9 +153,6 @@ def _ionospheres(file: File, middle: int) -> list[Ionosphere]:
 
     sets = []
     for model, time, text in found:
-        limits = _NEQUICK_LIMITS if model == "Galileo" else _KLOBUCHAR_LIMITS
-        numbers = tuple(float(number.upper().replace("D", "E")) for number in _NUMBER.findall(text))[: len(limits)]
-        # A receiver that has not yet heard them writes zeros. Rounding may carry one just past its limit.
-        if len(numbers) == len(limits) and any(numbers) and (np.abs(numbers) < 1.01 * limits).all():
-            sets.append(Ionosphere(model, time, numbers))
-    return sets
+        numbers = tuple(float(number.upper().replace("D", "E")) for number in _NUMBER.findall(text))
+        sets.append(Ionosphere(model, time, numbers[: len(_limits(model))]))
+    return [one for one in sets if can_be_broadcast(one)]

@@ -1,10 +1,14 @@
 """What every reader of observations gives."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import polars as pl
 
 from .._time import MILLISECOND, Times
+
+if TYPE_CHECKING:
+    from .navigation import Ionosphere
 
 # A reader gives those of these that its format has.
 COLUMNS = {
@@ -21,13 +25,18 @@ COLUMNS = {
 
 OTHER_SYSTEM = "of SBAS or NavIC, which are not read"
 OTHER_BAND = "on a band with no broadcast group delay"
+NO_ORBITS = "it has no satellite orbits: give the RINEX navigation file of its day with --nav (in Python, navigation=)"
 
 
 class Observations(NamedTuple):
-    """One row for each epoch, satellite and band. Google's tables add those of the orbit and the atmosphere."""
+    """One row for each epoch, satellite and band.
+
+    A log that is read with its own orbits adds their columns, and Google's tables those of the atmosphere as well.
+    """
 
     rows: pl.DataFrame
     epochs: Times  # the time of each, whether or not it has a row
+    ionospheres: "Sequence[Ionosphere]" = ()  # the coefficients that came with a log's own orbits
 
 
 def to_millisecond(time: Times) -> Times:
