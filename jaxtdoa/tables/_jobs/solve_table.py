@@ -11,6 +11,7 @@ from .._files.write import Destination
 from .._report import Report
 from .hints import hints
 from .job import Job
+from .noise.fit import with_fitted_sigmas
 from .packing.batches import batches
 from .packing.settings import solver_arguments
 from .results import Results, count_statuses
@@ -59,6 +60,7 @@ def solve_table(
         report: Is told what the command prints. Without it, each note or hint is a `UserWarning`.
         **options: The command's options as keywords, such as `range_sigma=0.1`, `drift=True` or `loss="cauchy"`.
             `--no-bias` is `bias=False`, `within` is `(lower, upper)`, and `prior` is as `{"z": (mean, sigma)}`.
+            The sigma of a measurement may be `"auto"`, which fits its level to the table.
 
     Returns:
         One row for each fix: a pandas frame if `measurements` is one, and otherwise a Polars frame.
@@ -69,11 +71,12 @@ def solve_table(
     job = Job("solve", options, report, [measurements, stations], output, plot, residuals)
     with job.stage("Reading"):
         table = job.read(measurements, stations)
+    table, doubts = with_fitted_sigmas(table, job)
     results = Results(table, job, residuals is True)
     with job.stage("Solving", table.labels.height) as advance:
         for batch in batches(table):
             results.add(batch, jt.solve(batch.model, batch.observed, **solver_arguments(table)))
             advance(len(batch.fixes))
     fixes, given = results.write(measurements)
-    job.finish(summary=[count_statuses(fixes)], hint=hints(table, fixes))
+    job.finish(summary=[count_statuses(fixes)], warning=doubts, hint=hints(table, fixes))
     return given

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ from .._report import Report
 from .hints import hints, unit_hints
 from .job import Job
 from .motion_options import MotionOptions, causal_note, fitted_levels, with_running_bias
+from .noise.fit import Tracking, with_fitted_sigmas
 from .packing.batches import Batch
 from .packing.settings import solver_arguments
 from .packing.tracks import Tracks, target_numbers, tracks
@@ -85,6 +87,9 @@ def track_table(
     with jax.enable_x64(True):
         keywords = moving.keywords(table, job.notes)
     table, levels = with_running_bias(table) if "clock" in keywords else table, {}
+    smoothing: dict[str, Any] = solver_arguments(table) | keywords | {"jackknife": False}
+    tracking = Tracking(seconds, partial(_track, table=table, arguments=smoothing), "clock" in keywords, causal)
+    table, doubts = with_fitted_sigmas(table, job, tracking)
     results = Results(table, job, residuals is True, time, np.argsort(seconds, kind="stable"))
     with job.stage("Tracking", table.labels.height) as advance, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "With causal=True")  # A note says so, in the command's own terms.
@@ -109,7 +114,7 @@ def track_table(
         summary.append(offset_summary(fitted))
     elif heard and not unit_hints(table, failed=False):
         advice += offset_hint(pl.concat(heard))
-    job.finish(summary=summary, hint=advice)
+    job.finish(summary=summary, warning=doubts, hint=advice)
     return given
 
 

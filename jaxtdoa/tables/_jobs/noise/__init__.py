@@ -1,0 +1,1 @@
+"""`--range-sigma auto`, and the same for each kind: the step between reading and solving that fits the noise."""

@@ -1,0 +1,72 @@
+"""Which levels are to be fitted, and what each means for a table's columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from ..._checked.measurement_table import Measurements
+from ..._columns import DIFFERENCES, REMARKS, SCHEMA
+from ..._errors import TableError
+from ..._options import Options, flag
+
+
+@dataclass(frozen=True)
+class Level:
+    """One option that is `auto`. The sigmas of its kinds hold only ratios until they are scaled."""
+
+    option: str
+    kinds: tuple[str, ...]
+
+    @property
+    def unit(self) -> str:
+        """The option's, which for a bearing is not that of its kind."""
+        return str(SCHEMA[self.option].unit)
+
+    def typical(self, table: Measurements) -> float:
+        """The median sigma of its measurements, in the kinds' own unit. It is NaN if there are none."""
+        sigmas = np.concatenate(
+            [table.rows[f"{kind}_sigma"].filter(table.rows[kind].is_not_null()).to_numpy() for kind in self.kinds]
+        )
+        sigmas = sigmas[(sigmas > 0) & (sigmas < np.inf)]
+        return float(np.median(sigmas)) if len(sigmas) else np.nan
+
+    def for_user(self, sigma: float) -> float:
+        """From the kinds' unit to the option's."""
+        return sigma / SCHEMA[self.option.removesuffix("_sigma")].sigma_factor
+
+
+def refuse_auto(job: str, options: Options) -> None:
+    """For the jobs that fit no level."""
+    for name in options.fitted_sigmas:
+        raise TableError(f"{job} needs a number for {flag(name)}: only solve and track fit it, and say what they find")
+
+
+def wanted_levels(table: Measurements, notes: list[str]) -> list[Level]:
+    """Those that the table has measurements for. Any other gets a note."""
+    levels = []
+    for option in table.options.fitted_sigmas:
+        kinds = tuple(kind for kind in table.kinds if _option_of(table, kind) == option)
+        name = option.removesuffix("_sigma")
+        if any(table.rows[kind].is_not_null().any() for kind in kinds):
+            levels.append(Level(option, kinds))
+        elif kinds or name not in REMARKS:  # Reading has said so of the others already.
+            notes.append(f"{flag(option)} auto is left out, as no measurement takes its sigma from it")
+    return levels
+
+
+def scaled(table: Measurements, levels: Sequence[Level], factors: Sequence[float]) -> Measurements:
+    """The table with each level's sigmas multiplied by its factor."""
+    columns = [pl.col(f"{kind}_sigma") * float(by) for level, by in zip(levels, factors) for kind in level.kinds]
+    return replace(table, rows=table.rows.with_columns(columns))
+
+
+def _option_of(table: Measurements, kind: str) -> str:
+    """The option that rules a kind's sigmas."""
+    column = table.given[kind]
+    own = f"{column if SCHEMA[column].has_sigma else kind}_sigma"
+    plain = kind.removesuffix("_difference")
+    # A column of the differences' own leaves the plain option to the plain kind, if the table has that.
+    has_own = getattr(table.options, own) is not None or (own in table.headers and plain in table.kinds)
+    return f"{plain}_sigma" if kind in DIFFERENCES and not has_own else own

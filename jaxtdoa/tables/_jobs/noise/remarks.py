@@ -1,0 +1,64 @@
+"""What the user is told of a fitted level: its size, a doubt about the file, or why it cannot be known."""
+
+import math
+
+from ..._checked.measurement_table import Measurements
+from ..._errors import TableError
+from ..._options import flag
+from .levels import Level
+from .scales import range_spread, station_spread
+
+# Standard errors of a level's logarithm. The first is that of 200 degrees of freedom, and a note gives any above it.
+# The second is that of between four and five, where one level in twenty is under half the truth.
+WELL_KNOWN, UNKNOWN = 0.05, 0.34
+# No instrument is laid out to have noise above this share of its stations' spread, but a wrong unit or column gives it.
+_SIZEABLE = 0.05
+# Ranges that vary by under so many times their noise are little but noise.
+_LEAST_SIGNAL = 3.0
+# Radians. The poorest direction finders reach 15°, and angles in the wrong unit or sense leave more.
+_WIDE_ANGLE = math.radians(15)
+
+
+def level_note(table: Measurements, level: Level, sigma: float, factor: float, error: float, causal: bool) -> str:
+    """`sigma` is the median one, in the kinds' unit, and `factor` is what the ratios were multiplied by."""
+    value = level.for_user(sigma)
+    text = f"{flag(level.option)} auto finds {value:.3g} {level.unit}"
+    if {level.option, *(f"{kind}_sigma" for kind in level.kinds)} & table.headers.keys():
+        text += f" in the median, which is {factor:.3g} times the table's sigmas"
+    if error > WELL_KNOWN:
+        low, high = value * math.exp(-2 * error), value * math.exp(2 * error)
+        text += f"; with so few measurements to spare, it may be anywhere from {low:.2g} to {high:.2g}"
+    if causal:
+        text += "; that is fitted to the whole recording, so with --causal give a number to use only the past"
+    return text
+
+
+def doubt(sample: Measurements, level: Level, sigma: float) -> str | None:
+    """A warning, if the level is more like that of a file that was read wrongly than like noise."""
+    stations, ranges = station_spread(sample, level), range_spread(sample, level)
+    if level.unit in ("rad", "deg") and sigma > _WIDE_ANGLE:
+        cause = "is more than direction finders have"
+    elif 0 < _SIZEABLE * stations < sigma:
+        of = "the stations" if level.unit == "m" else "the stations' velocities"
+        cause = f"is {sigma / stations:.0%} of the spread of {of}"
+    elif 0 < ranges < _LEAST_SIGNAL * sigma:
+        cause = "is much of all that the measurements differ by between stations"
+    else:
+        return None
+    return (
+        f"the fitted {flag(level.option)} of {level.for_user(sigma):.3g} {level.unit} {cause}. A wrong unit, column or "
+        "station gives such a level, and its fixes are then ok though they are wrong: check how the file is read"
+    )
+
+
+def cannot_know(table: Measurements, level: Level, exact: bool) -> TableError:
+    """The refusal of a level, where the measurements are `exact` or else too few."""
+    cause = "the fixes have too few measurements to spare"
+    if exact:
+        cause = "the measurements fit exactly"
+    elif len(table.kinds) > 1 or table.options.prior or {"position_sigma", "offset_sigma"} & {*table.rows.columns}:
+        cause += ", or the other errors hide it"
+    option = flag(level.option)
+    return table.origin.error(
+        f"{option} auto cannot know the noise, as {cause}: give {option} a number, in {level.unit}"
+    )
