@@ -140,7 +140,7 @@ def _by_band(values: dict[str, float], default: float) -> pl.Expr:
 
 def _note_noisy_systems(letters: np.ndarray, system: Labels, level: Column, what: str, notes: list[str]) -> None:
     ratios = np.bincount(system, level) / np.bincount(system) / level.min()
-    best = SYSTEMS[letters[ratios.argmin()]]
+    best = SYSTEMS[str(letters[ratios.argmin()])]
     for letter, ratio in zip(letters, ratios):
         if ratio > _NOTABLE:
             notes.append(
