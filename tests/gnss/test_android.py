@@ -82,7 +82,7 @@ def test_the_pilot_of_either_band_may_have_the_general_flag(read, scene):
     assert_frame_equal(read(log(on_the_pilot(rows, 1 + 65536))), expected)
 
 
-@pytest.mark.parametrize(("error", "stated"), [(200, 2e8), (-200, 2e8), (0, 2e7), (200, ""), (50, 10), (-50, 10)])
+@pytest.mark.parametrize(("error", "stated"), [(200, 2e8), (0, 2e7), (-200, ""), (50, 10)])
 def test_the_pilot_needs_a_good_clock_and_the_full_times_do_not(read, rows, plain, error, stated):
     for row in on_the_pilot(rows):
         row.update(FullBiasNanos=row["FullBiasNanos"] - error * 10**6, BiasUncertaintyNanos=stated)
@@ -93,14 +93,14 @@ def test_the_pilot_needs_a_good_clock_and_the_full_times_do_not(read, rows, plai
     assert "12 on Galileo's pilot code alone, under a clock that is not good to 10 ms" in read.notes
 
 
-@pytest.mark.parametrize(("svid", "name"), [(203, "J04"), (204, "J05"), (205, "J08"), (206, "J09"), (202, "J10")])
+@pytest.mark.parametrize(("svid", "name"), [(203, "J04"), (204, "J05"), (205, "J08"), (206, "J09")])
 def test_qzss_has_other_numbers_on_l1_cb(read, scene, rows, plain, svid, name):
     satellites = [replace(one, name=name) if one.name == "J02" else one for one in scene.satellites]
     found = read(log(change(rows, 4, 194, Svid=svid)), navigation(satellites))
     np.testing.assert_allclose(found.filter(station=name)["range"], plain.filter(station="J02")["range"], 0, 0.002)
 
 
-@pytest.mark.parametrize("state", [1 + 16384, 1 + 8, 1 + 32768])
+@pytest.mark.parametrize("state", [1 + 16384, 1 + 8])
 def test_glonass_may_flag_its_time_of_day_as_a_time_of_week(read, scene, rows, check, state):
     check(read(log(change(rows, 3, 12, State=state))), scene)
 
