@@ -27,8 +27,8 @@ import xlsxwriter
 
 from jaxtdoa.tables import TableError
 from jaxtdoa.tables._checked.epochs import fix_times
-from jaxtdoa.tables._checked.measurement_table import read_measurements
 from jaxtdoa.tables._options import Options
+from jaxtdoa.tables._reading import read_measurements
 
 SPARE_BYTES = 2 * 2**30
 STATIONS = "station,x,y\nA,0,0\nB,9,0\nC,9,12\n"

@@ -13,7 +13,7 @@ class TableError(ValueError):
     """A table cannot be read or written. The message names the file, the line and the cause.
 
     Attributes:
-        offer: Further arguments of the command with which the start of the table was seen to read, if any were found.
+        offer: Further arguments of the command with which the table's first fixes were seen to fit, if any were found.
     """
 
     offer: tuple[str, ...] = ()

@@ -12,7 +12,7 @@ import typer
 from jaxtdoa import __version__
 from jaxtdoa.tables import TableError
 
-from .subcommands import bound_map, calibrate, demo, place, simulate, solve, track
+from .subcommands import bound_map, calibrate, demo, inspect, place, simulate, solve, track
 from .terminal import Terminal
 
 _BAD_INPUT = 2
@@ -20,6 +20,7 @@ _BAD_INPUT = 2
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command()(solve)
 app.command()(track)
+app.command()(inspect)
 app.command()(calibrate)
 app.command()(simulate)
 app.command("map")(bound_map)

@@ -8,7 +8,7 @@ import typer
 from jaxtdoa import tables
 
 from . import options
-from .terminal import start
+from .terminal import show, start
 
 _STANDARD_OUTPUT = Path("-")
 # About 3 GiB of results.
@@ -99,6 +99,27 @@ def track(
     keywords |= {"acceleration": acceleration, "jerk": jerk, "damping": damping, "clock_noise": clock_noise}
     keywords |= {"control": control, "causal": causal, "jackknife": not no_jackknife, "offsets": offsets}
     tables.track_table(measurements, stations, output=output, residuals=residuals, plot=plot, **keywords)
+
+
+@options.shared("solve")
+def inspect(
+    measurements: options.MeasurementsFile,
+    stations: options.StationsFile = None,
+    track: Annotated[bool, typer.Option("--track", help="Gather the rows into fixes as track does.")] = False,
+    output: Annotated[Path | None, typer.Option("--output", "-o", hidden=True)] = None,
+    residuals: Annotated[Path | None, typer.Option(hidden=True)] = None,
+    plot: Annotated[Path | None, typer.Option(hidden=True)] = None,
+    **keywords: Any,
+) -> None:
+    """Show how solve would read the tables, and solve nothing.
+
+    It takes the options of solve. It gives each header's meaning and unit, or says that it is ignored; which rows are
+    one fix, and why; and the counts.
+
+    Example: jaxtdoa inspect ranges.csv --stations anchors.csv --unit range=mm
+    """
+    keywords |= {"track": track, "output": output, "residuals": residuals, "plot": plot}
+    show(str(tables.inspect_table(measurements, stations, **keywords)))
 
 
 @options.shared("calibrate")

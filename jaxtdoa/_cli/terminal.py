@@ -27,6 +27,12 @@ class Terminal(tables.Report):
             yield lambda done: bar.advance(task, done)
 
 
+def show(text: str) -> None:
+    """Print to standard output, with escapes for the letters that its encoding lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
 def start() -> Terminal:
     """Load and set up JAX, which a subcommand's help does without."""
     if not gc.isenabled():

@@ -3,6 +3,7 @@
 from ._errors import TableError
 from ._files import write_table
 from ._jobs.calibrate_table import calibrate_table
+from ._jobs.inspect_table import Inspection, inspect_table
 from ._jobs.map_table import map_table
 from ._jobs.place_table import place_table
 from ._jobs.simulate_table import simulate_table
@@ -12,9 +13,11 @@ from ._options import list_options
 from ._report import Report
 
 __all__ = [
+    "Inspection",
     "Report",
     "TableError",
     "calibrate_table",
+    "inspect_table",
     "list_options",
     "map_table",
     "place_table",

@@ -229,7 +229,7 @@ def _check_value(name: str, value: Any, annotation: Any, declaration: Declaratio
         return
     if isinstance(value, str) and declaration.positive:
         raise TableError(f"{flag(name)} must be a number above 0{', or auto' * may_be_fitted}, not {quoted(value)}")
-    if declaration.positive and not 0 < value < math.inf:
+    if declaration.positive and not 0 < float(value) < math.inf:
         raise TableError(f"{flag(name)} must be a number above 0, not {value}")
     for part in (annotation, *get_args(annotation)):
         if get_origin(part) is Literal and value not in get_args(part):

@@ -72,6 +72,11 @@ def units_of(name: str) -> list[str]:
     return sorted(reversed(first.values()), key=lambda spelling: spelling != own)
 
 
+def unit_label(unit: str) -> str:
+    """As people write it, where that is not in lower case."""
+    return {"hz": "Hz", "khz": "kHz", "mhz": "MHz", "ghz": "GHz"}.get(unit, unit)
+
+
 def size_of(name: str, unit: str) -> Fraction | None:
     """A named unit in the column's own. None if it is no unit of that column's quantity."""
     units, own = _quantity(name)

@@ -1,7 +1,7 @@
 import pytest
 
-from jaxtdoa.tables._checked.measurement_table import read_measurements
 from jaxtdoa.tables._options import Options
+from jaxtdoa.tables._reading import read_measurements
 
 
 @pytest.fixture

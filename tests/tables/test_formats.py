@@ -179,7 +179,7 @@ import jaxtdoa
 assert not {"polars", "typer", "jaxtdoa.tables"} & set(sys.modules)
 import pandas as pd
 from jaxtdoa.tables import _files, _options
-from jaxtdoa.tables._checked.measurement_table import read_measurements
+from jaxtdoa.tables._reading import read_measurements
 frame = pd.DataFrame({"epoch": ["a"], "station": ["A"], "range": [3.0]})
 table = read_measurements(frame, "s.xlsx", _options.Options(), [])
 print(_files.to_pandas(table.rows.with_columns(status=table.stations), frame, {}, table.labels["line"]).y[0])

@@ -1,7 +1,6 @@
 """The same measurements under other headers, in other shapes and units, and in several files, give the same table."""
 
 import io
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +11,9 @@ import xlsxwriter
 
 from jaxtdoa.tables import TableError
 from jaxtdoa.tables._checked import loading
-from jaxtdoa.tables._checked.target_table import read_targets
 from jaxtdoa.tables._files import read as reader
 from jaxtdoa.tables._options import Options
+from jaxtdoa.tables._reading import read_targets
 
 STATIONS = "station,x,y\nN,0,8\nE,6,0\nW,-6,0\n"
 # Fix, x, y and range. The third station did not answer the second time.
@@ -332,60 +331,6 @@ def test_stations_with_numbers_for_labels_head_a_wide_table(read):
 def test_events_under_usual_names_are_fixes_though_no_station_recurs(read):
     text = "Event,Lat,Lon,Arrival time (UTC)\n" + "".join(f"e{n // 2},4{n},7,2026-03-04 10:00:0{n}\n" for n in range(4))
     assert read(text, speed=1).rows["fix", "range"].rows() == [(0, 0), (0, 1), (1, 0), (1, 1)]
-
-
-def keywords(offer):
-    given = {}
-    for name, text in zip(offer[::2], offer[1::2]):
-        given.setdefault(name[2:].replace("-", "_"), []).append(text)
-    return given
-
-
-@pytest.mark.parametrize(
-    ("text", "stations", "offer"),
-    [
-        (TABLE, STATIONS, "--column 'range={station}'"),
-        (
-            "N rssi,E rssi,W rssi,N twr/mm,E twr/mm,W twr/mm\n1,1,1,5250,6125,7500\n2,2,2,4000,3500,\n",
-            STATIONS,
-            "--column 'range={station} twr/mm'",
-        ),
-        ("epoch,d1,d2,d3" + TABLE[11:], STATIONS, "--header epoch,N,E,W --column 'range={station}'"),
-        (TABLE.split("\n", 1)[1], STATIONS, "--header time,N,E,W --column 'range={station}'"),
-        (long("", "10:00:0{t},{s},{r},-70"), STATIONS, "--header time,station,range,"),
-        (long("epoch,who,power,val", "{t},{s},{t},{r}"), STATIONS, "--column range=val --column station=who"),
-        (long("epoch,station,dist,distance", "{t},{s},{r},0"), STATIONS, "--column range=dist"),
-        (long("stamp,utc,station,range", "{t},{t},{s},{r}"), STATIONS, "--column time=stamp"),
-        (TABLE, STATIONS.split("\n", 1)[1], "--stations-header station,x,y --column 'range={station}'"),
-        (
-            long("epoch,station,range", "{t},{s},{r}"),
-            "id,name,x,y\n1,N,0,8\n2,E,6,0\n3,W,-6,0\n",
-            "--column station=name",
-        ),
-    ],
-)
-def test_a_refusal_offers_options_that_read_the_table(read, text, stations, offer):
-    with pytest.raises(TableError) as raised:
-        read(text, stations)
-    assert shlex.join(raised.value.offer) == offer
-    assert str(raised.value).endswith(offer) and (
-        "the header has" in str(raised.value) or "first row has" in str(raised.value)
-    )
-    assert measured(read(text, stations, **keywords(raised.value.offer))) == EXPECTED
-
-
-@pytest.mark.parametrize("form", [str, lambda text: pl.read_csv(text.encode())])
-def test_an_offer_is_tried_against_all_the_stations(read, form):
-    with pytest.raises(TableError) as raised:
-        read("station,val\ns700,1\n", form("station,x,y\n" + "".join(f"s{n},{n},0\n" for n in range(701))))
-    assert raised.value.offer == ("--column", "range=val")
-
-
-@pytest.mark.parametrize(("header", "offer"), [("Elevation", "height=Elevation"), ("Depth (km)", "height=-km")])
-def test_a_doubtful_height_is_offered_and_not_guessed(read, header, offer):
-    with pytest.raises(TableError) as raised:
-        read("station,range\nA,1\n", f"station,latitude,longitude,{header}\nA,46,7,400\n")
-    assert raised.value.offer[-1] == offer
 
 
 @pytest.mark.parametrize(

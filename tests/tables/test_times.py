@@ -187,7 +187,7 @@ def test_a_window_reaches_over_midnight(read):
 @pytest.mark.parametrize("step", [1, 33])
 def test_rows_with_times_of_their_own_get_a_hint_whose_window_gathers_them(read, step):
     text = log("time", *(1797811200000 + 100 * cycle + step * turn for cycle in range(4) for turn in range(3)))
-    (hint,) = read(text, STATIONS).hints
+    ((hint, _),) = read(text, STATIONS).plan.doubts
     unit, window = re.search(r"--unit (\S+) --window (\S+) .*jaxtdoa track", hint).groups()
     assert fixes(read(text, STATIONS, unit=unit, window=float(window))) == sorted([0, 1, 2, 3] * 3)
     with pytest.raises(TableError, match=r"too large for seconds.*--unit time=ms"):

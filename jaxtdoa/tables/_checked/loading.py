@@ -1,74 +1,66 @@
-"""A file or frame, to the columns that its header names, as numbers in our own units."""
+"""A sheet's rows, by its layout: the columns that are read, as numbers in our own units."""
 
 from dataclasses import replace
 
 import polars as pl
 
 from .._columns import FIX_LABELS, LABELS, TIMES
-from .._errors import quoted
 from .._files import label_keys
 from .._files.header_row import is_value
 from .._files.labels import as_type, trimmed
-from .._files.read import Input, open_sheet, refuse_garbled, refuse_totals
+from .._files.read import refuse_garbled, refuse_totals
 from .._files.table import LINE, Body, Form, Table, Wanted
 from .._limits import MAX_ROWS
-from .headers.header import Column, Header
-from .headers.needs import choose_columns
-from .headers.purpose import Purpose
-from .headers.spellings import places_of
-from .headers.station_columns import melt
+from .._options import Options
+from .._plan import DOUBTFUL, Field, Layout
 from .scaling import TYPED, in_own_units
+from .wide import melt
 
 # The columns that may yet stand in for `epoch`, `target` and `time`.
 SPARE = {name: f"spare {name}" for name in (*FIX_LABELS, "time")}
 # These stay as they were typed until they are needed, and do not make a row of their own.
-ASIDE = ("time", TYPED, *SPARE.values())
+ASIDE = ("time", TYPED, DOUBTFUL, *SPARE.values())
 
 
-def load(given: Input, data: bytes | None, purpose: Purpose, notes: list[str], before: int) -> tuple[Table, Header]:
-    """The table may have no rows. `data` is a file's content, and `before` counts the rows of earlier files."""
-    sheet, body = open_sheet(given, data, purpose, notes)
-    header = choose_columns(sheet, purpose, notes)
-    pairs = header.pairs
+def load(layout: Layout, body: Body, options: Options, notes: list[str], before: int) -> Table:
+    """The table may have no rows. `before` counts the rows of earlier files."""
+    sheet, pairs = layout.sheet, layout.pairs
     if before + body.height * max(len(pairs), 1) > MAX_ROWS:
         each = f", one for each of {len(pairs):,} stations on each line" if pairs else " with the files before it"
         raise sheet.origin.error(f"more than {MAX_ROWS:,} rows{each}; give less at a time")
-    columns = header.columns | {SPARE[name]: each[0] for name, each in header.spare.items() if len(each) == 1}
-    rows = _read(header, body, columns)
+    columns = layout.columns | {SPARE.get(name, name): each[0] for name, each in layout.spare.items() if len(each) == 1}
+    rows = _read(layout, body, columns, options, notes)
     table = Table(rows, sheet.origin, sheet.cells, sheet.header_line, sheet.guessed_encoding)
     if pairs:
         refuse_totals(table, table.among("any", "epoch", "time", *SPARE.values()))
-        wide = {name: {pair: rows[_key(each[pair])] for pair in each} for name, each in header.wide.items()}
+        wide = {name: {pair: rows[_key(each[pair])] for pair in each} for name, each in layout.wide.items()}
         epsilon = {name: 2.0**-23 for name, each in wide.items() if any(c.dtype == pl.Float32 for c in each.values())}
-        rows = melt(rows.select(LINE, *columns), pairs, wide, purpose.options.decimal)
+        rows = melt(rows.select(LINE, *columns), pairs, wide, options.decimal)
         table = replace(table, rows=rows, epsilon=epsilon)
         table = table.with_columns(*(trimmed(table.rows[name]) for name in wide if name in LABELS))
-    elif purpose.station is not None and "station" not in header:
-        table = table.with_columns(station=pl.lit(purpose.station))
+    elif layout.station is not None:
+        table = table.with_columns(station=pl.lit(layout.station))
     refuse_garbled(table, *FIX_LABELS, "clock")
 
-    forms: dict[str, Form] = {name: _form(name) for name in (*columns, *header.wide) if _form(name) != "label"}
-    turns = {name: [columns[name]] for name in forms if name in columns}
-    turns |= {name: [each.get(pair) for pair in pairs] for name, each in header.wide.items()}
-    table = in_own_units(table, forms, turns, header)
-    for key, column in columns.items():
-        if (name := key.removeprefix("spare ")) in ("time", "epoch"):
-            header.clock_scales[name] = header.scale(name, column)
+    forms: dict[str, Form] = {name: _form(name) for name in (*columns, *layout.wide) if _form(name) != "label"}
     # A row of dashes turns out blank only now.
-    return table.without_blank_rows(*ASIDE), header
+    table = in_own_units(table, forms, layout, options, notes).without_blank_rows(*ASIDE)
+    if layout.numbers_stations:
+        table = table.with_columns(station=pl.int_range(1, pl.len() + 1).cast(pl.String))
+    return table
 
 
 def _form(name: str) -> Form:
     return "label" if name in (*LABELS, *ASIDE) else "time" if name in TIMES else "number"
 
 
-def _key(column: Column) -> str:
+def _key(column: Field) -> str:
     return f"column {column.places[0]}"
 
 
-def _read(header: Header, body: Body, columns: dict[str, Column]) -> pl.DataFrame:
+def _read(layout: Layout, body: Body, columns: dict[str, Field], options: Options, notes: list[str]) -> pl.DataFrame:
     """The rows that are neither blank, nor the header over again, nor left out by --only."""
-    sheet, purpose = header.sheet, header.purpose
+    sheet = layout.sheet
     joined = {name: column.places for name, column in columns.items() if len(column.places) > 1}
     wanted: dict[str, tuple[int, Form]] = {}
     for name, column in columns.items():
@@ -78,21 +70,23 @@ def _read(header: Header, body: Body, columns: dict[str, Column]) -> pl.DataFram
             # A frame's `time` keeps its type, but a workbook gives the whole of a number only as one.
             exact = name in ("time", SPARE["time"]) and not sheet.separator
             wanted[name] = column.places[0], "time" if exact else _form(name)
-    for name, each in header.wide.items():
+    for name, each in layout.wide.items():
         wanted |= {_key(column): (column.places[0], _form(name)) for column in each.values()}
-    if header.wide and (free := header.free()) and sheet.first(free[0]):
-        wanted["any"] = free[0], "label"  # An epoch in which no station answered is not blank.
-    only = (purpose.role == "measurements" and purpose.options.only) or {}
-    for cell in only:
-        if len(places := places_of(cell, sheet.cells)) != 1:
-            raise header.refusal(f"--only names {quoted(cell)}, which is not one of the headers")
-        wanted[f"only {cell}"] = places[0], "label"
+    if (
+        layout.wide
+        and (unread := [at for at in layout.unread() if at not in layout.ignored])
+        and sheet.first(unread[0])
+    ):
+        wanted["any"] = unread[0], "label"  # An epoch in which no station answered is not blank.
+    wanted |= {f"only {cell}": (place, "label") for cell, place in layout.selection.items()}
 
-    table = _without_headers(Table(_read_cells(header, body, wanted), sheet.origin, sheet.cells), header, wanted)
+    table = Table(_read_cells(layout, body, wanted, notes), sheet.origin, sheet.cells)
+    table = _without_headers(table, layout, wanted, notes)
     rows = table.rows
-    for cell, values in only.items():
+    for cell in layout.selection:
+        values = (options.only or {})[cell]
         kept = rows.filter(label_keys(trimmed(rows[f"only {cell}"])).is_in(list(values))).drop(f"only {cell}")
-        header.note(f"--only {cell} keeps {kept.height:,} of {rows.height:,} rows")
+        notes.append(sheet.origin.message(f"--only {cell} keeps {kept.height:,} of {rows.height:,} rows"))
         rows = kept
     for name, places in joined.items():
         parts = [f"{name} {place}" for place in places]
@@ -102,31 +96,31 @@ def _read(header: Header, body: Body, columns: dict[str, Column]) -> pl.DataFram
             cause = f"the parts of {name} are neither a date and a time of day, nor an angle; add them up first"
             table.with_rows(rows).refuse(pl.col(name).str.contains(r"^[+-]?\d+( \d{3})+([.,]\d*)?$"), cause)
     rows = rows.with_columns(trimmed(rows[name]) for name in ("any", *LABELS, *ASIDE) if name in rows)
-    if header.wide:
+    if layout.wide:
         rows = rows.with_columns(pl.col(pl.String).replace("", None))
-    return table.with_rows(rows).without_blank_rows(*(() if header.wide else ASIDE)).rows
+    return table.with_rows(rows).without_blank_rows(*(() if layout.wide else ASIDE)).rows
 
 
-def _read_cells(header: Header, body: Body, wanted: Wanted) -> pl.DataFrame:
+def _read_cells(layout: Layout, body: Body, wanted: Wanted, notes: list[str]) -> pl.DataFrame:
     """A logger that hears fewer stations writes a shorter row, and a group of columns that is not whole is none."""
-    if not header.grouped or body.read_ragged is None:
+    if not layout.grouped or body.read_ragged is None:
         return body.read(wanted)
-    groups = [[each[pair] for each in header.wide.values()] for pair in header.wide["station"]]
-    needed = max(place for column in (*groups[0], *header.columns.values()) for place in column.places) + 1
+    groups = [[each[pair] for each in layout.wide.values()] for pair in layout.wide["station"]]
+    needed = max(place for column in (*groups[0], *layout.columns.values()) for place in column.places) + 1
     rows = body.read_ragged(wanted, needed)
     whole = [pl.col(_key(max(group))).is_not_null() for group in groups]
-    Table(rows, header.sheet.origin, ()).note(~whole[-1], "the row is short, so it has fewer stations", header.notes)
+    Table(rows, layout.sheet.origin, ()).note(~whole[-1], "the row is short, so it has fewer stations", notes)
     return rows.with_columns(pl.when(has).then(_key(column)) for group, has in zip(groups, whole) for column in group)
 
 
-def _without_headers(table: Table, header: Header, wanted: Wanted) -> Table:
+def _without_headers(table: Table, layout: Layout, wanted: Wanted, notes: list[str]) -> Table:
     """Logs that were joined repeat their header, which two columns of numbers are enough to show."""
     texts = [key for key, (_, form) in wanted.items() if form != "label" and table.rows[key].dtype == pl.String]
     names = {key: table.cells[wanted[key][0]] for key in texts[:2]}
-    if not names or header.sheet.header_line is None or any(map(is_value, names.values())):
+    if not names or layout.sheet.header_line is None or any(map(is_value, names.values())):
         return table
     again = pl.all_horizontal(pl.col(key).str.strip_chars().eq_missing(name) for key, name in names.items())
     if table.first(again):
-        table.note(again, "the header is repeated here, and skipped", header.notes)
+        table.note(again, "the header is repeated here, and skipped", notes)
         return table.with_rows(table.rows.filter(~again))
     return table

@@ -1,7 +1,6 @@
 """A measurement table, checked and brought to one form whatever columns it came in."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -12,28 +11,23 @@ from .._columns import (
     BY_STATIONS,
     DIFFERENCES,
     KINDS,
-    MEASUREMENT_COLUMNS,
     RATES,
-    SIGMAS,
     STAND_INS,
     STATION_SIGMAS,
     TIMES,
     VELOCITY,
 )
-from .._errors import Origin, TableError, listed, quoted
-from .._files import Source, label_codes, label_keys
-from .._files.read import Input
-from .._files.table import LINE, Table
+from .._errors import Origin, listed, quoted
+from .._files import label_codes, label_keys
+from .._files.table import LINE, Notation, Table
 from .._limits import MAX_CLOCKS
 from .._options import Options, flag
+from .._plan import DOUBTFUL, Plan
 from .conversions import FIX, SPEED, coarse_fixes, convert_kinds, fill_needs, first_arrivals
-from .epochs import number_fixes
-from .headers.purpose import Purpose
-from .headers.station_columns import Labels
+from .epochs import Epochs
 from .references import with_reference_rows
-from .refusals import with_offers
-from .sources import Gathered, check_options_used, gather
-from .station_table import StationsTable, join_stations, locate_stations, missing_column, station_table
+from .sources import Gathered
+from .station_table import StationsTable, join_stations, locate_stations, missing_column
 from .timing import Clock
 from .unknowns import check_unknowns
 
@@ -57,6 +51,7 @@ class Measurements:
     frame: Literal["local", "ecef"]
     surface: bool  # whether the signal follows the ground
     times: str | None  # the column of times that the ranges came from
+    notation: Notation | None  # how those were written, if not as numbers
     origin: Origin
     label_columns: dict[str, int]  # where epoch and target stood in the source
     stations_table: StationsTable | None
@@ -67,49 +62,20 @@ class Measurements:
     gps_time: bool  # whether dates are in GPS time
     low_precision: Bool[np.ndarray, " fixes"]  # whether a number of the fix was stored too coarsely for its sigma
     clock: Clock | None  # what tells the fixes' times
-    hints: list[str]
+    plan: Plan  # how the tables were read
     first_arrivals: pl.Series | None = None  # for a track, the seconds that were taken off each row's time of arrival
 
 
-def read_measurements(
-    sources: "Source | Sequence[Source]",
-    stations: "Source | None",
-    options: Options,
-    notes: list[str],
-    *,
-    by_time: bool = False,
-    before_targets: bool = False,
+def check_measurements(
+    source: Gathered, known: StationsTable | None, epochs: Epochs, plan: Plan, by_time: bool, notes: list[str]
 ) -> Measurements:
-    """Read and check the tables. Raises `TableError`, and adds to `notes` whatever it assumed or left out.
-
-    With `by_time`, the rows of one target and time are one fix, however few. With `before_targets`, an option may be
-    meant for a table of targets that is yet to be read.
-    """
-    inputs = [Input(each, "measurements") for each in (sources if isinstance(sources, list | tuple) else [sources])]
-    if not inputs:
-        raise TableError("no measurements are given")
-    for number, each in enumerate(inputs if len(inputs) > 1 else ()):
-        each.role = f"measurements[{number}]"
-
-    def read(inputs: list[Input], options: Options, notes: list[str]) -> Measurements:
-        known = None if stations is None else station_table(inputs[0], options, notes)
-        purpose = Purpose("measurements", MEASUREMENT_COLUMNS, options)
-        if known is not None:
-            purpose = replace(purpose, labels=Labels(known.labels), sigmas=known.table.among(*SIGMAS))
-        source = gather(inputs[known is not None :], purpose, notes)
-        check_options_used([*source.headers, *([known.header] if known else [])], options, notes, not before_targets)
-        return _checked(source, known, by_time, notes)
-
-    return with_offers(read, inputs if stations is None else [Input(stations, "stations"), *inputs], options, notes)
-
-
-def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes: list[str]) -> Measurements:
-    options, epochs = source.options, number_fixes(source, by_time, notes)
+    """Join the stations, convert the measurements, and refuse what cannot be solved."""
+    options = source.options
     given = {kind: name for kind in KINDS for name in epochs.table.among(kind, *STAND_INS.get(kind, ()))}
     if given.keys() <= {"altitude"}:
         raise missing_column(epochs.table, "'range', 'toa', 'tdoa', 'range_rate', 'bearing' or the like")
     offsets = "range_offset" in epochs.table
-    table = fill_needs(epochs.table, options, notes)
+    table = fill_needs(epochs.table.without(DOUBTFUL), options, notes)
     if table.among(*DIFFERENCES):
         table = with_reference_rows(table, known and known.table)
 
@@ -130,7 +96,6 @@ def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes
         table = table.with_columns(pl.when(~pl.col(FIX).is_in(coarse.implode())).then(pl.col(*given)).name.keep())
         text = f"stored as short floats, {listed(table.epsilon)} cannot resolve the sigmas of {len(coarse):,} fixes"
         notes.append(table.origin.message(f"{text}, which are low_precision; store them as Float64 from the start"))
-    headers = [*source.headers, *([known.header] if known else [])]
     return Measurements(
         rows=table.rows,
         labels=epochs.labels,
@@ -141,17 +106,18 @@ def _checked(source: Gathered, known: StationsTable | None, by_time: bool, notes
         frame=frame,
         surface=located.surface(options),
         times=given["range"] if given.get("range") in TIMES else None,
+        notation=table.notation,
         origin=table.origin,
         label_columns=epochs.places,
         stations_table=known,
         has_offsets=offsets,
         given=given,
-        headers={name: text for each in reversed(headers) for name, text in each.texts().items()},
+        headers={name: text for each in reversed(plan.layouts) for name, text in each.texts().items()},
         options=options,
         gps_time=source.gps_time,
         low_precision=low_precision,
         clock=epochs.clock,
-        hints=epochs.hints,
+        plan=plan,
         first_arrivals=earliest,
     )
 

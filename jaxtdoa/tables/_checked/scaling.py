@@ -2,21 +2,19 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
 import polars as pl
 
-from .._columns import AXES, MEASURED, SIGMAS, TIMES
-from .._errors import listed
+from .._columns import MEASURED, NEEDED, SIGMAS, TIMES
 from .._files.numbers import missing_numbers, parse_numbers, without_words
 from .._files.table import Form, Table
 from .._files.times import EXACT
 from .._options import Options
-from .._units import size_of
-from .headers.header import Column, Header
+from .._plan import Field, Layout
 
 # Times of arrival that were dates, as they were typed.
 TYPED = "typed"
@@ -26,31 +24,30 @@ _LEAST_MARK_OF_A_PLACE = 999
 _USUAL_MARKS = (0, -1, -999, -9999, 999, 9999, 99999, 999999, 100000, 2**16 - 1, 2**31 - 1, 2**32 - 1)
 # A mark lies this many times beyond any other range, among this many first rows.
 _MARK_RATIO, _ROWS_WITH_MARKS = 1.5, 20_000
-_WITH_UNIT = re.compile(r"\s*[+-]?[\d.,]*\d ?([^\W\d_]+(?:/[sh])?)\s*")
 
 # The columns of a wide table that give a name take turns down its rows. Any other name has one.
-_Turns = Sequence[Column | None]
+_Turns = Sequence[Field | None]
 
 
-def in_own_units(table: Table, forms: Mapping[str, Form], turns: Mapping[str, _Turns], header: Header) -> Table:
+def in_own_units(table: Table, forms: Mapping[str, Form], layout: Layout, options: Options, notes: list[str]) -> Table:
     """Read the columns of `forms`. A column of dates becomes `toa`, in seconds."""
-    options, turns = header.purpose.options, dict(turns)
+    turns: dict[str, _Turns] = {name: [column] for name, column in layout.columns.items()}
+    turns |= {name: [each.get(pair) for pair in layout.pairs] for name, each in layout.wide.items()}
     table = without_words(table, forms, options)
     for name in forms:
-        table, turns[name] = _without_units(table, name, turns[name], header)
-    scales = {name: [column and header.scale(name, column) for column in turns[name]] for name in forms}
+        table = _without_suffix(table, name, layout.fields(name), options)
+    scales = {name: [column and column.scale for column in turns[name]] for name in forms}
     typed = [table.rows[name].alias(TYPED) for name in TIMES if name in table]
     small = any(scale and abs(scale) < 1 for each in scales.values() for scale in each)
-    table = parse_numbers(table, forms, header.sheet.separator, options, header.notes, small)
+    table = parse_numbers(table, forms, layout.sheet.separator, options, notes, small)
     for name in forms:
         if name in TIMES and table.notation is not None:
             table = table.with_rows(table.rows.rename({name: "toa"}).with_columns(typed))
         else:
             values = _without_marks(table, name, options)
             if name == "range":
-                _note_marks(values, header)
+                notes.extend(map(table.origin.message, _marks(values, options)))
             table = table.with_columns(_scaled_by_turns(values, scales[name]))
-    _note_odd_units(header, turns, [name for name in forms if any(each and abs(each) != 1 for each in scales[name])])
     return table
 
 
@@ -80,54 +77,31 @@ def _scaled_by_turns(values: pl.Series, scales: Sequence[Fraction | None]) -> pl
     return result
 
 
-def _without_units(table: Table, name: str, turns: _Turns, header: Header) -> tuple[Table, _Turns]:
-    """Take the unit off cells such as `5.02 m`, unless the header has another."""
-    cells = (cell for column in turns if column for cell in header.sheet.sample[column.places[0]])
-    cell = next((cell for cell in cells if any(map(str.isdigit, cell))), "")
-    size = (match := _WITH_UNIT.fullmatch(cell)) and size_of(name, match[1].lower())
-    if not (match and size) or table.rows[name].dtype != pl.String:
-        return table, turns
-    if any(column and size_of(name, column.unit or "") not in (None, size) for column in turns):
-        return table, turns
-    text, unit = pl.col(name).str.strip_chars(), match[1]
-    if size != 1 and not all(column is None or column.unit for column in turns):
-        unitless = text.str.contains(r"\d$") & ~text.is_in(list(header.purpose.options.missing or ()))
+def _without_suffix(table: Table, name: str, columns: Sequence[Field], options: Options) -> Table:
+    """Take the unit off cells such as `5.02 m`."""
+    if (unit := columns[0].suffix) is None or table.rows[name].dtype != pl.String:
+        return table
+    text = pl.col(name).str.strip_chars()
+    if any(column.scale != 1 and column.unit is None for column in columns):
+        unitless = text.str.contains(r"\d$") & ~text.is_in(list(options.missing or ()))
         table.refuse(unitless, f"{name} has no unit here, but {unit} on other rows")
-    bare = text.str.replace(rf"(\d) ?{re.escape(unit)}$", "${1}")
-    return table.with_columns(bare), [column and column._replace(unit=unit.lower()) for column in turns]
+    return table.with_columns(text.str.replace(rf"(\d) ?{re.escape(unit)}$", "${1}"))
 
 
 def _without_marks(table: Table, name: str, options: Options) -> pl.Series:
     """A column, with the cells empty that --missing names as numbers."""
     values, marks = table.rows[name], missing_numbers(options)
-    if name not in (*MEASURED, *SIGMAS, "carrier_hz", "signal_speed"):
+    if name not in (*MEASURED, *SIGMAS, *NEEDED):
         marks = [mark for mark in marks if abs(mark) >= _LEAST_MARK_OF_A_PLACE]
     stored = pl.Series(marks, dtype=pl.Float32 if name in table.epsilon else pl.Float64).cast(pl.Float64)
     return values.set(values.cast(pl.Float64).is_in(stored.to_list()), None) if marks else values
 
 
-def _note_marks(ranges: pl.Series, header: Header) -> None:
-    """Loggers write such numbers where a station did not answer. With a bias, 0 and -1 are fair ranges."""
+def _marks(ranges: pl.Series, options: Options) -> Iterator[str]:
+    """Notes on numbers that loggers write where a station did not answer. With a bias, 0 and -1 are fair ranges."""
     first = ranges.head(_ROWS_WITH_MARKS).drop_nulls()
     marked = first.is_in([float(mark) for mark in _USUAL_MARKS])
     largest = first.filter(~marked).abs().to_numpy().max(initial=0)
     for mark in first.filter(marked).unique().sort() if largest else ():
-        if abs(mark) > _MARK_RATIO * largest or (mark <= 0 and not header.purpose.options.bias):
-            header.note(f"a range of {mark:.0f} is read as measured; if it means no answer, give --missing {mark:.0f}")
-
-
-def _note_odd_units(header: Header, turns: Mapping[str, _Turns], converted: list[str]) -> None:
-    """Columns that are usually in one unit, of which only some have been given it."""
-    given = header.purpose.options.unit or {}
-    unitless = {name for name in turns if name not in given and not any(each and each.unit for each in turns[name])}
-    for group in (AXES, *((name.removesuffix("_sigma"), name) for name in SIGMAS)):
-        if other := next((name for name in group if name in converted), None):
-            for name in (name for name in group if name in unitless):
-                remedy = f"--unit {name}=... gives it one"
-                header.note(f"{other} is converted, but {name} states no unit and is not; {remedy}")
-    for name in converted:
-        if name not in given and (bare := [header.cell(each) for each in turns[name] if each and not each.unit]):
-            header.note(f"some columns of {name} are converted, but not those with no unit: {listed(bare)}")
-    if "azimuth" in converted:
-        remedy = "for a compass bearing, give --column bearing= and its header"
-        header.note(f"azimuth turns from east towards north; {remedy}")
+        if abs(mark) > _MARK_RATIO * largest or (mark <= 0 and not options.bias):
+            yield f"a range of {mark:.0f} is read as measured; if it means no answer, give --missing {mark:.0f}"

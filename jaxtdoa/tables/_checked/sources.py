@@ -1,25 +1,20 @@
 """One or several files or frames, as one table."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import PurePath
 
 import polars as pl
 
 from .._columns import AXES, GEODETIC, STAND_INS, TARGET_COLUMNS, TIMES
 from .._errors import Origin, TableError, listed, quoted
-from .._files.gnss import IMPLIED, has_gnss_convention, is_gnss, read_gnss, unused_options
+from .._files.gnss import IMPLIED, has_gnss_convention
 from .._files.labels import as_type
-from .._files.read import STANDARD_INPUT, Input
 from .._files.table import LINE, Table
 from .._files.times import DAY, EXACT
 from .._options import Options
-from .headers.header import Header
-from .headers.purpose import Purpose
-from .headers.station_columns import Labels, common_type
-from .loading import load
-from .refusals import Unclear
+from .._plan import Layout
+from .._refusals import Unclear
+from .wide import common_type
 
 
 @dataclass(frozen=True)
@@ -27,72 +22,32 @@ class Gathered:
     """A table, and what the making of its fixes needs to know of its files."""
 
     table: Table
-    headers: Sequence[Header]
+    layouts: Sequence[Layout]
     options: Options  # with those that the files' format implies
     gps_time: bool = False
 
     @property
     def by_rows(self) -> bool:
         """Whether each line is an epoch: the files are wide, and no other holds more stations of the same epoch."""
-        stations = [set(header.pairs) for header in self.headers]
-        kinds = {frozenset(header.wide) for header in self.headers}
+        stations = [set(layout.pairs) for layout in self.layouts]
+        kinds = {frozenset(layout.wide) for layout in self.layouts}
         return len(kinds) == 1 and bool(set.intersection(*stations))
 
 
-def gather(inputs: Sequence[Input], purpose: Purpose, notes: list[str]) -> Gathered:
-    """Each file may have its own format, header and units."""
-    _refuse_twins(inputs)
-    parts: list[tuple[Table, Header]] = []
-    raw = False
-    said, size, rows = set[str](), 0, 0
-    for given, station in zip(inputs, _stations_named(inputs, purpose.labels)):
-        data = given.content(size) if given.path is not None else None
-        own, asked = list[str](), replace(purpose, station=station)
-        size += len(data or b"")
-        if data is not None and purpose.role == "measurements" and (raw := is_gnss(data, purpose.options)):
-            given, data = read_gnss(inputs, given, data, purpose.options, notes), None
-            asked = replace(purpose, options=replace(purpose.options, column=None, header=None, unit=None))
-        parts.append(load(given, data, asked, own, rows))
-        rows += parts[-1][0].rows.height
-        # What holds for every file is said once.
-        notes.extend(note for note in own if note.partition(": ")[2] not in said)
-        said.update(note.partition(": ")[2] for note in own)
-        if raw:  # It took all the files.
-            break
-    if purpose.role == "measurements" and not raw:
-        notes.extend(unused_options(purpose.options))
-    if not rows:
+def gather(parts: Sequence[tuple[Table, Layout]], options: Options, notes: list[str]) -> Gathered:
+    """Each file may have had its own format, header and units."""
+    if all(table.rows.is_empty() for table, _ in parts):
         raise parts[0][0].origin.error("there are no rows below the header", parts[0][0].header_line)
     notes.extend(table.origin.message("it has no rows") for table, _ in parts if table.rows.is_empty())
-    tables, headers = zip(*(part for part in parts if not part[0].rows.is_empty()))
-    _refuse_unlike(tables, headers)
-    gnss = any(has_gnss_convention(header.sheet) for header in headers)
-    options = replace(purpose.options, **IMPLIED) if gnss else purpose.options
-    return Gathered(tables[0] if len(tables) == 1 else _stack(tables), headers, options, gnss)
+    tables, layouts = zip(*(part for part in parts if not part[0].rows.is_empty()))
+    _refuse_unlike(tables, layouts)
+    implied = dict(layouts[0].sheet.implied)
+    if gnss := any(has_gnss_convention(layout.sheet) for layout in layouts):
+        implied |= IMPLIED
+    return Gathered(tables[0] if len(tables) == 1 else _stack(tables), layouts, replace(options, **implied), gnss)
 
 
-def _refuse_twins(inputs: Sequence[Input]) -> None:
-    seen = set[str]()
-    for each in inputs:
-        if each.path is not None:
-            if (path := each.path if each.path == STANDARD_INPUT else os.path.realpath(each.path)) in seen:
-                raise each.origin.error("it is given twice")
-            seen.add(path)
-
-
-def _stations_named(inputs: Sequence[Input], labels: Labels | None) -> list[str | None]:
-    """The one station in each file's name, or else in its folder's. What all the names share is no station."""
-    if labels is not None and len(inputs) > 1:
-        paths = [PurePath(each.path or "") for each in inputs]
-        for texts in ([path.stem for path in paths], [path.parent.name for path in paths]):
-            found = [{labels.find(text[start:end]) for start, end in labels.within(text)} for text in texts]
-            shared = set.intersection(*found)
-            if any(named := [each.pop() if len(each := own - shared) == 1 else None for own in found]):
-                return named
-    return [None] * len(inputs)
-
-
-def _refuse_unlike(tables: Sequence[Table], headers: Sequence[Header]) -> None:
+def _refuse_unlike(tables: Sequence[Table], layouts: Sequence[Layout]) -> None:
     """Files that give one thing in different terms cannot be one table."""
     first, timed = tables[0], [table for table in tables if table.among(*TIMES)]
     doubtful = [table for table in timed if table.notation == "date whose day or month may be first"]
@@ -118,9 +73,13 @@ def _refuse_unlike(tables: Sequence[Table], headers: Sequence[Header]) -> None:
             if own != other and ("station" in names or (own and other)):
                 mine, theirs = listed(own) or "no label", listed(other) or "none"
                 raise Unclear(table, f"it gives the station by {mine}, but {first.origin.name} by {theirs}")
-    for header in headers:
-        if any(headers[0].clock_scales.get(name, scale) != scale for name, scale in header.clock_scales.items()):
-            raise header.sheet.origin.error(f"its time is in another unit than that of {first.origin.name}")
+    for layout in layouts:
+        for name in ("time", "epoch"):
+            if len({layouts[0].time_scale(name), layout.time_scale(name)} - {None}) > 1:
+                raise layout.sheet.origin.error(f"its time is in another unit than that of {first.origin.name}")
+        if layout.sheet.implied != layouts[0].sheet.implied:
+            cause = f"its format implies other options than that of {first.origin.name}; solve them apart"
+            raise layout.sheet.origin.error(cause)
 
 
 def _stack(tables: Sequence[Table]) -> Table:
@@ -145,11 +104,11 @@ def _stack(tables: Sequence[Table]) -> Table:
     )
 
 
-def check_options_used(headers: Sequence[Header], options: Options, notes: list[str], alone: bool) -> None:
+def check_options_used(layouts: Sequence[Layout], options: Options, notes: list[str], alone: bool) -> None:
     """A slip in --column or --unit must not pass unseen. Unless the tables are `alone`, another may have the column."""
-    claimed = {pair for header in headers for pair in header.claimed}
-    sheets = list({header.purpose.role: header.sheet for header in headers}.values())
-    measured = any(header.purpose.role == "measurements" for header in headers)
+    claimed = {pair for layout in layouts for pair in layout.claimed}
+    sheets = list({layout.role: layout.sheet for layout in layouts}.values())
+    measured = any(layout.role == "measurements" for layout in layouts)
     for name, texts in (options.column or {}).items():
         for text in texts:
             if (name, text) in claimed or not text:
@@ -159,6 +118,6 @@ def check_options_used(headers: Sequence[Header], options: Options, notes: list[
                 raise TableError(f"{Unclear(sheets[0], f'no header fits --column {name}={text}')}{others}")
             notes.append(sheets[-1].origin.message(f"it has no {name} under {quoted(text)}, which --column names"))
     for name in options.unit or {}:
-        used = any(name in header or name in header.spare for header in headers)
+        used = any(name in layout or name in layout.spare for layout in layouts)
         if not used and (alone or name not in TARGET_COLUMNS):
             notes.append(f"--unit {name} converts nothing, as no column is read as '{name}'")

@@ -8,17 +8,16 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from .._columns import AXES, GEODETIC, STATION_COLUMNS, STATION_SIGMAS, VELOCITY
+from .._columns import AXES, GEODETIC, STATION_SIGMAS, TIMES, VELOCITY
 from .._errors import TableError, listed, quoted
-from .._files import Source, label_codes, label_keys
-from .._files.read import Input
+from .._files import label_codes, label_keys
 from .._files.table import LINE, Table
 from .._options import Options
-from .headers.header import Header
-from .headers.purpose import Purpose
-from .headers.spellings import likely_name
-from .refusals import Unclear, column_offer, shown, with_offers
-from .sources import check_options_used, gather
+from .._plan import Layout
+from .._refusals import Unclear, column_offer, shown
+from .conversions import signal_speeds
+from .sources import Gathered
+from .timing import DELAY
 
 # Nothing that is located lies within 6,000 km of the Earth's centre, and no local frame is this wide.
 UNDERGROUND = pl.sum_horizontal(pl.col(AXES) ** 2, ignore_nulls=False) < 6e6**2
@@ -55,7 +54,7 @@ class Located:
 @dataclass(frozen=True)
 class StationsTable(Located):
     given: pl.DataFrame  # the known columns, with positions in the coordinates that they came in
-    header: Header
+    layout: Layout
 
     @property
     def labels(self) -> list[str]:
@@ -67,24 +66,8 @@ class StationsTable(Located):
         return label_keys(labels).replace_strict(keys, pl.arange(0, len(keys), eager=True), default=None)
 
 
-def read_stations(source: Source, options: Options, notes: list[str]) -> StationsTable:
-    """A stations table that comes with no measurements, so that `header` can only be its own."""
-
-    def read(inputs: list[Input], options: Options, notes: list[str]) -> StationsTable:
-        # Names among which there is no position are those of the measurements, given here too.
-        names = {*map(likely_name, options.header or ()), *(options.column or ())}
-        if options.stations_header is None and names & {"x", "latitude"}:
-            options = replace(options, stations_header=options.header)
-        stations = station_table(inputs[0], options, notes)
-        check_options_used([stations.header], options, notes, alone=False)
-        return stations
-
-    return with_offers(read, [Input(source, "stations")], options, notes)
-
-
-def station_table(given: Input, options: Options, notes: list[str]) -> StationsTable:
+def station_table(source: Gathered, options: Options, notes: list[str]) -> StationsTable:
     """One row for each station, each with a label of its own."""
-    source = gather([given], Purpose("stations", STATION_COLUMNS, options), notes)
     table = source.table
     stations = locate_stations(table, options, notes)
     table.refuse(pl.col("station").is_null(), "station is empty")
@@ -92,8 +75,8 @@ def station_table(given: Input, options: Options, notes: list[str]) -> StationsT
         ~label_keys(table.rows["station"]).is_first_distinct(),
         lambda row: f"station {quoted(row['station'])} is listed twice",
     )
-    given_rows, header = table.rows.drop(LINE), source.headers[0]
-    return StationsTable(stations.table, stations.geodetic, given_rows, header, heightless=stations.heightless)
+    given_rows, layout = table.rows.drop(LINE), source.layouts[0]
+    return StationsTable(stations.table, stations.geodetic, given_rows, layout, heightless=stations.heightless)
 
 
 def missing_column(table: Table, names: str) -> TableError:
@@ -147,6 +130,22 @@ def _from_geodetic(table: Table) -> Table:
     return table.without(*GEODETIC).with_columns(*columns)
 
 
+def with_delays(source: Gathered, stations: StationsTable | None) -> Gathered:
+    """With `DELAY`, where stations have offsets and their times of arrival tell when a fix was."""
+    table = source.table
+    offsets = [table.rows[name] for name in table.among("range_offset")]
+    if not (source.options.bias and table.among(*TIMES)):
+        return source
+    if stations is not None and "range_offset" in stations.table and "station" in table:
+        codes, first = label_codes(table.rows["station"])
+        place = stations.places(table.rows["station"].gather(first))
+        offsets.append(stations.table.rows["range_offset"].gather(place).gather(codes))
+    if not offsets:
+        return source
+    seconds = pl.coalesce(offsets) / signal_speeds(table, source.options)
+    return replace(source, table=table.with_columns(seconds.alias(DELAY)))
+
+
 def join_stations(measured: Located, stations: StationsTable, notes: list[str]) -> Located:
     """Fill the measurements' absent columns and empty cells from the stations table."""
     table, known = measured.table, stations.table
@@ -154,7 +153,9 @@ def join_stations(measured: Located, stations: StationsTable, notes: list[str]) 
         not_stations = column_offer(*((name, "") for name in (GEODETIC if measured.geodetic else AXES)[:2]))
         if any(getattr(measured, name) != getattr(stations, name) for name in ("axes", "geodetic", "heightless")):
             cause = f"it and {known.origin.name} both give station positions, in different columns"
-            raise Unclear(table, cause, [not_stations])
+            raise Unclear(
+                table, f"{cause}; if its own are the target's, {shown(not_stations)} leaves them unread", [not_stations]
+            )
         text = f"where a row gives a position, that of {known.origin.name} is not used"
         notes.append(table.origin.message(f"{text}; if it is the target's, add {shown(not_stations)}"))
 

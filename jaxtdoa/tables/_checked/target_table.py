@@ -8,15 +8,13 @@ from jaxtyping import Float
 
 import jaxtdoa as jt
 
-from .._columns import FIX_LABELS, TARGET_COLUMNS, VELOCITY
+from .._columns import FIX_LABELS, VELOCITY
 from .._errors import quoted
-from .._files import Source, label_keys
-from .._files.read import Input, refuse_totals
+from .._files import label_keys
+from .._files.read import refuse_totals
 from .._files.table import Table
 from .._options import Options
-from .headers.purpose import Purpose
-from .refusals import with_offers
-from .sources import gather
+from .sources import Gathered
 from .station_table import UNDERGROUND, Located, StationsTable, locate, missing_column
 
 
@@ -42,20 +40,9 @@ class Targets:
         return jt.State(self.position, velocity, self.table.filled("bias", 0.0), self.table.filled("drift", 0.0))
 
 
-def read_targets(
-    source: Source, stations: StationsTable, options: Options, notes: list[str], survey: bool = False
-) -> Targets:
-    """The rows of a `survey` are to be joined to fixes, so usual names may stand in for their labels."""
-
-    def read(inputs: list[Input], options: Options, notes: list[str]) -> Targets:
-        return _target_table(inputs, stations, Purpose("targets", TARGET_COLUMNS, options, labelled=survey), notes)
-
-    return with_offers(read, [Input(source, "targets")], options, notes)
-
-
-def _target_table(inputs: list[Input], stations: StationsTable, purpose: Purpose, notes: list[str]) -> Targets:
-    options = purpose.options
-    located = locate(gather(inputs, purpose, notes).table, notes)
+def target_table(source: Gathered, stations: StationsTable, options: Options, notes: list[str]) -> Targets:
+    """Check the targets, and bring them into the stations' frame."""
+    located = locate(source.table, notes)
     table = _in_frame(located, stations, options, notes)
     placed = pl.all_horizontal(pl.col(stations.axes).is_not_null())
     if table.first(placed) is None:

@@ -16,6 +16,9 @@ from .._files.times import DAY, EXACT, is_time
 from .._options import Options
 from .scaling import TYPED, scaled
 
+# The seconds by which a row's time of arrival is known to be late, from its station's `range_offset`.
+DELAY = "delay"
+
 SMALL_UNITS = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 # About the seconds from 1970 to 2000 and to 2100. A time that is a thousand times that is not in seconds.
 _OUR_CENTURY = (0.9e9, 4.2e9)
@@ -56,6 +59,12 @@ class Times:
     def gather(self, rows: pl.Series) -> "Times":
         return Times(self.seconds.gather(rows), self.typed.gather(rows), self.notation)
 
+    def less_delays(self, table: Table) -> "Times":
+        """The times of a table's rows, with the seconds on one clock."""
+        if DELAY not in table:
+            return self
+        return Times(self.seconds - table.rows[DELAY].cast(EXACT, strict=False).fill_null(0), self.typed, self.notation)
+
     def earliest_rows(self, fix: pl.Series) -> pl.Series:
         """The first row in time of each fix, in order of fix."""
         rows = pl.DataFrame({"fix": fix, "seconds": self.seconds}).with_row_index("row")
@@ -67,7 +76,7 @@ class Times:
 class Clock:
     """A column that tells the time. It is read only on demand, as most tables are solved without it."""
 
-    table: Table  # the column, `LINE`, and for dates that are read already, `TYPED`
+    table: Table  # the column, `LINE`, any `DELAY`, and for dates that are read already, `TYPED`
     name: str
     scale: Fraction  # the seconds in one of its units
     options: Options

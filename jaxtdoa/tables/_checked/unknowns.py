@@ -8,7 +8,7 @@ from .._columns import GEODETIC, VELOCITY
 from .._errors import listed, quoted
 from .._files.table import Table
 from .._options import Options
-from .refusals import Unclear
+from .._refusals import Unclear
 from .station_table import Located
 
 
@@ -37,7 +37,7 @@ def check_unknowns(
             raise table.origin.error(f"{aloft[0]} cannot go with --surface, where target and signal are on the ground")
         if aloft:
             cause = f"missing column 'height': {aloft[0]} needs the stations' heights, or one for them all"
-            raise Unclear(table, cause, [(("station_height", "0"),)])
+            raise Unclear(table, cause, [(("station_height", "0"),)], "--station-height M")
         if not options.surface:
             text = "the stations have no heights, so target and signal are taken to be on the ground (--surface)"
             notes.append(table.origin.message(f"{text}; if they are not, give the heights, or --station-height"))

@@ -1,18 +1,14 @@
 """Gathering rows that each have their own time into fixes."""
 
-import math
-
 import numpy as np
 import polars as pl
 
 from .._files.table import Table
-from .candidates import Codes
-from .timing import SMALL_UNITS, Times
+from .fix_labels import Codes
+from .timing import Times
 
 # Whole nanoseconds in 64 bits span 292 years.
 _LONGEST_SPAN = 9e9
-# With more stations than this taking turns, the window that is offered keeps the margin of this many.
-_MOST_TURNS = 8
 
 
 def number_windows(table: Table, target: Codes, times: Times, window: float) -> Codes:
@@ -33,16 +29,3 @@ def number_windows(table: Table, target: Codes, times: Times, window: float) -> 
     fix = np.empty(len(order), np.int32)
     fix[order] = np.cumsum(opens) - 1
     return fix
-
-
-def window_offer(times: Times | None, stations: Codes | None) -> str:
-    """A little less than the time after which a station hears the same target again. `stations` numbers such pairs."""
-    if times is not None and stations is not None:
-        rows = pl.DataFrame({"station": stations, "at": times.seconds}).sort("at")
-        gaps = rows.select(pl.col("at").diff().over("station").cast(pl.Float64)).to_series()
-        if period := gaps.filter(gaps > 0).quantile(0.25):
-            unit = times.unit_since_1970()
-            width = period / SMALL_UNITS.get(unit or "", 1) * (1 - 0.5 / min(stations.max() + 1, _MOST_TURNS))
-            step = 10 ** (math.floor(math.log10(width)) - 1)
-            return f"{f'--unit time={unit} ' if unit else ''}--window {width // step * step:g}"
-    return "--window SECONDS"

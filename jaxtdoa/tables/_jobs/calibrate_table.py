@@ -9,13 +9,13 @@ import numpy as np
 import jaxtdoa as jt
 
 from .._checked.measurement_table import Measurements
-from .._checked.target_table import read_targets
 from .._errors import TableError
 from .._files import Source
 from .._files.write import Destination
+from .._reading import read_targets
 from .._report import Report
 from . import pictures
-from .hints import unit_hints
+from .advice.units import unit_hints
 from .job import Job, like
 from .noise.levels import refuse_auto
 from .offsets import fit_offsets

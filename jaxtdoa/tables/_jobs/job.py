@@ -12,13 +12,16 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from .._checked.measurement_table import Measurements, read_measurements
+from .._checked.measurement_table import Measurements
 from .._columns import AXES, GEODETIC, REMARKS
 from .._errors import TableError, listed, quoted
 from .._files import is_pandas, to_pandas
 from .._files.write import Destination, is_map
 from .._options import MODEL, SOLVING, Options, flag, list_options
+from .._reading import Inputs
+from .._refusals import Unclear
 from .._report import Report
+from .advice.offers import Finding, better_reading, with_advice
 from .outputs import Outputs
 
 _UNUSED = {
@@ -52,6 +55,12 @@ class Job:
                 self.notes.append(f"{option.flag} is left out: {reason}")
                 unused[option.keyword] = option.default
         self.options = Options(**keywords | unused)
+        self.inputs: Inputs | None = None
+        self.may_fit_sigmas = name in ("solve", "track")
+        for sigma in () if self.may_fit_sigmas else self.options.fitted_sigmas:
+            raise TableError(
+                f"{name} needs a number for {flag(sigma)}; jaxtdoa solve with {flag(sigma)} auto finds one"
+            )
         self.files = Outputs([*sources, self.options.nav], output, plot, residuals, offsets)
 
     @contextmanager
@@ -60,8 +69,12 @@ class Job:
             yield advance
 
     def read(self, measurements: Any, stations: Any, **how: bool) -> Measurements:
-        """`how` has the keywords of `read_measurements`."""
-        table = read_measurements(measurements, stations, self.options, self.notes, **how)
+        """`how` has the switches of `Inputs`. A refusal offers the options that a trial bears out, if any."""
+        self.inputs = Inputs.of(measurements, stations, **how)
+        try:
+            table = self.inputs.read(self.options, self.notes)
+        except Unclear as refusal:
+            raise with_advice(refusal, self.inputs, self.options, self.may_fit_sigmas) from None
         self.files.check_frame(table.frame)
         # Whoever gives one of these expects a column to count, and its header may not have been recognised.
         for name in REMARKS:
@@ -70,6 +83,11 @@ class Job:
         if self.options.drift and "range_rate" not in table.kinds:
             self.notes.append("--drift is left out, as no column is read as 'range_rate' or 'doppler_hz'")
         return table
+
+    def retry(self) -> Finding | None:
+        """Other options for the tables that were read, if a trial bears any out."""
+        with self.stage("Trying other units"):
+            return self.inputs and better_reading(self.inputs, self.options)
 
     def write_stations(self, rows: pl.DataFrame, geodetic: bool, draw: Callable[[Any], object]) -> None:
         """A stations table anew. Unless it is `geodetic`, its positions are those in x, y and z."""

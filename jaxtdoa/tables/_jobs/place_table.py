@@ -11,13 +11,13 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from .._checked.target_table import read_targets
 from .._columns import GEODETIC, SIGMAS, VELOCITY
 from .._errors import TableError, listed, quoted
 from .._files import Source
 from .._files.write import Destination
 from .._limits import MAX_PLACED_STATIONS, MAX_PLACEMENT_PAIRS
 from .._option_values import Sides, parse_bounds, parse_words
+from .._reading import read_targets
 from .._report import Report
 from . import pictures
 from .area import Area, Points

@@ -10,6 +10,7 @@ from jaxtyping import Int
 
 import jaxtdoa as jt
 
+from .._checked.conversions import FIX
 from .._checked.measurement_table import Measurements
 from .._files import is_pandas, to_pandas
 from .._files.table import LINE
@@ -44,9 +45,12 @@ class Results:
         self.tracked = time is not None
         self.columns: Columns = {}
         self.residuals: list[pl.DataFrame] = []
+        self.first: tuple[Batch, jt.Fix] | None = None
         self.drawn: list[tuple[Int[np.ndarray, " fixes"], jt.Fix]] = []
 
     def add(self, batch: Batch, fix: jt.Fix, **more: np.ndarray) -> None:
+        if self.first is None and np.any(np.asarray(fix.status) == jt.Status.POOR_FIT):
+            self.first = batch, fix
         for name, values in (fix_columns(fix, batch, self.measurements) | more).items():
             if name not in self.columns:
                 self.columns[name] = np.empty(self.measurements.labels.height, values.dtype)
@@ -68,6 +72,17 @@ class Results:
         if is_pandas(source):
             given = to_pandas(fixes, source, table.label_columns, table.labels[LINE][self.order])
         return fixes, (given, like(source, residuals)) if self.returns_residuals and residuals is not None else given
+
+    def misfits(self) -> dict[str, float]:
+        """Each kind's median residual in sigmas, among the first poor fits."""
+        if self.first is None:
+            return {}
+        batch, fix = self.first
+        poor = batch.fixes[np.asarray(fix.status) == jt.Status.POOR_FIT]
+        rows = batch_residuals(fix, batch, self.measurements).filter(pl.col(FIX).is_in(poor), pl.col("used"))
+        sizes = dict(rows.group_by("kind").agg((pl.col("residual") / pl.col("sigma")).abs().median()).iter_rows())
+        named = {kind: sizes.get(kind, sizes.get(name)) for kind, name in self.measurements.given.items()}
+        return {kind: size for kind, size in named.items() if size is not None}
 
     def _draw(self, ax: Any) -> None:
         places, parts = zip(*self.drawn)

@@ -9,13 +9,14 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from .._checked.target_table import Targets, read_targets
+from .._checked.target_table import Targets
 from .._columns import STATION_SIGMAS, VELOCITY
 from .._errors import Origin, TableError
 from .._files import Source
 from .._files.write import Destination, is_map
 from .._limits import MAX_ROWS
 from .._option_values import Sides, parse_bounds
+from .._reading import read_targets
 from .._report import Report
 from .area import Area
 from .job import Job, check_count, like, source_name

@@ -9,7 +9,7 @@ import jaxtdoa as jt
 from .._files import Source
 from .._files.write import Destination
 from .._report import Report
-from .hints import hints
+from .advice.hints import hints
 from .job import Job
 from .noise.fit import with_fitted_sigmas
 from .packing.batches import batches
@@ -78,5 +78,5 @@ def solve_table(
             results.add(batch, jt.solve(batch.model, batch.observed, **solver_arguments(table)))
             advance(len(batch.fixes))
     fixes, given = results.write(measurements)
-    job.finish(summary=[count_statuses(fixes)], warning=doubts, hint=hints(table, fixes))
+    job.finish(summary=[count_statuses(fixes)], warning=doubts, hint=hints(table, fixes, results.misfits, job.retry))
     return given

@@ -19,7 +19,8 @@ from .._errors import TableError
 from .._files import Source
 from .._files.write import Destination
 from .._report import Report
-from .hints import hints, unit_hints
+from .advice.hints import hints
+from .advice.units import unit_hints
 from .job import Job
 from .motion_options import MotionOptions, causal_note, fitted_levels, with_running_bias
 from .noise.fit import Tracking, with_fitted_sigmas
@@ -109,7 +110,7 @@ def track_table(
     fitted = offset_table(pl.concat(heard), table) if fits_offsets else None
     fixes, given = results.write(measurements, fitted)
     summary = [_summary(fixes, target_numbers(table).max() + 1, list(levels))]
-    advice = hints(table, fixes, tracked=True, too_stiff=moving.too_stiff(table))
+    advice = hints(table, fixes, results.misfits, job.retry, tracked=True, too_stiff=moving.too_stiff(table))
     if fitted is not None and fitted.height:
         summary.append(offset_summary(fitted))
     elif heard and not unit_hints(table, failed=False):

@@ -9,16 +9,17 @@ from jaxtyping import Float
 
 import jaxtdoa as jt
 
-from ..._checked.station_table import StationsTable, read_stations
+from ..._checked.station_table import StationsTable
 from ..._checked.unknowns import check_unknowns
 from ..._columns import DIFFERENCES, KINDS, RATES, REMARKS, VELOCITY
 from ..._errors import quoted
 from ..._files import Source, label_keys, refuse_garbled
 from ..._files.read import refuse_totals
 from ..._files.table import Table
+from ..._guess.scales import DEGREES, looks_geodetic
 from ..._limits import MAX_CLOCKS, MAX_STATIONS_PER_FIX
 from ..._options import Options, flag
-from ..hints import DEGREES, looks_geodetic
+from ..._reading import read_stations
 from .settings import make_kind, model_settings
 
 

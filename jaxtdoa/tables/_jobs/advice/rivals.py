@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from .._columns import AXES, GEODETIC
+from ..._columns import AXES, GEODETIC
 
 # Near enough to compare a gap in degrees with one in metres.
 _METRES_PER_DEGREE = 111e3
@@ -17,7 +17,11 @@ _ROUNDING = 0.1
 def rival_hint(fixes: pl.DataFrame) -> str:
     text = f"{'the fix has' if fixes.height == 1 else 'most fixes have'} a rival that fits as well"
     names = [name for name in (GEODETIC if "latitude" in fixes.columns else AXES) if name in fixes.columns]
-    pairs = fixes.filter(status="ambiguous").select(*names, *(f"alternate_{name}" for name in names)).drop_nulls()
+    pairs = (
+        fixes.filter(pl.col("status").is_in(["ambiguous", "poor_fit"]))
+        .select(*names, *(f"alternate_{name}" for name in names))
+        .drop_nulls()
+    )
     if pairs.is_empty():
         return f"{text}: say where the target can be, with --within"
     ends = np.sort(pairs.to_numpy().reshape(pairs.height, 2, -1), axis=1)

@@ -3,19 +3,19 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from ..._columns import AXES, GEODETIC, MEASURED
-from ..._files.header_row import is_value
-from ..._files.table import Merit
-from ..._options import Options
+from .._columns import AXES, GEODETIC, MEASURED, Role
+from .._files.header_row import is_value
+from .._files.table import Merit
+from .._options import Options
+from .patterns import Labels, fit, is_pattern
 from .spellings import SUFFIXED, likely_name, own_name, places_of
-from .station_columns import Labels, fit, is_pattern
 
 
 @dataclass(frozen=True)
 class Purpose:
     """What a sheet is read for."""
 
-    role: str  # measurements, stations or targets
+    role: Role
     wanted: Collection[str]
     options: Options
     labels: Labels | None = None  # those of the stations table

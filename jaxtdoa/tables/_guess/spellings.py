@@ -6,9 +6,9 @@ from collections.abc import Collection
 from functools import lru_cache
 from typing import NamedTuple
 
-from ..._columns import COLUMNS, IDENTITY_WORDS, PLACE_WORDS, SCHEMA, Spellings
-from ..._limits import MAX_COLUMNS
-from ..._units import is_unit, size_of, units_of
+from .._columns import COLUMNS, IDENTITY_WORDS, PLACE_WORDS, SCHEMA, Spellings
+from .._limits import MAX_COLUMNS
+from .._units import is_unit, size_of, units_of
 
 # No known column is near this long, even with its unit.
 LONGEST_NAME = 80

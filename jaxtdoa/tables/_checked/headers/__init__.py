@@ -1,1 +1,0 @@
-"""From a header as it was saved to our own names and units."""

@@ -1,0 +1,80 @@
+"""What each header of a sheet means."""
+
+from collections.abc import Sequence
+from pathlib import PurePath
+
+from .._columns import AXES, GEODETIC, REFERENCED
+from .._errors import quoted
+from .._files.table import Sheet
+from .._plan import Layout
+from . import needs, proposals
+from .draft import Draft
+from .matching import take_given, take_hemispheres, take_own
+from .patterns import Labels
+from .purpose import Purpose
+from .slips import note_strangers, note_titles, note_typos
+from .spellings import places_of
+from .units import choose_units
+
+
+def guess_layout(sheet: Sheet, purpose: Purpose, notes: list[str]) -> Layout:
+    """First the headers that options name, then our own names, and usual names for what the table still needs.
+
+    Raises `Unclear` if a column that the table needs cannot be told.
+    """
+    draft = Draft(sheet, purpose, notes)
+    if not any(sheet.cells):
+        cause = "expected a header with columns such as epoch, station, x, y, range, or an option that names them"
+        raise draft.refusal(cause, proposals.names(draft), proposals.header_form(draft))
+    take_given(draft)
+    take_own(draft)
+    needs.keep_to_own_names(draft)
+    if purpose.role == "measurements":
+        needs.need_measurements(draft)
+    if purpose.role == "stations" or purpose.labels is not None or draft.among(*REFERENCED):
+        needs.need_station(draft)
+    if purpose.labels is None:
+        needs.need_position(draft)
+    elif not draft.own_names_only:
+        _drop_empty_positions(draft)
+    take_hemispheres(draft)
+    needs.need_height(draft)
+    if purpose.role == "measurements":
+        needs.find_spares(draft)
+        _find_selection(draft)
+    if purpose.labelled and not draft.among("epoch", "target") and len(sheet.sample[0]) > 1:
+        needs.need_labels(draft)
+    note_typos(draft)
+    note_strangers(draft)
+    note_titles(draft)
+    choose_units(draft)
+    if "station" not in draft and not draft.wide:
+        draft.station = purpose.station
+    return draft.finished()
+
+
+def _drop_empty_positions(draft: Draft) -> None:
+    """Beside a stations table, an export's empty columns of coordinates say nothing."""
+    names = [name for name in (*AXES, *GEODETIC) if name in draft.columns]
+    if not any(any(draft.sheet.sample[draft.columns[name].places[0]]) for name in names):
+        for name in names:
+            draft.drop(name, "it is empty")
+
+
+def _find_selection(draft: Draft) -> None:
+    for cell in draft.purpose.options.only or ():
+        if len(places := places_of(cell, draft.sheet.cells)) != 1:
+            raise draft.refusal(f"--only names {quoted(cell)}, which is not one of the headers")
+        draft.selection[cell] = places[0]
+
+
+def stations_named(paths: Sequence[str | None], labels: Labels | None) -> list[str | None]:
+    """The one station in each file's name, or else in its folder's. What all the names share is no station."""
+    if labels is not None and len(paths) > 1:
+        parts = [PurePath(each or "") for each in paths]
+        for texts in ([path.stem for path in parts], [path.parent.name for path in parts]):
+            found = [{labels.find(text[start:end]) for start, end in labels.within(text)} for text in texts]
+            shared = set.intersection(*found)
+            if any(named := [each.pop() if len(each := own - shared) == 1 else None for own in found]):
+                return named
+    return [None] * len(paths)

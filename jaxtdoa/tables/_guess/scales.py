@@ -1,0 +1,155 @@
+"""What the sizes of the numbers say about their units, and the other units and speeds that they would allow."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from .._checked.conversions import FIX, SPEED
+from .._checked.measurement_table import Measurements
+from .._columns import GEODETIC, TIMED
+from .._refusals import Offer, column_offer
+from .._units import size_of
+
+# A wrong unit spoils every fix alike, so the first rows tell.
+SAMPLE_ROWS = 20_000
+# Two ranges differ by no more than their stations' distance. A wrong unit breaks that by a large factor, noise by
+# a few sigmas.
+_TOO_WIDE, _NOISE_SIGMAS = 3, 5
+# Only a target at the very centre has ranges this much closer together than its stations are.
+_TOO_NARROW = 2e-3
+# Another unit is worth a trial if it brings the ranges' spread to this share of the stations' span.
+_LIKELY_SPREAD = (0.02, 1.5)
+# In degrees, a site is a speck far from the origin. In metres, people put the origin on the site.
+_SPECK = 0.1
+# Whole numbers that span this much are as likely centimetres or millimetres as metres.
+_WHOLE_SPAN = 300
+
+_OTHER_LENGTHS, _OTHER_TIMES = ("mm", "cm", "km", "ft"), ("ms", "us", "ns")
+# Of sound in air and in water, in m/s. They only show that the signal is not light.
+_SOUND = ("343", "1480")
+
+DEGREES = (
+    "x and y look like degrees, but are read as metres: name the columns latitude and longitude, or give "
+    "--column latitude=HEADER --column longitude=HEADER"
+)
+
+
+class Spread(NamedTuple):
+    """By how much the ranges of one fix differ, beside how far apart its stations are."""
+
+    kind: str
+    share: float
+    """The median of the one over the other."""
+    too_wide: bool
+    too_narrow: bool
+
+
+class Rescaling(NamedTuple):
+    offer: Offer
+    blank: str = ""
+    """What is still for the user to fill in, even if the fixes fit."""
+
+
+def spread_of(measurements: Measurements) -> Spread | None:
+    """None if there are no ranges or differences, or no fix has two stations."""
+    if (kind := next((kind for kind in ("range", "range_difference") if kind in measurements.kinds), None)) is None:
+        return None
+
+    def extent(column: str) -> pl.Expr:
+        return pl.col(column).max() - pl.col(column).min()
+
+    rows = measurements.rows.head(SAMPLE_ROWS).filter(pl.col(kind).is_finite())
+    span = pl.sum_horizontal(extent(axis) ** 2 for axis in measurements.axes).sqrt()
+    each = rows.group_by(FIX, "clock").agg(spread=extent(kind), span=span, sigma=pl.col(f"{kind}_sigma").max())
+    if (each := each.filter(pl.col("span") > 0)).is_empty():
+        return None
+    spread, span, sigma = (each[name].to_numpy() for name in ("spread", "span", "sigma"))
+    too_wide = np.mean(spread > _TOO_WIDE * span + _NOISE_SIGMAS * sigma) > 0.5
+    return Spread(
+        kind, float(np.median(spread / span)), bool(too_wide), bool(np.mean(spread < _TOO_NARROW * span) > 0.5)
+    )
+
+
+def span_of(measurements: Measurements) -> float:
+    """The diagonal of the box around the first rows' stations, in metres."""
+    places = measurements.rows.head(SAMPLE_ROWS).select(measurements.axes).drop_nulls().to_numpy()
+    return float(np.linalg.norm(np.ptp(places, axis=0))) if len(places) else 0.0
+
+
+def looks_geodetic(rows: pl.DataFrame) -> bool:
+    places = rows.select("x", "y").drop_nulls().to_numpy()
+    if not len(places):
+        return False
+    nearer, farther = sorted(abs(places).max(axis=0))
+    return bool(
+        nearer <= 90 and farther <= 180 and math.dist(places.min(axis=0), places.max(axis=0)) < _SPECK * farther
+    )
+
+
+def looks_like_degrees(measurements: Measurements) -> bool:
+    """Whether x and y do, where nothing states their unit."""
+    local = measurements.frame == "local" and not states_unit(measurements, "x")
+    return local and looks_geodetic(measurements.rows.head(SAMPLE_ROWS))
+
+
+def states_unit(measurements: Measurements, name: str) -> bool:
+    """Whether a header, the cells or an option give a column's unit, or it holds dates or times of day."""
+    fields = [each for layout in measurements.plan.layouts for each in layout.fields(name)]
+    dated = name == measurements.times and measurements.notation is not None
+    return dated or name == "toa_ns" or any(each.unit or each.suffix for each in fields)
+
+
+def unit_left_open(measurements: Measurements) -> str:
+    """A blank to fill in, if all lengths may be in a small unit. They then fit just as well as metres."""
+    names = [
+        *measurements.axes,
+        *(name for name in ("range", "range_difference") if measurements.given.get(name) == name),
+    ]
+    if measurements.frame != "local" or len(names) == len(measurements.axes):
+        return ""
+    values = measurements.rows.head(SAMPLE_ROWS).select(names).to_numpy()
+    whole = not np.any(np.nan_to_num(values) % 1) and span_of(measurements) >= _WHOLE_SPAN
+    stated = any(states_unit(measurements, name) for name in names)
+    return f"the unit of these whole numbers, in --unit {','.join(names)}=UNIT" if whole and not stated else ""
+
+
+def as_degrees(measurements: Measurements) -> list[Offer]:
+    """x and y as a longitude and a latitude, in either order."""
+    x, y = (measurements.headers.get(name) for name in ("x", "y"))
+    if x is None or y is None or not looks_like_degrees(measurements):
+        return []
+    return [column_offer(*zip(GEODETIC, cells)) for cells in ((y, x), (x, y))]
+
+
+def rescalings(measurements: Measurements) -> Iterator[Rescaling]:
+    """The units and speeds, the present ones included, under which the ranges could come from these stations."""
+    if (spread := spread_of(measurements)) is None:
+        yield Rescaling(())
+        return
+    for rescaling, factor in _factors(measurements, measurements.given[spread.kind]):
+        is_present = not rescaling.offer and not (spread.too_wide or spread.too_narrow)
+        if is_present or _LIKELY_SPREAD[0] < spread.share * factor < _LIKELY_SPREAD[1]:
+            yield rescaling
+
+
+def _factors(measurements: Measurements, name: str) -> Iterator[tuple[Rescaling, float]]:
+    """Each with what it multiplies the spread's share by."""
+    options, axes = measurements.options, ",".join(measurements.axes)
+    free_axes = measurements.frame == "local" and not states_unit(measurements, "x")
+    units: list[tuple[Offer, float]] = [((), 1.0)]
+    if not states_unit(measurements, name):
+        others = _OTHER_TIMES if name in TIMED else _OTHER_LENGTHS
+        units += [((("unit", f"{name}={unit}"),), float(size_of(name, unit) or 1)) for unit in others]
+    elif free_axes and name not in TIMED:
+        units += [((("unit", f"{axes}={unit}"),), 1 / float(size_of("x", unit) or 1)) for unit in _OTHER_LENGTHS]
+    for offer, factor in units:
+        # Ranges in km among stations in m are the same numbers as ranges in m among stations in mm.
+        either = free_axes and factor > 1 and name not in TIMED and not states_unit(measurements, name)
+        yield Rescaling(offer, f"the unit, as --unit {axes}=mm fits just as well" * either), factor
+        if name in TIMED and options.speed is None and SPEED not in measurements.rows.columns:
+            for speed in _SOUND:
+                blank = "the signal's true speed, in --speed M_PER_S"
+                yield Rescaling((*offer, ("speed", speed)), blank), factor * float(speed) / options.signal_speed
