@@ -11,7 +11,7 @@ from .._files import label_codes
 from .._files.labels import as_type
 from .._files.table import LINE
 from .._plan import Layout
-from .._refusals import Unclear
+from .._refusals import Unclear, shown
 from .._units import size_of
 from .loading import ASIDE, SPARE
 from .scaling import TYPED
@@ -72,10 +72,9 @@ class FixLabels:
             self.table.refuse(times.seconds.is_null(), "time is empty; every row needs its own")
         unitless = clock.name in ("time", "epoch") and clock.scale == 1 and clock.name not in (self.options.unit or {})
         if unitless and (unit := times.unit_since_1970()):
-            cause = (
-                f"{clock.name} is too large for seconds, and looks like {unit} since 1970 (--unit {clock.name}={unit})"
-            )
-            raise Unclear(self.table, cause, [(("unit", f"{clock.name}={unit}"),)])
+            offer = (("unit", f"{clock.name}={unit}"),)
+            cause = f"{clock.name} is too large for seconds, and looks like {unit} since 1970 ({shown(offer)})"
+            raise Unclear(self.table, cause, [offer])
         if unitless and times.like_days_since_1900():
             text = f"{clock.name} is read as seconds; if it is a spreadsheet's days, give --unit {clock.name}=86400"
             self.notes.append(self.table.origin.message(text))

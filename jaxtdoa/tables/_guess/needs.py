@@ -99,13 +99,14 @@ def need_measurements(draft: Draft) -> None:
         cause = "missing column 'range', 'toa', 'tdoa', 'range_rate', 'bearing' or the like"
         if angles := [name for name in left_out if name != "altitude"]:
             cause = f"nothing to solve from: {_without_sigma(angles[-1])}"
+            cause += ", if it is in radians from east towards north" * (angles[-1] == "azimuth")
         for name, text in draft.purpose.given():
             if name in MEASURED and (name, text) not in draft.claimed:
                 cause = f"no header fits --column {name}={text}"
         angles = {name: draft.cell(column) for name, column in remarks.items() if column}
         if draft.purpose.labels is None and not proposals.has_positions(draft):
             raise draft.refusal(f"{cause}; there are no positions either, so first give --stations")
-        raise draft.refusal(cause, proposals.measurements(draft, angles), proposals.measurement_form(draft))
+        raise draft.refusal(cause, proposals.measurements(draft, angles), proposals.measurement_form(draft, angles))
     if "signal_speed" in draft and options.speed_sigma is None and not draft.among(*TIMED):
         draft.drop("signal_speed", "there is no toa, tdoa or doppler_hz")
         draft.note("signal_speed converts nothing, as there is no toa, tdoa or doppler_hz")

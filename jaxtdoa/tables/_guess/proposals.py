@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import pairwise
 
 from .._columns import AXES, GEODETIC, REFERENCE_SLOT, STATION_SLOT
@@ -81,7 +81,11 @@ def _measured(draft: Draft, name: str, text: str) -> Offer:
     return column_offer((name, text))
 
 
-def measurement_form(draft: Draft) -> str:
+def measurement_form(draft: Draft, angles: Collection[str] = ()) -> str:
+    if "azimuth" in angles:
+        return f"{column_form('bearing')} --bearing-sigma DEGREES for compass bearings"
+    if "bearing" in angles:
+        return "--bearing-sigma DEGREES"
     wide = f", or for a column for each station --column 'range=TEXT{STATION_SLOT}TEXT'"
     return f"{column_form('range')}, or the like for toa, tdoa or bearing{wide * ('station' not in draft)}"
 
