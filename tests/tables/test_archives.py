@@ -113,15 +113,15 @@ def test_the_excerpt_of_json_is_short_and_has_every_field(tmp_path):
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lambda data: zipped({"a.csv": data})])
 def test_an_archive_past_the_limit_is_refused_in_little_memory(read, monkeypatch, pack):
-    monkeypatch.setattr(reader, "MAX_BYTES", 2**23)
-    monkeypatch.setattr(archives, "_TRUSTED_BYTES", 2**19)
-    monkeypatch.setattr(archives, "_BLOCK_BYTES", 2**17)
-    data = pack(b"0" * 2**24)
+    monkeypatch.setattr(reader, "MAX_BYTES", 2**21)
+    monkeypatch.setattr(archives, "_TRUSTED_BYTES", 2**17)
+    monkeypatch.setattr(archives, "_BLOCK_BYTES", 2**15)
+    data = pack(b"0" * 2**22)
     tracemalloc.start()
     try:
         with pytest.raises(TableError, match=r"unpacked, .*it is larger than"):
-            archives.unpacked(data, Input("m", "measurements").origin, 2**23, "larger than the limit")
-        assert tracemalloc.get_traced_memory()[1] < 2**22
+            archives.unpacked(data, Input("m", "measurements").origin, 2**21, "larger than the limit")
+        assert tracemalloc.get_traced_memory()[1] < 2**20
     finally:
         tracemalloc.stop()
     with pytest.raises(TableError, match="larger than"):

@@ -37,6 +37,7 @@ LAYOUTS = {
     "lines with commas and a remark": "# export\n" + lines(ROWS).replace("\n", ",\r\n\r\n"),
     "lines in UTF-16": lines(ROWS).encode("utf-16"),
     "an array": json.dumps(ROWS),
+    "an array in a fence, under a remark": f"// export\n```json\n{json.dumps(ROWS, indent=1)}\n```\n",
     "an indented array": json.dumps(ROWS, indent=2),
     "an array with a record on each line": "[\n" + ",\n".join(map(json.dumps, ROWS)) + "\n]",
     "indented objects in a row": "\n".join(json.dumps(row, indent=1) for row in ROWS),
@@ -68,6 +69,12 @@ def test_every_layout_gives_the_same_rows(read, text):
 )
 def test_stations_may_be_json(read, stations, options):
     assert measured(read(lines(ROWS), json.dumps(stations), **options)) == EXPECTED
+
+
+def test_the_points_of_geojson_are_on_the_earth(read):
+    point = {"type": "Point", "coordinates": [90, 0, 3]}
+    stations = {"type": "FeatureCollection", "features": [{"type": "Feature", "id": "A", "geometry": point}]}
+    assert read(lines(ROWS[:1]), json.dumps(stations)).rows["y"][0] == pytest.approx(6_378_140)
 
 
 def test_one_file_holds_both_tables(read):
@@ -152,7 +159,7 @@ def test_a_cut_record_is_skipped_with_a_note(read, notes, text, note):
         (lines([{"a": [{"p": 1}], "b": [{"q": 1}]}] * 2), "line 1: any of the lists 'a', 'b' could be the rows"),
         (lines([{"heard": ROWS}, {"heard": ROWS[0]}]), "line 2: 'heard' is an object here, but a list on line 1"),
         (lines([{"heard": ROWS}, {"heard": [5]}]), "line 2: the list 'heard' holds objects, but here something else"),
-        (lines({f"{n} {m}": 1 for m in range(90)} for n in range(400)), "too many different fields"),
+        (json.dumps([dict.fromkeys(range(33_000))]), "too many different fields"),
         ("[]", "holds no record"),
     ],
     ids=lambda value: value[:40],

@@ -48,6 +48,10 @@ def test_a_terminals_stamps_are_the_times(read, stamp):
     assert fix_times(table).seconds.diff()[1] == 3
 
 
+def test_a_log_that_a_spreadsheet_saved_is_read(read):
+    assert read(FIRST.replace(",", ";")).rows["range"].to_list() == [5, 9.85, 5.01]
+
+
 def test_a_log_serves_as_the_stations_table(read):
     assert read("station,range\n0042,1\n1E10,2\n", f"{FIRST}\n{SECOND}\n").rows["x"].to_list() == [6, -6]
 

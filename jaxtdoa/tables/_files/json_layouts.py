@@ -110,6 +110,9 @@ def _layouts(held: dict[str, Any], path: str, depth: int, origin: Origin) -> Ite
     if records := _under_header(held):
         yield _Layout(path, records)
         return
+    if records := _points(held):
+        yield _Layout(f"{path}.features".lstrip("."), records)
+        return
     prefix, values = f"{path}." if path else "", list(held.values())
     yield from (_Layout(prefix + key, each) for key, each in held.items() if _all(each, dict) or _all(each, list))
     yield from (_Layout(path, records) for records in _from_lists(held))
@@ -129,6 +132,23 @@ def _under_header(held: dict[str, Any]) -> _Objects:
         return []
     records = [dict(zip(map(str, columns), row)) for row in rows]
     return _labelled(index, records) if _all(index, str) and len(index) == len(records) else records
+
+
+def _points(held: dict[str, Any]) -> _Objects:
+    """The features of GeoJSON, or none. A point's coordinates get their names, or degrees might pass for metres."""
+    if held.get("type") != "FeatureCollection" or not _all(held.get("features"), dict):
+        return []
+    crs = str(held.get("crs") or "CRS84")
+    axes = ("longitude", "latitude", "height") if "CRS84" in crs or "4326" in crs else ("x", "y", "z")
+    records: _Objects = []
+    for feature in filter(None, held["features"]):
+        match feature.get("geometry"):
+            case {"type": "Point", "coordinates": list(coordinates)}:
+                place = dict(zip(axes, coordinates))
+            case _:
+                place = {}
+        records.append({"id": feature.get("id"), "properties": feature.get("properties"), **place})
+    return records
 
 
 def _from_lists(held: dict[str, Any]) -> Iterator[_Objects]:

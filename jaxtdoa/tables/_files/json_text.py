@@ -13,8 +13,10 @@ from .table import counted
 
 Numbered = tuple[int, Any]  # a value, after the number of its line or record
 
-_OPENING = re.compile(rb"""\s*(\{\s*(["'}]|$)|\[\s*(\{|\[\s*[-\d"\[{]|\[{2}|\]\s*$))""")
-_BETWEEN = re.compile(r"[\s,]*")
+# Spaces, and lines that are remarks or the fence of a Markdown block.
+_SPACE = r"[\s,]*(?:(?:#|//|```).*(?:\n[\s,]*|\Z))*"
+_OPENING = re.compile(_SPACE.encode() + rb"""(\{\s*(["'}]|$)|\[\s*(\{|\[\s*[-\d"\[{]|\[{2}|\]\s*$))""")
+_BETWEEN = re.compile(_SPACE)
 _CLOSING = re.compile(r"[\]}]")
 # Besides spaces, a comma after each record, the record separator of RFC 7464, and what a power cut or DOS leaves.
 _AROUND_LINE = " \t\n,\x1e\0\x1a"
@@ -62,7 +64,7 @@ def _is_whole(line: str) -> bool:
 
 def values_of_lines(data: bytes, decoder: json.JSONDecoder, origin: Origin, notes: list[str]) -> Iterator[Numbered]:
     """A log has banners and cut lines among its records. Each record stands alone, so the others are still sound."""
-    first, skipped, number = 0, 0, 0
+    first, skipped, number, line = 0, 0, 0, ""
     for number, raw in enumerate(io.BytesIO(data), 1):
         line = raw.decode().strip(_AROUND_LINE)
         try:
@@ -76,7 +78,8 @@ def values_of_lines(data: bytes, decoder: json.JSONDecoder, origin: Origin, note
         elif line and not line.startswith(_REMARKS):
             first, skipped = first or number, skipped + 1
     if skipped:
-        fault = "the last line is cut off" if first == number else "the line is not a whole JSON record"
+        is_cut = first == number and line.count("{") > line.count("}")
+        fault = "the last line is cut off" if is_cut else "the line is not a whole JSON record"
         notes.append(origin.message(counted(f"{fault}, so it is skipped", skipped), first))
 
 
@@ -85,7 +88,7 @@ class Document:
 
     def __init__(self, data: bytes, decoder: json.JSONDecoder, origin: Origin) -> None:
         self._text, self._decoder, self._origin = data.decode().rstrip(_AROUND_LINE), decoder, origin
-        self.is_array = data.lstrip().startswith(b"[")
+        self.is_array = self._text.startswith("[", self._skip(0))
 
     def only_object(self) -> tuple[dict[str, Any] | None, bool]:
         """The object that is all of it, if one is; and whether what follows the first object is JSON too."""

@@ -14,7 +14,9 @@ from .header_row import first_lines, is_value, named
 from .table import LINE, SAMPLE_ROWS, Body, Judge, Sheet, Table, Wanted
 
 _NUMBER = r"-?[0-9]+(?:\.[0-9]+)?"
-_PLACE = rf"(?P<x>{_NUMBER}), ?(?P<y>{_NUMBER}), ?(?P<z>{_NUMBER})"
+# A spreadsheet takes the commas for separators, and may save them as its own.
+_COMMA = r'"?[,;\t]"? ?'
+_PLACE = rf"(?P<x>{_NUMBER}){_COMMA}(?P<y>{_NUMBER}){_COMMA}(?P<z>{_NUMBER})"
 _ANCHOR = rf"(?P<station>[0-9A-Fa-f]{{4}})\[{_PLACE}\]=(?P<range>{_NUMBER})"
 # An anchor with all that touches it, so that one which lost a part, or ran into the next, is seen to be damaged.
 _CANDIDATE = r"[0-9A-Za-z]*\[[^\[\]]*\]=[0-9A-Za-z.-]*"
@@ -24,7 +26,7 @@ _WHOLE = rf"^(?:l|le|les)?{_ANCHOR}$"
 _CUT_RANGE = r"\]=-?[0-9]*(\.[0-9]?)?\s*$"
 _TERMINAL_CODE = r"\x1b\[[0-9;?]*[A-Za-z]"
 # What a terminal or a script puts before a line, such as `[2026-03-04 09:42:21.5]` or `09:42:21.500 ->`.
-_STAMP = r"^[\[(\"']?([0-9][0-9:./T -]*[0-9](?:,[0-9]{3}\b)?(?:Z|\+[0-9:]+)?)[\])\"']?[\s,;:>|-]"
+_STAMP = r"^[\[(\"']?([0-9](?:[0-9:./T -]*[0-9])?(?:,[0-9]{3}\b)?(?:Z|\+[0-9:]+)?)[\])\"']?[\s,;:>|-]"
 _ROW_OF_TABLE = re.compile(r"^(?!DIST|POS).*\d[,;\t] *-?\d|^ *-?[\d.]+ +-?\d")
 _AXES = ("x", "y", "z")
 
@@ -99,5 +101,5 @@ def parse_les(data: bytes, role: str, first_epoch: int, origin: Origin, notes: l
     if role == "stations":
         rows = rows.select(LINE, "station", *_AXES).unique(["station", *_AXES], keep="first", maintain_order=True)
     elif role == "targets":
-        rows = lines.select(*labels, text.str.extract_groups(rf"est\[{_PLACE},")).unnest("text")
+        rows = lines.select(*labels, text.str.extract_groups(rf"est\[{_PLACE}{_COMMA}")).unnest("text")
     return Log(rows.drop(unset), origin, lines.height)
