@@ -69,3 +69,11 @@ def test_planning_reads_stations_of_other_forms_too(solved):
     Path("bare.txt").write_text("".join(f"{name} {100 * x} {100 * y}\n" for name, (x, y) in PLACES.items()))
     line = "map {} --grid 2 --no-bias"
     assert solved(line.format("bare.txt --header station,x,y --unit x,y=cm"))[0].equals(solved(line.format("s.csv"))[0])
+
+
+def test_inspect_takes_the_options_of_solve_and_writes_no_file(solved, command):
+    Path("m.csv").write_text("seq,Anchor,d\n1,N,5000\n1,E,6000\n2,N,5100\n")
+    done = command(f"inspect m.csv {OPTIONS} --column range=d --unit range=mm --loss cauchy -o fixes.csv")
+    assert done.status == 0 and not Path("fixes.csv").exists() and "--output is left out" in done.err
+    assert ["3", "d", "range", "mm"] in [line.split()[:4] for line in done.out.splitlines()]
+    assert "fixes 2" in done.out and "no bias" in done.out

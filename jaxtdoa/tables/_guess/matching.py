@@ -80,6 +80,8 @@ def take_own(draft: Draft) -> None:
     """The columns that have one of our names."""
     sheet, purpose = draft.sheet, draft.purpose
     barred = _outranked(draft) | {name for name, text in draft.claimed if not text and "range" in purpose.wanted}
+    if purpose.labels is not None:
+        barred.discard("station")  # Beside a stations table, `--column station=` is meant for that table.
     if draft.wide:
         barred |= {"station", *AXES, *GEODETIC, *VELOCITY}  # Such a row's coordinates are no station's.
     if len(draft.pairs) > 1:

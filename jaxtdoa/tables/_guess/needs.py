@@ -9,6 +9,7 @@ from .._columns import (
     GEODETIC,
     MEASURED,
     NEEDED,
+    RATES,
     REMARKS,
     SCHEMA,
     STAND_INS,
@@ -85,7 +86,8 @@ def need_measurements(draft: Draft) -> None:
     if "bearing" not in draft and draft.counts("bearing"):
         _stand_in(draft, "bearing", _usual(draft, "bearing"))
     if not any(map(draft.counts, draft.among(*BY_STATIONS))):
-        for names in (("range", "toa", "tdoa"), ("range_rate", "doppler_hz")):
+        lengths = [name for name in BY_STATIONS if name not in (*RATES, *REMARKS)]
+        for names in (lengths, RATES):
             found = {name: places for name in names if (places := _usual(draft, name))}
             if len(found) > 1:
                 cells = [(name, draft.sheet.cells[place]) for name in found for place in found[name]]
