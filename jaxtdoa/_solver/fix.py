@@ -70,7 +70,8 @@ class Fix(Record):
     used: list[Bool[Array, "*targets observations"]]
     """Which measurements counted."""
     alternate: State
-    """The rival solution, or NaN if there is none. It carries no gradient."""
+    """The rival solution, or NaN if there is none. It carries no gradient. For a `POOR_FIT` of `solve`, that includes
+    one which fits about as well at the level of noise that the fit itself shows."""
     signal_speed: Float[Array, "*targets"] | None = eqx.field(default=None, kw_only=True)
     """The fitted speed of the signal, in m/s, for a model with a `speed_sigma`."""
 

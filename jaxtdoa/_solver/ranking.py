@@ -7,11 +7,11 @@ import jax.numpy as jnp
 
 from .._equations.linalg import Mask, quadratic_form
 from .._equations.operands import Unknowns
-from .._equations.system import choose
+from .._equations.system import System, choose
 from .._problem.region import Region, inside
 from .._problem.vector import Scalar
 from .gauss_newton import Candidate
-from .statistics import RIVAL_MARGIN
+from .statistics import RIVAL_MARGIN, shown_variance
 
 SAME_COST = 1e-6  # Two costs this close are one minimum found twice, or mirror images. The first found stays.
 
@@ -30,6 +30,18 @@ class Ranking(NamedTuple):
 def cost_limit(within: Region | None, best: Candidate) -> Scalar:
     """The cost that a candidate must stay under to matter."""
     return jnp.where(inside(within, best.x) & ~best.abandoned, best.normal.cost + RIVAL_MARGIN, jnp.inf)
+
+
+def rival_limit(system: System, within: Region | None, best: Candidate) -> Scalar:
+    """The cost that a candidate must stay under to be shown. Beside a poor fit it is above `cost_limit`."""
+    variance = shown_variance(system.structure, best.normal.cost, system.spare_rows())
+    return cost_limit(within, best) + RIVAL_MARGIN * (variance - 1)
+
+
+def is_close_rival(ranking: Ranking, variance: Scalar) -> Mask:
+    """Whether the rival would fit about as well, and lie clearly elsewhere, if V were `variance` times as large."""
+    best, margin = ranking.best, RIVAL_MARGIN * variance
+    return (ranking.rival_cost < best.normal.cost + margin) & _is_elsewhere(best, ranking.rival, margin)
 
 
 def rank(
@@ -52,5 +64,5 @@ def rank(
     return Ranking(best, rival, jnp.where(contends, cost, standing))
 
 
-def _is_elsewhere(best: Candidate, x: Unknowns) -> Mask:
-    return quadratic_form(best.information, x - best.x) > RIVAL_MARGIN
+def _is_elsewhere(best: Candidate, x: Unknowns, margin: Scalar | float = RIVAL_MARGIN) -> Mask:
+    return quadratic_form(best.information, x - best.x) > margin

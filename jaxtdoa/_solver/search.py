@@ -13,7 +13,7 @@ from .._equations.system import System
 from .._problem.losses import Loss, Switched
 from .._problem.region import Region
 from .gauss_newton import Candidate, minimise
-from .ranking import Ranking, cost_limit, rank
+from .ranking import Ranking, cost_limit, rank, rival_limit
 from .starts.sequence import Starts, Turn, prepare
 
 
@@ -63,7 +63,9 @@ def _try_each(
     ) -> tuple[tuple[Turn, Ranking], Mask, Stragglers]:
         turn, ranking = carry
         x, position_only = starts.point(turn, ranking.best, running)
-        limit, wanted = cost_limit(within, ranking.best), running & jnp.isfinite(x).all(0)
+        limit, wanted = rival_limit(system, within, ranking.best), running & jnp.isfinite(x).all(0)
+        if loss is not None:  # The rival of the least-squares stage is only a start, and is never shown.
+            limit = jnp.where(loss.on, limit, cost_limit(within, ranking.best))
         new, stragglers = minimise(system, x, loss, position_only, limit, settings.max_steps, wanted, stragglers)
         spurious = starts.is_spurious(turn, new, ranking.best)
         ranking = rank(within, ranking, new._replace(abandoned=new.abandoned | spurious), starts.has_run_off)

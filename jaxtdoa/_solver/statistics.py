@@ -21,6 +21,11 @@ def chi2_limit(structure: Structure, dof: Int[Array, " lanes"]) -> Scalar:
     return jnp.asarray(table, structure.dtype).at[jnp.maximum(dof, 0)].get(mode="clip")
 
 
+def shown_variance(structure: Structure, cost: Scalar, dof: Int[Array, " lanes"]) -> Scalar:
+    """The noise that a fit shows, as a multiple of the stated variance. It is 1 unless the fit is poor."""
+    return jnp.where(cost > chi2_limit(structure, dof), cost / jnp.maximum(dof, 1).astype(cost.dtype), 1)
+
+
 @functools.lru_cache(maxsize=16)
 def chi2_points(most: int, tail: float) -> Float[np.ndarray, " dof"]:
     """What chi2 exceeds with a small probability, by degrees of freedom. None counts as one.

@@ -13,10 +13,11 @@ from .._equations.rows import changes
 from .._equations.system import System
 from .._problem.region import Region
 from .._problem.vector import Vector, norm, total
+from .fix import Status
 from .gauss_newton import Candidate
-from .ranking import Ranking
+from .ranking import Ranking, is_close_rival
 from .starts.nearby import nearest_station
-from .statistics import RIVAL_MARGIN
+from .statistics import RIVAL_MARGIN, shown_variance
 from .status import Evidence, status_of
 
 # A position is undetermined, too, if its information changes by all of itself within 1 / FOLD of a sigma: it then lies
@@ -50,8 +51,11 @@ def judge(system: System, ranking: Ranking, inverse: Inverse, within: Region | N
         dof=count - inverse.rank,
         rivalled=ranking.rival_cost < best.normal.cost + RIVAL_MARGIN,
     )
-    rival = jnp.where(evidence.rivalled, ranking.rival, jnp.nan)
-    return Verdict(status_of(system, best.x, within, evidence), evidence.dof, rival)
+    status = status_of(system, best.x, within, evidence)
+    # A poor fit may only have sigmas that are too small, and those would rule out a rival that the data do not.
+    variance = shown_variance(structure, best.normal.cost, evidence.dof)
+    shown = evidence.rivalled | ((status == int(Status.POOR_FIT)) & is_close_rival(ranking, variance))
+    return Verdict(status, evidence.dof, jnp.where(shown, ranking.rival, jnp.nan))
 
 
 def _nearly_singular(system: System, best: Candidate, inverse: Inverse) -> Mask:
