@@ -13,8 +13,9 @@ from .scales import range_spread, station_spread
 WELL_KNOWN, UNKNOWN = 0.05, 0.34
 # No instrument is laid out to have noise above this share of its stations' spread, but a wrong unit or column gives it.
 _SIZEABLE = 0.05
-# Ranges that vary by under so many times their noise are little but noise.
-_LEAST_SIGNAL = 3.0
+# Only at the very centre of a ring do ranges differ by under this share of that spread. Ranges in too large a unit all
+# fit there, and their level is then as small as they are.
+_ALIKE = 0.01
 # Radians. The poorest direction finders reach 15°, and angles in the wrong unit or sense leave more.
 _WIDE_ANGLE = math.radians(15)
 
@@ -41,8 +42,8 @@ def doubt(sample: Measurements, level: Level, sigma: float) -> str | None:
     elif 0 < _SIZEABLE * stations < sigma:
         of = "the stations" if level.unit == "m" else "the stations' velocities"
         cause = f"is {sigma / stations:.0%} of the spread of {of}"
-    elif 0 < ranges < _LEAST_SIGNAL * sigma:
-        cause = "is much of all that the measurements differ by between stations"
+    elif 0 < ranges < _ALIKE * stations:
+        cause = "comes from measurements that hardly differ between stations"
     else:
         return None
     return (
@@ -53,7 +54,7 @@ def doubt(sample: Measurements, level: Level, sigma: float) -> str | None:
 
 def cannot_know(table: Measurements, level: Level, exact: bool) -> TableError:
     """The refusal of a level, where the measurements are `exact` or else too few."""
-    cause = "the fixes have too few measurements to spare"
+    cause = "too few fixes are solved with a measurement to spare"
     if exact:
         cause = "the measurements fit exactly"
     elif len(table.kinds) > 1 or table.options.prior or {"position_sigma", "offset_sigma"} & {*table.rows.columns}:

@@ -1,0 +1,1 @@
+"""What `--range-sigma auto` and its like find."""
