@@ -170,6 +170,10 @@ def test_a_file_that_is_not_read_is_told_for_what_it_is(read, message):
     assert message in str(raised.value)
 
 
+def test_wide_text_in_another_script_is_not_binary(read):
+    assert read("epoch,x,y,range\nБАЗА ВЕГА,0,0,5\n".encode("utf-16-le")).labels["epoch"][0] == "БАЗА ВЕГА"
+
+
 @pytest.mark.parametrize("name", ["BM", "ID3", "RIFF", "BZh", "OggS", "PK", "$@"])
 def test_text_that_begins_as_a_binary_format_does_is_text(read, name):
     assert read(f"{name},x,y,range\n1,0,0,5\n").rows["range"].to_list() == [5]

@@ -38,9 +38,10 @@ def _wide_encoding(data: bytes) -> str | None:
     # With no mark, UTF-16 shows in digits and separators: every second byte is zero.
     even, odd = data[0:_SAMPLE_BYTES:2], data[1:_SAMPLE_BYTES:2]
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        # Quiet sound and small integers have the zeros too, but among control codes.
-        if 2 * high.count(0) > len(high) and 2 * low.count(0) < len(low) and not is_binary(low.replace(b"\0", b"")):
-            return encoding
+        if 2 * high.count(0) > len(high) and 2 * low.count(0) < len(low):
+            # Quiet sound and small integers have the zeros too, but beside control codes.
+            latin = bytes(code for code, page in zip(low, high) if code and not page)
+            return None if is_binary(latin) else encoding
     return None
 
 

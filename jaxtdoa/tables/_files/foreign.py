@@ -95,7 +95,7 @@ def refusal(found: Format, origin: Origin) -> TableError:
 
 def is_binary(data: bytes) -> bool:
     """Whether the first bytes are not those of text."""
-    head = data[:_HEAD_BYTES].rstrip(b"\0")  # A logger that loses power leaves zeros at the end.
+    head = data[:_HEAD_BYTES].replace(b"\0", b"")  # A logger that loses power leaves zeros among its lines.
     return b"\0" in data[:_HEAD_BYTES].partition(b"\n")[0] or len(_CONTROL.findall(head)) > _BINARY_SHARE * len(head)
 
 

@@ -35,7 +35,8 @@ def map_dates(measurements: Measurements, notes: list[str]) -> pl.Series | None:
         note(f"for the map, the times are taken for Unix times, in {unit} since 1970; the first is {first}")
         return dates.dt.replace_time_zone("UTC")
     if times.notation == "date whose day or month may be first":
-        note("the order of day, month and year is not known, so KML and GPX get no times; --dates gives it")
+        remedy = "give --dates, or write the dates as 2026-03-04"
+        note(f"the order of day, month and year is not known, so KML and GPX get no times; {remedy}")
     elif header or times.notation:
         note("the times have no date, so KML and GPX get none")
     return None
