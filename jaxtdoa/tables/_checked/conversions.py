@@ -36,6 +36,7 @@ SPEED = "signal_speed"
 # As in the solver: past this many sigmas, the rounding of a number would show in the fix.
 _COARSEST_ROUNDING = 0.5
 _EARTH_RADIUS = 6.4e6
+_DISTANCES = ("range", "range_difference", "bistatic_range")
 # Metres, an hour at the speed of light. A float holds this much to a tenth of a millimetre.
 _FAR_APART = 1e12
 
@@ -219,7 +220,7 @@ def coarse_fixes(table: Table, geodetic: bool) -> pl.Series | None:
         if name in (*AXES, *GEODETIC[:2]) and (name in GEODETIC) == geodetic and (geodetic or name in table):
             # An angle's rounding, as a length on the ground.
             angle = pl.arctan2("y", "x") if name == "longitude" else (pl.col("z") / _EARTH_RADIUS).arctan()
-            size, kinds = angle * _EARTH_RADIUS if geodetic else pl.col(name), ("range", "range_difference")
+            size, kinds = angle * _EARTH_RADIUS if geodetic else pl.col(name), _DISTANCES
         elif name in VELOCITY and name in table:
             size, kinds = pl.col(name), RATES
         else:

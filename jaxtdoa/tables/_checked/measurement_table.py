@@ -29,6 +29,7 @@ from .references import with_reference_rows
 from .sources import Gathered
 from .station_table import StationsTable, join_stations, locate_stations, missing_column
 from .timing import Clock
+from .transmitters import TRANSMITTER, join_transmitters
 from .unknowns import check_unknowns
 
 
@@ -39,7 +40,8 @@ class Measurements:
     In `rows`, `fix`, `station` and `clock` count from 0 and index `labels`, `stations` and `clocks`. The other
     columns are the `axes`, each of the `kinds` and its sigma, and where they apply the stations' velocity,
     `STATION_SIGMAS`, `signal_speed` and `is_reference`. If a fix has several references there are also `paired`,
-    which marks such fixes, and `reference`, which counts as `station` does.
+    which marks such fixes, and `reference`, which counts as `station` does. Echoes have their `transmitter` as it was
+    typed, with its position and any velocity.
     """
 
     rows: pl.DataFrame
@@ -86,7 +88,8 @@ def check_measurements(
     moving = bool(by_time or table.among(*RATES)) and not options.static
     check_unknowns(table, located, given, moving, options, notes)
 
-    table, station_labels = _number_stations(_check_stations(located.table, axes, options, notes), epochs.remedy, notes)
+    table = join_transmitters(_check_stations(located.table, axes, options, notes), known, axes, notes)
+    table, station_labels = _number_stations(table, epochs.remedy, notes)
     earliest = first_arrivals(table, options) if by_time else None
     table, clocks = _number_clocks(convert_kinds(table, options, notes), options)
     low_precision = np.zeros(epochs.labels.height, bool)
@@ -171,9 +174,9 @@ def _number_stations(table: Table, remedy: str, notes: list[str]) -> tuple[Table
 
     order = np.argsort(key, kind="stable")
     if (np.diff(key[order]) == 0).any():
-        # Rows of other kinds, references or speeds are other measurements.
+        # Rows of other kinds, references, transmitters or speeds are other measurements.
         measured = [pl.col(name).is_not_null() for name in table.among(*BY_STATIONS)]
-        same = pl.struct(FIX, "station", *measured, *table.among("reference", SPEED))
+        same = pl.struct(FIX, "station", *measured, *table.among("reference", TRANSMITTER, SPEED))
         again = ~same.is_first_distinct() & pl.any_horizontal(measured)
         if row := table.first(again):
             count = table.rows.select(again.sum()).item()

@@ -23,6 +23,7 @@ from .._refusals import Unclear
 from .._report import Report
 from .advice.offers import Finding, better_reading, with_advice
 from .outputs import Outputs
+from .packing.settings import DRIFTING
 
 _UNUSED = {
     "calibrate": "calibrate fits by least squares, and leaves out gross blunders by itself",
@@ -80,7 +81,7 @@ class Job:
         for name in REMARKS:
             if getattr(self.options, f"{name}_sigma") and name not in table.given.values():
                 self.notes.append(f"{flag(name)}-sigma is left out, as no column is read as '{name}'")
-        if self.options.drift and "range_rate" not in table.kinds:
+        if self.options.drift and set(DRIFTING).isdisjoint(table.kinds):
             self.notes.append("--drift is left out, as no column is read as 'range_rate' or 'doppler_hz'")
         return table
 

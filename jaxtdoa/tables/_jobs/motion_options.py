@@ -15,6 +15,7 @@ from .._checked.epochs import fix_times
 from .._checked.measurement_table import Measurements
 from .._columns import TIMES
 from .._errors import TableError, listed, quoted
+from .packing.settings import DRIFTING
 from .packing.tracks import target_numbers
 
 Given = float | str | Sequence[float | str | None] | None
@@ -134,7 +135,7 @@ def _level(values: Any) -> Any:
 
 def _expect_clock(table: Measurements) -> None:
     options = table.options
-    if not (("range" in table.kinds and options.bias) or ("range_rate" in table.kinds and options.drift)):
+    if not (("range" in table.kinds and options.bias) or (set(DRIFTING) & set(table.kinds) and options.drift)):
         raise TableError(
             "--clock-noise describes the target's clock, but here there is none: it needs ranges or times of arrival "
             "without --no-bias, or range rates with --drift"

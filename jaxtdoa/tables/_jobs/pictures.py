@@ -10,6 +10,7 @@ import polars as pl
 import jaxtdoa as jt
 
 from .._checked.measurement_table import Measurements
+from .._checked.transmitters import TRANSMITTER, TRANSMITTER_AXES
 from .._errors import inert
 from .._files import label_keys
 from .area import Area
@@ -45,9 +46,18 @@ def fixes(ax: "Axes", measurements: Measurements, fix: jt.Fix, track: np.ndarray
     turn = places["turn"].to_numpy()
     tracks = np.full((turn.max(initial=0) + 1, count, len(measurements.axes)), np.nan)
     tracks[turn, places["station"].to_numpy()] = places.select(measurements.axes).to_numpy()
-    model = jt.Model(jt.Stations(tracks, frame=measurements.frame), [jt.Range()])
+    model = jt.Model(jt.Stations(tracks, frame=measurements.frame), [_drawn_kind(measurements)])
     draw = plot.fixes if track is None else functools.partial(plot.track, target=track)
     draw(model, fix, labels=_names(measurements.stations), ax=ax)
+
+
+def _drawn_kind(measurements: Measurements) -> jt.Range | jt.BistaticRange:
+    """A kind that only carries any transmitters to the picture, as a batch of one each."""
+    if TRANSMITTER not in measurements.rows.columns:
+        return jt.Range()
+    places = measurements.rows.select(TRANSMITTER_AXES[: len(measurements.axes)]).drop_nulls()
+    places = places.unique(maintain_order=True).head(_MOST_PLACES).to_numpy()
+    return jt.BistaticRange(jt.Stations(places[:, None, None], frame=measurements.frame)) if len(places) else jt.Range()
 
 
 def bound_map(ax: "Axes", network: Network, area: Area) -> None:

@@ -7,7 +7,8 @@ import jaxtdoa as jt
 
 from .._checked.conversions import FIX, IS_REFERENCE
 from .._checked.measurement_table import Measurements
-from .._columns import DIFFERENCES
+from .._checked.transmitters import TRANSMITTER
+from .._columns import BISTATIC, DIFFERENCES
 from .._files.table import LINE
 from .packing.batches import Batch
 
@@ -20,6 +21,7 @@ def batch_residuals(fix: jt.Fix, batch: Batch, measurements: Measurements) -> pl
         if kind in DIFFERENCES:
             rows = _against_references(rows)
         columns = [name for name in (FIX, LINE, "station", "reference", "kind", "sigma") if name in rows.columns]
+        columns += [TRANSMITTER] * (kind in BISTATIC)
         present = source >= 0
         found = rows.select(*columns, measured=pl.col(kind).is_not_null())[source[present]].with_columns(
             pl.Series("residual", np.asarray(residual)[present], nan_to_null=True),
@@ -44,7 +46,9 @@ def residual_table(parts: list[pl.DataFrame], labels: pl.DataFrame, measurements
         measurements.stations.gather(rows[name]).alias(name) for name in ("station", "reference") if name in rows
     ]
     fixes = [column.gather(rows[FIX]) for column in labels]
-    return pl.DataFrame([*fixes, *stations, *rows.select("kind", "residual", "sigma", "used")])
+    # Programs may read columns by their places, so a new one goes at the end.
+    rest = [name for name in ("kind", "residual", "sigma", "used", TRANSMITTER) if name in rows]
+    return pl.DataFrame([*fixes, *stations, *rows.select(rest)])
 
 
 def _against_references(rows: pl.DataFrame) -> pl.DataFrame:

@@ -11,7 +11,8 @@ import jaxtdoa as jt
 
 from ..._checked.conversions import FIX, IS_REFERENCE, SPEED
 from ..._checked.measurement_table import Measurements
-from ..._columns import DIFFERENCES, STATION_SIGMAS, VELOCITY
+from ..._checked.transmitters import TRANSMITTER, TRANSMITTER_AXES, TRANSMITTER_VELOCITY
+from ..._columns import BISTATIC, DIFFERENCES, STATION_SIGMAS, VELOCITY
 from ..._options import Options
 from .settings import make_kind, model_settings
 from .slots import Slots, assign_slots, is_paired
@@ -60,6 +61,8 @@ def pack(measurements: Measurements, slots: Slots) -> Batch:
     against = {"reference": slots.reference} if pairs is None else {"pairs": pairs}
     of_ranges = {"groups": groups.tolist() if len(clocks) > 1 else None, "offset_sigma": sigmas.get("offset_sigma")}
     keywords = {"range": of_ranges} | dict.fromkeys(DIFFERENCES, against)
+    if TRANSMITTER in slots.rows.columns:
+        keywords |= dict.fromkeys(BISTATIC, {"transmitter": _transmitters(grid, measurements)})
     places = grid.spread(np.arange(slots.rows.height, dtype=np.int32), -1)
     for name in measurements.kinds:
         values, sigma, source = grid.padded(name, np.nan), grid.parameter(f"{name}_sigma", 1.0), places
@@ -78,6 +81,15 @@ def pack(measurements: Measurements, slots: Slots) -> Batch:
         settings["speed"] = _speeds(grid, options)
     model = jt.Model(stations, kinds, **settings)
     return Batch(slots.fixes, model, observed, clocks, slots.rows, sources)
+
+
+def _transmitters(grid: "Grid", measurements: Measurements) -> jt.Stations:
+    """One for each slot."""
+    position, velocity = (names[: len(measurements.axes)] for names in (TRANSMITTER_AXES, TRANSMITTER_VELOCITY))
+    moving = velocity[0] in grid.slots.rows.columns
+    return jt.Stations(
+        grid.vectors(position, np.nan), grid.vectors(velocity, 0.0) if moving else None, frame=measurements.frame
+    )
 
 
 def _pairs(grid: "Grid", measurements: Measurements) -> Float[np.ndarray, "*fixes slots 2"]:

@@ -11,8 +11,8 @@ import jaxtdoa as jt
 
 from ..._checked.station_table import StationsTable
 from ..._checked.unknowns import check_unknowns
-from ..._columns import DIFFERENCES, KINDS, RATES, REMARKS, VELOCITY
-from ..._errors import quoted
+from ..._columns import BISTATIC, DIFFERENCES, KINDS, RATES, REMARKS, VELOCITY
+from ..._errors import TableError, quoted
 from ..._files import Source, label_keys, refuse_garbled
 from ..._files.read import refuse_totals
 from ..._files.table import Table
@@ -58,7 +58,8 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
         if 0 < np.ptp(position, axis=0).max() < 1 and looks_geodetic(table.rows):
             notes.append(table.origin.message(DEGREES))
 
-    given = {name: _given(table, f"{name}_sigma", options) for name in (*KINDS, "bearing")}
+    _without_echoes(table, options, notes)
+    given = {name: _given(table, f"{name}_sigma", options) for name in (*KINDS, "bearing") if name not in BISTATIC}
     kinds = [name for name in given if given[name].is_not_null().any()]
     if "azimuth" in kinds and "bearing" in kinds:
         raise table.origin.error("azimuth and bearing are the same measurement; give a sigma for one of them")
@@ -98,6 +99,17 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
         **model_settings(options, axes, stations.surface(options)),
     )
     return Network(stations, model, tuple(kinds))
+
+
+def _without_echoes(table: Table, options: Options, notes: list[str]) -> None:
+    """Refuse an option for a bistatic kind. A column may be there for `solve`, so it only gets a note."""
+    cause = "a stations table does not say which transmitters each station hears"
+    for kind in BISTATIC:
+        if getattr(options, name := f"{kind}_sigma") is not None:
+            remedy = "to plan for echoes, give jaxtdoa.BistaticRange to simulate, crlb or optimize_placement in Python"
+            raise TableError(f"{flag(name)} is for tables of measurements, as {cause}; {remedy}")
+        if name in table:
+            notes.append(table.origin.message(f"{name} is left out: {cause}"))
 
 
 def _given(table: Table, name: str, options: Options) -> pl.Series:

@@ -11,6 +11,9 @@ from ..._checked.measurement_table import Measurements
 from ..._columns import GEODETIC, VELOCITY
 from ..._options import Options
 
+# The kinds that --drift bears on.
+DRIFTING = ("range_rate", "bistatic_range_rate")
+
 
 def model_settings(options: Options, axes: tuple[str, ...], surface: bool) -> dict[str, Any]:
     return {
@@ -36,8 +39,8 @@ def _prior(known: Mapping[str, tuple[float, float]], axes: tuple[str, ...]) -> j
 
 def make_kind(name: str, sigma: Any, options: Options, **more: Any) -> Any:
     """The kind that a column is named for: `range_rate` gives a `RangeRate`. `more` are further keywords of it."""
-    unknowns = {"range": {"bias": options.bias}, "range_rate": {"drift": options.drift}}
-    return getattr(jt, name.title().replace("_", ""))(sigma, **unknowns.get(name, {}), **more)
+    unknowns = {"range": {"bias": options.bias}} | {rate: {"drift": options.drift} for rate in DRIFTING}
+    return getattr(jt, name.title().replace("_", ""))(sigma=sigma, **unknowns.get(name, {}), **more)
 
 
 def solver_arguments(measurements: Measurements) -> dict[str, Any]:
