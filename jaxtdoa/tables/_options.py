@@ -132,7 +132,9 @@ class Options:
     earth_rotation: bool = option(MODEL, "Allow for the Earth's turn during the flight.", default=False)
     uplink: bool = option(MODEL, "The same, where the target transmits and the stations receive.", default=False)
     frame: Literal["local", "ecef"] | None = option(MODEL, "Whether z is up, or x y z are Earth-fixed.")
-    crs: str | None = option(MODEL, "x y z are in this projected system, as EPSG:32617.", "SYSTEM")
+    crs: str | None = option(
+        MODEL, "x y z are in this projected system, as EPSG:32617. Fixes come back in it, and in degrees.", "SYSTEM"
+    )
     surface: bool = option(MODEL, "Signal and target are on the ground, as no heights imply.", default=False)
     station_height: float | None = option(MODEL, "Stands in for the stations' column height.", "M")
     speed: float | None = option(MODEL, "Speed of the signal; that of light by default.", "M_PER_S", positive=True)
@@ -205,6 +207,10 @@ class Options:
             raise TableError(f"--exclude must be 0 or more, not {self.exclude}")
         if self.loss_scale is not None and self.loss is None:
             raise TableError("--loss-scale needs --loss")
+        if self.crs is not None:
+            object.__setattr__(self, "crs", str(self.crs))  # Python may give a number, or pyproj's own object.
+            if self.frame is not None:
+                raise TableError(f"--crs and --frame {self.frame} each say what x, y and z are: give only one")
         if self.rotation_flag and self.frame == "local":
             raise TableError(f"{self.rotation_flag} needs Earth-fixed coordinates, but --frame is local")
         if self.surface and self.frame == "local":

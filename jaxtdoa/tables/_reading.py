@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from ._checked.epochs import number_fixes
 from ._checked.loading import load
 from ._checked.measurement_table import Measurements, check_measurements
+from ._checked.projected_columns import with_system_units
 from ._checked.sources import Gathered, check_options_used, gather
 from ._checked.station_table import StationsTable, station_table, with_delays
 from ._checked.target_table import Targets, target_table
@@ -121,7 +122,7 @@ def _gathered(inputs: Sequence[Input], purpose: Purpose, notes: list[str]) -> Ga
             asked = replace(purpose, options=replace(purpose.options, column=None, header=None, unit=None))
         given.first_epoch = 1 + sum(layout.sheet.epochs for _, layout in parts)
         sheet, body = open_sheet(given, data, asked, own)
-        layout = guess_layout(sheet, asked, own)
+        layout = with_system_units(guess_layout(sheet, asked, own), asked.options, own)
         parts.append((load(layout, body, asked.options, own, rows), layout))
         del data, body  # A large file is not held beside the next, nor while the tables are joined.
         rows += parts[-1][0].rows.height

@@ -1,6 +1,6 @@
 """The measurement columns, brought to one column and one sigma for each kind, in metres and seconds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
@@ -213,11 +213,16 @@ def _check_resolution(table: Table, times: str, options: Options, notes: list[st
             raise table.origin.error(f"{cause}, more than its sigma; {remedy}", row[LINE])
 
 
-def coarse_fixes(table: Table, geodetic: bool) -> pl.Series | None:
-    """The fixes with a number that was stored in a float too short for its sigma. None if there is no such fix."""
+def coarse_fixes(table: Table, geodetic: bool, grid: Mapping[str, float]) -> pl.Series | None:
+    """The fixes with a number that was stored in a float too short for its sigma. None if there is no such fix.
+
+    `grid` has the size of x and y, where those were in a projected system.
+    """
     steps: dict[str, list[pl.Expr]] = {kind: [] for kind in table.among(*KINDS)}
     for name, epsilon in table.epsilon.items():
-        if name in (*AXES, *GEODETIC[:2]) and (name in GEODETIC) == geodetic and (geodetic or name in table):
+        if name in grid:
+            size, kinds = pl.lit(grid[name]), _DISTANCES
+        elif name in (*AXES, *GEODETIC[:2]) and (name in GEODETIC) == geodetic and (geodetic or name in table):
             # An angle's rounding, as a length on the ground.
             angle = pl.arctan2("y", "x") if name == "longitude" else (pl.col("z") / _EARTH_RADIUS).arctan()
             size, kinds = angle * _EARTH_RADIUS if geodetic else pl.col(name), _DISTANCES

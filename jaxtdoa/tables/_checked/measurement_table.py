@@ -1,6 +1,6 @@
 """A measurement table, checked and brought to one form whatever columns it came in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -25,11 +25,14 @@ from .._options import Options, flag
 from .._plan import DOUBTFUL, Plan
 from .conversions import FIX, SPEED, coarse_fixes, convert_kinds, fill_needs, first_arrivals
 from .epochs import Epochs
+from .projected_columns import states_unit, with_earth_fixed_velocities, with_true_azimuths
+from .projected_system import open_system
+from .projection import Projection, direction_notes, find_projection, options_on_earth
 from .references import with_reference_rows
 from .sources import Gathered
 from .station_table import StationsTable, join_stations, locate_stations, missing_column
 from .timing import Clock
-from .transmitters import TRANSMITTER, join_transmitters
+from .transmitters import TRANSMITTER, TRANSMITTER_AXES, TRANSMITTER_VELOCITY, join_transmitters
 from .unknowns import check_unknowns
 
 
@@ -66,6 +69,7 @@ class Measurements:
     clock: Clock | None  # what tells the fixes' times
     plan: Plan  # how the tables were read
     first_arrivals: pl.Series | None = None  # for a track, the seconds that were taken off each row's time of arrival
+    projection: Projection | None = None  # the system that the fixes are given back in; the rows are Earth-fixed
 
 
 def check_measurements(
@@ -81,19 +85,34 @@ def check_measurements(
     if table.among(*DIFFERENCES):
         table = with_reference_rows(table, known and known.table)
 
-    located = locate_stations(table, options, notes)
+    # The satellites of GNSS files are Earth-fixed, so --crs is only for their fixes.
+    located = locate_stations(table, replace(options, crs=None) if source.gps_time else options, notes)
     if known is not None:
+        if known.projected and not located.axes:
+            located = replace(located, table=_in_units_of_system(located.table, plan, options))
         located = join_stations(located, known, notes)
     axes, frame = located.axes, located.frame(options)
     moving = bool(by_time or table.among(*RATES)) and not options.static
+    projection = None
+    if options.crs is not None:
+        projection = find_projection(located.table, plan.layouts[::-1], located.projected, options, notes)
+        projection, options = options_on_earth(projection, options, notes)
     check_unknowns(table, located, given, moving, options, notes)
 
     table = join_transmitters(_check_stations(located.table, axes, options, notes), known, axes, notes)
+    grid: dict[str, float] = {}
+    if projection is not None and projection.projected:
+        table = _off_the_grid(table, projection)
+        grid = dict(zip(axes[:2], np.abs(projection.site).max(0, initial=0).tolist()))
+        angles = [
+            name for name in given.values() if f"{name}_sigma" in table or getattr(options, f"{name}_sigma", None)
+        ]
+        notes.extend(direction_notes(projection, angles))
     table, station_labels = _number_stations(table, epochs.remedy, notes)
     earliest = first_arrivals(table, options) if by_time else None
     table, clocks = _number_clocks(convert_kinds(table, options, notes), options)
     low_precision = np.zeros(epochs.labels.height, bool)
-    if (coarse := coarse_fixes(table, located.geodetic)) is not None:
+    if (coarse := coarse_fixes(table, located.geodetic, grid)) is not None:
         low_precision[coarse.to_numpy()] = True
         # Left out, they cannot spoil the other epochs of a track or a calibration.
         table = table.with_columns(pl.when(~pl.col(FIX).is_in(coarse.implode())).then(pl.col(*given)).name.keep())
@@ -122,7 +141,27 @@ def check_measurements(
         clock=epochs.clock,
         plan=plan,
         first_arrivals=earliest,
+        projection=projection,
     )
+
+
+def _in_units_of_system(table: Table, plan: Plan, options: Options) -> Table:
+    """Velocities with no unit, whose positions are in the stations table, have the system's unit as those do."""
+    assert options.crs is not None and plan.stations is not None
+    own = open_system(options.crs).unit_metres
+    if float(plan.stations.fields("x")[0].scale) != own[0]:
+        return table
+    bare = [
+        name for name in table.among(*VELOCITY) if not any(states_unit(each.fields(name)) for each in plan.measurements)
+    ]
+    return table.with_columns(*(pl.col(name) * metres for name, metres in zip(VELOCITY, own) if name in bare))
+
+
+def _off_the_grid(table: Table, projection: Projection) -> Table:
+    """With Earth-fixed velocities and true azimuths, in place of those along the grid."""
+    table = with_earth_fixed_velocities(table, projection.system)
+    table = with_earth_fixed_velocities(table, projection.system, TRANSMITTER_AXES, TRANSMITTER_VELOCITY)
+    return with_true_azimuths(table, projection.system) if "azimuth" in table else table
 
 
 def _check_stations(table: Table, axes: tuple[str, ...], options: Options, notes: list[str]) -> Table:

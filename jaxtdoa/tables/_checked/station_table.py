@@ -16,6 +16,7 @@ from .._options import Options
 from .._plan import Layout
 from .._refusals import Unclear, column_offer, shown
 from .conversions import signal_speeds
+from .projected_columns import as_geodetic, is_projected
 from .sources import Gathered
 from .timing import DELAY
 
@@ -30,6 +31,7 @@ class Located:
     table: Table
     geodetic: bool
     heightless: bool = field(default=False, kw_only=True)  # whether they had latitude and longitude alone
+    projected: bool = field(default=False, kw_only=True)  # whether they were x and y in the system of --crs
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -76,7 +78,14 @@ def station_table(source: Gathered, options: Options, notes: list[str]) -> Stati
         lambda row: f"station {quoted(row['station'])} is listed twice",
     )
     given_rows, layout = table.rows.drop(LINE), source.layouts[0]
-    return StationsTable(stations.table, stations.geodetic, given_rows, layout, heightless=stations.heightless)
+    return StationsTable(
+        stations.table,
+        stations.geodetic,
+        given_rows,
+        layout,
+        heightless=stations.heightless,
+        projected=stations.projected,
+    )
 
 
 def missing_column(table: Table, names: str) -> TableError:
@@ -85,12 +94,13 @@ def missing_column(table: Table, names: str) -> TableError:
 
 def locate_stations(table: Table, options: Options, notes: list[str]) -> Located:
     """As `locate`, with the heights that options stand in for. On the surface none is needed."""
+    projected, table = is_projected(table, options), as_geodetic(table, options, notes)
     height = 0.0 if options.surface else options.station_height
     if height is not None and "latitude" in table and not ("x" in table and "y" in table):
         table = table.filled_with("height", float(height))
     elif options.station_height is not None and "x" in table:
         notes.append(table.origin.message("--station-height is left out, as positions are read from x and y"))
-    return locate(table, notes)
+    return replace(locate(table, notes), projected=projected)
 
 
 def locate(table: Table, notes: list[str]) -> Located:
@@ -150,7 +160,8 @@ def join_stations(measured: Located, stations: StationsTable, notes: list[str]) 
     """Fill the measurements' absent columns and empty cells from the stations table."""
     table, known = measured.table, stations.table
     if measured.axes:
-        not_stations = column_offer(*((name, "") for name in (GEODETIC if measured.geodetic else AXES)[:2]))
+        own = GEODETIC if measured.geodetic and not measured.projected else AXES
+        not_stations = column_offer(*((name, "") for name in own[:2]))
         if any(getattr(measured, name) != getattr(stations, name) for name in ("axes", "geodetic", "heightless")):
             cause = f"it and {known.origin.name} both give station positions, in different columns"
             raise Unclear(
@@ -168,4 +179,5 @@ def join_stations(measured: Located, stations: StationsTable, notes: list[str]) 
     joined = [column.gather(place) for column in known.rows.drop("station", LINE)]
     columns = (table.rows[column.name].fill_null(column) if column.name in table else column for column in joined)
     table = replace(table.with_columns(*columns), epsilon={**known.epsilon, **table.epsilon})
-    return Located(table, stations.geodetic, heightless=stations.heightless)
+    projected = measured.projected or stations.projected
+    return Located(table, stations.geodetic, heightless=stations.heightless, projected=projected)

@@ -1,6 +1,6 @@
 """A table of targets whose states are known: to simulate, to place stations for, or to calibrate against."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -14,6 +14,8 @@ from .._files import label_keys
 from .._files.read import refuse_totals
 from .._files.table import Table
 from .._options import Options
+from .projected_columns import as_geodetic, is_projected, with_earth_fixed_velocities
+from .projected_system import open_system
 from .sources import Gathered
 from .station_table import UNDERGROUND, Located, StationsTable, locate, missing_column
 
@@ -42,8 +44,11 @@ class Targets:
 
 def target_table(source: Gathered, stations: StationsTable, options: Options, notes: list[str]) -> Targets:
     """Check the targets, and bring them into the stations' frame."""
-    located = locate(source.table, notes)
+    projected = is_projected(source.table, options)
+    located = replace(locate(as_geodetic(source.table, options, notes), notes), projected=projected)
     table = _in_frame(located, stations, options, notes)
+    if options.crs is not None and projected:
+        table = with_earth_fixed_velocities(table, open_system(options.crs))
     placed = pl.all_horizontal(pl.col(stations.axes).is_not_null())
     if table.first(placed) is None:
         raise table.origin.error("no target has a position", table.header_line)
@@ -71,7 +76,7 @@ def _in_frame(targets: Located, stations: StationsTable, options: Options, notes
         cause = f"it has latitude and longitude, but {other} has x and y; if those are Earth-fixed, give --frame ecef"
         raise table.origin.error(cause, table.header_line)
     if targets.heightless and not stations.surface(options):
-        raise missing_column(table, f"'height', as {other} has heights")
+        raise missing_column(table, f"'{'z' if targets.projected else 'height'}', as {other} has heights")
     if len(targets.axes) < len(stations.axes):
         raise missing_column(table, f"'z', as {other} is 3D")
     if len(targets.axes) > len(stations.axes):

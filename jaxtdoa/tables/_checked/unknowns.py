@@ -36,7 +36,8 @@ def check_unknowns(
         if aloft and options.surface:
             raise table.origin.error(f"{aloft[0]} cannot go with --surface, where target and signal are on the ground")
         if aloft:
-            cause = f"missing column 'height': {aloft[0]} needs the stations' heights, or one for them all"
+            column = "z" if located.projected else "height"
+            cause = f"missing column '{column}': {aloft[0]} needs the stations' heights, or one for them all"
             raise Unclear(table, cause, [(("station_height", "0"),)], "--station-height M")
         if not options.surface:
             text = "the stations have no heights, so target and signal are taken to be on the ground (--surface)"

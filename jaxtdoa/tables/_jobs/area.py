@@ -1,4 +1,4 @@
-"""Boxes in a network's own coordinates: x, y and z, or on the Earth longitude, latitude and height."""
+"""Boxes in a network's own coordinates: x, y and z, which may be projected, or longitude, latitude and height."""
 
 from dataclasses import replace
 from typing import Self
@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 import jaxtdoa as jt
 
+from .._checked.projection import Projection
 from .._columns import AXES
 from .._errors import TableError, listed, quoted
 from .._option_values import Bounds
@@ -29,23 +30,31 @@ class Area(eqx.Module):
     upper: Float[np.ndarray, " axes"]
     earth_fixed: bool = eqx.field(static=True)
     surface: bool = eqx.field(static=True, default=False)
+    projection: Projection | None = eqx.field(static=True, default=None)
+    """With one, the coordinates are x, y and z in its system and units."""
 
     @classmethod
     def around(cls, network: Network, *others: Points) -> Self:
         """The box of the stations, widened sideways to hold `others`."""
         stations = network.position[np.isfinite(network.position).all(-1)]
         points = np.concatenate([stations, *others])
-        if network.earth_fixed:
+        if (projection := network.projection) is not None:
+            points = projection.system.grid(points) / projection.units[None]
+        elif network.earth_fixed:
             points = np.asarray(_to_geodetic(points, jt.ecef_to_geodetic(points[0])[1]))
         lower, upper = points.min(0), points.max(0)
         lower[2:], upper[2:] = points[: len(stations), 2:].min(0), points[: len(stations), 2:].max(0)
         if network.model.surface:
             lower[2] = upper[2] = 0
-        return cls(lower, upper, network.earth_fixed, network.model.surface)
+        return cls(lower, upper, network.earth_fixed, network.model.surface, projection)
 
     @property
     def names(self) -> tuple[str, ...]:
-        return _ON_EARTH if self.earth_fixed else AXES[: len(self.lower)]
+        return _ON_EARTH if self.in_degrees else AXES[: len(self.lower)]
+
+    @property
+    def in_degrees(self) -> bool:
+        return self.earth_fixed and self.projection is None
 
     def __str__(self) -> str:
         sides = zip(self.names, self.lower, self.upper)
@@ -56,7 +65,7 @@ class Area(eqx.Module):
         extra = margin * (self.upper - self.lower)[:2].max()
         lower, upper = self.lower.copy(), self.lower.copy()
         lower[:2], upper[:2] = self.lower[:2] - extra, self.upper[:2] + extra
-        if self.earth_fixed:
+        if self.in_degrees:
             lower[1], upper[1] = max(lower[1], -90), min(upper[1], 90)
         return replace(self, lower=lower, upper=upper)
 
@@ -74,7 +83,10 @@ class Area(eqx.Module):
             most = _LIMITS.get(name, _FARTHEST)
             if not -most <= low <= high <= most:
                 raise TableError(f"{option} needs {name} to rise, within ±{most:g}, but it is {low:g}:{high:g}")
-        return replace(self, lower=lower, upper=upper)
+        area = replace(self, lower=lower, upper=upper)
+        if self.projection is not None and not np.isfinite(area.position(np.stack([lower, upper]))).all():
+            raise TableError(f"{option} is {area}, which lies far outside the area of {self.projection.system.name}")
+        return area
 
     def grid(self, shares: list[Float[np.ndarray, " _"]]) -> Points:
         """Coordinates at the given shares of each side, the first axis running fastest. A flat side has one node."""
@@ -83,6 +95,8 @@ class Area(eqx.Module):
 
     def position(self, coordinates: Float[ArrayLike, "points axes"]) -> Float[Array, "points axes"]:
         """The model's positions at coordinates such as `lower` and `upper`."""
+        if self.projection is not None:
+            return jnp.asarray(self.projection.system.position(np.asarray(coordinates) * self.projection.units[None]))
         points = jnp.asarray(coordinates)
         return jt.geodetic_to_ecef(points[:, 1], points[:, 0], points[:, 2]) if self.earth_fixed else points
 

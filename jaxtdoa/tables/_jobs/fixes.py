@@ -74,14 +74,15 @@ def _east_north_up(fix: jt.Fix) -> Columns:
     rotation = np.asarray(jt.enu_rotation(fix.position))
     # Slicing on the host compiles nothing.
     covariance = jax.tree.map(np.asarray, fix.covariance)
-    columns = _sigmas(_LOCAL_AXES, rotation, covariance.position)
+    columns = sigma_columns(_LOCAL_AXES, rotation, covariance.position)
     if fix.velocity is not None:
         columns |= dict(zip(_LOCAL_VELOCITY, np.einsum("fij,fj->if", rotation, np.asarray(fix.velocity))))
-        columns |= _sigmas(_LOCAL_VELOCITY, rotation, covariance.velocity)
+        columns |= sigma_columns(_LOCAL_VELOCITY, rotation, covariance.velocity)
     return columns
 
 
-def _sigmas(names: tuple[str, ...], rotation: Float[np.ndarray, "fixes 3 3"], covariance: Any) -> Columns:
+def sigma_columns(names: tuple[str, ...], rotation: Float[np.ndarray, "fixes 3 3"], covariance: Any) -> Columns:
+    """The standard deviations along the rows of each fix's `rotation`."""
     # On the surface the vertical variance is zero, and rounding can leave it below.
     variances = np.maximum(((rotation @ covariance) * rotation).sum(-1), 0)
     return {f"sigma_{name}": values for name, values in zip(names, np.sqrt(variances).T)}

@@ -161,6 +161,7 @@ def _grouping(table: Measurements) -> str:
 def _problem(table: Measurements) -> str:
     frame = "on the ground" if table.surface else "Earth-fixed" if table.frame == "ecef" else "local"
     parts = [frame if table.surface else f"{len(table.axes)}D, {frame}"]
+    parts += [f"fixes in {table.projection.system.name}"] if table.projection else []
     if "range" in table.kinds:
         biases = f"a bias for each of {len(table.clocks)} clocks" if len(table.clocks) > 1 else "an unknown bias"
         parts.append(f"ranges with {biases if table.options.bias else 'no bias'}")

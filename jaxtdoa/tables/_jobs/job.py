@@ -13,6 +13,7 @@ import polars as pl
 import jaxtdoa as jt
 
 from .._checked.measurement_table import Measurements
+from .._checked.projected_columns import with_degrees
 from .._columns import AXES, GEODETIC, REMARKS
 from .._errors import TableError, listed, quoted
 from .._files import is_pandas, to_pandas
@@ -98,7 +99,7 @@ class Job:
             with jax.enable_x64(True):
                 parts = jt.ecef_to_geodetic(rows.select(AXES).to_numpy())
             rows = rows.with_columns(pl.Series(name, np.asarray(part)) for name, part in zip(GEODETIC, parts))
-        self.files.write(rows, draw)
+        self.files.write(with_degrees(rows, self.options) if is_map(self.files.table) else rows, draw)
 
     def finish(self, **remarks: list[str]) -> None:
         """Say the notes, and then each other kind of remark."""

@@ -73,7 +73,12 @@ def _bounds(network: Network, area: Area, nodes: int) -> pl.DataFrame:
     if bound.velocity is not None:
         variances["velocity"] = np.trace(np.asarray(bound.velocity), axis1=-2, axis2=-1)
     sigmas = {f"sigma_{name}": np.sqrt(variance) for name, variance in variances.items()}
-    return pl.DataFrame(dict(zip(area.names, coordinates.T)) | sigmas, nan_to_null=True)
+    places = dict(zip(area.names, coordinates.T))
+    if area.projection is not None:
+        places = {name: values for name, values in places.items() if name != "z" or not area.surface}
+        longitude, latitude, height = area.projection.system.geodetic(coordinates * area.projection.units[None]).T
+        places |= {"latitude": latitude, "longitude": longitude, "height": height}
+    return pl.DataFrame(places | sigmas, nan_to_null=True)
 
 
 def _summary(bounds: pl.Series) -> str:

@@ -79,9 +79,18 @@ class MotionOptions:
     def keywords(self, table: Measurements, notes: list[str]) -> dict[str, Any]:
         """The keywords of `track` for a table."""
         axes, keywords = len(table.axes), {}
+        if table.projection is not None and table.surface:
+            # Its table is 2D, and so may its levels be. On the ground that of the third axis plays no part.
+            flat = {"acceleration": self.acceleration, "jerk": self.jerk}
+            if whole := {
+                name: level[[0, 1, 1]] for name, level in flat.items() if level is not None and level.shape == (2,)
+            }:
+                return replace(self, **whole).keywords(table, notes)
         for name, values in {"--acceleration": self.acceleration, "--jerk": self.jerk}.items():
             if values is not None and values.shape not in ((), (axes,)):
                 raise TableError(f"{name} takes one number, or one for each of the {axes} axes")
+        if self.control is not None and table.projection is not None:
+            raise TableError("--control cannot go with --crs, whose axes turn from place to place")
         if self.control is not None and self.control.shape != (axes,):
             raise TableError(f"--control takes one number for each of the {axes} axes")
         if self.control is not None and table.frame == "ecef":

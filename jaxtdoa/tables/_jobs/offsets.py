@@ -10,6 +10,7 @@ import jaxtdoa as jt
 
 from .._checked.conversions import FIX, IS_REFERENCE, PAIRED
 from .._checked.measurement_table import Measurements
+from .._checked.projected_columns import as_written
 from .._checked.station_table import StationsTable, missing_column
 from .._checked.target_table import Targets
 from .._columns import DIFFERENCES
@@ -54,7 +55,7 @@ def fit_offsets(
     if unknown := pl.Series(stations.labels).filter(~found).to_list():
         notes.append(f"the offset is not determined, and stays as it was, for {listed(unknown)}")
     columns = offset.zip_with(found, old), pl.Series(UNCERTAINTY, sigma, nan_to_null=True)
-    return stations.given.with_columns(columns), fit
+    return as_written(stations.given, measurements.options).with_columns(columns), fit
 
 
 def _as_ranges(measurements: Measurements) -> Measurements:

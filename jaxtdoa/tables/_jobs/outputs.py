@@ -55,7 +55,8 @@ class Outputs:
         if is_map(self.table) and frame != "ecef":
             raise Origin(str(self.table)).error(
                 "this format is for places on the Earth, but the stations are in local x and y: give them as latitude "
-                "and longitude, or --frame ecef if x, y and z are Earth-fixed; or else write .csv and draw with --plot"
+                "and longitude, or --frame ecef if x, y and z are Earth-fixed, or --crs if they are projected, as in "
+                "UTM; or else write .csv and draw with --plot"
             )
 
     def write(

@@ -61,6 +61,11 @@ def place_table(
     """
     job = Job("place", options, report, [stations, targets], output, plot)
     served, walls = parse_bounds(area, "--area"), parse_bounds(allow, "--allow")
+    if job.options.crs is not None:
+        raise TableError(
+            "place cannot keep stations inside the box of a projected system: leave out --crs, which takes the grid's "
+            "lengths for true ones, or give the stations as latitude and longitude"
+        )
     if targets is not None and served:
         raise TableError("--area lays out targets, so it cannot go with --targets")
     if separation is not None and not 0 < separation < math.inf:

@@ -21,6 +21,7 @@ from .job import Job, like
 from .map_dates import map_dates
 from .packing.batches import Batch
 from .packing.tracks import target_numbers
+from .projected_fixes import far_fix_notes, in_system
 from .residuals import batch_residuals, residual_table
 
 
@@ -51,7 +52,8 @@ class Results:
     def add(self, batch: Batch, fix: jt.Fix, **more: np.ndarray) -> None:
         if self.first is None and np.any(np.asarray(fix.status) == jt.Status.POOR_FIT):
             self.first = batch, fix
-        for name, values in (fix_columns(fix, batch, self.measurements) | more).items():
+        columns = fix_columns(fix, batch, self.measurements) | more
+        for name, values in in_system(columns, fix, self.measurements).items():
             if name not in self.columns:
                 self.columns[name] = np.empty(self.measurements.labels.height, values.dtype)
             self.columns[name][batch.fixes] = values
@@ -64,6 +66,7 @@ class Results:
     def write(self, source: object, offsets: pl.DataFrame | None = None) -> tuple[pl.DataFrame, Any]:
         """Gives the table of fixes, and what the caller gets: in pandas if `source` is, and with any residuals."""
         table, fixes = self.measurements, fix_table(self.labels, self.columns)[self.order]
+        self.notes.extend(far_fix_notes(self.columns, table))
         residuals = residual_table(self.residuals, self.labels, table) if self.residuals else None
         dates = map_dates(table, self.notes) if is_map(self.files.table) else None
         dates = None if dates is None else dates[self.order]

@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 import polars as pl
+from jaxtyping import Float
 
 import jaxtdoa as jt
 
+from .._checked.projected_system import System
 from .._checked.target_table import Targets
 from .._columns import STATION_SIGMAS, VELOCITY
 from .._errors import Origin, TableError
@@ -90,8 +92,19 @@ def _over_area(network: Network, area: Area, count: int, seed: int) -> pl.DataFr
     """Fixes of targets at rest, drawn evenly over `area`. Each row ends with the truth, which `solve` ignores."""
     drawn = np.random.default_rng(seed).uniform(area.lower, area.upper, (count, len(area.names)))
     truth = pl.DataFrame({f"true_{name}": values for name, values in zip(area.names, drawn.T)})
+    truth = truth.drop("true_z") if area.projection is not None and area.surface else truth
     rows = _measure(network, jt.State(area.position(drawn)), seed)
     return rows.hstack(truth[np.repeat(np.arange(count), rows.height // count)])
+
+
+def _along_grid(
+    azimuth: Float[np.ndarray, "targets stations"], system: System, stations: Float[np.ndarray, "stations 3"]
+) -> Float[np.ndarray, "targets stations"]:
+    """From true azimuths to those that turn from the grid's x towards its y, as `solve` reads them."""
+    slopes = system.ground_slopes(system.grid(stations))
+    to_grid = np.linalg.inv(np.where(np.isfinite(slopes), slopes, np.eye(2)))
+    x, y = np.einsum("sij,jts->its", to_grid, np.stack([np.cos(azimuth), np.sin(azimuth)]))
+    return np.arctan2(y, x)
 
 
 def _measure(network: Network, state: jt.State, seed: int, labels: pl.DataFrame | None = None) -> pl.DataFrame:
@@ -110,6 +123,8 @@ def _measure(network: Network, state: jt.State, seed: int, labels: pl.DataFrame 
         if isinstance(kind, jt.RangeDifference):
             offset = network.stations.table.filled("range_offset", 0.0)
             values = values + offset - offset[kind.reference]
+        if name == "azimuth" and network.projection is not None and network.projection.projected:
+            values = _along_grid(np.asarray(values), network.projection.system, network.position)
         columns[name], columns[f"{name}_sigma"] = values, kind.sigma
     spreads = model.stations.position_sigma, model.stations.velocity_sigma, getattr(first, "offset_sigma", None)
     columns |= {name: sigma for name, sigma in zip(STATION_SIGMAS, spreads) if sigma is not None}

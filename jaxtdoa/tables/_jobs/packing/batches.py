@@ -62,7 +62,8 @@ def pack(measurements: Measurements, slots: Slots) -> Batch:
     of_ranges = {"groups": groups.tolist() if len(clocks) > 1 else None, "offset_sigma": sigmas.get("offset_sigma")}
     keywords = {"range": of_ranges} | dict.fromkeys(DIFFERENCES, against)
     if TRANSMITTER in slots.rows.columns:
-        keywords |= dict.fromkeys(BISTATIC, {"transmitter": _transmitters(grid, measurements)})
+        of_echoes = {"transmitter": _transmitters(grid, measurements)}
+        keywords |= dict.fromkeys(BISTATIC, of_echoes)
     places = grid.spread(np.arange(slots.rows.height, dtype=np.int32), -1)
     for name in measurements.kinds:
         values, sigma, source = grid.padded(name, np.nan), grid.parameter(f"{name}_sigma", 1.0), places

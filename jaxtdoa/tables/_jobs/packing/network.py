@@ -9,6 +9,8 @@ from jaxtyping import Float
 
 import jaxtdoa as jt
 
+from ..._checked.projected_columns import with_earth_fixed_velocities
+from ..._checked.projection import Projection, find_projection, options_on_earth
 from ..._checked.station_table import StationsTable
 from ..._checked.unknowns import check_unknowns
 from ..._columns import BISTATIC, DIFFERENCES, KINDS, RATES, REMARKS, VELOCITY
@@ -30,6 +32,7 @@ class Network:
     stations: StationsTable
     model: jt.Model
     kinds: tuple[str, ...]
+    projection: Projection | None = None
 
     @property
     def position(self) -> Float[np.ndarray, "stations axes"]:
@@ -58,6 +61,11 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
         if 0 < np.ptp(position, axis=0).max() < 1 and looks_geodetic(table.rows):
             notes.append(table.origin.message(DEGREES))
 
+    projection = None
+    if options.crs is not None:
+        projection = find_projection(table, [stations.layout], stations.projected, options, notes)
+        projection, options = options_on_earth(projection, options, notes)
+        table = with_earth_fixed_velocities(table, projection.system) if stations.projected else table
     _without_echoes(table, options, notes)
     given = {name: _given(table, f"{name}_sigma", options) for name in (*KINDS, "bearing") if name not in BISTATIC}
     kinds = [name for name in given if given[name].is_not_null().any()]
@@ -98,7 +106,7 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
         [_kind(stations, name, _sigmas(table, name, given[name], notes), options) for name in kinds],
         **model_settings(options, axes, stations.surface(options)),
     )
-    return Network(stations, model, tuple(kinds))
+    return Network(stations, model, tuple(kinds), projection)
 
 
 def _without_echoes(table: Table, options: Options, notes: list[str]) -> None:
