@@ -134,7 +134,7 @@ def test_where_a_bias_leaves_nothing_to_spare_the_offer_has_none(refusal):
         (long("epoch,station,val", "{t},{s},{r}", RANGES[:, :2]), STATIONS, "--column range=HEADER"),
         (long("epoch,station,raw,fine", "{t},{s},{r},{true}"), STATIONS, "--column range=HEADER"),
         (wide("", values=POWERS), STATIONS, "--header NAME,NAME,NAME,NAME,NAME,NAME"),
-        (long("epoch,station,val", "{t},{s},{r}", 100 + RANGES / 343), STATIONS, "--speed M_PER_S"),
+        (long("epoch,station,val_s", "{t},{s},{r}", 100 + RANGES / 343), STATIONS, "--speed M_PER_S"),
         (
             long("epoch,station,val", "{t},{s},{mm}"),
             "station,x,y\n" + "".join(f"{s},{1000 * x:.0f},{1000 * y:.0f}\n" for s, (x, y) in zip(LABELS, PLACES)),
@@ -144,7 +144,7 @@ def test_where_a_bias_leaves_nothing_to_spare_the_offer_has_none(refusal):
     ids=["powers", "wrong stations", "none to spare", "two fit", "no header", "sound", "all in mm"],
 )
 def test_what_no_trial_settles_is_left_blank(refusal, text, stations, blank):
-    error = refusal(text.replace("val", "onset_s") if "speed" in blank else text, stations)
+    error = refusal(text, stations)
     assert error.offer == () and blank in str(error) and " run: " not in error.for_command(["jaxtdoa"])
 
 
@@ -153,6 +153,13 @@ def test_unrelated_numbers_are_never_offered(refusal, seed):
     values = np.random.default_rng(seed).uniform(2, 12, (3, 1 + seed % 3, 5)).round(2)
     text = wide(",".join(f"{letter}_{s}" for letter in "abc" for s in LABELS), "", np.hstack(values))
     assert refusal(text).offer == ()
+
+
+def test_a_counter_that_happens_to_fit_is_not_offered(refusal):
+    """Seen from a line of places, these stations' distances rise by about one each."""
+    stations = "station,x,y\n0,0.7,5.8\n1,6.62,1.02\n2,1.59,7.59\n3,5.67,6.74\n4,7.07,6.39\n"
+    text = "epoch,station,a,b\n" + "".join(f"{row // 5},{row % 5},{row * 37 % 11},{row}\n" for row in range(15))
+    assert refusal(text, stations).offer == ()
 
 
 def test_an_offer_is_tried_against_all_the_stations(refusal):

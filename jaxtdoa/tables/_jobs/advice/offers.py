@@ -1,5 +1,6 @@
 """The search for options that read a table rightly. They are offered only if a trial singles them out."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, get_args
@@ -15,6 +16,8 @@ from .trial import Fit, fixes_to_try, try_fixes
 
 # Reading the first rows takes some hundredths of a second, and each new sort of model some seconds to compile.
 _MOST_READINGS, _MOST_MODELS = 120, 4
+# The chance that any of the readings that were tried fits so well by luck may be at most this.
+_MOST_LUCK = 0.005
 # Of two readings that disagree, the better must have this much more evidence: a factor of 30.
 _DECISIVE = 1.5
 # With fewer degrees of freedom in the first fixes, a level of noise is not left to `auto`.
@@ -68,15 +71,16 @@ class _Search:
 
     def __init__(self, inputs: Inputs, options: Options, may_fit_sigmas: bool) -> None:
         self.inputs, self.options, self.may_fit_sigmas = inputs.excerpt(), options, may_fit_sigmas
-        self.readings_left, self.models = _MOST_READINGS, set[tuple[Any, ...]]()
+        self.readings_left, self.trials, self.models = _MOST_READINGS, 0, set[tuple[Any, ...]]()
 
     def find(self, offers: Sequence[Offer]) -> Finding | None:
         readings = [each for offer in self._readable(offers, ()) for each in self._variants(offer)]
         fits = self._fits(readings)
-        if (best := _singled_out(fits)) is None and self.options.bias:
+        if (best := _singled_out(fits, self.trials)) is None and self.options.bias:
             # Without a bias, one more measurement is to spare.
             unbiased = (self._read(each.offer + _NO_BIAS, each.blank) for each in readings if _may_be_unbiased(each))
-            best = _singled_out(fits + self._fits([each for each in unbiased if each is not None]))
+            fits += self._fits([each for each in unbiased if each is not None])
+            best = _singled_out(fits, self.trials)
         return best and self._finding(*best)
 
     def _attempt(self, offer: Offer, by_time: bool) -> Measurements:
@@ -123,6 +127,7 @@ class _Search:
             if not len(fixes := fixes_to_try(table)) or len(self.models | {model}) > _MOST_MODELS:
                 continue
             self.models.add(model)
+            self.trials += 1
             if (fit := try_fixes(table, fixes)) is not None:
                 found.append((reading, fit))
         return found
@@ -153,14 +158,16 @@ def _may_be_unbiased(reading: _Reading) -> bool:
     return "range" in table.kinds and table.notation is None and table.options.bias
 
 
-def _singled_out(fits: Sequence[tuple[_Reading, Fit]]) -> tuple[_Reading, Fit] | None:
+def _singled_out(fits: Sequence[tuple[_Reading, Fit]], trials: int) -> tuple[_Reading, Fit] | None:
     """The reading with the most evidence, or the first that agrees with it. None if another could be right too."""
-    if not fits:
+    enough = math.log10(max(trials, 1) / _MOST_LUCK)
+    if not any(fit.evidence >= enough for _, fit in fits):
         return None
     best, fit = max(fits, key=lambda each: each[1].evidence)
     for other, its in fits:
-        is_close = its.evidence > fit.evidence - _DECISIVE
-        if other.measured() != best.measured() or (is_close and not its.agrees_with(fit)):
+        # A column of corrected or smoothed values fits best, but only the user knows which is meant.
+        is_other_column = other.measured() != best.measured() and its.evidence >= enough
+        if is_other_column or (its.evidence > fit.evidence - _DECISIVE and not its.agrees_with(fit)):
             return None
     return next(each for each in fits if each[1].agrees_with(fit) and each[1].evidence > fit.evidence - _DECISIVE)
 

@@ -25,16 +25,14 @@ _FIXES, _SHUFFLES = 16, 7
 _MOST_ROWS = 64
 # The residuals must be at most this share of the shuffled ones. Below the least, they are rounding.
 _MOST_SHARE, _LEAST_SHARE = 0.25, 1e-4
-# A wrong reading fits so well with a chance of about ten to minus this.
-_LEAST_EVIDENCE = 2.5
-# Fixes that are this share of the stations' span apart are checks of their own. Nearer ones repeat one check.
+# Two fixes are checks of their own if they differ by this share, in their places and in the pattern of their values.
 _APART = 0.1
 _SOLVED = (jt.Status.OK, jt.Status.AMBIGUOUS, jt.Status.POOR_FIT)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """How a reading's first fixes fit, where that bears it out."""
+    """How a reading's first fixes fit, where they fit far better than the shuffled ones."""
 
     evidence: float
     """Minus log10 of the chance that unrelated numbers would fit as well."""
@@ -67,25 +65,34 @@ def fixes_to_try(measurements: Measurements) -> Int[np.ndarray, " fixes"]:
 
 
 def try_fixes(measurements: Measurements, fixes: Int[np.ndarray, " fixes"]) -> Fit | None:
-    """None if the fixes do not bear the reading out."""
+    """None unless most fixes are solved, with a measurement to spare, and fit far better than the shuffled ones."""
     chi2, dof, status = np.full((3, (1 + _SHUFFLES) * _FIXES), np.nan)
-    position = np.full((len(chi2), len(measurements.axes)), np.nan)
+    position, patterns_differ = np.full((len(chi2), len(measurements.axes)), np.nan), False
     for batch in batches(_with_shuffles(measurements, np.resize(fixes, _FIXES))):
         fix = jt.solve(batch.model, batch.observed)
         chi2[batch.fixes], dof[batch.fixes], status[batch.fixes] = fix.chi2, fix.dof, fix.status
         position[batch.fixes] = fix.position
+        patterns_differ |= _patterns_differ(batch.observed[0][batch.fixes < len(fixes)])
     own, shuffled = slice(len(fixes)), chi2[_FIXES:][np.isfinite(chi2[_FIXES:])]
     checked = np.isin(status[own], _SOLVED) & (dof[own] > 0)
     if 2 * checked.sum() <= len(fixes) or not np.any(shuffled > 0):
         return None
     share = np.sqrt(np.median(np.where(checked, chi2[own], np.inf)) / max(np.median(shuffled), np.finfo(float).tiny))
     position, span = position[own][checked], span_of(measurements)
-    places = 1 + (np.linalg.norm(np.ptp(position, axis=0)) > _APART * span)
-    evidence = -np.log10(max(share, _LEAST_SHARE)) * np.median(dof[own][checked]) * places
-    if not (share <= _MOST_SHARE and evidence >= _LEAST_EVIDENCE):
+    # A target at rest repeats one check. However far it moves, it is given credit for only two.
+    checks = 1 + (patterns_differ and np.linalg.norm(np.ptp(position, axis=0)) > _APART * span)
+    evidence = -np.log10(max(share, _LEAST_SHARE)) * np.median(dof[own][checked]) * checks
+    if not share <= _MOST_SHARE:
         return None
     poor = np.mean(status[own] == jt.Status.POOR_FIT) > 0.5
     return Fit(float(evidence), np.median(position, axis=0), span, int(dof[own][checked].sum()), bool(poor))
+
+
+def _patterns_differ(values: Float[np.ndarray, "fixes slots"]) -> bool:
+    """Whether fixes differ by more than a constant that is added to all their values."""
+    known = np.ma.masked_invalid(values)
+    patterns = known - known.mean(1, keepdims=True)
+    return bool(known.count()) and bool(np.ma.ptp(patterns, 0).max() > _APART * np.ma.ptp(patterns))
 
 
 def _with_shuffles(measurements: Measurements, fixes: Int[np.ndarray, " fixes"]) -> Measurements:
