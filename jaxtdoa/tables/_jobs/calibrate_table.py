@@ -17,7 +17,6 @@ from .._report import Report
 from . import pictures
 from .advice.units import unit_hints
 from .job import Job, like
-from .noise.levels import refuse_auto
 from .offsets import fit_offsets
 
 # Residuals this many times larger or smaller than their sigmas make the stated uncertainty misleading.
@@ -45,7 +44,6 @@ def calibrate_table(
         The stations table, with `range_offset` and `sigma_range_offset`.
     """
     job = Job("calibrate", options, report, [measurements, stations, targets], output, plot)
-    refuse_auto("calibrate", job.options)
     if stations is None:
         raise TableError("calibrate writes the stations table anew, so it needs --stations")
     with job.stage("Calibrating"):

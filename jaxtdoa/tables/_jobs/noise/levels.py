@@ -8,8 +8,7 @@ import polars as pl
 
 from ..._checked.measurement_table import Measurements
 from ..._columns import DIFFERENCES, REMARKS, SCHEMA
-from ..._errors import TableError
-from ..._options import Options, flag
+from ..._options import flag
 
 
 @dataclass(frozen=True)
@@ -35,12 +34,6 @@ class Level:
     def for_user(self, sigma: float) -> float:
         """From the kinds' unit to the option's."""
         return sigma / SCHEMA[self.option.removesuffix("_sigma")].sigma_factor
-
-
-def refuse_auto(job: str, options: Options) -> None:
-    """For the jobs that fit no level."""
-    for name in options.fitted_sigmas:
-        raise TableError(f"{job} needs a number for {flag(name)}: only solve and track fit it, and say what they find")
 
 
 def wanted_levels(table: Measurements, notes: list[str]) -> list[Level]:

@@ -5,6 +5,7 @@ import math
 from ..._checked.measurement_table import Measurements
 from ..._errors import TableError
 from ..._options import flag
+from ..satellites import is_gnss
 from .levels import Level
 from .scales import range_spread, station_spread
 
@@ -29,6 +30,8 @@ def level_note(table: Measurements, level: Level, sigma: float, factor: float, e
     if error > WELL_KNOWN:
         low, high = value * math.exp(-2 * error), value * math.exp(2 * error)
         text += f"; with so few measurements to spare, it may be anywhere from {low:.2g} to {high:.2g}"
+    if "range" in level.kinds and is_gnss(table):
+        text += "; much of a satellite's error moves the fix and leaves no residual, so fixes are worse than they say"
     if causal:
         text += "; that is fitted to the whole recording, so with --causal give a number to use only the past"
     return text
