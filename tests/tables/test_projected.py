@@ -118,6 +118,11 @@ def test_within_and_prior_speak_of_the_grid(read):
     np.testing.assert_allclose([options.prior[name] for name in ("latitude", "longitude", "height")], expected, 1e-4)
 
 
+def test_a_generous_box_shuts_nothing_out(read):
+    options = read("x,y,range\n500000,4000000,1\n", crs=32617, within=([-1e9, 0], [1e9, 1e9])).options
+    assert options.within == {"longitude": pytest.approx((-171, 9)), "latitude": (-90, 90)}
+
+
 @pytest.mark.slow
 def test_on_a_turned_grid_the_box_itself_says_what_is_outside():
     utm = pyproj.Transformer.from_crs(4326, 32631)

@@ -16,8 +16,6 @@ from .projected_system import METRES_PER_DEGREE, Points, System, open_system
 
 # Metres outside a system's area. Some countries stretch one UTM zone by 500 km, but none by this much.
 _TOO_FAR = 1e6
-# Metres. A point that comes back from the Earth farther off than this lies where the projection folds or repeats.
-_ROUND_TRIP = 1.0
 # Metres between a row's x and y and its own latitude and longitude. No rounding or datum explains more.
 _CONTRADICTION = 2e3
 # The world's feet differ by less than this share, which over a false easting is still metres.
@@ -87,7 +85,7 @@ def as_geodetic(table: Table, options: Options, notes: list[str]) -> Table:
 def _check_places(table: Table, system: System, grid: Points, places: Points, notes: list[str]) -> None:
     """Refuse x and y that cannot be of this system."""
     given, (longitude, latitude, _) = np.isfinite(grid).all(-1), places.T
-    returns = np.linalg.norm(system.from_geodetic(places) - grid, axis=-1) < _ROUND_TRIP
+    returns = system.is_sound(grid)
     remedy = "check --crs, the unit, and that x is the easting"
     if len(wrong := np.flatnonzero(given & ~(returns & (system.beyond_area(longitude, latitude) < _TOO_FAR)))):
         cause = f"x and y lie far outside the area of {system.name}"

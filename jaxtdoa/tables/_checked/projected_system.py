@@ -5,12 +5,15 @@ They are only names for places. Every distance is measured between Earth-fixed p
 """
 
 import functools
+import importlib
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._errors import TableError, inert, quoted
 
@@ -24,6 +27,8 @@ Numbers = Float[np.ndarray, " points"]
 METRES_PER_DEGREE = 111.2e3
 # Metres. Over this step, the Earth's curvature and the rounding of coordinates each change a slope by under 1e-7.
 _STEP = 1.0
+# Metres. A point that names a place comes back from it at least this near.
+_ROUND_TRIP = 1.0
 
 
 @dataclass(frozen=True)
@@ -49,8 +54,12 @@ class System:
         plane = grid[:, :2] / self.unit_metres[0]
         return _with_heights(_apply(self.to_wgs84, plane[:, ::-1] if self.northing_first else plane), grid)
 
+    def is_sound(self, grid: Points) -> Bool[np.ndarray, " points"]:
+        """Whether points name places, and do not lie where the projection folds, repeats or ends."""
+        return np.abs(self.from_geodetic(self.geodetic(grid)) - grid).max(-1) < _ROUND_TRIP
+
     def from_geodetic(self, places: Points) -> Points:
-        """The inverse of `geodetic`."""
+        """From longitude, latitude and height to the grid."""
         first = self._projected(places)
         # A shift of datum and its published inverse differ by millimetres, which one more round takes off.
         return first if self.datum_shift is None else 2 * first - self._projected(self.geodetic(first))
@@ -92,12 +101,25 @@ class System:
         return _with_heights(plane[:, ::-1] if self.northing_first else plane, places)
 
 
+@contextmanager
+def _offline() -> Iterator[None]:
+    """PROJ downloads grids if its user has let it, and a fix must not depend on that. The setting is put back."""
+    network: Any = importlib.import_module("pyproj.network")
+    was_online = network.is_network_enabled()
+    network.set_network_enabled(False)
+    try:
+        yield
+    finally:
+        network.set_network_enabled(was_online)
+
+
 def _apply(
     transformer: "Transformer", points: Float[np.ndarray, "points axes"], direction: str = "FORWARD"
 ) -> Float[np.ndarray, "points axes"]:
     # pyproj takes an array of one element for a scalar, which NumPy warns of or refuses.
     columns = points.T.tolist() if len(points) == 1 else points.T
-    found = np.stack(transformer.transform(*columns, direction=direction), axis=-1)
+    with _offline():
+        found = np.stack(transformer.transform(*columns, direction=direction), axis=-1)
     return np.where(np.isfinite(found), found, np.nan)
 
 
@@ -108,20 +130,16 @@ def _with_heights(plane: Float[np.ndarray, "points 2"], others: Points) -> Point
 @functools.lru_cache(maxsize=8)
 def open_system(text: str) -> System:
     """The system with this code, PROJ string or WKT. Raises `TableError` unless it is a projected one."""
-    import pyproj  # Only --crs needs it.
-    from pyproj import network
+    from pyproj import CRS  # Only --crs needs pyproj, so nothing else waits for it.
+    from pyproj.exceptions import ProjError
 
-    was_online = network.is_network_enabled()  # pyright: ignore[reportPrivateImportUsage]
-    network.set_network_enabled(False)
     try:
-        with warnings.catch_warnings():
+        with _offline(), warnings.catch_warnings():
             # It warns of finer shifts of datum that it could download. A note gives the accuracy of the one in use.
             warnings.simplefilter("ignore")
-            return _system(pyproj.CRS.from_user_input(text), text)
-    except pyproj.exceptions.ProjError:
+            return _system(CRS.from_user_input(text), text)
+    except ProjError:
         raise TableError(f"--crs {quoted(text)} is no known system; give its code, as EPSG:32617") from None
-    finally:
-        network.set_network_enabled(was_online)
 
 
 def _system(whole: "CRS", text: str) -> System:

@@ -27,6 +27,8 @@ _OUTSIDE = 100e3
 _SAMPLE_ROWS = 2000
 # A side of --within is followed for this share of the stations' span beyond them, at so many points.
 _REACH, _SIDE_POINTS = 0.25, 65
+# Metres. A side that leaves this much room beyond the stations, and their span too, chooses between no rivals.
+_GENEROUS = 200e3
 # Degrees. A side that spans more longitude than this runs by a pole, where no meridian can stand for it.
 _MOST_TURN = 45
 
@@ -96,7 +98,7 @@ def direction_notes(projection: Projection, columns: Collection[str]) -> list[st
     if not (projection.projected and len(projection.site)):
         return []
     east, north = projection.system.ground_slopes(projection.centre)[0, :, 1]
-    turn = f"the y axis has a true bearing of {math.degrees(math.atan2(east, north)):+.2f}° here"
+    turn = f"the y axis has a true bearing of {math.degrees(math.atan2(east, north)):+z.2f}° here"
     texts = {
         "bearing": f"bearing counts from true north, and {turn}; add that to bearings from grid north",
         "azimuth": f"azimuth turns from the grid's x towards its y, and {turn}",
@@ -159,8 +161,10 @@ def _graticule_around(projection: Projection, box: Box, notes: list[str]) -> dic
     """
     system, reach = projection.system, box
     if len(site := projection.site[:, :2]):
-        margin = _REACH * np.ptp(site, axis=0).max()
-        reach = np.clip([site.min(0) - margin, site.max(0) + margin], box[:1], box[1:])
+        ends, outwards = np.array([site.min(0), site.max(0)]), np.array([[-1], [1]])
+        span = np.ptp(site, axis=0).max()
+        reach = np.clip(ends + outwards * _REACH * span, box[:1], box[1:])
+        box = np.where(outwards * (box - ends) > max(_GENEROUS, span), outwards * np.inf, box)
     refusal = TableError(f"--within cannot follow these sides of x and y in {system.name}; give latitude and longitude")
     if not np.isfinite(reach).all():
         raise refusal
@@ -172,12 +176,11 @@ def _graticule_around(projection: Projection, box: Box, notes: list[str]) -> dic
     bounds, slack = np.array([[-90.0, -90.0], [90.0, 90.0]]), 0.0
     for end, axis in np.argwhere(np.isfinite(box)):
         side = np.zeros((_SIDE_POINTS, 3))
-        side[:, axis], side[:, 1 - axis] = box[end, axis], np.linspace(*reach[:, 1 - axis], _SIDE_POINTS)
+        first, last = reach[:, 1 - axis]
+        side[:, axis], side[:, 1 - axis] = box[end, axis], np.linspace(first, last, _SIDE_POINTS)
         places = system.geodetic(side)
         places[:, 0] = (places[:, 0] - meridian + 180) % 360 - 180
-        if not np.isfinite(places).all():  # It lies off the Earth, and so bounds nothing.
-            continue
-        if np.ptp(places[:, 0]) > _MOST_TURN:
+        if not system.is_sound(side).all() or np.ptp(places[:, 0]) > _MOST_TURN:
             raise refusal
         outward = np.linalg.inv(slopes)[axis] * (1 if end else -1)
         degrees = places[:, which := np.abs(outward).argmax()]

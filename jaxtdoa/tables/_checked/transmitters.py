@@ -54,4 +54,4 @@ def join_transmitters(table: Table, stations: StationsTable | None, axes: tuple[
     for name in known.among("position_sigma", "velocity_sigma"):
         if (known.rows[name].gather(place.drop_nulls().unique()) > 0).any():
             notes.append(known.origin.message(f"{name} counts only where a station receives: a transmitter is exact"))
-    return table.with_columns(pl.when(~unplaced).then(pl.col(kind)).alias(kind) for kind in kinds)
+    return table.with_columns(pl.when(~unplaced).then(pl.col(kinds)).name.keep())

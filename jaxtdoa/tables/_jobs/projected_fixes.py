@@ -58,4 +58,4 @@ def _vectors(columns: Columns, names: tuple[str, ...]) -> Float[np.ndarray, "fix
 
 
 def _inside(box: Box, grid: Points) -> Bool[np.ndarray, " fixes"]:
-    return ((box[:1] <= grid[:, :2]) & (grid[:, :2] <= box[1:])).all(-1)
+    return np.asarray(((box[:1] <= grid[:, :2]) & (grid[:, :2] <= box[1:])).all(-1))
