@@ -46,3 +46,12 @@ outer = {"polars", "typer", "matplotlib", "jaxtdoa.tables", "jaxtdoa.plot", "jax
 assert not outer & set(sys.modules), outer & set(sys.modules)
 """
     python(script)
+
+
+def test_within_tables_the_reader_follows_a_plan_and_guesses_nothing():
+    layers = ["_files", "_checked", "_guess", "_jobs"]
+    for level, folder in enumerate(layers):
+        for path in (PACKAGE / "tables" / folder).rglob("*.py"):
+            nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+            modules = {(node.module or "").partition(".")[0] for node in nodes if isinstance(node, ast.ImportFrom)}
+            assert modules.isdisjoint(layers[level + 1 :]), path.name

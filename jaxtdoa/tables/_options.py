@@ -114,7 +114,7 @@ class Options:
     )
     carrier: float | None = option(READING, "Stands in for carrier_hz.", "HZ", positive=True, jobs=_MEASURING)
     reference: str | None = option(READING, "Stands in for the column reference.", "STATION", jobs=_MEASURING)
-    dates: Literal["day-first", "month-first"] | None = option(READING, "What 03/04/2026 means.")
+    dates: Literal["day-first", "month-first", "year-first"] | None = option(READING, "What 03/04/26 means.")
     encoding: str | None = option(READING, "Code page of text that is not Unicode, as cp1251.", "NAME")
     decimal: Literal["point", "comma"] | None = option(READING, "Decimal mark, if the cells leave it open.")
 

@@ -94,10 +94,10 @@ def test_a_simulated_table_is_solved_with_no_options(command):
 @pytest.mark.parametrize(
     ("column", "scale", "hint"),
     [
-        ("range", 1000, "both must be in metres"),
-        ("range", 1e-3, "must be in metres, not km"),
-        ("toa", 1 / 0.2998, "toa must be in seconds"),
-        ("toa", 1 / 343, "sound needs --speed"),
+        ("range", 1000, "if you add --unit range=mm"),
+        ("range", 1e-3, "fit with --unit range=km"),
+        ("toa", 1 / 0.2998, "if you add --unit toa=ns"),
+        ("toa", 1 / 343, "--speed M_PER_S"),
         ("toa_ns", 1 / 2.998e8, "toa_ns must be in nanoseconds"),
         ("range", 1.1, "most fits are poor"),
     ],

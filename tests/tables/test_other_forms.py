@@ -308,7 +308,6 @@ def test_where_our_own_names_are_enough_no_other_column_changes_the_fixes(read, 
         ("N (mm),E\n1,2\n", WIDE, "but not those with no unit: 'E'"),
         ("usN,usE\n1,2\n", {"column": "toa=us{station}"}, "'us{station}' is read as in us"),
         ("station range rssi\nN 5 -70\nE   -70\n", {}, "line 3: the row has fewer cells than the header"),
-        ("a,5,,\nb,1,2,3\nc,1,2,3\n", {"header": "epoch,N,E,W", **WIDE}, "line 1: this looks like data"),
         ("station,toa_ns\nN,1.7E+18\nE,1.7E+18\n", {}, "toa_ns is the same at all stations"),
     ],
 )

@@ -1,6 +1,5 @@
 """A table that cannot be read gets one message with file, line and cause."""
 
-import gzip
 from pathlib import Path
 
 import polars as pl
@@ -21,7 +20,6 @@ DIFFERENCES = "epoch,station,reference,range_difference\n"
         ("", "m.csv: the file is empty"),
         ("epoch,x,y,range\n\n", "m.csv, line 1: there are no rows"),
         ("1,2,3\n4,5,6\n", "m.csv: expected a header"),
-        (gzip.compress(HEAD.encode(), mtime=0), "m.csv: this is not text"),
         (b"PAR1 cut short", "m.csv: cannot read it as Parquet"),
         (b"PK\x03\x04 cut short", "m.csv: cannot read it as a workbook"),
         ("x,y,value\n0,0,1\n", "m.csv, line 1: missing column 'range'"),

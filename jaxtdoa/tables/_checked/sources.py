@@ -54,7 +54,7 @@ def _refuse_unlike(tables: Sequence[Table], layouts: Sequence[Layout]) -> None:
     firsts = (time for table in timed if table.notation for time in table.rows["toa"].drop_nulls().head(1))
     if doubtful and len({time // DAY for time in firsts}) > 1:
         cause = "in its toa the day or the month may be first, and not all files are of that day"
-        raise doubtful[0].origin.error(f"{cause}; give --dates day-first or --dates month-first")
+        raise doubtful[0].origin.error(f"{cause}; give --dates day-first, month-first or year-first")
     for table in timed:
         if table.notation != timed[0].notation:
             forms = [f"a {each.notation}" if each.notation else "a number" for each in (table, timed[0])]

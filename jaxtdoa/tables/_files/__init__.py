@@ -1,4 +1,4 @@
-"""Files and frames in and out. Nothing here knows what a column measures."""
+"""Files and frames in and out. Only formats with fixed contents, such as GNSS files, name our columns."""
 
 from .drafts import atomic_output
 from .frames import is_pandas, to_pandas

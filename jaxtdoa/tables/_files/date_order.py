@@ -49,7 +49,7 @@ def order_of_dates(parts: Table, name: str, given: str | None) -> tuple[str, boo
         if rival is None or spans["year-first"] < min(rival, _DAYS_OF_A_LOG):
             return "year-first", True
         if spans["year-first"] < rival:
-            raise _doubt(parts, dates, name, "the day or the year may be first; write the year in full, or give")
+            raise _doubt(parts, dates, name, "the day or the year may be first; give --dates year-first,")
         if spans["year-first"] == rival and known and usual in spans and not days[usual].equals(days["year-first"]):
             # Dashes go with either order, and no log was written years from now.
             is_future = (

@@ -50,7 +50,7 @@ class Spread(NamedTuple):
 class Rescaling(NamedTuple):
     offer: Offer
     blank: str = ""
-    """What is still for the user to fill in, even if the fixes fit."""
+    """A clause on what stays open even if the fixes fit."""
 
 
 def spread_of(measurements: Measurements) -> Spread | None:
@@ -63,14 +63,16 @@ def spread_of(measurements: Measurements) -> Spread | None:
 
     rows = measurements.rows.head(SAMPLE_ROWS).filter(pl.col(kind).is_finite())
     span = pl.sum_horizontal(extent(axis) ** 2 for axis in measurements.axes).sqrt()
-    each = rows.group_by(FIX, "clock").agg(spread=extent(kind), span=span, sigma=pl.col(f"{kind}_sigma").max())
+    each = rows.group_by(FIX, "clock").agg(
+        spread=extent(kind), span=span, sigma=pl.col(f"{kind}_sigma").max(), longest=pl.col(kind).max()
+    )
     if (each := each.filter(pl.col("span") > 0)).is_empty():
         return None
-    spread, span, sigma = (each[name].to_numpy() for name in ("spread", "span", "sigma"))
-    too_wide = np.mean(spread > _TOO_WIDE * span + _NOISE_SIGMAS * sigma) > 0.5
-    return Spread(
-        kind, float(np.median(spread / span)), bool(too_wide), bool(np.mean(spread < _TOO_NARROW * span) > 0.5)
-    )
+    spread, span, sigma, longest = (each[name].to_numpy() for name in ("spread", "span", "sigma", "longest"))
+    wide, narrow = spread > _TOO_WIDE * span + _NOISE_SIGMAS * sigma, spread < _TOO_NARROW * span
+    if kind == "range" and not measurements.options.bias:
+        narrow &= longest < span / _TOO_WIDE  # Equal ranges are fair if they reach from the stations to one place.
+    return Spread(kind, float(np.median(spread / span)), bool(wide.mean() > 0.5), bool(narrow.mean() > 0.5))
 
 
 def span_of(measurements: Measurements) -> float:
@@ -113,7 +115,7 @@ def unit_left_open(measurements: Measurements) -> str:
     values = measurements.rows.head(SAMPLE_ROWS).select(names).to_numpy()
     whole = not np.any(np.nan_to_num(values) % 1) and span_of(measurements) >= _WHOLE_SPAN
     stated = any(states_unit(measurements, name) for name in names)
-    return f"the unit of these whole numbers, in --unit {','.join(names)}=UNIT" if whole and not stated else ""
+    return f"--unit {','.join(names)}=UNIT" if whole and not stated else ""
 
 
 def as_degrees(measurements: Measurements) -> list[Offer]:
@@ -148,8 +150,8 @@ def _factors(measurements: Measurements, name: str) -> Iterator[tuple[Rescaling,
     for offer, factor in units:
         # Ranges in km among stations in m are the same numbers as ranges in m among stations in mm.
         either = free_axes and factor > 1 and name not in TIMED and not states_unit(measurements, name)
-        yield Rescaling(offer, f"the unit, as --unit {axes}=mm fits just as well" * either), factor
+        yield Rescaling(offer, f"they would fit as well with --unit {axes}=mm in its place" * either), factor
         if name in TIMED and options.speed is None and SPEED not in measurements.rows.columns:
             for speed in _SOUND:
-                blank = "the signal's true speed, in --speed M_PER_S"
+                blank = "that speed is only a guess: fill in --speed M_PER_S"
                 yield Rescaling((*offer, ("speed", speed)), blank), factor * float(speed) / options.signal_speed

@@ -7,7 +7,7 @@ import polars as pl
 from ..._checked.measurement_table import Measurements
 from ..._columns import RATES, SCHEMA, TIMED
 from ..._errors import quoted
-from ..._guess.scales import SAMPLE_ROWS, span_of, unit_left_open
+from ..._guess.scales import DEGREES, SAMPLE_ROWS, span_of, unit_left_open
 from ..._options import flag
 from .offers import Finding
 from .rivals import rival_hint
@@ -49,7 +49,7 @@ def hints(
     found = [doubt.hint for doubt in measurements.plan.doubts if doubt.hint]
     signs = [] if found and mostly("too_few") else unit_hints(measurements, failed or bool(unchecked))
     misfit = misfits() if mostly("poor_fit") and not signs else {}
-    may_be_misread = bool(signs) or _is_gross(measurements, misfit)
+    may_be_misread = DEGREES not in signs and (bool(signs) or _is_gross(measurements, misfit))
     if may_be_misread and not measurements.gps_time and (finding := retry()) is not None:
         symptom = signs[0].partition(": ")[0] if signs else "most fits are poor"
         signs = [f"{symptom}: {finding}"]
@@ -59,7 +59,7 @@ def hints(
     if not found and mostly("too_few", "degenerate"):
         found.extend(_undetermined(measurements, fixes, mostly("too_few"), tracked))
     rivalled = fixes.filter(pl.col("status").is_in(["ambiguous", "poor_fit"]), pl.col("alternate_x").is_not_null())
-    if not signs and (mostly("ambiguous") or 2 * rivalled.height > fixes.height):
+    if mostly("ambiguous") or (not signs and 2 * rivalled.height > fixes.height):
         found.append(rival_hint(fixes))
     if not signs and "ok" in fixes["status"] and (blank := unit_left_open(measurements)):
         found.append(f"read as metres, the stations span {span_of(measurements):,.0f} m; if they do not, give {blank}")

@@ -31,12 +31,12 @@ class Finding:
 
     offer: Offer
     blanks: tuple[str, ...] = ()
-    """What the fit cannot settle. With any, the options are no whole command."""
+    """A clause on each thing that the fit cannot settle. With any, the options are no whole command."""
 
     def __str__(self) -> str:
         if not self.blanks:
             return f"the first fixes fit, with measurements to spare, if you add {shown(self.offer)}"
-        return f"the first fixes fit with {shown(self.offer)}, but you must still give {', and '.join(self.blanks)}"
+        return f"the first fixes fit with {shown(self.offer)}, but {'; and '.join(self.blanks)}"
 
 
 @dataclass(frozen=True)
@@ -135,9 +135,11 @@ class _Search:
     def _finding(self, reading: _Reading, fit: Fit) -> Finding:
         """With what the sigmas and the job still need."""
         table, offer = reading.measurements, reading.offer
-        blanks = [reading.blank, unit_left_open(table)]
+        blanks = [reading.blank]
+        if form := unit_left_open(table):
+            blanks.append(f"these whole numbers would fit in any unit: fill in {form}")
         if looks_like_degrees(table):
-            blanks.append("the unit of x and y, which look like degrees, in --unit x,y=UNIT")
+            blanks.append("x and y look like degrees")
         given, sigma = table.given[table.kinds[0]], f"{table.kinds[0]}_sigma"
         sigma = f"{given}_sigma" if SCHEMA[given].has_sigma else sigma
         if fit.poor or (sigma, AUTO) in offer:
@@ -145,10 +147,10 @@ class _Search:
             if fit.dof >= _DOF_FOR_AUTO and getattr(self.options, sigma) is None and self.may_fit_sigmas:
                 offer += ((sigma, AUTO),)
             elif getattr(self.options, sigma) != AUTO:
-                blanks.append(f"a sigma that is large enough, in {flag(sigma)} SIGMA")
+                blanks.append(f"they need a sigma that is large enough: fill in {flag(sigma)} SIGMA")
         if self.inputs.by_time:
             offer = tuple(each for each in offer if each[0] != "window")
-            blanks.append("the time, in --column time=HEADER" * (table.clock is None))
+            blanks.append("a track needs a time: fill in --column time=HEADER" * (table.clock is None))
         return Finding(offer, tuple(filter(None, blanks)))
 
 
