@@ -11,6 +11,8 @@ import pytest
 import jaxtdoa
 from jaxtdoa.tables import Report, inspect_table
 from jaxtdoa.tables._checked.epochs import fix_times
+from jaxtdoa.tables._options import Options
+from jaxtdoa.tables._reading import Inputs
 
 STATIONS = "station,x,y\nN,0,8\nE,6,0\nW,-6,0\n"
 
@@ -154,3 +156,12 @@ frame = pl.DataFrame({"x": [0], "y": [0], "TWTT (ms)": [20]})
 print(read_measurements(frame, None, Options(speed=1500), []).rows["range"].item())
 """
     assert float(python(script, cwd=tmp_path)) == 15
+
+
+@pytest.mark.parametrize("form", ["csv", "ndjson", "parquet", "excel"])
+def test_other_options_are_tried_on_the_first_rows_alone(tmp_path, form):
+    frame = pl.DataFrame({"epoch": np.arange(3000) // 3, "x": np.arange(3000) % 3, "y": 0, "range": 5.5})
+    getattr(frame, f"write_{form}")(tmp_path / "m.data")
+    inputs = Inputs.of(tmp_path / "m.data", None)
+    assert inputs.read(Options(), []).rows.height == 3000
+    assert 100 < inputs.excerpt().read(Options(), []).rows.height <= 400

@@ -29,9 +29,10 @@ def is_pandas(source: object) -> bool:
     return "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame)
 
 
-def open_parquet(data: bytes, names: _Names, origin: Origin) -> tuple[Sheet, Body]:
+def open_parquet(data: bytes, names: _Names, origin: Origin, rows: int | None = None) -> tuple[Sheet, Body]:
+    """With `rows`, only that many first rows."""
     with reading(origin, "Parquet"):
-        frame = pl.scan_parquet(io.BytesIO(_with_known_zones(data)))
+        frame = pl.scan_parquet(io.BytesIO(_with_known_zones(data)), n_rows=rows)
         sheet, body = open_polars(frame, names, Origin(origin.name, "row"), first_row=1)
     return replace(sheet, format="Parquet"), Body(body.height, reading(origin, "Parquet")(body.read))
 

@@ -20,7 +20,7 @@ from .header_row import first_lines, note_unread
 from .json_layouts import parse_json
 from .les import is_les, parse_les
 from .table import LINE, SAMPLE_ROWS, Body, Judge, Parsed, Sheet, Table
-from .workbook import open_workbook
+from .workbook import parse_workbook
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,15 +102,16 @@ def open_sheet(given: Input, data: bytes | None, judge: Judge, notes: list[str])
 
 
 def _open_file(given: Input, data: bytes, judge: Judge, notes: list[str]) -> tuple[Sheet, Body]:
-    origin = given.origin
+    origin, whole = given.origin, given.role == "stations"
     if given.only_start and given.parsed is not None:
         return given.parsed.open(judge, notes)
     if data.startswith(_PARQUET):
         given.start = data
-        return open_parquet(data, judge.names, origin)
+        return open_parquet(data, judge.names, origin, SAMPLE_ROWS if given.only_start and not whole else None)
     if data.startswith(_WORKBOOKS):
-        given.start = data
-        return open_workbook(data, judge, origin, notes)
+        book = parse_workbook(data, origin, notes)
+        given.start, given.parsed = data, book if whole else book.excerpt()
+        return (given.parsed if given.only_start else book).open(judge, notes)
     refuse_foreign(data, origin)
     data, guessed_at = to_utf8(data, judge.options.encoding, origin)
     sheet, body = _open_text(given, data, judge, notes)

@@ -1,6 +1,7 @@
 """Excel and OpenDocument workbooks."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import fastexcel
 import polars as pl
@@ -14,18 +15,48 @@ from .workbook_gaps import without_gaps
 
 # A time of day or a duration comes as a date from day zero on, which is this in the 1900 and in the 1904 system.
 _DAY_ZERO = {r"^(1899-12-31|1900-0[12]-\d\d) ": "1899-12-31", r"^1904-0[12]-\d\d ": "1904-01-01"}
+_FIRST_ROWS = MAX_TITLE_ROWS + SAMPLE_ROWS
 _DATED = r"^\d{4}-\d\d-\d\d \d\d:"
 
 
-def open_workbook(data: bytes, judge: Judge, origin: Origin, notes: list[str]) -> tuple[Sheet, Body]:
-    """Open the sheet whose header suits best, so that one workbook can hold measurements and stations."""
+@dataclass(frozen=True)
+class Workbook:
+    """A workbook that has been checked. Any load parses a whole sheet, so an excerpt keeps the rows that it loads."""
+
+    reader: fastexcel.ExcelReader
+    inspected: Mapping[str, Cells]
+    origin: Origin
+    kept: dict[tuple[str, str], pl.DataFrame] | None = None
+
+    def excerpt(self) -> "Workbook":
+        return replace(self, kept={})
+
+    def open(self, judge: Judge, notes: list[str]) -> tuple[Sheet, Body]:
+        return _open(self, judge, notes)
+
+    def load(self, sheet: str, dtype: fastexcel.DType, rows: int | None = None) -> pl.DataFrame:
+        if self.kept is None:
+            loaded = self.reader.load_sheet(sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes=dtype)
+            return pl.DataFrame(loaded)
+        if (sheet, dtype) not in self.kept:
+            self.kept[sheet, dtype] = replace(self, kept=None).load(sheet, dtype, _FIRST_ROWS)
+        return self.kept[sheet, dtype]
+
+
+def parse_workbook(data: bytes, origin: Origin, notes: list[str]) -> Workbook:
     with reading(origin, "a workbook"):
         inspected = inspect_workbook(data, origin, notes)
-        book = fastexcel.read_excel(without_gaps(data, inspected.values()))
+        return Workbook(fastexcel.read_excel(without_gaps(data, inspected.values())), inspected, origin)
+
+
+def _open(book: Workbook, judge: Judge, notes: list[str]) -> tuple[Sheet, Body]:
+    """Open the sheet whose header suits best, so that one workbook can hold measurements and stations."""
+    origin, inspected = book.origin, book.inspected
+    with reading(origin, "a workbook"):
         name, head = _choose_sheet(book, judge, origin, notes)
-        text, values = (_load(book, name, dtype)[head.above :] for dtype in ("string", "float"))
+        text, values = (book.load(name, dtype)[head.above :] for dtype in ("string", "float"))
         # Number cells have points, which --decimal comma would misread. Text cells, read as booleans, are empty.
-        stored = _load(book, name, "boolean")[head.above :] if judge.options.decimal == "comma" else None
+        stored = book.load(name, "boolean")[head.above :] if judge.options.decimal == "comma" else None
     origin = Origin(f"{origin.name}, sheet {quoted(name)}", "row")
 
     def column(place: int, form: Form) -> pl.Series:
@@ -47,14 +78,10 @@ def open_workbook(data: bytes, judge: Judge, origin: Origin, notes: list[str]) -
     return replace(head, origin=origin, sample=sample, format="a workbook"), Body(text.height, read)
 
 
-def _load(book: fastexcel.ExcelReader, sheet: str, dtype: fastexcel.DType, rows: int | None = None) -> pl.DataFrame:
-    return pl.DataFrame(book.load_sheet(sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes=dtype))
-
-
-def _choose_sheet(book: fastexcel.ExcelReader, judge: Judge, origin: Origin, notes: list[str]) -> tuple[str, Sheet]:
+def _choose_sheet(book: Workbook, judge: Judge, origin: Origin, notes: list[str]) -> tuple[str, Sheet]:
     names, found = judge.names, list[tuple[tuple[bool, ...], str, Sheet]]()
-    for sheet in book.sheet_names:
-        top = _load(book, sheet, "string", MAX_TITLE_ROWS + SAMPLE_ROWS)
+    for sheet in book.reader.sheet_names:
+        top = book.load(sheet, "string", _FIRST_ROWS)
         if top.width:
             # Titles fill few cells, so the rows are cut where the filled ones are enough.
             filled = top.select(pl.sum_horizontal(pl.all().is_not_null()).cum_sum() <= SAMPLE_CELLS).to_series()
