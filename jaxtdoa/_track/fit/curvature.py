@@ -13,7 +13,7 @@ from ..._equations.linalg import Column, Mask, Matrix, across, times, trace, tra
 from ..._equations.operands import Problem
 from ..._equations.rows import changes, map_rows, predicted
 from ..._problem.channel import TRANSMITTER
-from ..._problem.vector import Scalar, total
+from ..._problem.vector import Scalar, dot, total
 from ..._solver.implicit import downhill
 from ..._solver.verdict import WELL_CONDITIONED
 from ..flow import EpochMask, among, each, namespace
@@ -66,13 +66,17 @@ def _probed(given: tuple[Tracks, Posterior], curved: EpochMask) -> EpochMask:
     tracks, posterior = given
     x, terms, covariance = posterior.x, posterior.terms, posterior.covariance()
     xp, axes = namespace(x), tracks.layout.axes
-    score, broken = each(_bend, tracks.epochs, x, covariance, terms.nuisances)
+    score, hopeless = each(_bend, tracks.epochs, x, covariance, terms.nuisances)
     shift = response(tracks.dynamics(terms.density), terms.information, terms.scale, score, xp.zeros_like(score)).mean
-    return curved | (broken & (terms.dof > 0)) | (squared_sigmas(covariance, shift[..., :axes]) > BENT**2)
+    return curved | (hopeless & (terms.dof > 0)) | (squared_sigmas(covariance, shift[..., :axes]) > BENT**2)
 
 
 def _bend(epochs: Epochs, path: Column, covariance: Matrix, nuisances: Nuisances | None) -> tuple[Column, Mask]:
-    """The score of the measurements' second differences along the weakest axis, and whether they are not finite."""
+    """The score of the measurements' second differences along the weakest axis, and whether no step can judge them.
+
+    That is so if they are not finite, or if they are gross and the probe reaches past all the stations. A bias or a
+    clock would take up most of such a bend, and what is left of it under `LARGEST_BEND` would look harmless.
+    """
     system, counts = screened(epochs)
     layout, axes, problem = epochs.layout, epochs.layout.axes, system.problem
     step = jnp.concatenate([PROBE * weakest_axis(covariance, axes), jnp.zeros_like(path[layout.states :])])
@@ -96,4 +100,7 @@ def _bend(epochs: Epochs, path: Column, covariance: Matrix, nuisances: Nuisances
     if nuisances is not None:
         score = score - times(transposed(nuisances.gains), rest)
     sound = jnp.isfinite(total(score))
-    return jnp.where(counts & sound, score, 0), ~sound
+    stations, used = system.places()
+    squares = total((stations[:, axis] - path[axis]) ** 2 for axis in range(axes))
+    overshoots = dot(step[:axes], step[:axes]) > across(jnp.maximum, jnp.where(used, squares, 0))
+    return jnp.where(counts & sound, score, 0), ~sound | (overshoots & (size > LARGEST_BEND))
