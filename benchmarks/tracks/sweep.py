@@ -76,10 +76,15 @@ def all_families() -> list[Family]:
     ]
 
 
-def run(family: Family, count: int, seed: int) -> tuple[families.Draw, jt.Track]:
+def simulate(family: Family, count: int, seed: int) -> tuple[families.Draw, list[np.ndarray], np.ndarray | None]:
+    """The tracks, their observations, and for `pairs` the two stations of each."""
     rng = np.random.default_rng([seed, zlib.crc32(str(family).encode())])
     drawn = families.draw(family.scene, family.axes, family.kind in ("bias", "pairs", "clock"), count, rng)
-    observed, pairs = families.measure(drawn, family.kind, family.remedy != "plain", rng)
+    return drawn, *families.measure(drawn, family.kind, family.remedy != "plain", rng)
+
+
+def run(family: Family, count: int, seed: int) -> tuple[families.Draw, jt.Track]:
+    drawn, observed, pairs = simulate(family, count, seed)
     kinds = {
         "rates": [jt.Range(families.SIGMA, bias=False), jt.RangeRate(families.RATE_SIGMA)],
         "pairs": [jt.RangeDifference(families.SIGMA, pairs=pairs)],

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxtdoa as jt
+from benchmarks.tracks import families, sweep
 from jaxtdoa import Status
 from tests import reference
 from tests.reference import assert_close, assert_same_covariance
@@ -107,15 +108,22 @@ def test_a_linear_model_gives_the_kalman_filter():
     assert_close(track.log_likelihood, log_likelihood, 1e-6)
 
 
-def with_slopes(ranges, size=0.0):
-    """A filter with a bias and exclusion, and its derivative in a change of all its inputs. It is compiled once."""
+def with_slopes(ranges, size=0.0, stations=TEE, step=0.3, acceleration=0.3):
+    """A filter with a bias and exclusion, and its derivative in a change of all its inputs.
+
+    It is compiled once, since all is padded to 64 epochs and six stations.
+    """
+    count, spare = len(ranges), 6 - len(stations)
+    stations = np.pad(np.nan_to_num(stations), ((0, spare), (0, 0)))
+    ranges = np.pad(ranges, ((0, 64 - count), (0, spare)), constant_values=np.nan)
 
     def track(size):
-        model = jt.Model(jt.Stations(TEE + size * TEE[::-1]), [jt.Range(0.1 + size)])
-        time, observed = (3 + size) * TIME[:24], ranges + size * np.arange(5.0)[None]
-        return jt.track(model, [observed], time, acceleration=0.3 - size, causal=True, exclude=10**9)
+        model = jt.Model(jt.Stations(stations + size * stations[::-1]), [jt.Range(0.1 + size)])
+        time = (step + size / 10) * np.arange(64.0) + np.where(np.arange(64) < count, 0, np.nan)
+        observed = ranges + size * np.arange(6.0)[None]
+        return jt.track(model, [observed], time, acceleration=acceleration - size, causal=True, exclude=10**9)
 
-    return jax.jvp(track, [size], [1.0])
+    return jax.tree.map(lambda a: np.asarray(a)[:count] if a.shape[:1] == (64,) else a, jax.jvp(track, [size], [1.0]))
 
 
 def test_derivatives_match_finite_differences():
@@ -141,6 +149,27 @@ def test_what_only_an_excluded_station_tells_from_its_mirror_image_is_ambiguous(
     track = with_slopes(ranges + np.array([0, 0, 0, 0, 17]))[0]
     assert (np.asarray(track.status) == Status.AMBIGUOUS).all()
     assert_close(np.abs(track.position), position, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("scene", "number", "epochs", "least_ok"),
+    [
+        pytest.param("corridor", 32, slice(0, 8), 0, id="a far solution gains nothing by being loosely pinned"),
+        pytest.param("corridor", 0, slice(0, 48), 0, id="the best gains nothing by shedding its history"),
+        pytest.param("outside", 78, slice(0, 37), 0, id="copies of the best do not crowd out its rival"),
+        pytest.param("room, 2 heard at the start", 28, slice(0, 26), 0, id="no ellipse reaches past all the stations"),
+        pytest.param("corridor", 2, slice(52, 116), 8, id="a path along its mirror may have crossed anywhere"),
+        pytest.param("arc", 53, slice(40, 76), 8, id="a mirror need not be the stations' line"),
+    ],
+)
+def test_a_hard_track_with_a_bias_is_not_wrong_and_ok(scene, number, epochs, least_ok):
+    (family,) = (one for one in sweep.all_families() if str(one) == f"2D, bias, plain, filtered, given, {scene}")
+    drawn, (ranges,), _ = sweep.simulate(family, 100, seed=0)
+    track, _ = with_slopes(
+        ranges[number, epochs], 0.0, drawn.stations[number], families.STEP, float(drawn.level[number])
+    )
+    assert sweep.sigmas_off(track, drawn.position[number, epochs]).max() < sweep.WRONG
+    assert np.sum(track.ok) >= least_ok
 
 
 def test_a_filter_that_fits_its_acceleration_to_the_whole_recording_says_so():

@@ -64,6 +64,15 @@ def test_a_tracker_of_format_2_goes_on_as_it_did_and_is_then_stored_plainly(form
     assert np.array_equal(follow(again, model, observed, ONWARD)[1].position, fixes.position)
 
 
+def test_a_tracker_of_format_3_goes_on_as_it_did(format_2):
+    """It is the mirrored one of format 2, as commit f6c7d54 saved it again."""
+    tracker, expected = pickle.loads((STORED / "format_3.pickle").read_bytes()), format_2["mirrored"][1]
+    last, fixes = follow(tracker, *stored_scenes.scenes()["mirrored"][1:], ONWARD)
+    assert np.array_equal(fixes.status, expected.status)
+    assert_close(fixes.position, expected.position, 1e-5)
+    assert jax.tree.structure(last) == jax.tree.structure(tracker)
+
+
 def test_an_unused_tracker_of_format_2_keeps_its_settings(format_2):
     old, new = format_2["unused"], stored_scenes.scenes()["options"][0]
     assert jax.tree.structure(old) == jax.tree.structure(new)

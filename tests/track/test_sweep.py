@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.tracks import sweep
+import jaxtdoa as jt
+from benchmarks.tracks import families, sweep
 
 FAMILIES = {str(family): family for family in sweep.all_families()}
 RANGES, BIAS = "2D, ranges, plain", "2D, bias, plain"
@@ -31,6 +32,13 @@ def assert_honest(name, tracks, least_ok):
 )
 def test_no_smoothed_track_is_wrong_and_ok(name, least_ok):
     assert_honest(name, 24, least_ok)
+
+
+def test_a_short_track_does_not_prefer_a_far_solution_for_being_loosely_pinned():
+    drawn, (ranges,), _ = sweep.simulate(FAMILIES[f"{BIAS}, filtered, given, corridor"], 100, seed=0)
+    model = jt.Model(jt.Stations(drawn.stations[:, None]), [jt.Range(families.SIGMA)])
+    track = jt.track(model, [ranges[:, :3]], families.TIME[:3], acceleration=drawn.level[:, None])
+    assert sweep.sigmas_off(track, drawn.position[:, :3]).max() < sweep.WRONG
 
 
 def test_an_outage_of_a_target_that_is_seen_to_wander_stays_ok():

@@ -26,7 +26,7 @@ from ..fit.tracks import Belief, Epochs, Tracks
 from ..flow import lenient
 from ..lasting.errors import find_lasting
 from .lasting import upgraded
-from .memory import HYPOTHESES, Hypothesis, Memory
+from .memory import HYPOTHESES, Hypothesis, Memory, with_handicaps
 
 _TUPLES = {
     "causal": {
@@ -103,7 +103,7 @@ def _memory(old: Any) -> Memory:
         "hypotheses": jax.tree.map(lambda *arrays: np.stack(arrays, 1), best, *[rival] * (HYPOTHESES - 1)),
         "alive": np.arange(HYPOTHESES) <= np.asarray(old.rivalled)[:, None],
     }
-    memory = jax.tree.map(jnp.asarray, Memory(**unchanged | changed))
+    memory = jax.tree.map(jnp.asarray, with_handicaps(Memory(**unchanged | changed)))
     return memory if lasting is None else upgraded(memory)
 
 

@@ -2,7 +2,9 @@
 
 Each is refined from the last one as long as all is well. A rival is born wherever the best path comes near its mirror.
 Other starts are tried only when the filter is about to call itself sure after it was not, or thinks itself lost.
-Hypotheses are ranked by their marginal likelihood, as those of a whole track are.
+
+Hypotheses are ranked by their marginal likelihood, under Jeffreys's prior on the track's first state: see
+`Candidate.handicap`. Once that state has left the window, each hypothesis keeps the handicap that it then had.
 """
 
 import functools
@@ -12,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._solver.statistics import RIVAL_MARGIN
 from ..fit import starts
@@ -28,13 +30,14 @@ from ..fit.tracks import Belief, Kept, Tracks
 from ..fit.verdict import TRACK_MARGIN
 from ..flow import EpochMask, PerTrack, TrackMask, alike, choose, switch, when, while_running
 from ..series import at, places
-from .memory import HORIZON, HYPOTHESES, Hypothesis, for_all_hypotheses
+from .memory import HORIZON, HYPOTHESES, Hypothesis, for_all_hypotheses, has_history
 
 # A hypothesis has the history of one of the last update's, by its rank there, or it has none. Then it is either a new
 # start, or the best's own mirror image, which would have parted from it before the window.
 BEST, FRESH, PARTED = 0, HYPOTHESES, HYPOTHESES + 1
 FORGOTTEN = 100.0  # A rival whose deviance is so much greater is let go.
 DISTINCT = 4.0  # Squared sigmas. Hypotheses whose newest positions and velocities are closer than this are one.
+MISSED = 4.0  # Sigmas. An epoch's own fix that lies so far from the best path may belong to another minimum.
 
 
 class Triggers(NamedTuple):
@@ -57,12 +60,14 @@ class Refined(NamedTuple):
     covariance: Array
     """Of the newest position and velocity."""
     deviance: PerTrack
-    """Of the window and of the history. It is infinite for a place in the ranking that is empty."""
+    """Of the window and of the history, with the handicap. It is infinite for an empty place in the ranking."""
     misfit: PerTrack
     """The cost of the window alone."""
     history: Int[Array, " tracks"]
     charge: PerTrack
     """The arrival cost of one that has no history."""
+    handicap: PerTrack
+    """What the prior on the track's first state adds to the deviance."""
 
 
 class Standing(NamedTuple):
@@ -83,7 +88,8 @@ class Standing(NamedTuple):
     def none(window: Tracks, x: Path) -> "Standing":
         nobody, size = Candidate.none(window, x), 2 * window.layout.axes
         never, no = nobody.cost[:, 0], nobody.converged
-        empty = Refined(x, nobody.covariance[:, -1, :size, :size], never, never, nobody.steps, jnp.zeros_like(never))
+        zero = jnp.zeros_like(never)
+        empty = Refined(x, nobody.covariance[:, -1, :size, :size], never, never, nobody.steps, zero, zero)
         return Standing(nobody, for_all_hypotheses(empty), never, x, ~no, no)
 
     def leader(self) -> Refined:
@@ -96,6 +102,7 @@ class Situation(NamedTuple):
     window: Tracks
     hypotheses: Hypothesis
     """Those of the last update, carried to the newest epoch."""
+    handicaps: Float[Array, "tracks hypotheses"]
     fixes: Fixes
     """The own fixes of the window's epochs."""
     triggers: Triggers
@@ -160,8 +167,10 @@ def _search(situation: Situation, max_steps: int) -> Standing:
     window, triggers, x = situation.window, situation.triggers, situation.hypotheses.x[:, BEST]
     uncertain, was_rivalled = ~situation.fixes.certain()[:, -1], triggers.alive[:, 1]
     doubt = uncertain | was_rivalled
-    geometry, mirrors = find_mirrors(window, situation.fixes, doubt)
-    first, mirrored = Standing.none(window, x), doubt & mirrors.exists[:, -1]
+    # A fix on the mirror has no rival, so the newest epoch alone does not tell that the path may have changed sides.
+    may_cross = doubt | (situation.fixes.rivalled & window.epochs.present).any(1)
+    geometry, mirrors = find_mirrors(window, situation.fixes, may_cross, shared=True)
+    first, mirrored = Standing.none(window, x), may_cross & mirrors.exists[:, -1]
     no_approach = _Approach(x, doubt & False, x, first.margin)
     order = jnp.arange(len(_starts(situation, geometry, no_approach, first)), dtype=jnp.int32)
 
@@ -178,7 +187,7 @@ def _search(situation: Situation, max_steps: int) -> Standing:
         ranked = jax.tree.map(lambda all_of, one: all_of.at[:, 0].set(one), old.ranked, new)
         standing = old._replace(best=found, ranked=ranked, polished=jnp.ones_like(start.wanted))
         standing = when(~is_best, lambda: _entered(situation, old, found, new), standing)
-        standing = choose(start.wanted, standing, old)
+        standing = choose(start.wanted, _with_rival(window, standing), old)
 
         close = standing.margin < TRACK_MARGIN
         searching = triggers.unsure[:, -1] & ((uncertain & triggers.recheck) | (doubt & ~close))
@@ -219,9 +228,15 @@ def _starts(situation: Situation, geometry: Geometry, approach: _Approach, stand
     def at_rest(offset: int) -> Path:
         return anew(starts.at_rest(geometry, offset, x))
 
+    newest = places(replaced) == HORIZON - 1
+    missed = jnp.linalg.norm((own.best[:, 0] - x[:, -1])[:, : situation.window.layout.axes], axis=-1)
+    # Under a loss, a start at the epoch's own fix would take the side of a wrong one.
+    trusted = ~uncertain & (triggers.unsure[:, -1] | (situation.window.epochs.loss is None))
+    misses_fix = trusted & (missed > MISSED * own.sigma[:, 0])
     resting = [functools.partial(at_rest, offset) for offset in range(len(OFFSETS))]
     return [
         *map(last, range(HYPOTHESES)),
+        _Start(misses_fix, lambda: jnp.where(newest[:, None] & jnp.isfinite(own.best), own.best, x), history, none),
         _Start(searching & own.found[:, 0], lambda: anew(own.best), other, replaced),
         _Start(searching & own.rivalled[:, 0], lambda: anew(own.rival), other, replaced),
         *(_Start(searching & uncertain, path, other, replaced) for path in resting),
@@ -233,6 +248,8 @@ def _starts(situation: Situation, geometry: Geometry, approach: _Approach, stand
         ),
         # Beside a rival that fits just as well, another would change no status.
         _Start(approach.may_turn & (margin > SAME_COST), lambda: approach.turned, history, none),
+        # Along a mirror the closest approach is a matter of chance. The history draws the image back where it can.
+        _Start(approach.may_turn & (margin == jnp.inf), lambda: approach.image, history, none),
         _Start(approach.parting < jnp.minimum(margin, 2 * TRACK_MARGIN), lambda: approach.image, zero + PARTED, none),
         _Start(~standing.polished, lambda: x, history, none),
     ]
@@ -251,15 +268,18 @@ def _refined(
     found = minimise(window, x, limits, reach, to_rank=start.wanted)
     cost, log_determinant = (found.cost + outside_cost(window, found)).sum(1), found.log_determinant.sum(1)
     # A history also pins a path more tightly, and that must not count against the best either.
-    excused = jnp.where(
-        _sheds_history(situation, leader, new), standing.best.log_determinant.sum(1) - log_determinant, 0
-    )
+    begun = has_history(situation.hypotheses.arrival, situation.triggers.alive)
+    excused = jnp.where(begun & (start.history >= FRESH), standing.best.log_determinant.sum(1) - log_determinant, 0)
+    inherited = jnp.where(start.history < FRESH, at(situation.handicaps, start.history[:, None])[:, 0], leader.handicap)
+    handicap = jnp.where(begun, inherited, found.handicap())
+    deviance = cost + log_determinant + excused + handicap
     return found, new._replace(
         x=found.x,
         covariance=found.covariance[:, -1, :size, :size],
-        deviance=jnp.nan_to_num(cost + log_determinant + excused, nan=jnp.inf, neginf=jnp.inf, posinf=jnp.inf),
+        deviance=jnp.nan_to_num(deviance, nan=jnp.inf, neginf=jnp.inf, posinf=jnp.inf),
         misfit=cost - arrival.at(found.x)[0],
         charge=new.charge + excused,
+        handicap=handicap,
     )
 
 
@@ -276,25 +296,42 @@ def _entered(situation: Situation, old: Standing, found: Candidate, new: Refined
     distances = squared_sigmas(covariances.reshape(len(apart), -1, 2 * axes, 2 * axes), jnp.tile(apart, (1, 2, 1)))
     same = (ranked.deviance < jnp.inf) & ~(distances.reshape(len(apart), 2, -1).max(1) > DISTINCT)
 
-    # Shedding its history gains a path a little wherever it lies. Unless it gains much, it can only be a new rival.
+    # Shedding its history gains a path a little wherever it lies. Unless it gains much, it can only be a new rival,
+    # and at best level with the best.
     decisive = 2 * new.misfit + 2 * RIVAL_MARGIN < leader.misfit
     doubtful = _sheds_history(situation, leader, new) & ~decisive
-    raised = jnp.where(doubtful & (new.history == PARTED), jnp.maximum(leader.deviance - new.deviance, 0), 0)
+    raised = jnp.where(doubtful, jnp.maximum(leader.deviance - new.deviance, 0), 0)
     new = new._replace(deviance=new.deviance + raised, charge=new.charge + raised)
     is_rival = jnp.where(new.history == PARTED, ~same[:, 0], ~same.any(1) & ~situation.triggers.lost)
     counts = (~doubtful | is_rival) & ~(same & (ranked.deviance <= new.deviance[:, None] + SAME_COST)).any(1)
+    # Nor may it bring that gain to the best later on, by falling in with it.
+    merges = same[:, 0] & (new.history < FRESH) & (new.history != leader.history)
+    counts &= ~merges | (new.deviance + TRACK_MARGIN < leader.deviance)
 
     ranked = ranked._replace(deviance=jnp.where(same & counts[:, None], jnp.inf, ranked.deviance))
     new = new._replace(deviance=jnp.where(counts, new.deviance, jnp.inf))
     entries = jax.tree.map(lambda all_of, one: jnp.concatenate([all_of, one[:, None]], 1), ranked, new)
     # Among equals the best stays the best.
-    order = jnp.argsort(entries.deviance - SAME_COST * (places(entries.deviance) == 0), 1)[:, :HYPOTHESES]
+    order = jnp.argsort(entries.deviance - SAME_COST * (places(entries.deviance) == 0), 1)
+    # Paths that lie beside the best must not crowd out its only true rival.
+    elsewhere = _excess_elsewhere(jax.tree.map(lambda array: at(array, order), entries), axes) < jnp.inf
+    crowded_out = elsewhere[:, -1] & ~elsewhere[:, :-1].any(1)
+    order = order[:, :-1].at[:, -1].set(jnp.where(crowded_out, order[:, -1], order[:, -2]))
     ranked = jax.tree.map(lambda array: at(array, order), entries)
     excess, wins = ranked.deviance - ranked.deviance[:, :1], order[:, 0] == HYPOTHESES
     ranked = ranked._replace(deviance=jnp.where((excess < FORGOTTEN) | (places(excess) == 0), ranked.deviance, jnp.inf))
+    return old._replace(best=choose(wins, found, old.best), ranked=ranked, polished=old.polished & ~wins)
 
+
+def _with_rival(window: Tracks, standing: Standing) -> Standing:
+    """With the margin and the rival of its ranking. Polishing too can change them, where the cost is flat."""
+    excess = _excess_elsewhere(standing.ranked, window.layout.axes)
+    return standing._replace(margin=excess.min(1), rival=at(standing.ranked.x, excess.argmin(1)[:, None])[:, 0])
+
+
+def _excess_elsewhere(ranked: Refined, axes: int) -> Float[Array, "tracks hypotheses"]:
+    """By how much each deviance exceeds the best's, or infinity for a hypothesis that is not clearly elsewhere."""
+    excess = ranked.deviance - ranked.deviance[:, :1]
     covariance = jnp.broadcast_to(ranked.covariance[:, :1], ranked.covariance.shape)
     elsewhere = squared_sigmas(covariance, (ranked.x - ranked.x[:, :1])[:, :, -1, :axes]) > RIVAL_MARGIN
-    excess = jnp.where(elsewhere & (excess < FORGOTTEN), excess, jnp.inf)
-    rival = at(ranked.x, excess.argmin(1)[:, None])[:, 0]
-    return Standing(choose(wins, found, old.best), ranked, excess.min(1), rival, old.polished & ~wins, old.searching)
+    return jnp.where(elsewhere & (excess < FORGOTTEN), excess, jnp.inf)

@@ -143,7 +143,8 @@ def refit(old: MemoryOfErrors, window: Tracks, situation: Situation, standing: S
     joint = joint_posterior(_by_place(window, first[0]), first[1].errors, first[1].best)
 
     # The search has its own way to set a path with no history beside one that has one, and that stands.
-    searched, refitted = (deviance - deviance[:, BEST, None] for deviance in (ranked.deviance, found.deviance))
+    deviances = ranked.deviance, found.deviance + ranked.handicap
+    searched, refitted = (deviance - deviance[:, BEST, None] for deviance in deviances)
     difference = jnp.where(alive, finite(refitted - searched), 0)
     shed = ~(has_history & has_history[:, BEST, None]) & (situation.hypotheses.arrival.information[:, :1, 0, 0] != 0)
     corrections = jnp.where(shed, 0, difference)

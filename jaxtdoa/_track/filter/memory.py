@@ -84,6 +84,8 @@ class Memory(NamedTuple):
     """What the window's own share of −2 log likelihood leaves out."""
     log_likelihood: PerTrack
     errors: MemoryOfErrors | None = None
+    handicaps: Float[Array, "tracks hypotheses"] | None = None
+    """What the prior on the track's first state adds to each hypothesis's deviance. It is no part of the likelihood."""
 
 
 def empty(tracks: Tracks) -> Memory:
@@ -121,7 +123,18 @@ def empty(tracks: Tracks) -> Memory:
         deviance=zero,
         log_likelihood=zero,
     )
-    return with_unknown_errors(memory)
+    return with_unknown_errors(with_handicaps(memory))
+
+
+def with_handicaps(memory: Memory) -> Memory:
+    """With handicaps of zero, if it has none."""
+    none = namespace(memory.deviance).zeros_like(memory.hypotheses.arrival.cost)
+    return memory._replace(handicaps=none) if memory.handicaps is None else memory
+
+
+def has_history(arrivals: Belief, alive: Bool[Array, "tracks hypotheses"]) -> TrackMask:
+    """Whether the epochs before the window have left any hypothesis any information."""
+    return (alive & (arrivals.information != 0).any((-2, -1))).any(1)
 
 
 def with_unknown_errors(memory: Memory) -> Memory:

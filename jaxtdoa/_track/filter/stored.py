@@ -1,8 +1,8 @@
 """How a `Tracker` is saved: as a version number and plain arrays, in dictionaries and lists.
 
 What is saved names no module or class of the package, so those can move. Each record is saved under a name from the
-tables below, with its fields by name. To rename or drop either, raise `FORMAT` and add a migration; a new field needs
-only a default. A user's own `Motion` is saved as the object that it is.
+tables below, with its fields by name. To rename or drop either, raise `FORMAT` and add a migration. A new field needs
+a default, and a higher `FORMAT`, which earlier versions refuse. A user's own `Motion` is saved as the object it is.
 """
 
 import dataclasses
@@ -25,9 +25,9 @@ from ..fit.starts import Fixes
 from ..fit.tracks import Belief, Epochs, Jumps, Lasting, Tracks
 from ..smoother.dynamics import Block, Dynamics
 from . import format_2
-from .memory import Hypothesis, JointHypothesis, Memory, MemoryOfErrors
+from .memory import Hypothesis, JointHypothesis, Memory, MemoryOfErrors, with_handicaps
 
-FORMAT = 3
+FORMAT = 4  # Format 3 lacks the memory's handicaps, and is otherwise the same.
 
 RECORDS: dict[str, Any] = {
     "belief": Belief,
@@ -136,4 +136,4 @@ def _restored(value: Any) -> Any:
         fields["function"] = FUNCTIONS.get(fields["function"])
     if record is Structure:
         fields["dtype"] = np.dtype(fields["dtype"])
-    return record(**fields)
+    return with_handicaps(Memory(**fields)) if record is Memory else record(**fields)

@@ -31,7 +31,7 @@ from ..smoother.dynamics import carried, idle_where, joined
 from .hypotheses import Situation, Triggers, search_excluding
 from .kalman import predict, update
 from .lasting import refit, with_newest_stations, without_oldest
-from .memory import HORIZON, Hypothesis, Memory, empty, for_each, with_unknown_errors
+from .memory import HORIZON, Hypothesis, Memory, empty, for_each, has_history, with_unknown_errors
 
 RECHECK_EVERY = HORIZON // 2  # Updates. Other starts cost several updates each, so they are not tried every time.
 PROBATION = 4  # Updates. A first good fix from few measurements may have rivals that only the next ones bring out.
@@ -66,7 +66,8 @@ def _take_in(memory: Memory, epoch: Tracks, own: Fixes, options: Options) -> tup
         memory = with_newest_stations(memory)
     if epoch.layout.has_clock:
         memory = _with_jumps(memory)
-    situation = Situation(memory.window, memory.hypotheses, memory.fixes, triggers)
+    assert memory.handicaps is not None
+    situation = Situation(memory.window, memory.hypotheses, memory.handicaps, memory.fixes, triggers)
     standing, kept = search_excluding(lax.stop_gradient(situation), options)
     window, ranked = memory.window.with_epochs(kept=kept), standing.ranked
 
@@ -93,6 +94,7 @@ def _take_in(memory: Memory, epoch: Tracks, own: Fixes, options: Options) -> tup
 
     alive = (ranked.deviance < jnp.inf).at[:, 0].set(True)
     memory = memory._replace(window=window, hypotheses=hypotheses, alive=alive, reliable=~found.verdict.curved)
+    memory = memory._replace(handicaps=finite(ranked.handicap - ranked.handicap[:, :1]))
     own = own.doubting(window.excluded()[:, -1:] > 0) if options.exclude else own
     memory = _with_outcome(memory, posterior, own, reported, margin < TRACK_MARGIN)
     # An epoch that the next will replace leaves behind what its nuisances took up.
@@ -149,7 +151,9 @@ def _make_room(memory: Memory) -> Memory:
     arrivals = jax.tree.map(lambda array: array.swapaxes(0, 1), by_rank)
     paid = arrivals.cost[:, 0]  # Only the differences between hypotheses matter, and those must keep their digits.
     paths = jax.vmap(later, 1, 1)(memory.hypotheses.x)
-    hypotheses = Hypothesis(paths, arrivals._replace(cost=arrivals.cost - paid[:, None]))
+    # While the window holds all that is known, it alone decides.
+    costs = jnp.where(has_history(arrivals, memory.alive)[:, None], arrivals.cost - paid[:, None], 0)
+    hypotheses = Hypothesis(paths, arrivals._replace(cost=costs))
     spent = memory.deviance + paid + (0 if oldest.jumps is None else oldest.jumps.normalisation()[:, 0])
     window, fixes, unsure, poor = jax.tree.map(later, (memory.window, memory.fixes, memory.unsure, memory.poor))
     moved = memory._replace(window=window, fixes=fixes, hypotheses=hypotheses, unsure=unsure, poor=poor, deviance=spent)
@@ -166,10 +170,11 @@ def _admit(memory: Memory, epoch: Tracks, own: Fixes) -> tuple[Memory, Triggers]
     leading = jax.tree.map(lambda array: array[:, -2:-1], window.steps)
 
     (position, velocity), since = memory.variances, 0 if epoch.structure.static else window.dt[:, -2]
-    strayed = velocity * since**2 + 3 * position_noise(epoch.layout, leading)[:, 0] > NEAR_SIGMAS**2 * position
-    unsure = memory.unsure.at[:, -1].set(memory.unsure[:, -2] | strayed)
-    # Under a loss, a start at the epoch's own fix would take the side of a wrong one.
-    at_fix = own.certain()[:, 0] & (unsure[:, -1] | (epoch.epochs.loss is None))
+    wander = velocity * since**2 + 3 * position_noise(epoch.layout, leading)[:, 0]
+    unsure = memory.unsure.at[:, -1].set(memory.unsure[:, -2] | (wander > NEAR_SIGMAS**2 * position))
+    # A hypothesis goes on from its prediction unless that says little. The epoch's own fix may lie in another minimum.
+    predicted = begun & (position + wander < (NEAR_SIGMAS * own.sigma[:, 0]) ** 2)
+    at_fix = own.certain()[:, 0] & unsure[:, -1] & ~predicted
 
     def extended(path: Path) -> Path:
         states, x = epoch.layout.states, path[:, -2]

@@ -65,6 +65,15 @@ class Candidate(NamedTuple):
         """
         return self.cost + self.log_determinant
 
+    def handicap(self) -> PerTrack:
+        """What Jeffreys's prior on the first state adds to the deviance, when rivals are ranked.
+
+        A flat prior favours a solution for no more than being loosely pinned, as one far from the stations is, and
+        often by enough to rule out the truth. Jeffreys's cancels the log determinant of the first state's information,
+        which is the first epoch's share. Solutions that meet the first measurements equally well then start level.
+        """
+        return -self.log_determinant[:, 0]
+
     @staticmethod
     def none(tracks: Tracks, x: Path) -> "Candidate":
         """A start as it stands, with a cost that anything beats."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..._equations.linalg import Column, Mask, Matrix
 from ..._equations.structure import Structure
 from ..flow import EpochMask, PerEpoch, TrackMask, choose, each, inner, namespace, when
-from ..series import nearby_totals
+from ..series import at, nearby_totals, neighbours, places
 from .distances import squared_sigmas
 from .gauss_newton import Candidate
 from .layout import Path
@@ -23,6 +23,8 @@ from .tracks import Tracks
 POOLED = 4
 # Stations are flat if they lie off their best plane by less than this share of their spread.
 FLAT = 0.25
+# Two epochs count as heard by the same stations if the centres of those are within this share of their spread.
+SAME_STATIONS = 0.05
 # A path may change sides where it comes within so many squared sigmas of its image. That is far, because a path that
 # turns back where the target went through is a compromise, and keeps well off the mirror.
 NEAR = 1e4
@@ -60,18 +62,21 @@ def _reflected(x: Path, point: Vectors, normal: Vectors) -> Path:
     return xp.concatenate([position, velocity - 2 * inner(velocity, normal)[..., None] * normal, rest], -1)
 
 
-def find_mirrors(tracks: Tracks, fixes: Fixes, wanted: TrackMask) -> tuple[Geometry, Mirrors]:
-    """The stations' geometry and each epoch's mirror. They are worked out only if some track wants them."""
+def find_mirrors(tracks: Tracks, fixes: Fixes, wanted: TrackMask, *, shared: bool = False) -> tuple[Geometry, Mirrors]:
+    """The stations' geometry and each epoch's mirror. They are worked out only if some track wants them.
+
+    If they are `shared`, an epoch whose fix has no rival takes the mirror of the nearest whose fix has one.
+    """
 
     def both() -> tuple[Geometry, Mirrors]:
         moments = station_moments(tracks)
         overall = geometry(tracks, moments)
-        return overall, _mirrors(tracks, moments, overall, fixes)
+        return overall, _mirrors(tracks, moments, overall, fixes, shared)
 
     return when(wanted.any(), both, (Geometry.none(tracks), Mirrors.none(tracks)))
 
 
-def _mirrors(tracks: Tracks, moments: Moments, geometry: Geometry, fixes: Fixes) -> Mirrors:
+def _mirrors(tracks: Tracks, moments: Moments, geometry: Geometry, fixes: Fixes, shared: bool) -> Mirrors:
     """Halfway between an epoch's fix and its rival, if it has one. Otherwise its stations' plane, if they are flat."""
     xp, axes = namespace(tracks.dt), tracks.layout.axes
     sums = (moments.stations, *moments.about(geometry.centre))
@@ -85,8 +90,23 @@ def _mirrors(tracks: Tracks, moments: Moments, geometry: Geometry, fixes: Fixes)
     best, rival = fixes.best[..., :axes], fixes.rival[..., :axes]
     distance = xp.sqrt(inner(best - rival, best - rival))
     paired = fixes.found & fixes.rivalled & (distance > 0)
-    mirrors = choose(paired, Mirrors((best + rival) / 2, (best - rival) / distance[..., None], paired), planes)
+    halfway = Mirrors((best + rival) / 2, (best - rival) / distance[..., None], paired)
+    halfway = _from_nearest(halfway, moments, geometry) if shared else halfway
+    mirrors = choose(halfway.exists, halfway, planes)
     return mirrors._replace(exists=mirrors.exists & tracks.epochs.present)
+
+
+def _from_nearest(mirrors: Mirrors, moments: Moments, geometry: Geometry) -> Mirrors:
+    """For each epoch the nearest mirror that exists, if the same stations made it.
+
+    Just where a target crosses a mirror, its fix and the rival merge. The stations' plane is a poor guess there: with
+    a bias, or for stations in an arc, the true mirror is curved and may lie metres from it.
+    """
+    xp, (before, after), own = namespace(mirrors.point), neighbours(mirrors.exists), places(mirrors.exists)
+    nearest = xp.where(own - before < after - own, before, after)
+    moved = at(moments.centre, nearest) - moments.centre
+    alike = inner(moved, moved) <= (SAME_STATIONS * geometry.spread[:, None]) ** 2
+    return Mirrors(at(mirrors.point, nearest), at(mirrors.normal, nearest), at(mirrors.exists, nearest) & alike)
 
 
 def _flat_plane(structure: Structure, centre: Column, scatter: Matrix) -> tuple[Column, Mask]:

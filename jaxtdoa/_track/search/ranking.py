@@ -17,6 +17,7 @@ from ..fit.gauss_newton import SAME_COST, Candidate
 from ..fit.layout import Path
 from ..fit.tracks import Tracks
 from ..flow import PerEpoch, TrackMask, each, finite, inner, is_numpy, matrix_product, namespace, scan, when
+from ..series import places
 from ..smoother.dynamics import noise_variances
 
 ByCandidate = Float[Array, "tracks epochs candidates"]
@@ -53,6 +54,8 @@ def rank(tracks: Tracks, candidates: Sequence[Candidate]) -> Ranking:
     if is_numpy(tracks.dt):
         candidates = [first, *(other for other in candidates[1:] if np.isfinite(other.cost).any())]
     deviance = xp.stack([one.deviance() + outside_cost(tracks, one) for one in candidates], -1)
+    handicaps = xp.stack([one.handicap() for one in candidates], -1)
+    deviance = deviance + xp.where(places(deviance)[:, None] == 0, handicaps[:, None], 0)
     deviance = xp.where(xp.isfinite(deviance), xp.minimum(deviance, HUGE_COST), 2 * HUGE_COST)
     paths = xp.stack([one.x for one in candidates], 2)
     chosen, excess = _best_way(deviance, _switching_costs(tracks, candidates, paths))
