@@ -41,7 +41,7 @@ class Area(eqx.Module):
         if (projection := network.projection) is not None:
             points = projection.system.grid(points) / projection.units[None]
         elif network.earth_fixed:
-            points = np.asarray(_to_geodetic(points, jt.ecef_to_geodetic(points[0])[1]))
+            points = np.asarray(to_geodetic(points, jt.ecef_to_geodetic(points[0])[1]))
         lower, upper = points.min(0), points.max(0)
         lower[2:], upper[2:] = points[: len(stations), 2:].min(0), points[: len(stations), 2:].max(0)
         if network.model.surface:
@@ -101,12 +101,12 @@ class Area(eqx.Module):
         return jt.geodetic_to_ecef(points[:, 1], points[:, 0], points[:, 2]) if self.earth_fixed else points
 
     def __call__(self, position: Float[Array, "points axes"]) -> Float[Array, "points axes"]:
-        """The nearest positions inside, as `optimize_placement` asks of a projection."""
-        points = _to_geodetic(position, (self.lower[0] + self.upper[0]) / 2) if self.earth_fixed else position
+        """The nearest positions inside, as `optimize_placement` asks of a projection. On a grid, `ProjectedBox` does."""
+        points = to_geodetic(position, (self.lower[0] + self.upper[0]) / 2) if self.earth_fixed else position
         return self.position(jt.Box(self.lower, self.upper)(points))
 
 
-def _to_geodetic(position: Points | Array, near: float | Array) -> Float[Array, "points 3"]:
+def to_geodetic(position: Points | Array, near: float | Array) -> Float[Array, "points 3"]:
     """With longitudes within half a turn of `near`, so that a box can lie across the date line."""
     latitude, longitude, height = jt.ecef_to_geodetic(position)
     return jnp.stack([longitude - 360 * jnp.round((longitude - near) / 360), latitude, height], axis=-1)

@@ -11,7 +11,8 @@ import polars as pl
 
 import jaxtdoa as jt
 
-from .._columns import GEODETIC, SIGMAS, VELOCITY
+from .._checked.projected_columns import as_written
+from .._columns import AXES, GEODETIC, SIGMAS, VELOCITY
 from .._errors import TableError, listed, quoted
 from .._files import Source
 from .._files.write import Destination
@@ -23,6 +24,7 @@ from . import pictures
 from .area import Area, Points
 from .job import Job, like, source_name
 from .packing.network import Network, read_network
+from .projected_box import ProjectedBox
 
 # Targets along each side of an area. The bound is smooth, so a finer grid gives the same placement later.
 _CELLS = (16, 16, 4)
@@ -61,11 +63,6 @@ def place_table(
     """
     job = Job("place", options, report, [stations, targets], output, plot)
     served, walls = parse_bounds(area, "--area"), parse_bounds(allow, "--allow")
-    if job.options.crs is not None:
-        raise TableError(
-            "place cannot keep stations inside the box of a projected system: leave out --crs, which takes the grid's "
-            "lengths for true ones, or give the stations as latitude and longitude"
-        )
     if targets is not None and served:
         raise TableError("--area lays out targets, so it cannot go with --targets")
     if separation is not None and not 0 < separation < math.inf:
@@ -85,7 +82,7 @@ def place_table(
         allowed = Area.around(network, np.asarray(reach)).with_bounds(walls, "--allow")
         held = [] if hold is None else _held(network, parse_words(hold))
         after = _place(network, states, allowed, held, separation=separation, criterion="worst" if worst else "trace")
-        rows = _moved_table(network, after, job.options.station_height)
+        rows = as_written(_moved_table(network, after, job.options.station_height), job.options)
         summary = [
             f"stations within {allowed}, for targets {source}",
             f"position bound before: {_score(network.model, states)}",
@@ -113,8 +110,9 @@ def _place(network: Network, targets: jt.State, allowed: Area, held: list[int], 
     if count * stations > MAX_PLACEMENT_PAIRS:
         most = MAX_PLACEMENT_PAIRS // stations
         raise TableError(f"{stations} stations can be placed for at most {most:,} targets, not {count:,}; use a sample")
+    inside = allowed if allowed.projection is None else ProjectedBox.of(allowed)
     try:
-        model = jt.optimize_placement(network.model, targets, project=allowed, fixed=held, progress=False, **goal).model
+        model = jt.optimize_placement(network.model, targets, project=inside, fixed=held, progress=False, **goal).model
     except ValueError as error:
         cause = f"{error} (--allow is {allowed})"
         if len(allowed.names) == 3 and allowed.lower[2] == allowed.upper[2] and not network.model.surface:
@@ -139,8 +137,16 @@ def _shortest_moves(network: Network, new: Points, held: list[int]) -> Points:
 
 
 def _moved_table(network: Network, model: jt.Model, station_height: float | None) -> pl.DataFrame:
-    """The stations table in its own coordinates. A station that did not move keeps its cells."""
+    """The stations table in its own coordinates. A station that did not move keeps its place."""
     stations, position = network.stations, np.asarray(model.stations.position)
+    if network.projection is not None and stations.projected:
+        # All are written on the grid, also those that came in degrees.
+        grid = network.projection.system.grid(position).round(_DECIMALS["height"])
+        if model.surface:  # Heights played no part.
+            grid, given = grid[:, :2], stations.given.drop(GEODETIC[:2], strict=False)
+        else:
+            given = stations.given.drop(GEODETIC, strict=False)
+        return given.with_columns(pl.Series(name, values, nan_to_null=True) for name, values in zip(AXES, grid.T))
     if stations.geodetic:
         given, parts = stations.given, zip(GEODETIC, jt.ecef_to_geodetic(position))
         columns = {name: np.asarray(part).round(_DECIMALS[name]) for name, part in parts}
