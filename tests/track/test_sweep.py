@@ -41,6 +41,15 @@ def test_a_short_track_does_not_prefer_a_far_solution_for_being_loosely_pinned()
     assert sweep.sigmas_off(track, drawn.position[:, :3]).max() < sweep.WRONG
 
 
+@pytest.mark.slow
+def test_nor_does_it_prefer_one_once_lasting_errors_are_fitted():
+    drawn, (ranges,), _ = sweep.simulate(FAMILIES[f"{BIAS}, filtered, given, corridor"], 100, seed=0)
+    some, kind = [0, 3, 32, 40], jt.Range(families.SIGMA, offset_sigma=families.SIGMA / 10)
+    model = jt.Model(jt.Stations(drawn.stations[some, None]), [kind])
+    track = jt.track(model, [ranges[some, :3]], families.TIME[:3], acceleration=drawn.level[some, None])
+    assert np.linalg.norm(track.position - drawn.position[some, :3], axis=-1).max() < 20
+
+
 def test_an_outage_of_a_target_that_is_seen_to_wander_stays_ok():
     _, track = sweep.run(FAMILIES[f"{RANGES}, smoothed, fitted, room, 0 heard at the middle"], 24, seed=0)
     assert np.mean(track.ok) > 0.97

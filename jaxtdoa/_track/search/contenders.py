@@ -13,7 +13,7 @@ from ..fit.mirrors import find_mirrors
 from ..fit.starts import Fixes
 from ..fit.tracks import Tracks
 from ..fit.verdict import TRACK_MARGIN
-from ..flow import EpochMask, PerEpoch, TrackMask, choose, namespace, repeat, switch, with_entry
+from ..flow import EpochMask, PerEpoch, PerTrack, TrackMask, choose, namespace, repeat, switch, with_entry
 from ..lasting.errors import Errors
 from ..lasting.fit import FittedErrors, fit_errors
 from ..series import runs_holding
@@ -78,14 +78,20 @@ def fit_with_contenders(
         )
 
     winner, *others = repeat(len(starts), fit_one, [start for start, _ in starts])
-    before = winner.deviance
+    before = _ranked_by(winner)
     for place, other in enumerate(others):
-        winner, others[place] = choose(other.deviance < winner.deviance - SAME_COST, (other, winner), (winner, other))
+        wins = _ranked_by(other) < _ranked_by(winner) - SAME_COST
+        winner, others[place] = choose(wins, (other, winner), (winner, other))
     standing = challenged(tracks, Ranking.of(winner.best), *old)
     for other in others:
-        excess = xp.nan_to_num(other.deviance - winner.deviance, nan=xp.inf, posinf=xp.inf)
+        excess = xp.nan_to_num(_ranked_by(other) - _ranked_by(winner), nan=xp.inf, posinf=xp.inf)
         standing = challenged(tracks, standing, other.best.x, excess[:, None])
-    return winner, choose(wanted, Contenders(standing.rival, standing.margin), old), winner.deviance < before
+    return winner, choose(wanted, Contenders(standing.rival, standing.margin), old), _ranked_by(winner) < before
+
+
+def _ranked_by(fitted: FittedErrors) -> PerTrack:
+    """The deviance under the search's own prior on the first state. Under another, a path that lost there could win."""
+    return fitted.deviance + fitted.best.handicap()
 
 
 def _closest(ranking: Ranking, among: EpochMask) -> Path:
