@@ -1,7 +1,8 @@
 """The filter's search: the best few paths through its window of epochs.
 
 Each is refined from the last one as long as all is well. A rival is born wherever the best path comes near its mirror.
-Other starts are tried only when the filter is about to call itself sure after it was not, or thinks itself lost.
+The newest epoch's own fix is tried when the best path misses it. Other starts are tried only when the filter is about
+to call itself sure after it was not, or thinks itself lost.
 
 Hypotheses are ranked by their marginal likelihood, under Jeffreys's prior on the track's first state: see
 `Candidate.handicap`. Once that state has left the window, each hypothesis keeps the handicap that it then had.
@@ -103,6 +104,7 @@ class Situation(NamedTuple):
     hypotheses: Hypothesis
     """Those of the last update, carried to the newest epoch."""
     handicaps: Float[Array, "tracks hypotheses"]
+    """Those of the last update's hypotheses, counted from the best's."""
     fixes: Fixes
     """The own fixes of the window's epochs."""
     triggers: Triggers
@@ -267,11 +269,12 @@ def _refined(
     x = fit_nuisances(window, fit_clock(window, start.path, start.replaced & start.wanted[:, None]))
     found = minimise(window, x, limits, reach, to_rank=start.wanted)
     cost, log_determinant = (found.cost + outside_cost(window, found)).sum(1), found.log_determinant.sum(1)
+    any_history = has_history(situation.hypotheses.arrival, situation.triggers.alive)
     # A history also pins a path more tightly, and that must not count against the best either.
-    begun = has_history(situation.hypotheses.arrival, situation.triggers.alive)
-    excused = jnp.where(begun & (start.history >= FRESH), standing.best.log_determinant.sum(1) - log_determinant, 0)
+    looser = standing.best.log_determinant.sum(1) - log_determinant
+    excused = jnp.where(any_history & (start.history >= FRESH), looser, 0)
     inherited = jnp.where(start.history < FRESH, at(situation.handicaps, start.history[:, None])[:, 0], leader.handicap)
-    handicap = jnp.where(begun, inherited, found.handicap())
+    handicap = jnp.where(any_history, inherited, found.handicap())
     deviance = cost + log_determinant + excused + handicap
     return found, new._replace(
         x=found.x,
@@ -304,7 +307,7 @@ def _entered(situation: Situation, old: Standing, found: Candidate, new: Refined
     new = new._replace(deviance=new.deviance + raised, charge=new.charge + raised)
     is_rival = jnp.where(new.history == PARTED, ~same[:, 0], ~same.any(1) & ~situation.triggers.lost)
     counts = (~doubtful | is_rival) & ~(same & (ranked.deviance <= new.deviance[:, None] + SAME_COST)).any(1)
-    # Nor may it bring that gain to the best later on, by falling in with it.
+    # A rival may have shed its history at an earlier update. So where it joins the best, it must beat that clearly.
     merges = same[:, 0] & (new.history < FRESH) & (new.history != leader.history)
     counts &= ~merges | (new.deviance + TRACK_MARGIN < leader.deviance)
 
@@ -324,7 +327,7 @@ def _entered(situation: Situation, old: Standing, found: Candidate, new: Refined
 
 
 def _with_rival(window: Tracks, standing: Standing) -> Standing:
-    """With the margin and the rival of its ranking. Polishing too can change them, where the cost is flat."""
+    """With the margin and the rival that its ranking gives. Where the cost is flat, even polishing changes them."""
     excess = _excess_elsewhere(standing.ranked, window.layout.axes)
     return standing._replace(margin=excess.min(1), rival=at(standing.ranked.x, excess.argmin(1)[:, None])[:, 0])
 

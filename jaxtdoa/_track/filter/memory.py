@@ -127,9 +127,10 @@ def empty(tracks: Tracks) -> Memory:
 
 
 def with_handicaps(memory: Memory) -> Memory:
-    """With handicaps of zero, if it has none."""
-    none = namespace(memory.deviance).zeros_like(memory.hypotheses.arrival.cost)
-    return memory._replace(handicaps=none) if memory.handicaps is None else memory
+    """With handicaps of zero, if it has none: it is new, or was saved before format 4."""
+    if memory.handicaps is not None:
+        return memory
+    return memory._replace(handicaps=namespace(memory.deviance).zeros_like(memory.hypotheses.arrival.cost))
 
 
 def has_history(arrivals: Belief, alive: Bool[Array, "tracks hypotheses"]) -> TrackMask:

@@ -72,10 +72,10 @@ def _probed(given: tuple[Tracks, Posterior], curved: EpochMask) -> EpochMask:
 
 
 def _bend(epochs: Epochs, path: Column, covariance: Matrix, nuisances: Nuisances | None) -> tuple[Column, Mask]:
-    """The score of the measurements' second differences along the weakest axis, and whether no step can judge them.
+    """The score of the measurements' second differences along the weakest axis, and whether to refuse the epoch.
 
-    That is so if they are not finite, or if they are gross and the probe reaches past all the stations. A bias or a
-    clock would take up most of such a bend, and what is left of it under `LARGEST_BEND` would look harmless.
+    It is refused outright if they are not finite, or if they exceed `LARGEST_BEND` and the probe reaches past all the
+    stations. A bias or a clock would take up most of such a bend, and the rest, once scaled down, would look harmless.
     """
     system, counts = screened(epochs)
     layout, axes, problem = epochs.layout, epochs.layout.axes, system.problem

@@ -60,8 +60,8 @@ class Candidate(NamedTuple):
     def deviance(self) -> PerEpoch:
         """Each epoch's share of −2 log of the marginal likelihood of this minimum, by Laplace's method.
 
-        Rivals are ranked by it. Cost alone would prefer, of two paths that both meet the measurements, the one that
-        moves less, though the data may have had to be a far greater coincidence to allow it.
+        Rivals are ranked by it and the `handicap`. Cost alone would prefer, of two paths that both meet the
+        measurements, the one that moves less, though the data may have had to be a far greater coincidence to allow it.
         """
         return self.cost + self.log_determinant
 
@@ -70,7 +70,8 @@ class Candidate(NamedTuple):
 
         A flat prior favours a solution for no more than being loosely pinned, as one far from the stations is, and
         often by enough to rule out the truth. Jeffreys's cancels the log determinant of the first state's information,
-        which is the first epoch's share. Solutions that meet the first measurements equally well then start level.
+        for which the first epoch's share stands: that also holds the terms of its own nuisances and of one step.
+        Solutions that meet the first measurements equally well then start level.
         """
         return -self.log_determinant[:, 0]
 
