@@ -7,6 +7,8 @@ from ._analysis.forward import crlb, jacobian, predict, simulate
 from ._analysis.likelihood import log_likelihood
 from ._analysis.placement.optimize import Placement, optimize_placement
 from ._analysis.placement.projections import Box, Sphere, Terrain
+from ._analysis.survey.result import StationSurvey
+from ._analysis.survey.survey import survey
 from ._problem.bistatic import BistaticRange, BistaticRangeRate
 from ._problem.custom import Custom
 from ._problem.doppler import doppler_to_range_rate
@@ -67,6 +69,7 @@ __all__ = [
     "RangeRateDifference",
     "Sphere",
     "State",
+    "StationSurvey",
     "Stations",
     "Status",
     "Terrain",
@@ -91,5 +94,6 @@ __all__ = [
     "predict",
     "simulate",
     "solve",
+    "survey",
     "track",
 ]

@@ -1,0 +1,70 @@
+"""The frame of a survey in which no station has a known x or y: which stations set it, and how."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .links import CoordinateMask, LinkMask, Mesh, Points, StationMask
+
+# A station sets an axis only if it lies this many of its sigmas off the earlier ones, so that noise cannot flip it.
+_CLEARLY_OFF = 5.0
+
+
+def open_axes(mesh: Mesh) -> int:
+    """How many of the first axes are set by convention: none, x and y, or all three."""
+    if mesh.given[:, :2].any():
+        return 0
+    return 2 if mesh.given.any() else mesh.known.shape[1]
+
+
+def core_stations(mesh: Mesh, layout: Points, used: LinkMask) -> list[int]:
+    """Stations for a frame to judge the others in: linked to each other and to many more, and far apart."""
+    axes, degree = open_axes(mesh), mesh.degree(used)
+    linked = np.zeros((len(layout),) * 2, bool)
+    linked[mesh.first[used], mesh.second[used]] = linked[mesh.second[used], mesh.first[used]] = True
+    chosen = [int(np.argmax(degree + (linked @ degree) / (1 + degree.sum())))] if axes else []
+    while 0 < len(chosen) < min(axes + 1, len(layout)):
+        ties, off = linked[chosen].sum(0), _offsets(layout[:, :axes], chosen)
+        ties[chosen] = -1
+        shared = linked[:, linked[chosen].all(0)].sum(1)
+        chosen.append(int(np.lexsort((off * degree * (1 + shared), ties))[-1]))
+    return chosen
+
+
+def first_stations(
+    layout: Points, axes: int, sound: StationMask, sigma: Float[np.ndarray, " stations"], order: np.ndarray
+) -> list[int]:
+    """The first sound stations in `order` that set a frame, or as many as there are."""
+    chosen = order[sound[order]][:1].tolist()
+    while 0 < len(chosen) <= axes:
+        clear = sound & (_offsets(layout[:, :axes], chosen) > _CLEARLY_OFF * np.hypot(sigma, sigma[chosen].max()))
+        clear[chosen] = False
+        if not clear.any():
+            break
+        chosen.append(int(order[clear[order]][0]))
+    return chosen
+
+
+def in_frame(layout: Points, axes: int, stations: list[int], like: Points | None = None) -> Points:
+    """With the first of `stations` at the origin, the second along x, and each next on the side of the next axis.
+
+    With `like`, the layout gets the shift and turn that put that one so.
+    """
+    if not axes:
+        return layout
+    corners = (layout if like is None else like)[stations, :axes]
+    turn, sides = np.linalg.qr(np.column_stack([(corners[1:] - corners[0]).T, np.eye(axes)]))
+    turn = turn * np.where(np.diag(sides) < 0, -1, 1)
+    return np.column_stack([(layout[:, :axes] - corners[0]) @ turn, layout[:, axes:]])
+
+
+def holding(mesh: Mesh, axes: int, stations: list[int]) -> Mesh:
+    """The mesh with the coordinates held that the frame makes zero."""
+    zero: CoordinateMask = np.zeros(mesh.known.shape, bool)
+    for place, station in enumerate(stations):
+        zero[station, place:axes] = True
+    return mesh._replace(known_sigma=np.where(zero, 0, mesh.known_sigma))
+
+
+def _offsets(layout: Points, stations: list[int]) -> Float[np.ndarray, " stations"]:
+    """How far each station is from the point, line or plane through some."""
+    return np.linalg.norm(in_frame(layout, layout.shape[1], stations)[:, len(stations) - 1 :], axis=1)
