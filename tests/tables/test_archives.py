@@ -177,3 +177,10 @@ def test_wide_text_in_another_script_is_not_binary(read):
 @pytest.mark.parametrize("name", ["BM", "ID3", "RIFF", "BZh", "OggS", "PK", "$@"])
 def test_text_that_begins_as_a_binary_format_does_is_text(read, name):
     assert read(f"{name},x,y,range\n1,0,0,5\n").rows["range"].to_list() == [5]
+
+
+def test_a_damaged_stream_of_bzip2_after_a_whole_one_does_not_pass_for_the_end(read):
+    first, second = bz2.compress(TABLE), bz2.compress(b"0,9,6\n")
+    assert read(first + second + bytes(100)).rows.height == 3
+    with pytest.raises(TableError, match="the bzip2 archive is damaged"):
+        read(first + b"?" + second[1:])

@@ -183,3 +183,10 @@ def test_deep_nesting_is_refused_quickly(read, depth, opening, closing, before):
 @pytest.mark.parametrize("title", ['{"rate": 10}', '{\n "rate": 10\n}', "[12:00:01] started"])
 def test_text_whose_title_is_like_json_is_text(read, title):
     assert measured(read(f"{title}\nstation,range\nB,7\n", STATIONS)) == [(0, 9, 7)]
+
+
+@pytest.mark.parametrize("form", ["{0}\n{0}\n", "[{0}]", '{{"rows": [{0}]}}'])
+def test_a_name_that_has_two_values_in_one_object_gets_a_note(read, notes, form):
+    record = '{"epoch": 1, "epoch": 1, "station": "A", "range": 4, "range": 5}'
+    assert measured(read(form.format(record), STATIONS))[0] == (0, 0, 5)
+    assert sum(note.endswith("only its last value is read: 'range'") for note in notes) == 1

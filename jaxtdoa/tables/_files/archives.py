@@ -76,6 +76,9 @@ def _from_stream(data: bytes, form: str, origin: Origin, limit: int, too_large: 
                     content.write(block)
                 elif size * len(data) > limit * packed.tell():
                     raise origin.error(f"unpacked, and to judge by its first {size // 2**20:,} MiB, it is {too_large}")
+        # Parallel packers write many streams, and Python takes one whose start is damaged for the end of the file.
+        if data[packed.tell() :].strip(b"\0"):
+            raise origin.error(f"the {form} archive is damaged before byte {packed.tell():,}")
         if size <= _TRUSTED_BYTES:
             return content.getvalue()
         content.close()

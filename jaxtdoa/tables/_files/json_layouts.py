@@ -8,7 +8,7 @@ from .._errors import Origin, TableError, listed, quoted
 from .._limits import MAX_JSON_DEPTH, MAX_SPREAD_ITEMS
 from .header_row import is_value
 from .json_records import Rating, Records, flatten, rate
-from .json_text import Document, Numbered, TooDeep, decoder_for, is_json, is_json_lines, too_deep, values_of_lines
+from .json_text import Decoder, Document, Numbered, TooDeep, is_json, is_json_lines, too_deep, values_of_lines
 from .table import SAMPLE_ROWS, Judge
 
 _Objects = list[dict[str, Any]]
@@ -28,10 +28,14 @@ class _Layout(NamedTuple):
 
 def parse_json(data: bytes, judge: Judge, first_epoch: int, origin: Origin, notes: list[str]) -> Records | None:
     """None if the text is not JSON, or has some only as a title."""
-    decoder = decoder_for(judge.options.decimal)
+    decoder = Decoder(judge.options.decimal)
 
     def flat(values: Iterable[Numbered], form: str, origin: Origin) -> Records:
-        return flatten(_as_objects(values, origin), Records(origin, form, first_epoch), len(data))
+        records = flatten(_as_objects(values, origin), Records(origin, form, first_epoch), len(data))
+        if decoder.repeated:
+            text = f"where a name stands twice in one object, only its last value is read: {listed(decoder.repeated)}"
+            notes.append(origin.message(text))
+        return records
 
     if is_json_lines(data):
         return flat(values_of_lines(data, decoder, origin, notes), "JSON Lines", origin)

@@ -23,10 +23,21 @@ _AROUND_LINE = " \t\n,\x1e\0\x1a"
 _REMARKS = ("#", "//", "```")
 
 
-def decoder_for(decimal: str | None) -> json.JSONDecoder:
-    """JSON's numbers have points, which --decimal comma would misread."""
-    fraction = (lambda text: text.replace(".", ",")) if decimal == "comma" else str
-    return json.JSONDecoder(parse_float=fraction, parse_int=str, parse_constant=str, strict=False)
+class Decoder(json.JSONDecoder):
+    """It keeps numbers as text, and in `repeated` the names that one object gave different values."""
+
+    def __init__(self, decimal: str | None = None) -> None:
+        # JSON's numbers have points, which --decimal comma would misread.
+        fraction = (lambda text: text.replace(".", ",")) if decimal == "comma" else str
+        super().__init__(
+            parse_float=fraction, parse_int=str, parse_constant=str, strict=False, object_pairs_hook=self._object
+        )
+        self.repeated: dict[str, None] = {}
+
+    def _object(self, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(fields := dict(pairs)) < len(pairs):
+            self.repeated |= {name: None for name, value in pairs if value != fields[name]}
+        return fields
 
 
 class TooDeep(TableError):
@@ -57,12 +68,12 @@ def is_json(data: bytes) -> bool:
 
 def _is_whole(line: str) -> bool:
     try:
-        return line.startswith(("{", "[")) and decoder_for(None).raw_decode(line)[1] == len(line)
+        return line.startswith(("{", "[")) and Decoder().raw_decode(line)[1] == len(line)
     except (ValueError, RecursionError):
         return False
 
 
-def values_of_lines(data: bytes, decoder: json.JSONDecoder, origin: Origin, notes: list[str]) -> Iterator[Numbered]:
+def values_of_lines(data: bytes, decoder: Decoder, origin: Origin, notes: list[str]) -> Iterator[Numbered]:
     """A log has banners and cut lines among its records. Each record stands alone, so the others are still sound."""
     first, skipped, number, line = 0, 0, 0, ""
     for number, raw in enumerate(io.BytesIO(data), 1):
@@ -86,7 +97,7 @@ def values_of_lines(data: bytes, decoder: json.JSONDecoder, origin: Origin, note
 class Document:
     """JSON that is laid out in any way: one array, or objects that follow one another."""
 
-    def __init__(self, data: bytes, decoder: json.JSONDecoder, origin: Origin) -> None:
+    def __init__(self, data: bytes, decoder: Decoder, origin: Origin) -> None:
         self._text, self._decoder, self._origin = data.decode().rstrip(_AROUND_LINE), decoder, origin
         self.is_array = self._text.startswith("[", self._skip(0))
 
