@@ -8,6 +8,9 @@ import pyproj
 import pytest
 
 from jaxtdoa.tables import Report, TableError, place_table, simulate_table, solve_table
+from jaxtdoa.tables._jobs.area import Area
+from jaxtdoa.tables._jobs.packing.network import read_network
+from jaxtdoa.tables._options import Options
 
 TO_ECEF = pyproj.Transformer.from_crs(4979, 4978)
 GEOD = pyproj.Geod(ellps="WGS84")
@@ -145,9 +148,15 @@ def test_stations_are_placed_on_the_sides_of_a_turned_box_in_feet():
     stations = pl.DataFrame({"station": list("ABCD"), "x": x, "y": y})
     allow = {"x": (1.3e6 - 500, 1.3e6 + 1500), "y": (2.5e5 - 500, 2.5e5 + 1500)}
     placed = place_table(stations, crs=2263, allow=allow, hold=["A"], range_sigma=1.0, report=Quiet())
-    assert placed.columns == stations.columns and placed.row(0)[1:] == pytest.approx((x[0], y[0]), abs=1e-4)
+    assert placed.columns == stations.columns and placed.row(0) == stations.row(0)
     beyond = np.abs(placed.select("x", "y").to_numpy()[1:] - np.array([[1.3e6 + 500, 2.5e5 + 500]])) - 1000
     np.testing.assert_allclose(beyond.max(-1), 0, atol=1e-3)
+
+
+def test_the_box_around_stations_has_their_own_coordinates():
+    stations = pl.DataFrame({"station": list("ABC"), "x": [5e5, 5.1e5, 5e5], "y": [4e6, 4e6, 4.1e6], "z": 5.0})
+    area = Area.around(read_network(stations, Options(crs="EPSG:32617"), []))
+    assert (area.lower.tolist(), area.upper.tolist()) == ([5e5, 4e6, 5], [5.1e5, 4.1e6, 5])
 
 
 def test_floats_too_short_for_a_northing_are_found_out(read):

@@ -23,6 +23,8 @@ _ON_EARTH = ("longitude", "latitude", "height")
 # Metres. Beyond the planets, and far from where squares overflow.
 _FARTHEST = 1e15
 _LIMITS = {"latitude": 90, "longitude": 540}
+# It takes off the rounding of the way to the Earth and back, so that stations at one height give a flat box.
+_GRID_DECIMALS = 6
 
 
 class Area(eqx.Module):
@@ -39,7 +41,7 @@ class Area(eqx.Module):
         stations = network.position[np.isfinite(network.position).all(-1)]
         points = np.concatenate([stations, *others])
         if (projection := network.projection) is not None:
-            points = projection.system.grid(points) / projection.units[None]
+            points = (projection.system.grid(points) / projection.units[None]).round(_GRID_DECIMALS)
         elif network.earth_fixed:
             points = np.asarray(to_geodetic(points, jt.ecef_to_geodetic(points[0])[1]))
         lower, upper = points.min(0), points.max(0)
@@ -101,7 +103,7 @@ class Area(eqx.Module):
         return jt.geodetic_to_ecef(points[:, 1], points[:, 0], points[:, 2]) if self.earth_fixed else points
 
     def __call__(self, position: Float[Array, "points axes"]) -> Float[Array, "points axes"]:
-        """The nearest positions inside, as `optimize_placement` asks of a projection. On a grid, `ProjectedBox` does."""
+        """The nearest positions inside, as `optimize_placement` asks. On a grid, `ProjectedBox` gives them."""
         points = to_geodetic(position, (self.lower[0] + self.upper[0]) / 2) if self.earth_fixed else position
         return self.position(jt.Box(self.lower, self.upper)(points))
 

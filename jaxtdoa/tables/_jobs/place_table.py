@@ -137,8 +137,9 @@ def _shortest_moves(network: Network, new: Points, held: list[int]) -> Points:
 
 
 def _moved_table(network: Network, model: jt.Model, station_height: float | None) -> pl.DataFrame:
-    """The stations table in its own coordinates. A station that did not move keeps its place."""
+    """The stations table in its own coordinates. A station that did not move keeps its cells."""
     stations, position = network.stations, np.asarray(model.stations.position)
+    moved = pl.Series(np.abs(position - network.position).sum(-1) > 0)
     if network.projection is not None and stations.projected:
         # All are written on the grid, also those that came in degrees.
         grid = network.projection.system.grid(position).round(_DECIMALS["height"])
@@ -146,7 +147,11 @@ def _moved_table(network: Network, model: jt.Model, station_height: float | None
             grid, given = grid[:, :2], stations.given.drop(GEODETIC[:2], strict=False)
         else:
             given = stations.given.drop(GEODETIC, strict=False)
-        return given.with_columns(pl.Series(name, values, nan_to_null=True) for name, values in zip(AXES, grid.T))
+        found = [pl.Series(name, values, nan_to_null=True) for name, values in zip(AXES, grid.T)]
+        return given.with_columns(
+            new.zip_with(moved | given[new.name].is_null(), given[new.name]) if new.name in given else new
+            for new in found
+        )
     if stations.geodetic:
         given, parts = stations.given, zip(GEODETIC, jt.ecef_to_geodetic(position))
         columns = {name: np.asarray(part).round(_DECIMALS[name]) for name, part in parts}
@@ -156,7 +161,6 @@ def _moved_table(network: Network, model: jt.Model, station_height: float | None
             given = given.with_columns(height=pl.lit(station_height, pl.Float64))
     else:  # Geodetic columns beside x and y would still tell of the old places.
         given, columns = stations.given.drop(GEODETIC, strict=False), dict(zip(stations.axes, position.T))
-    moved = pl.Series(np.abs(position - network.position).sum(-1) > 0)
     return given.with_columns(pl.Series(name, values).zip_with(moved, given[name]) for name, values in columns.items())
 
 
