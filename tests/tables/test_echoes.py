@@ -6,7 +6,7 @@ import pyproj
 import pytest
 
 import jaxtdoa as jt
-from jaxtdoa.tables import Report, TableError, map_table, simulate_table, solve_table
+from jaxtdoa.tables import Report, TableError, inspect_table, map_table, simulate_table, solve_table
 from jaxtdoa.tables._jobs.packing.batches import batches
 from jaxtdoa.tables._jobs.packing.tracks import tracks
 
@@ -112,3 +112,8 @@ def test_a_transmitter_that_cannot_be_found_is_refused(read, text, stations, mes
 def test_planning_refuses_a_sigma_of_echoes(job):
     with pytest.raises(TableError, match="--bistatic-range-sigma is for tables of measurements"):
         job(STATIONS, bistatic_range_sigma=1.0)
+
+
+def test_a_sigma_of_echoes_that_no_column_takes_gets_a_note():
+    with pytest.warns(UserWarning, match="--bistatic-range-rate-sigma is left out, as no column is read as"):
+        inspect_table(echoes().drop("bistatic_range_rate"), STATIONS, **SIGMAS)

@@ -111,8 +111,13 @@ def test_a_frames_faults_name_its_row(read):
         read(pl.DataFrame({"x": [0, 1], "y": [0, 0], "range": ["1", "far"]}))
 
 
+def test_an_unknown_station_among_numbered_ones_is_told_how_they_count(read):
+    with pytest.raises(TableError, match=r"unknown station '0': .* numbered from 1; give it a column 'station'"):
+        read("station,range\n0,5\n1,3\n", "x,y\n0,8\n6,0\n")
+
+
 def test_limits_on_one_fix(read):
-    with pytest.raises(TableError, match="more than 10,000 stations"):
+    with pytest.raises(TableError, match=r"more than 10,000 rows; .*the header has 'x'"):
         read("x,y,range\n" + "0,0,1\n" * (_limits.MAX_STATIONS_PER_FIX + 1))
     with pytest.raises(TableError, match="line 34: more than 32 clocks"):
         read("x,y,range,clock\n" + "".join(f"0,0,1,{n}\n" for n in range(_limits.MAX_CLOCKS + 1)))

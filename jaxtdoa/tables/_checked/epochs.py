@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from .._columns import FIX_LABELS, TIMES
+from .._errors import listed
 from .._files import label_codes
 from .._files.table import LINE, Table
 from .._limits import MAX_STATIONS_PER_FIX
@@ -128,7 +129,9 @@ def _finish(
     elif remedy:
         remedy += ", unless --column epoch=HEADER names what parts them"
     if len(crowded := np.flatnonzero(np.bincount(fix) > MAX_STATIONS_PER_FIX)):
-        cause = f"one fix has more than {MAX_STATIONS_PER_FIX:,} stations{remedy}"
+        cause = f"one fix has more than {MAX_STATIONS_PER_FIX:,} rows{remedy}"
+        if remedy and any(table.cells):
+            cause += f"; the header has {listed(table.cells)}"
         raise table.origin.error(cause, labels[LINE][int(crowded[0])])
     table = table.without(*FIX_LABELS, DELAY, *(name for name in ASIDE if name != DOUBTFUL)).with_columns(
         pl.Series(FIX, fix)

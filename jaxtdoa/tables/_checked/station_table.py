@@ -67,6 +67,13 @@ class StationsTable(Located):
         keys = label_keys(self.given["station"])
         return label_keys(labels).replace_strict(keys, pl.arange(0, len(keys), eager=True), default=None)
 
+    def unknown(self, name: str, label: object) -> str:
+        """Why a label in the column `name` is refused."""
+        cause = f"unknown {name} {quoted(label)}: {self.table.origin.name} has {listed(self.given['station'])}"
+        if self.layout.numbers_stations:
+            cause += ", as its rows are numbered from 1; give it a column 'station' with the measurements' labels"
+        return cause
+
 
 def station_table(source: Gathered, options: Options, notes: list[str]) -> StationsTable:
     """One row for each station, each with a label of its own."""
@@ -174,8 +181,7 @@ def join_stations(measured: Located, stations: StationsTable, notes: list[str]) 
     place = stations.places(table.rows["station"].gather(first)).gather(codes)
     unknown = place.is_null() & table.rows["station"].is_not_null()
     if row := table.first(unknown & table.rows["x"].is_null() if measured.axes else unknown):
-        cause = f"unknown station {quoted(row['station'])}: {known.origin.name} has {listed(known.rows['station'])}"
-        raise table.origin.error(cause, row[LINE])
+        raise table.origin.error(stations.unknown("station", row["station"]), row[LINE])
     joined = [column.gather(place) for column in known.rows.drop("station", LINE)]
     columns = (table.rows[column.name].fill_null(column) if column.name in table else column for column in joined)
     table = replace(table.with_columns(*columns), epsilon={**known.epsilon, **table.epsilon})

@@ -3,7 +3,6 @@
 import polars as pl
 
 from .._columns import AXES, BISTATIC, VELOCITY
-from .._errors import listed, quoted
 from .._files import label_codes, label_keys
 from .._files.table import LINE, Table
 from .station_table import StationsTable, missing_column
@@ -34,8 +33,7 @@ def join_transmitters(table: Table, stations: StationsTable | None, axes: tuple[
     place = stations.places(labels.gather(first)).gather(codes)
     is_own = label_keys(labels).eq_missing(label_keys(table.rows["station"])) & labels.is_not_null()
     if row := table.first(labels.is_not_null() & place.is_null() & ~is_own):
-        cause = f"unknown transmitter {quoted(row[TRANSMITTER])}: {known.origin.name} has {listed(stations.labels)}"
-        raise table.origin.error(cause, row[LINE])
+        raise table.origin.error(stations.unknown(TRANSMITTER, row[TRANSMITTER]), row[LINE])
 
     def joined(name: str) -> pl.Expr:
         of_others = known.rows[name].gather(place) if name in known else None

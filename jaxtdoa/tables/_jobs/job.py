@@ -14,7 +14,7 @@ import jaxtdoa as jt
 
 from .._checked.measurement_table import Measurements
 from .._checked.projected_columns import with_degrees
-from .._columns import AXES, GEODETIC, REMARKS
+from .._columns import AXES, BISTATIC, GEODETIC, REMARKS
 from .._errors import TableError, listed, quoted
 from .._files import is_pandas, to_pandas
 from .._files.write import Destination, is_map
@@ -25,6 +25,9 @@ from .._report import Report
 from .advice.offers import Finding, better_reading, with_advice
 from .outputs import Outputs
 from .packing.settings import DRIFTING
+
+# Whoever gives the sigma of one of these expects a column to count, and its header may not have been recognised.
+EXPECTED = (*REMARKS, *BISTATIC)
 
 _UNUSED = {
     "calibrate": "calibrate fits by least squares, and leaves out gross blunders by itself",
@@ -59,10 +62,9 @@ class Job:
         self.options = Options(**keywords | unused)
         self.inputs: Inputs | None = None
         self.may_fit_sigmas = name in ("solve", "track")
-        for sigma in () if self.may_fit_sigmas else self.options.fitted_sigmas:
-            raise TableError(
-                f"{name} needs a number for {flag(sigma)}; jaxtdoa solve with {flag(sigma)} auto finds one"
-            )
+        if self.options.fitted_sigmas and not self.may_fit_sigmas:
+            sigma = flag(self.options.fitted_sigmas[0])
+            raise TableError(f"{name} needs a number for {sigma}; jaxtdoa solve with {sigma} auto finds one")
         self.files = Outputs([*sources, self.options.nav], output, plot, residuals, offsets)
 
     @contextmanager
@@ -78,8 +80,7 @@ class Job:
         except Unclear as refusal:
             raise with_advice(refusal, self.inputs, self.options, self.may_fit_sigmas) from None
         self.files.check_frame(table.frame)
-        # Whoever gives one of these expects a column to count, and its header may not have been recognised.
-        for name in REMARKS:
+        for name in EXPECTED:
             if getattr(self.options, f"{name}_sigma") and name not in table.given.values():
                 self.notes.append(f"{flag(name)}-sigma is left out, as no column is read as '{name}'")
         if self.options.drift and set(DRIFTING).isdisjoint(table.kinds):

@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 
 from ..._checked.measurement_table import Measurements
-from ..._columns import DIFFERENCES, REMARKS, SCHEMA
+from ..._columns import DIFFERENCES, SCHEMA
 from ..._options import flag
+from ..job import EXPECTED
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ def wanted_levels(table: Measurements, notes: list[str]) -> list[Level]:
         name = option.removesuffix("_sigma")
         if any(table.rows[kind].is_not_null().any() for kind in kinds):
             levels.append(Level(option, kinds))
-        elif kinds or name not in REMARKS:  # Reading has said so of the others already.
+        elif kinds or name not in EXPECTED:  # Reading has said so of the others already.
             notes.append(f"{flag(option)} auto is left out, as no measurement takes its sigma from it")
     return levels
 
