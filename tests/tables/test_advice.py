@@ -1,12 +1,21 @@
 """Offers are right or are not made, and hints name what the data show. All scenes are 2D, to share compiled code."""
 
+import io
 import shlex
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 
+from jaxtdoa import Status
 from jaxtdoa.tables import Report, TableError, solve_table
+from jaxtdoa.tables._guess.scales import as_round_trips
+from jaxtdoa.tables._jobs.advice import hints as advice
+from jaxtdoa.tables._jobs.advice import trial
+from jaxtdoa.tables._options import Options
+from jaxtdoa.tables._reading import Inputs
+from jaxtdoa.tables._refusals import shown
 
 LABELS = ["N", "E", "W", "S", "M"]
 PLACES = np.array([[0.5, 8], [6, 0.25], [-6, 0], [1, -7], [5, 6.5]])
@@ -151,7 +160,7 @@ def test_what_no_trial_settles_is_left_blank(refusal, text, stations, blank):
 @pytest.mark.parametrize("seed", range(8))
 def test_unrelated_numbers_are_never_offered(refusal, seed):
     values = np.random.default_rng(seed).uniform(2, 12, (3, 1 + seed % 3, 5)).round(2)
-    text = wide(",".join(f"{letter}_{s}" for letter in "abc" for s in LABELS), "", np.hstack(values))
+    text = wide(",".join(f"{letter}_{s}" for letter in "abc" for s in LABELS), "", np.hstack(list(values)))
     assert refusal(text).offer == ()
 
 
@@ -204,3 +213,90 @@ def test_dates_that_are_too_far_apart_get_no_hint_of_a_unit(solve):
     text = long("epoch,station,toa", "{t},{s},2026-03-04 10:00:0{r:.6f}", RANGES / 343)
     _, hints = solve(text, range_sigma=0.02)
     assert "--speed" in hints and "--unit" not in hints and "seconds" not in hints
+
+
+def read(text, stations=STATIONS, **options):
+    measurements, known = (pl.read_csv(io.StringIO(each)) for each in (text, stations))
+    return Inputs.of(measurements, known).read(Options(**options), [])
+
+
+def hinted(table, status, misfit=None, dof=2):
+    """The hints on fixes of one status, with no solving."""
+    fixes = table.labels.select(status=pl.repeat(status, pl.len()), chi2=0.0, dof=dof, alternate_x=None)
+    return " | ".join(advice.hints(table, fixes, lambda: misfit or {}, lambda: None))
+
+
+def test_a_gross_misfit_that_the_assumed_sigma_lets_pass_gets_a_hint(solve):
+    text = long("epoch,station,range", "{t},{s},{r}", 1.6 * RANGES)
+    fixes, hints = solve(text)
+    assert "ok" in fixes["status"] and "a sigma of 1 m is assumed" in hints
+    assert "assumed" not in solve(text, range_sigma=1.0)[1]
+    assert solve(long("epoch,station,range", "{t},{s},{r}"))[1] == ""
+
+
+def test_a_gross_misfit_is_not_just_put_down_to_small_sigmas():
+    table = read(long("epoch,station,range", "{t},{s},{r}"), range_sigma=0.01)
+    assert "check the units" in hinted(table, "poor_fit", {"range": 200})
+    assert "check the units" not in hinted(table, "poor_fit", {"range": 5})
+
+
+LEVEL = "station,x,y,z\n" + "".join(f"{name},{x},{y},2.5\n" for name, (x, y) in zip(LABELS, PLACES))
+
+
+def test_level_stations_are_named_as_what_leaves_the_height_open():
+    text = wide("epoch,N,E,W,S,M")
+    hints = hinted(read(text, LEVEL, column="range={station}"), "degenerate")
+    assert "level, at about z = 2.5" in hints and "{station}" not in hints
+    uneven = LEVEL.replace("2.5", "0.5", 2)
+    assert "level" not in hinted(read(text, uneven, column="range={station}"), "degenerate")
+
+
+def test_a_fix_in_the_plane_of_level_stations_checks_a_reading_unless_it_ran_away():
+    text, status = long("epoch,station,range", "{t},{s},{r}"), np.full(2, Status.DEGENERATE)
+    position = np.array([[1, 1, 2.5], [900, 1, 2.5]])
+    assert trial._solved(read(text, LEVEL), status, position).tolist() == [True, False]
+    assert not trial._solved(read(text, LEVEL.replace("2.5", "0.5", 2)), status, position).any()
+
+
+def test_repeated_measurements_are_none_to_spare():
+    rows = "".join(f"1,{name},{5 + turn}\n" for turn in range(4) for name in LABELS[:3])
+    assert not len(trial.fixes_to_try(read("epoch,station,range\n" + rows)))
+    assert len(trial.fixes_to_try(read("epoch,station,range\n" + rows, bias=False)))
+
+
+@pytest.mark.parametrize(
+    ("origin", "unit", "offer"),
+    [
+        (0, "ms", "--unit toa=0.0005 --no-bias"),
+        (0, "0.0005", ""),
+        (1e6, "ms", ""),
+        (900 * np.arange(6)[:, None], "ms", ""),
+    ],
+    ids=["flights", "halved already", "an old clock", "a new clock"],
+)
+def test_only_times_that_could_be_flights_may_be_round_trips(origin, unit, offer):
+    text = long("epoch,station,toa", "{t},{s},{r}", origin + 2e3 * RANGES / 343)
+    assert shown(as_round_trips(read(text, speed=343, unit={"toa": unit}))) == offer
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_bistatic_ranges_may_be_whole_paths_only_if_none_is_below_the_direct_one(whole):
+    direct = np.linalg.norm(PLACES - PLACES[0], axis=-1)
+    text = long("epoch,station,transmitter,bistatic_range", "{t},{s},N,{r}", TRUE + TRUE[:, :1] - direct * (not whole))
+    table = read(text, bistatic_range_sigma=0.1)
+    assert ("whole paths" in hinted(table, "poor_fit", {"bistatic_range": 30})) == whole
+
+
+@pytest.mark.parametrize(("step", "has_window"), [(1, True), (-1, True), (30, False)])
+def test_no_window_is_offered_for_times_that_jump_to_and_fro(step, has_window):
+    rows = "".join(f"{row * step % 61},{LABELS[row % 5]},5\n" for row in range(1, 61))
+    (doubt,) = read("time,station,range\n" + rows).plan.doubts
+    assert doubt.hint and ("--window SECONDS" not in doubt.hint) == has_window == bool(doubt.offers)
+
+
+def test_one_of_our_names_with_a_further_word_is_no_typo():
+    notes, frame = [], pl.read_csv(io.StringIO(long("station,x,y,range,target_x,targett", "{s},{x},{y},{r},1,1")))
+    Inputs.of(frame, None).read(Options(), notes)
+    assert [note for note in notes if "did you mean" in note] == [
+        "measurements: column 'targett' is ignored; did you mean 'target'?"
+    ]

@@ -17,11 +17,17 @@ from .._columns import AXES, FIX_LABELS, GEODETIC, REFERENCED, TIMES
 from .._errors import quoted
 from .._files import label_codes
 from .._plan import DOUBTFUL, Doubt, Grouping
-from .._refusals import Offer, column_offer, shown
+from .._refusals import Offer, column_form, column_offer, shown
 from .draft import rivals
 
 # With more stations than this taking turns, the window that is offered keeps the margin of this many.
 _MOST_TURNS = 8
+# A log runs one way in time, but for late rows and restarts. If more steps go the other way, it has no period.
+_MOST_REVERSALS = 0.1
+_NO_ORDER = (
+    f"as the times jump to and fro, name what parts the fixes with {column_form('epoch')}, or if they are true "
+    "times, give --window SECONDS"
+)
 
 
 class _Evidence(FixLabels):
@@ -161,6 +167,8 @@ def doubt_grouping(source: Gathered, grouping: Grouping, epochs: Epochs, by_time
         window = _window(epochs)
         cause = "most rows have a time of their own, and so are a fix of their own"
         remedy = f"give {shown(window) or '--window SECONDS'} to gather them, or use jaxtdoa track"
+        if _out_of_order(epochs):
+            window, remedy = (), _NO_ORDER
         doubts.append(Doubt(f"{cause}: {remedy}", [*_other_epochs(source), *filter(None, [window])]))
     elif grouping.rule == "all" and _places_recur(epochs):
         window = _window(epochs) if epochs.clock is not None and epochs.clock.name in TIMES else ()
@@ -194,6 +202,16 @@ def _other_epochs(source: Gathered) -> list[Offer]:
         if layout.sheet.cells[place] and all(cells) and 1 < runs == len(set(cells)) <= len(cells) / 2:
             found.append(column_offer(("epoch", layout.sheet.cells[place])))
     return found
+
+
+def _out_of_order(epochs: Epochs) -> bool:
+    """Whether each station's times jump to and fro, as the ticks of a counter that keeps wrapping do."""
+    if epochs.clock is None or (times := epochs.clock.read_if_times()) is None:
+        return False
+    rows = pl.DataFrame({"station": _station_of_each_row(epochs), "at": times.seconds})
+    steps = rows.select(pl.col("at").diff().over("station").cast(pl.Float64)).to_series().drop_nulls()
+    back, forth = int((steps < 0).sum()), int((steps > 0).sum())
+    return min(back, forth) > _MOST_REVERSALS * (back + forth)
 
 
 def _window(epochs: Epochs) -> Offer:

@@ -263,7 +263,9 @@ def _measurement_names(draft: Draft, numeric: list[int]) -> Iterator[Offer]:
     if known is None:
         for axes in (AXES, AXES[:2]):
             for start in range(len(numeric) - len(axes)):
-                yield offer(dict(zip(numeric[start:], (*axes, "range"))))
+                # Stations with one x or one y are in a line, and fix nothing.
+                if all(_variety(draft, place) > 1 for place in numeric[start : start + 2]):
+                    yield offer(dict(zip(numeric[start:], (*axes, "range"))))
         return
     varying = [place for place in numeric if _variety(draft, place) > 1 and place not in counter]
     named = [place for place in range(width) if draft.names_stations(place) and _variety(draft, place) > 1]

@@ -26,6 +26,11 @@ _LIKELY_SPREAD = (0.02, 1.5)
 _SPECK = 0.1
 # Whole numbers that span this much are as likely centimetres or millimetres as metres.
 _WHOLE_SPAN = 300
+# Stations whose heights differ by under this share of their span hardly tell that of a target among them.
+_LEVEL = 0.02
+# Times of flight differ by at least this share, which the readings of a clock that began long ago do not. Their median
+# is within this factor of the least, which that of a clock that began with the log is not.
+_FLIGHT_SPREAD, _FLIGHT_RATIO = 0.02, 5
 
 _OTHER_LENGTHS, _OTHER_TIMES = ("mm", "cm", "km", "ft"), ("ms", "us", "ns")
 # Of sound in air and in water, in m/s. They only show that the signal is not light.
@@ -81,6 +86,15 @@ def span_of(measurements: Measurements) -> float:
     return float(np.linalg.norm(np.ptp(places, axis=0))) if len(places) else 0.0
 
 
+def common_height(measurements: Measurements) -> float | None:
+    """The z of stations that are level, as anchors on tripods or a ceiling are, where nothing tells the target's."""
+    told = "z" in (measurements.options.prior or ()) or {"altitude", "elevation"} & set(measurements.kinds)
+    if measurements.frame != "local" or "z" not in measurements.axes or told:
+        return None
+    heights = measurements.rows["z"].head(SAMPLE_ROWS).drop_nulls().to_numpy()
+    return float(np.median(heights)) if len(heights) and np.ptp(heights) < _LEVEL * span_of(measurements) else None
+
+
 def looks_geodetic(rows: pl.DataFrame) -> bool:
     places = rows.select("x", "y").drop_nulls().to_numpy()
     if not len(places):
@@ -124,6 +138,22 @@ def as_degrees(measurements: Measurements) -> list[Offer]:
     if x is None or y is None or not looks_like_degrees(measurements):
         return []
     return [column_offer(*zip(GEODETIC, cells)) for cells in ((y, x), (x, y))]
+
+
+def as_round_trips(measurements: Measurements) -> Offer:
+    """Half the unit of `toa`, if its numbers could be flights: they are of one size, but not all alike."""
+    layout = measurements.plan.measurements[0]
+    if measurements.notation is not None or not (fields := layout.fields("toa")):
+        return ()
+    cells = pl.Series([cell for each in fields for cell in layout.sheet.filled(each.places[0])], dtype=pl.String)
+    times = cells.cast(pl.Float64, strict=False).drop_nulls().to_numpy()
+    size = float(fields[0].scale)
+    is_halved = round(math.log10(abs(size)), 9) % 1 != 0
+    if is_halved or len(times) < 2 or not 0 < times.min() < (1 - _FLIGHT_SPREAD) * times.max():
+        return ()
+    if np.median(times) > _FLIGHT_RATIO * times.min():
+        return ()
+    return (("unit", f"toa={size / 2:g}"), *[("no_bias", None)] * measurements.options.bias)
 
 
 def rescalings(measurements: Measurements) -> Iterator[Rescaling]:

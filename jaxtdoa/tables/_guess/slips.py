@@ -1,5 +1,6 @@
 """Notes on what is left unread, though it looks as if it was meant to be read."""
 
+import re
 from difflib import get_close_matches
 
 from .._columns import LABELS, STATION_SLOT
@@ -16,7 +17,10 @@ def note_typos(draft: Draft) -> None:
     absent = [name for name in draft.purpose.wanted if name not in draft and name not in ("time", "transmitter")]
     for place in draft.free():
         cell = draft.sheet.cells[place]
-        if not own_name(cell) and (close := get_close_matches(cell.lower(), absent, 1, _TYPO_SIMILARITY)):
+        # A name with a further word, as in `target_x`, means something else and is no slip of the pen.
+        words = re.findall(r"[^\W_]+", cell.lower())
+        others = [name for name in absent if len(words) == 1 or name not in words]
+        if not own_name(cell) and (close := get_close_matches(cell.lower(), others, 1, _TYPO_SIMILARITY)):
             draft.note(f"column {quoted(cell)} is ignored; did you mean '{close[0]}'?")
 
 

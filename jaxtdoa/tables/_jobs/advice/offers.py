@@ -140,6 +140,8 @@ class _Search:
             blanks.append(f"these whole numbers would fit in any unit: fill in {form}")
         if looks_like_degrees(table):
             blanks.append("x and y look like degrees")
+        if fit.height_is_open:
+            blanks.append("level stations leave the target's height open: fill in --prior z=MEAN:SIGMA")
         given, sigma = table.given[table.kinds[0]], f"{table.kinds[0]}_sigma"
         sigma = f"{given}_sigma" if SCHEMA[given].has_sigma else sigma
         if fit.poor or (sigma, AUTO) in offer:

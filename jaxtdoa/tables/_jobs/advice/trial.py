@@ -9,14 +9,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 import jaxtdoa as jt
 
 from ..._checked.conversions import FIX, IS_REFERENCE
 from ..._checked.measurement_table import Measurements
+from ..._checked.transmitters import TRANSMITTER
 from ..._columns import VELOCITY
-from ..._guess.scales import span_of
+from ..._guess.scales import common_height, span_of
 from ..packing.batches import batches
 
 # Every trial has this many fixes and shuffles of each, so that trials share their compiled code.
@@ -43,6 +44,8 @@ class Fit:
     """Of all the fixes that were tried."""
     poor: bool
     """Whether most are `POOR_FIT`, as the sigmas are too small."""
+    height_is_open: bool
+    """Whether some are `DEGENERATE`, as they lie in the plane of level stations."""
 
     def agrees_with(self, other: "Fit") -> bool:
         """Whether two readings put the targets in one place."""
@@ -53,15 +56,26 @@ class Fit:
 
 def fixes_to_try(measurements: Measurements) -> Int[np.ndarray, " fixes"]:
     """Some fixes, spread over the table, that have a measurement to spare. None unless most have one."""
-    rows, fixes = measurements.rows, measurements.labels.height
-    measured = rows.select(pl.sum_horizontal(pl.col(measurements.kinds).is_not_null())).to_series().to_numpy()
-    counts = np.bincount(rows[FIX].to_numpy(), measured, fixes)
-    unknowns = len(measurements.axes) - measurements.surface - len(measurements.options.prior or ())
-    unknowns += "range" in measurements.kinds and measurements.options.bias
-    found = np.flatnonzero((counts > unknowns) & (np.bincount(rows[FIX].to_numpy(), minlength=fixes) <= _MOST_ROWS))
+    sizes = np.bincount(measurements.rows[FIX].to_numpy(), minlength=measurements.labels.height)
+    counts = _distinct_measurements(measurements)
+    found = np.flatnonzero((counts > _unknowns(measurements)) & (sizes <= _MOST_ROWS))
     if 2 * len(found) < np.count_nonzero(counts) or not len(found):
         return found[:0]
     return found[np.unique(np.linspace(0, len(found) - 1, _FIXES).astype(int))]
+
+
+def _distinct_measurements(measurements: Measurements) -> Float[np.ndarray, " fixes"]:
+    """How many each fix has. One that is repeated from the same place is no further check on the reading."""
+    rows = measurements.rows
+    ends = [name for name in (*measurements.axes, "reference", TRANSMITTER) if name in rows.columns]
+    places = rows.group_by(FIX, *ends).agg(pl.col(measurements.kinds).is_not_null().any())
+    measured = places.select(pl.sum_horizontal(measurements.kinds)).to_series().to_numpy()
+    return np.bincount(places[FIX].to_numpy(), measured, measurements.labels.height)
+
+
+def _unknowns(measurements: Measurements) -> int:
+    biased = "range" in measurements.kinds and measurements.options.bias
+    return len(measurements.axes) - measurements.surface - len(measurements.options.prior or ()) + biased
 
 
 def try_fixes(measurements: Measurements, fixes: Int[np.ndarray, " fixes"]) -> Fit | None:
@@ -74,18 +88,34 @@ def try_fixes(measurements: Measurements, fixes: Int[np.ndarray, " fixes"]) -> F
         position[batch.fixes] = fix.position
         patterns_differ |= _patterns_differ(batch.observed[0][batch.fixes < len(fixes)])
     own, shuffled = slice(len(fixes)), chi2[_FIXES:][np.isfinite(chi2[_FIXES:])]
-    checked = np.isin(status[own], _SOLVED) & (dof[own] > 0)
+    checked = _solved(measurements, status[own], position[own]) & (dof[own] > 0)
     if 2 * checked.sum() <= len(fixes) or not np.any(shuffled > 0):
         return None
     share = np.sqrt(np.median(np.where(checked, chi2[own], np.inf)) / max(np.median(shuffled), np.finfo(float).tiny))
     position, span = position[own][checked], span_of(measurements)
     # A target at rest repeats one check. However far it moves, it is given credit for only two.
     checks = 1 + (patterns_differ and np.linalg.norm(np.ptp(position, axis=0)) > _APART * span)
-    evidence = -np.log10(max(share, _LEAST_SHARE)) * np.median(dof[own][checked]) * checks
+    distinct = np.minimum(dof[own], _distinct_measurements(measurements)[fixes] - _unknowns(measurements))
+    evidence = -np.log10(max(share, _LEAST_SHARE)) * np.median(distinct[checked]) * checks
     if not share <= _MOST_SHARE:
         return None
     poor = np.mean(status[own] == jt.Status.POOR_FIT) > 0.5
-    return Fit(float(evidence), np.median(position, axis=0), span, int(dof[own][checked].sum()), bool(poor))
+    height_is_open = np.any(status[own][checked] == jt.Status.DEGENERATE)
+    spare = int(dof[own][checked].sum())
+    return Fit(float(evidence), np.median(position, axis=0), span, spare, bool(poor), bool(height_is_open))
+
+
+def _solved(
+    measurements: Measurements, status: Float[np.ndarray, " fixes"], position: Float[np.ndarray, "fixes axes"]
+) -> Bool[np.ndarray, " fixes"]:
+    """Level stations leave the height of a target in their plane open, but its residuals still check the reading."""
+    solved = np.isin(status, _SOLVED)
+    if common_height(measurements) is not None:
+        # A fix that is degenerate because it ran far away checks nothing.
+        centre = np.median(measurements.rows.select(measurements.axes).drop_nulls().to_numpy(), axis=0)
+        near = np.linalg.norm(position - centre, axis=1) < span_of(measurements)
+        solved |= near & (status == jt.Status.DEGENERATE)
+    return solved
 
 
 def _patterns_differ(values: Float[np.ndarray, "fixes slots"]) -> bool:

@@ -7,6 +7,7 @@ import polars as pl
 
 from ..._checked.conversions import SPEED
 from ..._checked.measurement_table import Measurements
+from ..._columns import STATION_SLOT
 from ..._errors import quoted
 from ..._guess.scales import DEGREES, SAMPLE_ROWS, Spread, looks_like_degrees, spread_of
 from ..._refusals import column_offer, shown
@@ -23,7 +24,12 @@ def unit_hints(measurements: Measurements, failed: bool) -> list[str]:
 def header_of(measurements: Measurements, kind: str) -> str:
     """What the user calls the column that a kind came from."""
     name = measurements.given[kind]
-    return measurements.headers.get(name, name)
+    header = measurements.headers.get(name, name)
+    return name if header == STATION_SLOT else header
+
+
+def values_of(measurements: Measurements, kind: str) -> str:
+    return f"the values of {quoted(header_of(measurements, kind))}"
 
 
 def _length_hints(measurements: Measurements, failed: bool) -> Iterator[str]:
@@ -37,8 +43,8 @@ def _length_hints(measurements: Measurements, failed: bool) -> Iterator[str]:
         yield from _time_hints(measurements, spread)
     elif spread.too_wide:
         yield (
-            f"the values of {quoted(header_of(measurements, spread.kind))} differ by more than the stations are apart: "
-            f"both must be in metres unless a unit is named, in --unit {spread.kind}=UNIT"
+            f"{values_of(measurements, spread.kind)} differ by more than the stations are apart: "
+            f"both must be in metres unless a unit is named, in --unit {spread.kind}=UNIT{_one_place(measurements)}"
         )
     elif spread.too_narrow and failed:
         kind, header = spread.kind, header_of(measurements, spread.kind)
@@ -47,6 +53,13 @@ def _length_hints(measurements: Measurements, failed: bool) -> Iterator[str]:
             f"the values of {quoted(header)} hardly differ between stations: they must be in metres, not km (--unit "
             f"{kind}=km) or seconds ({as_times})"
         )
+
+
+def _one_place(measurements: Measurements) -> str:
+    """Where nothing parted the rows, they may be those of several targets, or of one that moved."""
+    if measurements.plan.grouping.rule != "all" or not measurements.plan.doubts:
+        return ""
+    return "; and as the rows are one fix, they must be of one target at rest"
 
 
 def _time_hints(measurements: Measurements, spread: Spread) -> Iterator[str]:
