@@ -175,6 +175,7 @@ def _track_solver(tracking: Tracking) -> _Solver:
             places = np.asarray(part.batch.model.stations.position)
             places = np.broadcast_to(places, (*part.time.shape, *places.shape[-2:]))
             course = Course(part.time, track.state, part.stations, places, tracking.clocked)
-            yield _Solved(part.batch, track.state, np.isfinite(np.asarray(track.position)).all(-1), course)
+            usable = np.asarray(np.isfinite(np.asarray(track.position)).all(-1))
+            yield _Solved(part.batch, track.state, usable, course)
 
     return solve
