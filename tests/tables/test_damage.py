@@ -41,8 +41,8 @@ def test_a_stray_cell_within_the_limit_costs_nothing_and_moves_no_value(read, mo
         widths.append((sheet := plain(*arguments)).width)
         return sheet
 
-    widths, plain = [], reader._load
-    monkeypatch.setattr(reader, "_load", load)
+    widths, plain = [], reader.Workbook.load
+    monkeypatch.setattr(reader.Workbook, "load", load)
     far = {"ALL2": ["range_sigma"], "ALL3": [0.5], "ALL4": [0.25], "XFD3000": [1]}
     rows = read(workbook(far)).rows
     assert (rows["range"].to_list(), rows["range_sigma"].to_list()) == ([1, 2], [0.5, 0.25])
