@@ -26,6 +26,12 @@ MeasurementsFile = Annotated[
         help="CSV, TSV, Parquet, Excel or GNSS files, read as one table; - is standard input.",
     ),
 ]
+RangesFile = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="RANGES...", readable=False, help="Tables of station, reference and range; - is standard input."
+    ),
+]
 StationsArgument = Annotated[
     Path,
     typer.Argument(

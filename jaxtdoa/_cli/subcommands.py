@@ -141,6 +141,27 @@ def calibrate(
     tables.calibrate_table(measurements, stations, targets, output=output, plot=plot, **keywords)
 
 
+@options.shared("survey")
+def survey(
+    ranges: options.RangesFile,
+    stations: options.StationsFile = None,
+    output: options.OutputFile = _STANDARD_OUTPUT,
+    residuals: options.ResidualsFile = None,
+    plot: options.PlotFile = None,
+    **keywords: Any,
+) -> None:
+    """Find the stations' positions from the ranges between them, and write a stations table.
+
+    The ranges have the columns station, reference and range. Any may be missing or repeated.
+    --stations gives known or rough positions, or heights alone, with position_sigma. Without it the stations lie in a
+    plane: the first at the origin, the second along x, and the third on the side of y.
+    Reflected ranges, and stations that can flex or fold, are named.
+
+    Example: jaxtdoa survey ranges.csv --range-sigma 0.1 -o stations.csv
+    """
+    tables.survey_table(ranges, stations, output=output, residuals=residuals, plot=plot, **keywords)
+
+
 @options.shared("simulate")
 def simulate(
     stations: options.StationsArgument,

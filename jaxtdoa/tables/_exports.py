@@ -8,6 +8,7 @@ from ._jobs.map_table import map_table
 from ._jobs.place_table import place_table
 from ._jobs.simulate_table import simulate_table
 from ._jobs.solve_table import solve_table
+from ._jobs.survey_table import survey_table
 from ._jobs.track_table import track_table
 from ._options import list_options
 from ._report import Report
@@ -23,6 +24,7 @@ __all__ = [
     "place_table",
     "simulate_table",
     "solve_table",
+    "survey_table",
     "track_table",
     "write_table",
 ]

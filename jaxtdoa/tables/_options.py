@@ -32,6 +32,11 @@ GNSS = "GNSS files"
 AUTO = "auto"
 _FIXING = ("solve", "track")
 _MEASURING = (*_FIXING, "calibrate")
+# A survey has no target and no signal, so it takes these options and no other.
+_OF_SURVEY = (
+    *("column", "header", "stations_header", "unit", "missing", "only", "encoding", "decimal"),
+    *("frame", "crs", "station_height", "range_sigma", "position_sigma"),
+)
 
 
 @dataclass(frozen=True)
@@ -246,9 +251,13 @@ def list_options(job: str) -> list[Declaration]:
     """The options that all jobs share. `job` is a subcommand's name, such as "solve"."""
     declared = {each: each.metadata[Declaration] for each in fields(Options)}
     return [
-        replace(option, keyword=each.name, type=each.type, used=option.jobs is None or job in option.jobs)
+        replace(option, keyword=each.name, type=each.type, used=_is_used(job, each.name, option))
         for each, option in declared.items()
     ]
+
+
+def _is_used(job: str, keyword: str, option: Declaration) -> bool:
+    return keyword in _OF_SURVEY if job == "survey" else option.jobs is None or job in option.jobs
 
 
 def flag(name: str) -> str:

@@ -9,6 +9,7 @@ from ._checked.loading import load
 from ._checked.measurement_table import Measurements, check_measurements
 from ._checked.projected_columns import with_system_units
 from ._checked.sources import Gathered, check_options_used, gather
+from ._checked.station_ranges import RANGE_COLUMNS, StationRanges, station_ranges
 from ._checked.station_table import StationsTable, station_table, with_delays
 from ._checked.target_table import Targets, target_table
 from ._columns import MEASUREMENT_COLUMNS, SIGMAS, STATION_COLUMNS, TARGET_COLUMNS
@@ -101,6 +102,18 @@ def read_targets(
     """The rows of a `survey` are to be joined to fixes, so usual names may stand in for their labels."""
     purpose = Purpose("targets", TARGET_COLUMNS, options, labelled=survey)
     return target_table(_gathered([Input(source, "targets")], purpose, notes), stations, options, notes)
+
+
+def read_survey(
+    ranges: "Source | Sequence[Source]", stations: "Source | None", options: Options, notes: list[str]
+) -> StationRanges:
+    """Ranges between stations, and a stations table in which any coordinate may be missing."""
+    inputs, known = Inputs.of(ranges, stations), None
+    if inputs.stations is not None:
+        known = _gathered([inputs.stations], Purpose("stations", STATION_COLUMNS, options, surveying=True), notes)
+    source = _gathered(inputs.measurements, Purpose("measurements", RANGE_COLUMNS, options, surveying=True), notes)
+    check_options_used([*source.layouts, *(known.layouts if known else ())], options, notes, alone=True)
+    return station_ranges(source.table, known, options, notes)
 
 
 def _stations(given: Input, options: Options, notes: list[str]) -> StationsTable:

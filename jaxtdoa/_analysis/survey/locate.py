@@ -72,7 +72,7 @@ def _is_valid(pairs: np.ndarray, ranges: np.ndarray, sigma: np.ndarray, known: P
 
 
 def _reachable(pairs: Int[np.ndarray, "ranges 2"], placed: np.ndarray) -> Int[np.ndarray, " stations"]:
-    """The stations that ranges join to a placed one, or else the largest part, in an order that keeps the band narrow."""
+    """The stations that ranges join to a placed one, or else the largest part, ordered for a narrow band."""
     if not len(pairs):
         return np.zeros(0, int)
     graph = coo_array((np.ones(len(pairs)), tuple(pairs.T.astype(np.int32))), shape=(len(placed),) * 2).tocsr()

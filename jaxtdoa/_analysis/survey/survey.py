@@ -44,7 +44,8 @@ def survey(
             range out.
         known: Known or rough positions, (n, d) with d 2 or 3, in metres, and NaN for each coordinate that is not
             known. Without it the stations lie in a plane, and n is one more than the highest number in `pairs`.
-        known_sigma: How well those are known on each axis: a scalar, (n,) or (n, d), in metres. Zero holds a coordinate.
+        known_sigma: How well those are known on each axis: a scalar, (n,) or (n, d), in metres. Zero holds a
+            coordinate.
 
     Returns:
         The positions, their uncertainty, and which ranges were used. Look at `status` before trusting a position.

@@ -14,6 +14,7 @@ from .patterns import Labels
 from .purpose import Purpose
 from .slips import note_strangers, note_titles, note_typos
 from .spellings import places_of
+from .surveys import has_heights_alone, need_ranges_between
 from .units import choose_units
 
 
@@ -28,13 +29,21 @@ def guess_layout(sheet: Sheet, purpose: Purpose, notes: list[str]) -> Layout:
         raise draft.refusal(cause, proposals.names(draft), proposals.header_form(draft))
     take_given(draft)
     take_own(draft)
+    if purpose.surveying and purpose.role == "measurements":
+        need_ranges_between(draft)
+        _find_selection(draft)
+        note_typos(draft)
+        note_titles(draft)
+        choose_units(draft)
+        return draft.finished()
     needs.keep_to_own_names(draft)
     if purpose.role == "measurements":
         needs.need_measurements(draft)
     if purpose.role == "stations" or purpose.labels is not None or draft.among(*REFERENCED):
         needs.need_station(draft)
     if purpose.labels is None:
-        needs.need_position(draft)
+        if not (purpose.surveying and has_heights_alone(draft)):
+            needs.need_position(draft)
     elif not draft.own_names_only:
         _drop_empty_positions(draft)
     take_hemispheres(draft)

@@ -34,6 +34,7 @@ _UNUSED = {
     "simulate": "simulate solves nothing, and gives metres for targets in --area",
     "map": "map solves nothing, and gives the bound in metres over --area",
     "place": "place solves nothing, and lowers the bound in metres over --area",
+    "survey": "survey fits only distances between stations, and leaves out reflections by itself",
 }
 
 
@@ -56,7 +57,8 @@ class Job:
         given, unused = Options(**keywords), {}
         for option in list_options(name):
             if not option.used and getattr(given, option.keyword) != option.default:
-                reason = _UNUSED[name] if option.group in (MODEL, SOLVING) else f"{name} reads no measurements"
+                explained = option.group in (MODEL, SOLVING) or name == "survey"
+                reason = _UNUSED[name] if explained else f"{name} reads no measurements"
                 self.notes.append(f"{option.flag} is left out: {reason}")
                 unused[option.keyword] = option.default
         self.options = Options(**keywords | unused)
@@ -92,7 +94,9 @@ class Job:
         with self.stage("Trying other units"):
             return self.inputs and better_reading(self.inputs, self.options)
 
-    def write_stations(self, rows: pl.DataFrame, geodetic: bool, draw: Callable[[Any], object]) -> None:
+    def write_stations(
+        self, rows: pl.DataFrame, geodetic: bool, draw: Callable[[Any], object], residuals: pl.DataFrame | None = None
+    ) -> None:
         """A stations table anew. Unless it is `geodetic`, its positions are those in x, y and z."""
         if converted := [name for name in self.options.unit or () if name in rows.columns]:
             self.notes.append(f"the new table is in our own units, so read it with no --unit for {listed(converted)}")
@@ -100,7 +104,7 @@ class Job:
             with jax.enable_x64(True):
                 parts = jt.ecef_to_geodetic(rows.select(AXES).to_numpy())
             rows = rows.with_columns(pl.Series(name, np.asarray(part)) for name, part in zip(GEODETIC, parts))
-        self.files.write(with_degrees(rows, self.options) if is_map(self.files.table) else rows, draw)
+        self.files.write(with_degrees(rows, self.options) if is_map(self.files.table) else rows, draw, residuals)
 
     def finish(self, **remarks: list[str]) -> None:
         """Say the notes, and then each other kind of remark."""
