@@ -129,8 +129,9 @@ def _finish(
     elif remedy:
         remedy += ", unless --column epoch=HEADER names what parts them"
     if len(crowded := np.flatnonzero(np.bincount(fix) > MAX_STATIONS_PER_FIX)):
-        cause = f"one fix has more than {MAX_STATIONS_PER_FIX:,} rows{remedy}"
-        if remedy and any(table.cells):
+        cause = f"one fix has more than {MAX_STATIONS_PER_FIX:,} rows"
+        cause += remedy or "; name an epoch that parts them, with --column epoch=HEADER"
+        if any(table.cells):
             cause += f"; the header has {listed(table.cells)}"
         raise table.origin.error(cause, labels[LINE][int(crowded[0])])
     table = table.without(*FIX_LABELS, DELAY, *(name for name in ASIDE if name != DOUBTFUL)).with_columns(
