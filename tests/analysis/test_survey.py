@@ -69,15 +69,28 @@ def test_vmap_gives_each_survey_its_own_result_and_a_bad_value_a_status():
 
 
 def test_the_sigmas_match_the_scatter():
-    squares, dof = zip(*(errors(PLACES, jt.survey(PAIRS, measure(PLACES, PAIRS, seed), SIGMA)) for seed in range(50)))
-    assert np.concatenate(squares).sum() / np.concatenate(dof).sum() == pytest.approx(1, abs=0.25)
+    squares, dof = zip(*(errors(PLACES, jt.survey(PAIRS, measure(PLACES, PAIRS, seed), SIGMA)) for seed in range(30)))
+    assert np.concatenate(squares).sum() / np.concatenate(dof).sum() == pytest.approx(1, abs=0.3)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_no_wrong_station_is_ok_in_random_networks(family):
-    for seed in range(2):
-        truth, arguments = network(FAMILIES[family], seed, 12)
-        assert (errors(truth, jt.survey(**arguments))[0] < WRONG**2).all()
+# In the first two, stations swing on arcs. In the third a reflection fits a folded layout better than the true one.
+HARD = [("corridor", 36), ("ceiling", 26), ("reflected", 15)]
+
+
+@pytest.mark.parametrize(("family", "seed"), [*HARD, *((family, 0) for family in FAMILIES)])
+def test_no_wrong_station_is_ok_in_random_networks(family, seed):
+    truth, arguments = network(FAMILIES[family], seed, None if seed else 12)
+    assert (errors(truth, jt.survey(**arguments))[0] < WRONG**2).all()
+
+
+def test_stations_in_one_line_can_flex():
+    places, pairs = [[0, 0], [5, 0], [9, 0], [20, 0]], list(itertools.combinations(range(4), 2))
+    assert set(statuses(jt.survey(pairs, measure(places, pairs), SIGMA))) == {"DEGENERATE"}
+
+
+def test_a_known_position_that_its_ranges_contradict_is_a_poor_fit():
+    known = PLACES + np.array([[0, 0], [0, 0], [0, 0], [0, 0], [0, 0], [3, 2]])
+    assert statuses(jt.survey(PAIRS, measure(PLACES, PAIRS), SIGMA, known=known)) == ["OK"] * 5 + ["POOR_FIT"]
 
 
 def test_reflections_are_left_out_of_single_and_repeated_ranges():

@@ -24,7 +24,7 @@ def ranges(places=PLACES):
     return pl.DataFrame(rows, ["station", "reference", "range"], orient="row")
 
 
-def test_a_reflection_and_loose_stations_are_named_and_solve_reads_the_result(command):
+def test_a_reflection_and_loose_stations_are_named_in_a_stations_table(command):
     rows = ranges().with_columns(pl.col("range") + 3.0 * (pl.int_range(pl.len()) == 1))
     loose = [("G", "A", 20.0), ("G", "B", 25.0), ("H", "A", 5.0), ("I", "J", 5.0)]
     pl.concat([rows, pl.DataFrame(loose, rows.schema, orient="row")]).write_csv("r.csv")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg.lapack import dpbsv
+from scipy.linalg import get_lapack_funcs
 
 from .links import LinkMask, Mesh, PerLink, Points, capped, price
 
@@ -17,6 +17,9 @@ _ENOUGH, _MOST_STEPS = 0.01, 60
 _EXACT, _MOST_EXACT_STEPS = 1e-11, 300
 # As shares of a typical link's weight. The least keeps the steps finite where the network can flex.
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-10, 1e6
+
+# Banded Cholesky. SciPy's `solveh_banded` spends longer on its arguments than a small network's step takes.
+(_solve_banded,) = get_lapack_funcs(["pbsv"], dtype=np.float64)
 
 
 def squares(used: LinkMask | bool = True) -> Loss:
@@ -89,5 +92,5 @@ class _System:
         pull = tension[:, None] * direction
         slope = np.bincount(self.ends, np.concatenate([pull, -pull]).ravel(), self.size)
         slope += (self.prior_weight * (layout - mesh.known)).ravel()
-        _, step, failed = dpbsv(band, -slope * self.free, lower=1, overwrite_ab=1)
+        _, step, failed = _solve_banded(band, -slope * self.free, lower=1, overwrite_ab=1)
         return np.full_like(layout, np.nan) if failed else step.reshape(layout.shape)

@@ -1,7 +1,7 @@
 """The frame of a survey in which no station has a known x or y: which stations set it, and how."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .links import CoordinateMask, LinkMask, Mesh, Points, StationMask
 
@@ -31,12 +31,17 @@ def core_stations(mesh: Mesh, layout: Points, used: LinkMask) -> list[int]:
 
 
 def first_stations(
-    layout: Points, axes: int, sound: StationMask, sigma: Float[np.ndarray, " stations"], order: np.ndarray
+    layout: Points,
+    axes: int,
+    sound: StationMask,
+    errors: Float[np.ndarray, "draws stations axes"],
+    order: Int[np.ndarray, " stations"],
 ) -> list[int]:
-    """The first sound stations in `order` that set a frame, or as many as there are."""
+    """The first sound stations in `order` that set a frame, or as many as there are. `errors` are the layout's."""
     chosen = order[sound[order]][:1].tolist()
     while 0 < len(chosen) <= axes:
-        clear = sound & (_offsets(layout[:, :axes], chosen) > _CLEARLY_OFF * np.hypot(sigma, sigma[chosen].max()))
+        sigma = np.std([_offsets((layout + error)[:, :axes], chosen) for error in errors], axis=0)
+        clear = sound & (_offsets(layout[:, :axes], chosen) > _CLEARLY_OFF * sigma)
         clear[chosen] = False
         if not clear.any():
             break
@@ -44,14 +49,11 @@ def first_stations(
     return chosen
 
 
-def in_frame(layout: Points, axes: int, stations: list[int], like: Points | None = None) -> Points:
-    """With the first of `stations` at the origin, the second along x, and each next on the side of the next axis.
-
-    With `like`, the layout gets the shift and turn that put that one so.
-    """
+def in_frame(layout: Points, axes: int, stations: list[int]) -> Points:
+    """With the first of `stations` at the origin, the second along x, and each next on the side of the next axis."""
     if not axes:
         return layout
-    corners = (layout if like is None else like)[stations, :axes]
+    corners = layout[stations, :axes]
     turn, sides = np.linalg.qr(np.column_stack([(corners[1:] - corners[0]).T, np.eye(axes)]))
     turn = turn * np.where(np.diag(sides) < 0, -1, 1)
     return np.column_stack([(layout[:, :axes] - corners[0]) @ turn, layout[:, axes:]])

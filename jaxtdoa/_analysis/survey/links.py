@@ -75,6 +75,10 @@ class Mesh(NamedTuple):
         misfit = self.misfit(layout)
         return misfit**2 < price(misfit, self.credit)
 
+    def pairs(self, used: LinkMask | slice = slice(None)) -> Int[np.ndarray, "2 pairs"]:
+        """The two stations of these links, each pair once."""
+        return np.unique(np.sort([self.first[used], self.second[used]], axis=0), axis=1)
+
     def degree(self, used: LinkMask) -> Int[np.ndarray, " stations"]:
         return np.bincount(np.concatenate([self.first[used], self.second[used]]), minlength=len(self.known))
 

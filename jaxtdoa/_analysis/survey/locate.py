@@ -35,7 +35,7 @@ def locate(
     covariance = np.diag(np.where(np.isfinite(known_sigma), known_sigma, 0).ravel() ** 2)
 
     measured = ~np.isnan(ranges) & np.isfinite(sigma)
-    stations = _reachable(pairs[measured], np.isfinite(known_sigma[:, :2]).any(1))
+    stations = _reachable(pairs[measured], np.isfinite(known_sigma[:, :2].min(1)))
     if len(stations):
         number = np.full(count, -1)
         number[stations] = np.arange(len(stations))
@@ -58,7 +58,7 @@ def locate(
     out["chi2"] += ((out["residuals"][used] / sigma[used]) ** 2).sum()
     variance = np.diag(covariance).reshape(known.shape)
     spread = np.sqrt(variance.sum(1) / np.maximum(np.count_nonzero(variance, axis=1), 1))
-    out["position_sigma"] = np.where(sound, spread, np.maximum(spread, _doubt(out, ranges[measured])))
+    out["position_sigma"] = np.where(sound, spread, _doubt(out, (np.abs(ranges) + sigma)[measured]))
     both = np.outer(np.repeat(sound, axes), np.repeat(sound, axes))
     out["covariance"] = np.where(both, covariance, np.nan).reshape(known.shape * 2)
     return StationSurvey(**out), held

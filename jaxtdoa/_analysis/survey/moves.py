@@ -24,8 +24,10 @@ _CROSSINGS, _MOST_LINKS = 32, 24
 _MIRRORS, _MOST_MIRRORS, _MOST_PARTS = 15, 1500, 24
 # A link ties a part to the rest if mirroring would change it by this many sigmas. A slack network absorbs the larger.
 _TIES = (8.0, 40.0)
-# Other links that are tried in place of one that was left out.
-_SUSPECTS = 4
+# So many other links are weighed in place of one that was left out, and so many of them get a descent.
+_SUSPECTS, _SWAPS = 32, 4
+# The linear model is rough for a large error, so a suspect need explain only this share of it.
+_TRUSTED_SHARE = 0.7
 # The slackest ways to bend the network that are followed, and by how many sigmas.
 _BENDS, _BEND_SIGMAS = 3, 5.0
 
@@ -128,13 +130,17 @@ def other_links(mesh: Mesh, layout: Points, margin: float) -> Iterator[Points]:
         # By the linear model: the residuals with this link taken back, and what leaving out each other then gains.
         shared, spread = rows @ (covariance @ rows[[link]].toarray()[0]), 1 + leverage[link]
         after = misfit - shared * misfit[link] / spread
-        gain = np.where(used, after**2 / np.maximum(1 - leverage + shared**2 / spread, 1e-6), 0)
+        redundancy = np.maximum(1 - leverage + shared**2 / spread, 1e-6)
+        gain = np.where(used, after**2 / redundancy, 0)
         kept, rise = used | (np.arange(len(used)) == link), misfit[link] ** 2 / spread
         if rise < _HOPELESS:
             yield without(-1, kept, layout)
-        for other in np.argsort(-gain)[:_SUSPECTS]:
-            if gain[other] > 0.7 * rise - margin:  # The linear model is rough for a large error.
-                yield without(other, kept, layout)
+        suspects = np.argsort(-gain)[:_SUSPECTS]
+        suspects = suspects[gain[suspects] > _TRUSTED_SHARE * rise - margin]
+        # Many gain alike. They differ in whether they would read long, and in the other links that then fit again.
+        response = rows[suspects] @ covariance @ rows.T - np.outer(shared[suspects], shared) / spread
+        costs = capped(after + response * (after / redundancy)[suspects, None], mesh.credit).sum(1)
+        yield from (without(other, kept, layout) for other in suspects[np.argsort(costs)[:_SWAPS]])
     variances, ways = np.linalg.eigh(covariance)
     for variance, way in zip(variances[-_BENDS:], ways.T[-_BENDS:]):
         size = min(_BEND_SIGMAS * np.sqrt(max(variance, 0)), np.abs(mesh.length).max())

@@ -14,11 +14,19 @@ _NO_STIFFNESS = 1e-10
 _NO_SHARE = 1e-10
 # A singular value of the stress matrices below this is zero. Their entries are about 1.
 _NO_STRESS = 1e-7
+# Enough random errors to tell a spread to a tenth.
+_DRAWS = 64
+# The shift of second order grows as the square of an error, so its spread is taken from errors of twice the size.
+_FAR_OUT = 2.0
+# It is left out where it would add less than this share to a station's variance.
+_NEGLIGIBLE = 0.1
 
 
 class Stiffness(NamedTuple):
     covariance: Float[np.ndarray, "coordinates coordinates"]
     """Zero for a held coordinate. It says nothing of a station that flexes."""
+    draws: Float[np.ndarray, "draws stations axes"]
+    """Random errors with that covariance."""
     flexing: StationMask
     rank: int
     """How many combinations of the free coordinates are determined."""
@@ -44,7 +52,36 @@ def stiffness(mesh: Mesh, layout: Points, used: LinkMask) -> Stiffness:
     root = firm @ vectors / np.sqrt(np.maximum(values, np.finfo(float).eps * values.max(initial=0)))
     covariance, share = np.zeros((layout.size, layout.size)), np.zeros(layout.size)
     covariance[np.ix_(free, free)], share[free] = root @ root.T, (flexes**2).sum(1)
-    return Stiffness(covariance, share.reshape(layout.shape).sum(1) > _NO_SHARE, firm.shape[1])
+    draws = np.zeros((_DRAWS, layout.size))
+    draws[:, free] = np.random.default_rng(0).normal(size=(_DRAWS, root.shape[1])) @ root.T
+    return Stiffness(
+        covariance, draws.reshape(-1, *layout.shape), share.reshape(layout.shape).sum(1) > _NO_SHARE, firm.shape[1]
+    )
+
+
+def curved_covariance(
+    mesh: Mesh, layout: Points, used: LinkMask, firm: Stiffness
+) -> Float[np.ndarray, "coordinates coordinates"]:
+    """The covariance, widened for the stations of a slack network, which swing on arcs and not along lines."""
+    length, direction = mesh.lines(layout)
+    rows, weight = rigidity_matrix(mesh, layout), used / mesh.sigma**2
+    pulls = []
+    for error in firm.draws:
+        apart = error[mesh.first] - error[mesh.second]
+        across = (apart**2).sum(1) - (apart * direction).sum(1) ** 2
+        pulls.append(rows.T @ (weight * across / (2 * np.hypot(length, mesh.sigma))))
+    shifts = (_FAR_OUT * np.array(pulls) @ firm.covariance).reshape(firm.draws.shape)
+    information = np.linalg.pinv(own_blocks(firm.covariance, layout), hermitian=True)
+    matters = np.einsum("dia,iab,dib->i", shifts, information, shifts) > _NEGLIGIBLE * _DRAWS
+    shifts = (shifts * matters[:, None]).reshape(_DRAWS, -1)
+    return firm.covariance + shifts.T @ shifts / _DRAWS
+
+
+def own_blocks(
+    covariance: Float[np.ndarray, "coordinates coordinates"], layout: Points
+) -> Float[np.ndarray, "stations axes axes"]:
+    """Each station's own covariance."""
+    return np.einsum("iaib->iab", covariance.reshape(layout.shape * 2))
 
 
 def unbraced(mesh: Mesh, used: LinkMask, pinned: CoordinateMask, random: np.random.Generator) -> StationMask:
@@ -55,7 +92,7 @@ def unbraced(mesh: Mesh, used: LinkMask, pinned: CoordinateMask, random: np.rand
     test of generic global rigidity. It is made on a random layout, and needs no search to find the other one.
     """
     count = len(mesh.known)
-    first, second = np.unique(np.sort([mesh.first[used], mesh.second[used]], axis=0), axis=1)
+    first, second = mesh.pairs(used)
     generic = mesh._replace(first=first, second=second, sigma=np.ones(len(first)))
     layout = random.normal(size=mesh.known.shape)
     rows = rigidity_matrix(generic, layout)[:, np.flatnonzero(~pinned.ravel())]

@@ -4,15 +4,18 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from .descent import cauchy, descend, squares, truncated
-from .links import Mesh, Points
+from .links import LONG_PRICE, Mesh, Points
 from .moves import mirrored_parts, moved_stations, other_links
 from .starts import starts
 
 # A rival fits within this of the best cost. It is wider than a fix's margin, as a network has many stations that could
 # each be wrong, but below the price of a reflection, or a rival could always be had by leaving a link out.
-MARGIN = 12.0
+_MARGIN = 12.0
+# Where this many reflections are seen, one more may fit a wrong layout by chance. A rival may then cost one more.
+_MANY_REFLECTIONS, _WIDE_MARGIN = 2, LONG_PRICE + 4
 _STARTS = 12
 # The search stops starting once this many starts have ended at the best cost.
 _AGREEING = 5
@@ -20,8 +23,17 @@ _AGREEING = 5
 _SAME_COST = 0.5
 # Each round tries all moves of the best layout. One that still gains after so many has not settled.
 _MOST_ROUNDS = 10
+# So many layouts of another shape are improved too, if they miss the margin by no more than a wrong station costs.
+_RUNNERS_UP, _ONE_MOVE = 2, 2 * LONG_PRICE
+# Two layouts differ in shape if this share of all distances differs by this share.
+_OTHER_SHAPE = 0.1
 # From a start the loss sets in at these many sigmas in turn, so that a reflection is let go of gradually.
 _SCALES = (30.0, 8.0, 2.5)
+
+
+class _Tried(NamedTuple):
+    cost: float
+    layout: Points
 
 
 class Found(NamedTuple):
@@ -32,31 +44,59 @@ class Found(NamedTuple):
 
 
 def search(mesh: Mesh, random: np.random.Generator) -> Found:
-    """Descend from several starts, and then try moves of the best layout until none gains."""
-    tried: list[tuple[float, Points]] = []
+    """Descend from several starts, and then try moves of the best layout, and of the best of other shapes."""
+    tried: list[_Tried] = []
     for index, start in enumerate(starts(mesh, _STARTS, random)):
         # Plain squares undo a fold best, and a robust loss from the start withstands a gross error best.
         losses = [squares()] * (index % 2) + [cauchy(scale) for scale in _SCALES]
         layout = descend(mesh, start, *losses, truncated(mesh))
-        tried.append((mesh.cost(layout), layout))
-        costs = np.array([cost for cost, _ in tried])
+        tried.append(_Tried(mesh.cost(layout), layout))
+        costs = np.array([each.cost for each in tried])
         if np.count_nonzero(costs < costs.min() + _SAME_COST) >= _AGREEING:
             break
-    least, best = min(tried, key=lambda each: each[0])
+    best, settled = _improve(mesh, min(tried, key=lambda each: each.cost), tried, random)
+    for other in _runners_up(mesh, best, tried):
+        other, other_settled = _improve(mesh, other, tried, random)
+        if other.cost < best.cost - _SAME_COST:
+            best, settled = other, other_settled
+    layout = descend(mesh, best.layout, truncated(mesh), exact=True)
+    most = mesh.cost(layout) + _margin(mesh, layout)
+    return Found(layout, [each.layout for each in tried if each.cost < most], settled)
 
-    settled = False
+
+def _improve(mesh: Mesh, best: _Tried, tried: list[_Tried], random: np.random.Generator) -> tuple[_Tried, bool]:
+    """Make moves until none gains, and say if that point was reached. What comes near is added to `tried`."""
     for _ in range(_MOST_ROUNDS):
-        before = least
-        moves = moved_stations(mesh, best, random), mirrored_parts(mesh, best, random), other_links(mesh, best, MARGIN)
-        for shift in itertools.chain(*moves):
-            layout = descend(mesh, best + shift, truncated(mesh))
-            if mesh.cost(layout) >= least + MARGIN:  # The links that the move broke may yet pull the rest along.
-                layout = descend(mesh, best + shift, cauchy(_SCALES[1]), truncated(mesh))
-            if (cost := mesh.cost(layout)) < least + MARGIN:
-                tried.append((cost, layout))
-            if cost < least - _SAME_COST:
-                least, best = cost, layout
-        if settled := least == before:
-            break
-    best = descend(mesh, best, truncated(mesh), exact=True)
-    return Found(best, [layout for cost, layout in tried if cost < mesh.cost(best) + MARGIN], settled)
+        before, margin = best, _margin(mesh, best.layout)
+        for shift in itertools.chain(
+            moved_stations(mesh, best.layout, random),
+            mirrored_parts(mesh, best.layout, random),
+            other_links(mesh, best.layout, margin),
+        ):
+            # Unless the move fits at once, a softer loss lets the links that it broke pull the rest along.
+            for losses in ([], [cauchy(_SCALES[1])]):
+                layout = descend(mesh, best.layout + shift, *losses, truncated(mesh))
+                if (cost := mesh.cost(layout)) < best.cost + margin + _ONE_MOVE:
+                    tried.append(_Tried(cost, layout))
+                if cost < best.cost + margin:
+                    best = tried[-1] if cost < best.cost - _SAME_COST else best
+                    break
+        if best is before:
+            return best, True
+    return best, False
+
+
+def _runners_up(mesh: Mesh, best: _Tried, tried: list[_Tried]) -> list[_Tried]:
+    """Layouts of another shape that are no rivals, but that a move or two may make so."""
+    chosen, least = [best], best.cost + _margin(mesh, best.layout)
+    for other in sorted(tried, key=lambda each: each.cost):
+        if least <= other.cost < least + _ONE_MOVE and len(chosen) <= _RUNNERS_UP:
+            apart = pdist(other.layout)
+            changed = (np.abs(apart - pdist(each.layout)) > _OTHER_SHAPE * apart for each in chosen)
+            if all(np.mean(each) > _OTHER_SHAPE for each in changed):
+                chosen.append(other)
+    return chosen[1:]
+
+
+def _margin(mesh: Mesh, best: Points) -> float:
+    return _WIDE_MARGIN if np.count_nonzero(~mesh.fitting(best)) >= _MANY_REFLECTIONS else _MARGIN

@@ -10,7 +10,7 @@ from ..._solver.fix import Status
 from ..._solver.statistics import FALSE_ALARMS
 from . import frame
 from .links import CoordinateMask, LinkMask, Mesh, Points, StationMask
-from .rigidity import stiffness, unbraced
+from .rigidity import Stiffness, curved_covariance, own_blocks, stiffness, unbraced
 from .search import Found
 
 # A rival has a station elsewhere if it lies beyond this squared Mahalanobis distance: four sigmas.
@@ -40,43 +40,57 @@ def judge(mesh: Mesh, found: Found, order: Int[np.ndarray, " stations"], random:
     """
     used, axes = mesh.fitting(found.layout), frame.open_axes(mesh)
     core = frame.core_stations(mesh, found.layout, used)
-    layout, framed = frame.in_frame(found.layout, axes, core), frame.holding(mesh, axes, core)
-    firm = stiffness(framed, layout, used)
-    blocks = _blocks(firm.covariance, layout)
-    largest = np.sqrt(np.maximum(np.linalg.eigvalsh(blocks)[:, -1], 0))
-    alternate = _alternates(mesh, layout, [frame.in_frame(each, axes, core) for each in found.rivals], blocks)
-
+    view = _in_frame(mesh, found, used, axes, core)
     pinned = mesh.given
     pinned[core, :axes] = True
-    degree = mesh.degree(used)
-    reach = sum(np.bincount(end[used], mesh.length[used], len(layout)) for end in (mesh.first, mesh.second))
-    rough = mesh.given.all(1)
+    disputed = _disputed(mesh, used)
     faults = {
-        Status.DEGENERATE: firm.flexing | ((largest * degree > _TOO_SLACK * reach) & ~rough),
-        Status.NOT_CONVERGED: np.full(len(layout), not found.settled),
-        Status.POOR_FIT: _poor(mesh, layout, used, firm.rank),
-        Status.AMBIGUOUS: np.isfinite(alternate[:, 0]) | unbraced(mesh, used, pinned, random),
+        Status.DEGENERATE: view.firm.flexing | _slack(mesh, view, used),
+        Status.NOT_CONVERGED: np.full(len(pinned), not found.settled),
+        Status.POOR_FIT: (disputed >= 1 / 2) | _poor(mesh, view.layout, used, view.firm.rank),
+        Status.AMBIGUOUS: np.isfinite(view.alternate[:, 0]) | unbraced(mesh, used, pinned, random),
     }
     status = np.select(list(faults.values()), list(faults), Status.OK)
-    status[mesh.held.all(1)] = Status.OK
+    # A station that was given exactly stands, unless most of its neighbours disagree with it.
+    status = np.where(mesh.held.all(1), np.where(disputed > 1 / 2, Status.POOR_FIT, Status.OK), status)
 
     chosen = core
     if axes:
-        for among in (status == Status.OK, ~firm.flexing):
-            if len(first := frame.first_stations(layout, axes, among, largest, order)) == len(core):
-                chosen = first
-                break
-        layout, alternate = (frame.in_frame(each, axes, chosen, like=layout) for each in (layout, alternate))
-        framed = frame.holding(mesh, axes, chosen)
-        firm = stiffness(framed, layout, used)
-        if (status[chosen] != Status.OK).any():  # The frame itself is in doubt.
-            status[status == Status.OK] = status[chosen].max()
-    layout = np.where(framed.held, framed.known, layout)
-    return Verdict(layout, firm.covariance, status, alternate, framed.held, chosen, used, firm.rank)
+        chosen = frame.first_stations(view.layout, axes, status == Status.OK, view.firm.draws, order)
+        if len(chosen) < len(core):  # The sound stations are too few to set a frame, or all in a line.
+            status[status == Status.OK] = Status.AMBIGUOUS if (status == Status.AMBIGUOUS).any() else Status.DEGENERATE
+            chosen = frame.first_stations(view.layout, axes, np.ones_like(pinned[:, 0]), 0 * view.firm.draws[:1], order)
+        view = _in_frame(mesh, found, used, axes, chosen)
+        # Near the frame's stations the sigmas are smaller, so a rival may show only now.
+        status[(status == Status.OK) & np.isfinite(view.alternate[:, 0])] = Status.AMBIGUOUS
+    return Verdict(view.layout, view.covariance, status, view.alternate, view.held, chosen, used, view.firm.rank)
 
 
-def _blocks(covariance: np.ndarray, layout: Points) -> Float[np.ndarray, "stations axes axes"]:
-    return np.einsum("iaib->iab", covariance.reshape(layout.shape * 2))
+class _View(NamedTuple):
+    """The best layout, its uncertainty and its rivals, in one frame."""
+
+    layout: Points
+    held: CoordinateMask
+    firm: Stiffness
+    covariance: Float[np.ndarray, "coordinates coordinates"]
+    alternate: Points
+
+
+def _in_frame(mesh: Mesh, found: Found, used: LinkMask, axes: int, stations: list[int]) -> _View:
+    framed = frame.holding(mesh, axes, stations)
+    layout = np.where(framed.held, framed.known, frame.in_frame(found.layout, axes, stations))
+    firm = stiffness(framed, layout, used)
+    covariance = curved_covariance(framed, layout, used, firm)
+    rivals = [frame.in_frame(each, axes, stations) for each in found.rivals]
+    alternate = _alternates(mesh, layout, rivals, own_blocks(covariance, layout))
+    return _View(layout, framed.held, firm, covariance, alternate)
+
+
+def _slack(mesh: Mesh, view: _View, used: LinkMask) -> StationMask:
+    """The stations that flex in all but name. One with a rough position is at least as well known as that."""
+    largest = np.sqrt(np.maximum(np.linalg.eigvalsh(own_blocks(view.covariance, view.layout))[:, -1], 0))
+    reach = sum(np.bincount(end[used], mesh.length[used], len(largest)) for end in (mesh.first, mesh.second))
+    return (largest * mesh.degree(used) > _TOO_SLACK * reach) & ~mesh.given.all(1)
 
 
 def _alternates(
@@ -94,14 +108,15 @@ def _alternates(
     return alternate
 
 
-def _poor(mesh: Mesh, layout: Points, used: LinkMask, rank: int) -> StationMask:
-    """All stations if the fit is poor as a whole, and otherwise those that half their neighbours disagree with."""
+def _poor(mesh: Mesh, layout: Points, used: LinkMask, rank: int) -> bool:
+    """Whether the fit is poor as a whole."""
     chi2 = (mesh.misfit(layout)[used] ** 2).sum() + mesh.prior_cost(layout)
     dof = used.sum() + np.count_nonzero(mesh.prior_weight) - rank
-    ends = np.sort([mesh.first, mesh.second], axis=0)
-    pairs, kept = (np.unique(each, axis=1) for each in (ends, ends[:, used]))
-    left_out = pairs.shape[1] - kept.shape[1]
-    if chi2 > chdtri(max(dof, 1), FALSE_ALARMS) or left_out > max(1, _MOST_LEFT_OUT * pairs.shape[1]):
-        return np.ones(len(layout), bool)
-    neighbours, agreeing = (np.bincount(each.ravel(), minlength=len(layout)) for each in (pairs, kept))
-    return 2 * agreeing <= neighbours
+    pairs, kept = mesh.pairs().shape[1], mesh.pairs(used).shape[1]
+    return chi2 > chdtri(max(dof, 1), FALSE_ALARMS) or pairs - kept > max(1, _MOST_LEFT_OUT * pairs)
+
+
+def _disputed(mesh: Mesh, used: LinkMask) -> Float[np.ndarray, " stations"]:
+    """The share of each station's neighbours to which no range was used."""
+    every, kept = (np.bincount(each.ravel(), minlength=len(mesh.known)) for each in (mesh.pairs(), mesh.pairs(used)))
+    return 1 - kept / every

@@ -22,7 +22,7 @@ def draw_survey(ax: "Axes", data: StationRanges, surveyed: Surveyed) -> None:
 
     found = surveyed.found
     place, other = np.asarray(found.position)[:, :2], np.asarray(found.alternate)[:, :2]
-    used, status, placed = np.asarray(found.used), np.asarray(found.status), np.isfinite(place).all(1)
+    used, status, placed = np.asarray(found.used), np.asarray(found.status), np.isfinite(place[:, 0])
     for rows, name, colour, style in ((used, "range", FAINT, "-"), (~used, "range left out", BAD, "--")):
         pairs = np.unique(np.sort(data.pairs[rows & placed[data.pairs].all(1)]), axis=0)
         if len(pairs):
