@@ -26,6 +26,18 @@ MeasurementsFile = Annotated[
         help="CSV, TSV, Parquet, Excel or GNSS files, read as one table; - is standard input.",
     ),
 ]
+DetectionsFile = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="DETECTIONS...", readable=False, help="Tables of target, station and toa; - is standard input."
+    ),
+]
+BeaconsFile = Annotated[
+    Path | None, _option("Files", "Table of target, and the station that it hangs at or a position.", metavar="FILE")
+]
+ClocksFile = Annotated[
+    Path | None, _option("Files", "Also write each station's offset, drift, jumps and residual.", metavar="FILE")
+]
 RangesFile = Annotated[
     list[Path],
     typer.Argument(

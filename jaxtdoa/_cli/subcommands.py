@@ -141,6 +141,31 @@ def calibrate(
     tables.calibrate_table(measurements, stations, targets, output=output, plot=plot, **keywords)
 
 
+@options.shared("sync")
+def sync(
+    detections: options.DetectionsFile,
+    stations: options.StationsFile = None,
+    beacons: options.BeaconsFile = None,
+    keeper: Annotated[
+        str | None,
+        typer.Option(metavar="STATION", help="The station whose clock is the time; the median clock by default."),
+    ] = None,
+    output: options.OutputFile = _STANDARD_OUTPUT,
+    clocks: options.ClocksFile = None,
+    plot: options.PlotFile = None,
+    **keywords: Any,
+) -> None:
+    """Put the detections of stations with drifting clocks on one clock, and write a table that solve and track read.
+
+    The detections have target, station and toa, each by its station's own clock. With epoch, the pings are already
+    told apart. The clocks are fitted to beacons at known places; one that moves has a position for each epoch.
+    --position-sigma also fits the stations' positions, and --speed-sigma the speed over time. --plot draws the clocks.
+
+    Example: jaxtdoa sync export.csv --stations receivers.csv --beacons beacons.csv --speed 1500 -o synced.csv
+    """
+    tables.sync_table(detections, stations, beacons, keeper=keeper, output=output, clocks=clocks, plot=plot, **keywords)
+
+
 @options.shared("survey")
 def survey(
     ranges: options.RangesFile,

@@ -320,6 +320,10 @@ TIMED = users_of("signal_speed")
 # The columns that count only beside one that needs them.
 NEEDED = _where(lambda column: users_of(column.name))
 
+# Those that `sync` reads.
+DETECTION_COLUMNS = (*FIX_LABELS, "station", "time", *TIMES, "range_sigma", "altitude", "altitude_sigma")
+BEACON_COLUMNS = (*FIX_LABELS, "station", *AXES, *GEODETIC)
+
 STATION_SIGMAS = tuple(column.name for column in _STATION_ERRORS)
 NOISE_SIGMAS = tuple(column.name for column in _NOISE)
 SIGMAS = (*NOISE_SIGMAS, *STATION_SIGMAS)

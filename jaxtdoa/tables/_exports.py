@@ -9,6 +9,7 @@ from ._jobs.place_table import place_table
 from ._jobs.simulate_table import simulate_table
 from ._jobs.solve_table import solve_table
 from ._jobs.survey_table import survey_table
+from ._jobs.sync.sync_table import sync_table
 from ._jobs.track_table import track_table
 from ._options import list_options
 from ._report import Report
@@ -25,6 +26,7 @@ __all__ = [
     "simulate_table",
     "solve_table",
     "survey_table",
+    "sync_table",
     "track_table",
     "write_table",
 ]

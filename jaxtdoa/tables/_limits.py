@@ -42,6 +42,9 @@ MAX_PLACEMENT_PAIRS = 500_000
 # As for `jaxtdoa.survey`, whose verdict factors dense matrices over all the stations' coordinates.
 MAX_SURVEYED_STATIONS = 500
 
+# For each knot, the fit of the clocks holds dense matrices over all the stations.
+MAX_SYNCHRONISED_STATIONS = 1000
+
 # Calibration holds several matrices for each fix, with a row and a column for each measurement: about 3 GiB.
 MAX_CALIBRATED_STATIONS = 1000
 MAX_CALIBRATION_CELLS = 30_000_000

@@ -32,11 +32,13 @@ GNSS = "GNSS files"
 AUTO = "auto"
 _FIXING = ("solve", "track")
 _MEASURING = (*_FIXING, "calibrate")
-# A survey has no target and no signal, so it takes these options and no other.
-_OF_SURVEY = (
-    *("column", "header", "stations_header", "unit", "missing", "only", "encoding", "decimal"),
-    *("frame", "crs", "station_height", "range_sigma", "position_sigma"),
-)
+_OF_TABLES = ("column", "header", "stations_header", "unit", "missing", "only", "encoding", "decimal")
+_OF_PLACES = ("frame", "crs", "station_height", "position_sigma")
+# The jobs that fix no target take these options and no other.
+OWN_OPTIONS = {
+    "survey": (*_OF_TABLES, *_OF_PLACES, "range_sigma"),
+    "sync": (*_OF_TABLES, *_OF_PLACES, "dates", "surface", "speed", "speed_sigma", "range_sigma", "altitude_sigma"),
+}
 
 
 @dataclass(frozen=True)
@@ -257,7 +259,7 @@ def list_options(job: str) -> list[Declaration]:
 
 
 def _is_used(job: str, keyword: str, option: Declaration) -> bool:
-    return keyword in _OF_SURVEY if job == "survey" else option.jobs is None or job in option.jobs
+    return keyword in OWN_OPTIONS[job] if job in OWN_OPTIONS else option.jobs is None or job in option.jobs
 
 
 def flag(name: str) -> str:

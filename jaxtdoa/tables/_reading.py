@@ -12,7 +12,7 @@ from ._checked.sources import Gathered, check_options_used, gather
 from ._checked.station_ranges import RANGE_COLUMNS, StationRanges, station_ranges
 from ._checked.station_table import StationsTable, station_table, with_delays
 from ._checked.target_table import Targets, target_table
-from ._columns import MEASUREMENT_COLUMNS, SIGMAS, STATION_COLUMNS, TARGET_COLUMNS
+from ._columns import BEACON_COLUMNS, DETECTION_COLUMNS, MEASUREMENT_COLUMNS, SIGMAS, STATION_COLUMNS, TARGET_COLUMNS
 from ._errors import TableError
 from ._files import Source
 from ._files.gnss import is_gnss, read_gnss, unused_options
@@ -114,6 +114,20 @@ def read_survey(
     source = _gathered(inputs.measurements, Purpose("measurements", RANGE_COLUMNS, options, surveying=True), notes)
     check_options_used([*source.layouts, *(known.layouts if known else ())], options, notes, alone=True)
     return station_ranges(source.table, known, options, notes)
+
+
+def read_detections(
+    detections: "Source | Sequence[Source]", stations: Source, beacons: Source, options: Options, notes: list[str]
+) -> tuple[Gathered, StationsTable, Gathered]:
+    """The three tables of `sync`, not yet joined."""
+    inputs, known = Inputs.of(detections, None), _stations(Input(stations, "stations"), options, notes)
+    labels, sigmas = Labels(known.labels), known.table.among(*SIGMAS)
+    heard = _gathered(
+        inputs.measurements, Purpose("measurements", DETECTION_COLUMNS, options, labels, sigmas, syncing=True), notes
+    )
+    sent = _gathered([Input(beacons, "beacons")], Purpose("targets", BEACON_COLUMNS, options, syncing=True), notes)
+    check_options_used([*heard.layouts, known.layout, *sent.layouts], options, notes, alone=True)
+    return heard, known, sent
 
 
 def _stations(given: Input, options: Options, notes: list[str]) -> StationsTable:

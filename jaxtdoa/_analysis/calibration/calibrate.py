@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ..._arrays import Numbers, detached, exact_products, floats, is_traced, without_gradient
+from ..._arrays import Numbers, detached, exact_products, floats, floats_in_place, is_traced, without_gradient
 from ..._batch import batch_of
 from ..._equations.operands import pack, pack_state
 from ..._equations.system import is_spread
@@ -21,6 +21,7 @@ from ..._solver.arguments import as_observations, pack_observations
 from ..checks import at_least_one, require, station_mask
 from .iterate import Data, Search, search
 from .linearise import flatten
+from .over_time import calibrate_over_time
 from .parameters import Parameters, Point
 from .result import Calibration, report
 from .spurious import spurious_directions
@@ -38,6 +39,8 @@ def calibrate(
     max_steps: int = 100,
     offsets: bool = True,
     parameters: Mapping[str, Numbers] | None = None,
+    time: Numbers | None = None,
+    wander: Numbers | None = None,
 ) -> Calibration:
     """Fit what many targets share: each `Range.offset` and, on request, the stations' positions, sigmas and parameters.
 
@@ -55,6 +58,12 @@ def calibrate(
         parameters: The kinds' own parameters to fit: `"data"` of a `Custom`, or `"transmitter"` and
             `"transmitter_velocity"` of the bistatic kinds. Each name has the sigma with which its numbers are known
             beforehand, which broadcasts to their (n, k) or (1, k). Zero holds a number, and infinity leaves it free.
+        time: When each target was measured, (...), in seconds and in any order. The offsets then vary with time, as
+            drifting clocks do, and come back as (..., n). The rate of each is a random walk. An `offset_sigma` is
+            the prior at the first time, and zero holds an offset throughout.
+        wander: With `time`, by how much each offset's rate wanders in one second: a scalar or (n,), in the offset's
+            unit per second. Zero is a steady drift. Where it is NaN or not given, it is fitted by marginal
+            likelihood. The result has no gradient in `time`, `wander` or, with `time`, `offset_sigma`.
 
     Returns:
         The fitted model, with its uncertainty. Look at `converged` and `undetermined` before trusting it.
@@ -74,6 +83,9 @@ def calibrate(
     max_steps = at_least_one("max_steps", max_steps)
     model, known, within = detached((model, known, within))
     data = _data(model, observed, known, within, fixed, parameters, offsets=offsets, positions=positions, noise=noise)
+    if time is not None:
+        return calibrate_over_time(data, *_times(data, time, wander), max_steps)
+    require(wander is None, "wander says how the offsets change with time, so it needs time")
     still = without_gradient(data)
     found = search(still, still.parameters.start(still.observed, still.known), max_steps)
     point = _root(data, found) if is_traced(data) else found.point
@@ -117,6 +129,21 @@ def _data(model: Model, observed: Any, known: Any, within: Any, fixed: Any, own:
     unsurveyed = known is None or is_traced(known.position) or not np.isfinite(known.position).all()
     arrays = [array.astype(structure.dtype) for array in arrays]
     return Data(parameters, arrays, states, within, known is not None, unsurveyed)
+
+
+def _times(data: Data, time: Numbers, wander: Numbers | None) -> tuple[Array, Array]:
+    """The targets' times along one axis, from the earliest, and each station's wander or NaN."""
+    parameters, batch = data.parameters, data.known.shape[:-1]
+    count, dtype = parameters.structure.stations, parameters.structure.dtype
+    require(bool(parameters.ranges), "time lets the offsets vary, so it needs a Range and offsets=True")
+    require(not parameters.noise, "noise cannot be fitted beside offsets that vary with time; give the sigmas")
+    time, wander = floats_in_place("time", time), floats("wander", np.nan if wander is None else wander)
+    require(time.shape == batch, f"time has shape {time.shape}, but needs one for each target: {batch}")
+    require(abs(time) < np.inf, "time must be finite")
+    require(wander.shape in ((), (1,), (count,)), f"wander has shape {wander.shape}, but needs () or ({count},)")
+    require(~(wander < 0) & (wander != np.inf), "wander must be finite, and not negative")
+    # Seconds since 1970 lose their origin before they meet float32.
+    return jnp.asarray((time - time.min()).ravel(), dtype), jnp.broadcast_to(wander.astype(dtype), (count,))
 
 
 def _own_sigmas(model: Model, given: Any) -> dict[str, Array]:

@@ -68,9 +68,8 @@ class Data(eqx.Module):
         fix = solve(_model_at(self.parameters, point), self.observed, within=self.within)
         return _merge(self, fix.state, fix.status)
 
-    @eqx.filter_jit
-    @exact_products()
-    def survey(self, point: Point, x: Unknowns, kept: Mask) -> Survey:
+    def _terms(self, point: Point, x: Unknowns) -> Terms:
+        """With the targets along one axis."""
         parameters, found = self.parameters, jnp.isfinite(x).all(-1)
         free = jnp.isnan(self.known)
 
@@ -83,14 +82,29 @@ class Data(eqx.Module):
         passes += self.surveyed and parameters.structure.fits_speed  # The speed is not quite linear.
         terms = jax.lax.scan(refine, jnp.nan_to_num(x), length=passes)[1]
         terms = jax.tree.map(lambda leaf: leaf[-1].reshape(found.size, *leaf.shape[1 + found.ndim :]), terms)
-        sound = terms.sound & found.ravel() & jnp.isfinite(terms.chi2)
-        used = jax.tree.map(
-            lambda leaf: jnp.where((sound & kept).reshape(-1, *[1] * (leaf.ndim - 1)), leaf, jnp.zeros_like(leaf)),
-            terms,
-        )
+        return terms._replace(sound=terms.sound & found.ravel() & jnp.isfinite(terms.chi2))
+
+    @eqx.filter_jit
+    @exact_products()
+    def sound_terms(self, point: Point, x: Unknowns) -> Terms:
+        """The targets' terms, which are zero for one that has no fix."""
+        terms = self._terms(point, x)
+        return _only(terms, terms.sound)
+
+    @eqx.filter_jit
+    @exact_products()
+    def survey(self, point: Point, x: Unknowns, kept: Mask) -> Survey:
+        parameters, terms = self.parameters, self._terms(point, x)
+        used = _only(terms, terms.sound & kept)
         shifts = solve_shifts(parameters, point, used)
         noise = solve_noise(point, used, shifts) if parameters.noise else None
-        return Survey(shifts, noise, terms.chi2, terms.dof, sound, x, terms.covariance)
+        return Survey(shifts, noise, terms.chi2, terms.dof, terms.sound, x, terms.covariance)
+
+
+def _only(terms: Terms, chosen: Mask) -> Terms:
+    return jax.tree.map(
+        lambda leaf: jnp.where(chosen.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, jnp.zeros_like(leaf)), terms
+    )
 
 
 _model_at = eqx.filter_jit(Parameters.model_at)

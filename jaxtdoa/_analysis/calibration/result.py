@@ -33,8 +33,8 @@ GAPS = (
 class Uncertainty(eqx.Module):
     """Standard deviations. NaN for a value that the data do not determine, and None for one that was not fitted."""
 
-    offset: list[Float[Array, " stations"] | None]
-    """For each kind."""
+    offset: list[Float[Array, "*targets stations"] | None]
+    """For each kind. It has the targets' axes if the offsets vary with time."""
     position: Float[Array, "stations axes"] | None
     sigma: list[Float[Array, "*targets stations"]] | None
     """For each kind."""
@@ -47,7 +47,8 @@ class Calibration(eqx.Module):
     """With the fitted values. They alone carry a gradient."""
     uncertainty: Uncertainty
     covariance: Float[Array, "shifts shifts"]
-    """Of each `Range`'s n offsets, the n × d coordinates, and the kinds' own parameters by name: those fitted."""
+    """Of each `Range`'s n offsets, the n × d coordinates, and the kinds' own parameters by name: those fitted.
+    Offsets that vary with time are not among them."""
     null_space: Float[Array, "shifts shifts"]
     """The orthogonal projector onto the changes of those that the data cannot see."""
     used: Bool[Array, "*targets"]
@@ -56,6 +57,8 @@ class Calibration(eqx.Module):
     dof: Int[Array, ""]
     converged: Bool[Array, ""]
     _gaps: Int[Array, " gaps"] = eqx.field(repr=False)
+    wander: list[Float[Array, " stations"] | None] | None = None
+    """With `time`, for each kind: by how much the rate of each offset wanders in one second."""
 
     @property
     def undetermined(self) -> tuple[str, ...]:
@@ -116,13 +119,17 @@ def report(parameters: Parameters, point: Point, search: Search, spurious: Squar
     )
 
 
-def _conventions(parameters: Parameters, model: Model, seen: Bool[Array, " shifts"]) -> list[list[Array]]:
-    """Each clock group's common offset, and the rigid motions of the stations, over the shifts that are `seen`."""
+def common_offsets(parameters: Parameters) -> list[Array]:
+    """For each clock group, the change of the shifts that its bias could absorb."""
     structure = parameters.structure
     groups = np.array(structure.groups or [0] * structure.stations)
     biased = [index for index in parameters.ranges if structure.sees(index, "bias")]
-    common = [parameters.join(Shifts(dict.fromkeys(biased, jnp.asarray(groups == group)))) for group in set(groups)]
-    rigid = []
+    return [parameters.join(Shifts(dict.fromkeys(biased, jnp.asarray(groups == group)))) for group in set(groups)]
+
+
+def _conventions(parameters: Parameters, model: Model, seen: Bool[Array, " shifts"]) -> list[list[Array]]:
+    """Each clock group's common offset, and the rigid motions of the stations, over the shifts that are `seen`."""
+    structure, common, rigid = parameters.structure, common_offsets(parameters), []
     if parameters.positions:
         arms, axes = model.stations.position, np.eye(structure.dimension, dtype=structure.dtype)
         arms = jnp.nan_to_num(arms - jnp.nanmean(arms, axis=0, keepdims=True))

@@ -8,6 +8,7 @@ from .._errors import quoted
 from .._files.table import Sheet
 from .._plan import Layout
 from . import needs, proposals
+from .detections import need_beacons, need_detections
 from .draft import Draft
 from .matching import take_given, take_hemispheres, take_own
 from .patterns import Labels
@@ -31,11 +32,24 @@ def guess_layout(sheet: Sheet, purpose: Purpose, notes: list[str]) -> Layout:
     take_own(draft)
     if purpose.surveying and purpose.role == "measurements":
         need_ranges_between(draft)
+    elif purpose.syncing:
+        (need_detections if purpose.role == "measurements" else need_beacons)(draft)
+    else:
+        _need_usual_columns(draft)
+    if purpose.role == "measurements":
         _find_selection(draft)
-        note_typos(draft)
-        note_titles(draft)
-        choose_units(draft)
-        return draft.finished()
+    note_typos(draft)
+    note_strangers(draft)
+    note_titles(draft)
+    choose_units(draft)
+    if "station" not in draft and not draft.wide:
+        draft.station = purpose.station
+    return draft.finished()
+
+
+def _need_usual_columns(draft: Draft) -> None:
+    """Those of a table of measurements, of stations or of targets."""
+    purpose = draft.purpose
     needs.keep_to_own_names(draft)
     if purpose.role == "measurements":
         needs.need_measurements(draft)
@@ -50,16 +64,8 @@ def guess_layout(sheet: Sheet, purpose: Purpose, notes: list[str]) -> Layout:
     needs.need_height(draft)
     if purpose.role == "measurements":
         needs.find_spares(draft)
-        _find_selection(draft)
-    if purpose.labelled and not draft.among("epoch", "target") and len(sheet.sample[0]) > 1:
+    if purpose.labelled and not draft.among("epoch", "target") and len(draft.sheet.sample[0]) > 1:
         needs.need_labels(draft)
-    note_typos(draft)
-    note_strangers(draft)
-    note_titles(draft)
-    choose_units(draft)
-    if "station" not in draft and not draft.wide:
-        draft.station = purpose.station
-    return draft.finished()
 
 
 def _drop_empty_positions(draft: Draft) -> None:

@@ -34,13 +34,13 @@ _OTHER_TERMS = ("header", "unit", "carrier", "reference")
 _THINGS = re.compile(r"(?i)dev|phone|user|uid|imei|robot|uav|drone|badge|asset|object|fish|bird|source")
 
 
-def _usual(draft: Draft, *names: str) -> list[int]:
+def usual(draft: Draft, *names: str) -> list[int]:
     """Exports often have columns that are empty throughout, and those stand in for nothing if there are rows."""
     cells, sample = draft.sheet.cells, draft.sheet.sample
     return [at for at in draft.free() if usual_name(cells[at]) in names and (any(sample[at]) or not sample[at])]
 
 
-def _stand_in(draft: Draft, name: str, places: Sequence[int]) -> bool:
+def stand_in(draft: Draft, name: str, places: Sequence[int]) -> bool:
     """Take the one column that could be `name`."""
     cells = [draft.sheet.cells[place] for place in places]
     if len(places) > 1:
@@ -84,23 +84,23 @@ def keep_to_own_names(draft: Draft) -> None:
 def need_measurements(draft: Draft) -> None:
     options = draft.purpose.options
     if "bearing" not in draft and draft.counts("bearing"):
-        _stand_in(draft, "bearing", _usual(draft, "bearing"))
+        stand_in(draft, "bearing", usual(draft, "bearing"))
     if not any(map(draft.counts, draft.among(*BY_STATIONS))):
         lengths = [name for name in BY_STATIONS if name not in (*RATES, *REMARKS)]
         for names in (lengths, RATES):
-            found = {name: places for name in names if (places := _usual(draft, name))}
+            found = {name: places for name in names if (places := usual(draft, name))}
             if len(found) > 1:
                 cells = [(name, draft.sheet.cells[place]) for name in found for place in found[name]]
                 cause = f"any of {listed(cell for _, cell in cells)} could be the measurement"
                 raise draft.refusal(cause, [column_offer(pair) for pair in cells], proposals.measurement_form(draft))
             for name, places in found.items():
-                _stand_in(draft, name, places)
+                stand_in(draft, name, places)
     remarks = {name: draft.columns.get(name) for name in ("azimuth", "bearing")}
     left_out = drop_idle(draft)
     if not draft.among(*BY_STATIONS) and ("altitude" not in draft or draft.purpose.labels is None):
         cause = "missing column 'range', 'toa', 'tdoa', 'range_rate', 'bearing' or the like"
         if angles := [name for name in left_out if name != "altitude"]:
-            cause = f"nothing to solve from: {_without_sigma(angles[-1])}"
+            cause = f"nothing to solve from: {without_sigma(angles[-1])}"
             cause += ", if it is in radians from east towards north" * (angles[-1] == "azimuth")
         for name, text in draft.purpose.given():
             if name in MEASURED and (name, text) not in draft.claimed:
@@ -113,7 +113,7 @@ def need_measurements(draft: Draft) -> None:
         draft.drop("signal_speed", "there is no toa, tdoa or doppler_hz")
         draft.note("signal_speed converts nothing, as there is no toa, tdoa or doppler_hz")
     for name in left_out:
-        draft.note(_without_sigma(name))
+        draft.note(without_sigma(name))
     for kind, names in STAND_INS.items():
         if len(present := draft.among(kind, *names)) > 1:
             choices = [column_offer((name, draft.texts()[name])) for name in present if not draft.wide]
@@ -132,12 +132,12 @@ def need_measurements(draft: Draft) -> None:
             _need(draft, name, f"'{name}', which {users[0]} needs" + (f" (or give {flag(option)})" if option else ""))
 
 
-def _without_sigma(name: str) -> str:
+def without_sigma(name: str) -> str:
     return f"{name} is left out because it has no sigma; give {flag(f'{name}_sigma')} to use it"
 
 
 def _need(draft: Draft, name: str, missing: str) -> None:
-    if name not in draft and not _stand_in(draft, name, _usual(draft, name)):
+    if name not in draft and not stand_in(draft, name, usual(draft, name)):
         offers = proposals.references(draft) if name == "reference" else ()
         raise draft.refusal(f"missing column {missing}", offers, column_form(name))
 
@@ -147,7 +147,7 @@ def need_station(draft: Draft) -> None:
     purpose = draft.purpose
     if "station" in draft or draft.wide:
         return
-    named, vague = _usual(draft, "station"), _usual(draft, "some label", "transmitter")
+    named, vague = usual(draft, "station"), usual(draft, "some label", "transmitter")
     if purpose.role == "stations":
         places = named or vague
     else:
@@ -155,7 +155,7 @@ def need_station(draft: Draft) -> None:
         places = borne_out[0] or borne_out[1] or ([] if purpose.station else named)
     if purpose.role == "stations" and ("station", "") in draft.claimed:
         places = []
-    if _stand_in(draft, "station", places):
+    if stand_in(draft, "station", places):
         return
     if purpose.role == "stations" and (
         purpose.names or ("station", "") in draft.claimed or not proposals.labels(draft)
@@ -178,16 +178,16 @@ def need_position(draft: Draft) -> None:
     systems = [names for names in (AXES, GEODETIC) if draft.among(*names[:2])]
     if any(names[0] in draft and names[1] in draft for names in systems):
         return
-    systems = systems or [names for names in (AXES, GEODETIC) if _usual(draft, names[0]) and _usual(draft, names[1])]
+    systems = systems or [names for names in (AXES, GEODETIC) if usual(draft, names[0]) and usual(draft, names[1])]
     if len(systems) == 2:
         cells = draft.sheet.cells
-        pairs = [[(name, cells[at]) for name in names[:2] for at in _usual(draft, name)[:1]] for names in systems]
+        pairs = [[(name, cells[at]) for name in names[:2] for at in usual(draft, name)[:1]] for names in systems]
         raise draft.refusal(
             "it has two sets of coordinates", [column_offer(*each) for each in pairs if each], _POSITION_FORM
         )
     for names in systems:
         for name in names:
-            if name not in draft and not _stand_in(draft, name, _usual(draft, name)) and name != names[2]:
+            if name not in draft and not stand_in(draft, name, usual(draft, name)) and name != names[2]:
                 raise draft.refusal(f"missing column '{name}'", proposals.positions(draft), column_form(name))
     if not systems:
         missing = "'x' and 'y', or 'latitude' and 'longitude'"
@@ -208,7 +208,7 @@ def need_height(draft: Draft) -> None:
     # Among measurements, an altitude may be the target's.
     sure = (name, "some altitude") if draft.purpose.role != "measurements" else (name,)
     if name == "height" and len(sorts) == 1 and set(sorts.values()) <= set(sure):
-        _stand_in(draft, name, list(sorts))
+        stand_in(draft, name, list(sorts))
     elif sorts:
         cells = {draft.sheet.cells[place]: sort for place, sort in sorts.items()}
         choices = [proposals.height(name, cell, downward=sort == "some depth") for cell, sort in cells.items()]
@@ -221,19 +221,19 @@ def need_height(draft: Draft) -> None:
 
 def need_labels(draft: Draft) -> None:
     """A survey is joined to the fixes by its labels."""
-    _stand_in(draft, "epoch", _usual(draft, "time") or _usual(draft, "epoch"))
-    _stand_in(draft, "target", _usual(draft, "target"))
+    stand_in(draft, "epoch", usual(draft, "time") or usual(draft, "epoch"))
+    stand_in(draft, "target", usual(draft, "target"))
 
 
 def find_spares(draft: Draft) -> None:
     """The columns that could tell the fixes apart. Whether they are needed shows only in all the rows."""
     unlabelled = "station" not in draft and not draft.wide and draft.purpose.labels is None
-    if unlabelled and not draft.own_names_only and len(places := _usual(draft, "station")) == 1:
-        _stand_in(draft, "station", places)
+    if unlabelled and not draft.own_names_only and len(places := usual(draft, "station")) == 1:
+        stand_in(draft, "station", places)
     for name in ("epoch", "target", "time"):
         # Where something else is the station, a transmitter is the target.
         sorts = (name, "transmitter") if name == "target" and "station" in draft else (name,)
-        if name not in draft and (name, "") not in draft.claimed and (places := _usual(draft, *sorts)):
+        if name not in draft and (name, "") not in draft.claimed and (places := usual(draft, *sorts)):
             draft.spare.setdefault(name, [draft.column_at(place, "a usual name") for place in places])
     for name in ("time", *TIMES):
         if name in draft.columns:
@@ -246,7 +246,7 @@ def find_spares(draft: Draft) -> None:
 
 def _find_doubtful_target(draft: Draft) -> None:
     """Of the columns such as `device` or `id` whose cells repeat, the first that varies, or else the first."""
-    sheet, vague = draft.sheet, _usual(draft, "some label")
+    sheet, vague = draft.sheet, usual(draft, "some label")
     places = [place for place in draft.free() if place in vague or _THINGS.search(sheet.cells[place])]
     variety = {place: len(set(sheet.filled(place))) for place in places}
     if places := [place for place in places if 0 < 2 * variety[place] <= len(sheet.sample[place])]:

@@ -22,6 +22,7 @@ class Purpose:
     sigmas: Collection[str] = ()  # those that the stations table has
     station: str | None = None  # the one that the file is named after
     labelled: bool = False  # whether the rows of a table of targets need labels
+    syncing: bool = False  # whether the measurements are detections, and the targets beacons
     surveying: bool = False  # whether ranges are between stations, whose positions may be known only in part
 
     @property

@@ -18,7 +18,7 @@ from .._columns import AXES, BISTATIC, GEODETIC, REMARKS
 from .._errors import TableError, listed, quoted
 from .._files import is_pandas, to_pandas
 from .._files.write import Destination, is_map
-from .._options import MODEL, SOLVING, Options, flag, list_options
+from .._options import MODEL, OWN_OPTIONS, SOLVING, Options, flag, list_options
 from .._reading import Inputs
 from .._refusals import Unclear
 from .._report import Report
@@ -35,6 +35,7 @@ _UNUSED = {
     "map": "map solves nothing, and gives the bound in metres over --area",
     "place": "place solves nothing, and lowers the bound in metres over --area",
     "survey": "survey fits only distances between stations, and leaves out reflections by itself",
+    "sync": "sync only corrects times of arrival, so give it to solve or track afterwards if it bears on those",
 }
 
 
@@ -51,23 +52,24 @@ class Job:
         plot: Destination = None,
         residuals: Destination | bool = None,
         offsets: Destination = None,
+        clocks: Destination | bool = None,
     ) -> None:
         self.notes: list[str] = []
         self.report = Report() if report is None else report
         given, unused = Options(**keywords), {}
         for option in list_options(name):
             if not option.used and getattr(given, option.keyword) != option.default:
-                explained = option.group in (MODEL, SOLVING) or name == "survey"
+                explained = option.group in (MODEL, SOLVING) or name in OWN_OPTIONS
                 reason = _UNUSED[name] if explained else f"{name} reads no measurements"
                 self.notes.append(f"{option.flag} is left out: {reason}")
                 unused[option.keyword] = option.default
         self.options = Options(**keywords | unused)
         self.inputs: Inputs | None = None
-        self.may_fit_sigmas = name in ("solve", "track")
+        self.may_fit_sigmas = name in ("solve", "track", "sync")
         if self.options.fitted_sigmas and not self.may_fit_sigmas:
             sigma = flag(self.options.fitted_sigmas[0])
             raise TableError(f"{name} needs a number for {sigma}; jaxtdoa solve with {sigma} auto finds one")
-        self.files = Outputs([*sources, self.options.nav], output, plot, residuals, offsets)
+        self.files = Outputs([*sources, self.options.nav], output, plot, residuals, offsets, clocks)
 
     @contextmanager
     def stage(self, name: str, total: int | None = None) -> Iterator[Callable[[int], None]]:

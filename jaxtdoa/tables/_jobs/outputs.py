@@ -1,4 +1,4 @@
-"""The files that a job leaves behind: its table, and on request residuals, offsets and a picture."""
+"""The files that a job leaves behind: its table, and on request residuals, offsets, clocks and a picture."""
 
 import io
 import os
@@ -30,14 +30,15 @@ class Outputs:
         picture: Destination,
         residuals: Destination | bool,
         offsets: Destination = None,
+        clocks: Destination | bool = None,
     ) -> None:
-        self.table, self.picture, self.residuals, self.offsets = (
+        self.table, self.picture, self.residuals, self.offsets, self.clocks = (
             None if path is None or isinstance(path, bool) else Path(path)
-            for path in (table, picture, residuals, offsets)
+            for path in (table, picture, residuals, offsets, clocks)
         )
         inputs = list(_paths(sources))
         check_table_output(self.table, inputs)
-        for role, path in (("residuals", self.residuals), ("offsets", self.offsets)):
+        for role, path in (("residuals", self.residuals), ("offsets", self.offsets), ("clocks", self.clocks)):
             check_table_output(path, inputs)
             if is_map(path):
                 raise Origin(str(path)).error(f"{role} are no map; name the file .csv, .tsv or .parquet")
@@ -67,10 +68,12 @@ class Outputs:
         lines: bool = False,
         times: pl.Series | None = None,
         offsets: pl.DataFrame | None = None,
+        clocks: pl.DataFrame | None = None,
     ) -> None:
         """Those that were asked for. `lines` and `times` are for a map."""
         picture = None if self.picture is None or draw is None else _render(draw, self.picture)
-        contents = (self.picture, picture), (self.residuals, residuals), (self.offsets, offsets), (self.table, table)
+        beside = (self.picture, picture), (self.residuals, residuals), (self.offsets, offsets), (self.clocks, clocks)
+        contents = *beside, (self.table, table)
         write_files({path: content for path, content in contents if path and content is not None}, lines, times)
 
 

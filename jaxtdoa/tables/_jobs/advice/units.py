@@ -79,6 +79,7 @@ def _time_hints(measurements: Measurements, spread: Spread) -> Iterator[str]:
         signal = "the signal" if SPEED in measurements.rows.columns else f"a signal at {options.signal_speed:.9g} m/s"
         causes = [in_unit] * is_numbers + ["sound needs --speed"] * (options.speed is None)
         causes.append("the rows of a fix must be of one signal, on clocks that agree")
+        causes += ["if they do not, jaxtdoa sync fits them to beacons"] * (spread.kind == "range")
         yield f"the times differ by more than {signal} needs to cross the stations: {'; '.join(causes)}"
     elif spread.too_narrow:
         causes = [in_unit] * is_numbers + ["no digit may be rounded away"]

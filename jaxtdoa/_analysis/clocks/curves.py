@@ -1,0 +1,136 @@
+"""Curves over time, each with a value and a rate at every knot.
+
+The rate is a random walk, and the value is its integral: the two-state model of a clock. Given the states at two
+knots, the most probable curve between them is Hermite's cubic, so a curve at any time is linear in four unknowns.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+
+PerCurve = Float[np.ndarray, " curves"]
+Times = Float[np.ndarray, " samples"]
+Numbers = Int[np.ndarray, " samples"]
+
+# A curve's states at neighbouring knots are tied at most this much more tightly, in variance, than the measurements
+# between them could tie them. A stiffer prior would round the measurements away.
+STIFFEST = 1e-5
+# A block has at least so many unknowns, so that the loop over the blocks costs less than their arithmetic.
+_LEAST_BLOCK = 64
+# Numbers in the factor of the normal equations: half a GiB.
+_MOST_ENTRIES = 2**26
+_MOST_CELLS = 50_000
+
+
+class Samples(NamedTuple):
+    """Linear functions of the unknowns, each of the four at the ends of one cell."""
+
+    columns: Int[np.ndarray, "samples 4"]
+    weights: Float[np.ndarray, "samples 4"]
+
+    def of(self, unknowns: Float[np.ndarray, " unknowns"]) -> Float[np.ndarray, " samples"]:
+        return np.einsum("sk,sk->s", self.weights, unknowns[self.columns])
+
+    def matrix(self, size: int) -> sparse.csr_array:
+        starts = np.arange(0, self.columns.size + 1, 4, dtype=self.columns.dtype)
+        return sparse.csr_array((self.weights.ravel(), self.columns.ravel(), starts), (len(self.columns), size))
+
+
+def most_cells(curves: int, statics: int) -> int:
+    """How many cells the memory allows, beside so many unknowns that do not change."""
+    block = max(2 * curves, _LEAST_BLOCK)
+    return int(np.clip(_MOST_ENTRIES // (4 * curves * (block + statics)), 1, _MOST_CELLS))
+
+
+def knots_among(time: Times, cells: int) -> Float[np.ndarray, " knots"]:
+    """Knots at some of the times, which are sorted, with about as many times in each cell."""
+    knots = np.unique(time[np.linspace(0, len(time) - 1, cells + 1).round().astype(int)])
+    if len(knots) < 2:
+        return np.array([knots[0], knots[0] + 1])
+    # A cell that is far shorter than the usual one adds only stiffness.
+    apart = np.diff(knots) > 1e-3 * np.median(np.diff(knots))
+    return knots[np.append(apart, True)]
+
+
+class Curves:
+    """Some curves on one set of knots. The unknowns are in order of knot, so the normal equations are banded.
+
+    Args:
+        knots: Their times, in seconds.
+        begin, end: The times that each curve must cover. It has unknowns only for the knots around those.
+    """
+
+    def __init__(self, knots: Float[np.ndarray, " knots"], begin: PerCurve, end: PerCurve) -> None:
+        self.knots = knots
+        self.first = np.clip(np.searchsorted(knots, begin) - 2, 0, len(knots) - 2)
+        self.last = np.clip(np.searchsorted(knots, end) + 1, self.first + 1, len(knots) - 1)
+        counts = self.last - self.first + 1
+        self._zero = np.cumsum(counts) - counts - self.first  # Where each curve's knot 0 would stand in the next two.
+        self._curve = np.repeat(np.arange(len(counts)), counts)
+        self._knot = np.arange(counts.sum()) - self._zero[self._curve]
+        self._column = np.empty(len(self._knot), np.int32)
+        self._column[np.argsort(self._knot, kind="stable")] = 2 * np.arange(len(self._knot))
+        self.size = 2 * len(self._knot)
+        self.spacing = float(np.median(np.diff(knots)))
+
+    @property
+    def block_edges(self) -> Int[np.ndarray, " edges"]:
+        """Blocks of whole knots. No sample reaches past the block after its first."""
+        edges = [0]
+        for end in 2 * np.cumsum(np.bincount(self._knot)):
+            if end - edges[-1] >= _LEAST_BLOCK or end == self.size > edges[-1]:
+                edges.append(end)
+        return np.array(edges)
+
+    def _ends(self, curve: Numbers, cell: Numbers) -> Int[np.ndarray, "samples 4"]:
+        """The columns of the value and the rate at each end of a cell."""
+        place = self._zero[curve] + cell
+        before, after = self._column[place], self._column[place + 1]
+        return np.stack([before, before + 1, after, after + 1], axis=-1)
+
+    def _place(self, curve: Numbers, time: Times, near: Times | None) -> tuple[Numbers, Times, Times, Times]:
+        """The cell, its length, the share of it that is past, and the seconds by which the time lies outside it."""
+        cell = np.searchsorted(self.knots, time if near is None else near, "right") - 1
+        cell = np.clip(cell, self.first[curve], self.last[curve] - 1)
+        length, past = np.diff(self.knots)[cell], time - self.knots[cell]
+        inside = np.clip(past, 0, length)
+        return cell, length, inside / length, past - inside
+
+    def sample(self, curve: Numbers, time: Times, near: Times | None = None) -> Samples:
+        """Curves at some times. Outside its knots, a curve goes straight on.
+
+        `near` chooses the cell in the time's place. The samples of one target share it, and so share their knots.
+        """
+        cell, length, past, outside = self._place(curve, time, near)
+        left, later = 1 - past, past**2 * (3 - 2 * past)
+        rates = length * past * left**2 + np.minimum(outside, 0), np.maximum(outside, 0) - length * past**2 * left
+        return Samples(self._ends(curve, cell), np.stack([1 - later, rates[0], later, rates[1]], axis=-1))
+
+    def unresolved(self, curve: Numbers, time: Times) -> Times:
+        """The variance that the states at the knots leave open, for a wander of 1."""
+        _, length, past, outside = self._place(curve, time, None)
+        return ((length * past * (1 - past)) ** 3 + np.abs(outside) ** 3) / 3
+
+    def least_wander(self, precision: PerCurve) -> PerCurve:
+        """Below this, the limit on stiffness takes over. `precision` is the information on a value in one cell."""
+        return np.sqrt(STIFFEST / precision / self.spacing**3)
+
+    def transitions(self, wander: PerCurve, precision: PerCurve) -> tuple[Samples, Numbers]:
+        """The prior, as two whitened rows for each cell of each curve, and the curve of each row."""
+        inner = self._knot < self.last[self._curve]
+        curve, cell = self._curve[inner], self._knot[inner]
+        step, power, floor = np.diff(self.knots)[cell], wander[curve] ** 2, STIFFEST / precision[curve]
+        of_rate, both = power * step + floor / self.spacing**2, power * step**2 / 2
+        gain = both / of_rate
+        of_value = power * step**3 / 3 + floor - gain * both  # Given the change of the rate.
+        zero, one = np.zeros_like(step), np.ones_like(step)
+        rate = np.stack([zero, -one, zero, one], axis=-1) / np.sqrt(of_rate)[:, None]
+        value = np.stack([-one, gain - step, one, -gain], axis=-1) / np.sqrt(of_value)[:, None]
+        return Samples(np.tile(self._ends(curve, cell), (2, 1)), np.concatenate([rate, value])), np.tile(curve, 2)
+
+    @property
+    def first_columns(self) -> Int[np.ndarray, "curves 2"]:
+        """Those of each curve's value and rate at its first knot."""
+        return self._ends(np.arange(len(self.first)), self.first)[:, :2]

@@ -1,0 +1,49 @@
+"""What the tables of `sync` need: detections, each with a time by its station's clock, and beacons."""
+
+import re
+
+from .._columns import AXES, GEODETIC, TIMES
+from .._refusals import column_form
+from . import needs
+from .draft import Draft
+from .matching import drop_idle, take_hemispheres, with_date
+
+
+def need_detections(draft: Draft) -> None:
+    """A vendor's export has one time, which is that of arrival whatever it is called."""
+    if "time" in draft.columns and not draft.among(*TIMES):
+        draft.take("toa", draft.columns.pop("time"))
+    draft.drop("time", "the times of arrival tell the time")
+    if not draft.among(*TIMES) and not needs.stand_in(
+        draft, "toa", needs.usual(draft, "toa") or needs.usual(draft, "time")
+    ):
+        raise draft.refusal("missing column 'toa', the time of arrival", form=column_form("toa"))
+    if len(times := draft.among(*TIMES)) > 1:
+        raise draft.refusal(f"columns '{times[0]}' and '{times[1]}' give the same; keep one", form=column_form("toa"))
+    if times[0] in draft.columns:
+        draft.columns[times[0]] = with_date(draft, draft.columns[times[0]])
+    for name in drop_idle(draft):
+        draft.note(needs.without_sigma(name))
+    needs.need_station(draft)
+    _need_target(draft, needs.usual(draft, "target", "transmitter"))
+
+
+def need_beacons(draft: Draft) -> None:
+    """Elsewhere a beacon is a kind of station, but here it is the target."""
+    cells = draft.sheet.cells
+    named = [place for place in draft.free() if re.search("(?i)beacon", cells[place])]
+    _need_target(draft, needs.usual(draft, "target", "transmitter") or named or needs.usual(draft, "some label"))
+    if "station" not in draft:
+        needs.stand_in(draft, "station", needs.usual(draft, "station"))
+    if "station" not in draft or draft.among(*AXES, *GEODETIC) or needs.usual(draft, "x", "latitude"):
+        needs.need_position(draft)
+        take_hemispheres(draft)
+        needs.need_height(draft)
+
+
+def _need_target(draft: Draft, places: list[int]) -> None:
+    """Pings that are told apart need no target."""
+    if "target" in draft or (("target", "") in draft.claimed and "epoch" in draft):
+        return
+    if not needs.stand_in(draft, "target", places) and "epoch" not in draft:
+        raise draft.refusal("missing column 'target', the label of what was heard", form=column_form("target"))

@@ -1,0 +1,172 @@
+"""What `sync` tells of each station's clock: as a table, as a picture, and in words."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from ..._errors import inert, listed, quoted
+from .detections import Instants, Rows, runs
+from .inputs import Inputs
+from .keeper import KeptTime, as_cells
+from .synchronise import Fate, Synchronised
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_REASONS = {
+    Fate.ECHO: "echoes",
+    Fate.OWN_BEACON: "of a station's own beacon",
+    Fate.AT_A_JUMP: "around a jump",
+    Fate.UNTIED: "not tied to the keeper",
+    Fate.PERIODIC: "left open by a periodic beacon",
+    Fate.OVERLAP: "of pings that overlap",
+    Fate.IMPOSSIBLE: "too late or early for their ping",
+    Fate.ALONE: "heard by no other station",
+}
+# A step of fewer standard deviations between two pieces was no jump after all.
+_LEAST_JUMP = 4
+# Jumps and stretches that are named in one line.
+_MOST_NAMED = 8
+# A stretch with fewer detections is only counted.
+_LEAST_STRETCH = 3
+_POINTS_DRAWN, _MOST_IN_LEGEND = 400, 24
+_UNITS = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
+
+
+class _Jump(NamedTuple):
+    station: int
+    row: int
+    """The first tied detection after it."""
+    size: float
+
+
+class ClockReport:
+    def __init__(self, inputs: Inputs, synced: Synchronised, kept: KeptTime) -> None:
+        self.inputs, self.synced, self.kept = inputs, synced, kept
+        self.detections, self.labels, rough = inputs.detections, inputs.stations.labels, synced.fit.rough
+        tied = np.flatnonzero(synced.tied)
+        self.pieces: list[list[Rows]] = [[] for _ in self.labels]
+        """For each station, the tied detections of each of its pieces."""
+        for station, own in zip(rough.station, runs(rough.piece[tied], len(rough.station))):
+            self.pieces[station] += [tied[own]] * (own.stop > own.start)
+        self.jumps = list(self._find_jumps())
+
+    def _lead(self, rows: Rows) -> np.ndarray:
+        """By how many seconds the readings are ahead of the keeper."""
+        return self.detections.reading[rows].after(self.kept.of_rows(rows))
+
+    def _find_jumps(self) -> Iterator[_Jump]:
+        fit = self.synced.fit
+        for station, pieces in enumerate(self.pieces):
+            for earlier, later in zip(pieces, pieces[1:]):
+                both = fit.common(self.detections.reading[later[[0, 0]]], fit.rough.piece[[earlier[0], later[0]]])
+                size = float(both[:1].after(both[1:])[0])
+                if abs(size) * fit.network.speed > _LEAST_JUMP * fit.noise[station]:
+                    yield _Jump(station, later[0], size)
+
+    def table(self) -> pl.DataFrame:
+        """A row for each station. One that was never tied has no offset, drift or residual."""
+        synced, fit, count = self.synced, self.synced.fit, len(self.labels)
+        offset, drift = np.full((2, count), np.nan)
+        for station, pieces in enumerate(self.pieces):
+            if pieces:
+                ends = max(pieces, key=len)[[0, -1]]
+                offset[station] = self._lead(pieces[0][:1])[0]
+                drift[station] = np.diff(self._lead(ends))[0] / np.diff(self.kept.of_rows(ends).since(fit.origin))[0]
+        station, of_ties = self.detections.station, self.detections.station[fit.ties.rows[fit.inlier]]
+        heard = np.bincount(station, minlength=count)
+        unmatched = ~np.isin(synced.fate, (Fate.KEPT, Fate.OWN_BEACON))
+        with np.errstate(invalid="ignore"):
+            squares = np.bincount(of_ties, fit.residual[fit.inlier] ** 2, count) / np.bincount(of_ties, None, count)
+            columns = {
+                "offset": offset,
+                "drift": drift,
+                "jumps": np.bincount([each.station for each in self.jumps], minlength=count),
+                "residual": np.where(np.isnan(offset), np.nan, np.sqrt(squares)),
+                "unmatched": np.bincount(station, unmatched, count) / heard,
+                "detections": heard,
+            }
+        return pl.DataFrame({"station": self.inputs.stations.given["station"], **columns}, nan_to_null=True)
+
+    def draw(self, ax: "Axes") -> None:
+        """What each clock has gained on the keeper since its first tied detection. A jump is a break in its line."""
+        lines = {}
+        for label, pieces in zip(self.labels, self.pieces):
+            if pieces:
+                parts = [rows[np.unique(np.linspace(0, len(rows) - 1, _POINTS_DRAWN).astype(int))] for rows in pieces]
+                rows, breaks = np.concatenate(parts), np.cumsum([len(each) for each in parts[:-1]], dtype=int)
+                time, lead = self.kept.of_rows(rows).since(self.synced.fit.origin), self._lead(rows)
+                name = f"{inert(label)[:24]} ({lead[0]:+.4g} s)".replace("$", r"\$").lstrip("_")
+                lines[name] = np.insert(np.stack([time, lead - lead[0]]), breaks, np.nan, axis=1)
+        everything = np.concatenate([*lines.values()], axis=1)
+        start, span = np.nanmin(everything[0]), np.nanmax(everything[0]) - np.nanmin(everything[0])
+        per_step, steps = next(
+            each
+            for each in ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
+            if span > 3 * each[0] or each[0] == 1
+        )
+        size, unit = next((each for each in _UNITS if np.nanmax(np.abs(everything[1])) >= each[0]), _UNITS[-1])
+        for number, (name, (time, lead)) in enumerate(lines.items()):
+            ax.plot((time - start) / per_step, lead / size, ("-", "--", ":")[number // 10 % 3], label=name)
+        ax.set(xlabel=f"{steps} since the start", ylabel=f"gained on the keeper since then ({unit})")
+        ax.grid(alpha=0.3)
+        if len(lines) <= _MOST_IN_LEGEND:
+            ax.legend()
+
+    def summary(self, pings: int) -> list[str]:
+        """Every row of the input is kept, or counted here."""
+        counts, fit = np.bincount(self.synced.fate, minlength=len(Fate)), self.synced.fit
+        left = self.inputs.unread | {text: counts[fate] for fate, text in _REASONS.items()}
+        reasons = ", ".join(f"{count:,} {text}" for text, count in left.items() if count)
+        tied = [bool(each) for each in self.pieces]
+        return [
+            f"{sum(tied):,} of {len(tied):,} clocks tied, with a noise of {np.median(fit.noise[tied]):.2g} m on the beacons",
+            f"{counts[Fate.KEPT] + sum(left.values()):,} detections: {counts[Fate.KEPT]:,} in {pings:,} pings"
+            + f"; left out: {reasons}" * bool(reasons),
+        ]
+
+    def _when(self, time: Instants) -> str:
+        return str(as_cells(time, self.inputs.notation, 1)[0])
+
+    def notes(self) -> Iterator[str]:
+        jumps = [
+            f"{quoted(self.labels[station])} by {size:+.3g} s before {self._when(self.kept.of_rows(np.array([row])))}"
+            for station, row, size in self.jumps[:_MOST_NAMED]
+        ]
+        if jumps:
+            yield f"clocks jump: {_some(jumps, len(self.jumps))}"
+        if silent := [label for label, rows in zip(self.labels, self.detections.slices) if rows.stop == rows.start]:
+            yield f"there are no detections at {listed(silent)}"
+
+    def warnings(self) -> Iterator[str]:
+        """The stations and the stretches that give no fix."""
+        synced, heard = self.synced, np.bincount(self.detections.station, minlength=len(self.labels)) > 0
+        never = heard & ~np.array([bool(each) for each in self.pieces])
+        if (names := np.flatnonzero(never & ~synced.is_open)).size:
+            yield f"no beacon ties {listed(self.labels[each] for each in names)} to the keeper, so those detections are left out"
+        if (names := np.unique(self.detections.station[synced.fate == Fate.PERIODIC])).size:
+            yield f"{periodic([self.labels[each] for each in names])}, so those detections are left out"
+        lost = np.isin(synced.fate, (Fate.UNTIED, Fate.PERIODIC)) & ~never[self.detections.station]
+        rows = np.flatnonzero(lost)
+        # A stretch ends at a tied detection, or with its station.
+        stretch = np.cumsum(synced.tied)[rows] + self.detections.station[rows] * (len(lost) + 1)
+        found = sorted(np.split(rows, np.flatnonzero(np.diff(stretch)) + 1), key=len, reverse=True)
+        found = [each for each in found if len(each) >= _LEAST_STRETCH]
+        named = [
+            f"{quoted(self.labels[self.detections.station[each[0]]])} from "
+            + " to ".join(self._when(self.detections.reading[end]) for end in (each[:1], each[-1:]))
+            for each in found[:_MOST_NAMED]
+        ]
+        if named:
+            cause = "no beacon ties some stretches to the keeper, so they are left out. By each station's own clock"
+            yield f"{cause}, they are {_some(named, len(found))}"
+
+
+def periodic(labels: list[str]) -> str:
+    return f"a periodic beacon leaves whole periods open at {listed(labels)}, and the other targets do not settle them"
+
+
+def _some(named: list[str], count: int) -> str:
+    return "; ".join(named) + f"; and {count - len(named):,} more" * (count > len(named))

@@ -1,0 +1,141 @@
+"""Detections and stations as arrays, which is all that the steps of `sync` know of the tables."""
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
+from jaxtyping import Array, Bool, Float, Int
+
+from ...._problem.measurements import Station, Target, distance
+from ...._problem.vector import Vector
+
+Rows = Int[np.ndarray, " rows"]
+Numbers = Int[np.ndarray, " rows"]
+Seconds = Float[np.ndarray, " rows"]
+Mask = Bool[np.ndarray, " rows"]
+PerStation = Float[np.ndarray, " stations"]
+Points = Float[np.ndarray, "points axes"]
+
+# In place of the number of a ping, a piece or a place.
+NONE = -1
+# Paths that JAX is given at a time, so that it compiles for one shape.
+_PATHS = 2**14
+
+
+class Instants(NamedTuple):
+    """Times in two parts, as one float holds only a quarter of a microsecond since 1970."""
+
+    whole: Int[np.ndarray, " rows"]
+    rest: Seconds
+
+    def __getitem__(self, rows: Rows | Mask | slice) -> "Instants":  # type: ignore[override]
+        return Instants(self.whole[rows], self.rest[rows])
+
+    def since(self, whole: Numbers | int) -> Seconds:
+        return (self.whole - whole) + self.rest
+
+    def after(self, other: "Instants") -> Seconds:
+        return (self.whole - other.whole) + (self.rest - other.rest)
+
+    def less(self, seconds: Seconds) -> "Instants":
+        return Instants(self.whole, self.rest - seconds)
+
+
+@dataclass(frozen=True)
+class Detections:
+    """In order of station, and then of its clock's reading."""
+
+    station: Numbers
+    target: Numbers
+    reading: Instants
+    ping: Numbers | None
+    """If the table tells the pings apart."""
+    source: Numbers
+    """For a beacon's detection, the row of `Network.sources` that it was sent from. Otherwise `NONE`."""
+    resolution: float
+    """The seconds to which the readings were rounded."""
+    stations: int
+    slices: list[slice] = field(init=False)
+    """The rows of each station."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "slices", runs(self.station, self.stations))
+
+    @cached_property
+    def elapsed(self) -> Seconds:
+        """The readings as plain floats, each from the middle of its station's record."""
+        middle = [self.reading.whole[(rows.start + rows.stop) // 2] for rows in self.slices if rows.stop > rows.start]
+        counts = [rows.stop - rows.start for rows in self.slices if rows.stop > rows.start]
+        return self.reading.since(np.repeat(middle, counts))
+
+
+@dataclass(frozen=True)
+class Network:
+    """The stations and the beacons' places, in Cartesian metres."""
+
+    position: Points
+    position_sigma: PerStation
+    """Zero where it is not fitted."""
+    sources: Points
+    host: Int[np.ndarray, " points"]
+    """The station at which each source hangs, or `NONE`."""
+    speed: float
+    speed_sigma: float | None
+    surface: bool
+
+    @cached_property
+    def baselines(self) -> Float[np.ndarray, "stations stations"]:
+        """The seconds that a signal needs from one station to another."""
+        first, second = np.indices((len(self.position),) * 2).reshape(2, -1)
+        lengths = paths(self.position[first], self.position[second], self.surface)[0]
+        return lengths.reshape(len(self.position), -1) / self.speed
+
+    def flights(self, source: Numbers, station: Numbers, moved: Points | None = None) -> tuple[Seconds, Points]:
+        """The metres from sources to stations, and their slopes in the stations' positions.
+
+        With `moved` for the positions, a beacon that hangs at a station has moved with it.
+        """
+        position = self.position if moved is None else moved
+        sources = np.where(self.host[:, None] == NONE, self.sources, position[self.host])
+        if len(sources) * len(position) < len(source):
+            every = np.indices((len(sources), len(position))).reshape(2, -1)
+            length, slope = paths(sources[every[0]], position[every[1]], self.surface)
+            pair = source * len(position) + station
+            return length[pair], slope[pair]
+        return paths(sources[source], position[station], self.surface)
+
+
+def runs(numbers: Numbers, count: int) -> list[slice]:
+    """The rows of each number, which are sorted."""
+    edges = np.searchsorted(numbers, np.arange(count + 1)).tolist()
+    return [slice(*ends) for ends in zip(edges, edges[1:])]
+
+
+def order_by(*keys: np.ndarray) -> Rows:
+    """The rows in order of the first key, then the second, and so on. Polars sorts several times as fast as NumPy."""
+    frame = pl.DataFrame({str(number): key for number, key in enumerate(keys)})
+    return frame.select(pl.arg_sort_by(frame.columns)).to_series().to_numpy()
+
+
+def paths(source: Points, station: Points, surface: bool) -> tuple[Seconds, Points]:
+    """The lengths of some paths, and their slopes in the stations' positions."""
+    ends = np.pad(np.stack([source, station]), ((0, 0), (0, -len(source) % _PATHS), (0, 0)))
+    parts = [_paths(*ends[:, start : start + _PATHS], surface) for start in range(0, ends.shape[1], _PATHS)]
+    if not parts:
+        return np.zeros(0), np.zeros(source.shape)
+    length, slope = (np.concatenate(each)[: len(source)] for each in zip(*parts))
+    return length, np.nan_to_num(slope)
+
+
+@partial(jax.jit, static_argnums=2)
+def _paths(source: Array, station: Array, surface: bool) -> tuple[Array, Array]:
+    def length(station: Array) -> Array:
+        still, zero = Vector(jnp.zeros_like(source.T)), jnp.zeros(len(source))
+        return distance(Target(Vector(source.T), still, zero, zero), Station(Vector(station.T), still, "", surface))
+
+    lengths, pull_back = jax.vjp(length, station)
+    return lengths, pull_back(jnp.ones_like(lengths))[0]

@@ -1,0 +1,54 @@
+"""From the fit's common time to the keeper's, and from there to the cells of a table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from ..._files.table import Notation
+from .detections import Detections, Instants, Mask, Rows
+from .fit import FittedClocks
+
+
+@dataclass(frozen=True)
+class KeptTime:
+    """The fit lets every clock wander, the keeper's too. Adding that wander to all times gives the keeper's own back."""
+
+    fit: FittedClocks
+    detections: Detections
+    span: tuple[float, float] | None
+    """While the keeper is tied and has not jumped. Outside it, the other clocks carry the time. None with no keeper."""
+
+    @staticmethod
+    def of(fit: FittedClocks, detections: Detections, tied: Mask, keeper: int | None) -> "KeptTime":
+        rows = np.flatnonzero(tied & (fit.rough.piece == fit.rough.root))
+        if keeper is None or not len(rows):
+            return KeptTime(fit, detections, None)
+        begin, end = detections.reading[rows[[0, -1]]].since(fit.origin)
+        return KeptTime(fit, detections, (begin, end))
+
+    def from_common(self, time: Instants) -> Instants:
+        if self.span is None:
+            return time
+        since, curve = time.since(self.fit.origin), np.full(len(time.rest), self.fit.curve[self.fit.rough.root])
+        lead = np.zeros(len(since))
+        for _ in range(3):  # The curve is a function of the keeper's own reading. Each round gains about six digits.
+            lead = self.fit.lead(curve, np.clip(since + lead, *self.span))
+        return time.less(-lead)
+
+    def of_rows(self, rows: Rows) -> Instants:
+        """Of some detections that have a clock."""
+        return self.from_common(self.fit.common(self.detections.reading[rows], self.fit.rough.piece[rows]))
+
+
+def as_cells(time: Instants, notation: Notation | None, digits: int) -> pl.Series:
+    """Dates as ISO 8601, and anything else as exact seconds, with so many decimals."""
+    ticks = np.round(time.rest * 10**digits).astype(np.int64)
+    whole, ticks = pl.Series(time.whole + ticks // 10**digits), pl.Series(ticks % 10**digits)
+    if notation is None or notation == "time of day":
+        exact = pl.Decimal(38, digits)
+        return whole.cast(exact) + ticks.cast(exact) / 10**digits
+    # Many rows share their second, and dates are slow to write.
+    seconds, place = np.unique(whole.to_numpy(), return_inverse=True)
+    dates = pl.Series(np.datetime_as_string(seconds.astype("datetime64[s]"))).gather(place)
+    return dates + "." + ticks.cast(pl.String).str.zfill(digits) + "Z" * (notation == "date with a zone")

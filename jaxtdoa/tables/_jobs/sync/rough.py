@@ -1,0 +1,187 @@
+"""Rough clocks: each station's record is cut at its jumps, and each piece is a straight line against the common time.
+
+The lines take off offsets and drifts of any size in exact arithmetic. What they leave is small enough for floats.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .detections import NONE, Detections, Instants, Network, Numbers, Rows, Seconds, runs
+from .jumps import LASTING, Jump, doubtful_spans, examine, own_jumps
+
+PerPiece = Float[np.ndarray, " pieces"]
+
+# A station's jumps are sought against so many others.
+_PARTNERS = 5
+# With fewer pings in common, two pieces do not show their drift, and each keeps that of its station.
+_SHOWS_DRIFT = 16
+
+
+class Ties(NamedTuple):
+    """The detections of beacons that other stations heard too, in the order of the detections."""
+
+    rows: Rows
+    ping: Numbers
+    """From 0, with none left out."""
+    sent: Instants
+    """The reading less the flight."""
+
+    @staticmethod
+    def of(detections: Detections, ping: Numbers, network: Network) -> "Ties":
+        rows = np.flatnonzero((ping != NONE) & (detections.source != NONE))
+        counts = np.bincount(ping[rows])
+        rows = rows[counts[ping[rows]] > 1]
+        flights = network.flights(detections.source[rows], detections.station[rows])[0] / network.speed
+        return Ties(rows, (np.cumsum(counts > 1) - 1)[ping[rows]], detections.reading[rows].less(flights))
+
+    def shared(self, group: Numbers, count: int) -> sparse.csr_array:
+        """How many pings each two groups of ties have in common."""
+        inside = group != NONE
+        shape = count, self.ping.max(initial=0) + 1
+        heard = sparse.csr_array((np.ones(inside.sum()), (group[inside], self.ping[inside])), shape)
+        shared = heard @ heard.T
+        return sparse.csr_array(shared - sparse.diags_array(shared.diagonal()))
+
+    def in_common(self, first: Rows, second: Rows) -> tuple[Rows, Rows]:
+        """Of two sets of ties, those of the same pings, in the order of the first."""
+        _, own, other = np.intersect1d(self.ping[first], self.ping[second], return_indices=True)
+        order = np.argsort(own)
+        return first[own[order]], second[other[order]]
+
+
+def find_jumps(detections: Detections, ties: Ties) -> list[list[Jump]]:
+    """Each station's, from its offsets against the stations that heard most of the same pings."""
+    station, time = detections.station[ties.rows], detections.elapsed[ties.rows]
+    shared = ties.shared(station, detections.stations).toarray()
+    members = [np.arange(each.start, each.stop) for each in runs(station, detections.stations)]
+    jumps = []
+    for own, counts in zip(members, shared):
+        series = []
+        for partner in np.argsort(-counts, kind="stable")[: min(_PARTNERS, np.count_nonzero(counts))]:
+            mine, theirs = ties.in_common(own, members[partner])
+            series.append(examine(time[mine], _offsets(ties.sent[mine], ties.sent[theirs])[1], detections.resolution))
+        jumps.append(own_jumps(series))
+    return jumps
+
+
+def _offsets(first: Instants, second: Instants) -> tuple[int, Seconds]:
+    """The differences of some times: the whole seconds of a typical one, and what is left of each."""
+    whole = int(np.median(first.whole - second.whole))
+    return whole, Instants(first.whole - whole, first.rest).after(second)
+
+
+@dataclass(frozen=True)
+class RoughClocks:
+    """A piece's reading is ahead of the common time by `whole + offset + drift * (reading - centre)`."""
+
+    piece: Numbers
+    """Of each detection. It is `NONE` around a jump."""
+    station: Int[np.ndarray, " pieces"]
+    placed: Bool[np.ndarray, " pieces"]
+    """Whether the beacons lead from it to the keeper."""
+    centre: Int[np.ndarray, " pieces"]
+    whole: Int[np.ndarray, " pieces"]
+    offset: PerPiece
+    drift: PerPiece
+    root: int = NONE
+    """The piece that was placed first, which is the keeper's if there is one."""
+
+    def common(self, reading: Instants, piece: Numbers) -> Instants:
+        lead = self.offset[piece] + self.drift[piece] * reading.since(self.centre[piece])
+        return Instants(reading.whole - self.whole[piece], reading.rest - lead)
+
+    def set_line(self, piece: int, reading: Instants, common: Instants, drift: float) -> None:
+        """A robust line through a piece's readings of some instants, which are in order. `drift` serves if they are few."""
+        self.whole[piece], offsets = _offsets(reading, common)
+        elapsed, half = reading.since(self.centre[piece]), len(offsets) // 2
+        spans = elapsed[half : 2 * half] - elapsed[:half]
+        if len(offsets) >= _SHOWS_DRIFT or (np.isnan(drift) and (spans > 0).any()):
+            drift = float(np.median((offsets[half : 2 * half] - offsets[:half])[spans > 0] / spans[spans > 0]))
+        self.drift[piece] = np.nan_to_num(drift)
+        self.offset[piece] = np.median(offsets - self.drift[piece] * elapsed)
+        self.placed[piece] = True
+
+
+def rough_clocks(
+    detections: Detections, ties: Ties, jumps: Sequence[Sequence[Jump]], keeper: int | None
+) -> RoughClocks:
+    """Place the pieces one by one, each against the placed one with which it has most pings in common."""
+    clocks = _cut(detections, jumps)
+    count, piece = len(clocks.station), clocks.piece[ties.rows]
+    shared = ties.shared(piece, count)
+    shared.data[shared.data < LASTING - 1] = 0
+    shared.eliminate_zeros()
+    # A station's own pieces lead to one another only as a last resort, as where all clocks were set at once.
+    same = np.flatnonzero(np.diff(clocks.station) == 0)
+    graph = shared + sparse.csr_array((np.full(len(same), 0.5), (same, same + 1)), shared.shape)
+    root = _root(clocks, graph, np.asarray(shared.sum(1)), keeper)
+    order, parents = csgraph.breadth_first_order(csgraph.minimum_spanning_tree(-graph), root, directed=False)
+
+    by_piece = np.argsort(piece, kind="stable")
+    members = [by_piece[each] for each in runs(piece[by_piece], count)]
+    drifts = np.full(detections.stations, np.nan)
+    clocks.placed[root], drifts[clocks.station[root]] = True, 0
+    for child, parent in zip(order[1:], parents[order[1:]]):
+        own, other = ties.in_common(members[child], members[parent])
+        if clocks.station[child] == clocks.station[parent]:
+            middle = Instants(clocks.centre[[child]], np.zeros(1))
+            clocks.set_line(child, middle, clocks.common(middle, np.array([parent])), clocks.drift[parent])
+        else:
+            common = clocks.common(ties.sent[other], piece[other])
+            clocks.set_line(child, ties.sent[own], common, drifts[clocks.station[child]])
+        if len(own) >= _SHOWS_DRIFT:
+            drifts[clocks.station[child]] = clocks.drift[child]
+    if keeper is None:
+        _follow_the_median(clocks, [len(each) for each in members])
+    return replace(clocks, root=root)
+
+
+def _cut(detections: Detections, jumps: Sequence[Sequence[Jump]]) -> RoughClocks:
+    """The pieces, with none placed yet."""
+    piece, stations = np.empty(len(detections.station), int), []
+    for station, (rows, own) in enumerate(zip(detections.slices, jumps)):
+        spans, time = doubtful_spans(own), detections.elapsed[rows]
+        begun, ended = np.searchsorted(spans[:, 0], time), np.searchsorted(spans[:, 1], time, "right")
+        piece[rows] = np.where(begun > ended, NONE, len(stations) + ended)
+        stations += [station] * (len(spans) + 1)
+    count, inside = len(stations), np.flatnonzero(piece != NONE)
+    middles = [(each.start + each.stop) // 2 for each in runs(piece[inside], count)]
+    centre = detections.reading.whole[inside[np.minimum(middles, len(inside) - 1)]]
+    return RoughClocks(
+        piece, np.array(stations), np.zeros(count, bool), centre, np.zeros(count, int), *np.zeros((2, count))
+    )
+
+
+def _root(clocks: RoughClocks, graph: sparse.csr_array, weight: PerPiece, keeper: int | None) -> int:
+    """The keeper's first piece that is no mere scrap, or else the best tied piece of the largest set of stations."""
+    if keeper is not None:
+        own = np.flatnonzero(clocks.station == keeper)
+        return int(own[np.argmax(weight[own] >= 0.05 * weight[own].sum())])
+    sets = csgraph.connected_components(graph, directed=False)[1]
+    stations = np.bincount(sets[np.unique(clocks.station, return_index=True)[1]])
+    return int(np.lexsort((weight, stations[sets]))[-1])
+
+
+def _follow_the_median(clocks: RoughClocks, ties: Sequence[int]) -> None:
+    """Make the common time that of a clock with the median offset and the median drift of the stations."""
+    weight = np.where(clocks.placed, ties, -1)
+    main = np.array([each.start + weight[each].argmax() for each in runs(clocks.station, clocks.station[-1] + 1)])
+    main = main[clocks.placed[main]]
+    centres = clocks.common(Instants(clocks.centre, np.zeros(len(weight))), np.arange(len(weight)))
+    now = int(np.median(centres.whole[main]))
+    since = centres.since(now)
+    # The lower median is some station's own, even where two groups of clocks are years apart.
+    leads = clocks.whole + clocks.offset - clocks.drift * since
+    median = main[np.argsort(leads[main])[(len(main) - 1) // 2]]
+    drift = np.median(clocks.drift[main])
+    rate = drift / (1 - drift)  # The median clock gains this much on the old common time.
+    whole, offset = clocks.whole[median], clocks.offset[median] - clocks.drift[median] * since[median]
+    clocks.whole[:] -= whole
+    clocks.offset[:] -= offset + rate * since
+    clocks.drift[:] -= rate * (1 - clocks.drift)

@@ -1,0 +1,130 @@
+"""The table of measurements that `sync` gives, with sigmas that allow for the clocks and for the targets' own noise."""
+
+import numpy as np
+import polars as pl
+from jaxtyping import Float
+from scipy import sparse
+
+import jaxtdoa as jt
+
+from ..._columns import GEODETIC
+from ..._errors import TableError
+from ..job import Job
+from ..noise.fit import with_fitted_sigmas
+from .detections import NONE, Instants, Mask, Numbers, Seconds, order_by
+from .inputs import Inputs
+from .keeper import KeptTime, as_cells
+from .synchronise import Synchronised
+
+Variances = Float[np.ndarray, " rows"]
+
+# Rows from which the targets' noise is fitted.
+_SAMPLE = 8000
+# Rows whose clocks' variances are worked out at a time.
+_PIECE = 2**20
+# Nine decimals are written, or twelve if a nanosecond is more than this share of the noise.
+_COARSEST_ROUNDING = 0.1
+
+
+def synced_table(inputs: Inputs, synced: Synchronised, kept: KeptTime, job: Job) -> tuple[pl.DataFrame, list[str]]:
+    """One row for each detection that is kept, in order of ping and time; and any warnings."""
+    fit, detections = synced.fit, inputs.detections
+    since = synced.time.since(fit.origin)
+    sent = np.full(synced.ping.max(initial=0) + 1, np.inf)
+    np.minimum.at(sent, synced.ping, since)
+    order = order_by(sent[synced.ping], synced.ping, since)
+    rows, time, sent = synced.rows[order], synced.time[order], sent[synced.ping[order]]
+    ping = np.cumsum(np.diff(synced.ping[order], prepend=NONE) != 0) - 1
+    station, labels = detections.station[rows], inputs.labels[rows]
+
+    of_clocks = np.concatenate([_clock_variances(inputs, synced, rows[part], ping[part]) for part in _parts(ping)])
+    noise = pl.Series(fit.noise[station])
+    digits = 9 if fit.network.speed * 1e-9 < _COARSEST_ROUNDING * fit.noise.min() else 12
+    table = pl.DataFrame(
+        {
+            "epoch": labels.get_column("epoch", default=pl.Series(ping + 1)),
+            **({"target": labels["target"]} if "target" in labels.columns else {}),
+            "station": inputs.stations.given["station"].gather(station),
+            "toa": as_cells(kept.from_common(time), inputs.notation, digits),
+            **{column.name: column.gather(station) for column in _positions(inputs, synced)},
+            "signal_speed": fit.speed(sent),
+            "range_sigma": (noise**2 + of_clocks).sqrt(),
+        }
+    )
+    if fit.network.position_sigma.any():
+        table = table.with_columns(position_sigma=pl.Series(fit.position_sigma[station]))
+    if "altitude" in labels.columns:
+        sigma = _given(labels, inputs, station, "altitude_sigma", job.options.altitude_sigma)
+        table = table.with_columns(labels["altitude"], sigma.alias("altitude_sigma"))
+
+    given, warnings = _given(labels, inputs, station, "range_sigma", job.options.range_sigma), []
+    is_target = (detections.source[rows] == NONE) & given.is_null().to_numpy()
+    if is_target.any():
+        extra, warnings = _extra_variance(table, time, ping, is_target, job)
+        noise = (noise**2 + extra * is_target).sqrt()
+        job.notes.append(
+            f"the noise of the targets' times is {noise.filter(is_target).median():.3g} m; --range-sigma sets it"
+        )
+    return table.with_columns(range_sigma=(given.fill_null(noise) ** 2 + of_clocks).sqrt().round_sig_figs(4)), warnings
+
+
+def _parts(ping: Numbers) -> list[slice]:
+    """Runs of whole pings."""
+    edges = [0, *np.searchsorted(ping, ping[_PIECE::_PIECE]), len(ping)]
+    return [slice(*ends) for ends in zip(edges, edges[1:])]
+
+
+def _clock_variances(inputs: Inputs, synced: Synchronised, rows: Numbers, ping: Numbers) -> Variances:
+    """How well each clock is known against the others of its ping, since what they share is only the time of sending."""
+    fit, detections = synced.fit, inputs.detections
+    if not len(rows):
+        return np.zeros(0)
+    piece, station, ping = fit.rough.piece[rows], detections.station[rows], ping - ping[0]
+    time: Seconds = fit.rough.common(detections.reading[rows], piece).since(fit.origin)
+    curves, counts = fit.posterior.curves, np.bincount(ping)
+    samples = curves.sample(fit.curve[piece], time, (np.bincount(ping, time) / counts)[ping])
+    share = fit.noise[station] ** -2 / np.bincount(ping, fit.noise[station] ** -2)[ping]
+    means = sparse.csr_array((share, np.arange(len(ping)), np.append(0, np.cumsum(counts))))
+    # The mean takes that share of each error with it.
+    at_knots = fit.posterior.variances(samples, means) / np.maximum(1 - share, 0.1)
+    return at_knots + curves.unresolved(fit.curve[piece], time) * fit.wander[station] ** 2
+
+
+def _positions(inputs: Inputs, synced: Synchronised) -> pl.DataFrame:
+    """The stations' own, in coordinates that need no option."""
+    stations, position = inputs.stations, synced.fit.position
+    if not inputs.earth_fixed:
+        return pl.DataFrame(position, list(stations.axes), orient="row").select(pl.all().round(6))
+    names = GEODETIC[:2] if synced.fit.network.surface else GEODETIC
+    parts = zip(names, jt.ecef_to_geodetic(position), (11, 11, 6))
+    return pl.DataFrame({name: np.asarray(part).round(decimals) for name, part, decimals in parts})
+
+
+def _given(labels: pl.DataFrame, inputs: Inputs, station: Numbers, name: str, option: float | str | None) -> pl.Series:
+    """A sigma: the detection's cell, else its station's, else the option, else null."""
+    cells = pl.repeat(None if isinstance(option, str) else option, labels.height, dtype=pl.Float64, eager=True)
+    if name in inputs.stations.table:
+        cells = inputs.stations.table.rows[name].gather(station).fill_null(cells)
+    return labels[name].fill_null(cells) if name in labels.columns else cells
+
+
+def _extra_variance(
+    table: pl.DataFrame, time: Instants, ping: Numbers, chosen: Mask, job: Job
+) -> tuple[float, list[str]]:
+    """What moving targets have beyond the noise of the beacons, from the residuals of some of their fixes."""
+    pings = np.unique(ping[chosen])
+    rows = np.flatnonzero(chosen & np.isin(ping, pings[:: 1 + chosen.sum() // _SAMPLE]))
+    first = rows[np.searchsorted(ping[rows], ping[rows])]
+    sample = table[rows].drop("target", strict=False).with_columns(epoch=ping[rows], toa=time[rows].after(time[first]))
+    trial = Job("solve", {"range_sigma": "auto"}, job.report, [], None)
+    try:
+        before = trial.read(sample, None)
+        after, doubts = with_fitted_sigmas(before, trial)
+    except TableError:
+        job.notes.append("too few of the targets' pings have a detection to spare, so they get the beacons' noise")
+        return 0.0, []
+    variances = [float(np.median(each.rows["range_sigma"].to_numpy())) ** 2 for each in (before, after)]
+    warnings = [
+        "the targets' times fit badly even on these clocks: check --speed, the stations and the beacons' places"
+    ]
+    return max(variances[1] - variances[0], 0), warnings * bool(doubts)
