@@ -112,4 +112,4 @@ if __name__ == "__main__":
         timing()
     else:
         for name in sys.argv[2:] or FAMILIES:
-            sweep(name, int(sys.argv[1]) if sys.argv[1:] else 40)
+            sweep(name, int(sys.argv[1]) if sys.argv[1:] else 45)

@@ -29,7 +29,7 @@ class StationSurvey(eqx.Module):
     position: Float[Array, "stations axes"]
     """The best layout. It alone carries a gradient."""
     position_sigma: Float[Array, " stations"]
-    """For `Stations`: the RMS sigma of the fitted coordinates, or the network's size where the status is not `OK`."""
+    """For `Stations`: the RMS sigma of the fitted coordinates, or at least the network's size if it is not `OK`."""
     covariance: Float[Array, "stations axes stations axes"]
     """Of all the coordinates. It is zero for one that is held, and NaN for a station that is not `OK`."""
     status: Int[Array, " stations"]

@@ -1,12 +1,12 @@
 """The search for the best layout, and for the rivals that fit about as well."""
 
-import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from .descent import cauchy, descend, squares, truncated
+from .descent import Loss, cauchy, descend, squares, truncated
 from .links import LONG_PRICE, Mesh, Points
 from .moves import mirrored_parts, moved_stations, other_links
 from .starts import starts
@@ -23,7 +23,7 @@ _AGREEING = 5
 _SAME_COST = 0.5
 # Each round tries all moves of the best layout. One that still gains after so many has not settled.
 _MOST_ROUNDS = 10
-# So many layouts of another shape are improved too, if they miss the margin by no more than a wrong station costs.
+# So many layouts of another shape have their moves tried too, if they miss the margin by about one wrong station.
 _RUNNERS_UP, _ONE_MOVE = 2, 2 * LONG_PRICE
 # Two layouts differ in shape if this share of all distances differs by this share.
 _OTHER_SHAPE = 0.1
@@ -56,9 +56,11 @@ def search(mesh: Mesh, random: np.random.Generator) -> Found:
             break
     best, settled = _improve(mesh, min(tried, key=lambda each: each.cost), tried, random)
     for other in _runners_up(mesh, best, tried):
-        other, other_settled = _improve(mesh, other, tried, random)
-        if other.cost < best.cost - _SAME_COST:
-            best, settled = other, other_settled
+        # Every move starts from the runner-up itself, since one of them will lead back to the best.
+        for shift in _moves(mesh, other.layout, random):
+            _try(mesh, other.layout + shift, best.cost + _margin(mesh, best.layout), tried)
+    if (least := min(tried, key=lambda each: each.cost)).cost < best.cost - _SAME_COST:
+        best, settled = _improve(mesh, least, tried, random)
     layout = descend(mesh, best.layout, truncated(mesh), exact=True)
     most = mesh.cost(layout) + _margin(mesh, layout)
     return Found(layout, [each.layout for each in tried if each.cost < most], settled)
@@ -68,22 +70,33 @@ def _improve(mesh: Mesh, best: _Tried, tried: list[_Tried], random: np.random.Ge
     """Make moves until none gains, and say if that point was reached. What comes near is added to `tried`."""
     for _ in range(_MOST_ROUNDS):
         before, margin = best, _margin(mesh, best.layout)
-        for shift in itertools.chain(
-            moved_stations(mesh, best.layout, random),
-            mirrored_parts(mesh, best.layout, random),
-            other_links(mesh, best.layout, margin),
-        ):
-            # Unless the move fits at once, a softer loss lets the links that it broke pull the rest along.
-            for losses in ([], [cauchy(_SCALES[1])]):
-                layout = descend(mesh, best.layout + shift, *losses, truncated(mesh))
-                if (cost := mesh.cost(layout)) < best.cost + margin + _ONE_MOVE:
-                    tried.append(_Tried(cost, layout))
-                if cost < best.cost + margin:
-                    best = tried[-1] if cost < best.cost - _SAME_COST else best
-                    break
+        for shift in _moves(mesh, best.layout, random):
+            moved = _try(mesh, best.layout + shift, best.cost + margin, tried)
+            if moved.cost < best.cost - _SAME_COST:
+                best = moved
         if best is before:
             return best, True
     return best, False
+
+
+def _moves(mesh: Mesh, layout: Points, random: np.random.Generator) -> Iterator[Points]:
+    yield from moved_stations(mesh, layout, random)
+    yield from mirrored_parts(mesh, layout, random)
+    yield from other_links(mesh, layout, _margin(mesh, layout))
+
+
+def _try(mesh: Mesh, start: Points, goal: float, tried: list[_Tried]) -> _Tried:
+    """Descend after a move. If that misses `goal`, a softer loss lets the broken links pull the rest along."""
+
+    def attempt(*losses: Loss) -> _Tried:
+        layout = descend(mesh, start, *losses, truncated(mesh))
+        end = _Tried(mesh.cost(layout), layout)
+        if end.cost < goal + _ONE_MOVE:
+            tried.append(end)
+        return end
+
+    end = attempt()
+    return end if end.cost < goal else attempt(cauchy(_SCALES[1]))
 
 
 def _runners_up(mesh: Mesh, best: _Tried, tried: list[_Tried]) -> list[_Tried]:
