@@ -1,104 +1,113 @@
-"""Times of arrival and frequency shifts, from the correlations of all pairs of stations."""
+"""The public functions, which run `listen` over a batch of events."""
 
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from .._record import Record
-
-
-class Arrivals(Record):
-    """Each station's time in seconds and shift in Hz, (..., n). NaN if unheard."""
-
-    time: Array
-    time_sigma: Array
-    shift: Array
-    shift_sigma: Array
+from .._arrays import Numbers, exact_products
+from ._arguments import Events, checked
+from ._event import listen
+from ._grid import Grid, pairs_of
+from ._results import Arrivals, Correlations
 
 
-class Correlations(Record):
-    """Each pair's correlation envelope over the lags, and the peak that was used."""
+def arrivals(
+    samples: Numbers, rate: float, max_delay: Numbers, band: Numbers | None = None, max_shift: float | None = None
+) -> Arrivals:
+    """Measure when each station heard an event, and at what frequency shift, from synchronised recordings.
 
-    pairs: Array
-    lag: Array
-    envelope: Array
-    threshold: Array
-    peak: Array
+    Every pair of stations is correlated (generalised cross-correlation, or with `max_shift` the cross-ambiguity
+    function). One time is chosen for each station by all pairs together, and refined to a fraction of a sample. Where
+    another peak fits nearly as well, as with a repeating signal, the sigma is widened to reach it.
+
+    It works under `jit`, `vmap` and `grad`, in the precision of the samples. `samples` and `band` may be traced.
+
+    Args:
+        samples: (..., n, N), the N samples of each of n stations, for any batch of events. They are real for sound and
+            complex for IQ. Zeros that begin or end all rows of an event are padding. A row that is all zeros, or has a
+            NaN, is a station that did not hear.
+        rate: Samples per second.
+        max_delay: The greatest difference between two times, in seconds: a baseline over the signal's speed. It is one
+            number, or (n, n) with one for each pair.
+        band: The frequencies to use, `(low, high)` in Hz, each a number or (...) for each event; or one array (..., 2).
+            For IQ they count from the centre frequency, and may be negative. By default, all.
+        max_shift: The greatest difference between two frequency shifts, in Hz. By default, shifts are not searched.
+
+    Returns:
+        Each station's `time` and `time_sigma` in seconds, and its `shift` and `shift_sigma` in Hz, all (..., n). They
+        are NaN for a station that did not hear the event. Times and shifts each have an arbitrary common part.
+
+    Raises:
+        ValueError: An argument has the wrong shape or is out of range, or the band is outside the recording.
+        TypeError: An argument does not hold numbers, or `rate`, `max_delay` or `max_shift` is traced.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxtdoa import signals
+        >>> sound = np.random.default_rng(0).normal(size=4200)
+        >>> samples = np.stack([sound[100 - delay : 4100 - delay] for delay in (0, 16, 40)])
+        >>> heard = signals.arrivals(samples, rate=8000, max_delay=0.01)
+        >>> [round(1000 * float(time - heard.time[0]), 2) for time in heard.time]
+        [0.0, 2.0, 5.0]
+    """
+    events = checked(samples, rate, max_delay, band, max_shift)
+    return Arrivals(*_run(events, ("time", "time_sigma", "shift", "shift_sigma")))
 
 
-def arrivals(samples, rate, max_delay, band=None, max_shift=None) -> Arrivals:
-    """Each station's time of arrival, and with `max_shift` its frequency shift, from samples (..., n, N)."""
-    return _run(samples, rate, max_delay, band, max_shift)[0]
+def correlations(
+    samples: Numbers, rate: float, max_delay: Numbers, band: Numbers | None = None, max_shift: float | None = None
+) -> Correlations:
+    """Give the correlations from which `arrivals` chooses, and the peaks that it uses, to be looked at or drawn.
+
+    Args:
+        samples: (..., n, N), real or complex. All arguments are as for `arrivals`.
+        rate: Samples per second.
+        max_delay: The greatest difference between two times, in seconds: one number, or (n, n).
+        band: The frequencies to use, `(low, high)` in Hz. By default, all.
+        max_shift: The greatest difference between two frequency shifts, in Hz. By default, shifts are not searched.
+
+    Returns:
+        For each of the P = n (n − 1) / 2 `pairs`, its `envelope` (..., P, L) at each `lag` (L,) in seconds, the
+        `threshold` (..., P) of detection, and the lag of the `peak` (..., P) that was used.
+
+    Raises:
+        ValueError: An argument has the wrong shape or is out of range, or the band is outside the recording.
+        TypeError: An argument does not hold numbers, or `rate`, `max_delay` or `max_shift` is traced.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxtdoa import signals
+        >>> sound = np.random.default_rng(0).normal(size=4200)
+        >>> found = signals.correlations(np.stack([sound[:4000], sound[16:4016]]), rate=8000, max_delay=0.01)
+        >>> round(1000 * float(found.lag[np.nanargmax(found.envelope[0])]), 2)
+        2.0
+    """
+    events = checked(samples, rate, max_delay, band, max_shift)
+    pairs = np.stack(pairs_of(events.samples.shape[1]), 1)
+    lag = (events.grid.lags / events.tick_rate).astype(events.limits.dtype)
+    return Correlations(jnp.asarray(pairs), jnp.asarray(lag), *_run(events, ("envelope", "threshold", "peak")))
 
 
-def correlations(samples, rate, max_delay, band=None, max_shift=None) -> Correlations:
-    """The correlations that `arrivals` works from."""
-    return _run(samples, rate, max_delay, band, max_shift)[1]
+def _run(events: Events, fields: tuple[str, ...]) -> list[Array]:
+    """Some fields of `Heard` for every event, in seconds and Hz, and in the shape of the batch."""
+    tick_rate = events.limits.dtype.type(events.tick_rate)
+    found = _each_event(events.samples, events.bands, events.limits, tick_rate, events.grid, fields)
+    return [values.reshape(*events.batch, *values.shape[1:]) for values in found]
 
 
-def _run(samples, rate, max_delay, band, max_shift):
-    samples = jnp.asarray(samples)
-    samples = samples if jnp.issubdtype(samples.dtype, jnp.inexact) else samples.astype(float)
-    *batch, n, length = samples.shape
-    real = samples.real.dtype
-    limit = np.broadcast_to(np.asarray(max_delay) * rate, (n, n))
-    band = (-np.inf, np.inf) if band is None else band
-    edges = band if isinstance(band, tuple | list) else (band[..., 0], band[..., 1])
-    low, high = (jnp.broadcast_to(jnp.asarray(edge, real) / rate, batch).ravel() for edge in edges)
-    reach = min(math.ceil(limit.max()) + 1, length)
-    turns = None if max_shift is None else math.ceil(max_shift / rate * (length + reach))
-    found = _events(samples.reshape(-1, n, length), low, high, jnp.asarray(limit, real), reach, turns)
-    time, time_sigma, shift, shift_sigma, envelope, threshold, peak = (a.reshape(*batch, *a.shape[1:]) for a in found)
-    pairs, lag = jnp.stack(np.triu_indices(n, 1), 1), jnp.arange(-2 * reach, 2 * reach + 1) / (2 * rate)
-    heard = Arrivals(time / rate, time_sigma / rate, shift * rate, shift_sigma * rate)
-    return heard, Correlations(pairs, lag, envelope, threshold, peak / rate)
+@functools.partial(jax.jit, static_argnames=("grid", "fields"))
+def _each_event(
+    samples: ArrayLike, bands: ArrayLike, limits: Array, tick_rate: Array, grid: Grid, fields: tuple[str, ...]
+) -> list[Array]:
+    def one(event: tuple[Array, Array]) -> list[Array]:
+        heard = listen(*event, limits, grid)
+        seconds = {name: getattr(heard, name) / tick_rate for name in ("time", "time_sigma", "peak")}
+        hertz = {name: getattr(heard, name) * tick_rate for name in ("shift", "shift_sigma")}
+        heard = heard._replace(**seconds, **hertz)
+        return [getattr(heard, name) for name in fields]
 
-
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def _events(samples, low, high, limit, reach, turns):
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        return jax.lax.map(lambda event: _event(*event, limit, reach, turns), (samples, low, high))
-
-
-def _event(samples, low, high, limit, reach, turns):
-    n, size = len(samples), samples.shape[1] + reach
-    first, second = np.triu_indices(n, 1)
-    samples = jnp.where(jnp.isfinite(samples).all(1, keepdims=True), samples, 0)
-    frequency = jnp.fft.fftfreq(size)
-    inside = (frequency >= low) & (frequency <= high) & (jnp.iscomplexobj(samples) | (frequency > 0))
-    spectra = jnp.fft.fft(samples, size)
-    spectra = inside * spectra / (jnp.abs(spectra) + 1e-30)
-    lags = jnp.arange(-2 * reach, 2 * reach + 1)
-    shifts = jnp.arange(-(turns or 0), (turns or 0) + 1)
-
-    def correlate(pair):
-        def at(shift):
-            cross = jnp.fft.fftshift(spectra[pair[0]] * jnp.roll(spectra[pair[1]], shift).conj())
-            return jnp.abs(jnp.fft.ifft(cross, 2 * size)[lags]) * 2 * size / inside.sum()
-
-        surface = jax.lax.map(at, shifts)
-        return surface.max(0), shifts[surface.argmax(0)]
-
-    envelope, best_shift = jax.lax.map(correlate, (first, second))
-    allowed = jnp.abs(lags) <= 2 * limit[first, second][:, None] + 2
-    rows = jnp.arange(len(first))
-    index = jnp.where(allowed, envelope, 0).argmax(1).clip(1, len(lags) - 2)
-    before, top, after = (envelope[rows, index + step] for step in (-1, 0, 1))
-    lag = (lags[index] + 0.5 * (before - after) / jnp.minimum(before - 2 * top + after, -1e-12)) / 2
-    threshold = jnp.sqrt(jnp.log(1000 * allowed.sum(1) * len(shifts)) / inside.sum())
-    used = top > threshold
-    incidence = np.eye(n)[first] - np.eye(n)[second]
-    heard = used @ np.abs(incidence) > 0
-    weight = jnp.where(used, top**2, 0)
-    inverse = jnp.linalg.pinv((incidence.T * weight) @ incidence) @ (incidence.T * weight)
-    time = inverse @ jnp.where(used, lag, 0)
-    spread = jnp.sqrt((weight * (incidence @ time - lag) ** 2).sum() / weight.sum() + 0.1)
-    blank = jnp.where(heard, 0, jnp.nan)
-    unsought = blank + (jnp.nan if turns is None else 0)
-    shift = inverse @ best_shift[rows, index] / size
-    shown = jnp.where(allowed, envelope, jnp.nan), threshold, jnp.where(used, lag, jnp.nan)
-    return time + blank, spread + blank, shift + unsought, 0.3 / size + unsought, *shown
+    with exact_products():
+        return jax.lax.map(one, (samples, bands))

@@ -1,0 +1,123 @@
+"""One coarse time for each station, chosen by all pairs together, and the rivals of that choice.
+
+Times here are whole steps of the search, half a tick each. A score is a pair's squared envelope over the variance that
+noise alone would give it.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ._complex import ratio, root
+from ._grid import pairs_of
+
+# The ascent starts from this many stations at most, the loudest first.
+REFERENCES = 8
+# The search ends early when every pair has this share of its own best score. The grid alone can cost a third.
+AGREEMENT = 0.6
+# Another peak is a rival if it has this share of the chosen one's height. Of two equal peaks, the grid alone can make
+# one a fifth lower.
+RIVAL_SHARE = 0.8
+# It is also one if it is lower by less than this many times the noise, which could then have changed their order.
+RIVAL_MARGIN = 1.5
+
+
+def chosen_times(scores: Float[Array, "P L"], stations: int) -> Int[Array, " n"]:
+    """The times that make the sum of the pairs' scores greatest, by coordinate ascent from several references."""
+    first, second = pairs_of(stations)
+    half = scores.shape[1] // 2
+    tops = scores.max(1)
+    loudness = tops[_pair_table(stations)].sum(1, where=~np.eye(stations, dtype=bool))
+    order = jnp.argsort(-loudness).astype(jnp.int32)
+    everyone = jnp.arange(stations, dtype=jnp.int32)
+    candidates = jnp.arange(-half, half + 1, dtype=jnp.int32)
+
+    def pair_scores(times: Array) -> Array:
+        return _at(scores, jnp.arange(len(first)), times[first] - times[second])
+
+    def ascend(reference: Array) -> Array:
+        """Place one station after another against those before it, and then move each again against all."""
+
+        def place(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            times, placed = state
+            station = order[turn % stations]
+            votes = _votes(scores, station, candidates, times)
+            best = candidates[jnp.where(placed[:, None], votes, 0).sum(0).argmax()]
+            return times.at[station].set(jnp.where(station == reference, 0, best)), placed.at[station].set(True)
+
+        return jax.lax.fori_loop(0, 3 * stations, place, (jnp.zeros_like(everyone), everyone == reference))[0]
+
+    def unsettled(state: tuple[Array, Array]) -> Array:
+        tried, times = state
+        return (tried < min(REFERENCES, stations)) & (pair_scores(times) < AGREEMENT * tops).any()
+
+    def try_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        tried, times = state
+        other = ascend(order[tried])
+        return tried + 1, jnp.where(pair_scores(other).sum() > pair_scores(times).sum(), other, times)
+
+    own_peaks = candidates[scores[_pair_table(stations)[order[0]]].argmax(1)]
+    from_loudest = jnp.sign(order[0] - everyone) * own_peaks
+    return jax.lax.while_loop(unsettled, try_next, (jnp.int32(0), from_loudest))[1]
+
+
+def rival_distances(
+    scores: Float[Array, "P L"],
+    times: Int[Array, " n"],
+    used: Bool[Array, " P"],
+    lobes: Float[Array, " P"],
+    duration: Float[Array, ""],
+) -> Float[Array, " n"]:
+    """How far each station's time could move, with the others held, and fit nearly as well. Zero if it could not.
+
+    `lobes` is the half width of each pair's peak, within which nothing is a rival, and `duration` is the event's length.
+    """
+    stations, half = len(times), scores.shape[1] // 2
+    table = _pair_table(stations)
+    steps = jnp.arange(-half, half + 1, dtype=jnp.int32)
+    # A lasting signal overlaps itself less at a greater lag, which must not count against a rival there.
+    overlap = jnp.maximum(1 - jnp.abs(steps).astype(scores.dtype) / duration, 0.5)
+    scores = 1 + (scores - 1) * jnp.where(scores > 2 * np.log(len(steps)).item(), overlap[None, :] ** -2, 1)
+
+    def distance(station: Array) -> Array:
+        partners = used[table[station]] & (jnp.arange(stations, dtype=jnp.int32) != station)
+        own = jnp.where(partners, _votes(scores, station, times[station][None], times)[:, 0], 0)
+        best_partner = own.argmax()
+        candidates = times[best_partner] + steps
+        votes = _votes(scores, station, candidates, times)
+        heights = root(ratio((own[:, None] * votes).sum(0), own.sum()))
+        away = jnp.abs(candidates - times[station]).astype(scores.dtype)
+        chosen = root(ratio((own**2).sum(), own.sum()))
+        return farthest_rival(heights, away, chosen, lobes[table[station, best_partner]])
+
+    return jax.lax.map(distance, jnp.arange(stations, dtype=jnp.int32))
+
+
+def farthest_rival(
+    heights: Float[Array, " L"], away: Float[Array, " L"], chosen: Float[Array, ""], lobe: Float[Array, ""]
+) -> Float[Array, ""]:
+    """The greatest distance `away` at which a height outside the lobe rivals the chosen one. Noise has a height of 1."""
+    rival = (heights > jnp.minimum(RIVAL_SHARE * chosen, chosen - RIVAL_MARGIN)) & (away > lobe)
+    return jnp.where(rival, away, 0).max()
+
+
+def _pair_table(stations: int) -> Int[Array, "n n"]:
+    """The number of the pair that two stations form. The diagonal means nothing."""
+    table = np.zeros((stations, stations), np.int32)
+    table[pairs_of(stations)] = np.arange(stations * (stations - 1) // 2)
+    return jnp.asarray(table + table.T)
+
+
+def _at(scores: Float[Array, "P L"], pair: Int[Array, "..."], lag: Int[Array, "..."]) -> Float[Array, "..."]:
+    half = scores.shape[1] // 2
+    return jnp.where(jnp.abs(lag) <= half, scores.at[pair, lag + half].get(mode="clip", wrap_negative_indices=False), 0)
+
+
+def _votes(
+    scores: Float[Array, "P L"], station: Int[Array, ""], candidates: Int[Array, " C"], times: Int[Array, " n"]
+) -> Float[Array, "n C"]:
+    """The score that each other station, at its time, gives to each candidate for this station's time."""
+    side = jnp.sign(jnp.arange(len(times), dtype=jnp.int32) - station)[:, None]
+    lag = side * (candidates[None, :] - times[:, None])
+    return jnp.where(side != 0, _at(scores, _pair_table(len(times))[station][:, None], lag), 0)
