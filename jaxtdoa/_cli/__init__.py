@@ -12,7 +12,7 @@ import typer
 from jaxtdoa import __version__
 from jaxtdoa.tables import TableError
 
-from .subcommands import bound_map, calibrate, demo, inspect, place, simulate, solve, survey, sync, track
+from .subcommands import bound_map, calibrate, delays, demo, inspect, place, simulate, solve, survey, sync, track
 from .terminal import Terminal
 
 _BAD_INPUT = 2
@@ -22,6 +22,7 @@ app.command()(solve)
 app.command()(track)
 app.command()(inspect)
 app.command()(calibrate)
+app.command()(delays)
 app.command()(sync)
 app.command()(survey)
 app.command()(simulate)

@@ -38,6 +38,21 @@ BeaconsFile = Annotated[
 ClocksFile = Annotated[
     Path | None, _option("Files", "Also write each station's offset, drift, jumps and residual.", metavar="FILE")
 ]
+Recordings = Annotated[
+    list[Path] | None,
+    typer.Argument(
+        metavar="[RECORDINGS]...",
+        readable=False,
+        show_default=False,
+        help="WAV, FLAC, MP3 or SigMF files that each hold all the stations' channels.",
+    ),
+]
+RecordersFile = Annotated[
+    Path | None, _option("Files", "Table of station, its position, and its file or channel.", metavar="FILE")
+]
+EventsFile = Annotated[
+    Path | None, _option("Files", "Table of epoch, start and end in seconds, and low and high in Hz.", metavar="FILE")
+]
 RangesFile = Annotated[
     list[Path],
     typer.Argument(

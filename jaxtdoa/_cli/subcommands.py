@@ -141,6 +141,36 @@ def calibrate(
     tables.calibrate_table(measurements, stations, targets, output=output, plot=plot, **keywords)
 
 
+@options.shared("delays")
+def delays(
+    recordings: options.Recordings = None,
+    stations: options.RecordersFile = None,
+    events: options.EventsFile = None,
+    every: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="In place of --events, cut windows of this length.")
+    ] = None,
+    band: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="The frequencies to use, in Hz, where the events give none.")
+    ] = None,
+    max_shift: Annotated[
+        float | None, typer.Option(metavar="HZ", help="Also measure Doppler, up to this between two stations.")
+    ] = None,
+    output: options.OutputFile = _STANDARD_OUTPUT,
+    plot: options.PlotFile = None,
+    **keywords: Any,
+) -> None:
+    """Find the times of arrival in recordings of sound or IQ, and write a table that solve and track read.
+
+    With a column file in the stations table, each station has its own recording, beside the table: WAV, FLAC, MP3,
+    SigMF or a KiwiSDR's IQ. With channel, from 1, each of RECORDINGS holds them all.
+    With neither --events nor --every, a recording is one event. --plot draws the correlations and the chosen peaks.
+
+    Example: jaxtdoa delays --stations recorders.csv --events songs.csv --speed 343 -o arrivals.csv
+    """
+    keywords |= {"every": every, "band": band, "max_shift": max_shift}
+    tables.delays_table(recordings, stations, events, output=output, plot=plot, **keywords)
+
+
 @options.shared("sync")
 def sync(
     detections: options.DetectionsFile,

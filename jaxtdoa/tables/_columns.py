@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 if TYPE_CHECKING:
     from polars import Expr
 
-Role = Literal["measurements", "stations", "targets"]
+Role = Literal["measurements", "stations", "targets", "events"]
 
 # In the header of a wide table's column, these stand for a station's label.
 STATION_SLOT, REFERENCE_SLOT = "{station}", "{reference}"
@@ -276,10 +276,20 @@ _OFFSETS = (
     Column("drift", "the target's clock drift", "m/s", ("targets",)),
 )
 
+# Only `delays` reads these.
+_OF_RECORDINGS = (
+    Column("file", "the recording", tables=(), is_label=True),
+    Column("channel", "the station's channel in the recording, from 1", tables=()),
+    Column("start", "when the event begins", "s", ("events",)),
+    Column("end", "when the event ends", "s", ("events",)),
+    Column("low", "the event's lowest frequency", "hz", ("events",)),
+    Column("high", "the event's highest frequency", "hz", ("events",)),
+)
+
 SCHEMA = {
     column.name: column
     for column in (*_LABELS, _TIME, *_MEASUREMENTS, *_OF_SIGNALS, *_PLACES, *_NOISE, *_STATION_ERRORS, *_OFFSETS)
-}
+} | {column.name: column for column in _OF_RECORDINGS}
 
 
 def _where(holds: Callable[[Column], object]) -> tuple[str, ...]:
@@ -323,6 +333,11 @@ NEEDED = _where(lambda column: users_of(column.name))
 # Those that `sync` reads.
 DETECTION_COLUMNS = (*FIX_LABELS, "station", "time", *TIMES, "range_sigma", "altitude", "altitude_sigma")
 BEACON_COLUMNS = (*FIX_LABELS, "station", *AXES, *GEODETIC)
+
+# Those that `delays` reads.
+RECORDING_COLUMNS = tuple(column.name for column in _OF_RECORDINGS)
+RECORDER_COLUMNS = (*STATION_COLUMNS, "file", "channel")
+EVENT_COLUMNS = (*FIX_LABELS, "file", *_where(lambda column: "events" in column.tables))
 
 STATION_SIGMAS = tuple(column.name for column in _STATION_ERRORS)
 NOISE_SIGMAS = tuple(column.name for column in _NOISE)

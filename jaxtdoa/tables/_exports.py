@@ -3,6 +3,7 @@
 from ._errors import TableError
 from ._files import write_table
 from ._jobs.calibrate_table import calibrate_table
+from ._jobs.delays.delays_table import delays_table
 from ._jobs.inspect_table import Inspection, inspect_table
 from ._jobs.map_table import map_table
 from ._jobs.place_table import place_table
@@ -19,6 +20,7 @@ __all__ = [
     "Report",
     "TableError",
     "calibrate_table",
+    "delays_table",
     "inspect_table",
     "list_options",
     "map_table",

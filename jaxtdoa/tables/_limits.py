@@ -45,6 +45,10 @@ MAX_SURVEYED_STATIONS = 500
 # For each knot, the fit of the clocks holds dense matrices over all the stations.
 MAX_SYNCHRONISED_STATIONS = 1000
 
+# Every pair of stations is correlated, and each event has its row of results in memory.
+MAX_RECORDED_STATIONS = 256
+MAX_EVENTS = 500_000
+
 # Calibration holds several matrices for each fix, with a row and a column for each measurement: about 3 GiB.
 MAX_CALIBRATED_STATIONS = 1000
 MAX_CALIBRATION_CELLS = 30_000_000

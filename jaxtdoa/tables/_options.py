@@ -36,6 +36,7 @@ _OF_TABLES = ("column", "header", "stations_header", "unit", "missing", "only", 
 _OF_PLACES = ("frame", "crs", "station_height", "position_sigma")
 # The jobs that fix no target take these options and no other.
 OWN_OPTIONS = {
+    "delays": (*_OF_TABLES, *_OF_PLACES, "surface", "speed", "carrier"),
     "survey": (*_OF_TABLES, *_OF_PLACES, "range_sigma"),
     "sync": (*_OF_TABLES, *_OF_PLACES, "dates", "surface", "speed", "speed_sigma", "range_sigma", "altitude_sigma"),
 }

@@ -12,7 +12,16 @@ from ._checked.sources import Gathered, check_options_used, gather
 from ._checked.station_ranges import RANGE_COLUMNS, StationRanges, station_ranges
 from ._checked.station_table import StationsTable, station_table, with_delays
 from ._checked.target_table import Targets, target_table
-from ._columns import BEACON_COLUMNS, DETECTION_COLUMNS, MEASUREMENT_COLUMNS, SIGMAS, STATION_COLUMNS, TARGET_COLUMNS
+from ._columns import (
+    BEACON_COLUMNS,
+    DETECTION_COLUMNS,
+    EVENT_COLUMNS,
+    MEASUREMENT_COLUMNS,
+    RECORDER_COLUMNS,
+    SIGMAS,
+    STATION_COLUMNS,
+    TARGET_COLUMNS,
+)
 from ._errors import TableError
 from ._files import Source
 from ._files.gnss import is_gnss, read_gnss, unused_options
@@ -128,6 +137,18 @@ def read_detections(
     sent = _gathered([Input(beacons, "beacons")], Purpose("targets", BEACON_COLUMNS, options, syncing=True), notes)
     check_options_used([*heard.layouts, known.layout, *sent.layouts], options, notes, alone=True)
     return heard, known, sent
+
+
+def read_recorded(
+    stations: Source, events: "Source | None", options: Options, notes: list[str]
+) -> tuple[StationsTable, Table | None]:
+    """The tables of `delays`: stations with their files or channels, and any events."""
+    source = _gathered([Input(stations, "stations")], Purpose("stations", RECORDER_COLUMNS, options), notes)
+    known, listed = station_table(source, options, notes), None
+    if events is not None:
+        listed = _gathered([Input(events, "events")], Purpose("events", EVENT_COLUMNS, options), notes)
+    check_options_used([known.layout, *(listed.layouts if listed else ())], options, notes, alone=True)
+    return known, listed and listed.table
 
 
 def _stations(given: Input, options: Options, notes: list[str]) -> StationsTable:

@@ -152,7 +152,7 @@ REFUSED = {
     "SQLite": database(),
     "UBX log, which is not read; convert it to RINEX": b"$GNGGA,,,,,,0,00*48\r\n" + UBX * 3,
     "RTCM": (RTCM * 4)[3:],
-    "WAV recording, which is not read; measure the times of arrival": written(sound),
+    "WAV recording, which is not read as a table; jaxtdoa delays finds": written(sound),
     "xz": lzma.compress(TABLE),
     "tar archive": written(tar),
     "pickle": pickle.dumps({"range": [5, 7]}),

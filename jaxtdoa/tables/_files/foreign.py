@@ -27,11 +27,15 @@ _EXPORT = "save the table in it as CSV or Parquet"
 _UNPACK = "unpack it first, or pack the table with gzip, bzip2 or zip"
 _TO_RINEX = "convert it to RINEX, as RTKLIB's convbin does, and give its navigation file as --nav"
 _MEASURE = "measure the times of arrival in it first, and give those as a table"
+_DELAYS = "jaxtdoa delays finds the times of arrival in it, and writes them as a table"
 _TYPE = "give its numbers as CSV or a workbook"
 
 NUMPY = Format("a NumPy file (.npy or .npz)", f"{_EXPORT}, or pass its arrays to jaxtdoa.solve", rb"\x93NUMPY", True)
 _UBX = Format("a u-blox UBX log", _TO_RINEX, rb"\xb5\x62")
 _RTCM = Format("an RTCM 3 stream", _TO_RINEX, rb"\xd3[\x00-\x03]")
+_SIGMF = Format("a SigMF recording", _DELAYS, rb'\s*\{.*"global"\s*:.*"core:datatype"\s*:')
+# Its samples have no header, so only the name tells them.
+_SIGMF_NAME = r"\.sigmf(-meta|-data|\.gz|\.xz|\.zip)?$"
 _FORMATS = (
     Format("a MATLAB .mat file", f"{_EXPORT}, as writetable does", rb"MATLAB \d\.\d MAT-file", True),
     NUMPY,
@@ -51,11 +55,11 @@ _FORMATS = (
     _RTCM,
     Format("a Septentrio SBF log", _TO_RINEX, rb"\$@"),
     Format("a NovAtel binary log", _TO_RINEX, rb"\xaa\x44[\x12\x13]"),
-    Format("a WAV recording", _MEASURE, rb"(RIF[FX]|RF64|BW64).{4}WAVE", True),
-    Format("a FLAC recording", _MEASURE, rb"fLaC"),
-    Format("an AIFF recording", _MEASURE, rb"FORM.{4}AIF[FC]"),
-    Format("an Ogg recording", _MEASURE, rb"OggS"),
-    Format("an MP3 recording", _MEASURE, rb"ID3[\x02-\x04]|\xff[\xfb\xf3\xf2]"),
+    Format("a WAV recording", _DELAYS, rb"(RIF[FX]|RF64|BW64).{4}WAVE", True),
+    Format("a FLAC recording", _DELAYS, rb"fLaC"),
+    Format("an AIFF recording", _DELAYS, rb"FORM.{4}AIF[FC]"),
+    Format("an Ogg recording", _DELAYS, rb"OggS"),
+    Format("an MP3 recording", _DELAYS, rb"ID3[\x02-\x04]|\xff[\xfb\xf3\xf2]"),
     Format("a recording or picture in MP4, AVI or Matroska", _MEASURE, rb".{4}ftyp|RIFF.{4}AVI |\x1aE\xdf\xa3"),
     Format("a miniSEED recording", _MEASURE, rb"\d{6}[DRQM][ \0][A-Z\d ]{12}[\x07\x08]|MS\x03"),
     Format("an xz archive", _UNPACK, rb"\xfd7zXZ", True),
@@ -78,6 +82,8 @@ _FORMATS = (
 def refuse_foreign(data: bytes, origin: Origin) -> None:
     """Raise if the file is in one of the formats that are known, but not read."""
     head = data[:_HEAD_BYTES]
+    if re.search(_SIGMF_NAME, origin.name) or re.match(_SIGMF.start, head, re.DOTALL):
+        raise refusal(_SIGMF, origin)
     has_controls = bool(_CONTROL.search(head))
     for each in _FORMATS:
         if (has_controls or each.textual) and re.match(each.start, head, re.DOTALL):
@@ -90,7 +96,8 @@ def refuse_foreign(data: bytes, origin: Origin) -> None:
 
 
 def refusal(found: Format, origin: Origin) -> TableError:
-    return origin.error(f"this is {found.name}, which is not read; {found.remedy}")
+    verdict = "not read as a table" if found.remedy == _DELAYS else "not read"
+    return origin.error(f"this is {found.name}, which is {verdict}; {found.remedy}")
 
 
 def is_binary(data: bytes) -> bool:

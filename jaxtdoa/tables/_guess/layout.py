@@ -10,6 +10,7 @@ from .._plan import Layout
 from . import needs, proposals
 from .detections import need_beacons, need_detections
 from .draft import Draft
+from .events import need_events
 from .matching import take_given, take_hemispheres, take_own
 from .patterns import Labels
 from .purpose import Purpose
@@ -32,11 +33,13 @@ def guess_layout(sheet: Sheet, purpose: Purpose, notes: list[str]) -> Layout:
     take_own(draft)
     if purpose.surveying and purpose.role == "measurements":
         need_ranges_between(draft)
+    elif purpose.role == "events":
+        need_events(draft)
     elif purpose.syncing:
         (need_detections if purpose.role == "measurements" else need_beacons)(draft)
     else:
         _need_usual_columns(draft)
-    if purpose.role == "measurements":
+    if purpose.role in ("measurements", "events"):
         _find_selection(draft)
     note_typos(draft)
     note_strangers(draft)

@@ -3,12 +3,12 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from .._columns import AXES, GEODETIC, MEASURED, Role
+from .._columns import AXES, GEODETIC, MEASURED, RECORDING_COLUMNS, Role
 from .._files.header_row import is_value
 from .._files.table import Merit
 from .._options import Options
 from .patterns import Labels, fit, is_pattern
-from .spellings import SUFFIXED, likely_name, own_name, places_of
+from .spellings import SUFFIXED, likely_name, own_name, places_of, usual_name
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,8 @@ class Purpose:
     @property
     def names(self) -> Sequence[str] | None:
         """Those that an option gives in place of a header."""
-        return {"measurements": self.options.header, "stations": self.options.stations_header}.get(self.role)
+        header = self.options.header
+        return {"measurements": header, "events": header, "stations": self.options.stations_header}.get(self.role)
 
     def given(self) -> list[tuple[str, str]]:
         """The names and headers of --column that may be this table's."""
@@ -38,8 +39,11 @@ class Purpose:
 
     def merit(self, cells: Sequence[str]) -> Merit:
         words = [cell for cell in cells if cell and not is_value(cell)]
-        own = {match.name for cell in words if (match := own_name(cell)) and match.rank != SUFFIXED} - {"time"}
-        named = {cell for cell in words if likely_name(cell)}
+        # Such as `high` and `end` are common in cells, so they tell a header only where they are looked for.
+        foreign = {None, *(name for name in RECORDING_COLUMNS if name not in self.wanted)}
+        own = {match.name for cell in words if (match := own_name(cell)) and match.rank != SUFFIXED}
+        own -= {"time", *foreign}
+        named = {cell for cell in words if likely_name(cell) not in foreign or usual_name(cell)}
         given = set[str]()
         for _, header in self.given():
             # A row of data may hold labels too, but then no word of a header.
@@ -61,6 +65,8 @@ class Purpose:
         names = set(map(likely_name, cells))
         measures, places = (not names.isdisjoint(group) for group in (MEASURED, (*AXES, *GEODETIC)))
         labelled = ("station" in names) == ("station" in self.wanted)
+        if self.role == "events":
+            return "start" in names, not places
         if self.role == "measurements":
             return measures, not places or measures, labelled
         return places, labelled, not measures

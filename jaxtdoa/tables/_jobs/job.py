@@ -30,6 +30,7 @@ from .packing.settings import DRIFTING
 EXPECTED = (*REMARKS, *BISTATIC)
 
 _UNUSED = {
+    "delays": "delays only measures arrivals, so give it to solve or track afterwards if it bears on those",
     "calibrate": "calibrate fits by least squares, and leaves out gross blunders by itself",
     "simulate": "simulate solves nothing, and gives metres for targets in --area",
     "map": "map solves nothing, and gives the bound in metres over --area",

@@ -160,12 +160,21 @@ def _poor_fit(measurements: Measurements, misfit: Mapping[str, float], poor: str
         yield "no value is below its direct path: if they are the echoes' whole paths, take the direct path off each"
     if measurements.given[kind] == "toa" and (halved := as_round_trips(measurements)):
         yield f"these may be times of flight: if they are there and back, give {shown(halved)}"
+    if _may_be_correlated(measurements, kind):
+        yield "a correlation's sigmas leave out the survey and the air: give --position-sigma for those"
     if not robust:
         yield "against outliers, try --loss cauchy or --exclude 1"
     if measurements.given[kind] in TIMED and options.speed is not None and options.speed_sigma is None:
         yield "if the speed is only roughly known, give --speed-sigma"
     if "range_rate" in misfit and kind in RATES and not options.drift:
         yield "if the receiver's clock drifts, give --drift"
+
+
+def _may_be_correlated(measurements: Measurements, kind: str) -> bool:
+    """Whether the times have sigmas of their own, as `delays` gives them, and the stations have none."""
+    headers, options = measurements.headers, measurements.options
+    has_own = measurements.given[kind] in ("toa", "tdoa") and f"{kind}_sigma" in headers
+    return has_own and "position_sigma" not in headers and options.position_sigma is None
 
 
 def _may_be_whole_paths(measurements: Measurements) -> bool:

@@ -1,0 +1,153 @@
+"""Recordings in, a table of arrivals out."""
+
+import math
+import os
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import jax
+
+from ..._errors import TableError, quoted
+from ..._files import STANDARD_INPUT, Source, check_output
+from ..._files.write import Destination, is_map
+from ..._reading import read_recorded
+from ..._report import Report
+from ..job import Job, like
+from .array import Array
+from .events import check_events, parse_band, plan_events
+from .measure import Correlator
+from .picture import draw_correlations
+from .take import Faults, Take, open_takes
+from .timed import Timed, carriers_of
+
+# An array that the signal crosses in less than this share of a sample was given the wrong speed.
+_LEAST_CROSSING = 0.01
+
+
+def delays_table(
+    recordings: "str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None" = None,
+    stations: "Source | None" = None,
+    events: "Source | None" = None,
+    *,
+    every: float | None = None,
+    band: tuple[float | None, float | None] | str | None = None,
+    max_shift: float | None = None,
+    output: Destination = None,
+    plot: Destination = None,
+    report: Report | None = None,
+    **options: Any,
+) -> Any:
+    """Find when each station heard each event, by cross-correlating their recordings, as `jaxtdoa delays` does.
+
+    The recordings are WAV, FLAC, MP3, SigMF or a KiwiSDR's IQ, and need the `signals` extra. They may differ in rate,
+    length and centre frequency, and are taken to start together unless they state their starts. A file or an event
+    that cannot be used is left out with a warning, and so is an event that no two stations heard.
+
+    Args:
+        recordings: A file or a list of them, each of which holds all the stations as its channels. None if each
+            station has a file of its own.
+        stations: A table of `station`, its position, and its `file`, its `channel` from 1, or both. Files are looked
+            for beside the table, or in the working folder if it is a frame.
+        events: A table of `start` and `end`, in seconds from the first sample, and if wanted `epoch`, `target`, and
+            `low` and `high` in Hz. With neither this nor `every`, each recording is one event.
+        every: In place of `events`, the length in seconds of windows that follow one another.
+        band: The lowest and highest frequency to use, in Hz, where the events give none. For IQ they are either radio
+            frequencies or those about the first file's centre.
+        max_shift: The most by which two stations' frequencies can differ, in Hz. With it, Doppler is measured too.
+        output: A file to write the result to: `.csv`, `.tsv` or `.parquet`.
+        plot: A file to draw the correlations of some events in: `.png`, `.svg` or `.pdf`.
+        report: Is told what the command prints. Without it, each note or warning is a `UserWarning`.
+        **options: The command's options as keywords. `speed` is the signal's in m/s, by default that of light.
+            `carrier` is the frequency in Hz whose shift is measured. `position_sigma`, in metres, is passed on.
+
+    Returns:
+        A table that `solve_table` and `track_table` read with no option: `epoch`, `station`, `toa`, the station's
+        position, `signal_speed` and `range_sigma`. With `max_shift` it also has `doppler_hz`, `carrier_hz`,
+        `range_rate_sigma` and any velocities, and is solved with `drift=True`. It is a pandas frame if `stations` is.
+
+    Raises:
+        TableError: A table cannot be read or written, an option is wrong, the `signals` extra is missing, or no event
+            lies within the recordings of two stations.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import numpy as np, polars as pl, soundfile
+        >>> from jaxtdoa.tables import delays_table
+        >>> noise = np.random.default_rng(0).normal(0, 0.1, 4040)
+        >>> stations = pl.DataFrame({"station": ["A", "B"], "x": [0, 3], "y": 0, "channel": [1, 2]})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     soundfile.write(path := pathlib.Path(folder, "clap.wav"), np.c_[noise[40:], noise[:-40]], 8000)
+        ...     arrivals = delays_table(path, stations, speed=343)
+        >>> round(float(arrivals["toa"][1] - arrivals["toa"][0]), 5)
+        0.005
+    """
+    paths = [recordings] if isinstance(recordings, str | os.PathLike) else list(recordings or ())
+    shared = [os.fspath(each) for each in paths]
+    job = Job("delays", options, report, [shared, stations, events], output, plot)
+    if stations is None:
+        raise TableError("delays needs --stations, with each station's position and its 'file' or 'channel'")
+    if is_map(job.files.table):
+        raise TableError("delays writes measurements, which are no map; name the output .csv, .tsv or .parquet")
+    _check_options(job, events is not None, every, max_shift)
+    edges, faults = parse_band(band), Faults()
+
+    with job.stage("Opening", max(len(shared), 1)) as advance:
+        known, listed = read_recorded(stations, events, job.options, job.notes)
+        is_file = isinstance(stations, str | os.PathLike) and os.fspath(stations) != STANDARD_INPUT
+        array = Array.of(known, os.path.dirname(str(stations)) if is_file else "", job.options, job.notes)
+        _spare(job, array.files)
+        listed = listed and check_events(listed, job.notes)
+        takes = open_takes(array, shared, faults, job.notes, advance)
+        _spare(job, [part for take in takes for each in take.sources for part in each.recording.parts])
+        planned = plan_events(takes, listed, every, edges, faults, job.notes)
+    is_moving = array.velocity is not None and array.velocity.any() and (events is not None or every is not None)
+    correlator = Correlator(planned, array.max_delay(is_moving * max(each.end for each in planned)), max_shift)
+    _check_takes(takes, correlator, job)
+    carriers = None if max_shift is None else carriers_of(planned, job.options.carrier, job.notes)
+    pieces = correlator.pieces()
+    with job.stage("Correlating", len(pieces)) as advance:
+        timed = Timed.of(array, correlator, pieces, correlator.measure(pieces, array.labels, faults, advance))
+    if all(sum(take.sounding.values()) < 2 for take in takes):
+        raise faults.refusal("fewer than two stations recorded anything during the events")
+
+    with jax.enable_x64(True):
+        rows = timed.table(carriers, bool(is_moving))
+    job.files.write(rows, lambda ax: draw_correlations(ax, timed, correlator))
+    if is_moving:
+        job.notes.append("the stations move at their velocities, from their positions at the first sample")
+    if max_shift is not None:
+        job.notes.append("the shifts of an event share an unknown part, so give --drift to solve or track")
+    job.finish(summary=[timed.summary()], warning=[*faults.texts, *timed.warnings()])
+    return like(stations, rows)
+
+
+def _check_options(job: Job, has_events: bool, every: float | None, max_shift: float | None) -> None:
+    for flag, value in (("--every", every), ("--max-shift", max_shift)):
+        if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+            raise TableError(f"{flag} must be a number above 0, not {quoted(value)}")
+    if has_events and every is not None:
+        raise TableError("--events and --every each say what the events are: give only one")
+    if job.options.carrier is not None and max_shift is None:
+        job.notes.append("--carrier is left out, as no shifts are measured without --max-shift")
+    for name in ("header", "only"):
+        if getattr(job.options, name) and not has_events:
+            job.notes.append(f"--{name} is left out, as it is for the table of --events")
+
+
+def _spare(job: Job, recordings: Sequence[str | None]) -> None:
+    """Refuse to write over a recording that was not named on the command line."""
+    for path in filter(None, (job.files.table, job.files.picture)):
+        if path.is_file():
+            check_output(path, [type(path)(each) for each in recordings if each and "\0" not in each])
+
+
+def _check_takes(takes: list[Take], correlator: Correlator, job: Job) -> None:
+    """Refuse a speed or a shift that does not suit the recordings."""
+    slowest = min(takes, key=lambda take: take.rate)
+    if correlator.max_shift is not None and correlator.max_shift >= slowest.rate / 2:
+        raise TableError(f"--max-shift must be below half the sample rate of {slowest.rate:.9g} Hz")
+    crossing = float(correlator.max_delay.max()) * slowest.rate
+    if (job.options.speed is None and crossing < (_LEAST_CROSSING if slowest.first.is_complex else 1)) or not crossing:
+        cause = f"at the speed of light the signal crosses the stations in {crossing:.2g} samples"
+        raise TableError(f"{cause}; for sound give --speed, which is about 343 in air and 1500 in water")
