@@ -16,7 +16,7 @@ FOLDER = Path(__file__).parents[1] / "docs" / "start"
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.S | re.M)
 
 
-@pytest.mark.parametrize("name", ["indoor", "sound", "aircraft", "research"])
+@pytest.mark.parametrize("name", ["indoor", "sound", "aircraft", "receivers", "research"])
 def test_a_page_runs_and_draws_its_picture(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAXTDOA_CACHE", "")

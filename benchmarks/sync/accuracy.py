@@ -6,7 +6,6 @@ Errors are horizontal, of the `ok` fixes. A fix is wrong if it is `ok` and over 
 """
 
 import argparse
-import time
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -117,17 +116,15 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--say", action="store_true", help="print what sync says")
     options = parser.parse_args()
-    print(
-        "| scene | ok | error, against perfect clocks | in the 95% region | wrong | seconds |\n|---|--:|--:|--:|--:|--:|"
-    )
+    print("| scene | ok | error, against perfect clocks | in the 95% region | wrong |\n|---|--:|--:|--:|--:|")
     for name, (scene, more) in SCENES.items():
         if all(word in name for word in options.words):
-            drawn, told, start = draw(scene, options.seed), Told(), time.perf_counter()
+            drawn, told = draw(scene, options.seed), Told()
             rows, _ = synchronised(drawn, scene, told, **more)
-            taken, found = time.perf_counter() - start, score(rows, drawn)
+            found = score(rows, drawn)
             ratio = found.error / on_perfect_clocks(drawn, scene).error
             print(
-                f"| {name} | {found.ok:.0%} | {ratio:.2f} | {found.covered:.0%} | {found.wrong} | {taken:.1f} |",
+                f"| {name} | {found.ok:.0%} | {ratio:.2f} | {found.covered:.0%} | {found.wrong} |",
                 flush=True,
             )
             print(*told.lines * options.say, sep="\n", end="\n" * options.say)

@@ -18,7 +18,7 @@ KEEPER, TIME = "VR2W-128367", "Date and Time (UTC)"
 
 
 def disturbed(seed: int) -> pl.DataFrame:
-    """The export with every clock but the keeper's up to a day and 100 ppm off, and a jump of a second in every third."""
+    """The export with all clocks but the keeper's up to a day and 100 ppm off. Every third jumps by a second."""
     rng, parts = np.random.default_rng(seed), []
     export = pl.read_csv(FOLDER / "VUE_Export_ssu1.csv", truncate_ragged_lines=True, infer_schema=False)
     export = export.select(pl.col(TIME).str.to_datetime(time_unit="ms"), "Receiver", "Transmitter")

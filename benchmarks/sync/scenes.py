@@ -53,8 +53,9 @@ class Scene:
 
 SEA = Scene()
 AIRCRAFT = Scene(
-    stations=16, spacing=60e3, speed=LIGHT, noise=15, duration=900, reach=250e3, heard=0.7, beacons=8, beacon_interval=1,
-    beacon_kind="moving", targets=3, target_interval=2, altitude=9000, labelled=True, wander=1e-9, digits=9,
+    stations=16, spacing=60e3, speed=LIGHT, noise=15, duration=900, reach=250e3, heard=0.7, beacons=8,
+    beacon_interval=1, beacon_kind="moving", targets=3, target_interval=2, altitude=9000, labelled=True,
+    wander=1e-9, digits=9,
 )  # fmt: skip
 UWB = Scene(
     stations=6, spacing=12, speed=LIGHT, noise=0.05, duration=120, heard=0.95, beacons=1, beacon_interval=0.1, jitter=0,
@@ -65,7 +66,7 @@ UWB = Scene(
 def large(days: float) -> Scene:
     """A hundred receivers, with five million detections in 30 days."""
     return replace(
-        SEA, stations=100, spacing=200, reach=450, duration=days * 86400, beacons=45, beacon_interval=600, targets=25,
+        SEA, stations=100, spacing=200, reach=450, duration=days * 86400, beacons=45, beacon_interval=600, targets=30,
         target_interval=360, wander=3e-10, jumps=round(days), echoes=0.01, digits=4,
     )  # fmt: skip
 

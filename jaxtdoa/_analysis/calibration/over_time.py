@@ -160,10 +160,12 @@ def _root_change(primals: tuple[Data, _State], tangents: tuple[Any, Any]) -> tup
     if not data.unsurveyed and not len(moves.statics):  # The residuals are linear in the offsets.
         return moves, change
     _, in_moves = jax.linearize(lambda moves: score(data, moves), moves)
-    for _ in range(_ROUNDS):
+
+    def refine(change: Moves, _: None) -> tuple[Moves, None]:
         assumed = _score(slope, jnp.where(kept, _effect(slope, change), 0), count)
-        change = response(jax.tree.map(lambda *parts: sum(parts), push, in_moves(change), assumed))
-    return moves, change
+        return response(jax.tree.map(lambda a, b, c: a + b + c, push, in_moves(change), assumed)), None
+
+    return moves, jax.lax.scan(refine, change, length=_ROUNDS)[0]
 
 
 @exact_products()

@@ -90,27 +90,24 @@ class Curves:
         before, after = self._column[place], self._column[place + 1]
         return np.stack([before, before + 1, after, after + 1], axis=-1)
 
-    def _place(self, curve: Numbers, time: Times, near: Times | None) -> tuple[Numbers, Times, Times, Times]:
+    def _place(self, curve: Numbers, time: Times) -> tuple[Numbers, Times, Times, Times]:
         """The cell, its length, the share of it that is past, and the seconds by which the time lies outside it."""
-        cell = np.searchsorted(self.knots, time if near is None else near, "right") - 1
+        cell = np.searchsorted(self.knots, time, "right") - 1
         cell = np.clip(cell, self.first[curve], self.last[curve] - 1)
         length, past = np.diff(self.knots)[cell], time - self.knots[cell]
         inside = np.clip(past, 0, length)
         return cell, length, inside / length, past - inside
 
-    def sample(self, curve: Numbers, time: Times, near: Times | None = None) -> Samples:
-        """Curves at some times. Outside its knots, a curve goes straight on.
-
-        `near` chooses the cell in the time's place. The samples of one target share it, and so share their knots.
-        """
-        cell, length, past, outside = self._place(curve, time, near)
+    def sample(self, curve: Numbers, time: Times) -> Samples:
+        """Curves at some times. Outside its knots, a curve goes straight on."""
+        cell, length, past, outside = self._place(curve, time)
         left, later = 1 - past, past**2 * (3 - 2 * past)
         rates = length * past * left**2 + np.minimum(outside, 0), np.maximum(outside, 0) - length * past**2 * left
         return Samples(self._ends(curve, cell), np.stack([1 - later, rates[0], later, rates[1]], axis=-1))
 
     def unresolved(self, curve: Numbers, time: Times) -> Times:
         """The variance that the states at the knots leave open, for a wander of 1."""
-        _, length, past, outside = self._place(curve, time, None)
+        _, length, past, outside = self._place(curve, time)
         return ((length * past * (1 - past)) ** 3 + np.abs(outside) ** 3) / 3
 
     def least_wander(self, precision: PerCurve) -> PerCurve:

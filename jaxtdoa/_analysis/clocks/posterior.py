@@ -1,10 +1,12 @@
 """Least squares in curves and in unknowns that do not change, with each target's own unknown eliminated.
 
 The rows are whitened: b ≈ J x + Q u. Each column of Q belongs to one target and has unit length, so eliminating u
-leaves N = JᵀJ − (QᵀJ)ᵀ(QᵀJ), plus the prior. N is block tridiagonal in the curves, with a border for the static unknowns.
+leaves N = JᵀJ − (QᵀJ)ᵀ(QᵀJ), plus the prior. N is block tridiagonal in the curves, and the static unknowns
+border it.
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -127,11 +129,15 @@ class Posterior:
         first, group = samples.columns[:, 0], np.full(len(result), -1)
         if means is not None:
             group[means.indices] = np.repeat(np.arange(means.shape[0]), np.diff(means.indptr))
-        order = np.lexsort((group, np.searchsorted(edges, first, "right")))
-        starts = np.concatenate([[0], np.cumsum(np.bincount(np.searchsorted(edges, first, "right") - 1))])
+        blocks = np.searchsorted(edges, first, "right") - 1
+        order = np.argsort(blocks, kind="stable")
+        starts = np.searchsorted(blocks[order], np.arange(len(edges)))
         centres = None if means is None else means @ samples.matrix(self.curves.size)
         for block, covariance in self._factor.inverse_windows():
-            chosen = order[starts[block] : starts[block + 1]] if block + 1 < len(starts) else order[:0]
+            if not starts[block + 1]:
+                break
+            if not len(chosen := order[starts[block] : starts[block + 1]]):
+                continue
             for part in np.array_split(chosen, 1 + len(chosen) * len(covariance) // (8 * _PIECE)):
                 columns, weights = samples.columns[part] - edges[block], samples.weights[part]
                 near = covariance[columns[:, :, None], columns[:, None]]
@@ -163,7 +169,7 @@ def _windows(
     filled = np.flatnonzero(np.diff(absorbed.indptr))
     first = absorbed.indices[absorbed.indptr[filled]]
     absorbed, starts = absorbed[filled[np.argsort(first, kind="stable")]], np.searchsorted(np.sort(first), edges)
-    for block, (low, high) in enumerate(zip(edges[:-1], edges[1:])):
+    for block, (low, high) in enumerate(pairwise(edges)):
         width = edges[min(block + 2, len(edges) - 1)] - low
         window = np.zeros((width, width), order="F")
         window[: high - low] = _dense(plain, low, high, low, width)

@@ -1,6 +1,7 @@
 """What `sync` tells of each station's clock: as a table, as a picture, and in words."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -60,7 +61,7 @@ class ClockReport:
     def _find_jumps(self) -> Iterator[_Jump]:
         fit = self.synced.fit
         for station, pieces in enumerate(self.pieces):
-            for earlier, later in zip(pieces, pieces[1:]):
+            for earlier, later in pairwise(pieces):
                 both = fit.common(self.detections.reading[later[[0, 0]]], fit.rough.piece[[earlier[0], later[0]]])
                 size = float(both[:1].after(both[1:])[0])
                 if abs(size) * fit.network.speed > _LEAST_JUMP * fit.noise[station]:
@@ -121,8 +122,9 @@ class ClockReport:
         left = self.inputs.unread | {text: counts[fate] for fate, text in _REASONS.items()}
         reasons = ", ".join(f"{count:,} {text}" for text, count in left.items() if count)
         tied = [bool(each) for each in self.pieces]
+        noise = np.median(fit.noise[tied])
         return [
-            f"{sum(tied):,} of {len(tied):,} clocks tied, with a noise of {np.median(fit.noise[tied]):.2g} m on the beacons",
+            f"{sum(tied):,} of {len(tied):,} clocks tied, with a noise of {noise:.2g} m on the beacons",
             f"{counts[Fate.KEPT] + sum(left.values()):,} detections: {counts[Fate.KEPT]:,} in {pings:,} pings"
             + f"; left out: {reasons}" * bool(reasons),
         ]
@@ -145,7 +147,8 @@ class ClockReport:
         synced, heard = self.synced, np.bincount(self.detections.station, minlength=len(self.labels)) > 0
         never = heard & ~np.array([bool(each) for each in self.pieces])
         if (names := np.flatnonzero(never & ~synced.is_open)).size:
-            yield f"no beacon ties {listed(self.labels[each] for each in names)} to the keeper, so those detections are left out"
+            named = listed(self.labels[each] for each in names)
+            yield f"no beacon ties {named} to the keeper, so those detections are left out"
         if (names := np.unique(self.detections.station[synced.fate == Fate.PERIODIC])).size:
             yield f"{periodic([self.labels[each] for each in names])}, so those detections are left out"
         lost = np.isin(synced.fate, (Fate.UNTIED, Fate.PERIODIC)) & ~never[self.detections.station]

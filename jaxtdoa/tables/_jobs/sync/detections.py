@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -112,7 +113,7 @@ class Network:
 def runs(numbers: Numbers, count: int) -> list[slice]:
     """The rows of each number, which are sorted."""
     edges = np.searchsorted(numbers, np.arange(count + 1)).tolist()
-    return [slice(*ends) for ends in zip(edges, edges[1:])]
+    return [slice(*ends) for ends in pairwise(edges)]
 
 
 def order_by(*keys: np.ndarray) -> Rows:

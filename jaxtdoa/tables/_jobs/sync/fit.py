@@ -27,7 +27,7 @@ Metres = Float[np.ndarray, " ties"]
 _LOSS_SCALE, _OUTLIER = 3.0, 5.0
 # A receiver hears a beacon beside it poorly, so such a tie counts this little wherever the station has others.
 _OWN_WEIGHT = 0.01
-# A station's noise starts from the median station's, as if that had been seen so many times, and stays above half of it.
+# A station's noise starts from the median one, as if that had been seen so many times, and stays above half of it.
 _BORROWED, _QUIETEST = 10, 0.5
 # Successive residuals that correlate more than this show wander between the knots.
 _CORRELATED = 0.15
@@ -112,16 +112,18 @@ def fit_clocks(
         position, wander, cells = earlier.position, earlier.wander, len(earlier.posterior.curves.knots) - 1
         misfit, noise = problem.misfit_of(earlier), earlier.noise
     noise, weighed = problem.weigh(misfit, noise, np.zeros(detections.stations))
+    gain = 0.0
     for done in range(_MOST_PASSES):
         curves = problem.curves(cells)
         wander = problem.bounded(wander, curves, noise)
         rows, values, root = problem.rows(curves, position, weighed.weight)
         posterior = Posterior(curves, rows, problem.prior(curves, wander, noise))
-        unknowns = posterior.solve(values * root)
+        unknowns = posterior.solve((values - gain) * root)
+        gain = problem.gain(curves, unknowns)
         fitted = (rows.curves @ unknowns[: curves.size] + rows.statics @ unknowns[curves.size :]) / root
         position, roughness = problem.moved(unknowns[curves.size :]), posterior.roughness(unknowns)
         decided = np.bincount(problem.clock, roughness[1] + 2, len(wander))[:-1]
-        before, (noise, weighed) = weighed, problem.weigh(values - fitted, noise, decided)
+        before, (noise, weighed) = weighed, problem.weigh(values - gain - fitted, noise, decided)
         advance(1)
 
         old, wander = wander, better_wander(wander, roughness, problem.clock, slice(0, -1))
@@ -221,7 +223,7 @@ class _Problem:
         """The whitened design, the values that it is to fit, and what whitens those."""
         root, near, count = np.sqrt(weight), self.ping_time[self.ping], len(weight)
         length, slope = self.lengths(position)
-        design = _scaled(curves.sample(self.curve, self.time, near), root).matrix(curves.size)
+        design = _scaled(curves.sample(self.curve, near), root).matrix(curves.size)
         if self.network.speed_sigma is not None:
             slowness = curves.sample(np.full(count, len(self.clock) - 1), near)
             design = design + _scaled(slowness, root * length).matrix(curves.size)
@@ -234,6 +236,15 @@ class _Problem:
         share = np.sqrt(weight / np.bincount(self.ping, weight)[self.ping])
         own = sparse.csc_array((share, self.ping, np.arange(count + 1)), (len(self.ping_time), count)).tocsr()
         return Rows(design, sparse.csr_array(statics * root[:, None]), own), values, root
+
+    def gain(self, curves: Curves, unknowns: Unknowns) -> Metres:
+        """What each clock gains between its ping's time, at which the rows take it, and the tie's own.
+
+        It is small, and is taken from the pass before. In the rows it would let a rate that all clocks share pass for
+        another speed of the signal, or shrink the noise by slowing time down.
+        """
+        own, shared = (curves.sample(self.curve, time).of(unknowns) for time in (self.time, self.ping_time[self.ping]))
+        return own - shared
 
     def _in_positions(self, station: Numbers, slope: Points) -> sparse.csr_array:
         """Rows with a slope in the position of one station each, if that is fitted."""

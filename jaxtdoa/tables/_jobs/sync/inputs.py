@@ -1,6 +1,7 @@
 """The three tables of `sync`, checked and joined into arrays."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 import polars as pl
@@ -19,6 +20,7 @@ from ..._files.times import EXACT
 from ..._limits import MAX_SYNCHRONISED_STATIONS
 from ..._options import Options
 from ..._units import size_of
+from .counters import unwrapped
 from .detections import NONE, Detections, Instants, Network, Numbers, Points
 
 # Seconds. Whole ones of two readings can then be subtracted in 64 bits, and written with twelve decimals.
@@ -58,6 +60,10 @@ def check_inputs(source: Gathered, stations: StationsTable, beacons: Gathered, n
     position = stations.table.rows.select(stations.axes).to_numpy()
     table = table.without(*TIMES).with_columns(seconds=times.seconds, place=station)
     table, unread = _readable(table, stations, position, notes)
+    if times.notation is None:
+        name = source.table.among(*TIMES)[0]
+        unit = next((each.scale for each in source.layouts[0].fields(name)), Fraction(1))
+        table = unwrapped(table, unit * _seconds_in(name), notes)
     whole = pl.col("seconds").floor()
     rows = table.rows.with_columns(whole=whole.cast(pl.Int64), rest=(pl.col("seconds") - whole).cast(pl.Float64))
     rows = rows.drop("seconds", "station", LINE).sort("place", "whole", "rest")
@@ -86,11 +92,15 @@ def check_inputs(source: Gathered, stations: StationsTable, beacons: Gathered, n
     return Inputs(detections, network, stations, earth_fixed, labels, times.notation, unread)
 
 
+def _seconds_in(name: str) -> Fraction:
+    """In the own unit of a column of times."""
+    return size_of("toa", SCHEMA[name].unit or "") or Fraction(1)
+
+
 def _times(table: Table, options: Options) -> Times:
     """In exact seconds."""
     name = table.among(*TIMES)[0]
-    column, scale = table.rows[name], size_of("toa", SCHEMA[name].unit or "")
-    assert scale is not None
+    column, scale = table.rows[name], _seconds_in(name)
     table.refuse(column.cast(pl.Float64).abs() * float(scale) > _LARGEST_READING, f"{name} is too large for a time")
     if table.notation is not None:
         return Clock(table, name, scale, options).read()
@@ -127,8 +137,7 @@ def _resolution(reading: Instants, given: pl.Series) -> float:
     digits = next((each for each in range(12) if np.abs(rest - rest.round(each)).max() < 1e-14), 12)
     spacing = 0.0
     if given.dtype.is_float():
-        per_second = 1e9 if given.name == "toa_ns" else 1
-        spacing = float(np.spacing(np.abs(given.drop_nulls().to_numpy()).max())) / per_second
+        spacing = float(np.spacing(np.abs(given.drop_nulls().to_numpy()).max())) * float(_seconds_in(given.name))
     return max(10.0**-digits, spacing)
 
 

@@ -12,7 +12,7 @@ from .fit import FittedClocks
 
 @dataclass(frozen=True)
 class KeptTime:
-    """The fit lets every clock wander, the keeper's too. Adding that wander to all times gives the keeper's own back."""
+    """The fit lets the keeper's clock wander too. Adding that wander to all times gives the keeper's own back."""
 
     fit: FittedClocks
     detections: Detections

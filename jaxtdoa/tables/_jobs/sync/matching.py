@@ -215,7 +215,11 @@ class _Pair:
             rows, late = self.record.nearest(target, time - expected)
             near = np.flatnonzero(np.abs(late) < self.interval[target] / 2)
             sure = near[_in_runs(self._agree(time[near], late[near]))] if len(near) else near
-            steady = self._agree(np.append(seed.time, time[sure]), np.append(0, late[sure]))
+            chain = np.append(seed.time, time[sure]), np.append(0, late[sure])
+            # An echo may end a run or begin one, so the chain also holds if it holds without either neighbour.
+            steady, across = self._agree(*chain), self._agree(*chain, lag=2)
+            steady[1:] |= across
+            steady[:-1] |= across
             steady[:1] |= np.abs(late[sure[:1]]) < seed.doubt
             # After a long silence, the next period of a periodic beacon would agree as well.
             steady &= _CRYSTALS * np.abs(np.diff(time[sure], prepend=seed.time)) < self.interval[target[sure]] / 4
@@ -231,15 +235,17 @@ class _Pair:
                 seed = _Seed(time[last], expected[last] + late[last], seed.drift + change, 0)
         return np.concatenate(links, axis=1)
 
-    def _agree(self, time: Seconds, offset: Seconds) -> Mask:
-        """Whether each offset is what the one before it leads one to expect."""
-        return np.abs(np.diff(offset)) <= self.slack + _CRYSTALS * np.abs(np.diff(time))
+    def _agree(self, time: Seconds, offset: Seconds, lag: int = 1) -> Mask:
+        """Whether each offset is what an earlier one leads one to expect."""
+        return np.abs(offset[lag:] - offset[:-lag]) <= self.slack + _CRYSTALS * np.abs(time[lag:] - time[:-lag])
 
 
 def _in_runs(agrees: Mask) -> Mask:
     """Of items that each may agree with the next, those in a run of at least three."""
-    middle = np.pad(agrees[1:] & agrees[:-1], 2)[: len(agrees) + 3]
-    return (middle[:-2] | middle[1:-1] | middle[2:]) if len(agrees) > 1 else np.zeros(len(agrees) + 1, bool)
+    middles, result = agrees[1:] & agrees[:-1], np.zeros(len(agrees) + 1, bool)
+    for shift in range(3):
+        result[shift : shift + len(middles)] |= middles
+    return result
 
 
 def _vote(record: _Record, run: _Heard, slack: float, thorough: bool) -> tuple[_Seed | None, bool]:

@@ -97,7 +97,7 @@ class RoughClocks:
         return Instants(reading.whole - self.whole[piece], reading.rest - lead)
 
     def set_line(self, piece: int, reading: Instants, common: Instants, drift: float) -> None:
-        """A robust line through a piece's readings of some instants, which are in order. `drift` serves if they are few."""
+        """A robust line through a piece's readings of some instants, in order. If they are few, `drift` serves."""
         self.whole[piece], offsets = _offsets(reading, common)
         elapsed, half = reading.since(self.centre[piece]), len(offsets) // 2
         spans = elapsed[half : 2 * half] - elapsed[:half]

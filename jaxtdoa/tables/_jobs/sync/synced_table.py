@@ -1,5 +1,7 @@
 """The table of measurements that `sync` gives, with sigmas that allow for the clocks and for the targets' own noise."""
 
+from itertools import pairwise
+
 import numpy as np
 import polars as pl
 from jaxtyping import Float
@@ -21,7 +23,7 @@ Variances = Float[np.ndarray, " rows"]
 # Rows from which the targets' noise is fitted.
 _SAMPLE = 8000
 # Rows whose clocks' variances are worked out at a time.
-_PIECE = 2**20
+_PIECE = 2**21
 # Nine decimals are written, or twelve if a nanosecond is more than this share of the noise.
 _COARSEST_ROUNDING = 0.1
 
@@ -71,18 +73,18 @@ def synced_table(inputs: Inputs, synced: Synchronised, kept: KeptTime, job: Job)
 def _parts(ping: Numbers) -> list[slice]:
     """Runs of whole pings."""
     edges = [0, *np.searchsorted(ping, ping[_PIECE::_PIECE]), len(ping)]
-    return [slice(*ends) for ends in zip(edges, edges[1:])]
+    return [slice(*ends) for ends in pairwise(edges)]
 
 
 def _clock_variances(inputs: Inputs, synced: Synchronised, rows: Numbers, ping: Numbers) -> Variances:
-    """How well each clock is known against the others of its ping, since what they share is only the time of sending."""
+    """How well each clock is known against the others of its ping. What they share moves only the time of sending."""
     fit, detections = synced.fit, inputs.detections
     if not len(rows):
         return np.zeros(0)
     piece, station, ping = fit.rough.piece[rows], detections.station[rows], ping - ping[0]
     time: Seconds = fit.rough.common(detections.reading[rows], piece).since(fit.origin)
     curves, counts = fit.posterior.curves, np.bincount(ping)
-    samples = curves.sample(fit.curve[piece], time, (np.bincount(ping, time) / counts)[ping])
+    samples = curves.sample(fit.curve[piece], (np.bincount(ping, time) / counts)[ping])
     share = fit.noise[station] ** -2 / np.bincount(ping, fit.noise[station] ** -2)[ping]
     means = sparse.csr_array((share, np.arange(len(ping)), np.append(0, np.cumsum(counts))))
     # The mean takes that share of each error with it.

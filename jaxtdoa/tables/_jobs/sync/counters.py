@@ -1,0 +1,47 @@
+"""Readings of counters that start over, as those of UWB anchors and LoRa gateways do."""
+
+import math
+from decimal import Decimal
+from fractions import Fraction
+
+import polars as pl
+
+from ..._files.table import Table
+from ..._files.times import EXACT
+
+# The seconds in the 40-bit counter of the DW1000 and DW3000, which ticks 128 times in a cycle of 499.2 MHz.
+_DW1000 = Fraction(2**40, 128 * 499_200_000)
+# A counter's readings come at least this near to its period.
+_FULL = 0.9
+
+
+def unwrapped(table: Table, tick: Fraction, notes: list[str]) -> Table:
+    """With whole periods added to `seconds`, if the rows are in order of time and show counters that start over.
+
+    The period is a power of two of the column's own unit, `tick`, or that of the DW1000. A period that a station
+    misses altogether is left to be found as a jump.
+    """
+    reading = pl.col("seconds").cast(pl.Float64)
+    least, most = table.rows.select(least=reading.min(), most=reading.max()).row(0)
+    if least < 0 or most == 0:
+        return table
+    periods = [each for each in (_DW1000, tick * 2 ** math.ceil(math.log2(most / tick))) if _FULL * each < most < each]
+    if not periods or least > (1 - _FULL) * periods[0]:
+        return table
+    period, own = periods[0], ["place", *table.among("target")]
+    step = reading.diff().fill_null(0) / float(period)
+    falls = (step < -0.5).sum()
+    # A table that is in order of target starts over with each target, but never within one.
+    counts = table.rows.select(
+        of_stations=falls.over("place").max(),
+        of_targets=falls.over(own).max(),
+        disorder=step.is_between(-0.5, -0.05).over("place").sum(),
+    )
+    of_stations, of_targets, disorder = counts.row(0)
+    if not of_targets or of_stations > 1.1 * of_targets + 1 or disorder > 0.1 * of_stations:
+        return table
+    # Rows that are a little out of order go back over the wrap.
+    laps = ((step < -0.5).cast(pl.Int64) - (step > 0.95).cast(pl.Int64)).cum_sum().over("place")
+    exact = pl.lit(Decimal(f"{round(period * 10**EXACT.scale)}e-{EXACT.scale}"), EXACT)
+    notes.append(table.origin.message(f"the clocks start over every {float(period):.6g} s, so whole periods are added"))
+    return table.with_columns(seconds=pl.col("seconds") + laps.cast(EXACT) * exact)
