@@ -20,8 +20,8 @@ from .synchronise import Synchronised
 
 Variances = Float[np.ndarray, " rows"]
 
-# Rows from which the targets' noise is fitted.
-_SAMPLE = 8000
+# Rows from which the targets' noise is fitted, and how many must be to spare for a fit to within a fifth.
+_SAMPLE, _LEAST_SPARE = 8000, 12
 # Rows whose clocks' variances are worked out at a time.
 _PIECE = 2**21
 # Nine decimals are written, or twelve if a nanosecond is more than this share of the noise.
@@ -62,11 +62,11 @@ def synced_table(inputs: Inputs, synced: Synchronised, kept: KeptTime, job: Job)
     given, warnings = _given(labels, inputs, station, "range_sigma", job.options.range_sigma), []
     is_target = (detections.source[rows] == NONE) & given.is_null().to_numpy()
     if is_target.any():
-        extra, warnings = _extra_variance(table, time, ping, is_target, job)
-        noise = (noise**2 + extra * is_target).sqrt()
-        job.notes.append(
-            f"the noise of the targets' times is {noise.filter(is_target).median():.3g} m; --range-sigma sets it"
-        )
+        unknowns = len(inputs.stations.axes) - fit.network.surface + 1 - ("altitude" in labels.columns)
+        extra, warnings = _extra_variance(table, time, ping, is_target, unknowns, job)
+        noise = (noise**2 + (extra or 0) * is_target).sqrt()
+        cause = "the targets' fixes cannot tell their noise, so that of the beacons is taken" if extra is None else "the targets' fixes show their noise"
+        job.notes.append(f"{cause}: {noise.filter(is_target).median():.3g} m; --range-sigma sets it")
     return table.with_columns(range_sigma=(given.fill_null(noise) ** 2 + of_clocks).sqrt().round_sig_figs(4)), warnings
 
 
@@ -111,9 +111,10 @@ def _given(labels: pl.DataFrame, inputs: Inputs, station: Numbers, name: str, op
 
 
 def _extra_variance(
-    table: pl.DataFrame, time: Instants, ping: Numbers, chosen: Mask, job: Job
-) -> tuple[float, list[str]]:
+    table: pl.DataFrame, time: Instants, ping: Numbers, chosen: Mask, unknowns: int, job: Job) -> tuple[float | None, list[str]]:
     """What moving targets have beyond the noise of the beacons, from the residuals of some of their fixes."""
+    if np.maximum(np.bincount(ping[chosen]) - unknowns, 0).sum() < _LEAST_SPARE:
+        return None, []
     pings = np.unique(ping[chosen])
     rows = np.flatnonzero(chosen & np.isin(ping, pings[:: 1 + chosen.sum() // _SAMPLE]))
     first = rows[np.searchsorted(ping[rows], ping[rows])]
@@ -123,8 +124,7 @@ def _extra_variance(
         before = trial.read(sample, None)
         after, doubts = with_fitted_sigmas(before, trial)
     except TableError:
-        job.notes.append("too few of the targets' pings have a detection to spare, so they get the beacons' noise")
-        return 0.0, []
+        return None, []
     variances = [float(np.median(each.rows["range_sigma"].to_numpy())) ** 2 for each in (before, after)]
     warnings = [
         "the targets' times fit badly even on these clocks: check --speed, the stations and the beacons' places"
