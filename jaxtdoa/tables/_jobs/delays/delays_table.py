@@ -145,8 +145,9 @@ def _spare(job: Job, recordings: Sequence[str | None]) -> None:
 def _check_takes(takes: list[Take], correlator: Correlator, job: Job) -> None:
     """Refuse a speed or a shift that does not suit the recordings."""
     slowest = min(takes, key=lambda take: take.rate)
-    if correlator.max_shift is not None and correlator.max_shift >= slowest.rate / 2:
-        raise TableError(f"--max-shift must be below half the sample rate of {slowest.rate:.9g} Hz")
+    most = min(take.rate / (2 if take.first.is_complex else 4) for take in takes)
+    if correlator.max_shift is not None and correlator.max_shift > most:
+        raise TableError(f"--max-shift must be at most {most:.9g} Hz, which is half the recordings' bandwidth")
     crossing = float(correlator.max_delay.max()) * slowest.rate
     if (job.options.speed is None and crossing < (_LEAST_CROSSING if slowest.first.is_complex else 1)) or not crossing:
         cause = f"at the speed of light the signal crosses the stations in {crossing:.2g} samples"

@@ -12,8 +12,10 @@ from ..._files.recordings import Recording, Stretch
 
 Channels = Inexact[np.ndarray, "channels samples"]
 
-# This share of a piece is faded at each end. A hard edge is a click that all stations hear at once.
-FADE = 1 / 32
+# `signals.arrivals` fades about this share at each end of a piece. A gap within one is faded likewise.
+FADE = 1 / 22
+# At the ends of a piece, a fade of this many samples is enough to keep an interpolation from ringing.
+_SHORT_FADE = 16
 # Samples that stray from the grid by less than this share of one, over a whole piece, are taken as they are.
 _NEGLIGIBLE_DRIFT = 1e-3
 # Fewer samples than this are all edge.
@@ -43,7 +45,7 @@ def resampled(
     """
     out = np.zeros((len(channels), grid.count), np.complex64 if recording.is_complex else np.float32)
     end, varied, late = grid.begin + grid.count / grid.rate, None, 0.0
-    stretches = recording.stretches
+    stretches, last = recording.stretches, grid.count - _SHORT_FADE
     first = bisect.bisect_right(stretches, grid.begin, key=lambda each: each.time[-1])
     stretches = stretches[first : bisect.bisect_left(stretches, end, key=lambda each: each.time[0])]
     for stretch in stretches:
@@ -60,7 +62,9 @@ def resampled(
         samples = _read(recording, channels, start, stop - start)
         varied = (samples != samples[:, :1]).any(-1) | (False if varied is None else varied)
         with np.errstate(invalid="ignore", over="ignore"):  # Samples that are no numbers are told of later.
-            samples = _faded(samples)
+            long = max(round(FADE * (stop - start)), 1)
+            short = min(round(_SHORT_FADE * step), long)
+            samples = _faded(samples, long if low > _SHORT_FADE else short, long if high < last else short)
             if is_on_grid:
                 out[:, low : low + stop - start], late = samples, (start - place) / grid.rate
             else:
@@ -83,14 +87,13 @@ def _read(recording: Recording, channels: list[int], first: int, count: int) -> 
     return parts[0] if len(parts) == 1 else np.concatenate(parts, -1)
 
 
-def _faded(samples: Channels) -> Channels:
-    """With no constant part, which a recorder adds by itself, and with a raised cosine at each end."""
+def _faded(samples: Channels, rise: int, fall: int) -> Channels:
+    """With no constant part, which a recorder adds by itself, and with raised cosines of so many samples at its ends."""
     samples = samples - samples[:, :1]  # So that a constant leaves exact zeros.
     samples -= samples.mean(-1, keepdims=True)
-    length = max(round(FADE * samples.shape[-1]), 1)
-    ramp = np.sin(np.pi / 2 * (np.arange(length) + 0.5) / length).astype(np.float32) ** 2
-    samples[:, :length] *= ramp
-    samples[:, -length:] *= ramp[::-1]
+    for part in (samples[:, :rise], samples[:, : -fall - 1 : -1]):
+        length = part.shape[-1]
+        part *= np.sin(np.pi / 2 * (np.arange(length) + 0.5) / length).astype(np.float32) ** 2
     return samples
 
 
