@@ -172,3 +172,52 @@ def test_a_table_in_order_of_target_is_no_counter():
         .sort("target", "toa")
     )
     assert "start over" not in sync(scene, drawn._replace(detections=ordered))[3]
+
+
+def moved(drawn, station, seconds, after=5000):
+    """With a jump in one clock."""
+    jumped = (pl.col("station") == station) & (after < SECONDS)
+    return drawn._replace(detections=drawn.detections.with_columns(pl.col("toa") + jumped.cast(pl.Int64) * seconds))
+
+
+@pytest.mark.parametrize(
+    ("stations", "station", "seconds"),
+    [(9, "R0", 2), (9, "R0", -START), (9, "R3", -START), (2, "R1", 1), (3, "R1", -1)],
+)
+def test_the_time_stays_the_keepers_first_through_any_jump(stations, station, seconds):
+    scene = replace(SHORT, stations=stations, offset=1, beacon_kind="placed")
+    drawn, rows, clocks, said = sync(scene, moved(draw(scene), station, seconds))
+    assert "before 1700005" in said
+    assert clocks.filter(pl.col("jumps") > 0)["station"].to_list() == [station] and clocks["offset"].abs().max() < 1.1
+    assert ("keeper's jumps" in said) == (station == "R0")
+    found = errors(rows, drawn, scene)
+    in_company = 1 - (1 - scene.heard) ** (stations - 1)
+    apart = found.select(pl.col("error") - pl.col("error").mean().over("target", "epoch")).to_series()
+    assert found.height > 0.95 * in_company * drawn.perfect.height and found["error"].abs().max() < 0.02 * scene.speed
+    assert apart.abs().max() < 3 * scene.noise
+
+
+def test_readings_that_a_clock_shows_twice_are_named_and_left_out():
+    scene = replace(SHORT, offset=1)
+    drawn, rows, _, said = sync(scene, moved(draw(scene), "R3", -900))
+    assert "'R3' from" in said and errors(rows, drawn, scene)["error"].abs().max() < 3 * scene.noise
+
+
+@pytest.mark.parametrize(("beacons", "warning"), [(4, "beacon 'B0' do not fit"), (2, "is misplaced")])
+def test_a_misplaced_beacon_gets_a_warning(beacons, warning):
+    scene = replace(SHORT, beacons=beacons, beacon_kind="placed")
+    drawn = draw(scene)
+    listed = drawn.beacons.with_columns(pl.col("x") + 10 * (pl.col("target") == "B0"))
+    assert warning in sync(scene, drawn._replace(beacons=listed))[3]
+
+
+def test_neither_a_stated_speed_that_is_far_off_nor_a_distant_unheard_station_costs_detections():
+    drawn = draw(SHORT)
+    listed = pl.concat([drawn.stations, pl.DataFrame({"station": "far", "x": 5e4, "y": 0.0})])
+    assert sync(SHORT, drawn._replace(stations=listed), speed=1900)[1].height == sync(SHORT)[1].height
+
+
+def test_epochs_that_start_over_are_refused():
+    drawn = draw(scene := replace(SHORT, labelled=True))
+    with pytest.raises(TableError, match="numbers started over"):
+        sync(scene, drawn._replace(detections=drawn.detections.with_columns(pl.col("epoch") % 64)))

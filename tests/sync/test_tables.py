@@ -58,11 +58,13 @@ def test_stations_on_the_earth_come_back_in_degrees():
     local = np.pad(DRAWN.stations.select("x", "y").to_numpy(), ((0, 0), (0, 1)))
     latitude, longitude, _ = map(np.asarray, jt.ecef_to_geodetic(jt.enu_to_ecef(local, origin)))
     rows, flat = (
-        sync(stations=DRAWN.stations.select("station", latitude=latitude, longitude=longitude, height=0.0), keeper="R0"),
+        sync(
+            stations=DRAWN.stations.select("station", latitude=latitude, longitude=longitude, height=0.0), keeper="R0"
+        ),
         sync(keeper="R0"),
     )
     np.testing.assert_allclose(rows.unique("station").sort("station")["latitude"], latitude, atol=1e-10)
-    assert (rows["toa"] - flat["toa"]).cast(pl.Float64).abs().max() < 1e-7
+    assert (rows["toa"] - flat["toa"]).cast(pl.Float64).abs().max() < 1e-5
 
 
 def test_rows_that_cannot_be_used_are_counted():

@@ -145,9 +145,11 @@ def test_targets_in_degrees_are_simulated_among_stations_on_the_grid():
 @pytest.mark.slow
 def test_stations_are_placed_on_the_sides_of_a_turned_box_in_feet():
     x, y = 1.3e6 + np.array([0, 1000, 900, 100.0]), 2.5e5 + np.array([0, 100, 800, 1000.0])
-    stations = pl.DataFrame({"station": list("ABCD"), "x": x, "y": y})
+    stations = pl.DataFrame({"station": list("ABCD"), "x": x, "y": y, "z": 0.0})
     allow = {"x": (1.3e6 - 500, 1.3e6 + 1500), "y": (2.5e5 - 500, 2.5e5 + 1500)}
-    placed = place_table(stations, crs=2263, allow=allow, hold=["A"], range_sigma=1.0, report=Quiet())
+    placed = place_table(
+        stations, crs=2263, allow=allow, hold=["A"], range_sigma=1.0, altitude_sigma=1.0, report=Quiet()
+    )
     assert placed.columns == stations.columns and placed.row(0) == stations.row(0)
     beyond = np.abs(placed.select("x", "y").to_numpy()[1:] - np.array([[1.3e6 + 500, 2.5e5 + 500]])) - 1000
     np.testing.assert_allclose(beyond.max(-1), 0, atol=1e-3)

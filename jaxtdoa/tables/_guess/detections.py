@@ -3,10 +3,15 @@
 import re
 
 from .._columns import AXES, GEODETIC, TIMES
+from .._errors import quoted
 from .._refusals import column_form
 from . import needs
 from .draft import Draft
 from .matching import drop_idle, take_hemispheres, with_date
+from .spellings import own_name
+
+_AT_REST = "the stations are at rest where --stations has them"
+_SET_ELSEWHERE = {"signal_speed": "--speed gives the speed", "x": _AT_REST, "latitude": _AT_REST}
 
 
 def need_detections(draft: Draft) -> None:
@@ -24,6 +29,10 @@ def need_detections(draft: Draft) -> None:
         draft.columns[times[0]] = with_date(draft, draft.columns[times[0]])
     for name in drop_idle(draft):
         draft.note(needs.without_sigma(name))
+    for place in draft.free():
+        match = own_name(cell := draft.sheet.cells[place])
+        if match and match.name in _SET_ELSEWHERE and any(draft.sheet.sample[place]):
+            draft.note(f"column {quoted(cell)} is left out: {_SET_ELSEWHERE[match.name]}")
     needs.need_station(draft)
     _need_target(draft, needs.usual(draft, "target", "transmitter"))
 

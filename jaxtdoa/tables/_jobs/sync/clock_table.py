@@ -8,16 +8,17 @@ import numpy as np
 import polars as pl
 
 from ..._errors import inert, listed, quoted
-from .detections import Instants, Rows, runs
+from .detections import Instants, Mask, Rows, runs
 from .inputs import Inputs
 from .keeper import KeptTime, as_cells
+from .stretches import misfit_beacons
 from .synchronise import Fate, Synchronised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _REASONS = {
-    Fate.ECHO: "echoes",
+    Fate.ECHO: "as echoes",
     Fate.OWN_BEACON: "of a station's own beacon",
     Fate.AT_A_JUMP: "around a jump",
     Fate.UNTIED: "not tied to the keeper",
@@ -32,6 +33,15 @@ _LEAST_JUMP = 4
 _MOST_NAMED = 8
 # A stretch with fewer detections is only counted.
 _LEAST_STRETCH = 3
+# A jump costs the detections between two beacons. More than these are named as a stretch.
+_AROUND_A_JUMP = 50
+# A reason that takes this share of all detections gets a warning, with its likely cause.
+_SIZEABLE = 0.1
+_CAUSES = {
+    Fate.OVERLAP: "a target repeats faster than its signal crosses the array, so number the pings in a column 'epoch'",
+    Fate.IMPOSSIBLE: "check --speed and the stations' positions",
+    Fate.ALONE: "they may be false, or from a target that is out of the other stations' reach",
+}
 _POINTS_DRAWN, _MOST_IN_LEGEND = 400, 24
 _UNITS = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
 
@@ -51,7 +61,10 @@ class ClockReport:
         self.pieces: list[list[Rows]] = [[] for _ in self.labels]
         """For each station, the tied detections of each of its pieces."""
         for station, own in zip(rough.station, runs(rough.piece[tied], len(rough.station))):
-            self.pieces[station] += [tied[own]] * (own.stop > own.start)
+            if own.stop > own.start:
+                self.pieces[station].append(tied[own])
+        for pieces in self.pieces:  # A clock that was reset has them out of order.
+            pieces.sort(key=lambda rows: kept.of_rows(rows[:1]).since(synced.fit.origin)[0])
         self.jumps = list(self._find_jumps())
 
     def _lead(self, rows: Rows) -> np.ndarray:
@@ -62,8 +75,12 @@ class ClockReport:
         fit = self.synced.fit
         for station, pieces in enumerate(self.pieces):
             for earlier, later in pairwise(pieces):
-                both = fit.common(self.detections.reading[later[[0, 0]]], fit.rough.piece[[earlier[0], later[0]]])
-                size = float(both[:1].after(both[1:])[0])
+                # What the earlier piece would have read at the later one's first detection.
+                rows, piece = np.array([earlier[-1], later[0]]), fit.rough.piece[[earlier[-1], later[0]]]
+                reading = self.detections.reading[rows]
+                time = fit.common(reading, piece)
+                expected = reading[:1].less(time[:1].after(time[1:]))
+                size = float((reading[1:].after(expected) + fit.common(expected, piece[:1]).after(time[1:]))[0])
                 if abs(size) * fit.network.speed > _LEAST_JUMP * fit.noise[station]:
                     yield _Jump(station, later[0], size)
 
@@ -143,20 +160,35 @@ class ClockReport:
             yield f"there are no detections at {listed(silent)}"
 
     def warnings(self) -> Iterator[str]:
-        """The stations and the stretches that give no fix."""
-        synced, heard = self.synced, np.bincount(self.detections.station, minlength=len(self.labels)) > 0
-        never = heard & ~np.array([bool(each) for each in self.pieces])
-        if (names := np.flatnonzero(never & ~synced.is_open)).size:
+        """The stations and the stretches that give no fix, and what else was lost."""
+        synced, station = self.synced, self.detections.station
+        never = np.isin(np.arange(len(self.labels)), station) & ~np.array([bool(each) for each in self.pieces])
+        is_open = np.isin(np.arange(len(self.labels)), station[synced.fate == Fate.PERIODIC])
+        if (names := np.flatnonzero(never & ~is_open)).size:
             named = listed(self.labels[each] for each in names)
             yield f"no beacon ties {named} to the keeper, so those detections are left out"
-        if (names := np.unique(self.detections.station[synced.fate == Fate.PERIODIC])).size:
+        if (names := np.flatnonzero(is_open)).size:
             yield f"{periodic([self.labels[each] for each in names])}, so those detections are left out"
-        lost = np.isin(synced.fate, (Fate.UNTIED, Fate.PERIODIC)) & ~never[self.detections.station]
+        yield from self._stretches(never)
+        if (beacons := misfit_beacons(self.detections, synced.fit)).size and "target" in self.inputs.labels.columns:
+            named = listed(
+                self.inputs.labels["target"][int(np.argmax(self.detections.target == each))] for each in beacons
+            )
+            yield f"the times of the beacon {named} do not fit the others', and count for little: check its place"
+        for fate, cause in _CAUSES.items():
+            if (share := np.mean(synced.fate == fate)) > _SIZEABLE:
+                yield f"{share:.0%} of the detections are left out, {_REASONS[fate]}: {cause}"
+
+    def _stretches(self, never: Mask) -> Iterator[str]:
+        """Those of the stations that are tied at other times."""
+        synced = self.synced
+        lost = np.isin(synced.fate, (Fate.UNTIED, Fate.PERIODIC, Fate.AT_A_JUMP)) & ~never[self.detections.station]
         rows = np.flatnonzero(lost)
         # A stretch ends at a tied detection, or with its station.
         stretch = np.cumsum(synced.tied)[rows] + self.detections.station[rows] * (len(lost) + 1)
         found = sorted(np.split(rows, np.flatnonzero(np.diff(stretch)) + 1), key=len, reverse=True)
-        found = [each for each in found if len(each) >= _LEAST_STRETCH]
+        at_jump = synced.fate == Fate.AT_A_JUMP
+        found = [each for each in found if len(each) >= (_AROUND_A_JUMP if at_jump[each].any() else _LEAST_STRETCH)]
         named = [
             f"{quoted(self.labels[self.detections.station[each[0]]])} from "
             + " to ".join(self._when(self.detections.reading[end]) for end in (each[:1], each[-1:]))

@@ -36,9 +36,13 @@ def unwrapped(table: Table, tick: Fraction, notes: list[str]) -> Table:
         of_stations=falls.over("place").max(),
         of_targets=falls.over(own).max(),
         disorder=step.is_between(-0.5, -0.05).over("place").sum(),
+        across=(step + 1).over("place").filter((step < -0.5).over("place")).median(),
+        usual=step.over("place").quantile(0.9),
     )
-    of_stations, of_targets, disorder = counts.row(0)
+    of_stations, of_targets, disorder, across, usual = counts.row(0)
     if not of_targets or of_stations > 1.1 * of_targets + 1 or disorder > 0.1 * of_stations:
+        return table
+    if across > 3 * usual:  # Files that were given out of order, say.
         return table
     # Rows that are a little out of order go back over the wrap.
     laps = ((step < -0.5).cast(pl.Int64) - (step > 0.95).cast(pl.Int64)).cum_sum().over("place")

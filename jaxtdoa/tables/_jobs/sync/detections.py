@@ -122,6 +122,14 @@ def order_by(*keys: np.ndarray) -> Rows:
     return frame.select(pl.arg_sort_by(frame.columns)).to_series().to_numpy()
 
 
+def medians(group: Numbers, values: Float[np.ndarray, " rows"], count: int = 0) -> Float[np.ndarray, " groups"]:
+    """Of each group, of which there are at least `count`. An empty one has zero."""
+    found = pl.DataFrame({"group": group, "value": values}).group_by("group").median()
+    result = np.zeros(max(group.max(initial=0) + 1, count))
+    result[found["group"].to_numpy()] = found["value"].to_numpy()
+    return result
+
+
 def paths(source: Points, station: Points, surface: bool) -> tuple[Seconds, Points]:
     """The lengths of some paths, and their slopes in the stations' positions."""
     ends = np.pad(np.stack([source, station]), ((0, 0), (0, -len(source) % _PATHS), (0, 0)))

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 from jaxtyping import Float, Int
 from scipy import sparse
 
 from ...._analysis.clocks.curves import Curves, Samples, knots_among, most_cells
-from ...._analysis.clocks.posterior import Posterior, Prior, Rows, Unknowns
+from ...._analysis.clocks.posterior import Posterior, Prior, Unknowns
+from ...._analysis.clocks.posterior import Rows as Design
 from ...._analysis.clocks.wander import PerClock, better_wander, free_wander, longest_cell
-from .detections import NONE, Detections, Instants, Mask, Network, Numbers, PerStation, Points, Seconds, runs
+from .detections import NONE, Detections, Instants, Mask, Network, Numbers, PerStation, Points, Seconds, medians, runs
 from .rough import RoughClocks, Ties
 
 Metres = Float[np.ndarray, " ties"]
@@ -136,9 +136,20 @@ def fit_clocks(
         del posterior, rows  # Two factors are never held at once.
     speed_misfit = _speed_misfit(posterior, problem.lengths(position)[0] * root, weighed.residual * root)
     return FittedClocks(
-        rough, problem.curve_of_piece, problem.origin, network, posterior, unknowns, position, noise, wander, ties,
-        weighed.residual, weighed.inlier, speed_misfit,
-    )  # fmt: skip
+        rough=rough,
+        curve=problem.curve_of_piece,
+        origin=problem.origin,
+        network=network,
+        posterior=posterior,
+        unknowns=unknowns,
+        position=position,
+        noise=noise,
+        wander=wander,
+        ties=ties,
+        residual=weighed.residual,
+        inlier=weighed.inlier,
+        speed_misfit=speed_misfit,
+    )
 
 
 def _speed_misfit(posterior: Posterior, lengths: Metres, residual: Metres) -> tuple[float, float]:
@@ -163,7 +174,7 @@ class _Problem:
         self.common = rough.common(detections.reading[ties.rows], piece)
         self.origin = int(np.median(self.common.whole))
         self.time = self.common.since(self.origin)
-        self.ping_time = _medians(self.ping, self.time)
+        self.ping_time = medians(self.ping, self.time)
         # Each tie counts from one of its ping, so that it keeps all its digits.
         first = np.empty(len(self.ping_time), int)
         first[self.ping] = np.arange(len(piece))
@@ -215,11 +226,11 @@ class _Problem:
         speed = earlier.speed(time.since(earlier.origin))
         misfit = np.zeros(len(rows))
         misfit[known] = time.after(time[first[self.ping[known]]]) * speed - self.lengths(earlier.position)[0][known]
-        misfit[known] -= _medians(self.ping[known], misfit[known])[self.ping[known]]
-        misfit[known] -= _medians(self.curve[known], misfit[known])[self.curve[known]]
+        misfit[known] -= medians(self.ping[known], misfit[known])[self.ping[known]]
+        misfit[known] -= medians(self.curve[known], misfit[known])[self.curve[known]]
         return misfit
 
-    def rows(self, curves: Curves, position: Points, weight: Metres) -> tuple[Rows, Metres, Metres]:
+    def rows(self, curves: Curves, position: Points, weight: Metres) -> tuple[Design, Metres, Metres]:
         """The whitened design, the values that it is to fit, and what whitens those."""
         root, near, count = np.sqrt(weight), self.ping_time[self.ping], len(weight)
         length, slope = self.lengths(position)
@@ -235,7 +246,7 @@ class _Problem:
         values = self.lead - length + statics @ (position - self.network.position)[self.free].ravel()
         share = np.sqrt(weight / np.bincount(self.ping, weight)[self.ping])
         own = sparse.csc_array((share, self.ping, np.arange(count + 1)), (len(self.ping_time), count)).tocsr()
-        return Rows(design, sparse.csr_array(statics * root[:, None]), own), values, root
+        return Design(design, sparse.csr_array(statics * root[:, None]), own), values, root
 
     def gain(self, curves: Curves, unknowns: Unknowns) -> Metres:
         """What each clock gains between its ping's time, at which the rows take it, and the tie's own.
@@ -247,7 +258,7 @@ class _Problem:
         return own - shared
 
     def _in_positions(self, station: Numbers, slope: Points) -> sparse.csr_array:
-        """Rows with a slope in the position of one station each, if that is fitted."""
+        """Design with a slope in the position of one station each, if that is fitted."""
         rows, axes = np.flatnonzero(np.isin(station, self.free)), slope.shape[1]
         columns = axes * np.searchsorted(self.free, station[rows])[:, None] + np.arange(axes)
         entries = slope[rows].ravel(), (np.repeat(rows, axes), columns.ravel())
@@ -277,7 +288,7 @@ class _Problem:
 
     def weigh(self, misfit: Metres, noise: PerStation | None, decided: PerStation) -> tuple[PerStation, _Weighed]:
         """Each station's noise, and the ties' weights at that. `decided` counts the unknowns that each clock took."""
-        residual = misfit - _medians(self.ping, misfit)[self.ping]
+        residual = misfit - medians(self.ping, misfit)[self.ping]
         # Rounding, of the readings or else of the arithmetic.
         least = max(
             self.detections.resolution * self.network.speed / 12**0.5, 1e-12 * np.median(np.abs(self.lead)), 1e-9
@@ -322,13 +333,6 @@ class _Problem:
 
 def _scaled(samples: Samples, factors: Metres) -> Samples:
     return samples._replace(weights=samples.weights * factors[:, None])
-
-
-def _medians(group: Numbers, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " groups"]:
-    found = pl.DataFrame([group, values], ["group", "value"]).group_by("group").median()
-    result = np.zeros(group.max(initial=0) + 1)
-    result[found["group"].to_numpy()] = found["value"].to_numpy()
-    return result
 
 
 def _trimmed_rms(scores: Metres) -> float:

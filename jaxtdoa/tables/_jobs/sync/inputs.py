@@ -22,11 +22,14 @@ from ..._options import Options
 from ..._units import size_of
 from .counters import unwrapped
 from .detections import NONE, Detections, Instants, Network, Numbers, Points
+from .pings import repeats_later
 
 # Seconds. Whole ones of two readings can then be subtracted in 64 bits, and written with twelve decimals.
 _LARGEST_READING = 1e15
 # The readings that tell how they were rounded.
 _SAMPLE = 2000
+# The share of detections that may repeat a ping's label too late for an echo, as false ones do.
+_MOST_REPEATS = 0.25
 
 
 @dataclass(frozen=True)
@@ -79,15 +82,19 @@ def check_inputs(source: Gathered, stations: StationsTable, beacons: Gathered, n
     station = rows["place"].cast(pl.Int32).to_numpy()
     detections = Detections(station, target, reading, ping, place, resolution, len(position))
 
-    # A station with no position has no detections, so any will do for it.
-    position = np.where(np.isnan(position).any(-1, keepdims=True), position[station[0]], position)
+    # A station that plays no part must not widen the array.
+    takes_part = np.bincount(np.concatenate([station, host[host != NONE]]), minlength=len(position)) > 0
+    position = np.where(takes_part[:, None], position, position[station[0]])
     spread = stations.table.filled("position_sigma", float(options.position_sigma or 0))
     spread = np.where(np.bincount(station, minlength=len(position)) > 0, spread, 0)
     network = Network(
         position, spread, places, host, options.signal_speed, options.speed_sigma, stations.surface(options)
     )
-    if "range_offset" in stations.table:
-        notes.append(stations.table.origin.message("range_offset is left out: it is part of each station's clock"))
+    if ping is not None and repeats_later(detections, network).mean() > _MOST_REPEATS:
+        cause = "a station hears the same epoch again long after, as if its numbers started over"
+        raise table.origin.error(f"{cause}; number the pings throughout, or leave it unread with --column epoch=")
+    for name in stations.table.among("range_offset", "clock"):
+        notes.append(stations.table.origin.message(f"{name} is left out: each station's clock is fitted by itself"))
     labels, earth_fixed = rows.drop("place", "whole", "rest"), stations.frame(options) == "ecef"
     return Inputs(detections, network, stations, earth_fixed, labels, times.notation, unread)
 

@@ -4,7 +4,7 @@ A series of offsets between two clocks drifts, wanders and has outliers. A jump 
 and that lasts. It belongs to the station that shows it against most of its partners.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +78,7 @@ def examine(time: Seconds, offset: Seconds, resolution: float) -> Series:
     return _confirmed(Series(time[sound], np.diff(level[sound]), limit(np.diff(time[sound]))))
 
 
-def _has_company(time: Seconds, level: Seconds, limit) -> Mask:
+def _has_company(time: Seconds, level: Seconds, limit: Callable[[Seconds], Seconds]) -> Mask:
     """Whether a point agrees, well within the limit, with most of the next few on one side or the other."""
     earlier, later = np.zeros((2, len(time)), int)
     for lag in range(1, LASTING + 2):
@@ -97,8 +97,8 @@ def _confirmed(series: Series) -> Series:
     return series._replace(change=change)
 
 
-def own_jumps(against_partners: Sequence[Series]) -> list[Jump]:
-    """The jumps that a station shows against at least half of the partners that could tell."""
+def own_jumps(against_partners: Sequence[Series], is_keeper: bool) -> list[Jump]:
+    """The jumps that a station shows against half of the partners that could tell. The keeper is spared in doubt."""
     found: list[Jump] = []
     for jump in sorted((jump for each in against_partners for jump in each.jumps()), key=_length):
         if any(other.before < jump.after and jump.before < other.after for other in found):
@@ -107,7 +107,7 @@ def own_jumps(against_partners: Sequence[Series]) -> list[Jump]:
         denials = sum(own is None and each.denies(jump) for own, each in zip(shown, against_partners))
         # Two partners that each jumped then would hardly have done so by the same amount.
         alike = [own for own in shown if own is not None and abs(own.size - jump.size) < abs(jump.size) / 2]
-        if len(alike) >= denials:
+        if len(alike) > max(denials, 1) if is_keeper else len(alike) >= denials:
             before, after = max(own.before for own in alike), min(own.after for own in alike)
             found.append(Jump(before, after, jump.size) if before < after else jump)
     return sorted(found)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse import csgraph
@@ -33,6 +33,8 @@ _MISJUDGED = 0.2
 # Each station is matched with so many others, so that any one of them may be out of service.
 _PARTNERS, _MOST_TRIES = 3, 6
 _LONGEST_BLOCK = 2048
+
+Links = Int[np.ndarray, "2 links"]
 
 
 class Matches(NamedTuple):
@@ -114,7 +116,8 @@ def match_beacons(
         if not (wanted & (failures[ends] < _MOST_TRIES)).any() or (failures[ends] >= _MOST_TRIES).all():
             continue
         flight = network.baselines[first, second]
-        slack = _MISJUDGED * flight + 2 * detections.resolution + 6 * network.position_sigma.max() / network.speed
+        misplaced = min(network.position_sigma[ends].max(), flight * network.speed / 3)
+        slack = _MISJUDGED * flight + 2 * detections.resolution + 6 * misplaced / network.speed
         pair = _Pair(
             beacons[first], beacons[second].heard, others[first], others[second].heard, interval, slack, flight
         )
@@ -137,7 +140,7 @@ def _pairs(beacons: list[_Record]) -> Iterator[tuple[int, int]]:
         yield divmod(int(place), len(beacons))
 
 
-def _joined(links: Float[np.ndarray, "2 links"], count: int) -> Numbers:
+def _joined(links: Links, count: int) -> Numbers:
     """A number for each set of linked detections."""
     graph = sparse.coo_array((np.ones(links.shape[1], bool), tuple(links)), (count, count))
     sets = csgraph.connected_components(graph, directed=False)[1]
@@ -162,7 +165,7 @@ class _Pair:
         self.interval, self.slack, self.flight = interval, slack, flight
         self.is_open = False
 
-    def links(self) -> Float[np.ndarray, "2 links"]:
+    def links(self) -> Links:
         """Pairs of rows that are of one ping."""
         links, stretches, failures = [np.zeros((2, 0), int)], deque([(0, len(self.heard.rows))]), 0
         while stretches and failures < _FAILURES:
@@ -205,7 +208,7 @@ class _Pair:
         self.is_open = True
         return None
 
-    def _follow(self, heard: _Heard, order: Rows, seed: _Seed) -> Float[np.ndarray, "2 links"]:
+    def _follow(self, heard: _Heard, order: Rows, seed: _Seed) -> Links:
         """The places in `heard` and the rows of the record that match, from a seed until the offset jumps."""
         links, done, size = [np.zeros((2, 0), int)], 0, _QUICK_RUN
         while done < len(order):

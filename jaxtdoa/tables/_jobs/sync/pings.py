@@ -46,6 +46,13 @@ def echoes(detections: Detections, network: Network, interval: PerTarget) -> Mas
     return result
 
 
+def repeats_later(detections: Detections, network: Network) -> Mask:
+    """In no order, whether each detection repeats a ping's label at its station, too late for an echo."""
+    assert detections.ping is not None
+    gaps = _gaps(detections.station, detections.ping, detections.elapsed)[1]
+    return np.isfinite(gaps) & (gaps > _LATEST_ECHO * network.baselines.max() + detections.resolution)
+
+
 def _gaps(station: Numbers, label: Numbers, time: Seconds) -> tuple[Rows, Seconds]:
     """The rows in order of label, and the time since the one before with the same label and station, or infinity."""
     order = np.argsort(label, kind="stable")

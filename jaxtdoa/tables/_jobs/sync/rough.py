@@ -12,13 +12,13 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .detections import NONE, Detections, Instants, Network, Numbers, Rows, Seconds, runs
+from .detections import NONE, Detections, Instants, Network, Numbers, Rows, Seconds, medians, runs
 from .jumps import LASTING, Jump, doubtful_spans, examine, own_jumps
 
 PerPiece = Float[np.ndarray, " pieces"]
 
 # A station's jumps are sought against so many others.
-_PARTNERS = 5
+_WITNESSES = 5
 # With fewer pings in common, two pieces do not show their drift, and each keeps that of its station.
 _SHOWS_DRIFT = 16
 
@@ -55,18 +55,18 @@ class Ties(NamedTuple):
         return first[own[order]], second[other[order]]
 
 
-def find_jumps(detections: Detections, ties: Ties) -> list[list[Jump]]:
+def find_jumps(detections: Detections, ties: Ties, keeper: int | None) -> list[list[Jump]]:
     """Each station's, from its offsets against the stations that heard most of the same pings."""
     station, time = detections.station[ties.rows], detections.elapsed[ties.rows]
     shared = ties.shared(station, detections.stations).toarray()
     members = [np.arange(each.start, each.stop) for each in runs(station, detections.stations)]
     jumps = []
-    for own, counts in zip(members, shared):
+    for number, (own, counts) in enumerate(zip(members, shared)):
         series = []
-        for partner in np.argsort(-counts, kind="stable")[: min(_PARTNERS, np.count_nonzero(counts))]:
+        for partner in np.argsort(-counts, kind="stable")[: min(_WITNESSES, np.count_nonzero(counts))]:
             mine, theirs = ties.in_common(own, members[partner])
             series.append(examine(time[mine], _offsets(ties.sent[mine], ties.sent[theirs])[1], detections.resolution))
-        jumps.append(own_jumps(series))
+        jumps.append(own_jumps(series, number == keeper))
     return jumps
 
 
@@ -119,8 +119,12 @@ def rough_clocks(
     shared.eliminate_zeros()
     # A station's own pieces lead to one another only as a last resort, as where all clocks were set at once.
     same = np.flatnonzero(np.diff(clocks.station) == 0)
-    graph = shared + sparse.csr_array((np.full(len(same), 0.5), (same, same + 1)), shared.shape)
-    root = _root(clocks, graph, np.asarray(shared.sum(1)), keeper)
+    trust = np.where(clocks.station[same] == keeper, 0.6, 0.5)
+    graph = shared + sparse.csr_array((trust, (same, same + 1)), shared.shape)
+    # A clock that was reset has its pieces out of order, but most clocks of a ping tell about when that was.
+    when = medians(ties.ping, detections.elapsed[ties.rows])[ties.ping]
+    when = medians(piece[piece != NONE], when[piece != NONE], count)
+    root = _root(clocks, graph, np.asarray(shared.sum(1)), when, keeper)
     order, parents = csgraph.breadth_first_order(csgraph.minimum_spanning_tree(-graph), root, directed=False)
 
     by_piece = np.argsort(piece, kind="stable")
@@ -158,10 +162,11 @@ def _cut(detections: Detections, jumps: Sequence[Sequence[Jump]]) -> RoughClocks
     )
 
 
-def _root(clocks: RoughClocks, graph: sparse.csr_array, weight: PerPiece, keeper: int | None) -> int:
+def _root(clocks: RoughClocks, graph: sparse.csr_array, weight: PerPiece, when: PerPiece, keeper: int | None) -> int:
     """The keeper's first piece that is no mere scrap, or else the best tied piece of the largest set of stations."""
     if keeper is not None:
         own = np.flatnonzero(clocks.station == keeper)
+        own = own[np.argsort(when[own])]
         return int(own[np.argmax(weight[own] >= 0.05 * weight[own].sum())])
     sets = csgraph.connected_components(graph, directed=False)[1]
     stations = np.bincount(sets[np.unique(clocks.station, return_index=True)[1]])

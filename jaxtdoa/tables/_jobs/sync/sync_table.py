@@ -1,6 +1,6 @@
 """Detections on drifting clocks in, a table of measurements on one clock out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ from .synchronise import Fate, NoTies, Synchronised, synchronise
 
 # Beacons whose noise is this share of the stations' usual distance were misread or misplaced.
 _GROSS_NOISE = 0.05
+# People know the speed of sound to about this share.
+_USUAL_DOUBT = 0.01
 
 
 def sync_table(
@@ -95,8 +97,11 @@ def sync_table(
     told = ClockReport(inputs, synced, kept)
     of_clocks = told.table()
     job.files.write(rows, told.draw, clocks=of_clocks)
-    job.notes += [*told.notes(), *_fitted(inputs, synced), *_of_the_keeper(inputs, synced, number)]
-    job.finish(summary=told.summary(len(np.unique(synced.ping))), warning=[*told.warnings(), *doubts])
+    notes, warnings = _fitted(inputs, synced)
+    job.notes += [*told.notes(), *notes]
+    if any(jump.station == number for jump in told.jumps):
+        job.notes.append("the time does not follow the keeper's jumps: the other clocks carry it on")
+    job.finish(summary=told.summary(len(np.unique(synced.ping))), warning=[*told.warnings(), *warnings, *doubts])
     first = detections[0] if isinstance(detections, list | tuple) else detections
     return (like(first, rows), like(first, of_clocks)) if clocks is True else like(first, rows)
 
@@ -110,10 +115,16 @@ def _number_of(keeper: str | int, inputs: Inputs) -> int:
     return number
 
 
-def _synchronised(inputs: Inputs, keeper: int | None, advance: Any) -> Synchronised:
+def _synchronised(inputs: Inputs, keeper: int | None, advance: Callable[[int], None]) -> Synchronised:
     """Refuses clocks that could not be tied, or that fit too badly to be believed."""
     labels, network = inputs.stations.labels, inputs.network
     remedy = "check --speed, the unit of toa, and the places of the stations and the beacons"
+    rounding = inputs.detections.resolution
+    if rounding * network.speed > _GROSS_NOISE * network.baselines.max() * network.speed:
+        remedy = (
+            f"toa is rounded to {rounding:g} s, which is {rounding * network.speed:.3g} m at {network.speed:.9g} m/s"
+        )
+        remedy += "; check --speed, or export the times with all their decimals"
     try:
         synced = synchronise(inputs.detections, network, keeper, advance)
     except NoTies as failure:
@@ -133,21 +144,20 @@ def _synchronised(inputs: Inputs, keeper: int | None, advance: Any) -> Synchroni
     return synced
 
 
-def _fitted(inputs: Inputs, synced: Synchronised) -> Iterator[str]:
-    """Notes on the speed and the positions."""
-    fit = synced.fit
+def _fitted(inputs: Inputs, synced: Synchronised) -> tuple[list[str], list[str]]:
+    """Notes and warnings on the speed and the positions."""
+    fit, stated, notes, warnings = synced.fit, inputs.network.speed, [], []
     if fit.network.speed_sigma is not None:
-        low, high = np.quantile(fit.speed(fit.posterior.curves.knots), [0, 1])
-        cause = (
-            "" if inputs.network.speed_sigma else f"the beacons contradict a speed of {fit.network.speed:g} m/s, so "
-        )
-        yield f"{cause}the speed is fitted: {low:.6g} to {high:.6g} m/s"
+        speeds = fit.speed(fit.posterior.curves.knots)
+        text = f"the speed is fitted: {speeds.min():.6g} to {speeds.max():.6g} m/s"
+        if inputs.network.speed_sigma is None:
+            text = f"the beacons contradict a speed of {stated:g} m/s, so {text}"
+        if abs(np.median(speeds) - stated) > 3 * (inputs.network.speed_sigma or _USUAL_DOUBT * stated):
+            warnings.append(f"{text}. If that cannot be, a beacon or a station is misplaced, and the fixes are wrong")
+        else:
+            notes.append(text)
     if fit.network.position_sigma.any():
         moved = np.linalg.norm(fit.position - fit.network.position, axis=-1)
-        yield f"the stations moved by up to {moved.max():.3g} m, at {quoted(inputs.stations.labels[moved.argmax()])}"
-
-
-def _of_the_keeper(inputs: Inputs, synced: Synchronised, keeper: int | None) -> Iterator[str]:
-    rough = synced.fit.rough
-    if keeper is not None and len(np.unique(rough.piece[synced.tied & (inputs.detections.station == keeper)])) > 1:
-        yield "the time does not follow the keeper's jumps: the other clocks carry it on"
+        farthest = quoted(inputs.stations.labels[moved.argmax()])
+        notes.append(f"the stations moved by up to {moved.max():.3g} m, at {farthest}")
+    return notes, warnings

@@ -65,7 +65,11 @@ def synced_table(inputs: Inputs, synced: Synchronised, kept: KeptTime, job: Job)
         unknowns = len(inputs.stations.axes) - fit.network.surface + 1 - ("altitude" in labels.columns)
         extra, warnings = _extra_variance(table, time, ping, is_target, unknowns, job)
         noise = (noise**2 + (extra or 0) * is_target).sqrt()
-        cause = "the targets' fixes cannot tell their noise, so that of the beacons is taken" if extra is None else "the targets' fixes show their noise"
+        cause = (
+            "the targets' fixes cannot tell their noise, so that of the beacons is taken"
+            if extra is None
+            else "the targets' fixes show their noise"
+        )
         job.notes.append(f"{cause}: {noise.filter(is_target).median():.3g} m; --range-sigma sets it")
     return table.with_columns(range_sigma=(given.fill_null(noise) ** 2 + of_clocks).sqrt().round_sig_figs(4)), warnings
 
@@ -111,7 +115,8 @@ def _given(labels: pl.DataFrame, inputs: Inputs, station: Numbers, name: str, op
 
 
 def _extra_variance(
-    table: pl.DataFrame, time: Instants, ping: Numbers, chosen: Mask, unknowns: int, job: Job) -> tuple[float | None, list[str]]:
+    table: pl.DataFrame, time: Instants, ping: Numbers, chosen: Mask, unknowns: int, job: Job
+) -> tuple[float | None, list[str]]:
     """What moving targets have beyond the noise of the beacons, from the residuals of some of their fixes."""
     if np.maximum(np.bincount(ping[chosen]) - unknowns, 0).sum() < _LEAST_SPARE:
         return None, []
@@ -126,7 +131,5 @@ def _extra_variance(
     except TableError:
         return None, []
     variances = [float(np.median(each.rows["range_sigma"].to_numpy())) ** 2 for each in (before, after)]
-    warnings = [
-        "the targets' times fit badly even on these clocks: check --speed, the stations and the beacons' places"
-    ]
-    return max(variances[1] - variances[0], 0), warnings * bool(doubts)
+    warning = "the targets' times fit badly even on these clocks: check --speed, the stations and the beacons' places"
+    return max(variances[1] - variances[0], 0), [warning] if doubts else []

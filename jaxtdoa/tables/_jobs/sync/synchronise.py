@@ -15,13 +15,15 @@ from .pings import PerTarget, echoes, impossible, intervals, part_pings
 from .rough import RoughClocks, Ties, find_jumps, rough_clocks
 from .stretches import tied_detections
 
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 5
 # Another round is worth its time if it has this share more ties.
 _MORE_TIES = 0.02
 # The beacons contradict the stated speed if another takes this share off chi2. It is then fitted, within this share.
 _CONTRADICTION, _SPEED_SHARE = 0.02, 0.1
 # Nobody misjudges the speed of radio waves. What looks like it is the keeper's rate, or a wrong position.
 _FASTEST_FITTED = 1e6
+# A fitted speed that is further than this share from the stated one takes its place, in crossing times and in metres.
+_REBASED = 0.03
 
 
 class Fate(IntEnum):
@@ -66,13 +68,15 @@ def synchronise(
         ping, is_open = match_beacons(detections, usable, network, interval)
     else:
         ping, is_open = np.where(usable, detections.ping, NONE), np.zeros(detections.stations, bool)
-    jumps, fit = find_jumps(detections, Ties.of(detections, ping, network)), None
+    jumps, fit = find_jumps(detections, Ties.of(detections, ping, network), keeper), None
     for _ in range(_MOST_ROUNDS):
         rough, ties = _placed(detections, ping, network, jumps, keeper, is_open)
         fit = fit_clocks(detections, ties, rough, network, fit, advance)
         again = _add_jumps(jumps, detections, fit)
         if network.speed_sigma is None and network.speed < _FASTEST_FITTED and _contradicts_speed(fit):
             network, again = replace(network, speed_sigma=_SPEED_SHARE * network.speed), True
+        elif abs((speed := float(np.median(fit.speed(fit.posterior.curves.knots)))) / network.speed - 1) > _REBASED:
+            network, again = replace(network, speed=speed), True
         if detections.ping is None:
             rows = np.flatnonzero(usable & fit.covers() & (detections.source != NONE))
             ping = np.full(len(ping), NONE)
