@@ -102,8 +102,7 @@ def test_files_of_any_rate_and_format_lead_to_the_sources(saved, tmp_path, monke
 
 
 def test_windows_and_long_events_are_timed_in_pieces(here, monkeypatch):
-    monkeypatch.setattr(measure, "_LONGEST", 2048)
-    monkeypatch.setattr(measure.Correlator, "_width", lambda *_: 3)  # As in the test above, whose program serves.
+    monkeypatch.setattr(measure, "_LONGEST", 2048)  # As in the test above, whose program then serves.
     rows = delays_table("all.wav", "channels.csv", every=0.5, speed=SPEED, report=(told := Told()))
     assert rows["epoch"].unique(maintain_order=True).to_list()[:2] == ["1", "2"]
     np.testing.assert_allclose(delays(rows.head(8)), FLIGHTS - FLIGHTS[:, :1], atol=1e-5)
@@ -216,6 +215,7 @@ def test_a_bad_event_has_one_message_and_spoils_no_other(event, cause):
         ({"stations": STATIONS}, "needs a column 'file'"),
         ({"stations": STATIONS.with_columns(channel=pl.Series([0, 1, 2, 3]))}, "row 0: channel is 0"),
         ({"stations": STATIONS.with_columns(channel=pl.Series([1, 2, 2, 3]))}, "row 2: .* the same channel"),
+        ({"events": EVENTS.with_columns(epoch=pl.Series(["a", "Total"]))}, "a row of totals"),
         ({"events": EVENTS.with_columns(end=0.5)}, "row 1: the event must end after its start"),
         ({"events": EVENTS.with_columns(epoch=pl.lit("a"))}, "row 1: epoch 'a' is listed twice"),
     ],

@@ -9,6 +9,7 @@ import polars as pl
 
 from ..._errors import TableError, listed, quoted
 from ..._files import label_keys, refuse_garbled
+from ..._files.read import refuse_totals
 from ..._files.recordings import recording_name
 from ..._files.table import LINE, Table
 from ..._limits import MAX_EVENTS
@@ -60,6 +61,7 @@ def parse_band(band: Any) -> Band:
 def check_events(table: Table, notes: list[str]) -> Table:
     """With an `epoch` on each row, which is the row's number if the table has none."""
     refuse_garbled(table, "epoch", "target")
+    refuse_totals(table, table.among("epoch"))
     for name in ("start", "end"):
         table.refuse(~pl.col(name).is_finite().fill_null(False), f"{name} must be a number of seconds")
     table.refuse(pl.col("end") <= pl.col("start"), "the event must end after its start")

@@ -17,8 +17,11 @@ from .events import Event
 from .resample import FADE
 from .take import Faults, Take
 
-# The samples of all stations that are correlated in one call, and the most that one piece may ever have.
-_BATCH_SAMPLES, _MOST_SAMPLES = 2**21, 2**23
+# The samples of all stations that make a call worth its overhead. A batch is filled up to this, so that its program
+# does not depend on the number of events.
+_BATCH_SAMPLES = 2**17
+# Those of all stations in a piece: as a rule, and at the most where the array is so wide that it needs more.
+_USUAL_SAMPLES, _MOST_SAMPLES = 2**20, 2**23
 # The most samples of one station in a piece: about five seconds of sound.
 _LONGEST = 2**18
 # The most that are read from one file for a piece, where it has a higher rate than the others.
@@ -38,7 +41,7 @@ _COMPILING, _MOST_PADDING = 2**22, 8
 class Piece(NamedTuple):
     event: int
     begin: float
-    count: int
+    length: int
 
 
 class Shape(NamedTuple):
@@ -76,7 +79,7 @@ class Correlator:
         """The most samples in a piece. Raises `TableError` if the array's size and the rate do not suit each other."""
         n, crossing = len(self.max_delay), float(self.max_delay.max())
         fastest = max(each.recording.rate * len(each.channels) for each in take.sources) / take.rate
-        limits = [_LONGEST, _BATCH_SAMPLES / n, _MOST_READ / fastest]
+        limits = [_LONGEST, _USUAL_SAMPLES / n, _MOST_READ / fastest]
         limits += [_KIWI_COHERENCE * take.rate] * (take.first.clock == "GPS")
         limits += [_MOST_CYCLES * take.rate / self.max_shift] if self.max_shift else []
         needed = min(_CROSSINGS * crossing, take.span[1] - take.span[0]) * take.rate
@@ -94,7 +97,7 @@ class Correlator:
         """Each take is read once, from its start to its end."""
         found = np.full((4, len(pieces), len(labels)), np.nan)
         shapes = self._shapes(pieces)
-        batches = {shape: _Batch(shape, self._width(shape, count)) for shape, count in Counter(shapes).items()}
+        batches = {shape: _Batch(shape, max(_BATCH_SAMPLES // (len(labels) * shape.size), 1)) for shape in set(shapes)}
         for _, run in groupby(range(len(pieces)), lambda each: id(self.events[pieces[each].event].take)):
             numbers = sorted(run, key=lambda each: pieces[each].begin)
             for number in numbers:
@@ -109,7 +112,7 @@ class Correlator:
 
     def _shapes(self, pieces: list[Piece]) -> list[Shape]:
         """A size that few pieces have gives way to the next larger one."""
-        shapes = [shape_of(self.events[each.event].take, each.count) for each in pieces]
+        shapes = [shape_of(self.events[each.event].take, each.length) for each in pieces]
         chosen, larger = {}, None
         for shape, count in sorted(Counter(shapes).items(), reverse=True):
             if (
@@ -121,11 +124,6 @@ class Correlator:
                 larger = shape
             chosen[shape] = larger
         return [chosen[shape] for shape in shapes]
-
-    def _width(self, shape: Shape, count: int) -> int:
-        """The pieces in a batch, such that the last batch is nearly full too."""
-        most = max(_BATCH_SAMPLES // (len(self.max_delay) * shape.size), 1)
-        return math.ceil(count / math.ceil(count / most))
 
     def _correlate(self, batch: "_Batch", found: Float[np.ndarray, "4 pieces n"]) -> int:
         numbers, count = batch.numbers, len(batch.numbers)
@@ -167,7 +165,7 @@ class _Batch:
     def add(self, number: int, piece: Piece, event: Event, stations: int, faults: Faults) -> None:
         if self.samples is None:
             self.samples = blank(self.shape, self.width, stations)
-        self.late.append(event.take.cut(piece.begin, piece.count, self.samples[len(self.numbers)], faults))
+        self.late.append(event.take.cut(piece.begin, piece.length, self.samples[len(self.numbers)], faults))
         self.numbers.append(number)
         self.bands.append(event.band)
 

@@ -32,7 +32,7 @@ def draw_correlations(ax: "Axes", timed: Timed, correlator: Correlator) -> None:
     grid = ax.get_subplotspec()
     assert grid is not None
     cells = grid.subgridspec(-(-len(shown) // columns), columns)
-    count = max(timed.best[each].count for each in shown)
+    count = max(timed.best[each].length for each in shown)
     for place, number in enumerate(shown):
         _draw_event(figure.add_subplot(cells[place]), timed, correlator, number, count)
     ax.plot([], [], "C0", label="correlation")
@@ -48,7 +48,7 @@ def _draw_event(ax: "Axes", timed: Timed, correlator: Correlator, number: int, c
     event, piece, labels = timed.events[number], timed.best[number], timed.array.labels
     shape = shape_of(event.take, count)
     samples = blank(shape, len(labels))
-    late = event.take.cut(piece.begin, piece.count, samples, Faults())
+    late = event.take.cut(piece.begin, piece.length, samples, Faults())
     for source in event.take.sources:
         source.recording.close()
     order = np.lexsort((~samples.any(-1), np.nan_to_num(timed.found.time_sigma[number], nan=np.inf)))

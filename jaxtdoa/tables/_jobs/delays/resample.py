@@ -29,7 +29,7 @@ class Grid(NamedTuple):
 
     begin: float
     """In seconds from the recording's start."""
-    count: int
+    length: int
     rate: float
     centre: float | None
 
@@ -43,14 +43,14 @@ def resampled(
         The samples; the seconds by which they were taken later than the grid says, which is under one sample and
         spares them an interpolation; and whether each channel varies, or None if nothing was recorded then.
     """
-    out = np.zeros((len(channels), grid.count), np.complex64 if recording.is_complex else np.float32)
-    end, varied, late = grid.begin + grid.count / grid.rate, None, 0.0
-    stretches, last = recording.stretches, grid.count - _SHORT_FADE
+    out = np.zeros((len(channels), grid.length), np.complex64 if recording.is_complex else np.float32)
+    end, varied, late = grid.begin + grid.length / grid.rate, None, 0.0
+    stretches, last = recording.stretches, grid.length - _SHORT_FADE
     first = bisect.bisect_right(stretches, grid.begin, key=lambda each: each.time[-1])
     stretches = stretches[first : bisect.bisect_left(stretches, end, key=lambda each: each.time[0])]
     for stretch in stretches:
         since = (stretch.time[[0, -1]] - grid.begin) * grid.rate
-        low, high = max(math.ceil(since[0] - _NEGLIGIBLE_DRIFT), 0), min(round(since[1]), grid.count)
+        low, high = max(math.ceil(since[0] - _NEGLIGIBLE_DRIFT), 0), min(round(since[1]), grid.length)
         if (count := high - low) < LEAST_SAMPLES:
             continue
         place, step = _places(stretch, grid.begin + low / grid.rate, count, grid.rate)
@@ -60,8 +60,8 @@ def resampled(
         start = max(round(place) if is_on_grid else math.floor(place), int(stretch.sample[0]))
         stop = min(start + (count if is_on_grid else math.ceil(count * step) + 1), int(stretch.sample[-1]))
         samples = _read(recording, channels, start, stop - start)
-        varied = (samples != samples[:, :1]).any(-1) | (False if varied is None else varied)
         with np.errstate(invalid="ignore", over="ignore"):  # Samples that are no numbers are told of later.
+            varied = (samples != samples[:, :1]).any(-1) | (False if varied is None else varied)
             long = max(round(FADE * (stop - start)), 1)
             short = min(round(_SHORT_FADE * step), long)
             samples = _faded(samples, long if low > _SHORT_FADE else short, long if high < last else short)
@@ -88,7 +88,7 @@ def _read(recording: Recording, channels: list[int], first: int, count: int) -> 
 
 
 def _faded(samples: Channels, rise: int, fall: int) -> Channels:
-    """With no constant part, which a recorder adds by itself, and with raised cosines of so many samples at its ends."""
+    """Without the constant that a recorder adds, and with raised cosines of so many samples at the ends."""
     samples = samples - samples[:, :1]  # So that a constant leaves exact zeros.
     samples -= samples.mean(-1, keepdims=True)
     for part in (samples[:, :rise], samples[:, : -fall - 1 : -1]):
@@ -107,7 +107,7 @@ def _interpolated(
     """
     from scipy.signal import zoom_fft  # Half a second, which files of one rate need not wait.
 
-    size = fft.next_fast_len(len(samples) + 2)
+    size = fft.next_fast_len(len(samples) + 2) or 0
     is_complex = np.iscomplexobj(samples)
     low = max(math.ceil((-0.5 - turn) / step * size), -(size // 2)) if is_complex else 1
     high = min(math.ceil((0.5 - turn) / step * size), (size + 1) // 2)

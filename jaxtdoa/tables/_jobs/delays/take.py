@@ -89,11 +89,11 @@ class Take:
             except TableError as damage:
                 faults.add(f"{damage}; it is left out of the events there")
                 continue
-            broken = ~np.isfinite(samples).all(-1)
+            broken = ~np.isfinite(samples).all(-1, keepdims=True)
             if broken.any():
                 text = "some of its samples are no finite numbers, so it is left out of the events there"
                 faults.add(source.recording.origin.message(text))
-            out[stations, :count] = np.where(broken[:, None], 0, samples)
+            out[stations, :count] = np.where(broken, 0, samples)
             for station, flag in zip(stations, () if varied is None else varied):
                 self.sounding[station] = self.sounding.get(station, False) or bool(flag)
         return late

@@ -49,7 +49,7 @@ class Timed:
             results[:, number], used, core = combine(own, 1 / (event.band[1] - event.band[0]) + wander)
             middle[number] = (event.start + event.end) / 2
             if used.any() and not used.all():
-                middle[number] = np.mean([each.begin + each.count / 2 / event.take.rate for each in parts], where=used)
+                middle[number] = np.mean([each.begin + each.length / 2 / event.take.rate for each in parts], where=used)
                 mixed += [event.epoch] * bool(used.sum() < _LEAST_AGREEMENT * np.isfinite(own.time).any(-1).sum())
             best.append(parts[core])
         return Timed(array, events, Found(*results), middle, best, mixed)
@@ -68,7 +68,7 @@ class Timed:
                 "station": array.stations.given["station"].gather(station),
                 "toa": self._times(event, station),
                 **array.places(position).to_dict(),
-                "signal_speed": np.full(len(event), speed),
+                "signal_speed": np.full(len(event), float(speed)),
                 "range_sigma": np.maximum(found.time_sigma[event, station], LEAST_SIGMA) * speed,
             }
         )
@@ -107,7 +107,7 @@ class Timed:
 
     def warnings(self) -> Iterator[str]:
         heard = np.isfinite(self.found.time)
-        if unheard := [each.epoch for each, row in zip(self.events, heard.any(-1)) if not row]:
+        if unheard := [each.epoch for each, row in zip(self.events, heard) if not row.any()]:
             yield (
                 f"no two stations heard the same signal in {events_named(unheard)}, for which there are no rows; "
                 "if there was one, check --speed, --band and that the recordings share a clock, and see --plot"
