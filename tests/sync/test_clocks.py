@@ -79,7 +79,11 @@ def test_the_sigmas_allow_for_the_clocks():
 def test_every_detection_is_kept_or_counted_and_echoes_do_not_move_the_clocks():
     scene = replace(SHORT, echoes=0.1, false=0.05)
     drawn, rows, _, said = sync(scene)
-    counts = [int(word.replace(",", "")) for word in said.splitlines()[-1].split() if word[0].isdigit()]
+    counts = [
+        int(word.replace(",", ""))
+        for word in next(line for line in said.splitlines() if "detections:" in line).split()
+        if word[0].isdigit()
+    ]
     assert counts[:2] == [drawn.detections.height, rows.height] and counts[0] == counts[1] + sum(counts[3:])
     assert errors(rows, drawn, scene)["error"].abs().quantile(0.9) < 0.4 * scene.noise
 
@@ -215,6 +219,10 @@ def test_neither_a_stated_speed_that_is_far_off_nor_a_distant_unheard_station_co
     drawn = draw(SHORT)
     listed = pl.concat([drawn.stations, pl.DataFrame({"station": "far", "x": 5e4, "y": 0.0})])
     assert sync(SHORT, drawn._replace(stations=listed), speed=1900)[1].height == sync(SHORT)[1].height
+
+
+def test_misplaced_stations_get_a_hint_and_sound_ones_none():
+    assert "--position-sigma fits them" in sync(replace(SHORT, misplaced=2))[3] and "hint" not in sync(SHORT)[3]
 
 
 def test_epochs_that_start_over_are_refused():

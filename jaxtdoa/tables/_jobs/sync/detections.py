@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,13 +26,14 @@ NONE = -1
 _PATHS = 2**14
 
 
-class Instants(NamedTuple):
+@dataclass(frozen=True)
+class Instants:
     """Times in two parts, as one float holds only a quarter of a microsecond since 1970."""
 
     whole: Int[np.ndarray, " rows"]
     rest: Seconds
 
-    def __getitem__(self, rows: Rows | Mask | slice) -> "Instants":  # type: ignore[override]
+    def __getitem__(self, rows: Rows | Mask | slice) -> "Instants":
         return Instants(self.whole[rows], self.rest[rows])
 
     def since(self, whole: Numbers | int) -> Seconds:

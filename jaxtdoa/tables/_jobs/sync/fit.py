@@ -112,8 +112,9 @@ def fit_clocks(
         position, wander, cells = earlier.position, earlier.wander, len(earlier.posterior.curves.knots) - 1
         misfit, noise = problem.misfit_of(earlier), earlier.noise
     noise, weighed = problem.weigh(misfit, noise, np.zeros(detections.stations))
-    gain = 0.0
-    for done in range(_MOST_PASSES):
+    gain, passes = 0.0, 0
+    while True:
+        passes += 1
         curves = problem.curves(cells)
         wander = problem.bounded(wander, curves, noise)
         rows, values, root = problem.rows(curves, position, weighed.weight)
@@ -130,10 +131,10 @@ def fit_clocks(
         finer = min(problem.cells_wanted(curves, cells, wander, noise, weighed), problem.most_cells)
         change = ((weighed.residual - before.residual) / noise[problem.station])[weighed.inlier & before.inlier]
         steady = np.median(np.abs(np.log(problem.bounded(wander, curves, noise) / old))) < 0.2
-        if (finer <= cells and steady and change @ change <= _SETTLED**2 * len(change)) or done == _MOST_PASSES - 1:
+        if (finer <= cells and steady and change @ change <= _SETTLED**2 * len(change)) or passes == _MOST_PASSES:
             break
         cells = max(cells, finer)
-        del posterior, rows  # Two factors are never held at once.
+        del posterior, rows  # The next factor needs their room.
     speed_misfit = _speed_misfit(posterior, problem.lengths(position)[0] * root, weighed.residual * root)
     return FittedClocks(
         rough=rough,
@@ -158,7 +159,7 @@ def _speed_misfit(posterior: Posterior, lengths: Metres, residual: Metres) -> tu
     information, score = left @ lengths, left @ residual
     if not information > 1e-6 * (lengths @ lengths) or not residual.any():
         return 0, 0
-    return score / information, score**2 / information / (residual @ residual)
+    return float(score / information), float(score**2 / information / (residual @ residual))
 
 
 class _Problem:
@@ -196,7 +197,7 @@ class _Problem:
             self.begin, self.end = np.append(self.begin, -np.inf), np.append(self.end, np.inf)
         self.counts = np.bincount(self.station, minlength=detections.stations)
         self.free = np.flatnonzero(network.position_sigma > 0)
-        memory = most_cells(np.count_nonzero(self.counts) + 1, network.position[self.free].size)
+        memory = most_cells(int(np.count_nonzero(self.counts)) + 1, network.position[self.free].size)
         self.most_cells = int(np.clip(np.quantile(self.counts[self.counts > 0], 0.75) // _TIES_PER_CELL, 1, memory))
         self.trust = self._trust()
 

@@ -179,7 +179,9 @@ def _beacons(
             ),
         )
         places = pl.DataFrame(position[host.to_numpy()], list(stations.axes), orient="row")
-        hung.refuse(pl.Series(np.isnan(places.to_numpy()).any(-1)), "the beacon's station has no position")
+        hung.refuse(
+            places.select(pl.any_horizontal(pl.all().is_nan())).to_series(), "the beacon's station has no position"
+        )
         parts.append(hung.rows.select(LINE, *names, host=host.cast(pl.Int64)).hstack(places))
     if table.first(placed):
         others = Gathered(table.with_rows(table.rows.filter(~hangs)), beacons.layouts, options)

@@ -49,7 +49,7 @@ class Series(NamedTuple):
     def denies(self, jump: Jump) -> bool:
         """Whether it would have shown the jump."""
         first, last = np.searchsorted(self.time, jump.before, "right") - 1, np.searchsorted(self.time, jump.after)
-        return first >= 0 and first < last < len(self.time) and self.limit[first:last].max() < abs(jump.size)
+        return bool(0 <= first < last < len(self.time) and self.limit[first:last].max() < abs(jump.size))
 
 
 def examine(time: Seconds, offset: Seconds, resolution: float) -> Series:

@@ -232,7 +232,7 @@ class _Pair:
                 break
             done, size = steps[sure[-1] if len(sure) else -1] + 1, min(2 * size, _LONGEST_BLOCK)
             if len(sure):
-                last, earlier = sure[-1], sure[len(sure) // 2]
+                last, earlier = int(sure[-1]), int(sure[len(sure) // 2])
                 span = time[last] - time[earlier]
                 change = (late[last] - late[earlier]) / span if abs(span) * _CRYSTALS > 4 * self.slack else 0
                 seed = _Seed(time[last], expected[last] + late[last], seed.drift + change, 0)

@@ -131,19 +131,19 @@ def rough_clocks(
     members = [by_piece[each] for each in runs(piece[by_piece], count)]
     drifts = np.full(detections.stations, np.nan)
     clocks.placed[root], drifts[clocks.station[root]] = True, 0
-    for child, parent in zip(order[1:], parents[order[1:]]):
+    for child, parent in zip(order[1:].tolist(), parents[order[1:]].tolist()):
         own, other = ties.in_common(members[child], members[parent])
         if clocks.station[child] == clocks.station[parent]:
             middle = Instants(clocks.centre[[child]], np.zeros(1))
-            clocks.set_line(child, middle, clocks.common(middle, np.array([parent])), clocks.drift[parent])
+            clocks.set_line(child, middle, clocks.common(middle, np.array([parent])), float(clocks.drift[parent]))
         else:
             common = clocks.common(ties.sent[other], piece[other])
-            clocks.set_line(child, ties.sent[own], common, drifts[clocks.station[child]])
+            clocks.set_line(child, ties.sent[own], common, float(drifts[clocks.station[child]]))
         if len(own) >= _SHOWS_DRIFT:
             drifts[clocks.station[child]] = clocks.drift[child]
     if keeper is None:
         _follow_the_median(clocks, [len(each) for each in members])
-    return replace(clocks, root=root)
+    return replace(clocks, root=int(root))
 
 
 def _cut(detections: Detections, jumps: Sequence[Sequence[Jump]]) -> RoughClocks:

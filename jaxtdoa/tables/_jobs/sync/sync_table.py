@@ -22,6 +22,8 @@ from .synchronise import Fate, NoTies, Synchronised, synchronise
 _GROSS_NOISE = 0.05
 # People know the speed of sound to about this share.
 _USUAL_DOUBT = 0.01
+# Ties of one station and beacon whose mean has little noise left.
+_SHOWS_STEADY = 10
 
 
 def sync_table(
@@ -101,7 +103,8 @@ def sync_table(
     job.notes += [*told.notes(), *notes]
     if any(jump.station == number for jump in told.jumps):
         job.notes.append("the time does not follow the keeper's jumps: the other clocks carry it on")
-    job.finish(summary=told.summary(len(np.unique(synced.ping))), warning=[*told.warnings(), *warnings, *doubts])
+    summary, warnings = told.summary(len(np.unique(synced.ping))), [*told.warnings(), *warnings, *doubts]
+    job.finish(summary=summary, warning=warnings, hint=_survey_hints(inputs, synced))
     first = detections[0] if isinstance(detections, list | tuple) else detections
     return (like(first, rows), like(first, of_clocks)) if clocks is True else like(first, rows)
 
@@ -142,6 +145,22 @@ def _synchronised(inputs: Inputs, keeper: int | None, advance: Callable[[int], N
     if not (synced.fate == Fate.KEPT).any():
         raise TableError(f"no ping was heard by two stations whose clocks are tied; {remedy}")
     return synced
+
+
+def _survey_hints(inputs: Inputs, synced: Synchronised) -> list[str]:
+    """If most of the beacons' residuals are steady for each station and beacon, they are no noise."""
+    fit, detections = synced.fit, inputs.detections
+    rows, residual = fit.ties.rows[fit.inlier], fit.residual[fit.inlier]
+    paths = pl.DataFrame({"station": detections.station[rows], "source": detections.source[rows], "residual": residual})
+    means = paths.group_by("station", "source").agg(pl.col("residual").mean(), pl.len())
+    count, mean = means.filter(pl.col("len") >= _SHOWS_STEADY).select("len", "residual").to_numpy().T
+    if fit.network.position_sigma.any() or 2 * count @ mean**2 <= residual @ residual:
+        return []
+    size = np.sqrt(count @ mean**2 / count.sum())
+    return [
+        f"the beacons' times miss steadily, by {size:.2g} m: if the stations' positions are only roughly known, "
+        "--position-sigma fits them"
+    ]
 
 
 def _fitted(inputs: Inputs, synced: Synchronised) -> tuple[list[str], list[str]]:
