@@ -4,6 +4,8 @@ Times here are whole steps of the search, half a tick each. A score is a pair's 
 noise alone would give it.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,27 +16,23 @@ from ._grid import pairs_of
 
 # The ascent starts from this many stations at most, the loudest first.
 REFERENCES = 8
-# The search ends early when every pair has this share of its own best score. The grid alone can cost a third.
-AGREEMENT = 0.6
+# The search ends early when every pair has this share of its own best score within a step of its lag.
+AGREEMENT = 0.9
 # Another peak is a rival if it has this share of the chosen one's height. Of two equal peaks, the grid alone can make
 # one a fifth lower.
 RIVAL_SHARE = 0.8
 # It is also one if it is lower by less than this many times the noise, which could then have changed their order.
-RIVAL_MARGIN = 1.5
+RIVAL_MARGIN = 2.0
 
 
 def chosen_times(scores: Float[Array, "P L"], stations: int) -> Int[Array, " n"]:
     """The times that make the sum of the pairs' scores greatest, by coordinate ascent from several references."""
-    first, second = pairs_of(stations)
     half = scores.shape[1] // 2
     tops = scores.max(1)
     loudness = tops[_pair_table(stations)].sum(1, where=~np.eye(stations, dtype=bool))
     order = jnp.argsort(-loudness).astype(jnp.int32)
     everyone = jnp.arange(stations, dtype=jnp.int32)
     candidates = jnp.arange(-half, half + 1, dtype=jnp.int32)
-
-    def pair_scores(times: Array) -> Array:
-        return _at(scores, jnp.arange(len(first)), times[first] - times[second])
 
     def ascend(reference: Array) -> Array:
         """Place one station after another against those before it, and then move each again against all."""
@@ -50,56 +48,75 @@ def chosen_times(scores: Float[Array, "P L"], stations: int) -> Int[Array, " n"]
 
     def unsettled(state: tuple[Array, Array]) -> Array:
         tried, times = state
-        return (tried < min(REFERENCES, stations)) & (pair_scores(times) < AGREEMENT * tops).any()
+        return (tried < min(REFERENCES, stations)) & (_around(scores, times, 1).max(1) < AGREEMENT * tops).any()
 
     def try_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tried, times = state
         other = ascend(order[tried])
-        return tried + 1, jnp.where(pair_scores(other).sum() > pair_scores(times).sum(), other, times)
+        return tried + 1, jnp.where(_around(scores, other, 0).sum() > _around(scores, times, 0).sum(), other, times)
 
     own_peaks = candidates[scores[_pair_table(stations)[order[0]]].argmax(1)]
     from_loudest = jnp.sign(order[0] - everyone) * own_peaks
     return jax.lax.while_loop(unsettled, try_next, (jnp.int32(0), from_loudest))[1]
 
 
+def nearest_tops(scores: Float[Array, "P L"], times: Int[Array, " n"]) -> Float[Array, " P"]:
+    """Each pair's lag at the top of the peak that the stations' times point to, by a parabola."""
+    first, second = pairs_of(len(times))
+    heights = root(_around(scores, times, 2))
+    best = heights[:, 1:-1].argmax(1)
+    before, top, after = (heights[jnp.arange(len(first)), best + place] for place in range(3))
+    vertex = jnp.clip(ratio(after - before, 2 * (2 * top - before - after)), -0.5, 0.5)
+    return (times[first] - times[second] + best.astype(times.dtype) - 1).astype(scores.dtype) + vertex
+
+
 def rival_distances(
     scores: Float[Array, "P L"],
     times: Int[Array, " n"],
-    used: Bool[Array, " P"],
+    heard: Bool[Array, " n"],
     lobes: Float[Array, " P"],
     duration: Float[Array, ""],
 ) -> Float[Array, " n"]:
     """How far each station's time could move, with the others held, and fit nearly as well. Zero if it could not.
 
-    `lobes` is the half width of each pair's peak, within which nothing is a rival, and `duration` is the event's length.
+    `lobes` is the half width of each pair's peak, within which nothing is a rival. `duration` is the event's length.
     """
     stations, half = len(times), scores.shape[1] // 2
-    table = _pair_table(stations)
+    first, second = pairs_of(stations)
     steps = jnp.arange(-half, half + 1, dtype=jnp.int32)
-    # A lasting signal overlaps itself less at a greater lag, which must not count against a rival there.
+    # A lasting signal overlaps itself less at a greater lag, which must not count against a peak there.
     overlap = jnp.maximum(1 - jnp.abs(steps).astype(scores.dtype) / duration, 0.5)
-    scores = 1 + (scores - 1) * jnp.where(scores > 2 * np.log(len(steps)).item(), overlap[None, :] ** -2, 1)
+    scores = jnp.where(scores > 2 * math.log(len(steps)), scores / overlap[None, :] ** 2, scores)
+    scores = jnp.where((heard[first] & heard[second])[:, None], scores, 0)
 
     def distance(station: Array) -> Array:
-        partners = used[table[station]] & (jnp.arange(stations, dtype=jnp.int32) != station)
-        own = jnp.where(partners, _votes(scores, station, times[station][None], times)[:, 0], 0)
-        best_partner = own.argmax()
-        candidates = times[best_partner] + steps
-        votes = _votes(scores, station, candidates, times)
-        heights = root(ratio((own[:, None] * votes).sum(0), own.sum()))
+        own = _votes(scores, station, times[station][None], times)[:, 0]
+        partner = own.argmax()
+        candidates = times[partner] + steps
+        sums = _votes(scores, station, candidates, times).sum(0)
         away = jnp.abs(candidates - times[station]).astype(scores.dtype)
-        chosen = root(ratio((own**2).sum(), own.sum()))
-        return farthest_rival(heights, away, chosen, lobes[table[station, best_partner]])
+        return farthest_rival(sums, away, own.sum(), lobes[_pair_table(stations)[station, partner]])
 
-    return jax.lax.map(distance, jnp.arange(stations, dtype=jnp.int32))
+    # Most events have no pair with a rival, and then no sum of pairs has one.
+    away = jnp.abs(steps[None, :] - (times[first] - times[second])[:, None]).astype(scores.dtype)
+    doubtful = jax.vmap(farthest_rival)(scores, away, _around(scores, times, 0)[:, 0], lobes).any()
+    everyone = jnp.arange(stations, dtype=jnp.int32)
+    return jax.lax.cond(doubtful, lambda: jax.lax.map(distance, everyone), lambda: jnp.zeros(stations, scores.dtype))
 
 
 def farthest_rival(
-    heights: Float[Array, " L"], away: Float[Array, " L"], chosen: Float[Array, ""], lobe: Float[Array, ""]
+    scores: Float[Array, " L"], away: Float[Array, " L"], chosen: Float[Array, ""], lobe: Float[Array, ""]
 ) -> Float[Array, ""]:
-    """The greatest distance `away` at which a height outside the lobe rivals the chosen one. Noise has a height of 1."""
-    rival = (heights > jnp.minimum(RIVAL_SHARE * chosen, chosen - RIVAL_MARGIN)) & (away > lobe)
-    return jnp.where(rival, away, 0).max()
+    """The greatest distance `away` at which a score outside the lobe rivals the chosen one."""
+    height = jnp.clip(root(chosen) - RIVAL_MARGIN, 0, RIVAL_SHARE * root(chosen))
+    return jnp.where((scores > height**2) & (away > lobe), away, 0).max()
+
+
+def _around(scores: Float[Array, "P L"], times: Int[Array, " n"], steps: int) -> Float[Array, "P around"]:
+    """Each pair's scores at the difference of its stations' times, and at `steps` lags to each side."""
+    first, second = pairs_of(len(times))
+    lags = (times[first] - times[second])[:, None] + jnp.arange(-steps, steps + 1, dtype=jnp.int32)[None, :]
+    return _at(scores, jnp.arange(len(first))[:, None], lags)
 
 
 def _pair_table(stations: int) -> Int[Array, "n n"]:

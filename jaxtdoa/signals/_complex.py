@@ -1,10 +1,14 @@
 """Arithmetic that mixes real and complex arrays, in forms that vectorise and that strict type promotion accepts."""
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
+
+# A complex sum of up to this many terms is written out, which on a CPU is several times as fast as a reduction.
+UNROLLED = 16
 
 
 def power(values: Inexact[Array, "..."]) -> Float[Array, "..."]:
@@ -26,7 +30,8 @@ def phasor(turns: Float[Array, "..."]) -> Complex[Array, "..."]:
         sine = 1 - sine * square * (1 / (order * (order + 1)))
         cosine = 1 - cosine * square * (1 / (order * (order - 1)))
     sine = sine * half_angle
-    return jax.lax.complex(cosine**2 - sine**2, 2 * sine * cosine)
+    norm = cosine**2 + sine**2  # It is 1. A quotient is computed once, where products would be repeated at each use.
+    return jax.lax.complex((cosine**2 - sine**2) / norm, 2 * sine * cosine / norm)
 
 
 def ratio(numerator: Float[Array, "..."], denominator: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -43,4 +48,6 @@ def root(values: Float[Array, "..."]) -> Float[Array, "..."]:
 def run_sums(values: Inexact[Array, " count"], run: int) -> Inexact[Array, " runs"]:
     """The sums of each `run` neighbours. A last run that is short is filled with zeros."""
     runs = jnp.pad(values, (0, -len(values) % run)).reshape(-1, run)
+    if jnp.iscomplexobj(values) and run <= UNROLLED:
+        return functools.reduce(jnp.add, (runs[:, place] for place in range(run)))
     return runs.sum(1)

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ._choice import chosen_times, rival_distances
+from ._choice import chosen_times, nearest_tops, rival_distances
 from ._complex import power, ratio, root
 from ._envelopes import squared_envelopes
 from ._grid import Grid, pairs_of
 from ._pairs import measured
 from ._spectra import Spectra, whitened
-from ._stations import at_crests, joined, per_station, worst_by_station
+from ._stations import at_crests, grown, joined, per_station, worst_by_station
 
 # The chance that a station with nothing but noise is taken to have heard the event. A fix needs three or more.
 FALSE_ALARM = 1e-3
@@ -47,9 +47,9 @@ def listen(samples: Inexact[Array, "n N"], band: Float[Array, " 2"], limits: Flo
     noise, full_height = _scales(fixed)
     allowed = jnp.abs(jnp.asarray(grid.lags, real))[None, :] <= limits[:, None] + SLACK
     squares = squared_envelopes(fixed.values, grid)
-    scores = jnp.where(allowed, squares / noise[:, None], 0)
+    scores = jnp.where(allowed, squares * (1 / noise)[:, None], 0)
     steps = chosen_times(scores, stations)
-    lags, shifts, shift_rivals = measured(spectra, steps.astype(real) / 2, noise, grid)
+    lags, shifts, shift_rivals = measured(spectra, steps.astype(real) / 2, nearest_tops(scores, steps) / 2, noise, grid)
 
     # Transients and echoes make a correlation rougher than steady noise would, which the cells' scatter shows.
     roughness = jnp.maximum(noise, lags.scatter)
@@ -59,13 +59,16 @@ def listen(samples: Inexact[Array, "n N"], band: Float[Array, " 2"], limits: Flo
     if shifts is not None:
         valid &= shifts.variance > 0
     heard = joined(valid & (score > needed), score, stations)
-    # With shifts, each pair has searched those for itself, and must pass the whole test.
+    if shifts is None:  # Otherwise each pair has searched the shifts for itself, and must pass alone.
+        heard = grown(heard, jnp.where(valid, score, 0), needed, ratio(root(lags.height), full_height))
     used = valid & heard[first] & heard[second] & (score > (CONFIRMATION if shifts is None else needed))
+    heard = joined(used, score, stations)
 
     if grid.tick == 2 and shifts is None:
         lags = at_crests(lags, used)
     time, time_variance = per_station(lags, used, heard)
-    rival = rival_distances(scores, steps, used, 2 * lags.lobe, 2 * grid.bins * fixed.fill) / 2
+    lobes = jnp.where(used, lags.lobe, jnp.where(used, lags.lobe, 0).max())
+    rival = rival_distances(scores, steps, heard, 2 * lobes, 2 * grid.bins * fixed.fill) / 2
     time_sigma = root(time_variance + rival**2)
 
     shift = shift_sigma = jnp.full(stations, jnp.nan, real)

@@ -16,8 +16,8 @@ from jaxtyping import Int, PyTree
 # Neighbouring bins are summed into a cell once a pair is aligned. Short events have smaller cells, to have enough.
 CELL, FEWEST_CELLS = 16, 64
 # The search sums neighbouring bins too, which repeats the correlation with a shorter period. With a period of this
-# many times the greatest lag, a peak at that lag loses 5% of its height against the noise.
-PERIOD_IN_REACHES = 6
+# many times the greatest lag, a peak at that lag loses at most 7% of its height against the noise.
+PERIOD_IN_REACHES = 5
 # The numbers that a block of pairs may hold in one array. It bounds the working memory.
 BLOCK = 2**21
 

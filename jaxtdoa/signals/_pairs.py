@@ -27,10 +27,14 @@ class Pairs(NamedTuple):
     """How far away the farthest shift lies that fits nearly as well, or zero."""
 
 
-def measured(spectra: Spectra, times: Float[Array, " n"], noise: Float[Array, " P"], grid: Grid) -> Pairs:
-    """Refine each pair from the difference of its stations' coarse times. `noise` is its correlation's variance."""
+def measured(
+    spectra: Spectra, times: Float[Array, " n"], starts: Float[Array, " P"], noise: Float[Array, " P"], grid: Grid
+) -> Pairs:
+    """Refine each pair from its lag in `starts`, which is within a tick of what the stations' coarse `times` give.
+
+    `noise` is the variance of its correlation.
+    """
     first, second = pairs_of(len(times))
-    starts = times[first] - times[second]
     if grid.max_shift is not None:
 
         def pair(row: tuple[Array, ...]) -> Pairs:
@@ -97,9 +101,9 @@ def _lag_and_shift(
 
     shifts = jnp.fft.fftfreq(2 * grid.bins, dtype=start.dtype)
     product = jnp.fft.ifft(one * phasor(spectra.frequency * start)) * other_signal.conj()
-    heights = root(ratio(power(jnp.fft.fft(jax.lax.stop_gradient(product), 2 * grid.bins)), noise)) * grid.bins
-    heights = jnp.where(jnp.abs(shifts) <= grid.max_shift + 0.5 / grid.bins, heights, 0)
-    coarse_shift = shifts[heights.argmax()]
+    scores = power(jnp.fft.fft(jax.lax.stop_gradient(product), 2 * grid.bins)) * (grid.bins / noise) * grid.bins
+    scores = jnp.where(jnp.abs(shifts) <= grid.max_shift + 0.5 / grid.bins, scores, 0)
+    coarse_shift = shifts[scores.argmax()]
 
     def refine(estimate: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Peak, Peak]]:
         lag, shift = estimate
@@ -124,7 +128,7 @@ def _lag_and_shift(
         return peak._replace(variance=jnp.where(peak.variance > 0, peak.variance + unsettled, 0))
 
     lag, shift = map(last, jax.lax.scan(refine, (start, coarse_shift), length=ROUNDS)[1])
-    return Pairs(lag, shift, farthest_rival(heights, jnp.abs(shifts - coarse_shift), heights.max(), shift.lobe))
+    return Pairs(lag, shift, farthest_rival(scores, jnp.abs(shifts - coarse_shift), scores.max(), shift.lobe))
 
 
 def _shift(signals: Complex[Array, "2 bins"], bandwidth: Float[Array, ""], grid: Grid) -> Peak:

@@ -18,8 +18,8 @@ from ._complex import phasor, power, ratio, root, run_sums, scaled
 OWN_COHERENCE = 8.0
 # Coherence is measured too roughly near 1 to set one weight far above another.
 MOST_COHERENCE = 0.95
-# Newton's steps. The search starts within a quarter of a tick, and the last step is far below the noise.
-STEPS = 3
+# The phases are taken to be bent if their chi-square is this many sigmas too great.
+MISFIT_SIGMAS = 3.0
 # No step turns the phase by more than this, in radians rms, so that none leaves the peak.
 LONGEST_STEP = 0.7
 # A peak has fallen to two thirds of its height where the phase has turned by this, in radians rms.
@@ -61,60 +61,102 @@ class Peak(NamedTuple):
 
 
 def climb(cells: Cells, start: Float[Array, ""], independent: Float[Array, ""]) -> Peak:
-    """Go from `start` to the top of its peak. A cell holds `independent` values that are independent."""
-    turned = cells.cross * phasor(cells.position * start)
-    coherence = _coherence(turned, cells)
-    weight = coherence / (1 - jnp.minimum(coherence, MOST_COHERENCE) ** 2)
-    mass = weight * coherence * cells.full
-    centre, spread = _moments(cells.position, mass)
-    lever = 2 * math.pi * (cells.position - centre)
-    longest = ratio(jnp.full_like(spread, LONGEST_STEP), 2 * math.pi * root(spread))
-    expected_curvature = (mass * lever**2).sum()
+    """Go from `start` to the top of its peak in two of Newton's steps. A peak is symmetric, so each cubes the error.
 
-    moved = jnp.zeros_like(start)
-    curvature, aligned, total = expected_curvature, turned, turned.sum()
-    for _ in range(STEPS):
-        aligned = turned * phasor((cells.position - centre) * moved)
-        total = scaled(aligned, weight).sum()
-        aligned = aligned * scaled(total.conj(), ratio(jnp.ones_like(moved), root(power(total))))
-        curvature = (weight * lever**2 * aligned.real).sum()
-        step = -ratio((weight * lever * aligned.imag).sum(), jnp.maximum(curvature, expected_curvature / 4))
-        moved = moved + jnp.clip(step, -longest, longest)
+    A cell holds `independent` values that are independent.
+    """
+    group = max(2, round(math.sqrt(len(cells.cross)) / 2))  # Their size and their number both grow with the event.
+    turned = cells.cross * phasor(cells.position * start)
+    sums = Cells(*(run_sums(values, group) for values in cells._replace(cross=turned)))
+    coherence = _coherence(sums)
+    weight = coherence / (1 - jnp.minimum(coherence, MOST_COHERENCE) ** 2)
+
+    def by_cell(values: Float[Array, " G"]) -> Float[Array, " Q"]:
+        return jnp.repeat(values, group)[: len(turned)]
+
+    expected = by_cell(coherence) * cells.full
+    first = _newton(turned, cells.position, by_cell(weight), expected)
+    precision = 2 * weight * coherence * ratio(sums.full**2, sums.noise)
+    misfit = _misfit(first, precision, coherence * sums.full, group)
+    weight = weight / (1 + misfit * precision)
+    weights = by_cell(weight)
+    last = _newton(turned * phasor(cells.position * first.step), cells.position, weights, expected)
 
     # The scatter of the cells holds what echoes and transients add, but with few cells it is known only roughly.
-    influence = (weight * lever) ** 2
-    predicted = influence * cells.noise * (1 - coherence**2) / 2
+    influence = weights * last.lever
+    predicted = influence**2 * cells.noise * by_cell(1 - coherence**2) / 2
     count = ratio(predicted.sum() ** 2, (predicted**2).sum())
     overlap = jnp.sqrt(1 + independent**-2)  # In an event that is mostly padding, neighbouring cells are alike.
-    observed = (influence * aligned.imag**2).sum() * overlap
+    observed = ((influence * last.aligned.imag) ** 2).sum() * overlap
     slope_variance = (count * observed + PRIOR_CELLS * predicted.sum()) / (jnp.maximum(count - 2, 0) + PRIOR_CELLS)
+    slope_variance += misfit * (run_sums(influence * expected, group) ** 2).sum()
 
-    plain_spread = _moments(cells.position, coherence * cells.full)[1]
-    total = jnp.where(power(total) > 0, total, 1)
+    mass = weight * coherence * sums.full
     return Peak(
-        offset=start + moved,
-        variance=ratio(ratio(slope_variance, curvature), curvature),
-        height=jnp.maximum(power(turned.sum()), power(aligned.sum())),
-        scatter=2 * (aligned.imag**2).sum(),
-        phase=jnp.angle(total * phasor(centre * moved)) / (2 * math.pi),
-        centre=centre,
-        spread=spread,
+        offset=start + first.step + last.step,
+        variance=ratio(ratio(slope_variance, last.curvature), last.curvature),
+        height=jnp.maximum(power(sums.cross.sum()), power(last.aligned.sum())),
+        scatter=2 * (last.aligned.imag**2).sum(),
+        phase=jnp.angle(last.direction * phasor(last.centre * last.step)) / (2 * math.pi),
+        centre=last.centre,
+        spread=last.spread,
         coherence=ratio((mass * coherence).sum(), mass.sum()),
-        lobe=ratio(jnp.full_like(spread, LOBE), 2 * math.pi * root(plain_spread)),
-        weight=weight,
+        lobe=ratio(jnp.full_like(start, LOBE), 2 * math.pi * root(_moments(cells.position, expected)[1])),
+        weight=weights,
     )
 
 
-def _coherence(turned: Complex[Array, " Q"], cells: Cells) -> Float[Array, " Q"]:
-    """The coherence at each cell. It is measured over groups, whose size and number both grow with the event."""
-    group = max(2, round(math.sqrt(len(turned)) / 2))
-    cross, full, noise = (run_sums(values, group) for values in (turned, cells.full, cells.noise))
+class _Step(NamedTuple):
+    step: Float[Array, ""]
+    curvature: Float[Array, ""]
+    direction: Complex[Array, ""]
+    """Of the weighted sum of the cells, before the step."""
+    aligned: Complex[Array, " Q"]
+    """The cells, turned so that this sum is real."""
+    lever: Float[Array, " Q"]
+    """How fast the offset turns each cell against the sum, in radians."""
+    centre: Float[Array, ""]
+    spread: Float[Array, ""]
+
+
+def _newton(
+    cross: Complex[Array, " Q"], position: Float[Array, " Q"], weight: Float[Array, " Q"], expected: Float[Array, " Q"]
+) -> _Step:
+    """One step towards the top. `expected` is the magnitude that the coherence predicts for each cell."""
+    centre, spread = _moments(position, weight * expected)
+    lever = 2 * math.pi * (position - centre)
+    total = scaled(cross, weight).sum()
+    total = jnp.where(power(total) > 1e-18, total, 1)
+    direction = scaled(total, power(total) ** -0.5)
+    aligned = cross * direction.conj()
+    curvature = (weight * lever**2 * aligned.real).sum()
+    safe_curvature = jnp.maximum(curvature, (weight * lever**2 * expected).sum() / 4)
+    longest = ratio(jnp.full_like(spread, LONGEST_STEP), 2 * math.pi * root(spread))
+    step = jnp.clip(-ratio((weight * lever * aligned.imag).sum(), safe_curvature), -longest, longest)
+    return _Step(step, curvature, direction, aligned, lever, centre, spread)
+
+
+def _misfit(step: _Step, precision: Float[Array, " G"], expected: Float[Array, " G"], group: int) -> Float[Array, ""]:
+    """The variance of the groups' phases about a line, beyond what their noise explains (DerSimonian and Laird).
+
+    Echoes and the receivers' filters bend the phase. No length of recording averages that out, so a strong narrow part
+    of the band must not outweigh the rest as it would in noise alone.
+    """
+    residual = ratio(run_sums(step.aligned.imag + step.aligned.real * step.lever * step.step, group), expected)
+    count = (precision > 0).astype(precision.dtype).sum()
+    excess = (precision * residual**2).sum() - count - MISFIT_SIGMAS * root(2 * count)
+    return ratio(jnp.maximum(excess, 0), precision.sum())
+
+
+def _coherence(groups: Cells) -> Float[Array, " G"]:
+    """The coherence of each group of cells."""
+    cross, _, full, noise = groups
     clear = power(cross) > OWN_COHERENCE * noise
     own = ratio(root(power(cross) - noise), full)
     rest_cross, rest_full, rest_noise = (jnp.where(clear, 0, values).sum() for values in (cross, full, noise))
     doubt = jnp.where(clear.any(), OWN_COHERENCE * rest_noise, 0)
     shared = ratio(root(power(rest_cross) - doubt), rest_full)
-    return jnp.repeat(jnp.minimum(jnp.where(clear, own, shared), 1), group)[: len(turned)]
+    return jnp.minimum(jnp.where(clear, own, shared), 1)
 
 
 def _moments(position: Float[Array, " Q"], mass: Float[Array, " Q"]) -> tuple[Float[Array, ""], Float[Array, ""]]:

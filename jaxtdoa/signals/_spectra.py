@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
-from ._complex import phasor, power, ratio, run_sums, scaled
+from ._complex import power, ratio, run_sums, scaled
 from ._grid import Grid, in_blocks
 
 # The share of the event over which each end is faded. More would cost accuracy, most of all in the shifts.
@@ -74,13 +74,14 @@ def whitened(samples: Inexact[Array, "n N"], band: Float[Array, " 2"], grid: Gri
 
 
 def _taper(sounding: Bool[Array, " N"], dtype: np.dtype) -> tuple[Float[Array, " N"], Float[Array, ""]]:
-    """A Tukey window that leaves out the zeros with which all rows begin or end, and its length in samples."""
+    """A flat window with smooth ends that leaves out the zeros with which all rows begin or end, and its length in samples."""
     index = jnp.arange(len(sounding), dtype=jnp.int32)
     start = jnp.where(sounding, index, len(sounding)).min()
     end = jnp.where(sounding, index, -1).max()
     duration = jnp.maximum(end - start + 1, 1).astype(dtype)
     from_edge = jnp.minimum(index - start, end - index).astype(dtype) + 0.5
-    return phasor(jnp.clip(from_edge / (TAPER * duration), 0, 1) / 4).imag ** 2, duration
+    rise = jnp.clip(from_edge / (TAPER * duration), 0, 1)
+    return rise**2 * (3 - 2 * rise), duration
 
 
 def _level(bin_power: Float[Array, " bins"], fill: Float[Array, ""], cell: int) -> Float[Array, " cells"]:

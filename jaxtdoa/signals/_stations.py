@@ -10,6 +10,8 @@ from ._complex import ratio, root
 from ._grid import pairs_of
 from ._peak import Peak
 
+# Each further independent score in a sum raises the sum's threshold by this much at most, by the gamma distribution.
+FURTHER_PAIR = 3.0
 # A real correlation has crests under its envelope, which are sharper than it. A pair's nearest crest is believed if it
 # is within this many sigmas of the envelope's top, and the next is at least twice as many away.
 CREST_SIGMAS = 4.0
@@ -27,6 +29,21 @@ def joined(detected: Bool[Array, " P"], strength: Float[Array, " P"], stations: 
     for _ in range(math.ceil(math.log2(stations))):
         links = jnp.minimum(links + links @ links, 1)
     return links[strongest] > 0
+
+
+def grown(
+    heard: Bool[Array, " n"], score: Float[Array, " P"], needed: Float[Array, " P"], coherence: Float[Array, " P"]
+) -> Bool[Array, " n"]:
+    """Add the faint stations whose pairs with those that heard pass the test together, though none passes alone."""
+    stations = len(heard)
+    scores, thresholds, alike = (_square(values, stations) for values in (score, needed, coherence))
+    for _ in range(2):  # A station that is added can vouch for another.
+        present = heard.astype(score.dtype)
+        # As far as the partners recorded the same, one station's noise correlates with all of them alike.
+        copies = 1 + (present * (alike @ present)).max()
+        together = copies * (thresholds * present[None, :]).max(1) + FURTHER_PAIR * (present.sum() - copies)
+        heard |= heard.any() & (scores @ present > together)
+    return heard
 
 
 def at_crests(peaks: Peak, used: Bool[Array, " P"]) -> Peak:

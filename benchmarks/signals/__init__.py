@@ -1,0 +1,1 @@
+"""How accurate and how fast `signals.arrivals` is, on simulated recordings."""
