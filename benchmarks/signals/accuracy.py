@@ -26,7 +26,9 @@ def bound(rng):
         heard = signals.arrivals(scene.samples, 1, MAX_DELAY, max_shift=max_shift)
         least = scenes.stein_bound(LENGTH, stations, iq=iq)
         error, sigma = errors(heard.time, heard.time_sigma, scene.time)
-        line = f"heard {np.isfinite(heard.time).mean():.1%}, times {rms(error) / least:.2f} {rms(error) / rms(sigma):.2f}"
+        line = (
+            f"heard {np.isfinite(heard.time).mean():.1%}, times {rms(error) / least:.2f} {rms(error) / rms(sigma):.2f}"
+        )
         if max_shift:
             error, sigma = errors(heard.shift, heard.shift_sigma, scene.shift)
             line += f", shifts {rms(error) * LENGTH / least:.2f} {rms(error) / rms(sigma):.2f}"

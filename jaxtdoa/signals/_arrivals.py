@@ -1,13 +1,11 @@
 """The public functions, which run `listen` over a batch of events."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from .._arrays import Numbers, exact_products
+from .._batch.xla.rows import each_row
 from ._arguments import Events, checked
 from ._event import listen
 from ._grid import Grid, pairs_of
@@ -94,20 +92,17 @@ def correlations(
 def _run(events: Events, fields: tuple[str, ...]) -> list[Array]:
     """Some fields of `Heard` for every event, in seconds and Hz, and in the shape of the batch."""
     tick_rate = events.limits.dtype.type(events.tick_rate)
-    found = _each_event(events.samples, events.bands, events.limits, tick_rate, events.grid, fields)
-    return [values.reshape(*events.batch, *values.shape[1:]) for values in found]
+    found = each_row(_fields, (events.grid, fields), (events.samples, events.bands), (events.limits, tick_rate))
+    return [values.reshape((*events.batch, *values.shape[1:])) for values in found]
 
 
-@functools.partial(jax.jit, static_argnames=("grid", "fields"))
-def _each_event(
-    samples: ArrayLike, bands: ArrayLike, limits: Array, tick_rate: Array, grid: Grid, fields: tuple[str, ...]
+def _fields(
+    wanted: tuple[Grid, tuple[str, ...]], samples: Array, band: Array, limits: Array, tick_rate: Array
 ) -> list[Array]:
-    def one(event: tuple[Array, Array]) -> list[Array]:
-        heard = listen(*event, limits, grid)
-        seconds = {name: getattr(heard, name) / tick_rate for name in ("time", "time_sigma", "peak")}
-        hertz = {name: getattr(heard, name) * tick_rate for name in ("shift", "shift_sigma")}
-        heard = heard._replace(**seconds, **hertz)
-        return [getattr(heard, name) for name in fields]
-
+    grid, fields = wanted
     with exact_products():
-        return jax.lax.map(one, (samples, bands))
+        heard = listen(samples, band, limits, grid)
+    seconds = {name: getattr(heard, name) / tick_rate for name in ("time", "time_sigma", "peak")}
+    hertz = {name: getattr(heard, name) * tick_rate for name in ("shift", "shift_sigma")}
+    heard = heard._replace(**seconds, **hertz)
+    return [getattr(heard, name) for name in fields]
