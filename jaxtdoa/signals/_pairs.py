@@ -51,7 +51,7 @@ def measured(
 
     def lag(i: Int[Array, ""], j: Int[Array, ""], start: Array) -> Peak:
         cross = run_sums(aligned[i] * aligned[j].conj(), grid.cell)
-        return _lag(cross, powers[i] * powers[j], position, start, spectra, grid)._replace(weight=jnp.zeros(0))
+        return _lag(cross, powers[i] * powers[j], position, start, spectra, grid)._replace(weight=None)
 
     return Pairs(in_blocks(lag, first, second, starts, size=grid.bins), None, None)
 
@@ -112,13 +112,14 @@ def _lag_and_shift(
         powers = run_sums(power(one), grid.cell) * run_sums(power(shifted), grid.cell)
         in_lag = _lag(cross, powers, position, lag, spectra, grid)
 
+        assert in_lag.weight is not None
         gain = root(jnp.repeat(in_lag.weight, grid.cell)) * spectra.inside.astype(lag.dtype)
         signals = jnp.fft.ifft(
             scaled(jnp.stack([one * phasor(spectra.frequency * in_lag.offset), shifted]), gain[None])
         )
         in_shift = _shift(signals, ratio((gain**2).sum() ** 2, (gain**4).sum()), grid)
         in_shift = in_shift._replace(offset=shift + in_shift.offset)
-        peaks = in_lag._replace(weight=jnp.zeros(0)), in_shift._replace(weight=jnp.zeros(0))
+        peaks = in_lag._replace(weight=None), in_shift._replace(weight=None)
         return (in_lag.offset, in_shift.offset), peaks
 
     def last(rounds: Peak) -> Peak:

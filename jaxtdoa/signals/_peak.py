@@ -14,8 +14,8 @@ from jaxtyping import Array, Complex, Float
 from ._complex import phasor, power, ratio, root, run_sums, scaled
 
 # A group of cells has a coherence of its own if its squared sum is this many times what noise gives. Noise does that in
-# one group of 3,000. The other groups share one coherence.
-OWN_COHERENCE = 8.0
+# one group of 3,000. The others are tried again POOL at a time, and then all together.
+OWN_COHERENCE, POOL = 8.0, 6
 # Coherence is measured too roughly near 1 to set one weight far above another.
 MOST_COHERENCE = 0.95
 # The phases are taken to be bent if their chi-square is this many sigmas too great.
@@ -57,7 +57,7 @@ class Peak(NamedTuple):
     coherence: Float[Array, ""]
     lobe: Float[Array, ""]
     """The peak's half width."""
-    weight: Float[Array, " Q"]
+    weight: Float[Array, " Q"] | None
 
 
 def climb(cells: Cells, start: Float[Array, ""], independent: Float[Array, ""]) -> Peak:
@@ -149,14 +149,17 @@ def _misfit(step: _Step, precision: Float[Array, " G"], expected: Float[Array, "
 
 
 def _coherence(groups: Cells) -> Float[Array, " G"]:
-    """The coherence of each group of cells."""
-    cross, _, full, noise = groups
-    clear = power(cross) > OWN_COHERENCE * noise
-    own = ratio(root(power(cross) - noise), full)
-    rest_cross, rest_full, rest_noise = (jnp.where(clear, 0, values).sum() for values in (cross, full, noise))
-    doubt = jnp.where(clear.any(), OWN_COHERENCE * rest_noise, 0)
-    shared = ratio(root(power(rest_cross) - doubt), rest_full)
-    return jnp.minimum(jnp.where(clear, own, shared), 1)
+    """The coherence of each group of cells. Those too faint to show their own are pooled with their like."""
+    count = len(groups.cross)
+    coherence = jnp.zeros_like(groups.full)
+    for pool in (1, POOL, count):
+        faint = coherence == 0
+        cross, _, full, noise = (run_sums(jnp.where(faint, values, 0), pool) for values in groups)
+        # If nothing has shown a coherence so far, the last pool is all that there is to go by.
+        clear = (power(cross) > OWN_COHERENCE * noise) | (faint.all() & (pool == count))
+        found = jnp.where(clear, jnp.minimum(ratio(root(power(cross) - noise), full), 1), 0)
+        coherence = jnp.where(faint, jnp.repeat(found, pool)[:count], coherence)
+    return coherence
 
 
 def _moments(position: Float[Array, " Q"], mass: Float[Array, " Q"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
