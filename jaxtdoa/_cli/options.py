@@ -41,7 +41,7 @@ ClocksFile = Annotated[
 Recordings = Annotated[
     list[Path] | None,
     typer.Argument(
-        metavar="[RECORDINGS]...",
+        metavar="RECORDINGS",
         readable=False,
         show_default=False,
         help="WAV, FLAC, MP3 or SigMF files that each hold all the stations' channels.",

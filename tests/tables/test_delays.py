@@ -170,7 +170,7 @@ def test_pieces_are_averaged_without_their_common_parts_and_outliers():
     [
         ("gone.wav", 1, "gone.wav: cannot read it: no such file"),
         ("all.wav", 5, "all.wav: it has only 4 channels, and so lacks that of 'D'"),
-        ("silent.wav", 1, "silent.wav: it is silent in every event, so there are no times for 'D'"),
+        ("silent.wav", 1, "silent.wav: the samples of 'D' are silent in every event"),
         (None, None, "it gives no file for 'D'"),
     ],
 )

@@ -27,7 +27,8 @@ def guess_layout(sheet: Sheet, purpose: Purpose, notes: list[str]) -> Layout:
     """
     draft = Draft(sheet, purpose, notes)
     if not any(sheet.cells):
-        cause = "expected a header with columns such as epoch, station, x, y, range, or an option that names them"
+        usual = "epoch, start, end" if purpose.role == "events" else "epoch, station, x, y, range"
+        cause = f"expected a header with columns such as {usual}, or an option that names them"
         raise draft.refusal(cause, proposals.names(draft), proposals.header_form(draft))
     take_given(draft)
     take_own(draft)

@@ -103,7 +103,7 @@ class Take:
         for source in self.sources:
             source.recording.close()
             if silent := [labels[each] for each in source.channels if not self.sounding.get(each, True)]:
-                text = f"it is silent in every event, so there are no times for {listed(silent)}"
+                text = f"the samples of {listed(silent)} are silent in every event, and give no times"
                 faults.add(source.recording.origin.message(text))
 
 
