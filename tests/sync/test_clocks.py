@@ -229,3 +229,27 @@ def test_epochs_that_start_over_are_refused():
     drawn = draw(scene := replace(SHORT, labelled=True))
     with pytest.raises(TableError, match="numbers started over"):
         sync(scene, drawn._replace(detections=drawn.detections.with_columns(pl.col("epoch") % 64)))
+
+
+def test_the_hour_that_all_clocks_show_twice_is_left_out():
+    scene = replace(SEA, offset=1, stations=6)
+    drawn = draw(scene)
+    back = drawn.detections.with_columns(pl.col("toa") - 3600 * (SECONDS > 12_000).cast(pl.Int64))
+    _, rows, _, said = sync(scene, drawn._replace(detections=back))
+    assert "no beacon ties some stretches" in said and rows.filter(SECONDS.is_between(8400, 12_000)).is_empty()
+    found = errors(rows.with_columns(pl.col("toa") + 3600 * (SECONDS > 12_000).cast(pl.Int64)), drawn, scene)
+    apart = found.select(pl.col("error") - pl.col("error").mean().over("target", "epoch")).to_series()
+    assert found.height > 0.5 * drawn.perfect.height and apart.abs().max() < 3 * scene.noise
+
+
+def test_a_jump_by_a_whole_period_of_the_beacon_is_shown_by_the_targets():
+    scene = replace(SHORT, beacons=1, jitter=0, beacon_kind="placed", offset=1)
+    drawn, rows, _, said = sync(scene, moved(draw(scene), "R3", 60, after=7000))
+    assert "'R3' from" in said and errors(rows, drawn, scene)["error"].abs().max() < 3 * scene.noise
+
+
+def test_a_station_far_from_its_listed_place_is_named_and_gets_a_wide_sigma():
+    drawn = draw(scene := replace(SHORT, beacon_kind="placed"))
+    listed = drawn.stations.with_columns(pl.col("x") + 40 * (pl.col("station") == "R4"))
+    _, rows, _, said = sync(scene, drawn._replace(stations=listed))
+    assert "disagree on the clock of 'R4'," in said and rows.filter(station="R4")["range_sigma"].min() > 5

@@ -11,14 +11,13 @@ from ..._errors import inert, listed, quoted
 from .detections import Instants, Mask, Rows, runs
 from .inputs import Inputs
 from .keeper import KeptTime, as_cells
-from .stretches import misfit_beacons
 from .synchronise import Fate, Synchronised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _REASONS = {
-    Fate.ECHO: "as echoes",
+    Fate.ECHO: "as echoes or repeats",
     Fate.OWN_BEACON: "of a station's own beacon",
     Fate.AT_A_JUMP: "around a jump",
     Fate.UNTIED: "not tied to the keeper",
@@ -151,7 +150,7 @@ class ClockReport:
 
     def notes(self) -> Iterator[str]:
         jumps = [
-            f"{quoted(self.labels[station])} by {size:+.3g} s before {self._when(self.kept.of_rows(np.array([row])))}"
+            f"{quoted(self.labels[station])} by {size:+.5g} s before {self._when(self.kept.of_rows(np.array([row])))}"
             for station, row, size in self.jumps[:_MOST_NAMED]
         ]
         if jumps:
@@ -170,11 +169,17 @@ class ClockReport:
         if (names := np.flatnonzero(is_open)).size:
             yield f"{periodic([self.labels[each] for each in names])}, so those detections are left out"
         yield from self._stretches(never)
-        if (beacons := misfit_beacons(self.detections, synced.fit)).size and "target" in self.inputs.labels.columns:
+        if (beacons := synced.misfits.beacons).size and "target" in self.inputs.labels.columns:
             named = listed(
                 self.inputs.labels["target"][int(np.argmax(self.detections.target == each))] for each in beacons
             )
             yield f"the times of the beacon {named} do not fit the others', and count for little: check its place"
+        if (names := np.flatnonzero(synced.misfits.stations)).size:
+            named, most = listed(self.labels[each] for each in names), synced.misfits.stations.max()
+            yield (
+                f"the beacons disagree on the clock of {named}, by up to {most:.3g} m, so its sigma is widened by as "
+                "much: it may be misplaced, which --position-sigma can fit, or hear a reflection"
+            )
         for fate, cause in _CAUSES.items():
             if (share := np.mean(synced.fate == fate)) > _SIZEABLE:
                 yield f"{share:.0%} of the detections are left out, {_REASONS[fate]}: {cause}"

@@ -120,10 +120,12 @@ def _length(jump: Jump) -> float:
 def doubtful_spans(jumps: Sequence[Jump]) -> Float[np.ndarray, "spans 2"]:
     """The readings that may lie on either side of a jump, in spans that do not overlap.
 
-    A clock that is set back shows some readings twice. The jump was placed somewhere among those.
+    A clock that is set back shows some readings twice. Unless the jump's own span holds them, it lies somewhere among
+    them.
     """
     spans: list[list[float]] = []
-    for before, after in sorted((each.before + min(each.size, 0), each.after - min(each.size, 0)) for each in jumps):
+    margins = [-jump.size if -jump.size > _length(jump) else 0 for jump in jumps]
+    for before, after in sorted((jump.before - margin, jump.after + margin) for jump, margin in zip(jumps, margins)):
         if spans and before < spans[-1][1]:
             spans[-1][1] = max(spans[-1][1], after)
         else:

@@ -15,15 +15,16 @@ from .jumps import LASTING
 # A silence is bridged if it lasts at most so many of a station's usual gaps between ties,
 _USUAL_GAPS = 10
 # or at most this share of the record, as long as the clock's wander over it stays within the noise.
-_SHARE_OF_RECORD = 0.02
+_SHARE_OF_RECORD = 0.05
 # Past its last tie, a clock is trusted for this share of the longest silence that would be bridged.
 _REACH = 0.3
-# A beacon is at fault if this share of its ties are outliers, beyond the share of the others'.
-_MISFIT = 0.3
 
 
-def tied_detections(detections: Detections, fit: FittedClocks, keeper: int | None) -> Mask:
-    """Those that lie between two ties that are close enough, or shortly before or after one."""
+def tied_detections(detections: Detections, fit: FittedClocks, misfit: Mask, keeper: int | None) -> Mask:
+    """Those that lie between two ties that are close enough, or shortly before or after one.
+
+    The ties that are `misfit` miss all along, and so say nothing against their clock at any one time.
+    """
     rows, piece = fit.ties.rows, fit.rough.piece
     station, reading = detections.station[rows], detections.elapsed
     time = fit.rough.common(detections.reading[rows], piece[rows]).since(fit.origin)
@@ -33,7 +34,7 @@ def tied_detections(detections: Detections, fit: FittedClocks, keeper: int | Non
     sound[sound] = _with_keeper(station[sound], fit.ties.ping[sound], time[sound], window, keeper)
     # A tie speaks against its clock if it contradicts two others.
     contrary = ~fit.inlier & (np.bincount(fit.ties.ping, fit.inlier)[fit.ties.ping] > 1)
-    contrary &= ~np.isin(detections.target[rows], misfit_beacons(detections, fit))
+    contrary &= ~misfit
     sound &= np.bincount(piece[rows], sound)[piece[rows]] >= LASTING
 
     anchors, every = rows[sound], np.arange(len(piece))
@@ -54,15 +55,6 @@ def tied_detections(detections: Detections, fit: FittedClocks, keeper: int | Non
         )
         bridged |= has & clear & (np.abs(reading[side] - reading) <= _REACH * limit)
     return bridged & (piece != NONE)
-
-
-def misfit_beacons(detections: Detections, fit: FittedClocks) -> Numbers:
-    """The beacons whose ties are so often outliers, and so much more often than the others', that they are at fault."""
-    target = detections.target[fit.ties.rows]
-    counts, outliers = np.bincount(target), np.bincount(target, ~fit.inlier)
-    share = outliers / np.maximum(counts, 1)
-    elsewhere = (outliers.sum() - outliers) / np.maximum(counts.sum() - counts, 1)
-    return np.flatnonzero((outliers > 2 * LASTING) & (share > _MISFIT + elsewhere) & (counts < counts.sum()))
 
 
 def _within_reach(detections: Detections, rows: Numbers, seconds: Seconds) -> Numbers:

@@ -13,6 +13,7 @@ from ..._reading import read_detections
 from ..._report import Report
 from ..job import Job, like
 from .clock_table import ClockReport, periodic
+from .detections import NONE
 from .inputs import Inputs, check_inputs
 from .keeper import KeptTime
 from .synced_table import synced_table
@@ -115,6 +116,9 @@ def _number_of(keeper: str | int, inputs: Inputs) -> int:
         raise TableError(
             f"--keeper {quoted(keeper)} is no station: {stations.table.origin.name} has {listed(stations.labels)}"
         )
+    if (inputs.detections.source[inputs.detections.slices[number]] == NONE).all():
+        remedy = "choose another, or if it sends a beacon, list its times of sending as its detections"
+        raise TableError(f"the keeper {quoted(keeper)} detected no beacon, so nothing ties its clock: {remedy}")
     return number
 
 

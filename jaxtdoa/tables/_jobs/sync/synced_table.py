@@ -40,6 +40,7 @@ def synced_table(inputs: Inputs, synced: Synchronised, kept: KeptTime, job: Job)
     station, labels = detections.station[rows], inputs.labels[rows]
 
     of_clocks = np.concatenate([_clock_variances(inputs, synced, rows[part], ping[part]) for part in _parts(ping)])
+    of_clocks += synced.misfits.stations[station] ** 2
     noise = pl.Series(fit.noise[station])
     digits = 9 if fit.network.speed * 1e-9 < _COARSEST_ROUNDING * fit.noise.min() else 12
     table = pl.DataFrame(

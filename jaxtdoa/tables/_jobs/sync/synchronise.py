@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
 from .detections import NONE, Detections, Instants, Mask, Network, Numbers, Rows, Seconds, runs
+from .faults import Misfits, doubled_readings, misfit_paths, out_of_step
 from .fit import FittedClocks, fit_clocks
 from .jumps import Jump, examine
 from .matching import match_beacons
@@ -47,10 +48,9 @@ class NoTies(Exception):
 @dataclass(frozen=True)
 class Synchronised:
     fit: FittedClocks
-    fate: Int[np.ndarray, " detections"]
+    misfits: Misfits
     tied: Mask
-    is_open: Bool[np.ndarray, " stations"]
-    """Whether a periodic beacon left whole periods open."""
+    fate: Int[np.ndarray, " detections"]
     rows: Rows
     """The detections that are kept."""
     ping: Numbers
@@ -63,12 +63,15 @@ def synchronise(
 ) -> Synchronised:
     """Raises `NoTies` if the beacons tie no station to the keeper."""
     interval = intervals(detections)
-    usable = ~echoes(detections, network, interval)
+    is_echo = echoes(detections, network, interval)
+    doubled = doubled_readings(detections, ~is_echo)
+    usable = ~is_echo & ~_inside(detections, doubled)
     if detections.ping is None:
         ping, is_open = match_beacons(detections, usable, network, interval)
     else:
         ping, is_open = np.where(usable, detections.ping, NONE), np.zeros(detections.stations, bool)
     jumps, fit = find_jumps(detections, Ties.of(detections, ping, network), keeper), None
+    jumps = [found + spans for found, spans in zip(jumps, doubled)]
     for _ in range(_MOST_ROUNDS):
         rough, ties = _placed(detections, ping, network, jumps, keeper, is_open)
         fit = fit_clocks(detections, ties, rough, network, fit, advance)
@@ -85,7 +88,21 @@ def synchronise(
         if not again:
             break
     assert fit is not None
-    return _sorted_out(detections, fit, usable, tied_detections(detections, fit, keeper), is_open, interval)
+    misfits = misfit_paths(detections, fit)
+    tied = tied_detections(detections, fit, misfits.ties, keeper)
+    if detections.ping is None:
+        rows = np.flatnonzero(tied & usable & (detections.source == NONE))
+        ping, time = _pings(detections, rows, fit, interval)
+        tied &= ~out_of_step(detections, rows, ping, time.since(fit.origin), interval)
+    return Synchronised(fit, misfits, tied, *_sorted_out(detections, fit, is_echo, tied, is_open, interval))
+
+
+def _inside(detections: Detections, spans: list[list[Jump]]) -> Mask:
+    result = np.zeros(len(detections.station), bool)
+    for rows, own in zip(detections.slices, spans):
+        edges = [edge for span in own for edge in span[:2]]
+        result[rows] = np.searchsorted(edges, detections.elapsed[rows]) % 2 == 1
+    return result
 
 
 def _placed(
@@ -130,12 +147,12 @@ def _pings(detections: Detections, rows: Rows, fit: FittedClocks, interval: PerT
 
 
 def _sorted_out(
-    detections: Detections, fit: FittedClocks, usable: Mask, tied: Mask, is_open: Mask, interval: PerTarget
-) -> Synchronised:
-    """Give each detection its fate, and those that are kept their pings."""
+    detections: Detections, fit: FittedClocks, is_echo: Mask, tied: Mask, is_open: Mask, interval: PerTarget
+) -> tuple[Numbers, Rows, Numbers, Instants]:
+    """Each detection's fate, and those that are kept with their pings and times."""
     station, source, network = detections.station, detections.source, fit.network
     reasons = {
-        Fate.ECHO: ~usable,
+        Fate.ECHO: is_echo,
         Fate.AT_A_JUMP: fit.rough.piece == NONE,
         Fate.PERIODIC: ~tied & is_open[station],
         Fate.UNTIED: ~tied,
@@ -155,4 +172,4 @@ def _sorted_out(
     leave_out(impossible(ping, station[rows], time, network, noise), Fate.IMPOSSIBLE)
     if detections.ping is None:
         leave_out(np.bincount(ping)[ping] == 1, Fate.ALONE)
-    return Synchronised(fit, fate, tied, is_open, rows, ping, time)
+    return fate, rows, ping, time

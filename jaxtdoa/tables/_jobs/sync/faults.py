@@ -1,0 +1,101 @@
+"""Signs of faults that the fit itself would pass over."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from scipy import ndimage
+
+from .detections import NONE, Detections, Mask, Numbers, PerStation, Rows, Seconds
+from .fit import FittedClocks
+from .jumps import Jump
+
+# Readings were shown twice where at least so many of a run of a beacon's gaps are short. Two trains of pings that are
+# laid over each other have about half of their gaps under this share of one train's lower quartile.
+_DOUBLED, _GAPS, _SHORT = 8, 20, 0.6
+# A path from a beacon to a station is off if the median of at least so many ties misses by so many sigmas.
+_TIES, _OFF = 8, 4.0
+# A beacon is at fault, and not the stations, if this share of its paths are off.
+_OF_A_BEACON = 0.4
+# A station is out of step where at least so many of a run of its detections match no ping that the others heard.
+_ASTRAY, _DETECTIONS = 10, 12
+
+
+def doubled_readings(detections: Detections, usable: Mask) -> list[list[Jump]]:
+    """For each station, the spans in which its clock showed the readings twice, as at the end of summer time.
+
+    A beacon at rest then seems to ping twice as often. This also shows where all clocks were set back together.
+    """
+    rows = np.flatnonzero(usable & (detections.source != NONE))
+    frame = pl.DataFrame(
+        {"station": detections.station[rows], "source": detections.source[rows], "time": detections.elapsed[rows]}
+    )
+    gap, path = pl.col("time").diff(), ("station", "source")
+    frame = frame.filter(pl.len().over("source") > 2 * detections.stations).with_columns(gap=gap.over(path))
+    short = (pl.col("gap") < _SHORT * pl.col("gap").quantile(0.25).over("source")).cast(pl.Int32)
+    frame = frame.with_columns(short=short).with_columns(
+        count=pl.col("short").rolling_sum(_GAPS).over(path), begin=pl.col("time").shift(_GAPS).over(path)
+    )
+    # A beacon whose intervals are often short tells nothing.
+    frame = frame.filter(pl.col("count") >= _DOUBLED, pl.col("count").median().over("source") <= 1)
+    spans: list[list[Jump]] = [[] for _ in range(detections.stations)]
+    for station, begin, end in frame.select("station", "begin", "time").sort("station", "begin").iter_rows():
+        if spans[station] and begin <= spans[station][-1].after:
+            begin, earlier, _ = spans[station].pop()
+            end = max(end, earlier)
+        spans[station].append(Jump(begin, end, 0))
+    return spans
+
+
+class Misfits(NamedTuple):
+    """Paths whose ties all miss alike, as a wrong position or a lasting reflection makes them."""
+
+    ties: Mask
+    beacons: Numbers
+    """The targets that are at fault."""
+    stations: PerStation
+    """For the other such paths, by how many metres their station misses."""
+
+
+def misfit_paths(detections: Detections, fit: FittedClocks) -> Misfits:
+    station, target = detections.station[fit.ties.rows], detections.target[fit.ties.rows]
+    ties = pl.DataFrame({"station": station, "target": target, "miss": fit.residual, "noise": fit.noise[station]})
+    heard_well = fit.network.host[detections.source[fit.ties.rows]] != station
+    paths = ties.filter(heard_well).group_by("station", "target").agg(pl.col("miss", "noise").median(), pl.len())
+    paths = paths.filter(pl.col("len") >= _TIES).with_columns(off=pl.col("miss").abs() > _OFF * pl.col("noise"))
+    off = pl.col("off")
+    paths = paths.with_columns(at_fault=((off.mean() >= _OF_A_BEACON) & (off.sum() > 1)).over("target"))
+    sizes = paths.filter(off & ~pl.col("at_fault")).group_by("station").agg(pl.col("miss").abs().max())
+    misses = np.zeros(detections.stations)
+    misses[sizes["station"].to_numpy()] = sizes["miss"].to_numpy()
+    count = np.int64(detections.stations)
+    keys = paths.filter(off).select(pl.col("target").cast(pl.Int64) * count + pl.col("station")).to_series().to_numpy()
+    beacons = np.unique(paths.filter("at_fault")["target"].to_numpy())
+    return Misfits(np.isin(target * count + station, keys), beacons, misses)
+
+
+def out_of_step(detections: Detections, rows: Rows, ping: Numbers, time: Seconds, interval: Seconds) -> Mask:
+    """The detections in stretches where a station hears the targets, but not when the others do.
+
+    A periodic beacon hides a jump by whole periods, but the other targets show it. `rows` are those with a ping.
+    """
+    of_targets = (detections.source[rows] == NONE) & (ping != NONE)
+    rows, ping, time = rows[of_targets], ping[of_targets], time[of_targets]
+    target, size, result = detections.target[rows], np.bincount(ping)[ping], np.zeros(len(detections.station), bool)
+    if not (size > 1).any():
+        return result
+    # A target that only one station can hear is alone too, but then the others hear nothing of it.
+    together = np.sort(target[size > 1] + 1j * time[size > 1])
+    reach = 2 * np.where(np.isfinite(interval), interval, 0)[target]
+    first, last = (np.searchsorted(together, target + 1j * (time + side * reach)) for side in (-1, 1))
+    telling = (size > 1) | (last - first > 2)
+    rows, astray = rows[telling], size[telling] == 1
+    for own in detections.slices:
+        inside = slice(*np.searchsorted(rows, [own.start, own.stop]))
+        counts = ndimage.convolve1d(astray[inside].astype(int), np.ones(_DETECTIONS, int), mode="constant")
+        lost = ndimage.maximum_filter1d(counts, _DETECTIONS + 1) >= _ASTRAY
+        # From the last detection that was in step to the next.
+        edges = np.concatenate([[own.start - 1], rows[inside], [own.stop]])
+        for begin, end in np.flatnonzero(np.diff(lost, prepend=False, append=False)).reshape(-1, 2):
+            result[edges[begin] + 1 : edges[end + 1]] = True
+    return result
