@@ -17,9 +17,8 @@ from .events import Event
 from .resample import FADE
 from .take import Faults, Take
 
-# The samples of all stations that make a call worth its overhead. A batch is filled up to this, so that its program
-# does not depend on the number of events.
-_BATCH_SAMPLES = 2**17
+# The samples of all stations in a batch. Its pieces may all be worked on at once, so this bounds the memory.
+_BATCH_SAMPLES = 2**21
 # Those of all stations in a piece: as a rule, and at the most where the array is so wide that it needs more.
 _USUAL_SAMPLES, _MOST_SAMPLES = 2**20, 2**23
 # The most samples of one station in a piece: about five seconds of sound.
@@ -128,11 +127,9 @@ class Correlator:
     def _correlate(self, batch: "_Batch", found: Float[np.ndarray, "4 pieces n"]) -> int:
         numbers, count = batch.numbers, len(batch.numbers)
         assert batch.samples is not None
-        band = np.array(batch.bands + batch.bands[:1] * (batch.width - count))
-        heard = signals.arrivals(batch.samples, batch.shape.rate, self.reach(batch.shape), band, self.max_shift)
-        found[:, numbers] = [
-            np.asarray(each)[:count] for each in (heard.time, heard.time_sigma, heard.shift, heard.shift_sigma)
-        ]
+        samples, bands = batch.samples[:count], np.array(batch.bands)
+        heard = signals.arrivals(samples, batch.shape.rate, self.reach(batch.shape), bands, self.max_shift)
+        found[:, numbers] = np.array([heard.time, heard.time_sigma, heard.shift, heard.shift_sigma])
         found[0, numbers] += batch.late
         batch.numbers, batch.bands, batch.late, batch.samples = [], [], [], None
         return count
