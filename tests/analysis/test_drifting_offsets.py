@@ -7,6 +7,7 @@ import pytest
 from scipy import linalg, optimize
 
 import jaxtdoa as jt
+from jaxtdoa._analysis.calibration import smoothing
 
 COUNT, SIGMA, WANDER = 40, 0.1, 0.05
 STATIONS = np.array([[0.0, 0], [60, 5], [55, 48], [-4, 42], [28, 70]])
@@ -66,7 +67,7 @@ def test_offsets_and_their_sigmas_are_those_of_a_dense_fit(position_sigma):
     assert found.converged and found.used.all() and found.undetermined[0].startswith("1 common offset")
     # The knots are close enough to leave a tenth of the noise open.
     np.testing.assert_allclose(found.model.kinds[0].offset, offsets, atol=0.1 * SIGMA)
-    np.testing.assert_allclose(found.uncertainty.offset[0], sigmas, rtol=0.02)
+    np.testing.assert_allclose(found.uncertainty.offset[0] ** 2, sigmas**2, rtol=0.01, atol=(0.1 * SIGMA) ** 2)
     np.testing.assert_allclose(found.model.stations.position, position, atol=0.1 * SIGMA)
 
 
@@ -88,6 +89,53 @@ def test_the_order_of_the_targets_and_the_origin_of_time_do_not_matter_and_a_blu
     found = fit(ranges[order], time[order] + 1.7e9, places[order])
     assert order[~np.asarray(found.used)].tolist() == [17]
     np.testing.assert_allclose(found.model.kinds[0].offset, truth[order], atol=2 * SIGMA)
+
+
+def test_a_station_that_is_heard_once_has_no_sigma_at_other_times_and_spoils_no_other():
+    time, places, ranges, truth = scene(0)
+    ranges[np.arange(COUNT) != 20, 4] = np.nan
+    found = fit(ranges, time, places, wander=[WANDER, np.nan, np.nan, np.nan, 0])
+    sigmas = np.asarray(found.uncertainty.offset[0])
+    assert np.flatnonzero(np.isfinite(sigmas[:, 4])).tolist() == [20] and np.nanmax(sigmas) < 2 * SIGMA
+    errors = found.model.kinds[0].offset - (truth - truth[:, :4].mean(-1, keepdims=True))
+    assert np.nanmax(np.abs(errors / sigmas)) < 4
+
+
+def test_at_equal_times_the_offsets_are_steady_and_lose_their_given_mean():
+    _, places, ranges, truth = scene(0)
+    model = jt.Model(jt.Stations(STATIONS), [jt.Range(SIGMA, offset=np.array([100.0, 0, 0, 0, 0]))])
+    found = jt.calibrate(model, [ranges - truth], known=jt.State(places), time=np.zeros(COUNT))
+    np.testing.assert_allclose(found.model.kinds[0].offset, 0, atol=SIGMA)
+    assert int(found.dof) == np.isfinite(ranges).sum() - COUNT - 4
+
+
+def on_the_host(gross, sigma):
+    """Three targets that each measure two offsets and one static shift directly, as 3, 4 and 5."""
+    slope, values = np.eye(3) * np.sqrt(gross), np.tile([3.0, 4, 5] * np.sqrt(gross), (3, 1))
+    terms = smoothing.Linearised(
+        time=np.arange(3.0),
+        slope=np.tile(slope, (3, 1, 1)),
+        values=values,
+        dof=np.full(3, 3),
+        gross=np.tile(gross, (3, 1)),
+        sigma=np.array(sigma),
+        common=np.ones((1, 2)),
+        wander=np.full(2, np.nan),
+    )
+    offsets, statics, tuning = smoothing.smooth(terms, smoothing.Tuning(np.array(0), np.zeros(2), np.ones(3, bool)))
+    return offsets, statics, smoothing.spread(terms, tuning), smoothing.respond(terms, tuning, offsets, np.ones(1))
+
+
+def test_the_static_shifts_are_fitted_where_all_offsets_are_held():
+    offsets, statics, spread, response = on_the_host([1, 1, 1], [0, 0, np.inf])
+    assert not offsets.any() and not spread.offset_sigma.any()
+    np.testing.assert_allclose([statics[0], spread.static_root[0, 0] ** 2, response[1][0]], [5, 1 / 3, 1 / 3])
+
+
+def test_a_prior_does_not_make_an_unheard_station_known():
+    offsets, _, spread, _ = on_the_host([1, 0, 1], [np.inf, 2, np.inf])
+    np.testing.assert_allclose(offsets, [[3, 0]] * 3)
+    assert np.isnan(spread.offset_sigma).tolist() == [[False, True]] * 3
 
 
 @pytest.mark.slow

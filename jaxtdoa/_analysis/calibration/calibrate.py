@@ -60,7 +60,8 @@ def calibrate(
             beforehand, which broadcasts to their (n, k) or (1, k). Zero holds a number, and infinity leaves it free.
         time: When each target was measured, (...), in seconds and in any order. The offsets then vary with time, as
             drifting clocks do, and come back as (..., n). The rate of each is a random walk. An `offset_sigma` is
-            the prior at the first time, and zero holds an offset throughout.
+            the prior at the first time, and zero holds an offset throughout. Unless one is held, a free bias leaves
+            each group's mean the same at all times: zero, or with an `offset_sigma` that of the given offsets.
         wander: With `time`, by how much each offset's rate wanders in one second: a scalar or (n,), in the offset's
             unit per second. Zero is a steady drift. Where it is NaN or not given, it is fitted by marginal
             likelihood. The result has no gradient in `time`, `wander` or, with `time`, `offset_sigma`.

@@ -48,6 +48,10 @@ def calibrate_over_time(
     data: Data, time: Float[Array, " targets"], wander: Float[Array, " stations"], max_steps: int
 ) -> Calibration:
     """`wander` is NaN where it is to be fitted."""
+    # The curves keep each group's mean as it is, so the given offsets lose theirs first, as steady ones do.
+    count = len(wander) * len(data.parameters.ranges)
+    start = data.parameters.start(data.observed, data.known).shift
+    data, _ = _at(data, Moves(jnp.broadcast_to(start[:count], (len(time), count)), start[count:]))
     still, time, wander = without_gradient((data, time, wander))
     found = _search(still, time, jnp.tile(wander, len(data.parameters.ranges)), max_steps)
     moves = _root(data, found) if is_traced(data) else found.moves
@@ -105,7 +109,7 @@ def _search(data: Data, time: Array, wander: Array, max_steps: int) -> _State:
     def step(state: _State) -> _State:
         terms = _terms(data, state.moves)
         values = terms.residual + _effect(terms.slope, state.moves)
-        given = Linearised(time, terms.slope, values, terms.dof, terms.gross, sigma, common, wander)  # type: ignore[arg-type]
+        given = Linearised._make((time, terms.slope, values, terms.dof, terms.gross, sigma, common, wander))
         *moves, tuning = _on_host(smooth, (*state.moves, state.tuning), given, state.tuning)
         change = _effect(terms.slope, jax.tree.map(jnp.subtract, Moves(*moves), state.moves))
         fall = (change**2).sum(where=tuning.kept[:, None])
@@ -118,7 +122,8 @@ def _search(data: Data, time: Array, wander: Array, max_steps: int) -> _State:
 
     moves = Moves(jnp.zeros((len(time), count), sigma.dtype), jnp.zeros_like(sigma[count:]))
     zero = jnp.zeros((), jnp.int32)
-    state = _State(moves, None, Tuning(zero, jnp.zeros_like(wander), jnp.ones(len(time), bool)), zero, zero > 0)  # type: ignore[arg-type]
+    untuned = Tuning._make((zero, jnp.zeros_like(wander), jnp.ones(len(time), bool)))
+    state = _State._make((moves, None, untuned, zero, zero > 0))  # The first step makes the terms.
     if is_traced((data, time, wander, zero)):
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, state).terms)
         return jax.lax.while_loop(goes_on, step, state._replace(terms=blank))
@@ -178,7 +183,8 @@ def _report(data: Data, moves: Moves, found: _State) -> Calibration:
     spurious = spurious_directions(still, search)
 
     statics = jnp.zeros((len(moves.statics),) * 2, fixed.gain.dtype)
-    known: Spread = _on_host(spread, Spread(found.moves.offsets, statics, fixed.gain[0]), found.terms, found.tuning)  # type: ignore[arg-type]
+    like = Spread._make((found.moves.offsets, statics, fixed.gain[0]))
+    known: Spread = _on_host(spread, like, found.terms, found.tuning)
     root = jax.scipy.linalg.block_diag(survey.shifts.root[:count], known.static_root)
     search = search._replace(survey=survey._replace(shifts=survey.shifts._replace(root=root)))
     result = report(moved.parameters, point, search, spurious)
@@ -191,12 +197,14 @@ def _report(data: Data, moves: Moves, found: _State) -> Calibration:
         sigmas[index], wanders[index] = jnp.where(lost[None], jnp.nan, sigma).reshape(shape), wander
         if kinds[index]._offset_sigma() is not None:
             kinds[index] = with_fields(kinds[index], offset_sigma=sigmas[index])
+    first = found.moves.offsets[jnp.argmin(found.terms.time)]
     return dataclasses.replace(
         result,
         model=with_fields(result.model, kinds=tuple(kinds)),
         uncertainty=dataclasses.replace(result.uncertainty, offset=sigmas),
         covariance=result.covariance[count:, count:],
         null_space=result.null_space[count:, count:],
+        chi2=result.chi2 + survey_information(still.parameters)[:count] @ first**2,
         dof=result.dof - jnp.round(known.decided).astype(result.dof.dtype),
         converged=found.converged & result.used.any(),
         wander=wanders,

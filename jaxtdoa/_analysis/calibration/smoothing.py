@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from ..clocks.curves import Curves, Samples, knots_among, most_cells
+from ..clocks.curves import Curves, PerCurve, Samples, knots_among, most_cells
 from ..clocks.posterior import Posterior, Prior, Rows
 from ..clocks.wander import better_wander, free_wander, longest_cell
 from .iterate import BLUNDER
@@ -17,11 +17,16 @@ Statics = Float[np.ndarray, " statics"]
 
 # A fitted wander is rounded to this many steps in a factor of two, so that a small change of the data leaves it alone.
 _STEPS = 4
-_MOST_PASSES = 60
+# The passes end when no fitted wander changes by this share.
+_STEADY_WANDER, _MOST_PASSES = 0.03, 60
+# While the curves improve, a target has half its weight at this multiple of the usual misfit.
+_HALF_WEIGHT = BLUNDER / 5
 # A mean chi2 above this for each degree of freedom may be wander that the knots step over.
 _MISFIT = 1.1
 # The information on a shift that is held, as a multiple of what the data have.
 _HELD = 1e20
+# A bias absorbs a common offset that keeps less than this share of its information.
+_ABSORBED = 1e-9
 
 
 class Linearised(NamedTuple):
@@ -53,37 +58,51 @@ class Tuning(NamedTuple):
 
 class Spread(NamedTuple):
     offset_sigma: Offsets
+    """NaN for a station that was never heard, and for one that was heard at one other time alone."""
     static_root: Float[np.ndarray, "statics statics"]
     decided: Float[np.ndarray, ""]
     """How many unknowns the curves took, beyond one each."""
 
 
 class _Smoother:
-    """The offsets that are neither held nor unheard get a curve each."""
+    """The offsets that are neither held nor unheard get a curve each. There may be none."""
 
     def __init__(self, terms: Linearised) -> None:
         self.terms = terms = Linearised(*(np.asarray(each, float) for each in terms))
-        self.offsets = len(terms.wander)
-        gross = terms.gross[:, : self.offsets]
-        self.free = np.flatnonzero(gross.any(0) & (terms.sigma[: self.offsets] > 0))
-        self.heard = np.count_nonzero(gross[:, self.free], axis=0)
-        self.noise = np.sqrt(self.heard / gross[:, self.free].sum(0))
-        self.most = max(
-            min(len(np.unique(terms.time)) - 1, most_cells(max(len(self.free), 1), len(terms.sigma) - self.offsets)), 1
-        )
+        self.targets, self.offsets = len(terms.time), len(terms.wander)
+        self.free = np.flatnonzero(terms.gross[:, : self.offsets].any(0) & (terms.sigma[: self.offsets] > 0))
+        gross = terms.gross[:, self.free]
+        self.heard = np.count_nonzero(gross, axis=0)
+        self.noise = np.sqrt(self.heard / gross.sum(0))
+        self.first_time = np.where(gross > 0, terms.time[:, None], np.inf).min(0)
+        self.shows_rate = ((gross > 0) & (terms.time[:, None] > self.first_time)).any(0)
+
+        memory = most_cells(max(len(self.free), 1), len(terms.sigma) - self.offsets)
+        self.most_cells = int(np.clip(len(np.unique(terms.time)) - 1, 1, memory))
+
         # A common offset that a free bias absorbs is given zero mean at all times.
         common = terms.common[:, self.free]
         seen = ((terms.slope[..., self.free] @ common.T) ** 2).sum((0, 1))
-        self.centred = common[seen < 1e-9 * (common @ gross[:, self.free].sum(0))]
+        self.groups = common[seen < _ABSORBED * (common @ gross.sum(0))]
+        # A curve whose rate is open takes no part in that mean, which it would leave open too.
+        self.group_shows_rate = (self.groups * self.shows_rate).any(-1)
+        averaged = np.where(self.group_shows_rate[:, None], self.groups * self.shows_rate, self.groups)
+        self.shares = averaged / averaged.sum(-1, keepdims=True)
 
-    def posterior(self, cells: int, wander: np.ndarray, weight: PerTarget) -> tuple[Posterior, Samples]:
+    def posterior(self, cells: int, wander: PerCurve, weight: PerTarget) -> tuple[Posterior, Samples]:
+        """With the samples of each curve at each target's time, in order of target."""
         terms, count = self.terms, len(self.free)
-        curves = self.curves(cells)
-        samples = curves.sample(np.tile(np.arange(count), len(weight)), np.repeat(terms.time, count))
-        slope, targets = terms.slope * np.sqrt(weight)[:, None, None], np.arange(len(weight) + 1)
-        of_samples = sparse.bsr_array((slope[..., self.free], targets[:-1], targets)).tocsr()
-        statics = sparse.csr_array(slope[..., self.offsets :].reshape(terms.values.size, -1))
-        rows = Rows(of_samples @ samples.matrix(curves.size), statics, sparse.csr_array((0, terms.values.size)))
+        curves, height = self.curves(cells), terms.values.size
+        samples = curves.sample(np.tile(np.arange(count), self.targets), np.repeat(terms.time, count))
+        slope = terms.slope * np.sqrt(weight)[:, None, None]
+        of_curves = sparse.csr_array((height, 0))
+        if count:
+            blocks = np.arange(self.targets + 1)
+            of_samples = sparse.bsr_array((slope[..., self.free], blocks[:-1], blocks)).tocsr()
+            of_curves = of_samples @ samples.matrix(curves.size)
+        statics = sparse.csr_array(slope[..., self.offsets :].reshape(height, -1))
+        rows = Rows(of_curves, statics, sparse.csr_array((0, height)))
+
         with np.errstate(divide="ignore"):
             belief = np.minimum(terms.sigma**-2, _HELD * np.maximum(terms.gross.sum(0), 1))
         start = np.stack([belief[self.free], np.zeros(count)], axis=-1)
@@ -93,12 +112,18 @@ class _Smoother:
         always = np.full(len(self.free), np.inf)
         return Curves(knots_among(np.unique(self.terms.time), cells), -always, always)
 
-    def precision(self, cells: int) -> np.ndarray:
+    def precision(self, cells: int) -> PerCurve:
         return np.maximum(self.heard / cells, 1) / self.noise**2
 
     def centre(self, values: np.ndarray) -> np.ndarray:
-        """Values for each curve along the last axis, less the means of the groups that have none."""
-        return values - (values @ self.centred.T / self.centred.sum(-1)) @ self.centred
+        """Values for each curve along the last axis, less the mean of its group if a bias absorbs that."""
+        return values - (values @ self.shares.T) @ self.groups
+
+    def means(self) -> sparse.csr_array:
+        """For each target and group, the weights of its samples in that mean. Those of zero are stored too."""
+        means = sparse.csr_array(sparse.kron(sparse.eye_array(self.targets), sparse.csr_array(self.groups), "csr"))
+        means.data = np.tile(self.shares[self.groups > 0], self.targets)
+        return means
 
     def spread_out(self, values: np.ndarray) -> np.ndarray:
         """From the curves to all offsets."""
@@ -107,7 +132,7 @@ class _Smoother:
         return result
 
     def shifts(self, posterior: Posterior, samples: Samples, unknowns: np.ndarray) -> tuple[Offsets, Statics]:
-        offsets = self.centre(samples.of(unknowns).reshape(len(self.terms.time), -1))
+        offsets = self.centre(samples.of(unknowns).reshape(self.targets, -1))
         return self.spread_out(offsets), unknowns[posterior.curves.size :]
 
 
@@ -115,32 +140,38 @@ def smooth(terms: Linearised, tuning: Tuning) -> tuple[Offsets, Statics, Tuning]
     """The best shifts. The knots close in from `tuning` on, and blunders lose their weight as the curves improve."""
     fit = _Smoother(terms)
     terms, count = fit.terms, len(fit.free)
-    if not count:
-        return np.zeros((len(terms.time), fit.offsets)), np.zeros(len(terms.sigma) - fit.offsets), tuning
     given, before = terms.wander[fit.free], np.asarray(tuning.wander, float)[fit.free]
-    cells, weight = max(int(tuning.cells), 1), np.asarray(tuning.kept, float)
+    fitted, kept = np.isnan(given), np.asarray(tuning.kept, bool)
+    cells, weight = max(int(tuning.cells), 1), kept.astype(float)
     wander = before if tuning.cells else free_wander(fit.curves(cells), fit.noise)
     for _ in range(_MOST_PASSES):
         least = fit.curves(cells).least_wander(fit.precision(cells))
-        old = np.where(np.isnan(given), np.maximum(wander, least), given)
+        old = np.where(fitted, np.maximum(wander, least), given)
         posterior, samples = fit.posterior(cells, old, weight)
         unknowns = posterior.solve((terms.values * np.sqrt(weight)[:, None]).ravel())
+
         misfit = _misfits(terms, *fit.shifts(posterior, samples, unknowns))
         level = max(float(np.median(misfit[terms.dof > 0])), 1) if (terms.dof > 0).any() else 1
-        kept, weight = misfit < BLUNDER * level, 1 / (1 + (5 * misfit / (BLUNDER * level)) ** 2)
+        kept, weight = misfit < BLUNDER * level, 1 / (1 + (misfit / (_HALF_WEIGHT * level)) ** 2)
+
         found = better_wander(old, posterior.roughness(unknowns), np.arange(count), slice(None))
-        wander = np.where(np.isnan(given), np.maximum(found, least), given)
+        wander = np.where(fitted, np.maximum(found, least), given)
         coarse = posterior.curves.spacing > longest_cell(wander, fit.noise) or misfit[kept].mean() > _MISFIT
-        if coarse and cells < fit.most:
-            cells = min(2 * cells, fit.most)
-        elif np.abs(wander - old).max() <= 0 or np.abs(np.log(wander / old)[np.isnan(given)]).max() < 0.03:
+        if coarse and cells < fit.most_cells:
+            cells = min(2 * cells, fit.most_cells)
+        elif (np.abs(np.log(wander[fitted] / old[fitted])) < _STEADY_WANDER).all():
             break
-    steps = _STEPS * np.log2(np.where(np.isnan(given), wander, 1))
-    stays = bool(tuning.cells) and np.abs(steps - _STEPS * np.log2(np.where(before > 0, before, 1))) < 1
-    wander = np.where(np.isnan(given), np.where(stays, before, 2 ** (steps.round() / _STEPS)), given)
+    wander[fitted] = _rounded(wander[fitted], before[fitted])
     posterior, samples = fit.posterior(cells, wander, kept.astype(float))
     unknowns = posterior.solve((terms.values * kept[:, None]).ravel())
     return *fit.shifts(posterior, samples, unknowns), Tuning(np.asarray(cells), fit.spread_out(wander), kept)
+
+
+def _rounded(wander: PerCurve, before: PerCurve) -> PerCurve:
+    """To whole steps. Within a step of its value `before` it keeps that, so that it cannot swing between two."""
+    step = 2 ** (1 / _STEPS)
+    stays = (before / step < wander) & (wander < before * step)
+    return np.where(stays, before, 2 ** (np.round(_STEPS * np.log2(wander)) / _STEPS))
 
 
 def _misfits(terms: Linearised, offsets: Offsets, statics: Statics) -> PerTarget:
@@ -155,28 +186,30 @@ def _as_tuned(fit: _Smoother, tuning: Tuning) -> tuple[Posterior, Samples]:
 
 def respond(terms: Linearised, tuning: Tuning, offsets: Offsets, statics: Statics) -> tuple[Offsets, Statics]:
     """The covariance of the shifts times some scores: how far the fit moves under that push."""
-    if not len((fit := _Smoother(terms)).free):
-        return np.zeros(offsets.shape), np.zeros(statics.shape)
+    fit = _Smoother(terms)
     posterior, samples = _as_tuned(fit, tuning)
-    push = samples.matrix(posterior.curves.size).T @ fit.centre(np.asarray(offsets, float)[:, fit.free]).ravel()
+    scores = np.asarray(offsets, float)[:, fit.free]
+    scores = scores - (scores @ fit.groups.T) @ fit.shares  # The transpose of `centre`.
+    push = samples.matrix(posterior.curves.size).T @ scores.ravel()
     unknowns = posterior.solve(np.zeros(terms.values.size), np.concatenate([push, statics]))
     return fit.shifts(posterior, samples, unknowns)
 
 
 def spread(terms: Linearised, tuning: Tuning) -> Spread:
     """How well the shifts are known."""
-    fit, targets = _Smoother(terms), len(terms.time)
-    if not (count := len(fit.free)):
-        return Spread(np.zeros((targets, fit.offsets)), np.zeros((len(terms.sigma) - fit.offsets,) * 2), np.zeros(()))
+    fit = _Smoother(terms)
+    time, shape = fit.terms.time, (fit.targets, len(fit.free))
     posterior, samples = _as_tuned(fit, tuning)
-    groups = sparse.csr_array(fit.centred / fit.centred.sum(-1, keepdims=True))
-    means = sparse.csr_array(sparse.kron(sparse.eye_array(targets), groups, "csr")) if len(fit.centred) else None
     values, vectors = np.linalg.eigh(posterior.static_covariance)
     root = vectors * np.sqrt(np.maximum(values, 0))
-    effects = (posterior.static_effects(samples) @ root).reshape(targets, count, len(root))
-    unresolved = (
-        posterior.curves.unresolved(np.zeros(targets, int), fit.terms.time)[:, None] * posterior.prior.wander**2
-    )
-    variance = posterior.variances(samples, means).reshape(targets, count) + (fit.centre(effects.mT) ** 2).sum(1)
-    decided = posterior.roughness(np.zeros(posterior.curves.size))[1].sum() + count - len(fit.centred)
-    return Spread(fit.spread_out(np.sqrt(variance + unresolved)), root, np.asarray(decided))
+
+    variance = posterior.variances(samples, fit.means() if len(fit.groups) else None).reshape(shape)
+    effects = (posterior.static_effects(samples) @ root).reshape(*shape, len(root))
+    variance += (fit.centre(effects.mT) ** 2).sum(1)
+    curve, when = np.broadcast_arrays(np.arange(len(fit.free)), time[:, None])
+    variance += posterior.curves.unresolved(curve, when) * posterior.prior.wander**2
+
+    sigma = np.tile(np.where(fit.terms.sigma[: fit.offsets] > 0, np.nan, 0), (fit.targets, 1))
+    sigma[:, fit.free] = np.where(fit.shows_rate | (when == fit.first_time), np.sqrt(variance), np.nan)
+    rates = fit.shows_rate.sum() - fit.group_shows_rate.sum()
+    return Spread(sigma, root, np.asarray(rates + posterior.roughness(np.zeros(posterior.curves.size))[1].sum()))

@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
-from scipy.linalg import blas
 
 from .curves import Curves, PerCurve, Samples
-from .tridiagonal import Matrix, Tridiagonal
+from .tridiagonal import Matrix, Tridiagonal, syrk
 
 Unknowns = Float[np.ndarray, " unknowns"]
 """Those of the curves, and then the static ones."""
@@ -86,8 +85,8 @@ class Posterior:
         """The orthogonal projector onto the changes of the static unknowns that nothing determines."""
         if not count:
             return
-        of_statics, gross = rows.own @ rows.statics, (rows.statics.T @ rows.statics).toarray()
-        border = (rows.curves.T @ rows.statics - absorbed.T @ of_statics).toarray()
+        of_statics, gross = sparse.csr_array(rows.own @ rows.statics), (rows.statics.T @ rows.statics).toarray()
+        border = sparse.csr_array(rows.curves.T @ rows.statics - absorbed.T @ of_statics).toarray()
         self._follow = self._factor.solve(border)
         information = gross - (of_statics.T @ of_statics).toarray() - border.T @ self._follow
         # A prior, however weak, is real information.
@@ -128,7 +127,7 @@ class Posterior:
         edges, result = self._factor.edges, np.empty(len(samples.columns))
         first, group = samples.columns[:, 0], np.full(len(result), -1)
         if means is not None:
-            group[means.indices] = np.repeat(np.arange(means.shape[0]), np.diff(means.indptr))
+            group[means.indices] = np.repeat(np.arange(len(means.indptr) - 1), np.diff(means.indptr))
         blocks = np.searchsorted(edges, first, "right") - 1
         order = np.argsort(blocks, kind="stable")
         starts = np.searchsorted(blocks[order], np.arange(len(edges)))
@@ -144,7 +143,7 @@ class Posterior:
                 result[part] = np.einsum("sj,sj->s", np.einsum("sij,si->sj", near, weights), weights)
                 if centres is not None and (inside := group[part] >= 0).any():
                     groups, place = np.unique(group[part][inside], return_inverse=True)
-                    centre = centres[groups][:, edges[block] : edges[block] + len(covariance)]
+                    centre = sparse.csr_array(centres[groups][:, edges[block] : edges[block] + len(covariance)])
                     shared = centre @ covariance
                     cross = np.einsum("sk,sk->s", shared[place[:, None], columns[inside]], weights[inside])
                     result[part[inside]] += (centre.toarray() * shared).sum(-1)[place] - 2 * cross
@@ -176,7 +175,7 @@ def _windows(
         window[np.diag_indices(high - low)] += damping[low:high]
         for start in range(starts[block], starts[block + 1], step := _PIECE // width + 1):
             piece = _dense(absorbed, start, min(start + step, starts[block + 1]), low, width)
-            window = blas.dsyrk(-1.0, piece.T, 1.0, window, overwrite_c=True)
+            window = syrk(-1.0, piece.T, 1.0, window, overwrite_c=True)
         yield window
 
 

@@ -30,9 +30,12 @@ def better_wander(
 
 
 def longest_cell(wander: PerClock, noise: PerClock) -> float:
-    """The most seconds between knots at which a cubic follows every clock."""
+    """The most seconds between knots at which a cubic follows every clock.
+
+    In the middle of a cell of length G, a wander q leaves a variance of q² G³ / 192 open.
+    """
     with np.errstate(divide="ignore"):
-        return float(np.min(192 * (_RESOLVED * noise / wander) ** 2) ** (1 / 3))
+        return float(np.min(192 * (_RESOLVED * noise / wander) ** 2, initial=np.inf) ** (1 / 3))
 
 
 def free_wander(curves: Curves, noise: PerClock) -> PerClock:
