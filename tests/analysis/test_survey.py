@@ -83,6 +83,13 @@ def test_no_wrong_station_is_ok_in_random_networks(family, seed):
     assert (errors(truth, jt.survey(**arguments))[0] < WRONG**2).all()
 
 
+def test_ranges_in_float32_do_not_round_positions_on_a_map_grid():
+    places = PLACES + np.array([500_000.1, 6_000_000.1])
+    ranges = np.linalg.norm(PLACES[PAIRS[:, 0]] - PLACES[PAIRS[:, 1]], axis=1).astype(np.float32)
+    found = jt.survey(PAIRS, ranges, SIGMA, known=np.where(np.arange(6)[:, None] < 3, places, np.nan))
+    np.testing.assert_allclose(found.position, places, rtol=0, atol=1e-4)
+
+
 def test_stations_in_one_line_can_flex():
     places, pairs = [[0, 0], [5, 0], [9, 0], [20, 0]], list(itertools.combinations(range(4), 2))
     assert set(statuses(jt.survey(pairs, measure(places, pairs), SIGMA))) == {"DEGENERATE"}

@@ -88,6 +88,14 @@ def test_on_the_earth_heights_follow_its_curve(command, projected):
     assert point[:2] == pytest.approx([longitude[5], latitude[5]], abs=1e-6)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_stations_that_are_all_held_are_checked_against_their_ranges():
+    known = pl.DataFrame({"station": NAMES, "x": PLACES[:, 0], "y": PLACES[:, 1] + [0, 0, 0, 0, 0, 2]})
+    with pytest.warns(UserWarning):
+        found = tables.survey_table(ranges(), known, range_sigma=0.02)
+    assert found["status"].to_list() == ["ok"] * 5 + ["poor_fit"]
+
+
 def test_sigmas_that_are_too_small_give_no_good_station(command):
     ranges().with_columns(pl.col("range") + np.random.default_rng(0).normal(0, 0.2, 15)).write_csv("r.csv")
     done = command("survey r.csv --range-sigma 0.005")

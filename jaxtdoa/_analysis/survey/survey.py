@@ -34,7 +34,7 @@ def survey(
     that is not `OK`, or is in line with the earlier ones, is passed over for the next.
 
     The positions have derivatives in `ranges`, `sigma`, `known` and `known_sigma`. The search runs on the host, in
-    float64, and under `jit` and `vmap` through a callback.
+    float64, and under `jit` and `vmap` through a callback. The result has the wider type of `ranges` and `known`.
 
     Args:
         pairs: The numbers of each range's two stations, (m, 2), from 0. A pair may be absent, or repeated in either
@@ -63,7 +63,7 @@ def survey(
         >>> stations = jt.Stations(found.position, position_sigma=found.position_sigma)
     """
     data = _checked(pairs, ranges, sigma, known, known_sigma)
-    (count, axes), dtype = data[3].shape, data[1].dtype
+    (count, axes), dtype = data[3].shape, np.promote_types(data[1].dtype, data[3].dtype)
 
     def typed(array: Any) -> np.ndarray:
         return np.asarray(array, dtype if array.dtype.kind == "f" else array.dtype)
@@ -105,7 +105,7 @@ def _checked(pairs: Any, ranges: Any, sigma: Any, known: Any, known_sigma: Any) 
         require(known.ndim == 2 and known.shape[1] in (2, 3), wanted)
         count = len(known)
     require(count <= MOST_STATIONS, f"a survey takes at most {MOST_STATIONS} stations, not {count}")
-    known = np.full((count, 2), np.nan) if known is None else known
+    known = np.full((count, 2), np.nan, ranges.dtype) if known is None else known
     wanted = f"known_sigma has shape {known_sigma.shape}, but must be a scalar, ({count},) or {known.shape}"
     require(known_sigma.shape in ((), (count,), known.shape), wanted)
     known_sigma = _spread(known_sigma[:, None] if known_sigma.ndim == 1 else known_sigma, known.shape)

@@ -77,7 +77,8 @@ def _hints(data: StationRanges, found: jt.StationSurvey) -> list[str]:
     elif misfit < 1 / _MISJUDGED and (dof >= _LEAST_DOF or (dof > 0 and status.any())) and not data.known_sigma.any():
         hints.append(f"the residuals are {misfit:.2g} times their sigmas; a smaller --range-sigma may settle more")
     placed = data.known[np.isfinite(data.known[:, :2]).all(1)]
-    if len(placed) and np.isin(status[fitted], (jt.Status.AMBIGUOUS, jt.Status.DEGENERATE)).mean() > 0.5:
+    loose = np.isin(status[fitted], (jt.Status.AMBIGUOUS, jt.Status.DEGENERATE))
+    if len(placed) and loose.sum() > fitted.sum() / 2:
         levelled = placed.shape[1] == 2 or np.isfinite(data.known[:, 2]).sum() > len(placed)
         if cause := _open_frame(data, found, 2 if levelled else 3):
             hints.append(cause)
