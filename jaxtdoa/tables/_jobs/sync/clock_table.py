@@ -177,8 +177,8 @@ class ClockReport:
         if (names := np.flatnonzero(synced.misfits.stations)).size:
             named, most = listed(self.labels[each] for each in names), synced.misfits.stations.max()
             yield (
-                f"the beacons disagree on the clock of {named}, by up to {most:.3g} m, so its sigma is widened by as "
-                "much: it may be misplaced, which --position-sigma can fit, or hear a reflection"
+                f"the beacons disagree on the clock of {named}, by up to {most:.3g} m, so its sigma is at least "
+                "that: it may be misplaced, which --position-sigma can fit, or hear a reflection"
             )
         for fate, cause in _CAUSES.items():
             if (share := np.mean(synced.fate == fate)) > _SIZEABLE:

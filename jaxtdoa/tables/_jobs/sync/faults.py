@@ -59,13 +59,16 @@ class Misfits(NamedTuple):
 
 def misfit_paths(detections: Detections, fit: FittedClocks) -> Misfits:
     station, target = detections.station[fit.ties.rows], detections.target[fit.ties.rows]
-    ties = pl.DataFrame({"station": station, "target": target, "miss": fit.residual, "noise": fit.noise[station]})
+    ties = pl.DataFrame({"station": station, "target": target, "miss": fit.residual})
     heard_well = fit.network.host[detections.source[fit.ties.rows]] != station
-    paths = ties.filter(heard_well).group_by("station", "target").agg(pl.col("miss", "noise").median(), pl.len())
-    paths = paths.filter(pl.col("len") >= _TIES).with_columns(off=pl.col("miss").abs() > _OFF * pl.col("noise"))
+    miss = pl.col("miss")
+    # The station's own noise would include what its paths miss by.
+    noise = (1.48 * (miss - miss.median()).abs().median()).clip(float(np.median(fit.noise)))
+    paths = ties.filter(heard_well).group_by("station", "target").agg(miss.median(), pl.len(), noise=noise)
+    paths = paths.filter(pl.col("len") >= _TIES).with_columns(off=miss.abs() > _OFF * pl.col("noise"))
     off = pl.col("off")
     paths = paths.with_columns(at_fault=((off.mean() >= _OF_A_BEACON) & (off.sum() > 1)).over("target"))
-    sizes = paths.filter(off & ~pl.col("at_fault")).group_by("station").agg(pl.col("miss").abs().max())
+    sizes = paths.filter(off & ~pl.col("at_fault")).group_by("station").agg(miss.abs().max())
     misses = np.zeros(detections.stations)
     misses[sizes["station"].to_numpy()] = sizes["miss"].to_numpy()
     count = np.int64(detections.stations)

@@ -18,6 +18,8 @@ _USUAL_GAPS = 10
 _SHARE_OF_RECORD = 0.05
 # Past its last tie, a clock is trusted for this share of the longest silence that would be bridged.
 _REACH = 0.3
+# Two residuals that are within so many standard deviations of each other agree.
+_ALIKE = 4
 
 
 def tied_detections(detections: Detections, fit: FittedClocks, misfit: Mask, keeper: int | None) -> Mask:
@@ -43,7 +45,11 @@ def tied_detections(detections: Detections, fit: FittedClocks, misfit: Mask, kee
     before = anchors[np.maximum(np.searchsorted(anchors, every, "right") - 1, 0)]
     after = anchors[np.minimum(np.searchsorted(anchors, every), len(anchors) - 1)]
     has_before, has_after = (before <= every) & (piece[before] == piece), (after >= every) & (piece[after] == piece)
-    against = np.cumsum(np.bincount(rows[contrary], minlength=len(piece)))
+    # Echoes differ, so an outlier that agrees with the one before it counts twice.
+    again = (
+        contrary & np.roll(contrary, 1) & (np.abs(np.diff(fit.residual, prepend=np.inf)) < _ALIKE * fit.noise[station])
+    )
+    against = np.cumsum(np.bincount(rows[contrary], 1 + again[contrary], len(piece)))
     limit = longest[detections.station]
     bridged = has_before & has_after & (reading[after] - reading[before] <= limit)
     bridged &= against[after] - against[before] < LASTING

@@ -40,7 +40,6 @@ def synced_table(inputs: Inputs, synced: Synchronised, kept: KeptTime, job: Job)
     station, labels = detections.station[rows], inputs.labels[rows]
 
     of_clocks = np.concatenate([_clock_variances(inputs, synced, rows[part], ping[part]) for part in _parts(ping)])
-    of_clocks += synced.misfits.stations[station] ** 2
     noise = pl.Series(fit.noise[station])
     digits = 9 if fit.network.speed * 1e-9 < _COARSEST_ROUNDING * fit.noise.min() else 12
     table = pl.DataFrame(
@@ -72,7 +71,8 @@ def synced_table(inputs: Inputs, synced: Synchronised, kept: KeptTime, job: Job)
             else "the targets' fixes show their noise"
         )
         job.notes.append(f"{cause}: {noise.filter(is_target).median():.3g} m; --range-sigma sets it")
-    return table.with_columns(range_sigma=(given.fill_null(noise) ** 2 + of_clocks).sqrt().round_sig_figs(4)), warnings
+    noise = given.fill_null(noise).clip(pl.Series(synced.misfits.stations[station]))
+    return table.with_columns(range_sigma=(noise**2 + of_clocks).sqrt().round_sig_figs(4)), warnings
 
 
 def _parts(ping: Numbers) -> list[slice]:
