@@ -12,7 +12,7 @@ LAYERS = [
     {"_solver"},
     {"_track"},
     {"_analysis"},
-    {"plot", "gnss"},
+    {"plot", "gnss", "signals"},
     {"tables"},
 ]
 
@@ -42,7 +42,7 @@ import sys, jax
 before = dict(jax.config.values)
 from jaxtdoa import *
 assert jax.config.values == before
-outer = {"polars", "typer", "matplotlib", "jaxtdoa.tables", "jaxtdoa.plot", "jaxtdoa._cli"}
+outer = {"polars", "typer", "matplotlib", "jaxtdoa.tables", "jaxtdoa.plot", "jaxtdoa.signals", "jaxtdoa._cli"}
 assert not outer & set(sys.modules), outer & set(sys.modules)
 """
     python(script)

@@ -73,18 +73,28 @@ def repeats(rng):
             print(f"  {name(stations, iq)}, {kind}: {len(error)} of {np.diff(time).size}, {wrong}")
 
 
+def plain_phat(samples, baselines):
+    """The lag from each station to the next by GCC-PHAT, upsampled four times."""
+    spectra = np.fft.rfft(samples, 2 * samples.shape[-1])
+    spectra /= np.abs(spectra)
+    correlation = np.fft.irfft(spectra[:, 1:] * spectra[:, :-1].conj(), 8 * samples.shape[-1])
+    lags = np.fft.fftfreq(correlation.shape[-1], 4 / correlation.shape[-1])
+    return lags[np.where(np.abs(lags) <= np.diag(baselines, 1)[:, None] + 1, correlation, 0).argmax(-1)]
+
+
 def rooms(rng):
-    print("Rooms, 6 microphones, 0.5 s: heard, median error, errors over 10 cm, those of them over 5 sigmas")
+    print("Rooms, 6 microphones, 0.5 s. Differences: found, median error, off by 10 cm, and by 5 sigmas too; by PHAT")
+    metres = scenes.SOUND_SPEED / scenes.ROOM_RATE
     for reverberation in (0.3, 0.6):
         for kind in ("noise", "clap", "voice"):
             scene, baselines = scenes.room(np.random.default_rng(1), 40, 6, 8000, reverberation, kind)
             heard = signals.arrivals(scene.samples, 1, baselines)
-            metres = scenes.SOUND_SPEED / scenes.ROOM_RATE
             error, sigma = (np.abs(values) * metres for values in errors(heard.time, heard.time_sigma, scene.time))
+            plain = np.abs(plain_phat(scene.samples, baselines) - np.diff(scene.time)) * metres
             print(
-                f"  RT60 {reverberation} s, {kind}: {np.isfinite(heard.time).mean():.1%}, "
+                f"  RT60 {reverberation} s, {kind}: {error.size / plain.size:.0%}, "
                 f"{1000 * np.median(error):.1f} mm, {np.mean(error > 0.1):.1%}, "
-                f"{np.mean(error > np.maximum(0.1, 5 * sigma)):.1%}"
+                f"{np.mean(error > np.maximum(0.1, 5 * sigma)):.1%}; {np.mean(plain > 0.1):.1%}"
             )
 
 
