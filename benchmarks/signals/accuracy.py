@@ -50,7 +50,7 @@ def noise(rng):
     for kind, shape in kinds.items():
         draws = (shape(rng.standard_normal((1000, 8, LENGTH), np.float32)).astype(np.float32) for _ in range(10))
         time = np.concatenate([signals.arrivals(samples, 1, MAX_DELAY).time for samples in draws])
-        fix = jt.solve(jt.Model(stations, [jt.Range(sigma=1.0)]), time)
+        fix = jt.solve(jt.Model(stations, [jt.Range(sigma=1.0)]), [time])
         print(f"  {kind}: {np.isfinite(time).any(1).sum()}, {int(fix.ok.sum())}")
 
 
@@ -65,7 +65,8 @@ def repeats(rng):
         if iq:
             sources["chirp"] = np.tile(np.exp(1j * np.pi * 0.4 * (clock - LENGTH / 2) ** 2 / LENGTH), (events, 1))
         for kind, source in sources.items():
-            parts = [scenes.received(rng, source, stations, LENGTH, MAX_DELAY, snr, max_shift or 0) for snr in (-10, 0, 20, 60)]  # fmt: skip
+            ratios = (-10, 0, 20, 60)
+            parts = [scenes.received(rng, source, stations, LENGTH, MAX_DELAY, snr, max_shift or 0) for snr in ratios]
             samples, time, _ = map(np.concatenate, zip(*parts))
             heard = signals.arrivals(samples, 1, MAX_DELAY, max_shift=max_shift)
             error, sigma = errors(heard.time, heard.time_sigma, time)

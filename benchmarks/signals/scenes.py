@@ -55,7 +55,7 @@ def stein_bound(length, stations, snr_db=0.0, iq=False):
 
 
 def errors(values, sigmas, truth):
-    """The errors of the differences from each station to the next, and their stated sigmas, where both stations heard."""
+    """The errors of the differences from each station to the next, and their sigmas, where both heard."""
     sigmas = np.asarray(sigmas)
     error, sigma = np.diff(np.asarray(values) - truth), np.hypot(sigmas[..., 1:], sigmas[..., :-1])
     return error[np.isfinite(error)], sigma[np.isfinite(error)]
@@ -66,7 +66,7 @@ def rms(values):
 
 
 def sound(rng, kind, length):
-    """A source for a room: steady `noise`, a `clap`, or a `voice` of gliding harmonics with a hiss between syllables."""
+    """A source for a room: steady `noise`, a `clap`, or a `voice` of gliding harmonics and hisses."""
     clock = np.arange(length) / ROOM_RATE
     if kind == "noise":
         return rng.normal(size=length)

@@ -96,7 +96,7 @@ def _limits(max_delay: Any, stations: int) -> Float[np.ndarray, " P"]:
 def _bands(band: Any, batch: Shape, lowest: float, highest: float) -> Float[Array | np.ndarray, "*events 2"]:
     """Each event's band, in Hz. The samples hold the frequencies from `lowest` to `highest`."""
     band = (-np.inf, np.inf) if band is None else band
-    xp = jnp if is_traced(band) else np
+    xp: Any = jnp if is_traced(band) else np
     try:
         edges = band if isinstance(band, tuple | list) else xp.moveaxis(xp.asarray(band), -1, 0)
         low, high = (xp.broadcast_to(xp.asarray(edge, float), batch) for edge in edges)

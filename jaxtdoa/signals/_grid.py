@@ -72,7 +72,7 @@ def pairs_of(stations: int) -> tuple[Int[np.ndarray, " P"], Int[np.ndarray, " P"
 
 
 def in_blocks(function: Callable[..., PyTree], *arguments: Any, size: int) -> PyTree:
-    """Map a function that works on `size` numbers over its arguments' first axis, as many at a time as `BLOCK` allows."""
+    """Map a function over its arguments' rows, as many at a time as `BLOCK` allows. Each works on `size` numbers."""
     count = len(arguments[0])
     if count * size <= BLOCK:
         return jax.vmap(function)(*arguments)

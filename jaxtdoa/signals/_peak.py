@@ -1,8 +1,8 @@
 """The top of one correlation peak, found from the slope of the phase across cells.
 
 The cells are those of a cross-spectrum for a lag, and those of a product of two signals over time for a shift. Either
-way the peak is the `offset` that makes |Σ weight × cell × exp(2πj position × offset)| greatest. The weights are those of
-maximum likelihood, γ / (1 − γ²) for a coherence γ (Hannan and Thomson), so cells that hold only noise add none.
+way the peak is the `offset` that makes |Σ weight × cell × exp(2πj position × offset)| greatest. The weights are those
+of maximum likelihood, γ / (1 − γ²) for a coherence γ (Hannan and Thomson), so cells that hold only noise add none.
 """
 
 import math

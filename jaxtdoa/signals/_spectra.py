@@ -74,7 +74,7 @@ def whitened(samples: Inexact[Array, "n N"], band: Float[Array, " 2"], grid: Gri
 
 
 def _taper(sounding: Bool[Array, " N"], dtype: np.dtype) -> tuple[Float[Array, " N"], Float[Array, ""]]:
-    """A flat window with smooth ends that leaves out the zeros with which all rows begin or end, and its length in samples."""
+    """A flat window with smooth ends, and its length. It leaves out the zeros with which all rows begin or end."""
     index = jnp.arange(len(sounding), dtype=jnp.int32)
     start = jnp.where(sounding, index, len(sounding)).min()
     end = jnp.where(sounding, index, -1).max()

@@ -20,7 +20,7 @@ def rng():
 
 
 def listen(samples, band=None, max_delay=MAX_DELAY):
-    """The times and their sigmas in samples, and the shifts and theirs in cycles per sample. IQ is searched for shifts."""
+    """Times and their sigmas in samples, and for IQ shifts and their sigmas in cycles per sample."""
     iq = np.iscomplexobj(samples)
     samples = samples.astype(np.complex64 if iq else np.float32)
     heard = signals.arrivals(samples, RATE, max_delay / RATE, band, MAX_SHIFT * RATE if iq else None)
