@@ -112,7 +112,8 @@ def test_windows_and_long_events_are_timed_in_pieces(here, monkeypatch):
     assert np.abs(delays(whole) - (FLIGHTS - FLIGHTS[:, :1])).max(-1).min() < 1e-5
 
 
-def test_iq_at_moving_receivers_gives_the_emitters_position_and_velocity(tmp_path):
+@pytest.mark.parametrize("solved", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_iq_at_moving_receivers_gives_the_emitters_delays_and_doppler(solved, tmp_path):
     places = np.array([[0.0, 0], [9000, 0], [9000, 8000], [0, 8000]])
     velocities = np.array([[100.0, 0], [0, 120], [-90, 30], [0, 0]])
     position, velocity, carrier = np.array([3000.0, 2500]), np.array([40.0, -70]), 1e9
@@ -131,9 +132,16 @@ def test_iq_at_moving_receivers_gives_the_emitters_position_and_velocity(tmp_pat
     rows = delays_table(None, tmp_path / "s.csv", band=band, max_shift=1500, report=(told := Told()))
     assert not told.warnings() and rows["toa"][0].startswith("2026-03-04T09:42:21.010")
     assert rows["carrier_hz"][0] == pytest.approx(carrier)
-    fix = solve_table(rows, drift=True, report=Told())
-    np.testing.assert_allclose(fix.select("x", "y").row(0), position, atol=3)
-    np.testing.assert_allclose(fix.select("vx", "vy").row(0), velocity, atol=1)
+    ranges = np.linalg.norm(position - places, axis=-1)
+    receding = ((position - places) * (velocity - velocities)).sum(-1) / ranges
+    seconds = rows["toa"].str.slice(17, 15).cast(pl.Float64).to_numpy()
+    assert np.ptp(seconds * SPEED_OF_LIGHT - ranges) < 5
+    assert np.ptp(rows["doppler_hz"].to_numpy() * SPEED_OF_LIGHT / carrier + receding) < 1
+    assert np.array_equal(rows.select("vx", "vy"), velocities)
+    if solved:
+        fix = solve_table(rows, drift=True, report=Told())
+        np.testing.assert_allclose(fix.select("x", "y").row(0), position, atol=3)
+        np.testing.assert_allclose(fix.select("vx", "vy").row(0), velocity, atol=1)
 
 
 def test_kiwis_are_aligned_by_their_stamps(tmp_path, calls):
