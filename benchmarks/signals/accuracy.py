@@ -36,7 +36,7 @@ def bound(rng):
 
 
 def noise(rng):
-    print("Noise alone, in 10,000 events of 8 microphones: events with any station heard, and ok fixes")
+    print("Noise alone, in 2,000 events of 8 microphones: events with any station heard, and ok fixes")
     angles = np.arange(8) * np.pi / 4
     stations = jt.Stations(MAX_DELAY / 2 * np.stack([np.cos(angles), np.sin(angles)], 1))
     clock = np.arange(LENGTH)
@@ -48,7 +48,7 @@ def noise(rng):
         "padded to four times its length": lambda x: x * (clock < LENGTH // 4),
     }
     for kind, shape in kinds.items():
-        draws = (shape(rng.standard_normal((1000, 8, LENGTH), np.float32)).astype(np.float32) for _ in range(10))
+        draws = (shape(rng.standard_normal((1000, 8, LENGTH), np.float32)).astype(np.float32) for _ in range(2))
         time = np.concatenate([signals.arrivals(samples, 1, MAX_DELAY).time for samples in draws])
         fix = jt.solve(jt.Model(stations, [jt.Range(sigma=1.0)]), [time])
         print(f"  {kind}: {np.isfinite(time).any(1).sum()}, {int(fix.ok.sum())}")

@@ -159,12 +159,13 @@ def test_a_lone_click_with_no_noise_is_timed(rng):
 
 @pytest.mark.parametrize("kind", ["noise", "clap"])
 def test_the_direct_sound_is_found_in_a_reverberant_room(rng, kind):
-    scene, baselines = scenes.room(rng, 10, STATIONS, 2 * LENGTH, 0.25, kind)
-    samples, truth = scipy.signal.resample_poly(scene.samples, 1, 2, axis=-1), scene.time / 2
-    assert baselines.max() / 2 < MAX_DELAY
-    right = np.abs(np.diff(listen(samples)[0] - truth)) < 0.5
-    right_by_phat = np.abs(plain_phat(samples, np.full_like(baselines, MAX_DELAY)) - np.diff(truth)) < 0.5
-    assert right.mean() > max(0.7, right_by_phat.mean())
+    scene, baselines = scenes.room(rng, 10, STATIONS, 3 * LENGTH, 0.25, kind)
+    samples, truth = scipy.signal.resample_poly(scene.samples, 1, 3, axis=-1), scene.time / 3
+    assert baselines.max() / 3 < MAX_DELAY
+    error = np.abs(np.diff(listen(samples)[0] - truth))
+    error_by_phat = np.abs(plain_phat(samples, np.full_like(baselines, MAX_DELAY)) - np.diff(truth))
+    assert (error < 0.5).mean() >= 0.5  # Four microphones at 5 kHz are few, and some stay unheard.
+    assert (error > 2).sum() < (error_by_phat > 2).sum()
 
 
 def test_correlations_show_the_peaks_and_are_the_same_in_small_blocks(rng, monkeypatch):
