@@ -49,11 +49,10 @@ def errors(detections: object, told: Told | None = None, **options: object) -> p
 
 def main() -> None:
     print("| detections | pings | ok | median, m | 95%, m |\n|---|--:|--:|--:|--:|")
-    cases = {"as exported": FOLDER / "VUE_Export_ssu1.csv"} | {
-        f"disturbed, seed {seed}": disturbed(seed) for seed in range(3)
-    }
-    for name, detections in cases.items():
-        found = errors(detections)
+    export = FOLDER / "VUE_Export_ssu1.csv"
+    cases = {"as exported": errors(export), "positions fitted": errors(export, position_sigma=3, speed_sigma=50)}
+    cases |= {f"disturbed, seed {seed}": errors(disturbed(seed)) for seed in range(3)}
+    for name, found in cases.items():
         median, most = np.percentile(found["error"], [50, 95])
         print(
             f"| {name} | {found.height} | {(found['status'] == 'ok').mean():.0%} | {median:.2f} | {most:.2f} |",

@@ -4,6 +4,7 @@ import functools
 import inspect
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -34,6 +35,10 @@ DetectionsFile = Annotated[
 ]
 BeaconsFile = Annotated[
     Path | None, _option("Files", "Table of target, and the station that it hangs at or a position.", metavar="FILE")
+]
+MeasurementsOutput = Annotated[
+    Path | None,
+    _option("Files", "A .csv, .tsv or .parquet file; otherwise standard output.", "--output", "-o", metavar="FILE"),
 ]
 ClocksFile = Annotated[
     Path | None, _option("Files", "Also write each station's offset, drift, jumps and residual.", metavar="FILE")
@@ -97,12 +102,13 @@ Area = Annotated[
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Seed of the targets and their noise.")]
 
 
-def shared(job: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def shared(job: str, **helps: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a subcommand all the options. Its `**keywords` get `report`, and those given as Python has them.
 
-    Those that `job` has no use for are not in its help, and the job says why it leaves them out.
+    Those that `job` has no use for are not in its help, and the job says why it leaves them out. `helps` are for
+    those that mean something else to it.
     """
-    options = list_options(job)
+    options = [replace(each, help=helps.get(each.keyword, each.help)) for each in list_options(job)]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)

@@ -171,7 +171,13 @@ def delays(
     tables.delays_table(recordings, stations, events, output=output, plot=plot, **keywords)
 
 
-@options.shared("sync")
+@options.shared(
+    "sync",
+    crs="x y z are in this projected system, as EPSG:32617. The stations come back in degrees.",
+    speed_sigma="How well that is known. It is then fitted, as a curve over time.",
+    range_sigma="Of one time in the output. By default it is fitted.",
+    position_sigma="Of a station's position, on each axis. The positions are then fitted.",
+)
 def sync(
     detections: options.DetectionsFile,
     stations: options.StationsFile = None,
@@ -180,7 +186,7 @@ def sync(
         str | None,
         typer.Option(metavar="STATION", help="The station whose clock is the time; the median clock by default."),
     ] = None,
-    output: options.OutputFile = _STANDARD_OUTPUT,
+    output: options.MeasurementsOutput = _STANDARD_OUTPUT,
     clocks: options.ClocksFile = None,
     plot: options.PlotFile = None,
     **keywords: Any,

@@ -253,3 +253,29 @@ def test_a_station_far_from_its_listed_place_is_named_and_gets_a_wide_sigma():
     listed = drawn.stations.with_columns(pl.col("x") + 40 * (pl.col("station") == "R4"))
     _, rows, _, said = sync(scene, drawn._replace(stations=listed))
     assert "disagree on the clock of 'R4'," in said and rows.filter(station="R4")["range_sigma"].min() > 5
+
+
+def test_good_receivers_among_poor_ones_keep_their_own_noise():
+    scene, good = replace(SHORT, noise=0.03, beacon_kind="placed"), ["R0", "R1", "R2"]
+    drawn = draw(scene)
+    more = pl.Series(np.random.default_rng(0).normal(0, 1 / scene.speed, drawn.detections.height)).cast(
+        pl.Decimal(38, 9)
+    )
+    rows = drawn.detections.with_columns(pl.col("toa") + more * (~pl.col("station").is_in(good)).cast(pl.Int64))
+    only_beacons = drawn._replace(detections=rows.filter(pl.col("target").str.starts_with("B")))
+    sigmas = sync(scene, only_beacons, range_sigma=None)[1].group_by("station").agg(pl.col("range_sigma").median())
+    np.testing.assert_allclose(sigmas.sort("station")["range_sigma"], [0.03] * 3 + [1] * 6, rtol=0.4)
+
+
+def test_positions_settle_where_the_beacons_leave_the_depths_to_the_prior():
+    drawn = draw(scene := replace(SHORT, misplaced=2, stations=16, spacing=50))
+    stations = drawn.stations.with_columns(z=np.random.default_rng(0).uniform(0, 1, scene.stations))
+    found = (
+        sync(scene, drawn._replace(stations=stations), position_sigma=2, speed_sigma=50)[1]
+        .unique("station")
+        .sort("station")
+    )
+    before, after = (
+        np.linalg.norm(each.select("x", "y").to_numpy() - drawn.position, axis=-1) for each in (stations, found)
+    )
+    assert (found["z"] - stations["z"]).abs().max() < 1.5 and after.mean() < 0.7 * before.mean()

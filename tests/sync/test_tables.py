@@ -88,6 +88,8 @@ def test_rows_that_cannot_be_used_are_counted():
         ({"detections": DRAWN.detections.drop("target")}, "missing column 'target'"),
         ({"detections": DRAWN.detections.head(12)}, "no beacon ties two stations"),
         ({"detections": DRAWN.detections.with_columns(pl.col("toa") * 1000)}, "looks like ms since 1970"),
+        ({"detections": DRAWN.detections.filter(station="R0")}, "all its detections are of station 'R0'"),
+        ({"detections": DRAWN.detections.head(9).with_columns(toa=pl.lit("5/4/2026 10:02:01.8"))}, "give --dates"),
         ({"speed": None}, "check --speed"),
         ({"output": "synced.kml"}, "no map"),
     ],

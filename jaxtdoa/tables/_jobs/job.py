@@ -69,7 +69,8 @@ class Job:
         self.may_fit_sigmas = name in ("solve", "track", "sync")
         if self.options.fitted_sigmas and not self.may_fit_sigmas:
             sigma = flag(self.options.fitted_sigmas[0])
-            raise TableError(f"{name} needs a number for {sigma}; jaxtdoa solve with {sigma} auto finds one")
+            remedy = "" if name in OWN_OPTIONS else f"; jaxtdoa solve with {sigma} auto finds one"
+            raise TableError(f"{name} needs a number for {sigma}{remedy}")
         self.files = Outputs([*sources, self.options.nav], output, plot, residuals, offsets, clocks)
 
     @contextmanager

@@ -9,7 +9,7 @@ import jaxtdoa as jt
 
 from ..._checked.station_ranges import StationRanges
 from ..._errors import listed, quoted
-from ..._files.table import LINE
+from ..._files.table import LINE, counted
 
 # More lines would bury the rest. The output and --residuals have them all.
 _MOST_NAMED = 20
@@ -54,14 +54,16 @@ def _named(data: StationRanges, which: Bool[np.ndarray, " stations"]) -> str:
 def _left_out(data: StationRanges, found: jt.StationSurvey) -> list[str]:
     residuals = np.asarray(found.residuals)
     rows = np.flatnonzero(~np.asarray(found.used) & np.isfinite(residuals))
+    pairs = np.sort(data.pairs[rows], axis=-1)
+    _, first_rows, counts = np.unique(pairs, axis=0, return_index=True, return_counts=True)
     lines = []
-    for row in rows[:_MOST_NAMED].tolist():
+    for row, count in sorted(zip(rows[first_rows].tolist(), counts.tolist()))[:_MOST_NAMED]:
         first, second = (quoted(data.labels[end]) for end in data.pairs[row].tolist())
         side = "too long, as a reflection is" if residuals[row] > 0 else "too short"
         text = f"the range between {first} and {second} is {abs(residuals[row]):.3g} m {side}, and is left out"
-        lines.append(data.table.origin.message(text, data.table.rows[LINE][row]))
-    if len(rows) > _MOST_NAMED:
-        lines.append(f"{len(rows) - _MOST_NAMED:,} more ranges are left out; --residuals lists them")
+        lines.append(data.table.origin.message(counted(text, count), data.table.rows[LINE][row]))
+    if len(counts) > _MOST_NAMED:
+        lines.append(f"ranges of {len(counts) - _MOST_NAMED:,} more pairs are left out; --residuals lists them")
     return lines
 
 

@@ -7,7 +7,7 @@ from fractions import Fraction
 import polars as pl
 
 from ..._files.table import Table
-from ..._files.times import EXACT
+from ..._files.times import DAY, EXACT
 
 # The seconds in the 40-bit counter of the DW1000 and DW3000, which ticks 128 times in a cycle of 499.2 MHz.
 _DW1000 = Fraction(2**40, 128 * 499_200_000)
@@ -18,14 +18,18 @@ _FULL = 0.9
 def unwrapped(table: Table, tick: Fraction, notes: list[str]) -> Table:
     """With whole periods added to `seconds`, if the rows are in order of time and show counters that start over.
 
-    The period is a power of two of the column's own unit, `tick`, or that of the DW1000. A period that a station
-    misses altogether is left to be found as a jump.
+    The period is a power of two of the column's own unit, `tick`, or a day, a week or the DW1000's. A period that a
+    station misses altogether is left to be found as a jump.
     """
     reading = pl.col("seconds").cast(pl.Float64)
     least, most = table.rows.select(least=reading.min(), most=reading.max()).row(0)
     if least < 0 or most == 0:
         return table
-    periods = [each for each in (_DW1000, tick * 2 ** math.ceil(math.log2(most / tick))) if _FULL * each < most < each]
+    periods = [
+        each
+        for each in (_DW1000, DAY, 7 * DAY, tick * 2 ** math.ceil(math.log2(most / tick)))
+        if _FULL * each < most < each
+    ]
     if not periods or least > (1 - _FULL) * periods[0]:
         return table
     period, own = periods[0], ["place", *table.among("target")]

@@ -22,8 +22,8 @@ Points = Float[np.ndarray, "points axes"]
 
 # In place of the number of a ping, a piece or a place.
 NONE = -1
-# Paths that JAX is given at a time, so that it compiles for one shape.
-_PATHS = 2**14
+# Paths that JAX is given at a time, so that it compiles for only two shapes.
+_FEW_PATHS, _PATHS = 2**6, 2**14
 
 
 @dataclass(frozen=True)
@@ -132,8 +132,9 @@ def medians(group: Numbers, values: Float[np.ndarray, " rows"], count: int = 0) 
 
 def paths(source: Points, station: Points, surface: bool) -> tuple[Seconds, Points]:
     """The lengths of some paths, and their slopes in the stations' positions."""
-    ends = np.pad(np.stack([source, station]), ((0, 0), (0, -len(source) % _PATHS), (0, 0)))
-    parts = [_paths(*ends[:, start : start + _PATHS], surface) for start in range(0, ends.shape[1], _PATHS)]
+    size = _FEW_PATHS if len(source) <= 16 * _FEW_PATHS else _PATHS
+    ends = np.pad(np.stack([source, station]), ((0, 0), (0, -len(source) % size), (0, 0)))
+    parts = [_paths(*ends[:, start : start + size], surface) for start in range(0, ends.shape[1], size)]
     if not parts:
         return np.zeros(0), np.zeros(source.shape)
     length, slope = (np.concatenate(each)[: len(source)] for each in zip(*parts))

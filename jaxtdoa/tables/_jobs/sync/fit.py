@@ -27,12 +27,15 @@ Metres = Float[np.ndarray, " ties"]
 _LOSS_SCALE, _OUTLIER = 3.0, 5.0
 # A receiver hears a beacon beside it poorly, so such a tie counts this little wherever the station has others.
 _OWN_WEIGHT = 0.01
-# A station's noise starts from the median one, as if that had been seen so many times, and stays above half of it.
-_BORROWED, _QUIETEST = 10, 0.5
+# A station's noise starts from the median one, as if that had been seen so many times, and stays above this share of
+# it. A station that is far better than all the others shows only that it is.
+_BORROWED, _QUIETEST = 10, 0.02
 # Successive residuals that correlate more than this show wander between the knots.
 _CORRELATED = 0.15
 # The passes end when the corrections move by less than this share of the noise, in the root mean square.
-_SETTLED, _MOST_PASSES = 0.05, 24
+_SETTLED, _MOST_PASSES = 0.05, 40
+# Nor may the logarithms of the median wander, or of any noise, move by more than these.
+_STEADY_WANDER, _STEADY_NOISE = 0.2, 0.05
 # A cell has two unknowns for each clock, so it needs a few ties of each.
 _TIES_PER_CELL = 3
 
@@ -112,25 +115,38 @@ def fit_clocks(
         position, wander, cells = earlier.position, earlier.wander, len(earlier.posterior.curves.knots) - 1
         misfit, noise = problem.misfit_of(earlier), earlier.noise
     noise, weighed = problem.weigh(misfit, noise, np.zeros(detections.stations))
-    gain, passes = 0.0, 0
+    gain, slowness, passes = 0.0, np.zeros(len(misfit)), 0
+    fits_speed = network.speed_sigma is not None
     while True:
         passes += 1
         curves = problem.curves(cells)
         wander = problem.bounded(wander, curves, noise)
-        rows, values, root = problem.rows(curves, position, weighed.weight)
-        posterior = Posterior(curves, rows, problem.prior(curves, wander, noise))
-        unknowns = posterior.solve((values - gain) * root)
-        gain = problem.gain(curves, unknowns)
+        rows, values, root = problem.rows(curves, position, slowness, weighed.weight)
+        prior, damping = problem.prior(curves, wander, noise), problem.curvature(position, weighed)
+        posterior = Posterior(curves, rows, prior._replace(statics=prior.statics + damping))
+        stay = np.concatenate([np.zeros(curves.size), damping * problem.shifts(position)])
+        unknowns = posterior.solve((values - gain) * root, stay)
+        gain, slowness = (
+            problem.gain(curves, unknowns),
+            problem.slowness(curves).of(unknowns) if fits_speed else slowness,
+        )
         fitted = (rows.curves @ unknowns[: curves.size] + rows.statics @ unknowns[curves.size :]) / root
+        # In the prior's sigmas: the step, and the most that the damping can have held back.
+        step = (
+            np.abs(unknowns[curves.size :] - problem.shifts(position)) * (prior.statics + damping) / prior.statics**0.5
+        )
         position, roughness = problem.moved(unknowns[curves.size :]), posterior.roughness(unknowns)
         decided = np.bincount(problem.clock, roughness[1] + 2, len(wander))[:-1]
-        before, (noise, weighed) = weighed, problem.weigh(values - gain - fitted, noise, decided)
+        former, before = noise, weighed
+        noise, weighed = problem.weigh(values - gain - fitted, noise, decided)
         advance(1)
 
         old, wander = wander, better_wander(wander, roughness, problem.clock, slice(0, -1))
         finer = min(problem.cells_wanted(curves, cells, wander, noise, weighed), problem.most_cells)
         change = ((weighed.residual - before.residual) / noise[problem.station])[weighed.inlier & before.inlier]
-        steady = np.median(np.abs(np.log(problem.bounded(wander, curves, noise) / old))) < 0.2
+        steady = np.median(np.abs(np.log(problem.bounded(wander, curves, noise) / old))) < _STEADY_WANDER
+        steady &= step.max(initial=0) < _SETTLED
+        steady &= np.abs(np.log(noise / former)).max() < _STEADY_NOISE
         if (finer <= cells and steady and change @ change <= _SETTLED**2 * len(change)) or passes == _MOST_PASSES:
             break
         cells = max(cells, finer)
@@ -215,6 +231,35 @@ class _Problem:
         position[self.free] += statics.reshape(-1, position.shape[1])
         return position
 
+    def shifts(self, position: Points) -> Unknowns:
+        """The inverse of `moved`."""
+        return (position - self.network.position)[self.free].ravel()
+
+    def curvature(self, position: Points, weighed: _Weighed) -> Unknowns:
+        """The size of what Gauss-Newton leaves out of each station's Hessian, by which its step is damped.
+
+        Beacons at rest leave some directions to the prior, such as the depths of a flat array. There the bend of
+        thousands of paths outweighs it, and plain steps would swing ever wider.
+        """
+        if not len(self.free):
+            return np.zeros(0)
+        (length, slope), count, axes = self.lengths(position), len(position), position.shape[1]
+        pull, host = (
+            weighed.weight * weighed.residual / np.where(length > 0, length, np.inf),
+            self.network.host[self.source],
+        )
+        squares = np.zeros(count)
+        for row, column in np.ndindex(axes, axes):
+            bend = pull * ((row == column) - slope[:, row] * slope[:, column])
+            squares += (
+                np.bincount(self.station, bend, count) + np.bincount(host[host != NONE], bend[host != NONE], count)
+            ) ** 2
+        return np.repeat(np.sqrt(squares[self.free]), axes)
+
+    def slowness(self, curves: Curves) -> Samples:
+        """At each tie, if it is fitted."""
+        return curves.sample(np.full(len(self.ping), len(self.clock) - 1), self.ping_time[self.ping])
+
     def curves(self, cells: int) -> Curves:
         return Curves(knots_among(np.sort(self.ping_time), cells), self.begin, self.end)
 
@@ -231,20 +276,20 @@ class _Problem:
         misfit[known] -= medians(self.curve[known], misfit[known])[self.curve[known]]
         return misfit
 
-    def rows(self, curves: Curves, position: Points, weight: Metres) -> tuple[Design, Metres, Metres]:
+    def rows(self, curves: Curves, position: Points, slowness: Metres, weight: Metres) -> tuple[Design, Metres, Metres]:
         """The whitened design, the values that it is to fit, and what whitens those."""
         root, near, count = np.sqrt(weight), self.ping_time[self.ping], len(weight)
         length, slope = self.lengths(position)
         design = _scaled(curves.sample(self.curve, near), root).matrix(curves.size)
         if self.network.speed_sigma is not None:
-            slowness = curves.sample(np.full(count, len(self.clock) - 1), near)
-            design = design + _scaled(slowness, root * length).matrix(curves.size)
+            design = design + _scaled(self.slowness(curves), root * length).matrix(curves.size)
+            slope = slope * (1 + slowness[:, None])
         statics = sparse.csr_array((count, 0))
         if len(self.free):
             statics = self._in_positions(self.station, slope) - self._in_positions(
                 self.network.host[self.source], slope
             )
-        values = self.lead - length + statics @ (position - self.network.position)[self.free].ravel()
+        values = self.lead - length + statics @ self.shifts(position)
         share = np.sqrt(weight / np.bincount(self.ping, weight)[self.ping])
         own = sparse.csc_array((share, self.ping, np.arange(count + 1)), (len(self.ping_time), count)).tocsr()
         return Design(design, sparse.csr_array(statics * root[:, None]), own), values, root
@@ -303,7 +348,7 @@ class _Problem:
             spare = np.maximum(self.counts - decided, 0.2 * self.counts)
             found *= np.sqrt(self.counts / np.maximum(spare, 1e-9))
             typical = max(float(np.median(found[self.counts > 0])), least)
-            noise = np.sqrt((found**2 * spare + typical**2 * _BORROWED) / (spare + _BORROWED))
+            noise = typical * (found / typical) ** (spare / (spare + _BORROWED))
             noise = np.maximum(noise, max(_QUIETEST * typical, least))
         return noise, self._centred(residual, noise)
 

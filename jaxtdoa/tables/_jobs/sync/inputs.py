@@ -90,6 +90,10 @@ def check_inputs(source: Gathered, stations: StationsTable, beacons: Gathered, n
     network = Network(
         position, spread, places, host, options.signal_speed, options.speed_sigma, stations.surface(options)
     )
+    if station[0] == station[-1]:
+        raise table.origin.error(f"all its detections are of station {quoted(stations.labels[station[0]])}")
+    if not network.baselines.any():
+        raise stations.table.origin.error("all the stations are at one place")
     if ping is not None and repeats_later(detections, network).mean() > _MOST_REPEATS:
         cause = "a station hears the same epoch again long after, as if its numbers started over"
         raise table.origin.error(f"{cause}; number the pings throughout, or leave it unread with --column epoch=")
@@ -109,6 +113,8 @@ def _times(table: Table, options: Options) -> Times:
     name = table.among(*TIMES)[0]
     column, scale = table.rows[name], _seconds_in(name)
     table.refuse(column.cast(pl.Float64).abs() * float(scale) > _LARGEST_READING, f"{name} is too large for a time")
+    if table.notation == "date whose day or month may be first":
+        raise table.origin.error(f"in {name} the day or the month may be first; give --dates day-first or month-first")
     if table.notation is not None:
         return Clock(table, name, scale, options).read()
     # Whole numbers need no decimals. Those of a float are the shortest that give it, as they were typed.

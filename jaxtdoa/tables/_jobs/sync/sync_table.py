@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+import jaxtdoa as jt
+
 from ..._errors import TableError, listed, quoted
 from ..._files import Source
 from ..._files.write import Destination, is_map
@@ -126,8 +128,10 @@ def _synchronised(inputs: Inputs, keeper: int | None, advance: Callable[[int], N
     """Refuses clocks that could not be tied, or that fit too badly to be believed."""
     labels, network = inputs.stations.labels, inputs.network
     remedy = "check --speed, the unit of toa, and the places of the stations and the beacons"
+    if network.speed == jt.SPEED_OF_LIGHT:
+        remedy += "; with no --speed, the signal is taken for radio"
     rounding = inputs.detections.resolution
-    if rounding * network.speed > _GROSS_NOISE * network.baselines.max() * network.speed:
+    if rounding > _GROSS_NOISE * network.baselines.max():
         remedy = (
             f"toa is rounded to {rounding:g} s, which is {rounding * network.speed:.3g} m at {network.speed:.9g} m/s"
         )
@@ -170,6 +174,9 @@ def _survey_hints(inputs: Inputs, synced: Synchronised) -> list[str]:
 def _fitted(inputs: Inputs, synced: Synchronised) -> tuple[list[str], list[str]]:
     """Notes and warnings on the speed and the positions."""
     fit, stated, notes, warnings = synced.fit, inputs.network.speed, [], []
+    is_asked = fit.network.speed_sigma is not None or fit.network.position_sigma.any()
+    if is_asked and np.ptp(inputs.detections.source[fit.ties.rows]) == 0:
+        return ["one beacon cannot tell the speed or the positions from the clocks, so they stay about as given"], []
     if fit.network.speed_sigma is not None:
         speeds = fit.speed(fit.posterior.curves.knots)
         text = f"the speed is fitted: {speeds.min():.6g} to {speeds.max():.6g} m/s"

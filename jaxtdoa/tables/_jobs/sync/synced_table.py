@@ -22,6 +22,9 @@ Variances = Float[np.ndarray, " rows"]
 
 # Rows from which the targets' noise is fitted, and how many must be to spare for a fit to within a fifth.
 _SAMPLE, _LEAST_SPARE = 8000, 12
+# Targets that seem less than this much noisier than the beacons are not. The doubt of that fit, added to all stations
+# alike, would swamp those that are far better than the others.
+_NOISIER = 1.1
 # Rows whose clocks' variances are worked out at a time.
 _PIECE = 2**21
 # Nine decimals are written, or twelve if a nanosecond is more than this share of the noise.
@@ -133,4 +136,5 @@ def _extra_variance(
         return None, []
     variances = [float(np.median(each.rows["range_sigma"].to_numpy())) ** 2 for each in (before, after)]
     warning = "the targets' times fit badly even on these clocks: check --speed, the stations and the beacons' places"
-    return max(variances[1] - variances[0], 0), [warning] if doubts else []
+    extra = variances[1] - variances[0] if variances[1] > _NOISIER**2 * variances[0] else 0.0
+    return extra, [warning] if doubts else []
