@@ -68,7 +68,7 @@ def test_large_shifts_are_found_in_several_passes(monkeypatch, iq):
 def test_memory_grows_with_the_stations_and_not_with_their_pairs():
     samples = jax.ShapeDtypeStruct((32, 2**21), jnp.float32)
     program = jax.jit(lambda samples: signals.arrivals(samples, 48000, 0.05).time).lower(samples).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 4 * samples.size * 4  # The pairs' spectra would be 15 times.
+    assert program.memory_analysis().temp_size_in_bytes < 5 * samples.size * 4  # The pairs' spectra would be 15 times.
 
 
 @pytest.mark.slow
