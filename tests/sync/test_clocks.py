@@ -268,7 +268,7 @@ def test_good_receivers_among_poor_ones_keep_their_own_noise():
 
 
 def test_positions_settle_where_the_beacons_leave_the_depths_to_the_prior():
-    drawn = draw(scene := replace(SHORT, misplaced=2, stations=16, spacing=50))
+    drawn = draw(scene := replace(SHORT, misplaced=2, stations=10, spacing=50))
     stations = drawn.stations.with_columns(z=np.random.default_rng(0).uniform(0, 1, scene.stations))
     found = (
         sync(scene, drawn._replace(stations=stations), position_sigma=2, speed_sigma=50)[1]

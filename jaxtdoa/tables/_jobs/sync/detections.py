@@ -16,6 +16,7 @@ from ...._problem.vector import Vector
 Rows = Int[np.ndarray, " rows"]
 Numbers = Int[np.ndarray, " rows"]
 Seconds = Float[np.ndarray, " rows"]
+Metres = Float[np.ndarray, " rows"]
 Mask = Bool[np.ndarray, " rows"]
 PerStation = Float[np.ndarray, " stations"]
 Points = Float[np.ndarray, "points axes"]

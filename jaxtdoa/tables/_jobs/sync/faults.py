@@ -7,7 +7,7 @@ import polars as pl
 from scipy import ndimage
 
 from .detections import NONE, Detections, Mask, Numbers, PerStation, Rows, Seconds
-from .fit import FittedClocks
+from .fitted import FittedClocks
 from .jumps import Jump
 
 # Readings were shown twice where at least so many of a run of a beacon's gaps are short. Two trains of pings that are
@@ -71,10 +71,10 @@ def misfit_paths(detections: Detections, fit: FittedClocks) -> Misfits:
     sizes = paths.filter(off & ~pl.col("at_fault")).group_by("station").agg(miss.abs().max())
     misses = np.zeros(detections.stations)
     misses[sizes["station"].to_numpy()] = sizes["miss"].to_numpy()
-    count = np.int64(detections.stations)
+    count = detections.stations
     keys = paths.filter(off).select(pl.col("target").cast(pl.Int64) * count + pl.col("station")).to_series().to_numpy()
     beacons = np.unique(paths.filter("at_fault")["target"].to_numpy())
-    return Misfits(np.isin(target * count + station, keys), beacons, misses)
+    return Misfits(np.isin(target.astype(np.int64) * count + station, keys), beacons, misses)
 
 
 def out_of_step(detections: Detections, rows: Rows, ping: Numbers, time: Seconds, interval: Seconds) -> Mask:

@@ -7,7 +7,7 @@ import polars as pl
 
 from ..._files.table import Notation
 from .detections import Detections, Instants, Mask, Rows
-from .fit import FittedClocks
+from .fitted import FittedClocks
 
 
 @dataclass(frozen=True)

@@ -143,7 +143,7 @@ def rough_clocks(
             drifts[clocks.station[child]] = clocks.drift[child]
     if keeper is None:
         _follow_the_median(clocks, [len(each) for each in members])
-    return replace(clocks, root=int(root))
+    return replace(clocks, root=root)
 
 
 def _cut(detections: Detections, jumps: Sequence[Sequence[Jump]]) -> RoughClocks:
@@ -157,9 +157,8 @@ def _cut(detections: Detections, jumps: Sequence[Sequence[Jump]]) -> RoughClocks
     count, inside = len(stations), np.flatnonzero(piece != NONE)
     middles = [(each.start + each.stop) // 2 for each in runs(piece[inside], count)]
     centre = detections.reading.whole[inside[np.minimum(middles, len(inside) - 1)]]
-    return RoughClocks(
-        piece, np.array(stations), np.zeros(count, bool), centre, np.zeros(count, int), *np.zeros((2, count))
-    )
+    placed, whole = np.zeros(count, bool), np.zeros(count, int)
+    return RoughClocks(piece, np.array(stations), placed, centre, whole, np.zeros(count), np.zeros(count))
 
 
 def _root(clocks: RoughClocks, graph: sparse.csr_array, weight: PerPiece, when: PerPiece, keeper: int | None) -> int:

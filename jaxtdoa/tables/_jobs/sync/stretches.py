@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .detections import NONE, Detections, Mask, Numbers, PerStation, Seconds, runs
-from .fit import FittedClocks
+from .fitted import FittedClocks
 from .jumps import LASTING
 
 # A silence is bridged if it lasts at most so many of a station's usual gaps between ties,

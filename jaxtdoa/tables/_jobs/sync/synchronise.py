@@ -9,7 +9,8 @@ from jaxtyping import Int
 
 from .detections import NONE, Detections, Instants, Mask, Network, Numbers, Rows, Seconds, runs
 from .faults import Misfits, doubled_readings, misfit_paths, out_of_step
-from .fit import FittedClocks, fit_clocks
+from .fit import fit_clocks
+from .fitted import FittedClocks
 from .jumps import Jump, examine
 from .matching import match_beacons
 from .pings import PerTarget, echoes, impossible, intervals, part_pings

@@ -1,0 +1,61 @@
+"""The clocks as they were fitted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ...._analysis.clocks.posterior import Posterior, Unknowns
+from ...._analysis.clocks.wander import PerClock
+from .detections import NONE, Instants, Mask, Metres, Network, Numbers, PerStation, Points, Seconds
+from .rough import RoughClocks, Ties
+
+
+@dataclass(frozen=True)
+class FittedClocks:
+    """The clocks of the pieces that have ties. Curves are in metres, over the rough common time since `origin`."""
+
+    rough: RoughClocks
+    curve: Int[np.ndarray, " pieces"]
+    """`NONE` for a piece with no ties. A fitted slowness is one more curve, and the last."""
+    origin: int
+    network: Network
+    posterior: Posterior
+    unknowns: Unknowns
+    position: Points
+    noise: PerStation
+    wander: PerClock
+    """Of each station, and then of the slowness."""
+    ties: Ties
+    """Those that were fitted."""
+    residual: Metres
+    inlier: Mask
+    """Whether a tie agrees with another of its ping."""
+    speed_misfit: tuple[float, float] = (0, 0)
+    """The change of a steady slowness that would fit best, and the share of chi2 that it would take off."""
+
+    def covers(self) -> Mask:
+        """The detections that have a clock."""
+        return (self.rough.piece != NONE) & (self.curve[self.rough.piece] != NONE)
+
+    def lead(self, curve: Numbers, time: Seconds) -> Seconds:
+        """By how much some clocks are ahead of their rough lines."""
+        return self.posterior.curves.sample(curve, time).of(self.unknowns) / self.network.speed
+
+    def common(self, reading: Instants, piece: Numbers) -> Instants:
+        time = self.rough.common(reading, piece)
+        return time.less(self.lead(self.curve[piece], time.since(self.origin)))
+
+    def speed(self, time: Seconds) -> Float[np.ndarray, " rows"]:
+        if self.network.speed_sigma is None:
+            return np.full(len(time), self.network.speed)
+        curves = self.posterior.curves
+        slowness = curves.sample(np.full(len(time), len(curves.first) - 1), np.clip(time, *curves.knots[[0, -1]]))
+        return self.network.speed / (1 + slowness.of(self.unknowns))
+
+    @property
+    def position_sigma(self) -> PerStation:
+        """On each axis, in the root mean square."""
+        result, axes = np.zeros(len(self.position)), self.position.shape[1]
+        result[self.network.position_sigma > 0] = np.diag(self.posterior.static_covariance).reshape(-1, axes).mean(-1)
+        return np.sqrt(result)
