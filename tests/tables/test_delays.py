@@ -1,5 +1,6 @@
 """`delays_table`, from recordings of signals whose delays and shifts are known to the table that `solve` reads."""
 
+import shutil
 from decimal import Decimal
 
 import numpy as np
@@ -166,10 +167,31 @@ def test_pieces_are_averaged_without_their_common_parts_and_outliers():
     time[100:120, 2] += 0.004  # An echo.
     time[rng.random(time.shape) < 0.2] = np.nan
     sigma = np.where(np.isnan(time), np.nan, 2.5e-6)
-    (mean, stated, *_), used, _ = combine(measure.Found(time, sigma, time * np.nan, sigma * np.nan), 1e-4)
+    (mean, stated, *_), used, _ = combine(measure.Found(time, sigma, time * np.nan, sigma * np.nan), 1e4, 1, 0)
     assert not used[:100].any() and used.sum() > 280
     np.testing.assert_allclose(mean, true, atol=2e-6)
     np.testing.assert_allclose(stated, 1e-5 / np.sqrt(240), rtol=0.15)
+
+
+def test_a_doubt_between_peaks_is_not_averaged_away_over_pieces():
+    """A signal that repeats every 4 ms, and shifts that are in doubt by 50 Hz, at the second of two stations."""
+    value, sigma = np.zeros((400, 2)), np.ones((400, 1))
+    pieces = measure.Found(value, sigma * [1e-6, 4e-3], value, sigma * [0.01, 50])
+    _, time_sigma, _, shift_sigma = combine(pieces, 1e4, 1, 0).found
+    np.testing.assert_allclose([time_sigma, shift_sigma], [[1e-6 / 20, 4e-3], [0.01 / 20, 50]])
+
+
+def test_the_gaps_between_captures_are_not_correlated(tmp_path, calls):
+    """Two bursts of 1,000 samples, between which 60 million would fit."""
+    iq = np.random.default_rng(0).normal(size=(2000, 2)) + 0j
+    captures = [{"sample_start": 1000 * each, "datetime": f"2026-03-04T09:4{each}:00.000000Z"} for each in (0, 1)]
+    path = save_sigmf(tmp_path / "bursts", iq, 1e6, captures)
+    stations = pl.DataFrame({"station": ["A", "B"], "x": [0, 3000], "y": 0, "channel": [1, 2]})
+    assert delays_table(path, stations, report=Told()).height == 2
+    assert [each["samples"].shape for each in calls] == [(2, 2, 1024)]
+    rows = delays_table(path, stations, every=20, report=(told := Told()))
+    assert rows["toa"].to_list() == ["2026-03-04T09:40:00.000500000000Z"] * 2
+    assert "2 events ('2', '3') are in a gap of 'bursts'" in told.warnings()[0]
 
 
 @pytest.mark.usefixtures("here", "calls")
@@ -216,6 +238,9 @@ def test_a_bad_event_has_one_message_and_spoils_no_other(event, cause):
         ({"every": 1e-9}, "more than 500,000 events"),
         ({"max_shift": 10}, "--max-shift needs --carrier"),
         ({"recordings": None}, "give the recordings"),
+        ({"recordings": np.ones((4, 100))}, "use signals.arrivals"),
+        ({"events": EVENTS.with_columns(low=3000), "band": "100:2000"}, "row 0: with the side that --band gives"),
+        ({"stations": STATIONS.with_columns(x=0, y=0, channel=pl.Series([1, 2, 3, 4]))}, "all in one place"),
         ({"recordings": "gone.wav"}, "fewer than two stations .* gone.wav: cannot read it"),
         ({"recordings": ["all.wav", "other/all.flac"]}, "the same epoch"),
         ({"stations": "files.csv"}, "give no recordings beside it"),
@@ -254,6 +279,38 @@ def test_several_recordings_are_told_apart_and_share_one_shape(here, calls, tmp_
     assert epochs(every=0.8) == ["all/1", "all/2", "day.2/1"]
     assert epochs(events=EVENTS) == ["all/007", "all/=b", "day.2/007", "day.2/=b"]
     assert epochs(events=EVENTS.with_columns(file=pl.Series(["day.2.flac", "all"]))) == ["=b", "007"]
+
+
+def test_a_missing_recording_lends_its_events_to_no_other(here, calls):
+    def epochs(**more):
+        rows = delays_table(["all.wav", "gone.wav"], "channels.csv", speed=SPEED, report=(told := Told()), **more)
+        assert len(told.warnings()) == 1
+        return rows["epoch"].unique(maintain_order=True).to_list()
+
+    assert epochs(events=EVENTS.with_columns(epoch=pl.Series(["all", "gone"]))) == ["all"]
+    assert epochs(events=EVENTS.with_columns(file=pl.Series(["gone.wav", "all.wav"]))) == ["=b"]
+    assert epochs(every=0.8) == ["all/1", "all/2"]
+
+
+def test_the_number_of_a_row_names_no_recording_and_an_idle_band_is_noted(here, calls, tmp_path):
+    paths = [shutil.copy("all.wav", tmp_path / name) for name in ("1.wav", "2.wav")]
+    events = EVENTS.drop("epoch").with_columns(low=300, high=3000)
+    rows = delays_table(paths, "channels.csv", events, band="100:2000", speed=SPEED, report=(told := Told()))
+    assert rows["epoch"].unique(maintain_order=True).to_list() == ["1/1", "1/2", "2/1", "2/2"]
+    assert "note: --band is left out, as each event has its own" in told.lines
+
+
+def test_moving_stations_are_where_they_were_while_the_signal_lasted(here, calls, monkeypatch, tmp_path):
+    """The table's positions are for 0.75 s, and there is sound only in the first half second."""
+    monkeypatch.setattr(measure, "_LONGEST", 2048)
+    samples = soundfile.read("all.wav")[0]
+    samples[RATE // 2 :] = 0
+    soundfile.write(tmp_path / "early.wav", samples, RATE)
+    stations = STATIONS.with_columns(channel=pl.Series([1, 2, 3, 4]), vx=2.0)
+    rows = delays_table(tmp_path / "early.wav", stations, speed=SPEED, report=Told())
+    time = float(rows["toa"][0])
+    assert 0.2 < time < 0.4
+    np.testing.assert_allclose(rows["x"], PLACES[:, 0] + 2 * (time - 0.75), atol=1e-5)
 
 
 def test_projected_stations_come_back_in_degrees_and_moving_ones_move(here, calls):

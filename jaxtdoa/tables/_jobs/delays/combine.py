@@ -31,8 +31,9 @@ class Combined(NamedTuple):
     """The piece at the core of the group."""
 
 
-def combine(pieces: Found, width: float) -> Combined:
-    """`width` is the seconds within which two times are those of one peak."""
+def combine(pieces: Found, bandwidth: float, duration: float, wander: float) -> Combined:
+    """`duration` is that of a piece, and `wander` the seconds by which a delay may move and still be the same."""
+    width = 1 / bandwidth + wander
     time, sigma = pieces.time, np.maximum(pieces.time_sigma, LEAST_SIGMA)
     counts = np.isfinite(time).sum(-1)
     if len(time) == 1 or not counts.any():
@@ -48,8 +49,10 @@ def combine(pieces: Found, width: float) -> Combined:
     aligned = time - _median(np.where(kept, time - time[best], np.nan), -1)
     others = (np.abs(aligned - _median(aligned, 0)) < _SIGMAS * sigma + width) & np.isnan(time[best])
     kept = kept | (others & (others.sum(0) > 1))
-    shifts = _mean(pieces.shift, np.maximum(pieces.shift_sigma, LEAST_SIGMA), kept & np.isfinite(pieces.shift))
-    return Combined(np.array([*_mean(time, sigma, kept), *shifts]), kept.any(-1), best)
+    times = _mean(time, sigma, kept, 1 / bandwidth)
+    shift_sigma = np.maximum(pieces.shift_sigma, LEAST_SIGMA)
+    shifts = _mean(pieces.shift, shift_sigma, kept & np.isfinite(pieces.shift), 1 / duration)
+    return Combined(np.array([*times, *shifts]), kept.any(-1), best)
 
 
 def _agreeing(differences: Values, tolerance: Values) -> Mask:
@@ -65,8 +68,13 @@ def _median(values: Values, axis: int) -> Values:
         return np.nanmedian(values, axis, keepdims=True)
 
 
-def _mean(values: Values, sigma: Values, kept: Mask) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
-    """Least squares for each station's value, with a common part in each piece. Scatter widens the sigmas."""
+def _mean(
+    values: Values, sigma: Values, kept: Mask, peak_width: float
+) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+    """Least squares for each station's value, with a common part in each piece. Scatter widens the sigmas.
+
+    A sigma that is wider than a peak reaches to a rival peak. That doubt is the same in each piece, so it is kept.
+    """
     if not kept.any():
         return np.full(values.shape[1], np.nan), np.full(values.shape[1], np.nan)
     rows, heard = kept.any(-1), kept.any(0)
@@ -82,4 +90,6 @@ def _mean(values: Values, sigma: Values, kept: Mask) -> tuple[Float[np.ndarray, 
     spare = kept.sum() - rows.sum() - heard.sum() + 1
     scatter = np.sqrt((weight * centred(values - mean) ** 2).sum() / spare) if spare > 0 else 0.0
     total = np.where(heard, weight.sum(0), np.nan)
-    return np.where(heard, mean - mean[heard].mean(), np.nan), max(scale, scatter) / np.sqrt(total)
+    usual = _median(np.where(kept, sigma, np.nan), 0)[0]
+    mean_sigma = np.maximum(max(scale, scatter) / np.sqrt(total), np.where(usual > peak_width, usual, 0))
+    return np.where(heard, mean - mean[heard].mean(), np.nan), mean_sigma

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -10,6 +10,7 @@ import jax
 
 from ..._errors import TableError, quoted
 from ..._files import STANDARD_INPUT, Source, check_output
+from ..._files.recordings import recording_name
 from ..._files.write import Destination, is_map
 from ..._reading import read_recorded
 from ..._report import Report
@@ -82,8 +83,7 @@ def delays_table(
         >>> round(float(arrivals["toa"][1] - arrivals["toa"][0]), 5)
         0.005
     """
-    paths = [recordings] if isinstance(recordings, str | os.PathLike) else list(recordings or ())
-    shared = [os.fspath(each) for each in paths]
+    shared = _paths(recordings)
     job = Job("delays", options, report, [shared, stations, events], output, plot)
     if stations is None:
         raise TableError("delays needs --stations, with each station's position and its 'file' or 'channel'")
@@ -100,7 +100,7 @@ def delays_table(
         listed = listed and check_events(listed, job.notes)
         takes = open_takes(array, shared, faults, job.notes, advance)
         _spare(job, [part for take in takes for each in take.sources for part in each.recording.parts])
-        planned = plan_events(takes, listed, every, edges, faults, job.notes)
+        planned = plan_events(takes, [recording_name(each) for each in shared], listed, every, edges, faults, job.notes)
     is_moving = array.velocity is not None and array.velocity.any() and (events is not None or every is not None)
     correlator = Correlator(planned, array.max_delay(is_moving * max(each.end for each in planned)), max_shift)
     _check_takes(takes, correlator, job)
@@ -120,6 +120,16 @@ def delays_table(
         job.notes.append("the shifts of an event share an unknown part, so give --drift to solve or track")
     job.finish(summary=[timed.summary()], warning=[*faults.texts, *timed.warnings()])
     return like(stations, rows)
+
+
+def _paths(recordings: Any) -> list[str]:
+    if recordings is None:
+        return []
+    is_many = isinstance(recordings, Iterable) and not isinstance(recordings, str | os.PathLike)
+    paths = list(recordings) if is_many else [recordings]
+    if not all(isinstance(each, str | os.PathLike) for each in paths):
+        raise TableError("the recordings must be the names of files; for samples in an array, use signals.arrivals")
+    return [os.fspath(each) for each in paths]
 
 
 def _check_options(job: Job, has_events: bool, every: float | None, max_shift: float | None) -> None:
@@ -149,6 +159,8 @@ def _check_takes(takes: list[Take], correlator: Correlator, job: Job) -> None:
     if correlator.max_shift is not None and correlator.max_shift > most:
         raise TableError(f"--max-shift must be at most {most:.9g} Hz, which is half the recordings' bandwidth")
     crossing = float(correlator.max_delay.max()) * slowest.rate
-    if (job.options.speed is None and crossing < (_LEAST_CROSSING if slowest.first.is_complex else 1)) or not crossing:
+    if not crossing:
+        raise TableError("the stations are all in one place, so there is no delay to look for; check their positions")
+    if job.options.speed is None and crossing < (_LEAST_CROSSING if slowest.first.is_complex else 1):
         cause = f"at the speed of light the signal crosses the stations in {crossing:.2g} samples"
         raise TableError(f"{cause}; for sound give --speed, which is about 343 in air and 1500 in water")

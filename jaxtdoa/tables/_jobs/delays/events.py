@@ -59,7 +59,7 @@ def parse_band(band: Any) -> Band:
 
 
 def check_events(table: Table, notes: list[str]) -> Table:
-    """With an `epoch` on each row, which is the row's number if the table has none."""
+    """Without repeated rows. If it has no `epoch`, each row is to be labelled by its number."""
     refuse_garbled(table, "epoch", "target")
     refuse_totals(table, table.among("epoch"))
     for name in ("start", "end"):
@@ -67,10 +67,10 @@ def check_events(table: Table, notes: list[str]) -> Table:
     table.refuse(pl.col("end") <= pl.col("start"), "the event must end after its start")
     if {"low", "high"} <= set(table.rows.columns):
         table.refuse(pl.col("high") <= pl.col("low"), "the event's high frequency must be above its low one")
-    if "epoch" not in table or not table.rows["epoch"].count():
-        table = table.with_columns(epoch=pl.int_range(1, pl.len() + 1))
-    table.refuse(pl.col("epoch").is_null(), "epoch is empty")
     table = table.with_columns(*(label_keys(table.rows[name]) for name in table.among("epoch", "target", "file")))
+    if "epoch" not in table or not table.rows["epoch"].count():
+        return table.with_rows(table.rows.drop("epoch", strict=False))
+    table.refuse(pl.col("epoch").is_null(), "epoch is empty")
     # Raven lists a selection once for each view and channel.
     repeated = ~pl.struct(pl.exclude(LINE)).is_first_distinct()
     table.note(repeated, "the row is repeated, and is read once", notes)
@@ -83,20 +83,32 @@ def check_events(table: Table, notes: list[str]) -> Table:
 
 
 def plan_events(
-    takes: list[Take], table: Table | None, every: float | None, band: Band, faults: Faults, notes: list[str]
+    takes: list[Take],
+    names: list[str],
+    table: Table | None,
+    every: float | None,
+    band: Band,
+    faults: Faults,
+    notes: list[str],
 ) -> list[Event]:
-    """Those that lie within their recordings, in the order in which they were given. The others are faults."""
-    several = len(takes) > 1
-    rows = None if table is None else _rows_by_take(table, takes, faults, notes)
+    """Those that lie within their recordings, in the order in which they were given. The others are faults.
+
+    `names` are those of all the shared recordings that were given. One that could not be read still has its rows, and
+    still counts in the labels, so that its loss changes no other event.
+    """
+    rows = None if table is None else _rows_by_take(table, [*names] or [None], faults, notes)
     if rows is None:
-        count = sum((take.span[1] - take.span[0]) / every if every else 1 for take in takes)
+        count = sum(float(take.span[1] - take.span[0]) / every if every else 1 for take in takes)
     else:
-        count = sum(map(len, rows.values()))
+        count = sum(len(rows[take.name]) for take in takes)
     if count > MAX_EVENTS:
         raise TableError(f"that makes more than {MAX_EVENTS:,} events; give a longer --every, or less at a time")
     # An epoch that comes in several recordings has the name of each before it.
     labels = [] if rows is None else [(row["epoch"], row.get("target")) for each in rows.values() for row in each]
-    prefixed = several and (every is not None or len(set(labels)) < len(labels))
+    prefixed = len(names) > 1 and (every is not None or len(set(labels)) < len(labels))
+
+    if table is not None and band != OPEN:
+        _check_band(table, band, notes)
 
     events = []
     for take in takes:
@@ -113,16 +125,17 @@ def plan_events(
 
 
 def _rows_by_take(
-    table: Table, takes: list[Take], faults: Faults, notes: list[str]
+    table: Table, names: list[str | None], faults: Faults, notes: list[str]
 ) -> dict[str | None, list[dict[str, Any]]]:
-    """A row is for the recording that its `file` names, or else its `epoch`. If it names none, it is for them all."""
+    """A row is for the recording that its `file` names, or else its `epoch`. If no row names one, each is for all."""
     if table.rows.height > MAX_EVENTS:
         raise table.origin.error(f"it has more than {MAX_EVENTS:,} events; give less at a time")
-    rows, names = table.rows.to_dicts(), [take.name for take in takes]
+    rows = [{"epoch": str(number)} | row for number, row in enumerate(table.rows.iter_rows(named=True), 1)]
     if "file" in table and names == [None]:
         notes.append(table.origin.message("its column 'file' is left out, as each station has its own"))
     by_file = "file" in table and names != [None]
-    if not by_file and (len(takes) == 1 or not table.rows["epoch"].is_in(names).any()):
+    by_epoch = "epoch" in table and len(names) > 1 and table.rows["epoch"].is_in(names).any()
+    if not by_file and not by_epoch:
         return dict.fromkeys(names, rows)
     if by_file:
         table.refuse(pl.col("file").is_null(), "file is empty")
@@ -132,8 +145,20 @@ def _rows_by_take(
         found.get(name if name in found else recording_name(name), strangers).append(row)
     if strangers:
         which = listed(row["epoch"] for row in strangers)
-        faults.add(table.origin.message(f"left out, as they are of no recording that was read: {which}"))
+        faults.add(table.origin.message(f"left out, as they are of no recording that was given: {which}"))
+    if unused := [name for name in names if not found[name]]:
+        notes.append(table.origin.message(f"it has no event in {listed(unused)}"))
     return found
+
+
+def _check_band(table: Table, band: Band, notes: list[str]) -> None:
+    """Refuse a `band` that leaves an event no frequencies, and tell of one that no event needs."""
+    sides = dict(zip(("low", "high"), band))
+    low, high = (pl.col(name).fill_null(end) if name in table else pl.lit(end) for name, end in sides.items())
+    if table.among(*sides):
+        table.refuse(high <= low, "with the side that --band gives it, the event's band ends before it begins")
+    if all(name in table and not table.rows[name].null_count() for name in sides if math.isfinite(sides[name])):
+        notes.append("--band is left out, as each event has its own")
 
 
 def _from_row(row: dict[str, Any], band: Band) -> _Asked:
@@ -166,10 +191,12 @@ def _within(take: Take, asked: list[_Asked], faults: Faults) -> Iterator[Event]:
             cause = f"outside the time of {subject}, which is {begin:.6g} to {end:.6g} s"
         elif (stop - start) * take.rate < LEAST_SAMPLES:
             cause = f"shorter than {LEAST_SAMPLES} samples of {subject}"
+        elif not (recorded := take.recorded(start, stop)):
+            cause = f"in a gap of {subject}, in which no two stations recorded"
         elif band[0] >= band[1]:
             cause = f"in a band outside that of {subject}, which is {low:,.9g} to {high:,.9g} Hz"
         else:
-            yield Event(each.epoch, each.target, take, start, stop, band)
+            yield Event(each.epoch, each.target, take, recorded[0][0], recorded[-1][1], band)
             continue
         left_out.setdefault(cause, []).append(each.epoch)
     for cause, epochs in left_out.items():

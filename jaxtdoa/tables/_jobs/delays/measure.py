@@ -58,20 +58,24 @@ class Correlator:
     max_shift: float | None
 
     def pieces(self) -> list[Piece]:
-        """In the order of the events. Each event goes on for the time that its signal takes to cross the array."""
+        """In the order of the events, with none in the recordings' gaps, which may be far longer than the samples.
+
+        Each event goes on for the time that its signal takes to cross the array.
+        """
         pieces, crossing = [], float(self.max_delay.max())
         for _, run in groupby(enumerate(self.events), lambda each: id(each[1].take)):
             numbered = list(run)
             take = numbered[0][1].take
-            longest, rate, (first, last) = self._longest(take), take.rate, take.span
+            longest, rate = self._longest(take), take.rate
             overlap = crossing * rate + FADE * longest
             for number, event in numbered:
                 fade = FADE * min(event.end + crossing - event.start, longest / rate)
-                begin = round(max(event.start - fade, first) * rate)
-                count = round(min(event.end + crossing + fade, last) * rate) - begin
-                parts = 1 if count <= longest else math.ceil((count - overlap) / (longest - overlap))
-                starts = np.linspace(begin, begin + count - min(count, longest), parts).round()
-                pieces += [Piece(number, start / rate, min(count, longest)) for start in starts.tolist()]
+                for first, last in take.recorded(event.start - fade, event.end + crossing + fade):
+                    begin = round(first * rate)
+                    count = round(last * rate) - begin
+                    parts = 1 if count <= longest else math.ceil((count - overlap) / (longest - overlap))
+                    starts = np.linspace(begin, begin + count - min(count, longest), parts).round()
+                    pieces += [Piece(number, start / rate, min(count, longest)) for start in starts.tolist()]
         return pieces
 
     def _longest(self, take: Take) -> int:

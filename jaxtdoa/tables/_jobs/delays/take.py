@@ -1,8 +1,11 @@
 """What the stations recorded at one time, on one axis of time and in one band, though their files differ in both."""
 
+import bisect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Inexact
@@ -11,7 +14,7 @@ from ..._errors import Origin, TableError, listed, quoted
 from ..._files.recordings import MissingExtra, Recording, Stretch, open_recording, recording_name
 from ..._files.recordings.kiwi import WEEK
 from .array import Array
-from .resample import Grid, resampled
+from .resample import LEAST_SAMPLES, Grid, resampled
 
 # Metres in a second. A signal that is faster than this is radio or light, and no sound.
 _FASTEST_SOUND = 1e6
@@ -71,11 +74,35 @@ class Take:
         """It is like all the others in its clock, and in being IQ or not."""
         return self.sources[0].recording
 
-    @property
+    @cached_property
     def span(self) -> tuple[float, float]:
-        """While at least two stations record."""
+        """From when two stations have begun to record, for as long as two have not ended."""
         begins, ends = zip(*(source.span for source in self.sources for _ in source.channels))
         return sorted(begins)[1], sorted(ends)[-2]
+
+    def recorded(self, begin: float, end: float) -> list[tuple[float, float]]:
+        """The parts of this time in which at least two stations record, but for any that are too short to use."""
+        first = bisect.bisect_right(self._shared, begin, key=lambda each: each[1])
+        stop = bisect.bisect_left(self._shared, end, key=lambda each: each[0])
+        parts = [(max(low, begin), min(high, end)) for low, high in self._shared[first:stop]]
+        return [(low, high) for low, high in parts if (high - low) * self.rate >= LEAST_SAMPLES]
+
+    @cached_property
+    def _shared(self) -> list[tuple[float, float]]:
+        """The times in which at least two stations record, in order. A gap of a few samples is passed over."""
+        changes = sorted(
+            (source.lead + float(time), sign * len(source.channels))
+            for source in self.sources
+            for stretch in source.recording.stretches
+            for time, sign in ((stretch.time[0], 1), (stretch.time[-1], -1))
+        )
+        spans, stations = [], 0
+        for (time, change), (until, _) in pairwise(changes):
+            stations += change
+            if stations > 1:
+                is_joined = spans and (time - spans[-1][1]) * self.rate < LEAST_SAMPLES
+                spans.append((spans.pop()[0] if is_joined else time, until))
+        return spans
 
     def cut(
         self, begin: float, count: int, out: Inexact[np.ndarray, "n size"], faults: Faults

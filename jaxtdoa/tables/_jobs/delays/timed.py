@@ -46,22 +46,28 @@ class Timed:
         best, mixed = [], []
         for number, (event, run) in enumerate(zip(events, runs_of(pieces))):
             own, parts = Found(*(each[run] for each in found)), pieces[run]
-            results[:, number], used, core = combine(own, 1 / (event.band[1] - event.band[0]) + wander)
+            seconds = np.array([each.length for each in parts]) / event.take.rate
+            results[:, number], used, core = combine(own, event.band[1] - event.band[0], seconds.max(), wander)
             middle[number] = (event.start + event.end) / 2
-            if used.any() and not used.all():
-                middle[number] = np.mean([each.begin + each.length / 2 / event.take.rate for each in parts], where=used)
+            if used.any() and len(parts) > 1:
+                middles = np.array([each.begin for each in parts]) + seconds / 2
+                middle[number] = np.average(middles[used], weights=seconds[used])
                 mixed += [event.epoch] * bool(used.sum() < _LEAST_AGREEMENT * np.isfinite(own.time).any(-1).sum())
             best.append(parts[core])
         return Timed(array, events, Found(*results), middle, best, mixed)
 
     def table(self, carriers: Float[np.ndarray, " events"] | None, is_moving: bool) -> pl.DataFrame:
-        """A row for each station that heard an event. With `is_moving`, velocities carry the stations along."""
+        """A row for each station that heard an event, at its position at the time for which the delays hold.
+
+        With `is_moving` the stations' positions are those at the first sample, and otherwise at each event's middle.
+        """
         array, found, speed = self.array, self.found, self.array.options.signal_speed
         event, station = np.nonzero(np.isfinite(found.time))
         labels = {name: pl.Series([getattr(each, name) for each in self.events], dtype=pl.String) for name in _LABELS}
         position = array.position[station]
-        if is_moving and array.velocity is not None:
-            position = position + array.velocity[station] * self.middle[event, None]
+        if array.velocity is not None:
+            given_at = np.array([0 if is_moving else (each.start + each.end) / 2 for each in self.events])
+            position = position + array.velocity[station] * (self.middle - given_at)[event, None]
         rows = pl.DataFrame(
             {
                 **{name: cells.gather(event) for name, cells in labels.items() if cells.count()},
@@ -117,12 +123,12 @@ class Timed:
                 f"the delays change within {events_named(self.mixed)}, and those that last longest are given; "
                 "for several sources or a moving one, give --every or shorter --events"
             )
-        sounding = {station for each in self._takes() for station, flag in each.items() if flag}
+        sounding = {station for each in self._sounding() for station, flag in each.items() if flag}
         deaf = [label for at, label in enumerate(self.array.labels) if at in sounding and not heard[:, at].any()]
         if deaf and heard.any():
             yield f"no event was heard at {listed(deaf)}; if one should have been, check the position and the clock"
 
-    def _takes(self) -> list[dict[int, bool]]:
+    def _sounding(self) -> list[dict[int, bool]]:
         """`sounding` of each take."""
         return list({id(each.take): each.take.sounding for each in self.events}.values())
 
