@@ -96,6 +96,11 @@ def _limits(max_delay: Any, stations: int) -> Float[np.ndarray, " P"]:
 def _bands(band: Any, batch: Shape, lowest: float, highest: float) -> Float[Array | np.ndarray, "*events 2"]:
     """Each event's band, in Hz. The samples hold the frequencies from `lowest` to `highest`."""
     band = (-np.inf, np.inf) if band is None else band
+    if isinstance(band, list) and batch[-1:] == (2,) and all(isinstance(each, tuple | list) for each in band):
+        raise ValueError(
+            "with two events, a list of two pairs could be each event's band, or the lows and the highs; "
+            "give an array (..., 2) for the first, or a tuple (low, high) for the second"
+        )
     xp: Any = jnp if is_traced(band) else np
     try:
         edges = band if isinstance(band, tuple | list) else xp.moveaxis(xp.asarray(band), -1, 0)

@@ -93,7 +93,8 @@ def _scales(spectra: Spectra) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
     totals = powers.sum(1)
     # Bins that whitening held down count as noise would, or the leakage of a lone tone could pass for a signal.
     white = jnp.maximum(spectra.inside.astype(powers.dtype).sum(), 1)
-    return jnp.maximum((powers @ powers.T)[first, second], white) / spectra.fill, root(totals[first] * totals[second])
+    noise = jnp.maximum((powers @ powers.T)[first, second], white) / (spectra.fill * spectra.duty)
+    return noise, root(totals[first] * totals[second])
 
 
 def _threshold(spectra: Spectra, limits: Float[Array, " P"], grid: Grid) -> Float[Array, " P"]:

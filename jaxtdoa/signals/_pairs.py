@@ -15,6 +15,8 @@ from ._spectra import Spectra
 
 # The lag and the shift are refined in turn, this many times each.
 ROUNDS = 3
+# A peak's side lobes can pass for peaks as far from it as this, in cycles over the event.
+SIDE_LOBES = 8.0
 
 
 class Pairs(NamedTuple):
@@ -102,7 +104,9 @@ def _lag_and_shift(
     shifts = jnp.fft.fftfreq(2 * grid.bins, dtype=start.dtype)
     product = jnp.fft.ifft(one * phasor(spectra.frequency * start)) * other_signal.conj()
     scores = power(jnp.fft.fft(jax.lax.stop_gradient(product), 2 * grid.bins)) * (grid.bins / noise) * grid.bins
-    scores = jnp.where(jnp.abs(shifts) <= grid.max_shift + 0.5 / grid.bins, scores, 0)
+    beyond = (jnp.abs(shifts) - grid.max_shift) * grid.bins
+    tallest = shifts[jnp.where(beyond * spectra.fill <= SIDE_LOBES, scores, 0).argmax()]
+    scores = jnp.where(beyond <= 0.5, scores, 0)
     coarse_shift = shifts[scores.argmax()]
 
     def refine(estimate: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Peak, Peak]]:
@@ -129,6 +133,9 @@ def _lag_and_shift(
         return peak._replace(variance=jnp.where(peak.variance > 0, peak.variance + unsettled, 0))
 
     lag, shift = map(last, jax.lax.scan(refine, (start, coarse_shift), length=ROUNDS)[1])
+    # If a taller peak lies just beyond the search, what was climbed is one of its side lobes.
+    is_side_lobe = (tallest != coarse_shift) & (jnp.abs(tallest - shift.offset) > shift.lobe)
+    shift = shift._replace(variance=jnp.where(is_side_lobe, 0, shift.variance))
     return Pairs(lag, shift, farthest_rival(scores, jnp.abs(shifts - coarse_shift), scores.max(), shift.lobe))
 
 

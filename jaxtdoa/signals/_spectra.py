@@ -29,6 +29,10 @@ LEAKAGE_MARGIN = 30.0
 LEAKAGE_CELLS, LEAKAGE_CORE = 12, 8.0
 # Beyond those cells, and for rounding in float32, the level is held at this share of the spectrum's total power.
 DYNAMIC_RANGE = 1e-11
+# Zeros in all rows are a gap if they outlast this many ticks and the greatest lag. Fewer may lie within one sound.
+SHORTEST_GAP = 64
+# Gaps are measured in blocks of this many ticks.
+GAP_BLOCK = 16
 
 
 class Spectra(NamedTuple):
@@ -41,6 +45,8 @@ class Spectra(NamedTuple):
     """Which bins are in the band."""
     fill: Float[Array, ""]
     """The share of the transform that the event fills: the number of independent values in one bin."""
+    duty: Float[Array, ""]
+    """The share of the event that is outside its gaps."""
 
 
 def whitened(samples: Inexact[Array, "n N"], band: Float[Array, " 2"], grid: Grid) -> Spectra:
@@ -49,7 +55,8 @@ def whitened(samples: Inexact[Array, "n N"], band: Float[Array, " 2"], grid: Gri
     size = jax.lax.stop_gradient(jnp.where(jnp.isnan(size), jnp.inf, size))
     largest = size.max(1)
     usable = jnp.isfinite(largest) & (largest > 0)
-    taper, duration = _taper(jnp.where(usable[:, None], size, 0).max(0) > 0, band.dtype)
+    sounding = jnp.where(usable[:, None], size, 0).max(0) > 0
+    taper, duration = _taper(sounding, band.dtype)
     fill = duration / (grid.bins * grid.tick)
 
     lowest = 0 if grid.tick == 2 else -(grid.bins // 2)
@@ -70,7 +77,18 @@ def whitened(samples: Inexact[Array, "n N"], band: Float[Array, " 2"], grid: Gri
         return scaled(spectrum, jnp.where(inside, gain, 0))
 
     values = in_blocks(station, samples, usable, largest, size=grid.bins)
-    return Spectra(values, frequency, inside, fill * (1 - TAPER))
+    return Spectra(values, frequency, inside, fill * (1 - TAPER), _duty(sounding, taper, grid))
+
+
+def _duty(sounding: Bool[Array, " N"], taper: Float[Array, " N"], grid: Grid) -> Float[Array, ""]:
+    """The share of the window that is outside gaps, such as a squelch or lost samples leave in all rows at once."""
+    block = GAP_BLOCK * grid.tick
+    window, has_sound = run_sums(taper, block), run_sums(sounding.astype(taper.dtype), block) > 0
+    index = jnp.arange(len(window), dtype=jnp.int32)
+    before = jax.lax.cummax(jnp.where(has_sound, index, 0))
+    after = jax.lax.cummin(jnp.where(has_sound, index, len(window)), reverse=True)
+    is_gap = (after - before - 1) * GAP_BLOCK > max(grid.reach, SHORTEST_GAP)
+    return jnp.where(sounding.any(), ratio(jnp.where(is_gap, 0, window).sum(), window.sum()), 1)
 
 
 def _taper(sounding: Bool[Array, " N"], dtype: np.dtype) -> tuple[Float[Array, " N"], Float[Array, ""]]:

@@ -107,6 +107,23 @@ def test_noise_alone_is_seldom_heard_and_never_by_enough_stations_for_a_fix(rng)
     assert np.isnan(listen(np.zeros((STATIONS, LENGTH)))[0]).all()
 
 
+def test_a_gap_in_all_rows_does_not_make_noise_heard(rng):
+    noise = scenes.noise(rng, (200, STATIONS, LENGTH))
+    noise[:100, :, 200:-200] = 0
+    noise[100:] *= CLOCK % 700 < 100
+    assert np.isfinite(listen(noise)[0]).any(-1).sum() <= 4
+
+
+def test_a_side_lobe_of_a_shift_beyond_the_search_is_not_taken_for_it(rng):
+    shifts = np.zeros((20, STATIONS))
+    shifts[:, -1] = MAX_SHIFT + np.linspace(0, 3, len(shifts)) / LENGTH
+    samples = scenes.noise(rng, (len(shifts), 1, LENGTH), True) * np.exp(2j * np.pi * shifts[..., None] * CLOCK)
+    *_, shift, sigma = listen(samples + 0.1 * scenes.noise(rng, samples.shape, True))
+    error, sigma = errors(shift, sigma, shifts)
+    assert np.isfinite(shift[:, :-1]).all() and np.isfinite(shift[0]).all()
+    assert (np.abs(error) < 5 * sigma).all()
+
+
 @pytest.mark.parametrize("iq", [False, True])
 @pytest.mark.parametrize("snr_db", [0, 60])
 def test_tones_repeats_and_chirps_give_no_confident_wrong_time(rng, iq, snr_db):

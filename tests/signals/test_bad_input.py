@@ -23,6 +23,7 @@ GOOD = {"samples": np.ones((2, 3, 100)), "rate": 1000, "max_delay": 0.01}
         ({"max_shift": -1}, ValueError, "max_shift must be one number from 0 to 250 Hz"),
         ({"band": 300}, ValueError, r"band must be \(low, high\)"),
         ({"band": (np.zeros(5), 300)}, ValueError, r"events' shape \(2,\)"),
+        ({"band": [(100, 200), (300, 400)]}, ValueError, "a list of two pairs"),
         ({"band": (300, 200)}, ValueError, "it is 300 to 200 Hz"),
         ({"band": (600, 700)}, ValueError, "overlap the 0 to 500 Hz"),
         ({"band": (-200, -100)}, ValueError, "overlap the 0 to 500 Hz"),
