@@ -63,13 +63,13 @@ def here(saved, monkeypatch):
 
 @pytest.fixture
 def calls(monkeypatch):
-    """In place of the correlation, which compiles: all stations that have samples hear each event at once."""
+    """In place of the correlation, which compiles: all that have samples hear, the third and later 1 ms late."""
     made = []
 
     def arrivals(samples, rate, max_delay, band, max_shift):
         made.append({"samples": samples, "max_delay": max_delay, "band": band})
-        time = np.where(samples.any(-1), 0.0, np.nan)
-        return signals.Arrivals(time, time + 1e-5, time, time + 1)
+        time = np.where(samples.any(-1), 1e-3 * (np.arange(samples.shape[1]) > 1), np.nan)
+        return signals.Arrivals(time, 0 * time + 1e-5, 0 * time, 0 * time + 1)
 
     monkeypatch.setattr(signals, "arrivals", arrivals)
     return made
@@ -160,6 +160,15 @@ def test_kiwis_are_aligned_by_their_stamps(tmp_path, calls):
     assert rows.select("latitude", "longitude").rows() == [(50, 5), (50, 10)] and 100 < rows["toa"][0] < 100.4
 
 
+def test_a_click_on_all_channels_at_once_is_warned_of(tmp_path):
+    samples = np.random.default_rng(0).normal(0, 0.01, (RATE, 4))
+    samples[round(0.2 * RATE)] = 0.9
+    soundfile.write(tmp_path / "click.wav", samples, RATE)
+    stations = STATIONS.with_columns(channel=pl.Series([1, 2, 3, 4]))
+    delays_table(tmp_path / "click.wav", stations, EVENTS.head(1), speed=SPEED, report=(told := Told()))
+    assert "all stations heard event '007' at the same instant" in told.warnings()[0]
+
+
 def test_pieces_are_averaged_without_their_common_parts_and_outliers():
     rng, true = np.random.default_rng(0), np.array([-0.03, 0.01, 0.005, 0.02, -0.005])
     time = true + rng.normal(0, 1e-5, (400, 5)) + rng.normal(0, 1, (400, 1))
@@ -179,6 +188,19 @@ def test_a_doubt_between_peaks_is_not_averaged_away_over_pieces():
     pieces = measure.Found(value, sigma * [1e-6, 4e-3], value, sigma * [0.01, 50])
     _, time_sigma, _, shift_sigma = combine(pieces, 1e4, 1, 0).found
     np.testing.assert_allclose([time_sigma, shift_sigma], [[1e-6 / 20, 4e-3], [0.01 / 20, 50]])
+
+
+def test_a_receiver_that_is_tuned_elsewhere_is_left_out_and_a_copy_is_named(tmp_path, calls):
+    iq = np.random.default_rng(0).normal(size=(3, 1000)) + 0j
+    for name, row, centre in zip("ABCD", [0, 1, 2, 1], [9e8, 1e8, 1.001e8, 1e8]):
+        save_sigmf(tmp_path / name, iq[row], 1e6, [{"frequency": centre}])
+    stations = STATIONS.with_columns(pl.col("x", "y") * 1000, file=pl.lit(f"{tmp_path}/") + pl.col("station"))
+    rows = delays_table(None, stations, report=(told := Told()))
+    assert rows["station"].to_list() == list("BCD")
+    stray, copy = told.warnings()
+    assert "tuned to 900,000,000 Hz" in stray and "'B', 'D' have the very same samples" in copy
+    with pytest.raises(TableError, match="no frequency in common"):
+        delays_table(None, stations.head(2))
 
 
 def test_the_gaps_between_captures_are_not_correlated(tmp_path, calls):

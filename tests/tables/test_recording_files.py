@@ -194,3 +194,20 @@ def test_iq_is_brought_to_another_rate_start_and_centre(rate, centre, tmp_path):
     got, expected = samples[inner] - samples[inner].mean(), expected - expected.mean()
     phase = np.vdot(expected, got) / abs(np.vdot(expected, got))
     assert np.std(got / phase - expected) < 0.02 * np.std(expected)
+
+
+def test_an_mp3_whose_delay_is_unknown_is_warned_of(tmp_path):
+    soundfile.write(path := tmp_path / "a.mp3", np.random.default_rng(0).normal(0, 0.1, 16_000), 16_000)
+    whole, tag = path.read_bytes(), b"ID3\x03\0\0\0\0\x01\x02" + bytes(130)
+    path.write_bytes(tag + whole)
+    assert open_recording(str(path)).faults == []
+    path.write_bytes(tag + whole[whole.index(whole[:2], 4) :])
+    (fault,) = open_recording(str(path)).faults
+    assert "no LAME header" in fault
+
+
+def test_a_wav_that_was_never_closed_is_not_called_empty(tmp_path):
+    soundfile.write(path := tmp_path / "a.wav", np.zeros(0), 8000)
+    path.write_bytes(path.read_bytes() + bytes(100_000))
+    with pytest.raises(TableError, match="states no samples, though it has 100,044 bytes"):
+        open_recording(str(path))

@@ -20,6 +20,10 @@ _SHORTFALL = re.compile(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", re.MUL
 _UNKNOWN_BYTES, _UNKNOWN_FRAMES = 0x7FFF0000, 2**62
 # An MP3 with no table of contents has its length guessed from its size, which may be this share too much.
 _GUESSED_LENGTH = 0.02
+# An MP3's first frame has the mark of its Xing or LAME header within this many bytes.
+_FIRST_FRAME_BYTES = 48
+# No header of a file without samples is longer than this.
+_HEADER_BYTES = 2**16
 
 
 def open_sound(path: str) -> Recording:
@@ -29,12 +33,20 @@ def open_sound(path: str) -> Recording:
         rate, stated, channels = check_rate(sound.samplerate, origin), sound.frames, sound.channels
         is_mp3, shortfall = sound.format == "MP3", _SHORTFALL.search(sound.extra_info)
         frames = stated if not is_mp3 and _reaches_its_end(sound) else _count_frames(path)
+    if not stated and (size := os.path.getsize(path)) > _HEADER_BYTES:
+        cause = f"its header states no samples, though it has {size:,} bytes"
+        raise origin.error(f"{cause}, as when a recorder stops before it can close the file")
     if shortfall and 0 < int(shortfall[2]) < int(shortfall[1]) < _UNKNOWN_BYTES:
         stated = frames * int(shortfall[1]) // int(shortfall[2])
     is_short = frames < stated * (1 - _GUESSED_LENGTH * is_mp3) and stated < _UNKNOWN_FRAMES
     reader = _Reader(path, channels, in_order=is_mp3 or stated >= _UNKNOWN_FRAMES)
     stretches = [Stretch.steady(0, frames, 0.0, rate)] if frames else []
     faults = [cut_off(frames / rate, stated / rate)] * is_short
+    if is_mp3 and not _has_lame_header(path):
+        faults = [
+            "it is an MP3 with no LAME header, so its sound may be some 25 ms late against other files, "
+            f"and only the {frames / rate:.6g} s that were guessed as its length are read"
+        ]
     return Recording(path, rate, channels, False, stretches, reader.read, reader.close, faults=faults)
 
 
@@ -94,6 +106,15 @@ def _reaches_its_end(sound: Any) -> bool:
     with suppress(RuntimeError):
         return sound.seek(sound.frames - 1) >= 0 and len(_next(sound, 1)) == 1
     return False
+
+
+def _has_lame_header(path: str) -> bool:
+    """It tells the decoder an MP3's length, and the encoder's delay that is to be taken off its start."""
+    with open(path, "rb") as stream:
+        while len(tag := stream.read(10)) == 10 and tag.startswith(b"ID3"):  # Its size has seven bits in each byte.
+            stream.seek(sum(byte << 7 * place for place, byte in enumerate(tag[:5:-1])), os.SEEK_CUR)
+        frame = tag + stream.read(_FIRST_FRAME_BYTES)
+    return b"Xing" in frame or b"Info" in frame
 
 
 def _count_frames(path: str) -> int:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from itertools import pairwise
+from operator import itemgetter
 
 import numpy as np
 from jaxtyping import Inexact
@@ -36,7 +37,7 @@ class Faults:
         return TableError(f"{cause}: {first}{more}" if first else cause)
 
 
-@dataclass
+@dataclass(eq=False)
 class Source:
     """One file, and the stations that are in it."""
 
@@ -50,6 +51,12 @@ class Source:
     def span(self) -> tuple[float, float]:
         stretches = self.recording.stretches
         return self.lead + stretches[0].time[0], self.lead + stretches[-1].time[-1]
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """The radio frequencies that it holds, if it is IQ."""
+        centre, rate = self.recording.centre or 0.0, self.recording.rate
+        return centre - rate / 2, centre + rate / 2
 
 
 @dataclass
@@ -68,6 +75,8 @@ class Take:
     """On the recordings' own clock."""
     sounding: dict[int, bool] = field(default_factory=dict)
     """For each station that has been read, whether its samples ever varied."""
+    copies: list[list[int]] | None = None
+    """The groups of stations whose samples have all been equal so far, once any have been read."""
 
     @property
     def first(self) -> Recording:
@@ -123,10 +132,25 @@ class Take:
             out[stations, :count] = np.where(broken, 0, samples)
             for station, flag in zip(stations, () if varied is None else varied):
                 self.sounding[station] = self.sounding.get(station, False) or bool(flag)
+        self._compare(out[:, :count])
         return late
 
+    def _compare(self, samples: Inexact[np.ndarray, "n count"]) -> None:
+        """Split each group of `copies` where these samples differ."""
+        groups = []
+        for group in [list(range(len(samples)))] if self.copies is None else self.copies:
+            by_samples: dict[bytes, list[int]] = {}
+            for station in group:
+                by_samples.setdefault(samples[station].tobytes(), []).append(station)
+            groups += [each for each in by_samples.values() if len(each) > 1]
+        self.copies = groups
+
     def close(self, labels: list[str], faults: Faults) -> None:
-        """Once it has been read, tell of the stations that were silent."""
+        """Once it has been read, tell of the stations that were silent, or copies of one another."""
+        for group in self.copies or ():
+            if all(self.sounding.get(each) for each in group):
+                whose = listed(labels[each] for each in group)
+                faults.add(f"{whose} have the very same samples, and so the same times; check their channels")
         for source in self.sources:
             source.recording.close()
             if silent := [labels[each] for each in source.channels if not self.sounding.get(each, True)]:
@@ -146,7 +170,7 @@ def open_takes(
             if name := file or (path if channel is not None else None):
                 stations.setdefault(name, []).append(station)
         sources = [each for name in stations if (each := _source(name, stations[name], array, faults, notes))]
-        if _count(sources) > 1 and _count(sources := _in_time(sources, faults)) > 1:
+        if _count(sources) > 1 and _count(sources := _in_time(_in_tune(sources, faults), faults)) > 1:
             takes.append(_joined(path and recording_name(path), sources, faults))
         advance(1)
     if not takes:
@@ -207,6 +231,20 @@ def _as_iq(stereo: Recording) -> Recording:
     return replace(stereo, channels=1, is_complex=True, read=read)
 
 
+def _in_tune(sources: list[Source], faults: Faults) -> list[Source]:
+    """Without any IQ that lacks the frequency which most stations have. If no two have one, all are kept."""
+    tuned = [each for each in sources if each.recording.is_complex and each.recording.centre is not None]
+    groups = [[each for each in tuned if each.band[0] <= other.band[0] < each.band[1]] for other in tuned]
+    largest = max(groups, key=_count, default=[])
+    if _count(largest) < 2:
+        return sources
+    strays = [each for each in tuned if each not in largest]
+    for recording in (each.recording for each in strays):
+        text = f"it is tuned to {recording.centre:,.0f} Hz, away from the band that most others have, and is left out"
+        faults.add(recording.origin.message(text))
+    return [each for each in sources if each not in strays]
+
+
 def _in_time(sources: list[Source], faults: Faults) -> list[Source]:
     """Those that overlap another, each with its lead from the start of the first that states one."""
     timed = [each for each in sources if each.recording.start is not None]
@@ -251,7 +289,7 @@ def _joined(name: str | None, sources: list[Source], faults: Faults) -> Take:
             faults.add(source.recording.origin.message(text))
             stretches: list[Stretch] = [replace(each, centre=centre) for each in source.recording.stretches]
             source.recording.stretches = stretches
-        centre, band = _common_band([each.recording for each in sources])
+        centre, band = _common_band(sources)
 
     zero = min(each.span[0] for each in sources)
     start = next((each.recording.start for each in sources if each.recording.start is not None), Fraction(0))
@@ -259,13 +297,12 @@ def _joined(name: str | None, sources: list[Source], faults: Faults) -> Take:
     return Take(name, sources, rate, centre, band, start + Fraction(zero))
 
 
-def _common_band(recordings: list[Recording]) -> tuple[float, tuple[float, float]]:
+def _common_band(sources: list[Source]) -> tuple[float, tuple[float, float]]:
     """The centre of the slowest of these recordings of IQ, and the frequencies about it that they all have."""
-    lowest = min(recordings, key=lambda each: (each.centre or 0) + each.rate / 2)
-    highest = max(recordings, key=lambda each: (each.centre or 0) - each.rate / 2)
-    low, high = (highest.centre or 0) - highest.rate / 2, (lowest.centre or 0) + lowest.rate / 2
+    low, highest = max(((each.band[0], each.recording) for each in sources), key=itemgetter(0))
+    high, lowest = min(((each.band[1], each.recording) for each in sources), key=itemgetter(0))
     if low >= high:
         cause = f"it is tuned to {lowest.centre:,.0f} Hz, and {quoted(highest.path)} to {highest.centre:,.0f} Hz"
         raise lowest.origin.error(f"{cause}, so the two have no frequency in common")
-    centre = min(recordings, key=lambda each: each.rate).centre or 0.0
+    centre = min(sources, key=lambda each: each.recording.rate).recording.centre or 0.0
     return centre, (low - centre, high - centre)

@@ -24,6 +24,8 @@ _DECIMALS = 12
 _WANDER = 0.002
 # If fewer than this share of the pieces that were heard agree, the event has more than one source, or a moving one.
 _LEAST_AGREEMENT = 0.75
+# Times that differ by less than this share both of a sample and of the array's crossing time are one instant.
+_SAME_INSTANT = 0.05
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Timed:
     """The piece that shows each event best."""
     mixed: list[str]
     """The epochs whose pieces disagree."""
+    has_shifts: bool
+    """Whether they were searched."""
 
     @staticmethod
     def of(array: Array, correlator: Correlator, pieces: list[Piece], found: Found) -> "Timed":
@@ -54,7 +58,7 @@ class Timed:
                 middle[number] = np.average(middles[used], weights=seconds[used])
                 mixed += [event.epoch] * bool(used.sum() < _LEAST_AGREEMENT * np.isfinite(own.time).any(-1).sum())
             best.append(parts[core])
-        return Timed(array, events, Found(*results), middle, best, mixed)
+        return Timed(array, events, Found(*results), middle, best, mixed, correlator.max_shift is not None)
 
     def table(self, carriers: Float[np.ndarray, " events"] | None, is_moving: bool) -> pl.DataFrame:
         """A row for each station that heard an event, at its position at the time for which the delays hold.
@@ -113,20 +117,38 @@ class Timed:
 
     def warnings(self) -> Iterator[str]:
         heard = np.isfinite(self.found.time)
+        needs_search = self.events[0].take.first.is_complex and not self.has_shifts
+        remedy = "; if anything moves, or the oscillators differ, give --max-shift" * needs_search
         if unheard := [each.epoch for each, row in zip(self.events, heard) if not row.any()]:
             yield (
                 f"no two stations heard the same signal in {events_named(unheard)}, for which there are no rows; "
-                "if there was one, check --speed, --band and that the recordings share a clock, and see --plot"
+                f"if there was one, check --speed, --band and that the recordings share a clock, and see --plot{remedy}"
             )
         if self.mixed:
             yield (
                 f"the delays change within {events_named(self.mixed)}, and those that last longest are given; "
                 "for several sources or a moving one, give --every or shorter --events"
             )
+        if at_once := self._heard_at_once():
+            yield (
+                f"all stations heard {events_named(at_once)} at the same instant; unless the source is as far from "
+                "each, that is a click, hum or dropout in the recorder, which --events or --band can leave out"
+            )
         sounding = {station for each in self._sounding() for station, flag in each.items() if flag}
         deaf = [label for at, label in enumerate(self.array.labels) if at in sounding and not heard[:, at].any()]
         if deaf and heard.any():
-            yield f"no event was heard at {listed(deaf)}; if one should have been, check the position and the clock"
+            yield (
+                f"no event was heard at {listed(deaf)}; "
+                f"if one should have been, check the position and the clock{remedy}"
+            )
+
+    def _heard_at_once(self) -> list[str]:
+        """The epochs in which three or more stations have one time, as what is electrical gives them."""
+        time, crossing = self.found.time, self.array.max_delay(0).max()
+        spread = np.fmax.reduce(time, -1) - np.fmin.reduce(time, -1)
+        instant = _SAME_INSTANT * np.minimum([1 / each.take.rate for each in self.events], crossing)
+        at_once = (np.isfinite(time).sum(-1) > 2) & (spread < instant)
+        return [self.events[each].epoch for each in np.flatnonzero(at_once)]
 
     def _sounding(self) -> list[dict[int, bool]]:
         """`sounding` of each take."""
