@@ -126,7 +126,7 @@ def _paths(recordings: Any) -> list[str]:
     if recordings is None:
         return []
     is_many = isinstance(recordings, Iterable) and not isinstance(recordings, str | os.PathLike)
-    paths = list(recordings) if is_many else [recordings]
+    paths: list[Any] = list(recordings) if is_many else [recordings]
     if not all(isinstance(each, str | os.PathLike) for each in paths):
         raise TableError("the recordings must be the names of files; for samples in an array, use signals.arrivals")
     return [os.fspath(each) for each in paths]
