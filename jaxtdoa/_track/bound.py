@@ -21,12 +21,12 @@ from .._solver.report import report_covariance
 from .calls.arguments import has_one_prior, pack_request, pack_states, with_times
 from .calls.motions import at_rest, chosen_motion, expect_covariance, warn_of_levels_by_epoch
 from .calls.shapes import Form, apart, as_tracks
-from .fit.options import Options
+from .fit.options import TrackOptions
 from .fit.posterior import Posterior
 from .fit.report import unknown_in_path
 from .fit.step import response
 from .fit.terms import Nuisances, full_covariance, terms_at
-from .fit.tracks import Epochs, screened
+from .fit.tracks import EpochData, screened
 from .fit.verdict import open_states_of
 from .flow import each, finite, lenient
 from .lasting.equations import eliminate, rows_at
@@ -55,13 +55,13 @@ def track_bound(
     request = with_times(request._replace(initial=pack_states(request.layout, "state", states)), time, causal=False)
     warn_of_levels_by_epoch(request.process, batch_of(request._replace(process=None)))
     form, arrays = apart(request, timed=True)
-    options = Options(0, 0, one_prior=has_one_prior(request), labelled=request.problem.structure.stations)
+    options = TrackOptions(0, 0, one_prior=has_one_prior(request), labelled=request.problem.structure.stations)
     return _bound(detached(arrays), form, options)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 @lenient()
-def _bound(arrays: list[Array], form: Form, options: Options) -> Covariance:
+def _bound(arrays: list[Array], form: Form, options: TrackOptions) -> Covariance:
     request = form.flattened(arrays, PIECE)
     tracks, refusals = as_tracks(request, options)
     assert request.initial is not None
@@ -83,7 +83,7 @@ def _bound(arrays: list[Array], form: Form, options: Options) -> Covariance:
 
 
 def _of_epoch(
-    epochs: Epochs,
+    epochs: EpochData,
     path: Column,
     states: Matrix,
     nuisances: Nuisances | None,

@@ -22,7 +22,7 @@ from .calls.arguments import Request, has_one_prior, pack_request, pack_states, 
 from .calls.motions import at_rest, chosen_motion, expect_covariance, warn_of_levels_by_epoch
 from .calls.running import run
 from .calls.stations import with_stations
-from .fit.options import Options
+from .fit.options import TrackOptions
 from .result import Track
 
 
@@ -96,7 +96,7 @@ def track(
     moving = at_rest(model, moving, acceleration=acceleration, motion=motion, control=control)
     request = pack_request(model, observed, moving, clock, None if model.static else control, within=within, loss=loss)
     expect_covariance(moving, request.process, request.layout.axes)
-    options = Options(
+    options = TrackOptions(
         max_steps=as_count("max_steps", max_steps),
         exclude=as_count("exclude", exclude),
         fits_levels=bool(request.process.recipe.fitted),
@@ -118,7 +118,7 @@ def track(
     return result if motion is not None or clock is not None else dataclasses.replace(result, levels=None)
 
 
-def _with_levels_of(request: Request, whole: Request, options: Options) -> Request:
+def _with_levels_of(request: Request, whole: Request, options: TrackOptions) -> Request:
     """A filter's request, with the levels that the smoother fits to the `whole` recording."""
     names = request.process.recipe.names()
     warnings.warn(

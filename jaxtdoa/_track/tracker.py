@@ -27,7 +27,7 @@ from .calls.timeline import Timeline, seconds, timeline
 from .filter import stored
 from .filter.memory import Memory, empty, with_newest_estimate
 from .filter.window import advance
-from .fit.options import Options
+from .fit.options import TrackOptions
 from .flow import finite, lenient, namespace
 from .result import Track
 
@@ -64,7 +64,7 @@ class Tracker(eqx.Module):
     within: Any
     motion: Motion | None
     clock: Clock | None
-    _options: Options = eqx.field(repr=False)
+    _options: TrackOptions = eqx.field(repr=False)
     _time: Any = eqx.field(repr=False)
     """Each target's latest time."""
     _control: Any = eqx.field(repr=False)
@@ -92,7 +92,7 @@ class Tracker(eqx.Module):
         self.acceleration = None if acceleration is None else floats("acceleration", acceleration)
         self.motion, self.clock = motion, clock
         self.loss, self.within = loss, detached(as_region(within))
-        self._options = Options(as_count("max_steps", max_steps), as_count("exclude", exclude), causal=True)
+        self._options = TrackOptions(as_count("max_steps", max_steps), as_count("exclude", exclude), causal=True)
         self._time = self._control = self._memory = None
 
     def update(
@@ -129,8 +129,8 @@ class Tracker(eqx.Module):
         if self._memory is None:
             _expect_levels(request.process.recipe.names())
             expect_covariance(moving, request.process, request.layout.axes)
-        time, times = _since(self._time, seconds("now", now))
-        request = request._replace(timeline=Timeline(*(Operand("now", part, 0) for part in times)))
+        time, timing = _since(self._time, seconds("now", now))
+        request = request._replace(timeline=Timeline(*(Operand("now", part, 0) for part in timing)))
         request = request._replace(labels=_pack_labels(labels, request.problem.structure.stations))
         request, control = _with_control(request, self._control, None if model.static else control)
         if 0 in (batch := batch_of(request)):
@@ -180,8 +180,8 @@ def _since(last: Any, now: Any) -> tuple[Any, Timeline]:
         pair = xp.stack(xp.broadcast_arrays(last, now), -1)
         if xp is np and pair.ndim == 1 and (now < last or np.isinf(now)):
             raise ValueError(f"now must be finite and never decrease, but is {now} after {last}")
-        times = Timeline(*(part[..., 1] for part in timeline(pair, causal=True)))
-        return xp.where(_is_refused(times.status), last, now), times
+        timing = Timeline(*(part[..., 1] for part in timeline(pair, causal=True)))
+        return xp.where(_is_refused(timing.status), last, now), timing
 
 
 def _is_refused(status: Any) -> Any:
@@ -202,9 +202,9 @@ def _with_control(request: Request, last: Any, control: Numbers | None) -> tuple
     last = xp.zeros_like(new) if last is None else xp.asarray(last)
     following = xp.where(_is_refused(xp.asarray(status.array))[..., None], last, finite(new))
     bad = xp.isinf(new).any(-1) & (status.array != int(Status.TOO_FEW))
-    times = Timeline(dt, Operand("now", xp.where(bad, int(Status.BAD_INPUT), status.array), 0))
+    timing = Timeline(dt, Operand("now", xp.where(bad, int(Status.BAD_INPUT), status.array), 0))
     return request._replace(
-        process=request.process._replace(control=Operand("control", last, 1)), timeline=times
+        process=request.process._replace(control=Operand("control", last, 1)), timeline=timing
     ), following
 
 
@@ -214,20 +214,20 @@ def _signature(memory: Memory) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _signature_for(form: Form, types: tuple[Any, ...], options: Options, x64: bool) -> Any:
+def _signature_for(form: Form, types: tuple[Any, ...], options: TrackOptions, x64: bool) -> Any:
     """That of the memory that epochs of these shapes and types need."""
     arrays = [jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype)) for shape, dtype in types]
     return _signature(jax.eval_shape(lambda arrays: _empty(arrays, form, options), arrays))
 
 
 @lenient()
-def _empty(arrays: list[Array], form: Form, options: Options) -> Memory:
+def _empty(arrays: list[Array], form: Form, options: TrackOptions) -> Memory:
     return empty(as_tracks(form.flattened(arrays, 1), options)[0])
 
 
 @jit_anywhere
 @lenient()
-def _update(memory: Memory, arrays: list[Array], form: Form, options: Options) -> tuple[Memory, Track]:
+def _update(memory: Memory, arrays: list[Array], form: Form, options: TrackOptions) -> tuple[Memory, Track]:
     request = form.flattened(arrays, 1)
     tracks, refusals = as_tracks(request, options)
     memory, reported = advance(memory, tracks._replace(process=None), as_fixes(request, tracks)[0], options)
@@ -236,7 +236,7 @@ def _update(memory: Memory, arrays: list[Array], form: Form, options: Options) -
 
 @jit_anywhere
 @lenient()
-def _memory_for(memory: Memory | None, arrays: list[Array], form: Form, options: Options) -> Memory:
+def _memory_for(memory: Memory | None, arrays: list[Array], form: Form, options: TrackOptions) -> Memory:
     """The memory for epochs like this one. If the model's shape has changed, only the newest estimate is kept."""
     fresh = _empty(arrays, form, options)
     if memory is None:

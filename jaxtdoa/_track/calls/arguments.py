@@ -21,7 +21,7 @@ from ..._record import with_fields
 from ..._solver.arguments import as_observations, expect_loss, pack_loss, pack_observations
 from ..._solver.solve import solve
 from ..fit.layout import Layout
-from ..fit.options import Options
+from ..fit.options import TrackOptions
 from ..fit.process import Process
 from .motions import pack_process
 from .timeline import Timeline, timeline
@@ -93,10 +93,10 @@ def pack_request(
 
 def with_times(request: Request, time: Numbers, *, causal: bool) -> Request:
     """With a time for each epoch."""
-    times = Timeline(*(Operand("time", part, 0) for part in timeline(time, causal=causal)))
-    request = request._replace(timeline=times)
+    timing = Timeline(*(Operand("time", part, 0) for part in timeline(time, causal=causal)))
+    request = request._replace(timeline=timing)
     epochs = batch_of(request)[-1]
-    if epochs != times.dt.array.shape[-1]:
+    if epochs != timing.dt.array.shape[-1]:
         raise ValueError(f"time has shape {times.dt.array.shape}, but needs (..., {epochs}): one for each epoch")
     return request
 
@@ -147,7 +147,7 @@ def _for_single_fixes(model: Model, structure: Structure) -> Model:
 
 
 def with_own_fixes(
-    request: Request, model: Model, within: Within | None, loss: Loss | None, options: Options
+    request: Request, model: Model, within: Within | None, loss: Loss | None, options: TrackOptions
 ) -> Request:
     """With each epoch's own fix, unless none can have enough measurements. The solver then need not be compiled."""
     structure, observed = request.problem.structure, [values.array for values in request.observed]

@@ -14,10 +14,10 @@ from ..._arrays import detached, is_at_hand, is_traced, without_gradient
 from ..._batch.sharding import Split, find_split, varying_alike, where_they_lie
 from ..filter.memory import empty
 from ..filter.window import advance
-from ..fit.options import Options
+from ..fit.options import TrackOptions
 from ..fit.report import Reported
 from ..fit.starts import Fixes
-from ..fit.tracks import Tracks
+from ..fit.tracks import TrackProblem
 from ..flow import PerTrack, is_numpy, lenient, namespace
 from ..lasting.errors import errors_of_a_station
 from ..result import Track
@@ -31,7 +31,7 @@ GROUP = 2**16  # Epochs. From Python, so many are worked on at a time, in whole 
 NUMBERS = 200  # So many entries in the matrices of lasting errors take about as much memory as an epoch does.
 
 
-def run(request: Request, options: Options) -> Track:
+def run(request: Request, options: TrackOptions) -> Track:
     """The tracks of a request, smoothed or filtered."""
     narrow, places = in_fewer_places(request, options)
     narrow, options = with_colours(narrow, options)
@@ -44,7 +44,7 @@ def _is_staged() -> bool:
     return is_traced(jax.device_put(np.zeros(())))
 
 
-def _gains_by_float64(request: Request, options: Options) -> bool:
+def _gains_by_float64(request: Request, options: TrackOptions) -> bool:
     """The information on lasting errors is a small difference of long sums, which float32 soon loses.
 
     Only a plain call can change its type, and not with a `Custom` function, which has been traced for the given one.
@@ -59,7 +59,7 @@ def _gains_by_float64(request: Request, options: Options) -> bool:
     return all(is_at_hand(part.array) for part in jax.tree.leaves(request)) and not _is_staged()
 
 
-def _run_in_float64(request: Request, options: Options) -> Track:
+def _run_in_float64(request: Request, options: TrackOptions) -> Track:
     structure = dataclasses.replace(request.problem.structure, dtype=np.dtype(np.float64))
     layout = dataclasses.replace(request.layout, structure=structure)
     with jax.enable_x64(True):
@@ -68,7 +68,7 @@ def _run_in_float64(request: Request, options: Options) -> Track:
     return jax.device_put(track, _home([part.array for part in jax.tree.leaves(request)]))
 
 
-def _run(request: Request, options: Options) -> Track:
+def _run(request: Request, options: TrackOptions) -> Track:
     form, arrays = apart(request, timed=True)
     shape, fixed = form.shape(arrays), without_gradient(arrays)
     if not math.prod(shape):
@@ -94,7 +94,7 @@ def _home(arrays: list[Any]) -> Any:
     return next(iter(devices - {jax.local_devices()[0]}), None)
 
 
-def _of_no_track(form: Form, arrays: list[Any], options: Options) -> Track:
+def _of_no_track(form: Form, arrays: list[Any], options: TrackOptions) -> Track:
     shape = form.shape(arrays)
     ones = [
         jax.ShapeDtypeStruct(array.shape[array.ndim - rank :], array.dtype)
@@ -104,7 +104,7 @@ def _of_no_track(form: Form, arrays: list[Any], options: Options) -> Track:
     return jax.device_put(jax.tree.map(lambda leaf: np.zeros(shape[:-1] + leaf.shape, leaf.dtype), one))
 
 
-def _in_groups(function: Callable[[Request, Options], Any], flat: Request, options: Options) -> Any:
+def _in_groups(function: Callable[[Request, TrackOptions], Any], flat: Request, options: TrackOptions) -> Any:
     tracks, epochs = flat.timeline.dt.shape
     own = errors_of_a_station(flat.problem)
     errors, in_places = own * options.labelled, own * flat.problem.structure.stations
@@ -123,7 +123,7 @@ def _joined(parts: list[Any], axis: int) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _traced(arrays: list[Array], found: Found | None, form: Form, options: Options, split: Split | None) -> Track:
+def _traced(arrays: list[Array], found: Found | None, form: Form, options: TrackOptions, split: Split | None) -> Track:
     @lenient()
     def whole(*share: Array) -> Track:
         flat = form.flattened(list(share), 1 if options.causal else WINDOW)
@@ -132,7 +132,7 @@ def _traced(arrays: list[Array], found: Found | None, form: Form, options: Optio
     return whole(*arrays) if split is None else where_they_lie(whole, split, _with_time(form, arrays), arrays)
 
 
-def _estimate(request: Request, options: Options, found: Found | None = None) -> tuple[Reported, dict[str, Any]]:
+def _estimate(request: Request, options: TrackOptions, found: Found | None = None) -> tuple[Reported, dict[str, Any]]:
     """With what the search `found`, if it has been run already."""
     tracks, refusals = as_tracks(request, options)
     if options.causal:
@@ -145,18 +145,18 @@ def _estimate(request: Request, options: Options, found: Found | None = None) ->
     return summary(found.apart_from_errors(tracks), refusals, *results, request.labels, options.labelled)
 
 
-def _search(request: Request, options: Options) -> Found:
+def _search(request: Request, options: TrackOptions) -> Found:
     tracks, _ = as_tracks(request, options)
     return find_minimum(tracks, *as_fixes(request, tracks), options)
 
 
-def _filter(tracks: Tracks, fixes: Fixes, options: Options) -> tuple[Reported, PerTrack]:
+def _filter(tracks: TrackProblem, fixes: Fixes, options: TrackOptions) -> tuple[Reported, PerTrack]:
     """From Python it takes a window of epochs at a time, so that the compiled code fits any length."""
     xp, epochs, tracks = namespace(tracks.dt), tracks.dt.shape[1], tracks._replace(process=None)
     options = dataclasses.replace(options, labelled=0)  # The compiled code is the same for any number of labels.
     size = WINDOW if is_numpy(tracks.dt) else epochs
 
-    def chunk(start: int) -> tuple[Tracks, Fixes]:
+    def chunk(start: int) -> tuple[TrackProblem, Fixes]:
         return jax.tree.map(lambda a: a[:, start : start + size] if a.shape[1] > 1 else a, (tracks, fixes))
 
     memory, parts = empty(chunk(0)[0]), []

@@ -13,11 +13,11 @@ from jaxtyping import Array, Int
 from ..._arrays import Shape
 from ..._solver.fix import Status
 from ..._solver.status import has_values
-from ..fit.options import Options
+from ..fit.options import TrackOptions
 from ..fit.process import Process, steps_of
 from ..fit.report import Reported
 from ..fit.starts import Fixes
-from ..fit.tracks import Epochs, Jumps, Tracks
+from ..fit.tracks import EpochData, Jumps, TrackProblem
 from ..flow import EpochMask, PerTrack, TrackMask, choose, finite, is_numpy, namespace
 from ..lasting.errors import Labels, find_lasting
 from ..lasting.offsets import latest_offsets
@@ -84,7 +84,7 @@ def apart(request: Request, *, timed: bool) -> tuple[Form, list[Any]]:
     return Form(tree, tuple(operand.rank for operand in operands), timed), [operand.array for operand in operands]
 
 
-def as_tracks(request: Request, options: Options) -> tuple[Tracks, Statuses]:
+def as_tracks(request: Request, options: TrackOptions) -> tuple[TrackProblem, Statuses]:
     """The problem, and each epoch's status by its time, its motion and its control. One that is refused is padding."""
     (dt, status), layout = request.timeline, request.layout
     xp, timed = namespace(dt), status != int(Status.TOO_FEW)
@@ -105,9 +105,9 @@ def as_tracks(request: Request, options: Options) -> tuple[Tracks, Statuses]:
     status = xp.where(bad & timed, int(Status.BAD_INPUT), status)
     present = status == int(Status.OK)
     kept = [xp.ones((*dt.shape, rows), "bool") for rows in layout.structure.row_counts] if options.exclude else None
-    epochs = Epochs(layout, request.problem, request.observed, request.within, request.loss, present, kept)
+    epochs = EpochData(layout, request.problem, request.observed, request.within, request.loss, present, kept)
     jumps = Jumps.none(dt) if layout.has_clock else None
-    tracks = Tracks(epochs._replace(unheard=request.unheard), dt, steps, process, jumps)
+    tracks = TrackProblem(epochs._replace(unheard=request.unheard), dt, steps, process, jumps)
     lasting = find_lasting(tracks, request.labels, options.labelled, causal=options.causal)
     tracks = tracks._replace(lasting=lasting)
     return tracks.with_one_prior() if options.one_prior else tracks, status
@@ -140,7 +140,7 @@ def _screened_process(process: Process, timed: EpochMask, looks_back: bool) -> t
     return process._replace(arrays=arrays, control=control), bad
 
 
-def as_fixes(request: Request, tracks: Tracks) -> tuple[Fixes, TrackMask]:
+def as_fixes(request: Request, tracks: TrackProblem) -> tuple[Fixes, TrackMask]:
     """The epochs' own fixes or the user's initial track, and which tracks have the second."""
     xp, layout, dt, own = namespace(tracks.dt), tracks.layout, tracks.dt, request.fixes
     axes, present = layout.axes, tracks.epochs.present
@@ -159,7 +159,7 @@ def as_fixes(request: Request, tracks: Tracks) -> tuple[Fixes, TrackMask]:
 
 
 def summary(
-    tracks: Tracks,
+    tracks: TrackProblem,
     refusals: Statuses,
     reported: Reported,
     log_likelihood: PerTrack,

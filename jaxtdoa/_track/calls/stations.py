@@ -13,7 +13,7 @@ from jaxtyping import Bool, Int
 
 from ..._arrays import is_at_hand, is_traced, without_gradient
 from ..._batch import Operand, batch_of
-from ..fit.options import Options
+from ..fit.options import TrackOptions
 from ..lasting.colouring import FEW, find_colouring
 from ..lasting.errors import errors_of_a_station, offset_channels
 from ..result import Track
@@ -54,8 +54,8 @@ def named(argument: str, given: Any, places: int) -> Names:
 
 
 def with_stations(
-    request: Request, options: Options, labels: Any, jackknife: Any, *, smooths: bool
-) -> tuple[Request, Options]:
+    request: Request, options: TrackOptions, labels: Any, jackknife: Any, *, smooths: bool
+) -> tuple[Request, TrackOptions]:
     """With the labels of the stations, if lasting errors or the jackknife need them. Only a smoother has a limit."""
     places, own = request.problem.structure.stations, errors_of_a_station(request.problem)
     by_flag = isinstance(jackknife, bool | np.bool_)
@@ -81,7 +81,7 @@ def with_stations(
     return request._replace(labels=Operand("labels", names.numbers, 1)), options
 
 
-def with_colours(request: Request, options: Options) -> tuple[Request, Options]:
+def with_colours(request: Request, options: TrackOptions) -> tuple[Request, TrackOptions]:
     """With the sets of stations that the jackknife leaves out in turn."""
     if not options.stations:
         return request, options
@@ -97,7 +97,7 @@ def with_colours(request: Request, options: Options) -> tuple[Request, Options]:
     )
 
 
-def in_fewer_places(request: Request, options: Options) -> tuple[Request, Places | None]:
+def in_fewer_places(request: Request, options: TrackOptions) -> tuple[Request, Places | None]:
     """The same problem with each epoch's stations gathered into as few places as will do, where that pays.
 
     The filter also needs each station to keep its place, whatever that costs.

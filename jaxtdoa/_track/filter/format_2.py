@@ -19,10 +19,10 @@ from ..._problem import measurements
 from ..._problem.channel import Channel
 from ..._problem.motion import ConstantVelocity
 from ..fit.layout import Layout
-from ..fit.options import Options
+from ..fit.options import TrackOptions
 from ..fit.process import Process, Recipe, steps_of
 from ..fit.starts import Fixes
-from ..fit.tracks import Belief, Epochs, Tracks
+from ..fit.tracks import Belief, EpochData, TrackProblem
 from ..flow import lenient
 from ..lasting.errors import find_lasting
 from .lasting import upgraded
@@ -70,7 +70,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
         "within": state["within"],
         "motion": None,
         "clock": None,
-        "_options": Options(options.max_steps, options.exclude, causal=True),
+        "_options": TrackOptions(options.max_steps, options.exclude, causal=True),
         "_time": state["_time"],
         "_control": None,
         "_memory": None if memory is None else _memory(memory),
@@ -92,7 +92,7 @@ def _memory(old: Any) -> Memory:
     present = np.asarray(epochs.present)
     repeats: Any = (present.cumsum(1) > 1) | (np.asarray(old.updates) > present.sum(1))[:, None] if has_prior else None
     shared = {name: value for name, value in epochs._asdict().items() if name != "acceleration"}
-    window = Tracks(Epochs(layout, **shared, repeats_prior=repeats), dt, steps)
+    window = TrackProblem(EpochData(layout, **shared, repeats_prior=repeats), dt, steps)
     if (lasting := find_lasting(window, None, 0, causal=True)) is not None:  # In its epochs so far, no error lasted.
         window = window._replace(lasting=lasting._replace(scale=0 * lasting.scale))
     best, rival = (Hypothesis(one.x, Belief(*one.arrival)) for one in (old.best, old.rival))

@@ -25,9 +25,9 @@ from ..fit.exclusion import drop_worst
 from ..fit.gauss_newton import SAME_COST, Candidate, Limits, fit_nuisances, minimise
 from ..fit.layout import Path
 from ..fit.mirrors import NEAR, Mirrors, distance_to_image, find_mirrors, in_one_mirror
-from ..fit.options import Options
+from ..fit.options import TrackOptions
 from ..fit.starts import OFFSETS, Fixes, Geometry
-from ..fit.tracks import Belief, Kept, Tracks
+from ..fit.tracks import Belief, Kept, TrackProblem
 from ..fit.verdict import TRACK_MARGIN
 from ..flow import EpochMask, PerTrack, TrackMask, alike, choose, switch, when, while_running
 from ..series import at, places
@@ -86,7 +86,7 @@ class Standing(NamedTuple):
     """Whether all the starts are to be tried."""
 
     @staticmethod
-    def none(window: Tracks, x: Path) -> "Standing":
+    def none(window: TrackProblem, x: Path) -> "Standing":
         nobody, size = Candidate.none(window, x), 2 * window.layout.axes
         never, no = nobody.cost[:, 0], nobody.converged
         zero = jnp.zeros_like(never)
@@ -100,7 +100,7 @@ class Standing(NamedTuple):
 class Situation(NamedTuple):
     """What the filter searches from."""
 
-    window: Tracks
+    window: TrackProblem
     hypotheses: Hypothesis
     """Those of the last update, carried to the newest epoch."""
     handicaps: Float[Array, "tracks hypotheses"]
@@ -144,7 +144,7 @@ class _Round(NamedTuple):
     running: TrackMask
 
 
-def search_excluding(situation: Situation, options: Options) -> tuple[Standing, Kept]:
+def search_excluding(situation: Situation, options: TrackOptions) -> tuple[Standing, Kept]:
     """Search, and again after each row that the newest epoch drops: without it, a rival may fit."""
     if not options.exclude:
         return _search(situation, options.max_steps), None
@@ -201,7 +201,7 @@ def _search(situation: Situation, max_steps: int) -> Standing:
     return lax.while_loop(lambda carry: carry[0] < len(order), attempt, alike((jnp.int32(0), first, no_approach)))[1]
 
 
-def _approach(window: Tracks, mirrors: Mirrors, best: Candidate, mirrored: TrackMask) -> _Approach:
+def _approach(window: TrackProblem, mirrors: Mirrors, best: Candidate, mirrored: TrackMask) -> _Approach:
     image, size = mirrors.image(best.x), 2 * window.layout.axes
     distance = jnp.where(window.epochs.present, distance_to_image(window, mirrors, best), jnp.inf)[:, :-1]
     # An epoch that has no mirror is its own image, so a path can change sides only after the last such.
@@ -326,7 +326,7 @@ def _entered(situation: Situation, old: Standing, found: Candidate, new: Refined
     return old._replace(best=choose(wins, found, old.best), ranked=ranked, polished=old.polished & ~wins)
 
 
-def _with_rival(window: Tracks, standing: Standing) -> Standing:
+def _with_rival(window: TrackProblem, standing: Standing) -> Standing:
     """With the margin and the rival that its ranking gives. Where the cost is flat, even polishing changes them."""
     excess = _excess_elsewhere(standing.ranked, window.layout.axes)
     return standing._replace(margin=excess.min(1), rival=at(standing.ranked.x, excess.argmin(1)[:, None])[:, 0])

@@ -11,14 +11,14 @@ from ..._equations.linalg import Column, Matrix, diagonal, identity, solve_pivot
 from ..._problem.vector import Scalar, dot, total
 from ..fit.layout import Path
 from ..fit.step import ridge
-from ..fit.terms import Terms
+from ..fit.terms import CostTerms
 from ..fit.tracks import Belief
 from ..flow import States, choose, each
 from ..smoother.dynamics import Dynamics
 from ..smoother.kalman import on_diagonal
 
 
-def update(belief: Belief, terms: Terms, x: Path) -> Belief:
+def update(belief: Belief, terms: CostTerms, x: Path) -> Belief:
     """Take in the measurements of one epoch, whose `terms` were linearised at `x`. Both have an epoch axis of one.
 
     The information and the score of independent measurements add.

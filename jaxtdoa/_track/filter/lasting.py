@@ -22,7 +22,7 @@ from ..fit.distances import squared_sigmas
 from ..fit.gauss_newton import Candidate, Limits
 from ..fit.layout import Path
 from ..fit.terms import terms_at
-from ..fit.tracks import Belief, Lasting, Tracks
+from ..fit.tracks import Belief, Lasting, TrackProblem
 from ..flow import PerTrack, choose, each, finite, inner, matvec, when
 from ..lasting.equations import rows_at
 from ..lasting.errors import Errors, corrected, offset_channels
@@ -56,7 +56,7 @@ class Refitted(NamedTuple):
     hypotheses: JointHypothesis
 
 
-def without_oldest(old: MemoryOfErrors, oldest: Tracks) -> MemoryOfErrors:
+def without_oldest(old: MemoryOfErrors, oldest: TrackProblem) -> MemoryOfErrors:
     """With the window's oldest epoch taken into each belief, by the Kalman filter's `update` and `predict`."""
     states = oldest.layout.states
 
@@ -124,7 +124,9 @@ def upgraded(memory: Memory) -> Memory:
     return memory._replace(errors=errors._replace(deviance=errors.deviance - counted))
 
 
-def refit(old: MemoryOfErrors, window: Tracks, situation: Situation, standing: Standing, max_steps: int) -> Refitted:
+def refit(
+    old: MemoryOfErrors, window: TrackProblem, situation: Situation, standing: Standing, max_steps: int
+) -> Refitted:
     """Fit each hypothesis that the search has left, with errors that last."""
     ranked, states, count = standing.ranked, window.layout.states, old.hypotheses.errors.shape[-1]
     alive, has_history = (ranked.deviance < jnp.inf).at[:, BEST].set(True), ranked.history < FRESH
@@ -165,7 +167,7 @@ def refit(old: MemoryOfErrors, window: Tracks, situation: Situation, standing: S
     )
 
 
-def _by_place(window: Tracks, arrival: Belief | None) -> Tracks:
+def _by_place(window: TrackProblem, arrival: Belief | None) -> TrackProblem:
     """The window with one station for each place, and with a belief about its first state and their errors."""
     assert window.lasting is not None
     scale = window.lasting.scale

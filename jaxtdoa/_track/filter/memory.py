@@ -11,7 +11,7 @@ from ..._equations.linalg import solve_pivoted
 from ..fit.gauss_newton import STRETCH
 from ..fit.layout import Path
 from ..fit.starts import Fixes
-from ..fit.tracks import Belief, Tracks
+from ..fit.tracks import Belief, TrackProblem
 from ..fit.verdict import variances
 from ..flow import EpochMask, PerTrack, TrackMask, choose, each, namespace
 from ..smoother.dynamics import idle_where
@@ -53,7 +53,7 @@ class MemoryOfErrors(NamedTuple):
 class Memory(NamedTuple):
     """Each count in it passes over the epochs that have no measurement."""
 
-    window: Tracks
+    window: TrackProblem
     """The newest epoch is last. The first few are padding until the window has filled."""
     fixes: Fixes
     """The own fixes of the window's epochs."""
@@ -88,7 +88,7 @@ class Memory(NamedTuple):
     """What the prior on the track's first state adds to each hypothesis's deviance. It is no part of the likelihood."""
 
 
-def empty(tracks: Tracks) -> Memory:
+def empty(tracks: TrackProblem) -> Memory:
     """The memory of a filter that has seen nothing, for epochs like these."""
     xp, states, count = namespace(tracks.dt), tracks.layout.states, tracks.dt.shape[1]
 
@@ -197,7 +197,7 @@ def with_newest_estimate(fresh: Memory, memory: Memory) -> Memory:
     return choose(memory.unsure[:, -1], fresh, with_unknown_errors(known))
 
 
-def _with_priors_of(old: Tracks, fresh: Tracks) -> Tracks:
+def _with_priors_of(old: TrackProblem, fresh: TrackProblem) -> TrackProblem:
     """An empty window that shows which prior was counted last, so that a target at rest counts only a new one."""
     before, now = old.epochs.priors(), fresh.epochs.priors()
     if jax.tree.map(jnp.shape, before) == jax.tree.map(jnp.shape, now):

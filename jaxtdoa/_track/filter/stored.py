@@ -20,9 +20,9 @@ from ..._problem.channel import Channel
 from ..._problem.losses import Cauchy, Huber, Nlos
 from ..._problem.motion import Clock, ConstantAcceleration, ConstantVelocity, OrnsteinUhlenbeck
 from ..fit.layout import Layout
-from ..fit.options import Options
+from ..fit.options import TrackOptions
 from ..fit.starts import Fixes
-from ..fit.tracks import Belief, Epochs, Jumps, Lasting, Tracks
+from ..fit.tracks import Belief, EpochData, Jumps, Lasting, TrackProblem
 from ..smoother.dynamics import Block, Dynamics
 from . import format_2
 from .memory import Hypothesis, JointHypothesis, Memory, MemoryOfErrors, with_handicaps
@@ -38,7 +38,7 @@ RECORDS: dict[str, Any] = {
     "ConstantAcceleration": ConstantAcceleration,
     "ConstantVelocity": ConstantVelocity,
     "dynamics": Dynamics,
-    "epochs": Epochs,
+    "epochs": EpochData,
     "fixes": Fixes,
     "Huber": Huber,
     "hypothesis": Hypothesis,
@@ -49,12 +49,12 @@ RECORDS: dict[str, Any] = {
     "memory": Memory,
     "memory of errors": MemoryOfErrors,
     "Nlos": Nlos,
-    "options": Options,
+    "options": TrackOptions,
     "OrnsteinUhlenbeck": OrnsteinUhlenbeck,
     "prior": PriorOperands,
     "problem": Problem,
     "structure": Structure,
-    "tracks": Tracks,
+    "tracks": TrackProblem,
 }
 FUNCTIONS = {
     "altitude": measurements.altitude,
@@ -90,7 +90,7 @@ def opened(state: dict[str, Any]) -> dict[str, Any]:
     return on_device | {"_time": time}
 
 
-def adapted(window: Tracks, like: Tracks) -> Tracks:
+def adapted(window: TrackProblem, like: TrackProblem) -> TrackProblem:
     """A window with what it lacks of another's form and need not forget its epochs for.
 
     That is a push of zero, when the first control is given, and the `Custom` functions that were not saved.

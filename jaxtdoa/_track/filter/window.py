@@ -16,13 +16,13 @@ from jaxtyping import Array
 from ..._solver.fix import Status
 from ..fit.clock import fit_clock, review_jumps
 from ..fit.layout import Path
-from ..fit.options import Options
+from ..fit.options import TrackOptions
 from ..fit.posterior import Posterior, deviance, log_likelihood, posterior_at
 from ..fit.process import position_noise
 from ..fit.report import Reported, findings, report
 from ..fit.starts import NEAR_SIGMAS, Fixes
 from ..fit.terms import terms_at
-from ..fit.tracks import Belief, Epochs, Tracks
+from ..fit.tracks import Belief, EpochData, TrackProblem
 from ..fit.verdict import TRACK_MARGIN, variances
 from ..flow import TrackMask, alike, choose, each, finite, lenient
 from ..lasting.offsets import offsets_by_epoch
@@ -42,7 +42,7 @@ CONTRADICTIONS, CONTRADICTING = 3, 10.0
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def advance(memory: Memory, tracks: Tracks, fixes: Fixes, options: Options) -> tuple[Memory, Reported]:
+def advance(memory: Memory, tracks: TrackProblem, fixes: Fixes, options: TrackOptions) -> tuple[Memory, Reported]:
     """Take in some epochs. Here each has the step that leads to it, and not the one that follows it."""
     count, tracks = tracks.dt.shape[1], tracks._replace(process=None)
 
@@ -59,7 +59,7 @@ def advance(memory: Memory, tracks: Tracks, fixes: Fixes, options: Options) -> t
         return memory, jax.tree.map(lambda a: a[:, :, 0].swapaxes(0, 1), reported)
 
 
-def _take_in(memory: Memory, epoch: Tracks, own: Fixes, options: Options) -> tuple[Memory, Reported]:
+def _take_in(memory: Memory, epoch: TrackProblem, own: Fixes, options: TrackOptions) -> tuple[Memory, Reported]:
     """One epoch: make room for it, find the best path through the window and its rival, and judge the newest state."""
     memory, triggers = _admit(_make_room(memory), epoch, own)
     if memory.errors is not None:
@@ -162,7 +162,7 @@ def _make_room(memory: Memory) -> Memory:
     return for_each(memory.newest_counts, moved, memory)
 
 
-def _admit(memory: Memory, epoch: Tracks, own: Fixes) -> tuple[Memory, Triggers]:
+def _admit(memory: Memory, epoch: TrackProblem, own: Fixes) -> tuple[Memory, Triggers]:
     """Put an epoch in the window's last place, with a start for it."""
     forgets = own.ok[:, 0] & (memory.contradictions >= CONTRADICTIONS)
     memory = for_each(forgets, _forgotten(memory), memory)
@@ -191,7 +191,7 @@ def _admit(memory: Memory, epoch: Tracks, own: Fixes) -> tuple[Memory, Triggers]
     return memory._replace(window=window, fixes=fixes, hypotheses=hypotheses, unsure=unsure), triggers
 
 
-def _with_epoch(memory: Memory, epoch: Tracks) -> Tracks:
+def _with_epoch(memory: Memory, epoch: TrackProblem) -> TrackProblem:
     """The window with a new last epoch. If that replaces an empty one, the steps to and from that are joined."""
     window, begun, newest = memory.window, memory.updates > 0, epoch.epochs
     if newest.repeats_prior is not None:
@@ -209,7 +209,7 @@ def _with_epoch(memory: Memory, epoch: Tracks) -> Tracks:
     )
 
 
-def _same_prior(window: Epochs, newest: Epochs) -> TrackMask:
+def _same_prior(window: EpochData, newest: EpochData) -> TrackMask:
     """Whether the newest epoch's prior is that of the epoch before."""
     same = jnp.ones(len(newest.present), bool)
     for old, new in zip(jax.tree.leaves(window.priors()), jax.tree.leaves(newest.priors())):

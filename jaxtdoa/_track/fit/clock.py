@@ -19,8 +19,8 @@ from ..smoother.kalman import multiplier_covariance
 from .gauss_newton import NUISANCE_ROUNDS
 from .layout import Layout, Path
 from .step import cost_after, linear_step, moved
-from .terms import Terms, terms_at
-from .tracks import Jumps, Tracks
+from .terms import CostTerms, terms_at
+from .tracks import Jumps, TrackProblem
 
 # A step is a jump if freeing it lowers chi2 by so much, or by so many times the track's misfit for each degree of
 # freedom. By chance that happens to one step in twenty million. One that is taken is kept down to the second figure.
@@ -34,7 +34,7 @@ MOST_ROUNDS = 60
 NORMAL_MEDIAN = 0.675  # The median size of a standard normal draw.
 
 
-def fit_clock(tracks: Tracks, x: Path, wanted: EpochMask) -> Path:
+def fit_clock(tracks: TrackProblem, x: Path, wanted: EpochMask) -> Path:
     """A start in which the `wanted` epochs have the bias and drift that suit their own measurements."""
     if not tracks.layout.has_clock:
         return x
@@ -60,7 +60,7 @@ class RoughClock(NamedTuple):
     """The usual size of a step, less the drift, in metres. The measurements' noise is part of it."""
 
 
-def rough_clock(tracks: Tracks, x: Path) -> RoughClock:
+def rough_clock(tracks: TrackProblem, x: Path) -> RoughClock:
     """Look for gross jumps at the positions of a start. They would tear a track apart before it could be tested."""
     xp, layout, elapsed = namespace(x), tracks.layout, tracks.elapsed()
     x = fit_clock(tracks, x, tracks.epochs.present)
@@ -134,7 +134,7 @@ class _Review(NamedTuple):
     running: TrackMask
 
 
-def review_jumps(tracks: Tracks, x: Path) -> tuple[Jumps, TrackMask]:
+def review_jumps(tracks: TrackProblem, x: Path) -> tuple[Jumps, TrackMask]:
     """The jumps that the problem calls for when it is linearised at `x`, and the tracks in which they are new."""
     assert tracks.jumps is not None
     xp = namespace(x)
@@ -143,7 +143,7 @@ def review_jumps(tracks: Tracks, x: Path) -> tuple[Jumps, TrackMask]:
     return jumps, ((jumps.variance > 0) != (tracks.jumps.variance > 0)).any((1, 2))
 
 
-def _review(given: tuple[Tracks, Terms, Path], old: _Review) -> _Review:
+def _review(given: tuple[TrackProblem, CostTerms, Path], old: _Review) -> _Review:
     """One round. It lets go of jumps that are no longer needed, or if there are none, takes on new ones."""
     tracks, terms, x = given
     xp, layout, tracks = namespace(x), tracks.layout, tracks._replace(jumps=old.jumps)

@@ -22,7 +22,7 @@ from .distances import information_of, squared_sigmas, weakest_axis
 from .posterior import Posterior
 from .step import response
 from .terms import Nuisances
-from .tracks import Epochs, Tracks, screened
+from .tracks import EpochData, TrackProblem, screened
 
 # If the arc leaves the axis by BENT sigmas at PROBE sigmas along it, then one error in a million is ten sigmas off.
 PROBE, BENT = 4.0, 5.0
@@ -33,7 +33,7 @@ WORTH_PROBING = 0.2
 ON_STATION = 2.0  # Sigmas of the neighbouring epochs. So near a station, a rate or an angle has no useful slope.
 
 
-def is_curved(tracks: Tracks, posterior: Posterior) -> EpochMask:
+def is_curved(tracks: TrackProblem, posterior: Posterior) -> EpochMask:
     """The epochs whose error may be many sigmas, because the measurements are far from linear across it."""
     x, terms = posterior.x, posterior.terms
     xp, axes, measured = namespace(x), tracks.layout.axes, terms.dof > 0
@@ -62,7 +62,7 @@ def _range_bend(places: list[Array], position: Column, covariance: Matrix) -> tu
     return nearest, PROBE**2 * trace(covariance) / (2 * nearest) * jnp.sqrt(trace(information_of(covariance)))
 
 
-def _probed(given: tuple[Tracks, Posterior], curved: EpochMask) -> EpochMask:
+def _probed(given: tuple[TrackProblem, Posterior], curved: EpochMask) -> EpochMask:
     tracks, posterior = given
     x, terms, covariance = posterior.x, posterior.terms, posterior.covariance()
     xp, axes = namespace(x), tracks.layout.axes
@@ -71,7 +71,7 @@ def _probed(given: tuple[Tracks, Posterior], curved: EpochMask) -> EpochMask:
     return curved | (hopeless & (terms.dof > 0)) | (squared_sigmas(covariance, shift[..., :axes]) > BENT**2)
 
 
-def _bend(epochs: Epochs, path: Column, covariance: Matrix, nuisances: Nuisances | None) -> tuple[Column, Mask]:
+def _bend(epochs: EpochData, path: Column, covariance: Matrix, nuisances: Nuisances | None) -> tuple[Column, Mask]:
     """The score of the measurements' second differences along the weakest axis, and whether to refuse the epoch.
 
     It is refused outright if they are not finite, or if they exceed `LARGEST_BEND` and the probe reaches past all the

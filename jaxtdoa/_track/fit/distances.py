@@ -10,7 +10,7 @@ from ..._solver.statistics import RIVAL_MARGIN
 from ..flow import EpochMask, PerEpoch, each, namespace
 from .gauss_newton import Candidate
 from .layout import Path
-from .tracks import Tracks
+from .tracks import TrackProblem
 
 # What an epoch adds to a candidate's deviance by lying clearly outside `within`. Any sound fit inside then beats it.
 OUTSIDE_COST = 1e3
@@ -22,12 +22,12 @@ def squared_sigmas(covariance: Array, apart: Float[Array, "tracks epochs size"])
     return each(_mahalanobis, covariance[..., :size, :size], apart)
 
 
-def is_elsewhere(tracks: Tracks, candidate: Candidate, x: Path) -> EpochMask:
+def is_elsewhere(tracks: TrackProblem, candidate: Candidate, x: Path) -> EpochMask:
     """Where another path's position is so far from a candidate's that it counts as a rival."""
     return squared_sigmas(candidate.covariance, (x - candidate.x)[..., : tracks.layout.axes]) > RIVAL_MARGIN
 
 
-def outside_cost(tracks: Tracks, candidate: Candidate) -> PerEpoch:
+def outside_cost(tracks: TrackProblem, candidate: Candidate) -> PerEpoch:
     """`OUTSIDE_COST` for each epoch that lies outside `within` by more than its noise explains."""
     if tracks.epochs.within is None:
         return namespace(tracks.dt).zeros_like(tracks.dt)

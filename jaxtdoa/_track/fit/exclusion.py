@@ -17,7 +17,7 @@ from .gauss_newton import Candidate, Limits, minimise
 from .layout import Path
 from .step import linear_step, moved
 from .terms import Nuisances, full_covariance, terms_at
-from .tracks import Epochs, Kept, Tracks, screened
+from .tracks import EpochData, Kept, TrackProblem, screened
 from .verdict import is_outlier
 
 # A fault drags other epochs into fitting poorly too. So in one round an epoch drops a row only if none so near is
@@ -33,10 +33,10 @@ class _Round(NamedTuple):
     running: TrackMask
 
 
-def exclude_faults(tracks: Tracks, best: Candidate, limits: Limits, most: int) -> tuple[Kept, Candidate]:
+def exclude_faults(tracks: TrackProblem, best: Candidate, limits: Limits, most: int) -> tuple[Kept, Candidate]:
     """The rows that are kept, and the tracks without the others."""
 
-    def advance(tracks: Tracks, old: _Round) -> _Round:
+    def advance(tracks: TrackProblem, old: _Round) -> _Round:
         kept, dropped = drop_worst(tracks.with_epochs(kept=old.kept), old.best, most, tracks.epochs.present)
         rest = tracks.with_epochs(kept=kept)
         best = among(dropped, lambda rest, best: minimise(rest, best.x, limits), rest, old.best)
@@ -46,13 +46,13 @@ def exclude_faults(tracks: Tracks, best: Candidate, limits: Limits, most: int) -
     return while_running(advance, tracks, _Round(tracks.epochs.kept, best, none, none == 0))[:2]
 
 
-def without_poor_epochs(tracks: Tracks, x: Path) -> Kept:
+def without_poor_epochs(tracks: TrackProblem, x: Path) -> Kept:
     """The rows that are kept, less the whole of each epoch that has more faults than it may drop."""
     poor = is_outlier(tracks, terms_at(tracks, x))
     return jax.tree.map(lambda rows: rows & ~poor[..., None], tracks.epochs.kept)
 
 
-def drop_worst(tracks: Tracks, best: Candidate, most: int, open_to: EpochMask) -> tuple[Kept, TrackMask]:
+def drop_worst(tracks: TrackProblem, best: Candidate, most: int, open_to: EpochMask) -> tuple[Kept, TrackMask]:
     """One round: the rows that are kept, and which tracks dropped any. Only the epochs `open_to` it do."""
     xp, terms = namespace(best.x), terms_at(tracks, best.x)
     may_drop = tracks.excluded() < most
@@ -70,7 +70,7 @@ def drop_worst(tracks: Tracks, best: Candidate, most: int, open_to: EpochMask) -
 
 
 def _worst(
-    epochs: Epochs, path: Column, states: Matrix, nuisances: Nuisances | None, chi2: Scalar, dof: Array
+    epochs: EpochData, path: Column, states: Matrix, nuisances: Nuisances | None, chi2: Scalar, dof: Array
 ) -> tuple[Scalar, list[Array]]:
     """The worst row's w-test, or zero if the epoch fits well or no one row is to blame; and by kind, the other rows."""
     system, _ = screened(epochs)

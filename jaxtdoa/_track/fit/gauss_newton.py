@@ -14,8 +14,8 @@ from ..flow import PerEpoch, PerTrack, States, TrackMask, choose, inner, matvec,
 from ..smoother.dynamics import defect, motion_cost, noise_times
 from .layout import Path
 from .step import linear_step, moved, total_score
-from .terms import Terms, terms_at
-from .tracks import Tracks
+from .terms import CostTerms, terms_at
+from .tracks import TrackProblem
 
 PerStretch = Float[Array, "tracks stretches"]
 
@@ -76,7 +76,7 @@ class Candidate(NamedTuple):
         return -self.log_determinant[:, 0]
 
     @staticmethod
-    def none(tracks: Tracks, x: Path) -> "Candidate":
+    def none(tracks: TrackProblem, x: Path) -> "Candidate":
         """A start as it stands, with a cost that anything beats."""
         xp, states = namespace(x), tracks.layout.states
         zero = xp.zeros_like(tracks.dt)
@@ -95,7 +95,7 @@ class Candidate(NamedTuple):
 class _Point(NamedTuple):
     x: Path
     multiplier: States
-    terms: Terms
+    terms: CostTerms
 
 
 class _Step(NamedTuple):
@@ -135,7 +135,7 @@ def by_stretch(values: PerEpoch) -> PerStretch:
     return values.reshape(len(values), -1, STRETCH).sum(-1)
 
 
-def fit_nuisances(tracks: Tracks, x: Path) -> Path:
+def fit_nuisances(tracks: TrackProblem, x: Path) -> Path:
     """A start with nuisances that suit it. A robust loss would take a wrong bias for a set of outliers."""
     states = tracks.layout.states
     if tracks.epochs.loss is None or x.shape[-1] == states:
@@ -145,7 +145,12 @@ def fit_nuisances(tracks: Tracks, x: Path) -> Path:
 
 
 def minimise(
-    tracks: Tracks, start: Path, limits: Limits, reach: PerTrack | None = None, *, to_rank: TrackMask | None = None
+    tracks: TrackProblem,
+    start: Path,
+    limits: Limits,
+    reach: PerTrack | None = None,
+    *,
+    to_rank: TrackMask | None = None,
 ) -> Candidate:
     """Refine each track from `start`.
 
@@ -156,7 +161,7 @@ def minimise(
     xp, zero, states = namespace(start), namespace(start).zeros_like(tracks.dt), tracks.layout.states
     still, no = xp.zeros((*zero.shape, states), start.dtype), xp.zeros(len(start), "bool")
     first = _Iterate(
-        point=_Point(start, still, Terms.zero(tracks, start)),
+        point=_Point(start, still, CostTerms.zero(tracks, start)),
         step=_Step(
             still, still, still, still, still, zero, zero, zero, xp.zeros((*still.shape, states), start.dtype), zero
         ),
@@ -172,7 +177,7 @@ def minimise(
     return _candidate(tracks, last, to_rank)
 
 
-def _iterate(limits: Limits, given: tuple[Tracks, PerTrack], old: _Iterate) -> _Iterate:
+def _iterate(limits: Limits, given: tuple[TrackProblem, PerTrack], old: _Iterate) -> _Iterate:
     """Try the step, and find the next one."""
     (tracks, reach), xp = given, namespace(old.length)
     x, begins = moved(old.point.x, old.point.terms, old.step.states), old.steps < 0
@@ -205,7 +210,9 @@ def _momentum(last: _Step, score: States) -> PerStretch:
     return xp.where((slope > 0) & (modelled > 0), xp.clip(further, 0, MOST_MOMENTUM), 0)
 
 
-def _step(tracks: Tracks, point: _Point, score: States, driving: States, damping: PerEpoch) -> tuple[_Step, PerStretch]:
+def _step(
+    tracks: TrackProblem, point: _Point, score: States, driving: States, damping: PerEpoch
+) -> tuple[_Step, PerStretch]:
     terms, axes = point.terms, tracks.structure.dimension
     smoothed = linear_step(tracks, terms, point.x, point.multiplier, score=driving, damping=damping)
     change = smoothed.mean
@@ -219,7 +226,7 @@ def _step(tracks: Tracks, point: _Point, score: States, driving: States, damping
     return _Step(change, smoothed.multiplier, noise, score, driving, gain, curvature, bending, *spread), lengths
 
 
-def _accept(tracks: Tracks, old: _Iterate, trial: _Point) -> tuple[TrackMask, PerStretch]:
+def _accept(tracks: TrackProblem, old: _Iterate, trial: _Point) -> tuple[TrackMask, PerStretch]:
     """Whether to take the step, and the damping for the next."""
     xp, before, after, step = namespace(old.length), old.point.terms, trial.terms, old.step
     # Over a short step, slopes tell the gain better than a difference of two costs, which rounding swamps. They also
@@ -244,14 +251,14 @@ def _accept(tracks: Tracks, old: _Iterate, trial: _Point) -> tuple[TrackMask, Pe
     return taken, xp.nan_to_num(choose(taken, relaxed, raised), posinf=0)
 
 
-def _overstated(tracks: Tracks, point: _Point) -> PerTrack:
+def _overstated(tracks: TrackProblem, point: _Point) -> PerTrack:
     """By how much the multipliers overstate the motion's cost, to first order in the defects."""
     dynamics = tracks.dynamics(point.terms.density)
     noise = noise_times(dynamics, point.multiplier)
     return 2 * inner(point.multiplier, defect(dynamics, point.x[..., : noise.shape[-1]], noise)).sum(1)
 
 
-def _candidate(tracks: Tracks, last: _Iterate, to_rank: TrackMask | None) -> Candidate:
+def _candidate(tracks: TrackProblem, last: _Iterate, to_rank: TrackMask | None) -> Candidate:
     """If the iteration has converged, its last short step is taken too."""
     point, step, terms = last.point, last.step, last.point.terms
     x, multiplier, cost = choose(

@@ -18,7 +18,7 @@ from .layout import Layout, Path
 from .process import turned
 from .step import response
 from .terms import tempered
-from .tracks import Epochs, Tracks, screened
+from .tracks import EpochData, TrackProblem, screened
 
 Pair = tuple[Path, States]
 """Unknowns and multipliers, or the scores and defects, which are zero at the minimum."""
@@ -27,13 +27,13 @@ REFINEMENTS = 4  # Uncertain stations make the Hessian slightly lopsided. Each r
 
 
 @jax.custom_jvp
-def solution(tracks: Tracks, x: Path, multiplier: States) -> Pair:
+def solution(tracks: TrackProblem, x: Path, multiplier: States) -> Pair:
     """`x` and `multiplier` themselves, known to minimise the cost, and so moving with the tracks."""
     return x, multiplier
 
 
 @solution.defjvp
-def _solution_change(primals: tuple[Tracks, Path, States], tangents: tuple[Any, ...]) -> tuple[Pair, Pair]:
+def _solution_change(primals: tuple[TrackProblem, Path, States], tangents: tuple[Any, ...]) -> tuple[Pair, Pair]:
     with lenient():
         tracks = primals[0]
         x, multiplier = solution(*primals)  # Again, for higher derivatives.
@@ -41,7 +41,7 @@ def _solution_change(primals: tuple[Tracks, Path, States], tangents: tuple[Any, 
         return (x, multiplier), _newton_step(tracks, x, push)
 
 
-def _conditions(tracks: Tracks, x: Path, multiplier: States) -> Pair:
+def _conditions(tracks: TrackProblem, x: Path, multiplier: States) -> Pair:
     """The total score of each unknown, and the defect of each motion: the Karush-Kuhn-Tucker conditions."""
     score, density = each(_score, tracks.epochs, tracks.local_density(), x)
     if tracks.arrival is not None:
@@ -54,7 +54,7 @@ def _with_motion(dynamics: Dynamics, score: Path, x: Path, multiplier: States) -
     return score.at[..., :states].add(motion_score(dynamics, multiplier)), defect(dynamics, x[..., :states], noise)
 
 
-def _newton_step(tracks: Tracks, x: Path, push: Pair) -> Pair:
+def _newton_step(tracks: TrackProblem, x: Path, push: Pair) -> Pair:
     """The change that meets the conditions again, by the true Hessian: AᵀV⁻¹A alone would give a wrong gradient."""
     states = push[1].shape[-1]
     hessian, density = each(_hessian, tracks.epochs, tracks.local_density(), x)
@@ -87,7 +87,7 @@ def _newton_step(tracks: Tracks, x: Path, push: Pair) -> Pair:
     return lax.custom_linear_solve(restoring, push, solve, solve, symmetric=not lopsided)
 
 
-def _score(epochs: Epochs, density: Matrix | None, path: Column) -> tuple[Column, Matrix | None]:
+def _score(epochs: EpochData, density: Matrix | None, path: Column) -> tuple[Column, Matrix | None]:
     """An epoch's score in all its unknowns, and the density in the stations' axes."""
     system, counts = screened(epochs)
     layout, axes = epochs.layout, epochs.layout.axes
@@ -101,7 +101,7 @@ def _score(epochs: Epochs, density: Matrix | None, path: Column) -> tuple[Column
     return jnp.where(counts, score, 0), turned(layout.structure, density, lax.stop_gradient(path[:axes]))
 
 
-def _hessian(epochs: Epochs, density: Matrix | None, path: Column) -> tuple[Matrix, Matrix | None]:
+def _hessian(epochs: EpochData, density: Matrix | None, path: Column) -> tuple[Matrix, Matrix | None]:
     nudged = jax.jacfwd(lambda nudge: _score(epochs, density, path + nudge[:, None]), has_aux=True)
     slopes, density = nudged(jnp.zeros(len(path), path.dtype))
     return -slopes.swapaxes(1, 2), density

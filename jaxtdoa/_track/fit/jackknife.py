@@ -17,13 +17,13 @@ from .posterior import Posterior
 from .process import local_axes
 from .step import linear_step
 from .terms import terms_at
-from .tracks import Tracks
+from .tracks import TrackProblem
 
 INDISPENSABLE = 100.0  # A track cannot do without a station whose loss multiplies its variance by this much.
 
 
 def widening(
-    tracks: Tracks, posterior: Posterior, labels: Int[Array, "tracks epochs stations"], count: int
+    tracks: TrackProblem, posterior: Posterior, labels: Int[Array, "tracks epochs stations"], count: int
 ) -> PerEpoch:
     """What each epoch's covariance is multiplied by. `labels`, from 0 to `count` − 1, name the stations."""
     xp, (x, multiplier, _, smoothed, _), problem = namespace(posterior.x), posterior, tracks.epochs.problem

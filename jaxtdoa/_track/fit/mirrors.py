@@ -17,7 +17,7 @@ from .gauss_newton import Candidate
 from .layout import Path
 from .process import position_noise
 from .starts import Fixes, Geometry, Moments, best_plane, geometry, station_moments
-from .tracks import Tracks
+from .tracks import TrackProblem
 
 # An epoch with too few stations to span a plane takes those of the epochs so near it too.
 POOLED = 4
@@ -40,7 +40,7 @@ class Mirrors(NamedTuple):
     exists: EpochMask
 
     @staticmethod
-    def none(tracks: Tracks) -> "Mirrors":
+    def none(tracks: TrackProblem) -> "Mirrors":
         xp = namespace(tracks.dt)
         zero = xp.zeros((*tracks.dt.shape, tracks.layout.axes), tracks.dt.dtype)
         return Mirrors(zero, zero, xp.zeros(tracks.dt.shape, "bool"))
@@ -62,7 +62,9 @@ def _reflected(x: Path, point: Vectors, normal: Vectors) -> Path:
     return xp.concatenate([position, velocity - 2 * inner(velocity, normal)[..., None] * normal, rest], -1)
 
 
-def find_mirrors(tracks: Tracks, fixes: Fixes, wanted: TrackMask, *, shared: bool = False) -> tuple[Geometry, Mirrors]:
+def find_mirrors(
+    tracks: TrackProblem, fixes: Fixes, wanted: TrackMask, *, shared: bool = False
+) -> tuple[Geometry, Mirrors]:
     """The stations' geometry and each epoch's mirror. They are worked out only if some track wants them.
 
     If they are `shared`, an epoch whose fix has no rival takes the mirror of the nearest whose fix has one.
@@ -76,7 +78,7 @@ def find_mirrors(tracks: Tracks, fixes: Fixes, wanted: TrackMask, *, shared: boo
     return when(wanted.any(), both, (Geometry.none(tracks), Mirrors.none(tracks)))
 
 
-def _mirrors(tracks: Tracks, moments: Moments, geometry: Geometry, fixes: Fixes, shared: bool) -> Mirrors:
+def _mirrors(tracks: TrackProblem, moments: Moments, geometry: Geometry, fixes: Fixes, shared: bool) -> Mirrors:
     """Halfway between an epoch's fix and its rival, if it has one. Otherwise its stations' plane, if they are flat."""
     xp, axes = namespace(tracks.dt), tracks.layout.axes
     sums = (moments.stations, *moments.about(geometry.centre))
@@ -114,7 +116,7 @@ def _flat_plane(structure: Structure, centre: Column, scatter: Matrix) -> tuple[
     return normal, (spread > 0) & (off_plane < FLAT**2)
 
 
-def distance_to_image(tracks: Tracks, mirrors: Mirrors, candidate: Candidate) -> PerEpoch:
+def distance_to_image(tracks: TrackProblem, mirrors: Mirrors, candidate: Candidate) -> PerEpoch:
     """In squared sigmas of the position or, if that is less, of the step to the next epoch."""
     xp, image = namespace(tracks.dt), mirrors.image(candidate.x)
     apart = (image - candidate.x)[..., : tracks.layout.axes]

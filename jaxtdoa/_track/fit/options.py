@@ -7,7 +7,7 @@ import jax
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Options:
+class TrackOptions:
     max_steps: int
     exclude: int
     """How many rows an epoch may drop."""

@@ -12,8 +12,8 @@ from .gauss_newton import Candidate
 from .implicit import solution
 from .layout import Path
 from .step import linear_step
-from .terms import Terms, terms_at
-from .tracks import Tracks
+from .terms import CostTerms, terms_at
+from .tracks import TrackProblem
 
 
 class Posterior(NamedTuple):
@@ -21,7 +21,7 @@ class Posterior(NamedTuple):
 
     x: Path
     multiplier: States
-    terms: Terms
+    terms: CostTerms
     smoothed: Smoothed
     spread: Float[Array, "tracks epochs unknowns unknowns"] | None = None
     """What the stations' lasting errors add to the covariance. The smoother's is that with them known."""
@@ -32,7 +32,7 @@ class Posterior(NamedTuple):
         return own if self.spread is None else own + self.spread[..., : own.shape[-1], : own.shape[-1]]
 
 
-def posterior_at(tracks: Tracks, best: Candidate) -> Posterior:
+def posterior_at(tracks: TrackProblem, best: Candidate) -> Posterior:
     """As a differentiable function of the tracks."""
     x, multiplier = finite(best.x), finite(best.multiplier)
     if not is_numpy(x):
@@ -41,7 +41,7 @@ def posterior_at(tracks: Tracks, best: Candidate) -> Posterior:
     return Posterior(x, multiplier, terms, linear_step(tracks, terms, x, multiplier))
 
 
-def deviance(tracks: Tracks, posterior: Posterior) -> PerEpoch:
+def deviance(tracks: TrackProblem, posterior: Posterior) -> PerEpoch:
     """Each epoch's share of −2 log likelihood, apart from what V and a loss add."""
     _, multiplier, terms, smoothed, _ = posterior
     cost = terms.cost + motion_cost(tracks.dynamics(terms.density), multiplier)
@@ -49,7 +49,7 @@ def deviance(tracks: Tracks, posterior: Posterior) -> PerEpoch:
     return cost + smoothed.log_determinant + terms.normalisation()
 
 
-def log_likelihood(tracks: Tracks, summed: PerTrack, counted: Int[Array, " tracks"]) -> PerTrack:
+def log_likelihood(tracks: TrackProblem, summed: PerTrack, counted: Int[Array, " tracks"]) -> PerTrack:
     """From the summed deviance, and the number of epochs that counted."""
     xp, layout = namespace(summed), tracks.layout
     summed = summed - layout.states * math.log(2 * math.pi)

@@ -21,7 +21,7 @@ from .gauss_newton import Candidate
 from .layout import Layout, Path
 from .posterior import Posterior
 from .terms import Nuisances, full_covariance
-from .tracks import Epochs, Tracks, screened
+from .tracks import EpochData, TrackProblem, screened
 from .verdict import Verdict, judge
 
 
@@ -59,7 +59,7 @@ class Reported(NamedTuple):
     """Of the station in each place, if they are fitted."""
 
 
-def findings(tracks: Tracks, posterior: Posterior, best: Candidate, rival: Path, margin: PerEpoch) -> Findings:
+def findings(tracks: TrackProblem, posterior: Posterior, best: Candidate, rival: Path, margin: PerEpoch) -> Findings:
     xp, (x, _, terms, smoothed, spread) = namespace(posterior.x), posterior
     verdict = judge(without_gradient(tracks), without_gradient(posterior), margin, best.converged)
     jump = None if tracks.jumps is None else earlier(tracks.jumps.size[..., 0], xp.zeros_like(terms.chi2[:, :1]))
@@ -76,7 +76,7 @@ def findings(tracks: Tracks, posterior: Posterior, best: Candidate, rival: Path,
     )
 
 
-def report(epochs: Epochs, found: Findings) -> tuple[Reported, Scalar]:
+def report(epochs: EpochData, found: Findings) -> tuple[Reported, Scalar]:
     """A tile's results, and what V and the loss add to its −2 log likelihood."""
     system, counts = screened(epochs)
     layout, shown, evidence = epochs.layout, epochs.layout.reported, found.verdict.evidence

@@ -18,7 +18,7 @@ from ..series import at, earlier, interpolate, last_marked
 from .distances import weakest_axis
 from .gauss_newton import Candidate
 from .layout import Layout, Path
-from .tracks import Epochs, Tracks, screened
+from .tracks import EpochData, TrackProblem, screened
 
 # Where a track at rest is put, from the stations' centre and in multiples of their spread. The first is near the middle
 # but not on it, where a symmetric array has a saddle. The others are on all sides of it, near and far.
@@ -83,20 +83,20 @@ class Geometry(NamedTuple):
     """To start from, at the `OFFSETS`."""
 
     @staticmethod
-    def none(tracks: Tracks) -> "Geometry":
+    def none(tracks: TrackProblem) -> "Geometry":
         xp, dt = namespace(tracks.dt), tracks.dt
         points = xp.zeros((len(dt), len(OFFSETS), tracks.structure.dimension), dt.dtype)
         return Geometry(points[:, 0], points[:, 0, 0], points[:, 0], points)
 
 
-def through(tracks: Tracks, x: Path, known: EpochMask) -> Path:
+def through(tracks: TrackProblem, x: Path, known: EpochMask) -> Path:
     """Straight lines between the `known` epochs of a path."""
     x = finite(x)
     everywhere = namespace(x) is np and (known | ~tracks.epochs.present).all()
     return x if everywhere else interpolate(x, known, tracks.elapsed())
 
 
-def along_one_side(tracks: Tracks, fixes: Fixes, other: bool) -> Path:
+def along_one_side(tracks: TrackProblem, fixes: Fixes, other: bool) -> Path:
     """Through the fixes, keeping to one side of the line between each and its rival. Equal fits come in any order."""
     xp, axes, paired = namespace(fixes.best), tracks.structure.dimension, fixes.found & fixes.rivalled
     apart = xp.where(paired[..., None], (fixes.best - fixes.rival)[..., :axes], 0)
@@ -110,7 +110,7 @@ def at_rest(geometry: Geometry, offset: int, like: Path) -> Path:
     return xp.broadcast_to(xp.pad(point, ((0, 0), (0, 0), (0, like.shape[-1] - point.shape[-1]))), like.shape)
 
 
-def aside(tracks: Tracks, geometry: Geometry, best: Candidate, sigmas: Array) -> Path:
+def aside(tracks: TrackProblem, geometry: Geometry, best: Candidate, sigmas: Array) -> Path:
     """A path moved by so many `sigmas` along each epoch's weakest axis, where another minimum is likeliest to lie."""
     xp, axes = namespace(best.x), tracks.layout.axes
     step = finite(each(_weakest_axis, tracks.layout, best.covariance))
@@ -125,17 +125,17 @@ def _weakest_axis(layout: Layout, covariance: Matrix) -> Column:
     return weakest_axis(covariance, layout.axes)
 
 
-def rough_path(tracks: Tracks, fixes: Fixes) -> Path:
+def rough_path(tracks: TrackProblem, fixes: Fixes) -> Path:
     """Through the fixes or, for a track that has none, at rest among its stations."""
     x, lost = along_one_side(tracks, fixes, False), ~fixes.found.any(1)
     return when(lost.any(), lambda: choose(lost, at_rest(geometry(tracks, station_moments(tracks)), 0, x), x), x)
 
 
-def station_moments(tracks: Tracks) -> Moments:
+def station_moments(tracks: TrackProblem) -> Moments:
     return each(_moments, tracks.epochs)
 
 
-def geometry(tracks: Tracks, moments: Moments) -> Geometry:
+def geometry(tracks: TrackProblem, moments: Moments) -> Geometry:
     count = namespace(tracks.dt).maximum(moments.stations.sum(1), 1)
     centre = (moments.stations[..., None] * moments.centre).sum(1) / count[:, None]
     scatter = moments.about(centre)[1].sum(1) / count[:, None, None]
@@ -158,7 +158,7 @@ def best_plane(structure: Structure, centre: Column, scatter: Matrix) -> tuple[C
     return normal, jnp.where(lone, 0, spread), dot(normal, times(own, normal))
 
 
-def _moments(epochs: Epochs) -> Moments:
+def _moments(epochs: EpochData) -> Moments:
     system, counts = screened(epochs)
     places, used = system.places()
     used = (used & counts)[:, None]

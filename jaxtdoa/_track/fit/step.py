@@ -8,8 +8,8 @@ from ..smoother.derivative import differentiable_smooth
 from ..smoother.dynamics import Dynamics, defect, motion_cost, motion_score, noise_times
 from ..smoother.kalman import Smoothed, Stage, smooth
 from .layout import Path
-from .terms import Terms
-from .tracks import Tracks
+from .terms import CostTerms
+from .tracks import TrackProblem
 
 Scale = Float[Array, "tracks epochs groups"]
 
@@ -19,14 +19,14 @@ def ridge(scale: Scale) -> Scale:
     return scale * rank_tolerance(scale.dtype)
 
 
-def total_score(tracks: Tracks, terms: Terms, multiplier: States) -> States:
+def total_score(tracks: TrackProblem, terms: CostTerms, multiplier: States) -> States:
     """Half the downward slope of the whole cost. It is zero at a minimum."""
     return terms.score + motion_score(tracks.steps, multiplier)
 
 
 def linear_step(
-    tracks: Tracks,
-    terms: Terms,
+    tracks: TrackProblem,
+    terms: CostTerms,
     x: Path,
     multiplier: States,
     *,
@@ -66,13 +66,13 @@ def response(
     return (smooth if is_numpy(score) else differentiable_smooth)(links, first_ridge)
 
 
-def cost_after(tracks: Tracks, terms: Terms, step: Smoothed) -> PerEpoch:
+def cost_after(tracks: TrackProblem, terms: CostTerms, step: Smoothed) -> PerEpoch:
     """Each epoch's linearised cost after a `linear_step` that was taken from multipliers of zero."""
     gain = inner(step.mean, 2 * terms.score - matvec(terms.information, step.mean))
     return terms.cost - gain + motion_cost(tracks.dynamics(terms.density), step.multiplier)
 
 
-def moved(x: Path, terms: Terms, step: States) -> Path:
+def moved(x: Path, terms: CostTerms, step: States) -> Path:
     """After a step in the states, with the nuisances at their best for it."""
     if (own := terms.nuisances) is None:
         return x + step

@@ -17,7 +17,7 @@ from ..._solver.statistics import GROSS_CHI2
 from ..flow import EpochMask, PerEpoch, States, each, namespace
 from .layout import Layout, Path
 from .process import turned
-from .tracks import Density, Epochs, Tracks, screened
+from .tracks import Density, EpochData, TrackProblem, screened
 
 
 class Nuisances(NamedTuple):
@@ -33,7 +33,7 @@ class Nuisances(NamedTuple):
     """Of their information."""
 
 
-class Terms(NamedTuple):
+class CostTerms(NamedTuple):
     """After a step s in the state, the cost is about cost + sᵀ(information s − 2 score).
 
     The information is AᵀV⁻¹A, and the score AᵀV⁻¹b, which is half the cost's downward slope.
@@ -59,14 +59,14 @@ class Terms(NamedTuple):
         rows = self.dof.astype(self.cost.dtype) * math.log(2 * math.pi)
         return rows if self.nuisances is None else rows + self.nuisances.log_determinant
 
-    def without(self, epochs: EpochMask) -> "Terms":
+    def without(self, epochs: EpochMask) -> "CostTerms":
         """With nothing said of the state at some epochs."""
         where = namespace(epochs).where
         information = where(epochs[..., None, None], 0, self.information)
         return self._replace(information=information, score=where(epochs[..., None], 0, self.score))
 
     @staticmethod
-    def zero(tracks: Tracks, x: Path) -> "Terms":
+    def zero(tracks: TrackProblem, x: Path) -> "CostTerms":
         """Terms of the right shapes that say nothing."""
         xp, layout = namespace(x), tracks.layout
         states, rest = layout.states, x.shape[-1] - layout.states
@@ -74,7 +74,7 @@ class Terms(NamedTuple):
         def zeros(*core: int, dtype: np.dtype | str = x.dtype) -> Array:
             return xp.zeros((*x.shape[:2], *core), dtype)
 
-        return Terms(
+        return CostTerms(
             information=zeros(states, states),
             score=zeros(states),
             cost=zeros(),
@@ -88,7 +88,7 @@ class Terms(NamedTuple):
         )
 
 
-def terms_at(tracks: Tracks, x: Path, *, temper: bool = True) -> Terms:
+def terms_at(tracks: TrackProblem, x: Path, *, temper: bool = True) -> CostTerms:
     """The terms of a path. The first epoch's include the arrival cost, if there is one.
 
     Unless `temper` is false, an epoch that is grossly off counts for less.
@@ -122,11 +122,11 @@ def tempered(chi2: Scalar) -> tuple[Scalar, Scalar]:
     return jnp.where(ratio > 1, GROSS_CHI2 * (1 + jnp.log(ratio)), chi2), 1 / ratio
 
 
-def _untempered_terms(epochs: Epochs, density: Matrix | None, path: Column) -> Terms:
+def _untempered_terms(epochs: EpochData, density: Matrix | None, path: Column) -> CostTerms:
     return _terms(epochs, density, path, temper=False)
 
 
-def _terms(epochs: Epochs, density: Matrix | None, path: Column, temper: bool = True) -> Terms:
+def _terms(epochs: EpochData, density: Matrix | None, path: Column, temper: bool = True) -> CostTerms:
     system, counts = screened(epochs)
     layout, structure = epochs.layout, system.structure
     x, columns, axes = layout.to_solver(path), layout.columns(), layout.axes
@@ -153,7 +153,7 @@ def _terms(epochs: Epochs, density: Matrix | None, path: Column, temper: bool = 
     def counted(values: Array) -> Array:
         return jnp.where(finite, values, jnp.zeros_like(values))
 
-    return Terms(
+    return CostTerms(
         information=counted(information),
         score=counted(jnp.stack([row[-1] for row in remaining]) * weight),
         cost=jnp.where(counts & ~finite, jnp.inf, counted(cost)),

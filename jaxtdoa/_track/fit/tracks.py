@@ -25,7 +25,7 @@ Density = Float[Array, "tracks epochs axes axes"] | None
 """The spectral density of the motion's noise, where it turns with the position. Otherwise it is None."""
 
 
-class Epochs(NamedTuple):
+class EpochData(NamedTuple):
     """All that belongs to single epochs."""
 
     layout: Layout
@@ -93,10 +93,10 @@ class Lasting(NamedTuple):
     """In the filter, what earlier epochs say of the first state and the errors together."""
 
 
-class Tracks(NamedTuple):
+class TrackProblem(NamedTuple):
     """The problem that is solved: all the terms of the cost of a path."""
 
-    epochs: Epochs
+    epochs: EpochData
     dt: PerEpoch
     """Seconds to the next epoch, and zero after the last."""
     steps: Dynamics
@@ -150,15 +150,15 @@ class Tracks(NamedTuple):
             (motion, clock[0]._replace(noise=noise)), matvec(in_states, size) + (0 if push is None else push)
         )
 
-    def with_epochs(self, **fields: Any) -> "Tracks":
+    def with_epochs(self, **fields: Any) -> "TrackProblem":
         return self._replace(epochs=self.epochs._replace(**fields))
 
-    def with_one_prior(self) -> "Tracks":
+    def with_one_prior(self) -> "TrackProblem":
         """With the prior on the position only at the first epoch that counts."""
         counts = each(_counts, self.epochs._replace(repeats_prior=None))
         return self.with_epochs(repeats_prior=counts.cumsum(1) - counts > 0)
 
-    def with_levels(self, levels: Levels) -> "Tracks":
+    def with_levels(self, levels: Levels) -> "TrackProblem":
         """With other values for the levels that are fitted."""
         assert self.process is not None
         everywhere = namespace(self.dt).broadcast_to(levels[:, None], (*self.dt.shape, levels.shape[-1]))
@@ -173,7 +173,7 @@ class Tracks(NamedTuple):
         return position_noise(self.layout, steps)[:, 0]
 
 
-def screened(epochs: Epochs) -> tuple[System, Mask]:
+def screened(epochs: EpochData) -> tuple[System, Mask]:
     """A tile's equations, and the lanes where they count."""
     problem = epochs.problem
     if epochs.repeats_prior is not None:
@@ -186,7 +186,7 @@ def screened(epochs: Epochs) -> tuple[System, Mask]:
     return system, epochs.present & ~system.bad & ~too_coarse(system)
 
 
-def _counts(epochs: Epochs) -> Mask:
+def _counts(epochs: EpochData) -> Mask:
     return screened(epochs)[1]
 
 

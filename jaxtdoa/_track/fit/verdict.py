@@ -16,8 +16,8 @@ from .gauss_newton import ROUNDING_MARGIN, STRETCH, TOLERANCE, by_stretch
 from .layout import Layout
 from .posterior import Posterior
 from .step import linear_step, ridge
-from .terms import Terms
-from .tracks import Tracks
+from .terms import CostTerms
+from .tracks import TrackProblem
 
 ByGroup = Float[Array, "tracks epochs groups"]
 
@@ -49,7 +49,7 @@ class Verdict(NamedTuple):
     """The position is too uncertain for the measurements' tangents to stand for them."""
 
 
-def judge(tracks: Tracks, posterior: Posterior, margin: PerEpoch, converged: TrackMask) -> Verdict:
+def judge(tracks: TrackProblem, posterior: Posterior, margin: PerEpoch, converged: TrackMask) -> Verdict:
     """`margin` is by how much each epoch's best rival is less likely, and `converged` how Gauss-Newton ended."""
     xp, terms, layout = namespace(margin), posterior.terms, tracks.layout
     open_states, curved = open_states_of(tracks, posterior), is_curved(tracks, posterior)
@@ -83,7 +83,7 @@ def variances(layout: Layout, covariance: Array) -> ByGroup:
     return xp.concatenate([*traces, xp.diagonal(covariance, 0, -2, -1)[..., 2 * axes :]], -1)
 
 
-def open_states_of(tracks: Tracks, posterior: Posterior) -> Bool[Array, "tracks epochs states"]:
+def open_states_of(tracks: TrackProblem, posterior: Posterior) -> Bool[Array, "tracks epochs states"]:
     """The states that only the ridge bounds. A position or a velocity is determined as a whole or not at all."""
     x, multiplier, terms, smoothed, _ = posterior
     xp, layout = namespace(x), tracks.layout
@@ -115,7 +115,7 @@ def _magnitude(layout: Layout, posterior: Posterior) -> PerEpoch:
     return xp.where(taken > MOST_TAKEN_BY_RIDGE, xp.inf, magnitude)
 
 
-def _shared_with_empty(tracks: Tracks, terms: Terms, fault: EpochMask) -> EpochMask:
+def _shared_with_empty(tracks: TrackProblem, terms: CostTerms, fault: EpochMask) -> EpochMask:
     """An epoch with no measurement rests on its neighbours, and so has their faults."""
 
     def shared() -> EpochMask:
@@ -125,7 +125,7 @@ def _shared_with_empty(tracks: Tracks, terms: Terms, fault: EpochMask) -> EpochM
     return when(fault.any(), shared, fault)
 
 
-def _unconverged(tracks: Tracks, posterior: Posterior, converged: TrackMask) -> EpochMask:
+def _unconverged(tracks: TrackProblem, posterior: Posterior, converged: TrackMask) -> EpochMask:
     """Where one more step would move a stretch or the next; everywhere, if the steps ran out with half moving."""
     xp, (_, _, terms, smoothed, _) = namespace(converged), posterior
     lengths = inner(smoothed.mean, matvec(terms.information, smoothed.mean)) - ROUNDING_MARGIN * terms.rounding
@@ -135,7 +135,7 @@ def _unconverged(tracks: Tracks, posterior: Posterior, converged: TrackMask) -> 
     return _shared_with_empty(tracks, terms, xp.repeat(nearby_totals(moving.astype("int32"), 1) > 0, STRETCH, 1))
 
 
-def _fits_poorly_nearby(tracks: Tracks, posterior: Posterior) -> EpochMask:
+def _fits_poorly_nearby(tracks: TrackProblem, posterior: Posterior) -> EpochMask:
     """By the chi2 and the motion around an epoch, where an outlier counts only up to its limit, or by its pull."""
     xp, terms, structure = namespace(posterior.x), posterior.terms, tracks.structure
     most = (2 * NEARBY + 1) * (sum(structure.row_counts) + 2 * structure.public)
@@ -149,19 +149,19 @@ def _fits_poorly_nearby(tracks: Tracks, posterior: Posterior) -> EpochMask:
     return when(outlier.any(), lambda: poor | _pulled(tracks, posterior, outlier), poor)
 
 
-def is_outlier(tracks: Tracks, terms: Terms) -> EpochMask:
+def is_outlier(tracks: TrackProblem, terms: CostTerms) -> EpochMask:
     """Whether an epoch fits so poorly that it pulls the track."""
     return _far_above(each(chi2_limit, tracks.structure, namespace(terms.dof).maximum(terms.dof, 0)), tracks, terms)
 
 
-def _far_above(limit: PerEpoch, tracks: Tracks, terms: Terms) -> EpochMask:
+def _far_above(limit: PerEpoch, tracks: TrackProblem, terms: CostTerms) -> EpochMask:
     """The outliers, given each epoch's limit of chi2. A loss bounds their pull, so there are none under one."""
     outlier = (terms.chi2 > OUTLIER * limit) & (tracks.epochs.loss is None)
     # In the filter, the first epoch's terms hold all the earlier ones too.
     return outlier if tracks.arrival is None else outlier & (places(outlier) > 0)
 
 
-def _pulled(tracks: Tracks, posterior: Posterior, outlier: EpochMask) -> EpochMask:
+def _pulled(tracks: TrackProblem, posterior: Posterior, outlier: EpochMask) -> EpochMask:
     """Where the track would move far without the outliers, by one linear step."""
     xp, (x, multiplier, terms, smoothed, _) = namespace(outlier), posterior
     move = linear_step(tracks, terms.without(outlier), x, multiplier).mean - smoothed.mean

@@ -19,8 +19,8 @@ from ..._equations.linalg import Column, across, product, solve_pivoted
 from ..._equations.shared import design, prior_design, shift_slopes
 from ..fit.layout import Path
 from ..fit.step import response
-from ..fit.terms import Nuisances, Terms, tempered
-from ..fit.tracks import Epochs, Tracks, screened
+from ..fit.terms import CostTerms, Nuisances, tempered
+from ..fit.tracks import EpochData, TrackProblem, screened
 from ..flow import PerEpoch, PerTrack, States, each, is_numpy, matvec, namespace, stacked_over
 from .colouring import Colouring, find_colouring
 from .errors import BySlot, Errors, as_shifts, over_labels, prior_terms
@@ -91,7 +91,7 @@ class Eliminated(NamedTuple):
         return spread  # pyright: ignore
 
 
-def rows_at(tracks: Tracks, terms: Terms | None, x: Path, *, temper: bool = True) -> Rows:
+def rows_at(tracks: TrackProblem, terms: CostTerms | None, x: Path, *, temper: bool = True) -> Rows:
     """Of a corrected problem. Without `terms`, the nuisances are left as they are."""
     assert tracks.lasting is not None
     return each(
@@ -103,7 +103,7 @@ def rows_at(tracks: Tracks, terms: Terms | None, x: Path, *, temper: bool = True
     )
 
 
-def error_score(tracks: Tracks, rows: Rows, x: Path, errors: Errors, step: States | None = None) -> Errors:
+def error_score(tracks: TrackProblem, rows: Rows, x: Path, errors: Errors, step: States | None = None) -> Errors:
     """Half the cost's downward slope in the errors, after a `step` in the states."""
     assert tracks.lasting is not None
     residual = rows.residual
@@ -114,7 +114,7 @@ def error_score(tracks: Tracks, rows: Rows, x: Path, errors: Errors, step: State
     return measured.reshape(errors.shape) + prior_terms(tracks.lasting, x, errors)[1]
 
 
-def pull_on_states(tracks: Tracks, rows: Rows, in_slots: BySlot, errors: Errors | None) -> States:
+def pull_on_states(tracks: TrackProblem, rows: Rows, in_slots: BySlot, errors: Errors | None) -> States:
     """By how much the states' score falls as the errors rise. Only the filter needs them as `errors` too."""
     assert tracks.lasting is not None
     score = rows.score_of_states(rows.of_errors(in_slots))
@@ -124,7 +124,7 @@ def pull_on_states(tracks: Tracks, rows: Rows, in_slots: BySlot, errors: Errors 
     return score.at[:, 0].add(matvec(arrival.information[:, :states, states:], errors))
 
 
-def eliminate(tracks: Tracks, terms: Terms, rows: Rows, count: int) -> Eliminated:
+def eliminate(tracks: TrackProblem, terms: CostTerms, rows: Rows, count: int) -> Eliminated:
     """For `count` stations. On NumPy arrays, those that are heard far apart share their passes."""
     assert tracks.lasting is not None
     xp, own, arrival = namespace(rows.residual), rows.errors.shape[-1], tracks.lasting.arrival
@@ -150,7 +150,9 @@ def _inverted(information: Square) -> tuple[Square, PerTrack]:
     return inverse, log_determinant
 
 
-def _with_colours(tracks: Tracks, terms: Terms, rows: Rows, count: int) -> tuple[Square, Array, np.ndarray] | None:
+def _with_colours(
+    tracks: TrackProblem, terms: CostTerms, rows: Rows, count: int
+) -> tuple[Square, Array, np.ndarray] | None:
     """By shared passes, with the least gap between stations of one colour that loses nothing; or None if none saves."""
     assert tracks.lasting is not None
     heard, gap = np.asarray((rows.errors != 0).any((2, 4))), FIRST_GAP
@@ -164,7 +166,7 @@ def _with_colours(tracks: Tracks, terms: Terms, rows: Rows, count: int) -> tuple
     return None
 
 
-def _by_own_passes(tracks: Tracks, terms: Terms, rows: Rows, count: int) -> tuple[Square, Array, None]:
+def _by_own_passes(tracks: TrackProblem, terms: CostTerms, rows: Rows, count: int) -> tuple[Square, Array, None]:
     """The measurements' information on the errors, and the gains, by one pass of the smoother for each error."""
     assert tracks.lasting is not None
     xp, labels, total = namespace(rows.residual), tracks.lasting.labels, count * rows.errors.shape[-1]
@@ -178,7 +180,7 @@ def _by_own_passes(tracks: Tracks, terms: Terms, rows: Rows, count: int) -> tupl
 
 
 def _by_shared_passes(
-    tracks: Tracks, terms: Terms, rows: Rows, colouring: Colouring, heard: np.ndarray
+    tracks: TrackProblem, terms: CostTerms, rows: Rows, colouring: Colouring, heard: np.ndarray
 ) -> tuple[Any, Any, np.ndarray]:
     """The same by one pass for each error of a colour, and for each epoch the errors that those passes stand for."""
     assert tracks.lasting is not None
@@ -197,7 +199,7 @@ def _by_shared_passes(
 
 
 def _one_pass(
-    tracks: Tracks, terms: Terms, rows: Rows, names: Any, index: Array | int, errors: Errors | None
+    tracks: TrackProblem, terms: CostTerms, rows: Rows, names: Any, index: Array | int, errors: Errors | None
 ) -> tuple[BySlot, Path]:
     """Each epoch's Bᵀ(B − A G), and G, for one error of the stations that have one name: a label, or a colour."""
     xp, own = namespace(rows.residual), rows.errors.shape[-1]
@@ -214,12 +216,12 @@ def _applied(slopes: Array, errors: BySlot) -> Array:
     return matvec(slopes.reshape(*slopes.shape[:3], -1), errors.reshape(*errors.shape[:2], -1))
 
 
-def _untempered_rows(epochs: Epochs, scale: Array, path: Column, nuisances: Nuisances | None) -> Rows:
+def _untempered_rows(epochs: EpochData, scale: Array, path: Column, nuisances: Nuisances | None) -> Rows:
     return _rows(epochs, scale, path, nuisances, temper=False)
 
 
 def _rows(
-    epochs: Epochs,
+    epochs: EpochData,
     scale: Float[Array, "slots own lanes"],
     path: Column,
     nuisances: Nuisances | None,

@@ -11,7 +11,7 @@ from ..._equations.operands import Problem
 from ..._equations.shared import Shifts, shifted
 from ..._equations.system import is_spread
 from ..fit.layout import Path
-from ..fit.tracks import Belief, Lasting, Tracks
+from ..fit.tracks import Belief, Lasting, TrackProblem
 from ..flow import PerTrack, TrackMask, inner, is_numpy, namespace
 
 Errors = Float[Array, "tracks errors"]
@@ -46,7 +46,7 @@ def as_shifts(problem: Problem, values: Array, axis: int) -> Shifts:
     )
 
 
-def find_lasting(tracks: Tracks, given: Labels | None, count: int, *, causal: bool) -> Lasting | None:
+def find_lasting(tracks: TrackProblem, given: Labels | None, count: int, *, causal: bool) -> Lasting | None:
     """An offset's error always lasts. That of a position or a velocity does if the station keeps that throughout.
 
     A filter cannot know what is to come. It takes every error to last, until the station changes.
@@ -68,7 +68,7 @@ def find_lasting(tracks: Tracks, given: Labels | None, count: int, *, causal: bo
     return Lasting(_shared_or_whole(scale, tracks), labels)
 
 
-def no_errors(tracks: Tracks, count: int) -> Errors:
+def no_errors(tracks: TrackProblem, count: int) -> Errors:
     """Zero for all the errors of `count` stations."""
     assert tracks.lasting is not None
     return namespace(tracks.dt).zeros((len(tracks.dt), count * tracks.lasting.scale.shape[-1]), tracks.dt.dtype)
@@ -94,7 +94,7 @@ def over_labels(labels: Labels, values: BySlot, count: int, combine: str = "add"
     return totals
 
 
-def corrected(tracks: Tracks, errors: Errors, fitted: TrackMask | None = None) -> Tracks:
+def corrected(tracks: TrackProblem, errors: Errors, fitted: TrackMask | None = None) -> TrackProblem:
     """The problem given the errors: with the stations moved by them, and with a V that no longer holds them.
 
     A track whose errors are not yet `fitted` keeps them in V, as if they were new at each epoch. That is a safe problem
@@ -157,7 +157,7 @@ def _by_slot(values: Array, slots: int) -> Array:
     return namespace(values).broadcast_to(values, (*values.shape[:2], slots))
 
 
-def _shared_or_whole(array: Array, tracks: Tracks) -> Array:
+def _shared_or_whole(array: Array, tracks: TrackProblem) -> Array:
     """An array is either (1, 1, ...), or has every track and epoch."""
     shared = array.shape[:2] == (1, 1)
     return array if shared else namespace(array).broadcast_to(array, (*tracks.dt.shape, *array.shape[2:]))

@@ -20,7 +20,7 @@ from ..fit.layout import Path
 from ..fit.posterior import Posterior, posterior_at
 from ..fit.step import linear_step, moved, total_score
 from ..fit.terms import terms_at
-from ..fit.tracks import Tracks
+from ..fit.tracks import TrackProblem
 from ..fit.verdict import PULLED, is_outlier
 from ..flow import (
     EpochMask,
@@ -72,7 +72,7 @@ class _Round(NamedTuple):
     running: TrackMask
 
 
-def fit_errors(tracks: Tracks, start: FittedErrors, wanted: TrackMask, limits: Limits) -> FittedErrors:
+def fit_errors(tracks: TrackProblem, start: FittedErrors, wanted: TrackMask, limits: Limits) -> FittedErrors:
     """For the `wanted` tracks. The start's path is near the minimum, or near that with the errors taken as noise.
 
     The start's deviance is the most that is of any interest. A fit that cannot come under it is given up.
@@ -96,7 +96,7 @@ def fit_errors(tracks: Tracks, start: FittedErrors, wanted: TrackMask, limits: L
     ).fitted
 
 
-def _improve(given: Tracks, ceiling: PerTrack, old: _Round, limits: Limits) -> _Round:
+def _improve(given: TrackProblem, ceiling: PerTrack, old: _Round, limits: Limits) -> _Round:
     """Try the step, and find the next. The first round only finds one, and so leaves the path where it is."""
     assert given.lasting is not None
     xp, errors, begins = namespace(old.cost), old.fitted.errors + old.step, old.rounds == 0
@@ -153,7 +153,7 @@ def _updated(covariance: Square, step: Errors, fall: Errors) -> Square:
 class Joint(NamedTuple):
     """The posterior of a track and its errors."""
 
-    tracks: Tracks
+    tracks: TrackProblem
     """The corrected problem."""
     posterior: Posterior
     """Given the errors, with what they add to its covariance as its `spread`."""
@@ -167,7 +167,7 @@ class Joint(NamedTuple):
     """Where outliers move the track far by way of the errors, however long ago they were."""
 
 
-def joint_posterior(given: Tracks, errors: Errors, best: Candidate) -> Joint:
+def joint_posterior(given: TrackProblem, errors: Errors, best: Candidate) -> Joint:
     """At their minimum, as a differentiable function of the tracks."""
     errors = finite(errors)
     if not is_numpy(errors):
@@ -188,7 +188,9 @@ def joint_posterior(given: Tracks, errors: Errors, best: Candidate) -> Joint:
     return Joint(tracks, posterior, errors, variances, deviance, rows.normalisation, pulled)
 
 
-def _pulled(tracks: Tracks, posterior: Posterior, rows: Rows, eliminated: Eliminated, errors: Errors) -> EpochMask:
+def _pulled(
+    tracks: TrackProblem, posterior: Posterior, rows: Rows, eliminated: Eliminated, errors: Errors
+) -> EpochMask:
     """By one linear step without the epochs that are outliers."""
     xp, (x, multiplier, terms, *_), axes = namespace(errors), posterior, tracks.layout.axes
     outlier = is_outlier(tracks, terms)
@@ -203,18 +205,20 @@ def _pulled(tracks: Tracks, posterior: Posterior, rows: Rows, eliminated: Elimin
 
 
 @jax.custom_jvp
-def _solution(tracks: Tracks, errors: Errors, x: Path, multiplier: Array) -> Errors:
+def _solution(tracks: TrackProblem, errors: Errors, x: Path, multiplier: Array) -> Errors:
     """The errors themselves, known to minimise the cost, and so moving with the tracks."""
     return errors
 
 
 @_solution.defjvp
 @lenient()
-def _solution_change(primals: tuple[Tracks, Errors, Path, Array], tangents: tuple[Any, ...]) -> tuple[Errors, Errors]:
+def _solution_change(
+    primals: tuple[TrackProblem, Errors, Path, Array], tangents: tuple[Any, ...]
+) -> tuple[Errors, Errors]:
     given, _, x, multiplier = primals
     errors = _solution(*primals)  # Again, for higher derivatives.
 
-    def score(given: Tracks, errors: Errors) -> Errors:
+    def score(given: TrackProblem, errors: Errors) -> Errors:
         tracks = corrected(given, errors)
         path, _ = solution(tracks, x, multiplier)
         return error_score(tracks, rows_at(tracks, None, path), path, errors)

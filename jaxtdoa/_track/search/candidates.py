@@ -17,7 +17,7 @@ from ..fit.gauss_newton import Candidate, Limits, fit_nuisances, minimise
 from ..fit.layout import Path
 from ..fit.mirrors import NEAR, Mirrors, distance_to_image, find_mirrors, in_one_mirror
 from ..fit.starts import OFFSETS, Fixes, Geometry
-from ..fit.tracks import Tracks
+from ..fit.tracks import TrackProblem
 from ..fit.verdict import TRACK_MARGIN
 from ..flow import EpochMask, TrackMask, among, choose, namespace, repeat, switch, when, with_entry
 from ..series import nearby_totals, peaks, places, typical
@@ -38,7 +38,7 @@ ASIDE = 12.0, 30.0
 class Scene(NamedTuple):
     """What the starts are made from."""
 
-    tracks: Tracks
+    tracks: TrackProblem
     fixes: Fixes
     geometry: Geometry
     mirrors: Mirrors
@@ -48,7 +48,7 @@ class Scene(NamedTuple):
     """Whether to try no start but the first."""
 
     @staticmethod
-    def of(tracks: Tracks, fixes: Fixes, doubt: TrackMask, given: TrackMask) -> "Scene":
+    def of(tracks: TrackProblem, fixes: Fixes, doubt: TrackMask, given: TrackMask) -> "Scene":
         return Scene(tracks, fixes, *find_mirrors(tracks, fixes, doubt), doubt, given)
 
 
@@ -234,7 +234,7 @@ def _refined(scene: Scene, x: Path, limits: Limits, is_new: Any) -> Candidate:
     return minimise(tracks, x, limits, reach, to_rank=scene.doubt)
 
 
-def first_start(tracks: Tracks, fixes: Fixes) -> Path:
+def first_start(tracks: TrackProblem, fixes: Fixes) -> Path:
     """Through the certain fixes, if there are any."""
     certain = fixes.certain()
     x = starts.through(tracks, fixes.best, certain)

@@ -11,7 +11,7 @@ from ..fit.gauss_newton import SAME_COST, TRIAL_STEPS, Candidate, Limits
 from ..fit.layout import Path
 from ..fit.mirrors import find_mirrors
 from ..fit.starts import Fixes
-from ..fit.tracks import Tracks
+from ..fit.tracks import TrackProblem
 from ..fit.verdict import TRACK_MARGIN
 from ..flow import EpochMask, PerEpoch, PerTrack, TrackMask, choose, namespace, repeat, switch, with_entry
 from ..lasting.errors import Errors
@@ -32,7 +32,7 @@ class Contenders(NamedTuple):
 class Contest(NamedTuple):
     """A search's outcome, for which the errors are to be fitted."""
 
-    tracks: Tracks
+    tracks: TrackProblem
     """With the stations as they were given."""
     fixes: Fixes
     ranking: Ranking

@@ -12,12 +12,12 @@ from ..fit.exclusion import exclude_faults, without_poor_epochs
 from ..fit.gauss_newton import TRIAL_STEPS, Candidate, Limits
 from ..fit.jackknife import widening
 from ..fit.layout import Path
-from ..fit.options import Options
+from ..fit.options import TrackOptions
 from ..fit.posterior import deviance, log_likelihood, posterior_at
 from ..fit.process import Levels
 from ..fit.report import Reported, findings, report
 from ..fit.starts import Fixes
-from ..fit.tracks import Jumps, Kept, Tracks
+from ..fit.tracks import Jumps, Kept, TrackProblem
 from ..fit.verdict import TRACK_MARGIN
 from ..flow import EpochMask, PerTrack, TrackMask, among, choose, each, namespace, repeat, switch
 from ..lasting.errors import Errors, corrected, no_errors
@@ -45,12 +45,12 @@ class Found(NamedTuple):
     settled: TrackMask | None = None
     """Whether no rival came near even with errors of its own, so that the best path needs only refining."""
 
-    def applied_to(self, tracks: Tracks) -> Tracks:
+    def applied_to(self, tracks: TrackProblem) -> TrackProblem:
         """The problem as the search has left it."""
         tracks = self.apart_from_errors(tracks)
         return tracks if self.errors is None else corrected(tracks, self.errors, self.has_errors)
 
-    def apart_from_errors(self, tracks: Tracks) -> Tracks:
+    def apart_from_errors(self, tracks: TrackProblem) -> TrackProblem:
         """The same, with the stations as they were given."""
         tracks = tracks.with_epochs(kept=self.kept, unheard=self.unheard)._replace(jumps=self.jumps)
         return tracks if self.levels is None else tracks.with_levels(self.levels)
@@ -76,7 +76,7 @@ class _Turn(NamedTuple):
         return self._replace(misfitted=self.misfitted | changed, revised=self.revised | changed)
 
 
-def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Options) -> Found:
+def find_minimum(tracks: TrackProblem, fixes: Fixes, given: TrackMask, options: TrackOptions) -> Found:
     """The most probable paths. Nothing here can be differentiated.
 
     Finding the clock's jumps, fitting the levels or the lasting errors, and excluding faults each change the cost by
@@ -149,7 +149,7 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
         rough = xp.asarray(turn <= first_fit)  # A start for the fit needs neither precision nor, as a rule, its rivals.
         own = choose(rough, limits.loosened(TRIAL_STEPS // 2), limits)
 
-        def searched(problem: tuple[Tracks, Fixes, TrackMask], ranking: Ranking) -> Ranking:
+        def searched(problem: tuple[TrackProblem, Fixes, TrackMask], ranking: Ranking) -> Ranking:
             tracks, fixes, settled = problem
             scene = Scene.of(tracks, fixes, in_doubt(tracks, fixes) & ~settled, settled)
             return search(WHOLE_TRACK, scene, ranking.best.x, own)
@@ -175,7 +175,7 @@ def find_minimum(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Option
     return last.found._replace(ranking=ranking, unheard=unheard)
 
 
-def _begin(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Options) -> tuple[Found, Fixes]:
+def _begin(tracks: TrackProblem, fixes: Fixes, given: TrackMask, options: TrackOptions) -> tuple[Found, Fixes]:
     """The first start, with guesses of the levels and the jumps; and the fixes, with those of windows."""
     scatter = None
     if tracks.layout.has_clock:
@@ -196,7 +196,7 @@ def _begin(tracks: Tracks, fixes: Fixes, given: TrackMask, options: Options) -> 
     return found, fixes
 
 
-def _fit_with_rival(tracks: Tracks, old: _Turn, open_to_rival: TrackMask) -> _Turn:
+def _fit_with_rival(tracks: TrackProblem, old: _Turn, open_to_rival: TrackMask) -> _Turn:
     """Fit the levels to the best path. Where most of that has a rival, fit them to the rival too.
 
     Levels that suit one path count against any other, and so would make a certainty of whichever was found first.
@@ -227,7 +227,7 @@ def _fit_with_rival(tracks: Tracks, old: _Turn, open_to_rival: TrackMask) -> _Tu
     )
 
 
-def conclude(tracks: Tracks, found: Found, left_out: Any, options: Options) -> tuple[Reported, PerTrack]:
+def conclude(tracks: TrackProblem, found: Found, left_out: Any, options: TrackOptions) -> tuple[Reported, PerTrack]:
     """Each epoch's results and each track's log likelihood, as differentiable functions of the tracks."""
     tracks, ranking, joint = found.apart_from_errors(tracks), found.ranking, None
     if found.errors is None:

@@ -22,7 +22,7 @@ from ..fit.process import Levels, Process, tile_steps, turned, turns_with_positi
 from ..fit.starts import Fixes
 from ..fit.step import cost_after, linear_step, moved, response
 from ..fit.terms import terms_at
-from ..fit.tracks import Tracks
+from ..fit.tracks import TrackProblem
 from ..fit.verdict import variances
 from ..flow import PerTrack, TrackMask, among, choose, each, inner, namespace, repeat, when, while_running
 from ..series import at, places, typical
@@ -40,7 +40,7 @@ MOST_ROUNDS, STEPS_IN_A_ROUND = 40, 8
 LINEAR = 16.0  # Squared sigmas. A path that moves no further than this with its levels needs only the one linear step.
 
 
-def guess_levels(tracks: Tracks, fixes: Fixes, clock_scatter: PerTrack | None) -> Levels:
+def guess_levels(tracks: TrackProblem, fixes: Fixes, clock_scatter: PerTrack | None) -> Levels:
     """Levels that are large enough for the track to follow its measurements, noise and all."""
     assert tracks.process is not None
     xp, fitted = namespace(tracks.dt), tracks.process.recipe.fitted
@@ -61,12 +61,12 @@ def guess_levels(tracks: Tracks, fixes: Fixes, clock_scatter: PerTrack | None) -
     return xp.where(scaled, xp.where((size > 0) & (size < xp.inf), size, 1)[:, None], levels)
 
 
-def _usual_step(tracks: Tracks) -> PerTrack:
+def _usual_step(tracks: TrackProblem) -> PerTrack:
     usual = typical(tracks.dt, tracks.dt > 0)
     return namespace(usual).where(usual > 0, usual, 1)
 
 
-def _least_levels(tracks: Tracks) -> Levels:
+def _least_levels(tracks: TrackProblem) -> Levels:
     """Zero, but for a time constant, which is at least a step.
 
     The data cannot tell shorter ones apart. And the first velocity, which has no prior, would then bear on nothing, so
@@ -77,7 +77,7 @@ def _least_levels(tracks: Tracks) -> Levels:
     return _usual_step(tracks)[:, None] * np.array([recipe.by_axis and key == TIME_CONSTANT for key in recipe.fitted])
 
 
-def _bending(tracks: Tracks, fixes: Fixes) -> PerTrack:
+def _bending(tracks: TrackProblem, fixes: Fixes) -> PerTrack:
     """The density of a white acceleration that bends as the fixes do, and by about one sigma at least."""
     xp, elapsed, axes = namespace(tracks.dt), tracks.elapsed(), tracks.structure.dimension
     x, index = starts.along_one_side(tracks, fixes, False), xp.zeros(elapsed.shape, "int32") + places(elapsed)
@@ -113,7 +113,7 @@ class _Fit(NamedTuple):
     running: TrackMask
 
 
-def fit_levels(tracks: Tracks, levels: Levels, x: Path, wanted: TrackMask, *, far: TrackMask) -> Fitted:
+def fit_levels(tracks: TrackProblem, levels: Levels, x: Path, wanted: TrackMask, *, far: TrackMask) -> Fitted:
     """For the `wanted` tracks, from their present levels. `x` is near its minimum under those, unless it is `far`."""
     xp = namespace(x)
     zero = xp.zeros_like(levels)
@@ -131,7 +131,7 @@ def fit_levels(tracks: Tracks, levels: Levels, x: Path, wanted: TrackMask, *, fa
     return while_running(_improve, (tracks, _least_levels(tracks)), first).fitted
 
 
-def _improve(given: tuple[Tracks, Levels], fit: _Fit) -> _Fit:
+def _improve(given: tuple[TrackProblem, Levels], fit: _Fit) -> _Fit:
     """One step of Newton's method. A level that would go below its least is held there."""
     tracks, least = given
     (levels, x, _), xp, layout = fit.fitted, namespace(fit.slope), tracks.layout

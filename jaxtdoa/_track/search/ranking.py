@@ -15,7 +15,7 @@ from ..._solver.statistics import RIVAL_MARGIN
 from ..fit.distances import information_of, is_elsewhere, outside_cost
 from ..fit.gauss_newton import SAME_COST, Candidate
 from ..fit.layout import Path
-from ..fit.tracks import Tracks
+from ..fit.tracks import TrackProblem
 from ..flow import PerEpoch, TrackMask, each, finite, inner, is_numpy, matrix_product, namespace, scan, when
 from ..series import places
 from ..smoother.dynamics import noise_variances
@@ -48,7 +48,7 @@ class Ranking(NamedTuple):
         return Ranking(best, best.x, xp.full_like(best.cost, xp.inf), xp.zeros_like(best.converged))
 
 
-def rank(tracks: Tracks, candidates: Sequence[Candidate]) -> Ranking:
+def rank(tracks: TrackProblem, candidates: Sequence[Candidate]) -> Ranking:
     """A candidate that was not tried for a track has an infinite cost there."""
     xp, first, axes = namespace(tracks.dt), candidates[0], tracks.layout.axes
     if is_numpy(tracks.dt):
@@ -75,7 +75,7 @@ def rank(tracks: Tracks, candidates: Sequence[Candidate]) -> Ranking:
     return Ranking(best, rival, margin, (chosen != 0).any(1))
 
 
-def _switching_costs(tracks: Tracks, candidates: Sequence[Candidate], paths: Array) -> ByPair:
+def _switching_costs(tracks: TrackProblem, candidates: Sequence[Candidate], paths: Array) -> ByPair:
     """What it adds to the cost to leave one candidate after an epoch, and go on along another.
 
     Either the two paths bend to meet, within their uncertainty, or the step's own noise carries the target across.
@@ -120,7 +120,7 @@ def _best_way(deviance: ByCandidate, switching: ByPair) -> tuple[Int[Array, "tra
     return chosen, through - through.min(-1, keepdims=True)
 
 
-def challenged(tracks: Tracks, ranking: Ranking, x: Path, excess: PerEpoch) -> Ranking:
+def challenged(tracks: TrackProblem, ranking: Ranking, x: Path, excess: PerEpoch) -> Ranking:
     """With one more rival, whose deviance exceeds the best's by `excess`: by epoch, or as (tracks, 1) throughout."""
     xp = namespace(x)
 

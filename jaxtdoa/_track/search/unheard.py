@@ -13,7 +13,7 @@ from ..fit.gauss_newton import Candidate
 from ..fit.process import Levels
 from ..fit.step import cost_after, linear_step
 from ..fit.terms import terms_at
-from ..fit.tracks import Tracks
+from ..fit.tracks import TrackProblem
 from ..fit.verdict import variances
 from ..flow import EpochMask, PerEpoch, PerTrack, choose, namespace, repeat, when
 from ..series import nearby_totals, runs_holding, typical
@@ -26,7 +26,7 @@ EDGE = 4
 EVIDENCE = 10.0
 
 
-def find_unheard(tracks: Tracks, best: Candidate, guess: Levels, fixed: EpochMask) -> EpochMask:
+def find_unheard(tracks: TrackProblem, best: Candidate, guess: Levels, fixed: EpochMask) -> EpochMask:
     """The unheard stretches of the tracks whose level of motion is not borne out. `fixed` epochs have a good own fix.
 
     How well an epoch is heard shows in its variance under the `guess`, which is a motion so free that each epoch is
@@ -60,7 +60,7 @@ def _over_usual(variance: PerEpoch, measured: EpochMask) -> PerEpoch:
     return variance / typical(variance, measured & (variance <= median))[:, None]
 
 
-def _evidence(tracks: Tracks, free: Tracks, left_free: EpochMask, best: Candidate) -> PerTrack:
+def _evidence(tracks: TrackProblem, free: TrackProblem, left_free: EpochMask, best: Candidate) -> PerTrack:
     """By how much the deviance rises when the motion has no noise, but in the steps that are `left_free`."""
     xp, (motion, *clock) = namespace(best.x), tracks.steps.blocks
 

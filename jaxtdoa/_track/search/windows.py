@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from ..fit.gauss_newton import Limits
 from ..fit.starts import NEAR_SIGMAS, Fixes, at_rest
-from ..fit.tracks import Tracks
+from ..fit.tracks import TrackProblem
 from ..fit.verdict import TRACK_MARGIN, variances
 from ..flow import EpochMask, TrackMask, among, choose, namespace, when
 from ..series import at, neighbours, places, typical
@@ -20,7 +20,7 @@ NEAR_EPOCHS = 8
 DOUBTFUL_SHARE = 0.1  # With more ambiguous fixes than this in a window, the others there may be mirrored too.
 
 
-def complete(tracks: Tracks, fixes: Fixes, given: TrackMask, limits: Limits) -> Fixes:
+def complete(tracks: TrackProblem, fixes: Fixes, given: TrackMask, limits: Limits) -> Fixes:
     """The fixes, with those of windows wherever single epochs give none."""
     lost = _unsupported(tracks, fixes) & ~fixes.found & ~given[:, None]
 
@@ -38,7 +38,7 @@ def complete(tracks: Tracks, fixes: Fixes, given: TrackMask, limits: Limits) -> 
     return when(lost.any(), fit, fixes)
 
 
-def _window_fixes(limits: Limits, windows: Tracks, known: Fixes) -> Fixes:
+def _window_fixes(limits: Limits, windows: TrackProblem, known: Fixes) -> Fixes:
     xp, always = namespace(windows.dt), namespace(windows.dt).ones(len(windows.dt), "bool")
     scene = Scene.of(windows, known, always, ~always)
     best, rival, margin, _ = search(SHORT_WINDOW, scene, at_rest(scene.geometry, 0, known.best), limits)
@@ -50,7 +50,7 @@ def _window_fixes(limits: Limits, windows: Tracks, known: Fixes) -> Fixes:
     return Fixes(best.x, rival, found, flat | (margin < TRACK_MARGIN), known.ok, sigma)
 
 
-def _unsupported(tracks: Tracks, fixes: Fixes) -> EpochMask:
+def _unsupported(tracks: TrackProblem, fixes: Fixes) -> EpochMask:
     """The measured epochs that no certain fix vouches for."""
     xp, certain = namespace(tracks.dt), fixes.certain()
     lacking = tracks.measured() & ~certain
@@ -73,7 +73,7 @@ def _unsupported(tracks: Tracks, fixes: Fixes) -> EpochMask:
     return when(lacking.any(), far, lacking)
 
 
-def in_doubt(tracks: Tracks, fixes: Fixes) -> TrackMask:
+def in_doubt(tracks: TrackProblem, fixes: Fixes) -> TrackMask:
     """Whether the track through the certain fixes may have a rival."""
     paired = fixes.found & fixes.rivalled
     crowded = paired.reshape(len(paired), -1, WINDOW).sum(-1) > DOUBTFUL_SHARE * WINDOW
