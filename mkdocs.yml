@@ -39,7 +39,6 @@ theme:
 
 markdown_extensions:
   - admonition
-  - pycon # Shows a doctest as code.
   - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
   - pymdownx.highlight
   - pymdownx.superfences
@@ -59,6 +58,7 @@ plugins:
             docstring_style: google
             docstring_section_style: list
             docstring_options: { returns_multiple_items: false, returns_named_value: false, warn_missing_types: false }
+            extensions: [docs/hooks/doctests.py]
             filters: ["!^_"]
             members_order: source
             merge_init_into_class: true
