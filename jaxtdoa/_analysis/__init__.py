@@ -1,1 +1,1 @@
-"""What a model promises, and how to make it better: bounds, simulation, placement and calibration."""
+"""The analysis and design of a system: bounds, simulation, station placement, calibration and surveys."""

@@ -18,37 +18,73 @@ from .forward import crlb
 
 Number = Float[Array, "*targets"]
 
-NEWTON_STEPS = 5  # The equation for the radius is so nearly linear that these reach rounding at any eccentricity.
+# The equation for the radius is so nearly linear that five steps reach full precision at any eccentricity.
+NEWTON_STEPS = 5
 NODE_SPACING = 0.2  # The quadrature's error is about exp(−π² / 2 spacing), 2e-11.
-EVEN_NODES = (-2.0, 19.0)  # The span of log tan θ that is evenly covered: enough for probabilities from 1e-8 to 1 − ε.
-LARGEST_EXPONENT = 80.0  # exp(−80) is nothing beside any probability. Beyond it, derivatives would overflow.
-ROUNDING = 100  # A variance that is negative by fewer epsilons of the trace than this is a zero.
+# The nodes cover this span of log tan θ evenly, which is enough for probabilities from 1e-8 to 1 − ε.
+EVEN_NODES = (-2.0, 19.0)
+# exp(−80) is negligible beside any probability, and a larger exponent would overflow the derivatives.
+LARGEST_EXPONENT = 80.0
+ROUNDING = 100  # A negative variance counts as zero if it is within this many machine epsilons of the trace.
 
 
 class Dop(eqx.Module):
-    """Standard deviations for each metre of range noise. NaN where the geometry gives no fix."""
+    """The dilution of precision (DOP): standard deviations of a fix for each metre of range noise.
+
+    `dop` returns it. Every field is a ratio with no unit, and is NaN where the geometry gives no fix.
+
+    Attributes:
+        geometric: (...), the GDOP, which covers the position and the clock bias together.
+        position: (...), the PDOP, which covers all axes of the position.
+        horizontal: (...), the HDOP, which covers x and y, or east and north in the frame `"ecef"`.
+        vertical: (...), the VDOP, along z or up. It is `None` in 2D.
+        time: (...), the TDOP, which covers the clock bias in metres.
+    """
 
     geometric: Number
     position: Number
     horizontal: Number
     vertical: Number | None
-    """None in 2D."""
     time: Number
 
 
 class Ellipse(eqx.Module):
+    """A confidence ellipse of a 2D position, as `error_ellipse` returns it.
+
+    Attributes:
+        major: (...), the longer semi-axis, in metres for a covariance in m².
+        minor: (...), the shorter semi-axis, in the same unit.
+        angle: (...), the direction of the major axis, in radians from x towards y, between −π/2 and π/2. It is zero for
+            a circle.
+    """
+
     major: Number
-    """The longer semi-axis."""
     minor: Number
     angle: Number
-    """Of the major axis, in radians from x towards y, between −π/2 and π/2. Zero for a circle."""
 
 
 def dop(stations: Stations, position: Numbers) -> Dop:
-    """The dilution of precision at `position`, (..., d), for ranges with a bias.
+    """Compute the dilution of precision (GDOP, PDOP, HDOP, VDOP and TDOP) for ranges that share a clock bias.
 
-    It is a matter of geometry alone, so `position_sigma` plays no part. In the frame "ecef", horizontal and vertical
-    are those at `position`.
+    The DOP depends on the geometry alone, so `Stations.position_sigma` plays no part. For other kinds of measurement,
+    or for unequal noise, use `crlb`.
+
+    Args:
+        stations: The stations, with positions of shape (..., n, d). In the frame `"ecef"`, horizontal and vertical are
+            the local directions at `position`.
+        position: (..., d), the target's position in metres, in the stations' frame.
+
+    Returns:
+        The five ratios, each of shape (...). They are NaN where the geometry gives no fix.
+
+    Raises:
+        TypeError: If `stations` is not a `Stations`, or `position` does not hold real numbers.
+        ValueError: If shapes do not agree.
+
+    Example:
+        >>> stations = jt.Stations([[0.0, 0], [30, 0], [30, 20], [0, 20]])
+        >>> round(float(jt.dop(stations, [15.0, 10]).horizontal), 2)
+        1.08
     """
     if not isinstance(stations, Stations):
         raise TypeError(f"stations must be a Stations, not {type(stations).__name__}")
@@ -60,15 +96,50 @@ def dop(stations: Stations, position: Numbers) -> Dop:
 
 
 def cep(covariance: Numbers, probability: Numbers = 0.5) -> Number:
-    """The radius of the circle that holds a Gaussian error with this probability, exact at any eccentricity.
+    """Compute the circular error probable (CEP): the radius of the circle that holds a 2D Gaussian error.
 
-    `covariance` is (..., 2, 2). The radius is NaN where that holds a NaN or has a negative variance.
+    The radius is found by quadrature and not by an approximate formula, so it holds at any eccentricity.
+
+    Args:
+        covariance: (..., 2, 2), in m². For a 3D fix pass the horizontal block, `covariance[..., :2, :2]`. Rotate an
+            Earth-fixed covariance with `enu_rotation` first.
+        probability: A scalar or (...), the probability that the error lies within the circle, above 0 and below 1.
+
+    Returns:
+        The radius, (...), in metres. It is NaN where the covariance holds a NaN or has a negative eigenvalue.
+
+    Raises:
+        TypeError: If an argument does not hold real numbers.
+        ValueError: If shapes do not agree, or `probability` is out of range. A traced one gives NaN instead.
+
+    Example:
+        >>> round(float(jt.cep(np.eye(2))), 3), round(float(jt.cep(np.eye(2), 0.95)), 3)
+        (1.177, 2.448)
     """
     return _cep(*_checked(covariance, probability))
 
 
 def error_ellipse(covariance: Numbers, probability: Numbers) -> Ellipse:
-    """The smallest region that holds a Gaussian error with this probability. `covariance` is as for `cep`."""
+    """Compute the confidence ellipse: the smallest region that holds a 2D Gaussian error with a given probability.
+
+    Args:
+        covariance: (..., 2, 2), in m². For a 3D fix pass the horizontal block, `covariance[..., :2, :2]`. Rotate an
+            Earth-fixed covariance with `enu_rotation` first.
+        probability: A scalar or (...), the probability that the error lies within the ellipse, above 0 and below 1.
+
+    Returns:
+        The semi-axes and the direction of the major axis, each of shape (...). They are NaN where the covariance holds
+        a NaN or has a negative eigenvalue.
+
+    Raises:
+        TypeError: If an argument does not hold real numbers.
+        ValueError: If shapes do not agree, or `probability` is out of range. A traced one gives NaN instead.
+
+    Example:
+        >>> ellipse = jt.error_ellipse([[4.0, 0], [0, 1]], 0.95)
+        >>> round(float(ellipse.major), 2), round(float(ellipse.minor), 2), float(ellipse.angle)
+        (4.9, 2.45, 0.0)
+    """
     return _ellipse(*_checked(covariance, probability))
 
 
@@ -103,7 +174,7 @@ def _dop(matrix: Float[Array, "*targets unknowns unknowns"], on_earth: Float[Arr
 
 
 class _Shape(NamedTuple):
-    """A covariance over its trace, with a circle standing in for one that is zero or is no covariance."""
+    """A covariance divided by its trace. A circle stands in for a matrix that is zero or is not a covariance."""
 
     xx: Number
     yy: Number
@@ -140,7 +211,7 @@ def _ellipse(covariance: Float[Array, "*targets 2 2"], probability: Number) -> E
 
 
 def _nodes() -> np.ndarray:
-    """Rows of (cos², sin², 2 sin cos, weight), for a mean over the angle θ from the major axis.
+    """The quadrature for a mean over the angle θ from the major axis, as rows of (cos², sin², 2 sin cos, weight).
 
     A thin ellipse's integrand turns sharply near the minor axis. In t = log tan θ it is smooth at every eccentricity,
     so the trapezoid rule converges geometrically. The tails in t are shortened double-exponentially.
@@ -157,16 +228,16 @@ def _nodes() -> np.ndarray:
 def _cep(covariance: Float[Array, "*targets 2 2"], probability: Number) -> Number:
     """The error lies outside r with probability mean(exp(−r² / 2 s(θ))), where s is the variance along θ."""
     xx, yy, xy, trace, probability, valid, _, angle = _shape(covariance, probability)
-    # The mean is the same from any first direction, so the axes need no derivative, which a circle's would lack.
+    # The mean does not depend on where θ starts, so the axes need no derivative. A circle's axes would have none.
     cos, sin = lax.stop_gradient((jnp.cos(angle), jnp.sin(angle)))
     major = xx * cos**2 + yy * sin**2 + 2 * xy * cos * sin
     cross = (yy - xx) * cos * sin + xy * (cos**2 - sin**2)
     minor = (xx * yy - xy**2 + cross**2) / major
-    small = probability < 0.5  # The lesser of inside and outside is summed, as it keeps its digits.
+    small = probability < 0.5  # Sum the smaller of the probabilities inside and outside, which loses fewer digits.
     circle = jnp.log(-jnp.log1p(-probability))
 
     def excess(log_half_square: Number) -> Number:
-        """Zero at the radius. For a circle it is linear in log(r² / 2), and it is never far from that."""
+        """The function whose root gives the radius. It is linear in log(r² / 2) for a circle, and always nearly so."""
         scale = jnp.exp(-log_half_square)
 
         def add(mean: Number, node: Float[Array, "4"]) -> tuple[Number, None]:

@@ -1,4 +1,4 @@
-"""What placement and calibration both ask of their arguments."""
+"""The checks of arguments that placement, calibration and surveys share."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from .._solver.arguments import LARGEST_COUNT
 
 
 def require(holds: Any, message: str) -> None:
-    """Raise unless a condition on values holds throughout. One on traced values cannot be checked."""
+    """Raise a ValueError unless every element of `holds` is true. A traced condition cannot be checked, and passes."""
     if not is_traced(holds) and not np.all(holds):
         raise ValueError(message)
 
@@ -23,7 +23,7 @@ def at_least_one(name: str, value: Any) -> int:
 
 
 def station_mask(name: str, chosen: Numbers | None, count: int) -> Bool[Array, " stations"]:
-    """Stations given by their indices, or by a boolean for each."""
+    """A boolean for each station, from stations that are given by their indices or already as booleans."""
     array = jnp.asarray([] if chosen is None else detached(chosen))
     if array.size == 0:
         return jnp.zeros(count, bool)

@@ -1,4 +1,4 @@
-"""The model run forwards: what a known target would give, and how well it could be found."""
+"""The forward model: the measurements of a known target, their Jacobian, and the Cramér-Rao bound."""
 
 from typing import Any, NamedTuple
 
@@ -35,34 +35,56 @@ class _Scene(NamedTuple):
 
 
 def predict(model: Model, state: State) -> Observations:
-    """The exact observations of `state`, as `solve` takes them. A missing station's are NaN."""
+    """Compute the noise-free measurements of targets whose states are known.
+
+    Args:
+        model: The stations and the kinds of measurement. The stations' offsets are included in the result.
+        state: The targets, with positions of shape (..., d) in metres. A part that is left out is zero.
+
+    Returns:
+        A list with one array for each kind, in the shape and unit that `solve` takes: (..., n) for most kinds. A
+        measurement is NaN if its station is missing, or if it depends on a NaN of the state.
+
+    Raises:
+        TypeError: If `model` is not a `Model`, or `state` is not a `State`.
+        ValueError: If shapes do not agree.
+
+    Example:
+        >>> model = jt.Model(jt.Stations([[0.0, 0], [30, 0], [30, 20], [0, 20]]), [jt.Range(0.1, bias=False)])
+        >>> (ranges,) = jt.predict(model, jt.State([3.0, 4]))
+        >>> np.round(ranges, 2).tolist()
+        [5.0, 27.29, 31.38, 16.28]
+    """
     return per_target(_predict, _scene(model, state))
 
 
 def simulate(key: PRNGKeyArray, model: Model, state: State, *, lasting: bool = False) -> Observations:
-    """Observations of `state` with the model's noise, and with the errors of its stations and of their offsets.
+    """Draw noisy measurements of targets whose states are known, as for a Monte Carlo simulation.
 
-    A speed that is only roughly known is drawn as well, unless `state` has a `speed_error`.
+    The draws include the measurement noise, and the errors of the stations' positions, velocities and offsets. If the
+    model has a `speed_sigma`, the signal's speed is drawn as well, unless `state` has a `speed_error`.
 
     Args:
         key: A JAX random key.
         model: The stations, the kinds of measurement and their noise.
-        state: The true targets.
-        lasting: Whether the last target axis is time, with errors that last along it as `track` takes them to. Each
-            offset's error is then one draw for a whole track, and so is that of a position or a velocity which is
-            given the same throughout. By default every target gets its own draw of each.
+        state: The true targets, with positions of shape (..., d) in metres. A part that is left out is zero.
+        lasting: Whether the last target axis is time, and the stations' errors persist along it as `track` assumes. The
+            error of each offset is then drawn once for a whole track, and so is that of a position or a velocity which
+            is the same at every epoch. By default every target gets its own draw of each.
 
     Returns:
-        One (..., n) array for each kind, as `solve` takes them. A missing station's are NaN.
+        A list with one array for each kind, in the shape and unit that `solve` takes: (..., n) for most kinds. The
+        measurements of a missing station are NaN.
 
     Raises:
-        ValueError: If shapes do not agree, or with `lasting`, if there is no target axis.
+        TypeError: If `model` is not a `Model`, or `state` is not a `State`.
+        ValueError: If shapes do not agree, or `lasting` is set and there is no target axis.
 
     Example:
-        >>> model = jt.Model(jt.Stations([[0.0, 0]]), [jt.Range(1e-6, bias=False, offset_sigma=1.0)])
-        >>> (ranges,) = jt.simulate(jax.random.key(0), model, jt.State(np.full((50, 2), 3.0)), lasting=True)
-        >>> bool(ranges.std() < 1e-4)
-        True
+        >>> model = jt.Model(jt.Stations([[0.0, 0], [30, 0], [30, 20], [0, 20]]), [jt.Range(0.1, bias=False)])
+        >>> (ranges,) = jt.simulate(jax.random.key(0), model, jt.State(np.full((500, 2), [3.0, 4])))
+        >>> ranges.shape, round(float(ranges[:, 0].mean()), 1), round(float(ranges[:, 0].std()), 1)
+        ((500, 4), 5.0, 0.1)
     """
     scene = _scene(model, state)
     structure, batch = scene.problem.structure, batch_of(scene)
@@ -96,7 +118,30 @@ def simulate(key: PRNGKeyArray, model: Model, state: State, *, lasting: bool = F
 
 
 def jacobian(model: Model, state: State) -> Float[Array, "*targets observations unknowns"]:
-    """A, eq. (19), not weighted. Its columns are the model's unknowns, in the covariance's order."""
+    """Compute the design matrix A: the derivative of each measurement with respect to each unknown.
+
+    This is equation (19) of the paper. The matrix is not weighted by the noise.
+
+    Args:
+        model: The stations and the kinds of measurement.
+        state: The states at which to differentiate, with positions of shape (..., d) in metres. A part that is left out
+            is zero.
+
+    Returns:
+        An array of shape (..., observations, unknowns). The rows are the measurements of one kind after another. The
+        columns are those unknowns that the model has, in the order of the covariance: position, bias, velocity, drift
+        and speed. The rows of a missing station are NaN.
+
+    Raises:
+        TypeError: If `model` is not a `Model`, or `state` is not a `State`.
+        ValueError: If shapes do not agree.
+
+    Example:
+        >>> model = jt.Model(jt.Stations([[0.0, 0], [30, 0], [30, 20], [0, 20]]), [jt.Range(0.1, bias=False)])
+        >>> design = jt.jacobian(model, jt.State([3.0, 4]))
+        >>> design.shape, np.round(design[0], 2).tolist()  # A range's row is the unit vector from its station.
+        ((4, 2), [0.6, 0.8])
+    """
     return per_target(_jacobian, _scene(model, state))
 
 
@@ -109,33 +154,41 @@ def crlb(
     motion: Motion | None = None,
     clock: Clock | None = None,
 ) -> Covariance:
-    """The Cramér-Rao bound (AᵀV⁻¹A)⁻¹, eq. (28), with the model's prior if it has one.
+    """Compute the Cramér-Rao lower bound (CRLB) on the covariance of a fix, or of every epoch of a track.
 
-    With `time`, it is the bound on each epoch of a smoothed track through the states. That adds the information of the
-    motion and the clock, and is the covariance that `track` gives for exact measurements. With `Model.static` it pools
-    the epochs. A measurement that is not made has an infinite sigma, or a station whose position is NaN.
+    The bound is (AᵀV⁻¹A)⁻¹, equation (28) of the paper, where A is the Jacobian and V is the covariance of the
+    measurements. The information of the model's prior is added if it has one. To leave a measurement out, give it an
+    infinite sigma, or give its station a position of NaN.
+
+    With `time`, the result is the bound on each epoch of a smoothed track through the states. It adds the information
+    of the motion and the clock, and equals the covariance that `track` gives for exact measurements. With
+    `Model.static`, all epochs are pooled into one position.
 
     Args:
         model: The stations, the kinds of measurement and their noise.
-        state: The true targets. With `time`, its last target axis is time, so the position is (..., T, d).
+        state: The true targets, with positions of shape (..., d) in metres. With `time`, the last target axis is time,
+            so the shape is (..., T, d).
         time: (..., T), in seconds, as for `track`.
-        acceleration: As for `track`. With `time`, this or `motion` must be given, unless the model is static.
-        motion: As for `track`, with every level given.
-        clock: As for `track`, with both levels given.
+        acceleration: By how many m/s the velocity wanders in one second, as for `track`. With `time`, this or `motion`
+            must be given, unless the model is static.
+        motion: A `Motion`, as for `track`, with every noise level given.
+        clock: A `Clock`, as for `track`, with both noise levels given.
 
     Returns:
-        The bound for each target or epoch, with gradients in all the arguments. It is NaN for an unknown that the
-        geometry leaves undetermined, and throughout if that is the position.
+        The bound for each target or epoch, of the same type as `Fix.covariance`, with gradients in all the arguments.
+        It is NaN for an unknown that the geometry leaves undetermined, and NaN throughout if that unknown is the
+        position.
 
     Raises:
-        TypeError: If a motion or clock is given with no `time`, or a level that `time` needs is missing.
+        TypeError: If an argument is of the wrong type, a motion or clock is given with no `time`, or a noise level that
+            `time` needs is missing.
+        ValueError: If shapes do not agree.
 
     Example:
-        >>> model = jt.Model(jt.Stations([[0, 0], [30, 0], [0, 20]]), [jt.Range(0.1, bias=False)], static=True)
-        >>> one = jt.crlb(model, jt.State([9.0, 7.0]))
-        >>> four = jt.crlb(model, jt.State([9.0, 7.0]), time=[0, 1, 2, 3])
-        >>> round(float(one.position[0, 0] / four.position[0, 0, 0]), 3)
-        4.0
+        >>> model = jt.Model(jt.Stations([[0.0, 0], [30, 0], [30, 20], [0, 20]]), [jt.Range(0.1, bias=False)])
+        >>> bound = jt.crlb(model, jt.State([15.0, 10]))
+        >>> np.round(np.sqrt(np.diag(bound.position)), 3).tolist()  # The least standard deviations of x and y.
+        [0.06, 0.09]
     """
     if time is not None:
         exact = without_gradient(predict(model, state))
@@ -154,7 +207,7 @@ def _scene(model: Model, state: State) -> _Scene:
 
 
 def _open(scene: _Scene, lanes: int) -> tuple[System, Unknowns, Unknowns]:
-    """The system of a scene with every measurement present, and its unknowns: made finite, and as given."""
+    """The system with every measurement present, its unknowns with zero in place of NaN, and its unknowns as given."""
     structure = scene.problem.structure
     problem, state = in_dtype(structure, scene)
     observed = [
@@ -165,12 +218,12 @@ def _open(scene: _Scene, lanes: int) -> tuple[System, Unknowns, Unknowns]:
 
 
 def _on_compass(structure: Structure, rows: list[Array]) -> list[Array]:
-    """Bearings from 0° to 360°, as a compass reads them."""
+    """Wrap bearings into the range from 0° to 360°, as a compass reads them."""
     return [row % 360 if c.is_on_compass else row for row, c in zip(rows, structure.channels)]
 
 
 def _masked(scene: _Scene, system: System, given: Unknowns, rows: list[Array]) -> Observations:
-    """Rows as observations, with NaN for those of a missing station and those that read a NaN of the state."""
+    """Turn rows into observations, with NaN where the station is missing or the row depends on a NaN of the state."""
     known = place_stations(scene.problem)[1]
     raw = jax.lax.stop_gradient(_values(system, given))
     gaps = as_observed(scene.problem, [jnp.where(station, value, jnp.nan) for station, value in zip(known, raw)])
@@ -192,7 +245,8 @@ def _predict(scene: _Scene) -> Observations:
 
 def _simulate(arguments: tuple[_Scene, Array, Shifts]) -> Observations:
     scene, noise, errors = arguments
-    exact_offsets = scene._replace(problem=scene.problem._replace(offset_sigmas=()))  # Their errors are drawn apart.
+    # The offsets' errors come from `errors`, so they must not be part of the noise too.
+    exact_offsets = scene._replace(problem=scene.problem._replace(offset_sigmas=()))
     system, x, given = _open(exact_offsets, lane_count(arguments))
     structure = system.structure
     problem = system.problem._replace(offset_sigmas=in_dtype(structure, scene.problem.offset_sigmas))

@@ -33,19 +33,21 @@ class _Arguments(NamedTuple):
 def log_likelihood(
     model: Model, observed: Sequence[Numbers], state: State, *, loss: Loss | None = None
 ) -> Float[Array, "*targets"]:
-    """The log density of the observations at any state, to plot, to sample, or to compare models by.
+    """Compute the log density of the observations at any state, to plot it, to sample from it, or to compare models.
 
     With the residuals b and their covariance V, it is −(bᵀV⁻¹b + log det 2πV) / 2. It is a density in the kinds' own
-    units, and V holds the errors of the stations and of their offsets too. No prior counts, nor `Model.speed_sigma`.
+    units, and V includes the errors of the stations and of their offsets. The model's prior and its `speed_sigma` are
+    not included.
 
     Args:
         model: The stations, the kinds of measurement and their noise.
-        observed: As for `solve`. A missing measurement counts for nothing.
-        state: The states to judge. A part that is left out is zero. Its batch broadcasts with that of the
-            observations, so a grid of states against one target's observations gives a map.
-        loss: With one, each whitened residual has the density exp(−cost / 2), over its integral. A Cauchy tail has no
-            integral at a scale of 1 or less, which includes the default `Nlos()`. So every loss is normalised over
-            residuals of up to 10¹⁵ sigmas, which is exact to a millionth from a scale of 1.2 on.
+        observed: One array for each kind, as for `solve`. A missing measurement, NaN, contributes nothing.
+        state: The states at which to evaluate it, with positions of shape (..., d) in metres. A part that is left out
+            is zero. The batch broadcasts with that of the observations, so a grid of states against one target's
+            observations gives a map.
+        loss: A robust loss. Each whitened residual then has a density in proportion to exp(−cost / 2). A Cauchy tail
+            has no finite integral at a scale of 1 or less, which includes the default `Nlos()`. So every loss is
+            normalised over residuals of up to 10¹⁵ sigmas, which is exact to a millionth from a scale of 1.2 on.
 
     Returns:
         One number for each target, (...), with gradients in all the arguments. It is zero where nothing was measured.

@@ -1,7 +1,8 @@
-"""Pictures of fixes, bounds and placements. Each function draws on `ax`, or on a new figure, and returns the axes.
+"""Matplotlib plots of fixes, tracks, residuals, bounds and placements.
 
-Maps are seen from above: x and y, or for Earth-fixed models east and north of an `origin`. Axes keep the origin of
-the first map on them, so maps can be laid over one another.
+Each function draws on `ax`, or on a new figure, and returns the axes. Maps are seen from above: they show x and y, or
+for an Earth-fixed model the metres east and north of an `origin`. Axes remember the origin of the first map that is
+drawn on them, so maps can be laid over one another.
 """
 
 from ._bound_map import bound_map

@@ -21,7 +21,7 @@ from ._stations import Labels, draw_stations, require_one_scene, station_spots
 NODES = 200
 BOUNDS = {"position": slice(None), "horizontal": slice(2), "vertical": slice(2, 3), "velocity": slice(None)}
 DOPS = {"gdop": "geometric", "pdop": "position", "hdop": "horizontal", "vdop": "vertical", "tdop": "time"}
-TOP = 98  # The percentile at which the colours end: the bound grows without limit near a singular line.
+TOP = 98  # The colours end at this percentile, because the bound grows without limit near a singular line.
 BLANK = "#dddddd"
 
 
@@ -37,19 +37,37 @@ def bound_map(
     origin: Numbers | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Colour an area by how well a target there could be found. It is grey where the geometry gives no answer.
+    """Draw a heat map of the Cramér-Rao bound, or of the dilution of precision (DOP), over an area.
+
+    The colour scale is logarithmic. The map is grey where the geometry leaves the quantity undetermined, as in the
+    plane of coplanar stations in 3D.
 
     Args:
-        model: One model, with no batch.
-        quantity: `"position"`, `"horizontal"`, `"vertical"` or `"velocity"`, for the root of the trace of that part
-            of the bound; or `"gdop"`, `"pdop"`, `"hdop"`, `"vdop"` or `"tdop"`, which depend on the stations alone.
-        extent: (left, right, bottom, top), in metres on the map. By default, around the stations.
-        height: In 3D, the target's z, or its height above the ellipsoid.
-        velocity: The target's, (d,), in the model's frame. Zero by default.
-        limits: The values at the ends of the colour scale, which is logarithmic.
-        labels: A name for each station.
-        origin: For an Earth-fixed model, the Earth-fixed point at the map's zero. By default it is amid the stations.
-        ax: The axes to draw on.
+        model: One model, with no batch axes.
+        quantity: `"position"`, `"horizontal"`, `"vertical"` or `"velocity"` draws the square root of the trace of that
+            part of the model's bound, in metres or m/s. `"gdop"`, `"pdop"`, `"hdop"`, `"vdop"` or `"tdop"` draws the
+            DOP for ranges with a bias, which depends on the stations alone.
+        extent: (left, right, bottom, top), in metres on the map. By default the map surrounds the stations.
+        height: In 3D, the target's z, or its height above the ellipsoid for an Earth-fixed model, in metres.
+        velocity: (d,), the target's velocity in m/s, in the model's frame. By default it is zero.
+        limits: (low, high), the values at the ends of the colour scale. Give them to put several maps on one scale.
+        labels: A name for each of the n stations. By default they are numbered.
+        origin: (3,), for an Earth-fixed model: the Earth-fixed point at the map's zero, in metres. By default it is
+            amid the stations.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the model has batch axes or lacks the `quantity`, if `extent`, `limits`, `labels` or `origin` is
+            not valid, or if the stations span no area on the ground and there is no `extent`.
+
+    Example:
+        >>> from jaxtdoa import plot
+        >>> model = jt.Model(jt.Stations([[0.0, 0], [30, 0], [30, 20], [0, 20]]), [jt.Range(0.1, bias=False)])
+        >>> ax = plot.bound_map(model, "position", extent=(-10, 40, -10, 30))
+        >>> ax.figure.savefig("bound.png")
     """
     if quantity not in BOUNDS | DOPS:
         raise ValueError(f"quantity must be one of {', '.join(BOUNDS | DOPS)}, not {quantity!r}")

@@ -12,8 +12,9 @@ from .._solver.fix import Fix
 from ._canvas import BAD, axes, legend
 
 UNITS = {"position": "m", "velocity": "m/s"}
-HEADROOM = 30  # The scale ends at so many times the largest bound. One wild fix would flatten all the rest.
-NOTABLE = 0.01  # The share of failures that marks a level. One sound fix in a thousand is POOR_FIT by chance.
+HEADROOM = 30  # The scale ends at this multiple of the largest bound, or one wild fix would flatten all the rest.
+# A level is marked if this fraction of its fixes fail. One good fix in a thousand is POOR_FIT by chance.
+NOTABLE = 0.01
 
 
 def error_curve(
@@ -26,19 +27,36 @@ def error_curve(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the root-mean-square error at each noise level as points, and the Cramér-Rao bound as a line.
+    """Draw the root-mean-square error (RMSE) of simulated fixes against the noise, beside the Cramér-Rao bound.
 
-    Every fix with a value counts, whatever its status: leaving out the failures would flatter the error. A level at
-    which over 1% are not `OK`, or have no value, is ringed and shows that share.
+    The errors are points, and the bound is a line. Every fix with a value counts, whatever its status, because leaving
+    out the failures would flatter the error. A level at which over 1% of the fixes are not `OK`, or have no value, is
+    ringed and labelled with that percentage. An error over 30 times the largest bound is marked as off the scale.
 
     Args:
-        model: The model that was solved, with sigmas for each level, such as (levels, 1, 1).
-        fix: A batch of (levels, ...), with the trials after the first axis.
+        model: The model that was solved, with sigmas for each noise level, such as an array of shape (levels, 1, 1).
+        fix: The fixes, as a batch of shape (levels, ...) with the trials after the first axis.
         truth: The true states. They broadcast against the batch.
-        noise: (levels,), the values for the horizontal axis.
-        part: `"position"` or `"velocity"`.
-        label: This curve's name, where several share the axes.
-        ax: The axes to draw on.
+        noise: (levels,), the values for the horizontal axis, in any unit.
+        part: `"position"` or `"velocity"`: the error to draw.
+        label: The name of this curve in the legend, for when several share the axes.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `noise` does not have one value for each level, or the model has no such `part`.
+
+    Example:
+        >>> from jaxtdoa import plot
+        >>> sigma = np.array([0.01, 0.1, 1.0])
+        >>> stations = jt.Stations([[0.0, 0], [30, 0], [30, 20], [0, 20]])
+        >>> model = jt.Model(stations, [jt.Range(sigma[:, None, None], bias=False)])
+        >>> truth = jt.State(np.full((3, 50, 2), 5.0))
+        >>> fix = jt.solve(model, jt.simulate(jax.random.key(0), model, truth))
+        >>> plot.error_curve(model, fix, truth, sigma).get_ylabel()
+        'RMS position error (m)'
     """
     levels, batch = np.asarray(noise, float), fix.ok.shape
     if part not in UNITS:

@@ -19,9 +19,9 @@ from ._stations import Labels, draw_stations, station_spots
 
 Bounds = Float[np.ndarray, "2 #axes"]
 
-FEW = 50  # So many fixes get large marks, and an ellipse each.
-STRAYS = 1  # The percentage of good fixes, on each side, that has no say in the size of the scene.
-REACH = 3  # In widths of the scene. A fix further out would shrink the rest to a dot.
+FEW = 50  # Up to this many fixes get large markers, and an ellipse each.
+STRAYS = 1  # This percentage of the good fixes, on each side, is ignored in measuring the scene.
+REACH = 3  # Fixes are drawn up to this many widths beyond the scene. One further out would shrink the rest to a dot.
 MARKERS = dict(zip(sorted(set(Status) - {Status.OK}, reverse=True), itertools.cycle("Dx*vs")))
 
 
@@ -35,16 +35,37 @@ def fixes(
     origin: Numbers | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the stations and the fixes. The legend counts each status, and tells of every fix that is not drawn.
+    """Draw a map of the stations, the fixes and their error ellipses.
+
+    `OK` fixes are blue and have ellipses. The others are orange, with a marker for each status. The legend counts every
+    status, and says how many fixes have no position or lie too far out to be shown.
 
     Args:
         model: The model that was solved.
-        fix: One fix or a batch. Of a large batch, a random sample of each status is drawn.
-        truth: The true states, if known.
-        probability: How much each `OK` fix's horizontal error ellipse holds, or None for no ellipses.
-        labels: A name for each station. By default they are numbered.
-        origin: For an Earth-fixed model, the Earth-fixed point at the map's zero. By default it is amid the fixes.
-        ax: The axes to draw on.
+        fix: One fix, or a batch of any shape. Of a large batch, a random sample is drawn: at most 5,000 fixes of each
+            status, and 50 ellipses. The counts are those of the whole batch.
+        truth: The true states, if they are known. They are drawn as crosses.
+        probability: The probability that each horizontal error ellipse holds, or `None` for no ellipses.
+        labels: A name for each of the n stations, drawn as typed and never as mathtext. By default they are numbered,
+            if there are at most 30.
+        origin: (3,), for an Earth-fixed model: the Earth-fixed point at the map's zero, in metres. By default it is
+            amid the fixes.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the fixes and the stations differ in dimension, or `probability`, `labels` or `origin` is not
+            valid.
+
+    Example:
+        >>> from jaxtdoa import plot
+        >>> model = jt.Model(jt.Stations([[0.0, 0], [30, 0], [30, 20], [0, 20]]), [jt.Range(0.1, bias=False)])
+        >>> fix = jt.solve(model, [[5.0, 27.3, 31.4, 16.3]])
+        >>> ax = plot.fixes(model, fix, labels=["A", "B", "C", "D"])
+        >>> [entry.get_text() for entry in ax.get_legend().get_texts()]
+        ['stations', 'ok: 1', '95% ellipse']
     """
     dimension = model.stations.position.shape[-1]
     expect("fix.position", fix.position.shape, (dimension,), f"the stations have {dimension} axes")
@@ -76,7 +97,7 @@ def fixes(
 
 
 def _bounds(scene: Spots, good: Spots) -> Bounds:
-    """How far the view may stretch: some way past the scene and the bulk of the good fixes."""
+    """The corners of the largest view, which reaches some way past the scene and the bulk of the good fixes."""
     if len(good):
         scene = finite(scene, np.percentile(good, (STRAYS, 100 - STRAYS), axis=0, method="nearest"))
     if not len(scene) or not (width := np.ptp(scene, axis=0).max()):
@@ -89,7 +110,7 @@ def _inside(spots: Spots, bounds: Bounds) -> Bool[np.ndarray, " points"]:
 
 
 def _draw_group(ax: Axes, name: str, group: Spots, bounds: Bounds, **style: Any) -> Spots:
-    """Gives the spots that were drawn."""
+    """Draw one group of fixes with its entry in the legend, and return the points that were drawn."""
     placed = finite(group)
     near = placed[_inside(placed, bounds)]
     drawn = sample(near)
@@ -97,7 +118,7 @@ def _draw_group(ax: Axes, name: str, group: Spots, bounds: Bounds, **style: Any)
         notes = (len(group) - len(placed), "with no position"), (len(placed) - len(near), "off the map")
         name = counted(name, len(group), *notes, (len(drawn) if len(drawn) < len(near) else 0, "drawn"))
         size, alpha = (5, 1.0) if len(drawn) <= FEW else (2.5, 0.5)
-        style = style if len(drawn) else {"color": BAD}  # What is only counted has no mark.
+        style = style if len(drawn) else {"color": BAD}  # A group that is only counted gets no marker.
         ax.plot(*drawn.T, linestyle="none", markersize=size, alpha=alpha, label=name, **style)
     return drawn
 
@@ -115,7 +136,7 @@ def ellipses(
 def _draw_ellipses(
     ax: Axes, plan: Plan, fix: Fix, spots: Spots, ok: Int[np.ndarray, " ok"], probability: float
 ) -> Float[np.ndarray, "corners 2"]:
-    """Gives corners that enclose the ellipses."""
+    """Draw the ellipses of a sample of the `ok` fixes, and return the corners of their bounding boxes."""
     chosen = sample(sample(ok), FEW)
     major, minor, angle = ellipses(plan, fix, chosen, probability)
     for centre, long, short, degrees in zip(spots[chosen], major, minor, np.degrees(angle)):

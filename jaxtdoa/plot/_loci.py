@@ -16,7 +16,7 @@ from ._canvas import axes, legend
 from ._plan import grid, open_plan
 from ._stations import Labels, draw_stations, require_one_scene, station_spots, transmitter_spots
 
-NODES = 401  # Along each side. A curve is then right to far less than its line's width.
+NODES = 401  # The grid has this many nodes along each side, so a curve's error is far less than its line's width.
 STYLES = (("#009e73", "solid"), ("#cc79a7", "dashed"), ("#e69f00", "dashdot"), ("#56b4e9", "dotted"))
 
 
@@ -30,19 +30,38 @@ def loci(
     origin: Numbers | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw where each of one target's measurements is met exactly: a circle for a range, a hyperbola for a TDOA.
+    """Draw the lines of position of one target: a circle for each range, a hyperbola for each TDOA, and so on.
 
-    Every kind but `Altitude` has such a curve. A missing measurement has none.
+    Each curve is where one measurement is met exactly. Every kind but `Altitude` has such curves, and a missing
+    measurement has none. They are traced on a grid of 400 cells a side, so a circle that is smaller than a cell is
+    lost. Give `extent` to look closer.
 
     Args:
-        model: One model, with no batch.
-        observed: One target's observations, as for `solve`.
-        state: Usually `fix.state`. The curves hold for its bias, velocity and drift, so it is needed if the model has
-            those. In 3D they are the slice at its height, or else at zero.
-        extent: (left, right, bottom, top), in metres on the map. By default, around the stations and the target.
-        labels: A name for each station.
-        origin: For an Earth-fixed model, the Earth-fixed point at the map's zero.
-        ax: The axes to draw on.
+        model: One model, with no batch axes.
+        observed: One target's observations, as for `solve`: one array for each kind, (n,) for most kinds.
+        state: One target's state, usually `fix.state`. The curves hold for its bias, velocity and drift, so it is
+            needed if the model has any of those. In 3D the curves are the slice at its height, or without it at a
+            height of zero.
+        extent: (left, right, bottom, top), in metres on the map. By default the map surrounds the stations and the
+            target.
+        labels: A name for each of the n stations. By default they are numbered.
+        origin: (3,), for an Earth-fixed model: the Earth-fixed point at the map's zero, in metres. By default it is
+            under the target, or else amid the stations.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If an argument has batch axes, `state` lacks a part that the curves depend on, or `extent`, `labels`
+            or `origin` is not valid.
+
+    Example:
+        >>> from jaxtdoa import plot
+        >>> model = jt.Model(jt.Stations([[0.0, 0], [30, 0], [30, 20], [0, 20]]), [jt.Range(0.1, bias=False)])
+        >>> ax = plot.loci(model, [[5.0, 27.3, 31.4, 16.3]])
+        >>> len(ax.collections)  # There is one circle for each range.
+        4
     """
     ax, dimension = axes(ax), model.stations.position.shape[-1]
     state = State(np.full(dimension, np.nan)) if state is None else state
@@ -92,7 +111,7 @@ def _checked(model: Model, observed: Sequence[Numbers], state: State) -> list[Fl
 
 
 def _unwrapped(residual: Float[np.ndarray, "*nodes"], period: float | None) -> Float[np.ndarray, "*nodes"]:
-    """Blank an angle's residual near where it wraps: there it changes sign with no zero."""
+    """Blank an angle's residual near where it wraps, because it changes sign there without passing through zero."""
     if period is None:
         return residual
     residual = (residual + period / 2) % period - period / 2

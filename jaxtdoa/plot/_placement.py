@@ -21,15 +21,33 @@ def placement(
     origin: Numbers | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw two placements with an arrow for each move. The legend has each one's RMS position bound over the targets.
+    """Draw two placements of the stations, with an arrow for each station that moved.
+
+    The legend gives the RMS Cramér-Rao bound on the position over the targets, for each placement.
 
     Args:
-        before: The model given to `optimize_placement`.
-        after: The `.model` that it gave back.
-        targets: The states that the placement serves.
-        labels: A name for each station.
-        origin: For an Earth-fixed model, the Earth-fixed point at the map's zero. By default it is amid the targets.
-        ax: The axes to draw on.
+        before: The model that was given to `optimize_placement`, with no batch axes.
+        after: The `model` of the `Placement` that it returned, or any model with as many stations.
+        targets: The states that the placement serves, with positions of shape (..., d) in metres.
+        labels: A name for each of the n stations. By default they are numbered.
+        origin: (3,), for an Earth-fixed model: the Earth-fixed point at the map's zero, in metres. By default it is
+            amid the targets.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `before` has batch axes, the two models' stations differ in shape, or `labels` or `origin` is not
+            valid.
+
+    Example:
+        >>> from jaxtdoa import plot
+        >>> before = jt.Model(jt.Stations([[0.0, 0], [30, 0], [30, 20], [0, 20]]), [jt.Range(0.1, bias=False)])
+        >>> after = jt.Model(jt.Stations([[5.0, 0], [25, 0], [25, 20], [5, 20]]), before.kinds)
+        >>> ax = plot.placement(before, after, jt.State([15.0, 10]))
+        >>> [entry.get_text() for entry in ax.get_legend().get_texts()]
+        ['targets', 'before: bound 0.108 m', 'after: bound 0.1 m']
     """
     require_one_scene(before)
     if (shape := after.stations.position.shape) != before.stations.position.shape:

@@ -10,7 +10,7 @@ from .._solver.fix import Fix
 from ._canvas import BAD, FAINT, GOOD, INK, axes, counted, legend, sample
 from ._stations import AS_TYPED, Labels, station_names
 
-# The first that fits counts, as a `TimeOfArrival` is a `Range` too.
+# The first entry that matches is used, because a `TimeOfArrival` is a `Range` too.
 UNITS = {
     (kinds.TimeOfArrival, kinds.TimeDifference): " (s)",
     (kinds.Range, kinds.RangeDifference, kinds.Altitude): " (m)",
@@ -18,20 +18,37 @@ UNITS = {
     (kinds.Azimuth, kinds.Elevation): " (rad)",
     (kinds.Bearing,): " (°)",
 }
-MOST_DOTS = 2000  # Of each sort, over all stations.
-FEW = 10  # Fixes. So few get large dots, and no quartiles.
-LINE = 60  # Characters of names that fit side by side.
+MOST_DOTS = 2000  # The most residuals that are drawn with each marker, over all stations.
+FEW = 10  # Up to this many fixes get large dots, and no quartiles.
+LINE = 60  # Names are turned upright if they take more than this many characters side by side.
 
 
 def residuals(model: Model, fix: Fix, kind: int = 0, *, labels: Labels = None, ax: Axes | None = None) -> Axes:
-    """Draw each station's residuals, observed less predicted. Those excluded, or of a failed fix, stand apart.
+    """Draw the residuals of one kind of measurement, observed minus predicted, in a column for each station.
+
+    Excluded measurements, and those of a fix that is not `OK`, have markers of their own. Within a column the residuals
+    are in the order of the batch, so that a trend shows.
 
     Args:
         model: The model that was solved.
-        fix: One fix or a batch. Of a large batch a sample is drawn, but the quartiles are those of all `OK` fixes.
-        kind: Which of the model's kinds, by index.
-        labels: A name for each station.
-        ax: The axes to draw on.
+        fix: One fix, or a batch of any shape. Of a large batch at most 2,000 residuals are drawn with each marker, but
+            the counts and the quartiles are those of the whole batch.
+        kind: The index of the kind in `model.kinds`.
+        labels: A name for each of the n stations. By default they are numbered.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the model has no such `kind`, `fix` does not match the model, or `labels` has the wrong length.
+
+    Example:
+        >>> from jaxtdoa import plot
+        >>> model = jt.Model(jt.Stations([[0.0, 0], [30, 0], [30, 20], [0, 20]]), [jt.Range(0.1, bias=False)])
+        >>> fix = jt.solve(model, [[5.0, 27.3, 31.4, 16.3]])
+        >>> plot.residuals(model, fix).get_ylabel()
+        'Range residual (m)'
     """
     if not -len(model.kinds) <= kind < len(model.kinds):
         raise ValueError(f"kind is {kind}, but the model has {len(model.kinds)}")
@@ -77,7 +94,7 @@ def residuals(model: Model, fix: Fix, kind: int = 0, *, labels: Labels = None, a
 
 
 def _pair_names(pairs: np.ndarray, stations: list[str]) -> list[str]:
-    """By their stations if all targets have the same pairs, and otherwise by number."""
+    """Name the pairs by their stations if all targets have the same pairs, and otherwise by number."""
     if pairs.ndim > 2 or np.isnan(pairs).any():
         return [str(number) for number in range(pairs.shape[-2])]
     return [f"{stations[first]} − {stations[second]}" for first, second in pairs.astype(int)]

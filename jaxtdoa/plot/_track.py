@@ -29,17 +29,36 @@ def track(
     origin: Numbers | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw each track as a line through its epochs, which are marked by status as in `fixes`.
+    """Draw each track as a line through its epochs, in a band that is the union of their error ellipses.
+
+    The epochs are marked by status, as in `fixes`.
 
     Args:
         model: The model that was tracked.
-        track: One track or a batch, or any fixes whose last target axis is time.
-        truth: The true states, if known.
-        probability: How much each epoch's horizontal error ellipse holds, or None for no band. The band is their union.
-        target: For epochs of several targets along one axis, the target of each.
-        labels: A name for each station. By default they are numbered.
-        origin: For an Earth-fixed model, the Earth-fixed point at the map's zero. By default it is amid the fixes.
-        ax: The axes to draw on.
+        track: One `Track` or a batch of them, or any fixes whose last target axis is time: (..., T).
+        truth: The true states, if they are known. They are drawn as crosses.
+        probability: The probability that each epoch's horizontal error ellipse holds, or `None` for no band.
+        target: (..., T), the target of each epoch, for when the epochs of several targets lie along one axis.
+        labels: A name for each of the n stations. By default they are numbered.
+        origin: (3,), for an Earth-fixed model: the Earth-fixed point at the map's zero, in metres. By default it is
+            amid the fixes.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `track` has no time axis, `target` has another shape, or `probability`, `labels` or `origin` is
+            not valid.
+
+    Example:
+        >>> from jaxtdoa import plot
+        >>> model = jt.Model(jt.Stations([[0.0, 0], [30, 0], [30, 20], [0, 20]]), [jt.Range(0.1, bias=False)])
+        >>> time = np.arange(20.0)
+        >>> ranges = jt.predict(model, jt.State(np.stack([5 + time, 4 + time / 2], 1)))
+        >>> ax = plot.track(model, jt.track(model, ranges, time, acceleration=0.1))
+        >>> [entry.get_text() for entry in ax.get_legend().get_texts()]
+        ['stations', 'ok: 20', 'track', '95% band']
     """
     shape = track.status.shape
     if not shape:

@@ -1,4 +1,4 @@
-"""From recordings of sound or IQ to times of arrival and frequency shifts."""
+"""Time delay estimation: times of arrival (TDOA) and frequency shifts (FDOA) from recordings of sound or IQ."""
 
 from ._arrivals import arrivals, correlations
 from ._results import Arrivals, Correlations

@@ -17,33 +17,37 @@ def arrivals(
 ) -> Arrivals:
     """Measure when each station heard an event, and at what frequency shift, from synchronised recordings.
 
-    Every pair of stations is correlated (generalised cross-correlation, or with `max_shift` the cross-ambiguity
-    function). One time is chosen for each station by all pairs together, and refined to a fraction of a sample. Where
-    another peak fits nearly as well, as with a repeating signal, the sigma is widened to reach it.
+    Every pair of stations is correlated, by generalised cross-correlation (GCC) or, with `max_shift`, by the
+    cross-ambiguity function. All pairs together choose one time for each station, which is then refined to a fraction
+    of a sample. Where another peak fits nearly as well, as with a repeating signal, the sigma is widened to reach it.
 
     It works under `jit`, `vmap` and `grad`, in the precision of the samples. `samples` and `band` may be traced.
+    Gradients follow the chosen peak, and are zero for a row that is silent.
 
     Args:
-        samples: (..., n, N), the N samples of each of n stations, for any batch of events. They are real for sound and
-            complex for IQ. Zeros that begin or end all rows of an event are padding. A row that is all zeros, or has a
-            NaN, is a station that did not hear.
-        rate: Samples per second.
-        max_delay: The greatest difference between two times, in seconds: a baseline over the signal's speed. It is one
-            number, or (n, n) with one for each pair.
-        band: The frequencies to use, `(low, high)` in Hz, each a number or (...) for each event; or one array (..., 2).
-            For IQ they count from the centre frequency, and may be negative. By default, all.
-        max_shift: The greatest difference between two frequency shifts, in Hz. By default, shifts are not searched.
+        samples: (..., n, N), the N samples of each of n stations, for any batch of events. There must be at least 2
+            stations and 16 samples. They are real for sound and complex for IQ. Zeros that begin or end all rows of an
+            event are padding, and long runs of zeros within all rows are gaps. A row that is all zeros, or has a NaN,
+            is a station that did not hear.
+        rate: The sample rate, in Hz.
+        max_delay: The greatest difference between two times, in seconds: a baseline divided by the signal's speed. It
+            is one number, or (n, n) with one for each pair.
+        band: The frequencies to use, in Hz. It is `(low, high)`, each a number or (...) with one for each event, or it
+            is one array (..., 2). For IQ they count from the centre frequency, and may be negative. By default all
+            frequencies are used.
+        max_shift: The greatest difference between two frequency shifts, in Hz. It is at most half of `rate` for IQ, and
+            a quarter of it for real samples. By default shifts are not searched, and come back as NaN.
 
     Returns:
         Each station's `time` and `time_sigma` in seconds, and its `shift` and `shift_sigma` in Hz, all (..., n). They
-        are NaN for a station that did not hear the event. Times and shifts each have an arbitrary common part.
+        are NaN for a station that did not hear the event. Only the differences between stations have a meaning, so fit
+        the common parts with `Range(bias=True)` and `RangeRate(drift=True)`.
 
     Raises:
-        ValueError: An argument has the wrong shape or is out of range, or the band is outside the recording.
-        TypeError: An argument does not hold numbers, or `rate`, `max_delay` or `max_shift` is traced.
+        TypeError: If an argument does not hold numbers, or `rate`, `max_delay` or `max_shift` is traced.
+        ValueError: If an argument has the wrong shape or is out of range, or the band is outside the recording.
 
     Example:
-        >>> import numpy as np
         >>> from jaxtdoa import signals
         >>> sound = np.random.default_rng(0).normal(size=4200)
         >>> samples = np.stack([sound[100 - delay : 4100 - delay] for delay in (0, 16, 40)])
@@ -58,25 +62,25 @@ def arrivals(
 def correlations(
     samples: Numbers, rate: float, max_delay: Numbers, band: Numbers | None = None, max_shift: float | None = None
 ) -> Correlations:
-    """Give the correlations from which `arrivals` chooses, and the peaks that it uses, to be looked at or drawn.
+    """Compute the cross-correlations from which `arrivals` chooses, and the peaks that it uses, to inspect or plot
+    them.
 
     Args:
-        samples: (..., n, N), real or complex. All arguments are as for `arrivals`.
-        rate: Samples per second.
-        max_delay: The greatest difference between two times, in seconds: one number, or (n, n).
-        band: The frequencies to use, `(low, high)` in Hz. By default, all.
-        max_shift: The greatest difference between two frequency shifts, in Hz. By default, shifts are not searched.
+        samples: (..., n, N), the N real or complex samples of each of n stations, as for `arrivals`.
+        rate: The sample rate, in Hz.
+        max_delay: The greatest difference between two times, in seconds: one number, or (n, n) with one for each pair.
+        band: The frequencies to use, `(low, high)` in Hz, as for `arrivals`. By default all frequencies are used.
+        max_shift: The greatest difference between two frequency shifts, in Hz. By default shifts are not searched.
 
     Returns:
         For each of the P = n (n − 1) / 2 `pairs`, its `envelope` (..., P, L) at each `lag` (L,) in seconds, the
         `threshold` (..., P) of detection, and the lag of the `peak` (..., P) that was used.
 
     Raises:
-        ValueError: An argument has the wrong shape or is out of range, or the band is outside the recording.
-        TypeError: An argument does not hold numbers, or `rate`, `max_delay` or `max_shift` is traced.
+        TypeError: If an argument does not hold numbers, or `rate`, `max_delay` or `max_shift` is traced.
+        ValueError: If an argument has the wrong shape or is out of range, or the band is outside the recording.
 
     Example:
-        >>> import numpy as np
         >>> from jaxtdoa import signals
         >>> sound = np.random.default_rng(0).normal(size=4200)
         >>> found = signals.correlations(np.stack([sound[:4000], sound[16:4016]]), rate=8000, max_delay=0.01)
@@ -90,7 +94,7 @@ def correlations(
 
 
 def _run(events: Events, fields: tuple[str, ...]) -> list[Array]:
-    """Some fields of `Heard` for every event, in seconds and Hz, and in the shape of the batch."""
+    """Compute the named fields of `Heard` for every event, in seconds and Hz, and in the shape of the batch."""
     tick_rate = events.limits.dtype.type(events.tick_rate)
     found = each_row(_fields, (events.grid, fields), (events.samples, events.bands), (events.limits, tick_rate))
     return [values.reshape((*events.batch, *values.shape[1:])) for values in found]

@@ -42,29 +42,39 @@ def calibrate(
     time: Numbers | None = None,
     wander: Numbers | None = None,
 ) -> Calibration:
-    """Fit what many targets share: each `Range.offset` and, on request, the stations' positions, sigmas and parameters.
+    """Calibrate the stations from the measurements of many targets: fit their delays, positions and noise.
+
+    By default it fits each station's `Range.offset`, such as an antenna delay or a clock offset. The unknowns of each
+    target are eliminated, so the targets' positions need not be known. It works under `jit` and `vmap`, and the fitted
+    values have gradients.
 
     Args:
-        model: The model as far as it is known. Its values are the start.
-        observed: As for `solve`.
-        known: The targets' true states, if surveyed. A part that is left out or NaN is fitted for each target, and a
-            target whose position is NaN is not surveyed.
-        positions: Whether to fit the stations' positions, (n, d). Their `position_sigma`, if any, is then a prior.
-        fixed: The stations whose positions are held, by index or as n booleans.
-        noise: Whether to fit a factor on each station's sigma, for each kind.
-        within: As for `solve`, for the targets that are not surveyed.
+        model: The model as far as it is known. Its values are the start of the fit.
+        observed: One array for each kind, as for `solve`: (..., n) for most kinds, where the leading axes are targets.
+        known: The targets' true states, if they were surveyed, with positions of shape (..., d) in metres. A part that
+            is left out or NaN is fitted for each target, so a bias that is left out is free. A target whose position is
+            NaN is not surveyed.
+        positions: Whether to fit the stations' positions, which must be (n, d). Their `position_sigma`, if there is
+            one, is then a prior, and comes back updated.
+        fixed: With `positions`, the stations whose positions are held, as indices or as n booleans.
+        noise: Whether to fit a factor on each station's sigma, for each kind, by restricted maximum likelihood.
+        within: A region as for `solve`, for the targets that are not surveyed.
         max_steps: The most passes over the data.
-        offsets: Whether to fit the offsets. An `offset_sigma`, if any, is then a prior, and zero holds an offset.
+        offsets: Whether to fit the offsets. An `offset_sigma`, if there is one, is then a prior, and comes back
+            updated. A sigma of zero holds that offset.
         parameters: The kinds' own parameters to fit: `"data"` of a `Custom`, or `"transmitter"` and
-            `"transmitter_velocity"` of the bistatic kinds. Each name has the sigma with which its numbers are known
-            beforehand, which broadcasts to their (n, k) or (1, k). Zero holds a number, and infinity leaves it free.
-        time: When each target was measured, (...), in seconds and in any order. The offsets then vary with time, as
-            drifting clocks do, and come back as (..., n). The rate of each is a random walk. An `offset_sigma` is
-            the prior at the first time, and zero holds an offset throughout. Unless one is held, a free bias leaves
-            each group's mean the same at all times: zero, or with an `offset_sigma` that of the given offsets.
+            `"transmitter_velocity"` of the bistatic kinds. Each name maps to the sigma of its prior, in the parameter's
+            unit, which broadcasts to its shape (n, k) or (1, k). Zero holds a number, and infinity leaves it free. So
+            `{"transmitter": 50}` fits a transmitter that is known to 50 m, and `{"data": [np.inf, 0]}` fits the first
+            of each station's two numbers.
+        time: (...), when each target was measured, in seconds and in any order. The offsets then vary with time, as
+            drifting clocks do, and come back as (..., n). The rate of each is a random walk. An `offset_sigma` is the
+            prior at the first time, and zero holds an offset throughout. Under a free bias, unless an offset is held,
+            the mean offset of each clock group is the same at all times. That mean is zero, or with an `offset_sigma`
+            it is the mean of the given offsets.
         wander: With `time`, by how much each offset's rate wanders in one second: a scalar or (n,), in the offset's
-            unit per second. Zero is a steady drift. Where it is NaN or not given, it is fitted by marginal
-            likelihood. The result has no gradient in `time`, `wander` or, with `time`, `offset_sigma`.
+            unit per second. Zero is a steady drift. Where it is NaN or not given, it is fitted by marginal likelihood.
+            The result has no gradient in `time`, in `wander` or, with `time`, in `offset_sigma`.
 
     Returns:
         The fitted model, with its uncertainty. Look at `converged` and `undetermined` before trusting it.
@@ -72,14 +82,15 @@ def calibrate(
     Raises:
         TypeError: If an argument is of the wrong type.
         ValueError: If shapes do not agree, nothing is left to fit, or what is to be fitted differs between targets.
+            Also if `noise` is combined with `time`, with `Model.covariance` or with differences that have `pairs`.
 
     Example:
-        >>> stations = jt.Stations([[0.0, 0], [30, 0], [0, 20]])
-        >>> survey = jt.State([[5.0, 5], [20, 10]])
-        >>> ranges = jt.predict(jt.Model(stations, [jt.Range(bias=False, offset=[1.0, 2, 3])]), survey)
-        >>> found = jt.calibrate(jt.Model(stations, [jt.Range(bias=False)]), ranges, known=survey)
-        >>> np.round(found.model.kinds[0].offset, 2).tolist()
-        [1.0, 2.0, 3.0]
+        >>> stations = jt.Stations([[0.0, 0], [30, 0], [30, 20], [0, 20]])
+        >>> truth = jt.State([[5.0, 5], [20, 10]])
+        >>> ranges = jt.predict(jt.Model(stations, [jt.Range(0.1, bias=False, offset=[1.0, 2, 3, 4])]), truth)
+        >>> found = jt.calibrate(jt.Model(stations, [jt.Range(0.1, bias=False)]), ranges, known=truth)
+        >>> np.round(found.model.kinds[0].offset, 2).tolist(), bool(found.converged)
+        ([1.0, 2.0, 3.0, 4.0], True)
     """
     max_steps = at_least_one("max_steps", max_steps)
     model, known, within = detached((model, known, within))
@@ -126,14 +137,14 @@ def _data(model: Model, observed: Any, known: Any, within: Any, fixed: Any, own:
     states = flatten(structure, known, batch, jnp.nan)
     placed = jnp.isfinite(states[..., : structure.dimension]).all(-1, keepdims=True)
     states = jnp.where(placed & jnp.isfinite(states), states, jnp.nan)
-    # Only a target with no survey needs `solve`, which takes long to compile. Under `jit`, any might be one.
+    # Only an unsurveyed target needs `solve`, which is slow to compile. Under `jit`, any target might be one.
     unsurveyed = known is None or is_traced(known.position) or not np.isfinite(known.position).all()
     arrays = [array.astype(structure.dtype) for array in arrays]
     return Data(parameters, arrays, states, within, known is not None, unsurveyed)
 
 
 def _times(data: Data, time: Numbers, wander: Numbers | None) -> tuple[Array, Array]:
-    """The targets' times along one axis, from the earliest, and each station's wander or NaN."""
+    """The targets' times along one axis, counted from the earliest, and each station's wander, or NaN to fit it."""
     parameters, batch = data.parameters, data.known.shape[:-1]
     count, dtype = parameters.structure.stations, parameters.structure.dtype
     require(bool(parameters.ranges), "time lets the offsets vary, so it needs a Range and offsets=True")
@@ -143,7 +154,7 @@ def _times(data: Data, time: Numbers, wander: Numbers | None) -> tuple[Array, Ar
     require(abs(time) < np.inf, "time must be finite")
     require(wander.shape in ((), (1,), (count,)), f"wander has shape {wander.shape}, but needs () or ({count},)")
     require(~(wander < 0) & (wander != np.inf), "wander must be finite, and not negative")
-    # Seconds since 1970 lose their origin before they meet float32.
+    # Subtract the earliest time before the cast, because float32 cannot resolve seconds since 1970.
     return jnp.asarray((time - time.min()).ravel(), dtype), jnp.broadcast_to(wander.astype(dtype), (count,))
 
 
@@ -170,7 +181,7 @@ def _own_sigmas(model: Model, given: Any) -> dict[str, Array]:
 
 @eqx.filter_custom_jvp
 def _root(data: Data, found: Search) -> Point:
-    """The point that the search found, moving with the data so that the next step stays zero."""
+    """The point that the search found. Its derivative is implicit: as the data change, the next step must stay zero."""
     return found.point
 
 
@@ -188,7 +199,7 @@ def _root_change(primals: tuple[Data, Search], tangents: tuple[Any, Any]) -> tup
         return jnp.concatenate([survey.shifts.step, noise * found.point.gain])
 
     survey, held = found.survey, data.parameters.survey_sigma() == 0
-    # What no step can move does not move with the data either.
+    # A direction that is held or undetermined gets no step, so its derivative is zero too.
     idle = jax.scipy.linalg.block_diag(
         survey.shifts.null + jnp.diag(held.astype(flat.dtype)),
         jnp.eye(len(point.gain), dtype=flat.dtype) if survey.noise is None else survey.noise.null,

@@ -1,4 +1,4 @@
-"""What `calibrate` gives back: the model, how well it is known, and what the data left open."""
+"""The result of `calibrate`: the fitted model, its uncertainty, and what the data left undetermined."""
 
 import itertools
 
@@ -17,9 +17,11 @@ from .equations import Square, survey_information
 from .iterate import Search
 from .parameters import Parameters, Point
 
-# A unit vector lies in the null space if it has less than this square outside, and clear of it if less inside.
+# A unit vector lies in the null space if the square of its part outside is below this. It is clear of the null space if
+# the square of its part inside is below this.
 OVERLAP = 1e-4
-# What rests on noise can be ten standard deviations off, so this share of a value's variance spoils it.
+# A combination that rests on noise can be ten standard deviations off. So a value counts as undetermined if such
+# combinations make up this fraction of its variance.
 TAINT = 0.01
 GAPS = (
     "{} common offset(s), which a free bias absorbs: each group's offsets were given zero mean",
@@ -31,47 +33,70 @@ GAPS = (
 
 
 class Uncertainty(eqx.Module):
-    """Standard deviations. NaN for a value that the data do not determine, and None for one that was not fitted."""
+    """The standard deviations of the values that `calibrate` fitted, each in the unit of its value.
+
+    An entry is NaN if the data do not determine that value, and `None` if it was not fitted.
+
+    Attributes:
+        offset: A list with an entry for each kind: (n,), or (..., n) if the offsets vary with time.
+        position: (n, d), for the stations' coordinates.
+        sigma: A list with an entry for each kind, (..., n), for the fitted sigmas.
+        parameters: A dictionary with an array for each of the kinds' own parameters, by name and in its shape.
+    """
 
     offset: list[Float[Array, "*targets stations"] | None]
-    """For each kind. It has the targets' axes if the offsets vary with time."""
     position: Float[Array, "stations axes"] | None
     sigma: list[Float[Array, "*targets stations"]] | None
-    """For each kind."""
     parameters: dict[str, Float[Array, "rows size"]] | None = None
-    """Of the kinds' own parameters, by name."""
 
 
 class Calibration(eqx.Module):
+    """The result of `calibrate`: the fitted model, its uncertainty, and what the data left undetermined.
+
+    Attributes:
+        model: The given model with the fitted values, ready for `solve` or `track`. Only these values carry a gradient.
+        uncertainty: The standard deviations of the fitted values, each in its value's unit. `uncertainty.offset` and
+            `uncertainty.sigma` are lists with an array for each kind, `uncertainty.position` is (n, d), and
+            `uncertainty.parameters` is a dictionary by name. An entry is NaN if the data do not determine that value,
+            and `None` if it was not fitted.
+        covariance: (p, p), the covariance of the p fitted values. They are in this order: the n offsets of each
+            `Range`, the n × d coordinates, and the kinds' own parameters in the alphabetical order of their names.
+            Sigmas, and offsets that vary with time, are not among them.
+        null_space: (p, p), the orthogonal projector onto the changes of those values that leave the fit the same.
+        used: (...), whether each target counted. A target with no fix does not count. Nor does an outlier, whose
+            chi-square per degree of freedom is over 50, and over 50 times that of the median target.
+        chi2: (), the weighted sum of squared residuals of the targets that were used, and of the priors. The
+            uncertainty rests on the model's sigmas, so if `chi2` is far from `dof`, fit them with `noise=True`.
+        dof: (), the degrees of freedom of `chi2`.
+        converged: (), whether the fit reached a minimum within `max_steps`.
+        wander: With `time`, a list with an entry for each kind: (n,), by how much the rate of each offset wanders in
+            one second, or `None` for a kind with no fitted offsets. Without `time` it is `None`.
+    """
+
     model: Model
-    """With the fitted values. They alone carry a gradient."""
     uncertainty: Uncertainty
     covariance: Float[Array, "shifts shifts"]
-    """Of each `Range`'s n offsets, the n × d coordinates, and the kinds' own parameters by name: those fitted.
-    Offsets that vary with time are not among them."""
     null_space: Float[Array, "shifts shifts"]
-    """The orthogonal projector onto the changes of those that the data cannot see."""
     used: Bool[Array, "*targets"]
-    """The targets that counted: not those with no fix, nor blunders."""
     chi2: Float[Array, ""]
     dof: Int[Array, ""]
     converged: Bool[Array, ""]
     _gaps: Int[Array, " gaps"] = eqx.field(repr=False)
     wander: list[Float[Array, " stations"] | None] | None = None
-    """With `time`, for each kind: by how much the rate of each offset wanders in one second."""
 
     @property
     def undetermined(self) -> tuple[str, ...]:
-        """What the data cannot determine, in words; empty if nothing. Read it outside `jit` and `vmap`."""
+        """What the data cannot determine, in words, or an empty tuple. Read it outside `jit` and `vmap`."""
         return tuple(text.format(count) for text, count in zip(GAPS, self._gaps.tolist()) if count)
 
 
 @eqx.filter_jit
 @exact_products()
 def report(parameters: Parameters, point: Point, search: Search, spurious: Square) -> Calibration:
+    """Assemble the `Calibration`, and sort the null space into the kinds of gap that `GAPS` describes."""
     model, survey = parameters.model_at(point), search.survey
     shifts, used = survey.shifts, survey.sound & search.kept
-    # A common offset and the frame are settled by convention, and all else is known relative to that.
+    # A convention fixes the common offset and the frame, and all uncertainties are relative to that convention.
     rest, gaps = shifts.null, []
     for directions in _conventions(parameters, model, jnp.diag(shifts.null) < 1 - OVERLAP):
         before = jnp.trace(rest)

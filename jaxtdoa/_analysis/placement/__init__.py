@@ -1,1 +1,1 @@
-"""Moving stations to where the bound is least."""
+"""Optimal sensor placement: moving the stations to where the Cramér-Rao bound is least."""

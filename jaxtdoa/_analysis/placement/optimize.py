@@ -23,16 +23,24 @@ from .progress import BAR, is_watched, show
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-LEAST_DRAWS = 64  # Random placements. So many give the region's size to within a tenth.
+LEAST_DRAWS = 64  # This many random placements measure the size of the allowed region to within a tenth.
 
 
 class Placement(eqx.Module):
+    """The best placement of the stations that `optimize_placement` found.
+
+    Attributes:
+        model: The given model with its stations moved. It keeps the given sigmas, even with `noise`. The new positions
+            carry no gradient.
+        value: (), the criterion at this placement: in m² for the trace of the position's bound. Its gradient is taken
+            with the stations held where they were put.
+        history: (steps + 1,), the criterion of the given placement once it is projected, and then the least value found
+            up to each step. It is infinite while no allowed placement has given every target a bound.
+    """
+
     model: Model
-    """With the stations moved. Their new positions carry no gradient."""
     value: Float[Array, ""]
-    """The criterion there. Its gradient is that with the stations held where they were put."""
     history: Float[Array, " steps+1"]
-    """The criterion of the given placement, once projected, then the least found after each step. Infinite for none."""
 
 
 def optimize_placement(
@@ -53,33 +61,56 @@ def optimize_placement(
     seed: int = 0,
     progress: bool | None = None,
 ) -> Placement:
-    """Move the stations to where the Cramér-Rao bound over `targets` is least.
+    """Move the stations to where the Cramér-Rao bound over `targets` is least: optimal sensor or anchor placement.
+
+    The search is projected gradient descent from the given placement and from random ones, as one batch. It is a local
+    search, so it may miss the best placement. A new function or optimiser object compiles anew, so define each once,
+    outside any loop.
 
     Args:
-        model: Its stations, (n, d), are the first start. A missing one stays missing.
-        targets: A batch of states. One whose position is NaN does not count.
-        project: Maps (n, d) positions to allowed ones: a `Box`, `Sphere`, `Terrain`, or any function that JAX can
-            differentiate.
-        criterion: `"trace"` or `"logdet"` of the bound, as a mean over the targets; `"worst"`, the largest trace; or
-            a function of the targets' `Covariance` that gives one number, or one for each target.
-        part: `"position"` or `"velocity"`: the block of the bound that a named criterion judges.
-        weights: How much each target counts. For `"worst"`, each trace is multiplied by its weight over the largest.
-        fixed: The stations that stay as they are, by index or as n booleans.
-        separation: The least distance between two stations, unless both are fixed.
-        project_velocity: Maps (n, d) velocities to a bounded set. With it, the stations' velocities are optimised too.
-        noise: Maps the distances from targets to stations, (..., n), to factors on the stations' sigmas: one array
-            for all kinds, or a list with one for each.
-        optimizer: Any Optax optimiser. It works in shares of the region's size, so its rate has no unit.
+        model: The stations, the kinds of measurement and their noise. The stations' positions, (n, d), are the first
+            start. A missing station stays missing.
+        targets: The states that the placement must serve, with positions of shape (..., d) in metres. A target whose
+            position is NaN does not count.
+        project: A function that maps (n, d) positions to allowed ones: a `Box`, a `Sphere`, a `Terrain`, or any
+            function that JAX can differentiate. By default the stations may go anywhere.
+        criterion: What to minimise. `"trace"` (A-optimal) and `"logdet"` (D-optimal) are means over the targets, and
+            `"worst"` is the largest trace. It may also be a function of the targets' `Covariance` that gives one
+            number, or one for each target, such as `lambda bound: jt.cep(bound.position)`.
+        part: `"position"` or `"velocity"`: the block of the bound to which a named criterion applies.
+        weights: (...), how much each target counts. By default all count alike. For `"worst"`, each trace is multiplied
+            by its weight divided by the largest weight.
+        fixed: The stations that stay as they are, as indices or as n booleans.
+        separation: The least distance between two stations, in metres. It does not apply if both are fixed.
+        project_velocity: A function that maps (n, d) velocities, in m/s, into a bounded set. With it, the stations'
+            velocities are optimised too: `Sphere(30, solid=True)` allows any speed up to 30 m/s. To optimise the
+            velocities alone, also pass `project=Box(position, position)`.
+        noise: A function that maps the distances from targets to stations, (..., n) in metres, to factors on the
+            sigmas, such as `lambda distance: 1 + (distance / 50) ** 2`. It gives one array for all kinds, or a list
+            with one for each.
+        optimizer: Any Optax optimiser. Its steps are fractions of the allowed region's size, so `optax.adam(0.05)`
+            suits any scale. The default is Adam with normalised gradients and a falling rate.
         starts: How many placements descend at once. All but the first are random.
-        steps: How many steps each takes.
-        seed: For the random starts. The same seed gives the same result.
-        progress: Whether to write progress to standard error. By default, only on a terminal or in a notebook.
+        steps: How many steps each of them takes.
+        seed: The seed of the random starts. The same seed gives the same result.
+        progress: Whether to write progress to standard error. By default it is written only on a terminal or in a
+            notebook.
+
+    Returns:
+        The model with its stations moved, the criterion there, and the history of the search.
 
     Raises:
-        ValueError: If no allowed placement was found that gives every target a bound. Under `jit` or `vmap`, `value` is
-            infinite instead.
+        TypeError: If an argument is of the wrong type.
+        ValueError: If shapes do not agree, a value is out of range, or no allowed placement was found that gives every
+            target a bound. In the last case, under `jit` or `vmap`, `value` is infinite instead.
+
+    Example:
+        >>> model = jt.Model(jt.Stations([[0.0, 0], [30, 0], [30, 20], [0, 20]]), [jt.Range(0.1, bias=False)])
+        >>> placed = jt.optimize_placement(model, jt.State([15.0, 10]), project=jt.Box(0, 30), progress=False)
+        >>> round(float(placed.history[0]), 4), round(float(placed.value), 4)  # The optimum is 4 σ² / n.
+        (0.0117, 0.01)
     """
-    from .descent import Descent  # It loads Optax, which those who only solve should not wait for.
+    from .descent import Descent  # Importing it loads Optax, which a program that only solves should not wait for.
 
     starts, steps = at_least_one("starts", starts), at_least_one("steps", steps)
     expect_model(model)
@@ -89,7 +120,7 @@ def optimize_placement(
         raise TypeError(f"optimizer must be an Optax optimiser, such as optax.adam(0.05), not {optimizer!r}")
     feasible = _feasible_set(model, targets, project, project_velocity, fixed, separation)
     goal = _goal(model, targets, feasible, criterion, part, weights, noise)
-    # From NumPy, as JAX's generator takes as long to compile as all the rest.
+    # The draws come from NumPy, because JAX's generator takes as long to compile as all the rest.
     generator = np.random.default_rng(whole_number("seed", seed))
     draws = generator.normal(size=(max(starts, LEAST_DRAWS), *feasible.given.shape)).astype(feasible.given.dtype)
     version = _version(goal, feasible)
@@ -98,7 +129,7 @@ def optimize_placement(
     search = descent.begin()
     traced = is_traced((descent, search))
     shown = not traced and (is_watched() if progress is None else progress)
-    # Between stages Python can show progress, and hear an interrupt.
+    # The steps run in stages, between which Python can show progress and respond to an interrupt.
     stages = np.unique(np.linspace(0, steps + 1, 2 if traced else BAR + 1).astype(np.int32))
     for first, stop in itertools.pairwise(stages):
         search = jax.block_until_ready(descent.advance(search, np.asarray(first), np.asarray(stop)))
@@ -142,6 +173,7 @@ def _feasible_set(
 
 
 def _version(goal: Goal, feasible: FeasibleSet) -> int | None:
+    """A hash of what the user's functions compute, or None if there are none."""
     arrays, rest = eqx.partition((goal, feasible), eqx.is_array)
     if not any(map(callable, jax.tree.leaves(rest))):
         return None
@@ -177,5 +209,7 @@ def _goal(
     require(jnp.isfinite(weights) & (weights >= 0), "weights must be finite, and not negative")
     present = jnp.broadcast_to(jnp.isfinite(targets.position).all(-1), batch)
     weights = jnp.where(present, jnp.broadcast_to(weights, batch), 0)
-    require(weights.sum() > 0, "targets has none that counts: each needs a finite position, and weights above zero")
+    require(
+        weights.sum() > 0, "targets has none that counts: at least one needs a finite position, and weights above zero"
+    )
     return Goal(model, targets, weights / weights.sum(), feasible.missing, criterion, part, noise)

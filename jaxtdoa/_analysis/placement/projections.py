@@ -1,4 +1,4 @@
-"""Ready projections. Each maps (n, d) points to allowed ones, and leaves an allowed point where it is."""
+"""Projections for `optimize_placement`. Each maps (n, d) points to allowed ones, and moves no allowed point."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +17,21 @@ def _spread(name: str, value: Array, shape: tuple[int, ...], points: Points) -> 
 
 
 class Box(eqx.Module):
-    """Between two corners: scalars, (d,), or (n, d) for a box for each station. Sides may be infinite or flat."""
+    """A projection for `optimize_placement` that keeps the stations inside a box whose sides follow the axes.
+
+    A side may be infinite, and equal bounds hold a coordinate at that value.
+
+    Args:
+        lower: The lower corner, in metres: a scalar, (d,), or (n, d) to give each station its own box.
+        upper: The upper corner, in the same forms.
+
+    Raises:
+        ValueError: If the shapes do not broadcast, `lower` is above `upper`, or either holds a NaN.
+
+    Example:
+        >>> jt.Box([0, 0], [30, 20])([[35.0, 5], [10, -2]]).tolist()
+        [[30.0, 5.0], [10.0, 0.0]]
+    """
 
     lower: Float[Array, "..."]
     upper: Float[Array, "..."]
@@ -29,20 +43,28 @@ class Box(eqx.Module):
         require(low <= high, "Box.lower must not be above Box.upper, and neither may be NaN")
 
     def __call__(self, points: Numbers) -> Points:
+        """Move each of the (n, d) points to the nearest point of its box."""
         points = floats("points", points)
         lower = _spread("Box.lower", self.lower, points.shape, points)
         upper = _spread("Box.upper", self.upper, points.shape, points)
-        # Not `clip`, which halves the slope of a point on a side.
+        # `jnp.clip` would halve the derivative of a point that lies on a side.
         return jnp.where(points < lower, lower, jnp.where(points > upper, upper, points))
 
 
 class Sphere(eqx.Module):
-    """On a sphere, or in 2D a circle.
+    """A projection for `optimize_placement` that keeps the stations on a sphere, or in 2D on a circle.
 
     Args:
-        radius: A scalar, or (n,).
-        centre: (d,), or (n, d). The origin by default.
+        radius: A scalar, or (n,) with one for each station, in metres. It is in m/s for `project_velocity`.
+        centre: (d,), or (n, d) with one for each station, in the same unit. By default it is the origin.
         solid: Whether the inside is allowed too.
+
+    Raises:
+        ValueError: If `radius` is negative or NaN.
+
+    Example:
+        >>> jt.Sphere(5.0)([[6.0, 8], [0, 1]]).tolist()
+        [[3.0, 4.0], [0.0, 5.0]]
     """
 
     radius: Float[Array, "..."]
@@ -55,6 +77,7 @@ class Sphere(eqx.Module):
         require(self.radius >= 0, f"Sphere.radius must not be negative, but is {radius}")
 
     def __call__(self, points: Numbers) -> Points:
+        """Move each of the (n, d) points to the nearest allowed point."""
         points = floats("points", points)
         centre = _spread("Sphere.centre", self.centre, points.shape, points)
         radius = _spread("Sphere.radius", self.radius, points.shape[:-1], points)[..., None]
@@ -66,11 +89,24 @@ class Sphere(eqx.Module):
 
 
 class Terrain(eqx.Module):
-    """On the ground, within a height map in a local frame. Heights between its nodes are bilinear.
+    """A projection for `optimize_placement` that keeps the stations on the ground, as a height map gives it.
+
+    The map is in a local 3D frame. Heights between its nodes are interpolated bilinearly.
 
     Args:
-        x, y: The map's increasing coordinates.
-        height: (len(y), len(x)), as `numpy.meshgrid(x, y)` lays them out. Add the masts' height to it.
+        x: (columns,), the increasing x coordinates of the map's nodes, in metres.
+        y: (rows,), their increasing y coordinates, in metres.
+        height: (rows, columns), the z of each node in metres, as `numpy.meshgrid(x, y)` lays them out. Add the height
+            of the masts to it.
+
+    Raises:
+        ValueError: If `x` or `y` has fewer than two values or does not increase, or `height` has the wrong shape or is
+            not finite.
+
+    Example:
+        >>> slope = jt.Terrain(x=[0, 10], y=[0, 10], height=[[0, 4], [0, 4]])
+        >>> slope([[5.0, 5, 100]]).tolist()
+        [[5.0, 5.0, 2.0]]
     """
 
     x: Float[Array, " columns"]
@@ -87,6 +123,7 @@ class Terrain(eqx.Module):
         require(jnp.isfinite(self.height), "Terrain.height must be finite: fill its gaps")
 
     def __call__(self, points: Numbers) -> Points:
+        """Move each of the (n, 3) points within the map's edges, and then vertically onto the ground."""
         points = floats("points", points)
         require(points.shape[-1:] == (3,), f"Terrain needs points with three axes, but they have shape {points.shape}")
         x, column, across = _cell(self.x.astype(points.dtype), points[..., 0])
@@ -97,7 +134,7 @@ class Terrain(eqx.Module):
 
 
 def _cell(nodes: Float[Array, " nodes"], value: Array) -> tuple[Array, Array, Array]:
-    """The value within the nodes' span, the node before it, and its share of the way to the next."""
+    """The value clipped to the nodes' span, the node before it, and its fraction of the way to the next node."""
     value = jnp.where(value < nodes[0], nodes[0], jnp.where(value > nodes[-1], nodes[-1], value))
     index = jnp.clip(jnp.searchsorted(nodes, value, method="compare_all") - 1, 0, len(nodes) - 2)
     return value, index, (value - nodes[index]) / (nodes[index + 1] - nodes[index])

@@ -1,4 +1,4 @@
-"""What `survey` gives back."""
+"""The result of `survey`."""
 
 import equinox as eqx
 import numpy as np
@@ -8,17 +8,34 @@ from ..._solver.fix import Status
 
 
 class StationSurvey(eqx.Module):
-    """The stations' positions as `survey` found them, each with a verdict of its own. Lengths are in metres.
+    """The positions of n stations as `survey` found them from m ranges, each with a status of its own.
 
     | `status` | meaning |
     |---|---|
-    | `OK` | The ranges hold the station in one place. |
-    | `AMBIGUOUS` | It can fold: a rival layout has it elsewhere, or its ranges are too few to rule one out. |
-    | `DEGENERATE` | It can flex: it moves, at least by a fifth of its ranges, and they hardly change. |
-    | `POOR_FIT` | The ranges disagree beyond their sigmas: all of them, or half of this station's. |
+    | `OK` | The ranges determine one position for the station. |
+    | `AMBIGUOUS` | It can fold over: a rival layout has it elsewhere, or its ranges are too few to rule one out. |
+    | `DEGENERATE` | It can flex: it can move, at least by a fifth of its ranges, while they hardly change. |
+    | `POOR_FIT` | The ranges disagree beyond their sigmas: those of the whole network, or half of this station's. |
     | `NOT_CONVERGED` | The search was still finding better layouts when it stopped. |
     | `TOO_FEW` | No range joins it to the rest. Its position is NaN. |
-    | `BAD_INPUT` | Under a transform, a value for which `survey` would otherwise raise. Everything is NaN. |
+    | `BAD_INPUT` | A traced argument has a value for which `survey` would otherwise raise. Every position is NaN. |
+
+    Attributes:
+        position: (n, d), the best layout, in metres. It is the only field that carries a gradient.
+        position_sigma: (n,), in metres, ready for `Stations`. It is the RMS sigma of the station's fitted coordinates.
+            For a station that is not `OK` it is at least the size of the network.
+        covariance: (n, d, n, d), the covariance of all the coordinates, in m². It is zero for a coordinate that is
+            held, and NaN for a station that is not `OK`.
+        status: (n,), a `Status` for each station.
+        alternate: (n, d), the station's position in a rival layout that has it clearly elsewhere, in metres. It is NaN
+            if no such layout was found.
+        frame: (d + 1,), the numbers of the stations that set the frame: at the origin, along x, on the side of positive
+            y, and on the side of positive z. An entry is −1 where no station was needed.
+        residuals: (m,), each range minus the distance in the layout, in metres.
+        used: (m,), whether each range counted. One that is missing, is an outlier, or joins stations with no position
+            does not.
+        chi2: (), the weighted sum of squared residuals of the ranges that were used and of the rough positions.
+        dof: (), the number of those residuals, minus the rank of the fit.
 
     Example:
         >>> found = jt.survey([[0, 1], [0, 2], [1, 2], [2, 3]], [4.0, 3.0, 5.0, 2.0], 0.01)
@@ -27,29 +44,19 @@ class StationSurvey(eqx.Module):
     """
 
     position: Float[Array, "stations axes"]
-    """The best layout. It alone carries a gradient."""
     position_sigma: Float[Array, " stations"]
-    """For `Stations`: the RMS sigma of the fitted coordinates, or at least the network's size if it is not `OK`."""
     covariance: Float[Array, "stations axes stations axes"]
-    """Of all the coordinates. It is zero for one that is held, and NaN for a station that is not `OK`."""
     status: Int[Array, " stations"]
-    """A `Status` for each station."""
     alternate: Float[Array, "stations axes"]
-    """Where a rival layout has the station, if one was found that has it clearly elsewhere; otherwise NaN."""
     frame: Int[Array, " axes+1"]
-    """The stations at the origin, along x, on the side of y, and on that of z. It is -1 where none was needed."""
     residuals: Float[Array, " ranges"]
-    """Each range less the distance in the layout."""
     used: Bool[Array, " ranges"]
-    """The ranges that counted: not those that are missing, reflected, or between stations with no position."""
     chi2: Float[Array, ""]
-    """The weighted squared residuals of the ranges used and of the rough positions."""
     dof: Int[Array, ""]
-    """Their number, less the rank of the fit."""
 
     @property
     def ok(self) -> Bool[Array, " stations"]:
-        """Whether each station's status is `OK`."""
+        """Whether each station's status is `OK`, as (n,) booleans."""
         return self.status == int(Status.OK)
 
 

@@ -13,7 +13,8 @@ from ..checks import require
 from .implicit import moving_position
 from .result import StationSurvey, blank_survey
 
-# The verdict factors dense matrices over all coordinates, and the search tries moves of every station.
+# The size is limited because the verdict factors dense matrices over all coordinates, and the search tries moves of
+# every station.
 MOST_STATIONS = 500
 
 
@@ -25,26 +26,28 @@ def survey(
     known: Numbers | None = None,
     known_sigma: Numbers = 0.0,
 ) -> StationSurvey:
-    """Find the stations' positions from ranges between them, with no start: self-calibration of a network.
+    """Find the stations' positions from the ranges between them: anchor self-calibration, or network localisation.
 
-    The layout is the least-squares fit of the ranges that agree. One that reads long by four sigmas, or short by six,
-    is left out. Each station gets a status, which says if it can flex or fold.
+    It needs no starting positions. The layout is the least-squares fit of the ranges that agree. A range that is too
+    long by four sigmas, or too short by six, is left out as an outlier. Each station gets a status, which says whether
+    the ranges determine its position.
 
-    If no x or y is known, the first station is at the origin, the second along x, and the third on the side of y. One
-    that is not `OK`, or is in line with the earlier ones, is passed over for the next.
+    If no x or y is known, the first station is at the origin, the second lies along x, and the third lies on the side
+    of positive y. A station that is not `OK`, or is in line with the earlier ones, is passed over for the next.
 
-    The positions have derivatives in `ranges`, `sigma`, `known` and `known_sigma`. The search runs on the host, in
-    float64, and under `jit` and `vmap` through a callback. The result has the wider type of `ranges` and `known`.
+    The positions have derivatives in `ranges`, `sigma`, `known` and `known_sigma`. The search runs in NumPy, in
+    float64, and under `jit` and `vmap` it is called back from JAX. The result has the wider float type of `ranges` and
+    `known`.
 
     Args:
-        pairs: The numbers of each range's two stations, (m, 2), from 0. A pair may be absent, or repeated in either
-            order. If it is traced, `known` must be given, as that tells the number of stations.
-        ranges: The distances, (m,), in metres. NaN is a missing one.
-        sigma: Their standard deviations, a scalar or (m,), in metres. Repeats count as independent. Infinity leaves a
-            range out.
-        known: Known or rough positions, (n, d) with d 2 or 3, in metres, and NaN for each coordinate that is not
-            known. Without it the stations lie in a plane, and n is one more than the highest number in `pairs`.
-        known_sigma: How well those are known on each axis: a scalar, (n,) or (n, d), in metres. Zero holds a
+        pairs: (m, 2), the numbers of the two stations of each range, counted from 0. A pair may be absent, or repeated
+            in either order. If `pairs` is traced, `known` must be given, as that tells the number of stations.
+        ranges: (m,), the measured distances, in metres. NaN marks a missing range.
+        sigma: A scalar or (m,), the standard deviations of the ranges, in metres. Repeats count as independent. An
+            infinite sigma leaves a range out.
+        known: (n, d) with d 2 or 3, known or rough positions in metres, with NaN for each coordinate that is not known.
+            Without it the stations lie in a plane, and n is one more than the highest number in `pairs`.
+        known_sigma: A scalar, (n,) or (n, d), the standard deviation of each known coordinate, in metres. Zero holds a
             coordinate.
 
     Returns:
@@ -52,8 +55,8 @@ def survey(
 
     Raises:
         TypeError: If `pairs` are not whole numbers, or another argument is not real numbers.
-        ValueError: If shapes do not agree, a pair names no station or the same one twice, a value is infinite, a sigma
-            is NaN or negative, that of a range is zero, or there are more than 500 stations.
+        ValueError: If shapes do not agree, a pair names no station or the same one twice, a range or a position is
+            infinite, a sigma is NaN or negative, a range's sigma is zero, or there are more than 500 stations.
 
     Example:
         >>> pairs = [[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3]]
