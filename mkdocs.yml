@@ -12,9 +12,7 @@ not_in_nav: |
   /citation.md
   /licence.md
 
-exclude_docs: |
-  /hooks/
-  /images/*.py
+exclude_docs: /hooks/
 hooks:
   - docs/hooks/repository.py
   - docs/hooks/mathematics.py
@@ -39,6 +37,7 @@ theme:
 
 markdown_extensions:
   - admonition
+  - md_in_html
   - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
   - pymdownx.highlight
   - pymdownx.superfences

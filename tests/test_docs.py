@@ -1,6 +1,8 @@
-"""The manual's Python examples run, each page's in order."""
+"""The manual's Python examples run, each page's in order. Its links work, and its reference is complete."""
 
 import re
+import tomllib
+from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -31,6 +33,14 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_every_export_is_in_the_reference():
-    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert [name for name in jt.__all__ if not re.search(rf"`{name}\b", reference)] == []
+def test_the_reference_holds_every_public_name_once():
+    modules = ["jaxtdoa", "jaxtdoa.gnss", "jaxtdoa.plot", "jaxtdoa.signals", "jaxtdoa.tables"]
+    public = [f"{module}.{name}" for module in modules for name in import_module(module).__all__]
+    reference = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "reference").glob("*.md"))
+    assert sorted(re.findall(r"^::: (\S+)", reference, re.M)) == sorted(public)
+
+
+def test_the_package_and_its_citation_state_one_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    cited = re.findall(r"^version: (\S+)", (ROOT / "CITATION.cff").read_text("utf-8"), re.M)
+    assert [project["version"], *cited] == [jt.__version__] * 2
