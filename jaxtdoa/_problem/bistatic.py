@@ -11,7 +11,7 @@ from .state import Stations
 
 
 class Bistatic(Kind):
-    """A kind whose stations are receivers, each with a transmitter."""
+    """The base class of the kinds whose stations are receivers, each of which is paired with a transmitter."""
 
     transmitter: Stations
 
@@ -52,21 +52,28 @@ class Bistatic(Kind):
 
 
 class BistaticRange(Bistatic):
-    """The path from the transmitter by the target to the station, less the direct path, in metres.
+    r"""The length of the echo's path in a bistatic or passive radar, minus that of the direct path, in metres.
 
-    With the target at L, the transmitter at T and the station at B, it is |L − T| + |L − B| − |T − B| + bias. That is
-    the echo's delay after the direct signal times the speed, and it puts the target on an ellipsoid with the foci T
-    and B.
+    For the target at L, station i at Bᵢ, its transmitter at Tᵢ, and the bias S, the measurement is
+
+    $$
+    R_i = \lVert L - T_i \rVert + \lVert L - B_i \rVert - \lVert T_i - B_i \rVert + S
+    $$
+
+    This is the echo's delay after the direct signal, multiplied by the signal's speed. It puts the target on an
+    ellipsoid whose foci are the transmitter and the station. The observations are (..., n).
 
     Args:
-        transmitter: A `Stations` of one transmitter, (..., 1, d), or of one for each station, (..., n, d). For a
-            receiver that hears several transmitters, repeat it among the model's stations.
-        sigma: Each station's standard deviation, in metres: a scalar or (..., n).
-        bias: Whether an unknown delay, such as a transponder's, is added to all of them.
+        transmitter: A `Stations` that holds one transmitter, (..., 1, d), or one for each station, (..., n, d), in the
+            frame of the model's stations. If a receiver hears several transmitters, list it among the model's stations
+            once for each. A transmitter whose position is NaN makes its measurement missing.
+        sigma: The standard deviation of each station's measurement, in metres: a scalar, (..., n), or (..., 1) for one
+            value for each target. An infinite sigma leaves a measurement out.
+        bias: Whether one unknown delay, such as a transponder's, is added to all the measurements.
 
     Raises:
-        TypeError: If `transmitter` is not a `Stations`.
-        ValueError: If it has sigmas of its own.
+        TypeError: If `transmitter` is not a `Stations`, or `bias` is not a boolean.
+        ValueError: If `transmitter` has a `position_sigma` or a `velocity_sigma`.
 
     Example:
         >>> echo = jt.BistaticRange(jt.Stations([[0.0, 0]]), sigma=5.0)
@@ -94,18 +101,26 @@ class BistaticRange(Bistatic):
 
 
 class BistaticRangeRate(Bistatic):
-    """How fast a `BistaticRange` grows, in m/s: the echo's Doppler shift from the direct signal's, as a rate.
+    r"""The rate at which a `BistaticRange` grows, in m/s.
 
-    Transmitter, station and target may all move.
+    For the target at L, station i at Bᵢ, its transmitter at Tᵢ, and the drift D, the measurement is
+
+    $$
+    \dot{R}_i = \frac{d}{dt} \left( \lVert L - T_i \rVert + \lVert L - B_i \rVert - \lVert T_i - B_i \rVert \right) + D
+    $$
+
+    This is the echo's Doppler shift relative to the direct signal, converted as by `doppler_to_range_rate`. The
+    transmitter, the station and the target may all move. The observations are (..., n).
 
     Args:
-        transmitter: As for `BistaticRange`, with a velocity if it moves.
-        sigma: Each station's standard deviation, in m/s: a scalar or (..., n).
-        drift: Whether an unknown rate is added to all of them.
+        transmitter: The transmitters, as in `BistaticRange`, with a velocity if they move.
+        sigma: The standard deviation of each station's measurement, in m/s: a scalar, (..., n), or (..., 1) for one
+            value for each target. An infinite sigma leaves a measurement out.
+        drift: Whether one unknown rate is added to all the measurements.
 
     Raises:
-        TypeError: If `transmitter` is not a `Stations`.
-        ValueError: If it has sigmas of its own.
+        TypeError: If `transmitter` is not a `Stations`, or `drift` is not a boolean.
+        ValueError: If `transmitter` has a `position_sigma` or a `velocity_sigma`.
 
     Example:
         >>> shift = jt.BistaticRangeRate(jt.Stations([[0.0, 0]]), sigma=0.5)

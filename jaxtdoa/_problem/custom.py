@@ -26,16 +26,34 @@ DATA = "data"
 
 
 class Custom(Kind):
-    """A kind made from one pure function. Batching, covariance, bounds and gradients come with it.
+    r"""A kind of measurement that is defined by your own function, such as a received signal strength.
+
+    For the target's state x, station i, and that station's row of data pᵢ, the measurement is
+
+    $$
+    y_i = \operatorname{function}(x, \mathrm{station}_i, p_i)
+    $$
+
+    The observations are (..., n), in the function's own unit. JAX differentiates the function, so fixes, tracks, bounds
+    and gradients need nothing more. The function is traced at each call, and a new constant in it causes a new
+    compilation. So pass numbers that change as `data`, or as the fields of an Equinox module.
 
     Args:
-        function: `function(target: State, station: Stations)` gives one station's scalar for one target, whose
-            positions and velocities are (d,). It may be an Equinox module, and its parameters then have gradients.
-        sigma: Each station's standard deviation.
-        uses: The unknowns that it needs beside position: `"velocity"`, `"bias"`, `"drift"`.
-        data: Each station's own numbers, (..., n, k), such as an antenna's heading or gain. The call is then
-            `function(target, station, row)`, with that station's row, (k,). A row with a NaN makes its measurement
-            missing. The numbers have gradients, and `calibrate` can fit them.
+        function: A pure function, `function(target: State, station: Stations)`, written with `jax.numpy`. It returns
+            the scalar that one station measures of one target, so each position and velocity is (d,). It may be an
+            Equinox module, whose parameters then have gradients.
+        sigma: The standard deviation of each station's measurement, in the function's unit: a scalar, (..., n), or
+            (..., 1) for one value for each target. An infinite sigma leaves a measurement out.
+        uses: The unknowns that the function needs besides the position: any of `"velocity"`, `"bias"` and `"drift"`. It
+            also sees those that the model's other kinds bring. Any other part of the state is zero.
+        data: Each station's own parameters, (..., n, k), such as an antenna's heading or gain. The call is then
+            `function(target, station, row)`, where `row` is that station's (k,). A row that holds a NaN makes its
+            measurement missing. The data have gradients, and `calibrate` can fit them.
+
+    Raises:
+        TypeError: If `function` is not callable, or takes the wrong number of arguments.
+        ValueError: If `uses` names anything else, or `data` is not (..., n, k). `Model` raises it if the function does
+            not return a scalar.
 
     Example:
         >>> def strength(target, station, row):
@@ -50,7 +68,7 @@ class Custom(Kind):
     uses: tuple[str, ...] = eqx.field(static=True)
     _may_change: ClassVar[bool] = True
     _version: int | None = eqx.field(static=True, default=None, repr=False)
-    """What a bare function computed when its model was made. If that changes, `jit` must not take it for the same."""
+    """A hash of what a plain function computed when its model was made, so that `jit` notices if that changes."""
     data: Float[Array, "*targets stations size"] | None = None
 
     def __init__(
@@ -68,7 +86,7 @@ class Custom(Kind):
         if not callable(function):
             raise TypeError(f"Custom.function must be callable, not {function!r}")
         _check_arguments(function, self.data is not None)
-        # A bare function would be a leaf that `jax.jit` refuses.
+        # A plain function would be a pytree leaf, which `jax.jit` refuses as an argument.
         bare = jax.tree_util.all_leaves([function])
         self.function = jax.tree_util.Partial(function) if bare else _with_own_arrays(function)
         self.uses = (uses,) if isinstance(uses, str) else tuple(uses)
@@ -100,6 +118,7 @@ class Custom(Kind):
         return self._replayed(*self._freeze(stations, dtype))
 
     def _freeze(self, stations: Stations, dtype: np.dtype) -> tuple[Frozen, list[Array], tuple[Array, ...]]:
+        """Trace the function. Return its program, the traced values that it closes over, and its parameters."""
         vector, number = (jax.ShapeDtypeStruct(shape, dtype) for shape in (stations.position.shape[-1:], ()))
         module, parameters = _split(self.function)
         types = [jax.ShapeDtypeStruct(p.shape, dtype if p.dtype.kind == "f" else p.dtype) for p in parameters]
@@ -113,6 +132,8 @@ class Custom(Kind):
 
 @dataclasses.dataclass(frozen=True)
 class _Replay:
+    """A callable that runs the program which was traced from a user's function."""
+
     frozen: Frozen
 
     def __call__(self, hidden: list[Array], parameters: tuple[Array, ...], *arguments: Any) -> Array:
@@ -122,7 +143,7 @@ class _Replay:
 def _check_arguments(function: Callable[..., Any], has_data: bool) -> None:
     try:
         signature = inspect.signature(function)
-    except (TypeError, ValueError):  # Some callables do not tell.
+    except (TypeError, ValueError):  # Some callables have no signature to inspect.
         return
     try:
         signature.bind(*[None] * (2 + has_data))
@@ -136,6 +157,7 @@ def _with_own_arrays(function: Any) -> Any:
 
 
 def _split(function: Any) -> tuple["_Module", tuple[Array, ...]]:
+    """Separate a user's callable into its static part and its arrays."""
     leaves, structure = jax.tree.flatten(function)
     varies = [eqx.is_array(leaf) or isinstance(leaf, float) for leaf in leaves]
     parameters = tuple(jnp.asarray(detached(leaf)) for leaf, array in zip(leaves, varies) if array)
@@ -161,7 +183,7 @@ class _Module:
 
 @dataclasses.dataclass(frozen=True)
 class _OverLanes:
-    """A function of one target and one station, as a measurement function over lanes."""
+    """An adapter that maps a user's function of one target and one station over all the targets of a tile."""
 
     function: _Module
 

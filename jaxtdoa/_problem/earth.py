@@ -4,7 +4,8 @@ import jax.numpy as jnp
 
 from .vector import Scalar, Vector, dot, norm, unit
 
-SPEED_OF_LIGHT = 299_792_458.0  # m/s
+SPEED_OF_LIGHT = 299_792_458.0
+"""The speed of light in a vacuum, in m/s."""
 ROTATION_RATE = 7.2921151467e-5  # rad/s
 EQUATORIAL_RADIUS = 6_378_137.0  # m
 FLATTENING = 1 / 298.257223563

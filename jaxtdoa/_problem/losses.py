@@ -1,4 +1,4 @@
-"""Robust losses, on whitened residuals. Each is the square near zero, and grows more slowly beyond its scale."""
+"""Robust losses on whitened residuals. Each is the square near zero, and grows more slowly beyond its scale."""
 
 import abc
 import math
@@ -12,36 +12,48 @@ from .._arrays import Numbers, floats
 from .._record import Record
 from .vector import Scalar
 
-LARGEST_SCALE = 1e15  # As good as infinity, which would make a weight inf / inf.
-# The customary scales, which keep 95% of the efficiency under Gaussian noise.
+LARGEST_SCALE = 1e15  # This stands in for an infinite scale, which would make a weight inf / inf.
+# These customary scales keep 95% of the efficiency of least squares under Gaussian noise.
 HUBER_SCALE, CAUCHY_SCALE = 1.345, 2.385
 # A Cauchy tail has no finite integral at a scale of 1 or less, so densities are normalised out to this many sigmas.
 FARTHEST_RESIDUAL = 1e15
 
 OneSided = bool | Bool[Array, ""]
-"""Whether a reflection can only make a row read long."""
+"""Whether multipath can only make a measurement read too long, and never too short."""
 
 
 class Loss(Record):
-    """`scale` is in standard deviations: a scalar, or one for each target."""
+    """The base class of the robust losses. `scale` is in standard deviations: a scalar, or one for each target."""
 
     scale: Float[Array, "*targets"]
 
     @abc.abstractmethod
     def _weigh(self, residual: Scalar) -> tuple[Scalar, Scalar]:
-        """A residual's cost, and its weight: the cost's slope with respect to the residual's square."""
+        """Return a residual's cost and its weight, which is the cost's derivative by the residual's square."""
 
     @abc.abstractmethod
     def _area(self, one_sided: bool) -> Scalar:
-        """The integral of exp(−cost / 2) over a residual, which makes that a density. For the square it is √(2π)."""
+        """Return the integral of exp(−cost / 2), which normalises that density. For least squares it is √(2π)."""
 
     def _for_rows(self, one_sided: OneSided) -> "RowLoss":
-        """The loss as it applies to the rows of one kind."""
+        """Return the loss as it applies to the measurements of one kind."""
         return self
 
 
 class Huber(Loss):
-    """Quadratic up to `scale`, then linear. The default keeps 95% of the efficiency under Gaussian noise."""
+    r"""Huber's robust loss, which bounds the pull of an outlier.
+
+    For a whitened residual r and the scale k, it replaces r² in the cost by
+
+    $$
+    \rho(r) = \begin{cases} r^2 & |r| \le k \\ 2 k |r| - k^2 & |r| > k \end{cases}
+    $$
+
+    Args:
+        scale: The residual, in standard deviations, beyond which the loss is linear: a scalar, or (...) for one value
+            for each target. The default keeps 95% of the efficiency of least squares under Gaussian noise. A scale that
+            is not above zero gives the status `BAD_INPUT`.
+    """
 
     def __init__(self, scale: Numbers = HUBER_SCALE) -> None:
         self.scale = floats("Huber.scale", scale)
@@ -54,7 +66,19 @@ class Huber(Loss):
 
 
 class Cauchy(Loss):
-    """Logarithmic beyond `scale`, so gross errors count for next to nothing. The default keeps 95% efficiency."""
+    r"""The Cauchy robust loss, under which a gross outlier has almost no pull.
+
+    For a whitened residual r and the scale k, it replaces r² in the cost by
+
+    $$
+    \rho(r) = k^2 \log \left( 1 + \frac{r^2}{k^2} \right)
+    $$
+
+    Args:
+        scale: The residual, in standard deviations, at which a measurement's weight is halved: a scalar, or (...) for
+            one value for each target. The default keeps 95% of the efficiency of least squares under Gaussian noise. A
+            scale that is not above zero gives the status `BAD_INPUT`.
+    """
 
     def __init__(self, scale: Numbers = CAUCHY_SCALE) -> None:
         self.scale = floats("Cauchy.scale", scale)
@@ -67,10 +91,21 @@ class Cauchy(Loss):
 
 
 class Nlos(Loss):
-    """For signals that may arrive by reflection, which only ever lengthens a path.
+    r"""An asymmetric robust loss for multipath and non-line-of-sight (NLOS) signals, which can only arrive late.
 
-    A range that reads long gets `Cauchy(scale)`, and one that reads short `Huber()`. A kind that has no such side
-    (rates, angles, differences between changing pairs, `Custom`) gets `Cauchy()`.
+    A range that reads long gets `Cauchy(scale)`, and one that reads short gets `Huber()`. For a whitened residual r,
+    which is observed minus predicted, and the scale k, that is
+
+    $$
+    \rho(r) = \begin{cases} k^2 \log(1 + r^2 / k^2) & r \ge 0 \\ \rho_{\mathrm{Huber}}(r) & r < 0 \end{cases}
+    $$
+
+    This applies to ranges, times of arrival, bistatic ranges, and range or time differences against one reference.
+    Every other kind can err either way, and gets `Cauchy()`. So do differences that have `pairs` or a full V.
+
+    Args:
+        scale: The excess length, in standard deviations, at which a measurement's weight is halved: a scalar, or (...)
+            for one value for each target. A scale that is not above zero gives the status `BAD_INPUT`.
     """
 
     def __init__(self, scale: Numbers = 1.0) -> None:
@@ -112,15 +147,16 @@ def _cauchy(residual: Scalar, scale: Scalar) -> tuple[Scalar, Scalar]:
 
 
 def _huber_area(scale: Scalar) -> Scalar:
-    """A Gaussian middle, and two exponential tails."""
+    """Integrate the density of Huber's loss, which has a Gaussian middle and two exponential tails."""
     return math.sqrt(2 * math.pi) * jax.lax.erf(scale / math.sqrt(2)) + 2 * jnp.exp(-(scale**2) / 2) / scale
 
 
 def _cauchy_area(scale: Scalar) -> Scalar:
-    """That of Student's t with ν = scale² − 1 degrees of freedom, less its tails beyond `FARTHEST_RESIDUAL`.
+    """Integrate the density of the Cauchy loss, without its tails beyond `FARTHEST_RESIDUAL`.
 
-    With G = √π Γ(ν/2 + 1) / Γ(ν/2 + ½) and L = log(farthest / scale), it is 2 scale (G − exp(−νL)) / ν. That stays
-    finite where ν is zero or negative. From a scale of 1.2 on, the tails are under a millionth of the whole.
+    The density is Student's t with ν = scale² − 1 degrees of freedom. With G = √π Γ(ν/2 + 1) / Γ(ν/2 + ½) and L =
+    log(farthest / scale), the integral is 2 scale (G − exp(−νL)) / ν. That stays finite where ν is zero or negative.
+    From a scale of 1.2 on, the tails are under a millionth of the whole.
     """
     scale = jnp.minimum(scale, 1e6)  # Beyond it the density is Gaussian to twelve digits.
     freedom, reach = scale**2 - 1, jnp.log(FARTHEST_RESIDUAL / scale)
@@ -133,14 +169,17 @@ def _cauchy_area(scale: Scalar) -> Scalar:
 
 
 def _log_gamma_half_step(a: Scalar) -> Scalar:
-    """log Γ(a + ½) − log Γ(a), by Stirling's series eight steps up. Two calls of `lgamma` would cancel at a large a."""
+    """Compute log Γ(a + ½) − log Γ(a), by Stirling's series at a + 8 and the recurrence of Γ.
+
+    The difference of two calls of `lgamma` would lose its digits at a large a.
+    """
     x = a + 8
     series = jnp.log(x) / 2 - (1 / 8 - (1 / 192 - (1 / 640 - 17 / 14336 / x / x) / x / x) / x / x) / x
     return series - jnp.log(math.prod(1 + 0.5 / (a + step) for step in range(8)))
 
 
 class Switched(NamedTuple):
-    """A loss that is plain least squares while it is off."""
+    """A loss that can be switched off at run time, and is then plain least squares."""
 
     loss: "RowLoss"
     on: Bool[Array, ""]
@@ -158,5 +197,5 @@ AnyLoss = RowLoss | Switched | None
 
 
 def for_rows(loss: AnyLoss, one_sided: OneSided) -> AnyLoss:
-    """`loss` as it applies to the rows of one kind."""
+    """Return `loss` as it applies to the measurements of one kind."""
     return loss._for_rows(one_sided) if isinstance(loss, Loss | Switched) else loss

@@ -1,4 +1,4 @@
-"""A whole problem: stations, kinds, noise and what is known beforehand."""
+"""`Model`, which describes a whole problem, and the checks of its shapes."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -15,24 +15,43 @@ from .state import Stations
 
 
 class Model(Record):
-    """What is measured, from where, and how well.
+    r"""A positioning problem: the stations, what they measure, the noise, and any prior.
+
+    The observations y of a target in the state x are
+
+    $$
+    y = h(x) + e, \qquad e \sim \mathcal{N}(0, V)
+    $$
+
+    where h stacks the measurement functions of all the kinds. V is built from the kinds' sigmas, unless `covariance`
+    gives it. The unknowns are the position, and whichever of the bias, velocity, drift and signal speed the model
+    needs.
 
     Args:
-        stations: The stations, shared or per target.
-        kinds: The kinds of measurement. Observations come in the same order.
-        covariance: The full V, (..., m, m), over all observations in the kinds' order. It replaces their sigmas.
-        static: The target is at rest, so its velocity is no unknown.
-        earth_rotation: Allow for the Earth's turn during the signal's flight. It needs the frame `"ecef"`. With `True`
-            the stations transmit, and their Earth-fixed coordinates are those of that time, as GNSS gives them. With
-            `"uplink"` the target transmits, and the stations are given at the time of reception.
+        stations: The n stations, which the targets may share or have for themselves.
+        kinds: The kinds of measurement, such as `[Range(3.0), RangeRate(0.1)]`. Observations come in the same order.
+        covariance: The full V, (..., m, m), over all m observations in the kinds' order and in their units. It replaces
+            the kinds' sigmas. The errors of uncertain stations and offsets are still added to it.
+        static: Whether the target is at rest. Its velocity is then zero, and is not an unknown.
+        earth_rotation: Whether to allow for the Earth's rotation during the signal's flight (the Sagnac correction).
+            With `True` the stations transmit, and are given at the time of transmission, as in GNSS. With `"uplink"`
+            the target transmits, and the stations are given at the time of reception. Both need the frame `"ecef"`.
         prior: What is known of the target before the measurements.
-        surface: The signal follows the ground: distances and bearings are those of geodesics on WGS84, and the target
-            is on the ellipsoid. It needs the frame `"ecef"`. The stations' heights play no part.
-        speed: The signal's speed in m/s, a scalar, (..., n) or (..., 1); that of light by default. Ranges and rates are
-            taken to have been made from times and shifts at this speed. Where speeds differ the signals were sent at
-            once, and the bias is in metres of the fastest.
-        speed_sigma: How well the speed is known: a scalar or (...). Each fix then fits it. Speeds that differ change
-            in proportion, and this is the fastest's sigma.
+        surface: Whether the signal follows the ground. Distances and bearings are then those of geodesics on WGS84, the
+            target lies on the ellipsoid, and the stations' heights are ignored. It needs the frame `"ecef"`.
+        speed: The signal's speed in m/s: a scalar, (..., n), or (..., 1) for one value for each target. The default is
+            the speed of light. Ranges and range rates are taken to have been converted from times and Doppler shifts at
+            this speed. If the speeds differ between stations, the signals are taken to have left at one time, and the
+            bias is in metres of the fastest.
+        speed_sigma: The standard deviation of the speed in m/s: a scalar or (...). The speed is then one more unknown,
+            which is reported as `Fix.signal_speed`. Speeds that differ between stations change in proportion, and this
+            is the sigma of the fastest.
+
+    Raises:
+        TypeError: If `stations`, `kinds` or `prior` is of the wrong type.
+        ValueError: If a shape or an index does not suit the stations, an option needs the frame `"ecef"` or three axes
+            and does not have them, `speed_sigma` is given without `speed`, or `surface` is combined with `Altitude`,
+            `Elevation`, `earth_rotation` or a prior on the height.
     """
 
     stations: Stations
@@ -103,7 +122,10 @@ def _check_earth(model: Model) -> None:
 
 
 def _check_pairs(kind: Kind, stations: int) -> None:
-    """Traced pairs cannot be looked at. One that names no two stations is then a missing measurement."""
+    """Raise unless each pair names two different stations.
+
+    Traced pairs cannot be checked here, so an invalid one counts as a missing measurement.
+    """
     if (pairs := pairs_of(kind)) is None or is_traced(pairs):
         return
     given = np.asarray(pairs).reshape(-1, 2)
@@ -115,6 +137,7 @@ def _check_pairs(kind: Kind, stations: int) -> None:
 
 
 def check_shapes(model: Model) -> None:
+    """Raise unless every array of the model has a shape that suits its stations."""
     shape = model.stations.position.shape
     if len(shape) < 2 or shape[-2] == 0:
         raise ValueError(f"Stations.position has shape {shape}, but needs (..., n, d): a row for each station")

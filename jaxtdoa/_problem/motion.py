@@ -19,22 +19,26 @@ Seconds = Float[Array, ""] | float
 Square = Float[Array, "states states"]
 Level = Float[Array, ""] | Float[Array, "*tracks axes"] | None
 
-QUADRATURE_NODES = 16  # They integrate a decay of up to 20 time constants in one step to ten digits.
+QUADRATURE_NODES = 16  # This many nodes integrate a step of up to 20 time constants of decay to ten digits.
 
 
 class Motion(eqx.Module):
-    """The base of the models of motion. Over a step of dt seconds, the state s becomes F s + w, with w ~ N(0, Q).
+    r"""The base class of the linear motion models, which you can subclass.
 
-    The state is the position, then the velocity, then any states of the model's own. A subclass gives `transition` and
-    `noise`, written with `jax.numpy`, and then works in `track`, `Tracker` and `crlb`. Its matrices act on the
-    stations' own axes, and all tracks share it. Its array fields have gradients. A field that the two methods need, and
-    that is `None`, is fitted as one positive number for each track.
+    Over a step of dt seconds, with a known acceleration u, the state s changes as
+
+    $$
+    s_{k+1} = F s_k + B u_k + w_k, \qquad w_k \sim \mathcal{N}(0, Q)
+    $$
+
+    The state is the position, then the velocity, then any further states of the model's own. A subclass defines
+    `transition` and `noise` with `jax.numpy`, and then works in `track`, `Tracker` and `crlb`. Its matrices act on the
+    stations' own axes, and all tracks share its fields. Its array and float fields have gradients. If a field that the
+    two methods need is `None`, `track` fits it as one positive number for each track.
 
     Example:
         >>> class Turning(jt.Motion):
-        ...     \"""A turn in the plane at a known rate, in radians a second.\"""
-        ...
-        ...     rate: float
+        ...     rate: float  # The known rate of a turn in the plane, in radians a second.
         ...     acceleration: float | None = None
         ...
         ...     def transition(self, dt, axes):
@@ -51,7 +55,7 @@ class Motion(eqx.Module):
 
     @abc.abstractmethod
     def transition(self, dt: Seconds, axes: int) -> Square:
-        """F, which takes a state to its mean `dt` seconds later.
+        """Return the transition matrix F, which takes a state to its mean `dt` seconds later.
 
         Args:
             dt: The length of the step in seconds, a scalar above zero.
@@ -63,7 +67,7 @@ class Motion(eqx.Module):
 
     @abc.abstractmethod
     def noise(self, dt: Seconds, axes: int) -> Square:
-        """Q, the covariance that a step of `dt` seconds adds to the state.
+        """Return the process noise Q, the covariance that a step of `dt` seconds adds to the state.
 
         Args:
             dt: The length of the step in seconds, a scalar above zero.
@@ -74,9 +78,10 @@ class Motion(eqx.Module):
         """
 
     def control_gain(self, dt: Seconds, axes: int) -> Float[Array, "states axes"]:
-        """B: what a known acceleration of 1 m/s², held for `dt` seconds along each axis, adds to the state.
+        """Return B, which is what a known acceleration of 1 m/s² along each axis adds to the state in `dt` seconds.
 
-        It is the integral over the step of the velocity's columns of `transition`. A subclass need not give it.
+        By default it is the integral of the velocity's columns of `transition` over the step, by quadrature. Override
+        it if a step can span more than 20 of the model's time constants.
 
         Args:
             dt: The length of the step in seconds, a scalar above zero.
@@ -96,9 +101,9 @@ class Motion(eqx.Module):
 
 
 class AxisMotion(Motion):
-    """A motion that treats each axis alike and apart, but for its level of noise.
+    """A motion in which the axes are independent, and differ only in their level of noise.
 
-    F is then a small matrix times the identity, in Kronecker's sense, which makes the smoother much cheaper.
+    F is then the Kronecker product of a small matrix and the identity, which makes the smoother much cheaper.
     """
 
     _level: ClassVar[str]
@@ -106,15 +111,15 @@ class AxisMotion(Motion):
 
     @abc.abstractmethod
     def _axis_transition(self, dt: Seconds) -> Square:
-        """F of one axis."""
+        """Return F for one axis."""
 
     @abc.abstractmethod
     def _axis_noise(self, dt: Seconds) -> Square:
-        """Q of one axis, at a level of 1."""
+        """Return Q for one axis, at a noise level of 1."""
 
     @abc.abstractmethod
     def _axis_gain(self, dt: Seconds) -> Float[Array, " states"]:
-        """B of one axis."""
+        """Return B for one axis."""
 
     def transition(self, dt: Seconds, axes: int) -> Square:
         matrix = self._axis_transition(dt)
@@ -130,13 +135,20 @@ class AxisMotion(Motion):
 
 
 class ConstantVelocity(AxisMotion):
-    """White acceleration: on each axis, the velocity is a random walk, dv = acceleration × dW.
+    r"""The nearly constant velocity model, in which the acceleration is white noise.
 
-    So F = [[1, dt], [0, 1]] and Q = acceleration² × [[dt³/3, dt²/2], [dt²/2, dt]].
+    On each axis the velocity is a random walk, dv = q dW, where q is `acceleration`. Over a step of Δt seconds, the
+    position and velocity of one axis have
+
+    $$
+    F = \begin{pmatrix} 1 & \Delta t \\ 0 & 1 \end{pmatrix}, \qquad
+    Q = q^2 \begin{pmatrix} \Delta t^3 / 3 & \Delta t^2 / 2 \\ \Delta t^2 / 2 & \Delta t \end{pmatrix}
+    $$
 
     Args:
-        acceleration: By how many m/s the velocity wanders in one second. It is a scalar, or one for each axis, which in
-            `"ecef"` are east, north and up; (..., 1) or (..., d) gives each track its own. `None` is fitted.
+        acceleration: The level of the process noise, in m/s per √s: the standard deviation of the velocity's change
+            over one second. It is a scalar, or (d,) for one value for each axis, which in `"ecef"` are east, north and
+            up. With (..., 1) or (..., d), each track has its own. `None` is fitted to each track.
 
     Raises:
         ValueError: If the level is negative.
@@ -159,14 +171,21 @@ class ConstantVelocity(AxisMotion):
 
 
 class ConstantAcceleration(AxisMotion):
-    """White jerk: on each axis, the acceleration is a random walk, da = jerk × dW.
+    r"""The nearly constant acceleration model, in which the jerk is white noise.
 
-    The acceleration is a state of the model's own, after the velocity, and a track gives it as `motion_state`. With a
-    `control`, it is what acts beside that.
+    On each axis, with q for `jerk` and W for a standard Wiener process,
+
+    $$
+    dx = v \, dt, \qquad dv = a \, dt, \qquad da = q \, dW
+    $$
+
+    The acceleration a is a further state, after the velocity, and a track reports it as `motion_state`. With a
+    `control`, it is the acceleration that acts in addition to the known one.
 
     Args:
-        jerk: By how many m/s² the acceleration wanders in one second. It is a scalar, or one for each axis, which in
-            `"ecef"` are east, north and up; (..., 1) or (..., d) gives each track its own. `None` is fitted.
+        jerk: The level of the process noise, in m/s² per √s: the standard deviation of the acceleration's change over
+            one second. It is a scalar, or (d,) for one value for each axis, which in `"ecef"` are east, north and up.
+            With (..., 1) or (..., d), each track has its own. `None` is fitted to each track.
 
     Raises:
         ValueError: If the level is negative.
@@ -189,14 +208,21 @@ class ConstantAcceleration(AxisMotion):
 
 
 class OrnsteinUhlenbeck(AxisMotion):
-    """A velocity that decays, as an animal's does: on each axis, dv = −v dt / seconds + acceleration × dW.
+    r"""A velocity that decays towards zero, as an animal's does: the continuous-time correlated random walk.
 
-    In the long run each axis's velocity has the standard deviation acceleration × √(seconds / 2). A `control` acts
-    against the same drag. The first epoch's velocity has no prior.
+    On each axis, with q for `acceleration`, τ for `seconds` and W for a standard Wiener process,
+
+    $$
+    dx = v \, dt, \qquad dv = -\frac{v}{\tau} \, dt + q \, dW
+    $$
+
+    Over times much shorter than τ, this is `ConstantVelocity`. In the long run, each axis's velocity has the standard
+    deviation q √(τ / 2), but that is not used as a prior on the first epoch. A `control` acts against the same drag.
 
     Args:
-        acceleration: As for `ConstantVelocity`, which this is over times much shorter than `seconds`.
-        seconds: The time constant of the decay: a scalar, or (..., 1) for each track. `None` is fitted.
+        acceleration: The level of the process noise in m/s per √s, shaped as in `ConstantVelocity`. `None` is fitted.
+        seconds: The time constant of the decay in seconds: a scalar, or (..., 1) for one value for each track. `None`
+            is fitted.
 
     Raises:
         ValueError: If `acceleration` is negative, or `seconds` is not above zero or has one value for each axis.
@@ -223,7 +249,7 @@ class OrnsteinUhlenbeck(AxisMotion):
     def _axis_noise(self, dt: Seconds) -> Square:
         u = self._in_time_constants(dt)
         once, twice = _decay_integral(u, 1), _decay_integral(2 * u, 1)
-        # Two forms of one expression. Each cancels where the other does not.
+        # These are two forms of one expression. Each keeps its digits where the other loses them to cancellation.
         for_short = 4 * _decay_integral(2 * u, 3) - 2 * _decay_integral(u, 3)
         for_long = (1 - 2 * once + twice) / jnp.maximum(u, 1) ** 2
         position, shared = dt**3 * jnp.where(u > 1, for_long, for_short), (dt * once) ** 2 / 2
@@ -235,16 +261,23 @@ class OrnsteinUhlenbeck(AxisMotion):
 
 
 class Clock(eqx.Module):
-    """The target's clock, which makes its bias and drift states of the track rather than new at each epoch.
+    r"""The two-state model of the target's clock, which ties the bias and drift of each epoch to those of the next.
 
-    The bias S grows by the drift D, and both are random walks: dS = D dt + bias × dW₁, and dD = drift × dW₂. With
-    `Range(groups=...)`, all the groups' biases move together, so their differences are constant. A step that this
-    model cannot explain is found and taken as a jump of the clock, which a track gives as `clock_jump`.
+    The bias S grows by the drift D. With q₁ for `bias`, q₂ for `drift`, and two independent Wiener processes,
+
+    $$
+    dS = D \, dt + q_1 \, dW_1, \qquad dD = q_2 \, dW_2
+    $$
+
+    With `Range(groups=...)`, the biases of all the groups move together, so their differences are constant. A step that
+    this model cannot explain is detected as a jump of the clock, which a track reports as `clock_jump`.
 
     Args:
-        bias: By how many metres the bias wanders in one second, beside its drift. Zero is steady, and `None` is fitted.
-            It is a scalar, or (..., 1) for each track.
-        drift: By how many m/s the drift wanders in one second, likewise.
+        bias: The level of the bias's own noise, in m per √s: the standard deviation of its change over one second,
+            apart from the drift. It is a scalar, or (..., 1) for one value for each track. Zero means no noise, and
+            `None` is fitted to each track.
+        drift: The level of the drift's noise, in m/s per √s: the standard deviation of its change over one second. It
+            takes the same shapes, zero and `None`.
 
     Raises:
         ValueError: If a level is negative.
@@ -258,23 +291,23 @@ class Clock(eqx.Module):
         self.drift = _as_level("Clock.drift", drift)
 
     def _transition(self, dt: Seconds) -> Float[Array, "2 2"]:
-        """F of one bias and the drift."""
+        """Return F for one bias and the drift."""
         return integrator_transition(dt, 2)
 
     def _noise(self, dt: Seconds) -> Float[Array, "2 2"]:
-        """Q of one bias and the drift."""
+        """Return Q for one bias and the drift."""
         bias, drift = (jnp.reshape(_given(self, name), ()) for name in ("bias", "drift"))
         return drift**2 * integrator_noise(dt, 2) + jnp.array([[bias**2 * dt, 0], [0, 0]])
 
 
 def integrator_transition(dt: Seconds, size: int) -> Square:
-    """F of a chain of `size` states, of which each is the integral of the next."""
+    """Return F for a chain of `size` states, each of which is the integral of the next."""
     powers = [dt**power / math.factorial(power) for power in range(size)]
     return jnp.array([[0] * row + powers[: size - row] for row in range(size)])
 
 
 def integrator_noise(dt: Seconds, size: int) -> Square:
-    """Q of such a chain, whose last state is a random walk that wanders by 1 in one second."""
+    """Return Q for such a chain, whose last state is a standard Wiener process."""
     depths = range(size - 1, -1, -1)
 
     def entry(first: int, second: int) -> Seconds:
@@ -284,20 +317,26 @@ def integrator_noise(dt: Seconds, size: int) -> Square:
     return jnp.array([[entry(first, second) for second in depths] for first in depths])
 
 
-def _decay_integral(u: Array, times: int) -> Array:
-    """exp(−u) integrated from zero so many `times`, over u to that power. A series serves where that would cancel."""
+def _decay_integral(u: Array, order: int) -> Array:
+    """Integrate exp(−u) from zero `order` times over, and divide by u to that power.
+
+    Below u = 1 the closed form loses its digits to cancellation, so a series is used there.
+    """
     small, large = jnp.where(u < 1, u, 1), jnp.where(u < 1, 1, u)
     series = jnp.zeros_like(u)
     for term in reversed(range(18)):
-        series = 1 / math.factorial(term + times) - small * series
+        series = 1 / math.factorial(term + order) - small * series
     direct = jnp.exp(-large)
-    for done in range(times):
+    for done in range(order):
         direct = (1 / math.factorial(done) - direct) / large
     return jnp.where(u < 1, series, direct)
 
 
 def _as_level(name: str, value: Numbers | None, *, may_be_zero: bool = True) -> Array | None:
-    """A value that is traced, or is not finite, cannot be refused here. Its track gets the status `BAD_INPUT`."""
+    """Convert a noise level to an array, and refuse a negative one.
+
+    A level that is traced or not finite is not refused here. Its track gets the status `BAD_INPUT` instead.
+    """
     level = optional_floats(name, value)
     if level is not None and not is_traced(level):
         values = np.asarray(level)

@@ -9,27 +9,41 @@ from .state import State
 
 
 class Prior(Record):
-    """A Gaussian prior. Each unknown that it covers counts as one more measurement, in `chi2` and in `dof`.
+    r"""A Gaussian prior on the target's state, which is passed as `Model(prior=...)`.
 
-    Give `sigma` or `covariance`. It says nothing of an unknown whose mean is NaN, or whose spread is NaN or infinite,
-    so a fix can be the next one's prior as it stands: `Prior(fix.state, covariance=fix.covariance.matrix)`.
+    With the mean μ and the covariance P, it adds this term to the cost of the state x:
+
+    $$
+    (x - \mu)^\top P^{-1} (x - \mu)
+    $$
+
+    Each unknown that it covers counts as one more measurement, in `chi2` and in `dof`. It does not cover an unknown
+    whose mean is NaN, or whose sigma or variance is NaN or infinite. So one fix can serve unchanged as the prior of the
+    next: `Prior(fix.state, covariance=fix.covariance.matrix)`.
+
+    Give `mean` with one of `sigma` and `covariance`. Any of `latitude`, `longitude` and `height` may be given beside
+    those or instead of them, and these three need the frame `"ecef"`.
 
     Args:
         mean: The most likely state.
-        sigma: A standard deviation for each component, as a `State`. It says nothing of a part left out.
-        covariance: (..., d, d) for the position alone, or a matrix over all of the model's unknowns, in the order
-            position, bias, velocity, drift, speed error.
-        latitude: A mean in degrees and a sigma in metres on the ground, each a scalar or (...). It needs the frame
-            `"ecef"`, and may stand alone or beside the rest.
-        longitude: Likewise.
-        height: Likewise, with the mean in metres above the ellipsoid.
+        sigma: The standard deviation of each component, as a `State`, in the units of `mean`. The prior does not cover
+            a part that this leaves out.
+        covariance: The covariance of the position alone, (..., d, d), or of all u unknowns of the model, (..., u, u),
+            in the order position, bias, velocity, drift, speed error.
+        latitude: A pair (mean, sigma), each a scalar or (...). The mean is in degrees north, and the sigma in metres
+            along the meridian.
+        longitude: A pair (mean, sigma), with the mean in degrees east and the sigma in metres along the parallel.
+        height: A pair (mean, sigma), both in metres. The mean is the height above the WGS84 ellipsoid.
+
+    Raises:
+        TypeError: If `mean` or `sigma` is not a `State`, or a geodetic argument is not a pair.
+        ValueError: If `mean` comes with both `sigma` and `covariance`, or with neither.
     """
 
     mean: State | None
     sigma: State | None
     covariance: Float[Array, "*targets unknowns unknowns"] | None
-    geodetic: dict[str, tuple[Float[Array, "*targets"], ...]] | None = None
-    """The mean and sigma of each of latitude, longitude and height that was given."""
+    geodetic: dict[str, tuple[Float[Array, "*targets"], ...]] | None = None  # Each (mean, sigma), by name.
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Stations and targets."""
+"""The public descriptions of the stations and of a target's state."""
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -17,16 +17,26 @@ def _check_motion(owner: str, position: Array, velocity: Array | None) -> None:
 
 
 class Stations(Record):
-    """Where the stations are, in metres, and how they move, in m/s. A station whose position is NaN is missing.
+    """The positions and velocities of the stations: anchors, receivers, microphones or satellites.
+
+    There are n stations and d axes, where d is 2 or 3. Leading axes are targets, so each target may have its own
+    stations. A station whose position is NaN is missing, and its measurements are left out.
+
+    `solve` adds the effect of `position_sigma` and `velocity_sigma` to the noise of the measurements. In a track, a
+    station that is given the same position throughout has one error for all the epochs, which is fitted.
 
     Args:
-        position: (..., n, d), with d = 2 or 3. Leading axes are targets.
-        velocity: Likewise. The stations are at rest without it.
-        position_sigma: How well each position is known, per axis, in metres: a scalar or (..., n).
-        frame: `"local"`, where z is up, or `"ecef"`, the Earth-fixed axes of WGS84.
-        velocity_sigma: How well each velocity is known, per axis, in m/s: a scalar or (..., n).
+        position: The positions in metres, (..., n, d).
+        velocity: The velocities in m/s, (..., n, d). By default the stations are at rest.
+        position_sigma: The standard deviation of each position along each axis, in metres: a scalar, (..., n), or
+            (..., 1) for one value for each target. By default the positions are exact.
+        frame: `"local"` for Cartesian axes with z up, or `"ecef"` for the Earth-centred, Earth-fixed axes of WGS84.
+        velocity_sigma: The standard deviation of each velocity along each axis, in m/s, shaped as `position_sigma` is.
 
-    In a track, the errors of a station that is given the same throughout are one draw for all its epochs.
+    Raises:
+        TypeError: If an array does not hold real numbers.
+        ValueError: If d is not 2 or 3, the velocity's last two axes are not those of the position, the frame is
+            unknown, or the frame is `"ecef"` and d is 2.
     """
 
     position: Float[Array, "*targets stations axes"]
@@ -59,14 +69,24 @@ class Stations(Record):
 
 
 class State(Record):
-    """A target, or a batch of them. As an input, a part left out is zero.
+    """The state of a target, or of a batch of targets.
+
+    Where a `State` is an input, a part that is left out is zero, and a part for which the model has no unknown is
+    ignored. The leading axes of the parts broadcast against each other.
 
     Args:
-        position: (..., d), in metres.
-        velocity: (..., d), in m/s.
-        bias: (...), the clock's error in metres; (..., k) with k clock groups.
-        drift: (...), the rate of the clock's error, in m/s; (..., k) with k groups of range rates.
-        speed_error: (...), the signal's true speed less `Model.speed`, in m/s, for a model with a `speed_sigma`.
+        position: The position in metres, (..., d), in the frame of the stations. Here d is 2 or 3.
+        velocity: The velocity in m/s, (..., d).
+        bias: The clock bias in metres, which is positive when ranges read long. It is (...), or (..., k) if a `Range`
+            has k groups.
+        drift: The clock drift in m/s, which is added to range rates. It is (...), or (..., k) if a `RangeRate` has k
+            groups.
+        speed_error: The signal's true speed minus `Model.speed`, in m/s, (...). Only a model with a `speed_sigma` has
+            this unknown.
+
+    Raises:
+        TypeError: If an array does not hold real numbers.
+        ValueError: If d is not 2 or 3, or is not the same for the position and the velocity.
     """
 
     position: Float[Array, "*targets axes"]
@@ -94,7 +114,7 @@ class State(Record):
 def state_as_given(
     position: Array, velocity: Array | None, bias: Array | None, drift: Array | None, speed_error: Array | None = None
 ) -> State:
-    """A `State` with no checks, for the solver, whose arrays have the targets last."""
+    """Make a `State` without checking its shapes. The solver needs this, since its arrays have the targets last."""
     state = object.__new__(State)
     parts = {"position": position, "velocity": velocity, "bias": bias, "drift": drift, "speed_error": speed_error}
     for name, part in parts.items():

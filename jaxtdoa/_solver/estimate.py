@@ -24,7 +24,7 @@ from .verdict import judge
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Options:
+class SolveOptions:
     max_steps: int
     exclude: int
     cold: bool
@@ -39,7 +39,7 @@ class Request(NamedTuple):
     initial: dict[str, Any] | None
     within: Any
     loss: Any
-    options: Options
+    options: SolveOptions
 
 
 def fix_tile(request: Request, allowance: Int[Array, ""]) -> Outcome:

@@ -1,4 +1,4 @@
-"""`solve`: checking its arguments, and running the kernel over the batch."""
+"""`solve`, which checks its arguments and runs the solver over the batch."""
 
 import functools
 import math
@@ -16,7 +16,7 @@ from .._problem.model import Model
 from .._problem.region import Within, as_region
 from .._problem.state import State
 from .arguments import as_count, as_observations, expect_loss, pack_loss, pack_observations
-from .estimate import Options, Request, fix_tile, replay_tile
+from .estimate import Request, SolveOptions, fix_tile, replay_tile
 from .fix import Fix
 
 MAX_STEPS = 100
@@ -34,20 +34,44 @@ def solve(
 ) -> Fix:
     """Estimate each target's position, bias, velocity and drift jointly, by weighted least squares.
 
+    It needs no initial guess. It runs Gauss-Newton, eq. (26) of the paper, from closed-form and scattered starts, and
+    looks for a second solution that fits as well. Leading axes are targets, and broadcast across all the arguments. A
+    bad value in the data raises nothing: it gives that one target a `Status`. The result is differentiable, and the
+    call works under `jit` and `vmap`.
+
     Args:
         model: The stations, the kinds of measurement and their noise.
-        observed: One (..., n) array for each kind, in that kind's unit. NaN is a missing measurement.
-        initial: A state to refine; no rival is then looked for. Without it, and for a target whose initial position
-            is NaN, `solve` finds its own starts and gives the best fit.
-        within: The lower and upper corners of a box that holds the target; sides may be infinite. Or bounds by
-            name, as in `{"latitude": (45.8, None), "height": (0, 3000)}`; `x`, `y`, `z` and `longitude`, which runs
-            eastwards, may be named too. It chooses among the candidates, and bends none.
-        loss: `Huber()` or `Cauchy()`, for data with outliers; `Nlos()`, for ranges that reflections lengthen.
-        exclude: How many measurements may be dropped, worst first, while the fit is poor.
+        observed: A list with one array for each kind, in that kind's unit and shape, which for most is (..., n). NaN
+            marks a missing measurement.
+        initial: A state to refine, in place of the search. No second solution is then looked for. A target whose
+            initial position is NaN gets the usual search.
+        within: A region that holds the target. It is either the corners of a box, `(lower, upper)`, each (..., d) in
+            metres and possibly infinite, or a dict of bounds, such as
+            `{"latitude": (45.8, None), "height": (0, 3000)}`. The names are `x`, `y`, `z` and `height` in metres, and
+            `latitude` and `longitude` in degrees. Each bound is a scalar, (...), or `None` for an open side, and
+            longitudes run eastwards from the first to the second. A solution outside the region is discarded if there
+            is one inside, and otherwise has the status `OUTSIDE`. The region is not a constraint: no solution is moved.
+        loss: A robust loss: `Huber()` or `Cauchy()` for data with outliers, or `Nlos()` for ranges that multipath
+            lengthens. The default is plain least squares.
+        exclude: The most measurements that fault detection and exclusion (RAIM) may drop from each target. They are
+            dropped worst first, while the fit is poor and at least one degree of freedom would remain.
         max_steps: The most iterations from each start.
 
     Returns:
-        A fix for each target, with its own status. Look at `ok` before trusting one.
+        A `Fix` with the estimate, covariance and status of each target. Check `ok` before trusting an estimate.
+
+    Raises:
+        TypeError: If an argument is of the wrong type, or `exclude` or `max_steps` is traced.
+        ValueError: If shapes do not agree, `within` names a coordinate that the model does not have, or `exclude` or
+            `max_steps` is negative.
+
+    Example:
+        >>> anchors = np.array([[0.0, 0], [30, 0], [30, 20], [0, 20]])
+        >>> model = jt.Model(jt.Stations(anchors), [jt.Range(0.1, bias=False)])
+        >>> ranges = np.linalg.norm(anchors - [12.0, 5.0], axis=1)
+        >>> fix = jt.solve(model, [ranges])
+        >>> np.round(fix.position, 2).tolist(), bool(fix.ok)
+        ([12.0, 5.0], True)
     """
     arrays = as_observations(model, observed)
     expect_loss(loss)
@@ -57,14 +81,15 @@ def solve(
     arguments = model, arrays, initial, as_region(within), loss, options
     if any([kind._may_change for kind in model.kinds]):
         return _solve(*arguments)
-    # For a few targets, checking and packing would take longer than solving. Both of these remember them.
+    # For a few targets, checking and packing the arguments would take longer than solving. Both of these paths cache
+    # that work.
     if {array.ndim for array in arrays} == {1}:
         return _solve_jitted(*arguments)
     return pack_per_target(fix_tile, _request, arguments, replay=replay_tile)
 
 
 def _request(
-    model: Model, arrays: list[Any], initial: State | None, region: Any, loss: Loss | None, options: Options
+    model: Model, arrays: list[Any], initial: State | None, region: Any, loss: Loss | None, options: SolveOptions
 ) -> Request:
     problem = pack(model, arrays)
     structure = problem.structure
@@ -83,7 +108,7 @@ def _solve(*arguments: Any) -> Fix:
 
 
 _solve_jitted = jit_anywhere(_solve)
-_options = functools.lru_cache(Options)  # `jit` knows the same object again sooner than an equal one.
+_options = functools.lru_cache(SolveOptions)  # `jit` matches an identical object faster than an equal one.
 
 
 def _may_lack_a_start(initial: State | None) -> bool:

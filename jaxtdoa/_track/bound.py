@@ -1,4 +1,4 @@
-"""The Cramér-Rao bound on each epoch of a track: the smoother's covariance, with every slope taken at the truth."""
+"""The Cramér-Rao bound on each epoch of a track: the smoother's covariance, with the Jacobians taken at the truth."""
 
 import functools
 from collections.abc import Sequence
@@ -43,7 +43,7 @@ def track_bound(
     motion: Motion | None,
     clock: Clock | None,
 ) -> Covariance:
-    """`crlb` with a time. `exact` are the observations of `states` with no noise, and NaN where there are none."""
+    """Compute `crlb` for a track. `exact` holds the noiseless observations of `states`, with NaN for missing ones."""
     moving = at_rest(model, chosen_motion(acceleration, motion, clock), acceleration=acceleration, motion=motion)
     common_batch({"time": (np.shape(time), 0), "state and model": (exact[0].shape, 1)})
     request = pack_request(model, exact, moving, clock, None)
@@ -91,6 +91,7 @@ def _of_epoch(
     open_states: Bool[Array, "states lanes"],
     failed: Mask,
 ) -> Covariance:
+    """Assemble each epoch's bound from the smoother's covariance and the `spread` that lasting errors add to it."""
     layout, shown, failed = epochs.layout, epochs.layout.reported, failed | ~screened(epochs)[1]
     covariance = full_covariance(layout, states, nuisances)
     covariance = layout.matrix_to_solver(covariance if spread is None else covariance + spread, shown)

@@ -1,4 +1,4 @@
-"""What `track` gives back."""
+"""The result of `track`."""
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -7,24 +7,36 @@ from .._solver.fix import Fix
 
 
 class Track(Fix):
-    """A `Fix` whose last target axis is time. It always has a velocity, and each epoch has its own status.
+    """The estimates that `track` returns: a `Fix` whose last target axis is time, with some more fields.
 
-    With a `Clock` it has a drift too. `chi2` and `dof` are those of an epoch's own measurements, and `steps` counts the
-    last refinement of its track.
+    Each of the T epochs has its own state, covariance and status, so `position` is (..., T, d) and `ok` is (..., T). A
+    track always has a `velocity`, and with a `Clock` it has a `drift`. `chi2` and `dof` are those of an epoch's own
+    measurements, and `steps` counts the iterations of its track's last refinement. `Tracker.update` returns a `Track`
+    of one epoch, which has no time axis.
+
+    Attributes:
+        acceleration: The level of white acceleration noise on each axis, as given or fitted, in m/s per √s, (..., d).
+            It is not the target's acceleration. It is NaN for a motion that has no such level.
+        log_likelihood: The log marginal likelihood of each track's observations, (...), by Laplace's method. The track
+            and every bias and drift are integrated out under flat priors, and the stations' lasting errors under their
+            own. A robust loss is normalised to a density.
+        levels: The fitted parameters of the motion and the clock, as a dict of arrays, each (...). The keys are the
+            motion's field names, `"clock_bias"` and `"clock_drift"`. It is `None` unless `motion` or `clock` was given.
+        motion_state: The motion's k further states, (..., T, k), or `None` if it has none. For `ConstantAcceleration`
+            they are the acceleration, in m/s².
+        clock_jump: The detected jump of the bias since the epoch before, in metres, (..., T), or zero where there is
+            none. It is `None` without a `Clock`.
+        offset: Each station's fitted offset, (..., n), which is the given offset plus its estimated error. It belongs
+            to the first kind that has an `offset_sigma`, and is in that kind's unit; without such a kind it is `None`.
+            With `labels` there is one for each label, in rising order. A filter gives its latest estimate.
+        offset_sigma: The posterior standard deviation of each `offset`. What the data cannot determine, such as a
+            common part that a free bias absorbs, rests on the prior.
     """
 
     acceleration: Float[Array, "*tracks axes"]
-    """The level of white acceleration for each axis, as given or fitted. It is NaN for a motion that has none."""
     log_likelihood: Float[Array, "*tracks"]
-    """Of the observations, with the track and every bias and drift integrated out under flat priors."""
     levels: dict[str, Float[Array, "*tracks"]] | None = eqx.field(default=None, kw_only=True)
-    """With `motion` or `clock`, what was fitted: by the motion's field, and as "clock_bias" and "clock_drift"."""
     motion_state: Float[Array, "*tracks epochs own"] | None = eqx.field(default=None, kw_only=True)
-    """The motion's own states, if it has any. For `ConstantAcceleration` they are the acceleration, in m/s²."""
     clock_jump: Float[Array, "*tracks epochs"] | None = eqx.field(default=None, kw_only=True)
-    """With a `Clock`, by how many metres the bias is found to have jumped since the epoch before, or zero."""
     offset: Float[Array, "*tracks stations"] | None = eqx.field(default=None, kw_only=True)
-    """With an `offset_sigma`, each station's fitted offset: the given one, and its error. It is that of the first kind
-    that has such a sigma, in that kind's unit. A filter gives its latest."""
     offset_sigma: Float[Array, "*tracks stations"] | None = eqx.field(default=None, kw_only=True)
-    """How well each is known now. What the data cannot tell, as a part that a free bias absorbs, rests on the prior."""

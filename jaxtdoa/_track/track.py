@@ -1,4 +1,4 @@
-"""`track`: checking its arguments, and choosing how to run it."""
+"""`track`, which checks its arguments and chooses how to run the smoother or the filter."""
 
 import dataclasses
 import warnings
@@ -44,43 +44,60 @@ def track(
     max_steps: int = MAX_STEPS,
     labels: Numbers | None = None,
 ) -> Track:
-    """Estimate the most probable track of each target from all its epochs together. This is a smoother.
+    """Estimate the most probable track of each target from all its epochs together, by an iterated Kalman smoother.
 
-    The errors of the stations last: each uncertain offset is one unknown for a whole track, and so is an uncertain
-    position or velocity that is given the same throughout. They are fitted with the track, and its covariance allows
-    for them. Those of a station that moves are new at each epoch.
+    It needs no initial guess, and works where no single epoch has enough measurements for a fix.
+
+    The stations' errors last from epoch to epoch. Each uncertain offset is one unknown for a whole track, and so is an
+    uncertain position or velocity that is given the same throughout. These are fitted with the track, and its
+    covariance allows for them. The errors of a station that moves are independent between epochs.
 
     Args:
-        model: As for `solve`, with time as its last target axis.
-        observed: One (..., T, n) array for each kind. An epoch may have one measurement, or none.
-        time: (..., T), in seconds, never decreasing. Leading axes are independent tracks, and NaN pads the shorter.
-        acceleration: Short for `motion=ConstantVelocity(acceleration)`: by how many m/s the velocity wanders in one
-            second. It is a scalar, or one for each axis, which in `"ecef"` are east, north and up; (..., 1) or (..., d)
-            gives each track its own. With neither this nor `motion`, one scalar is fitted to each track.
-        motion: How the target moves: `ConstantVelocity`, `ConstantAcceleration`, `OrnsteinUhlenbeck`, or your own
-            `Motion`. A level that is `None` is fitted to each track.
-        clock: A `Clock`, which ties the bias and the drift of each epoch to the next. Without one they are new at each.
-        control: (..., T, d), in m/s² along the stations' axes: a known acceleration over the step from each epoch to
-            the next, such as gravity or an IMU's. NaN is none, and the last epoch's is not used.
-        loss: `Nlos()`, `Cauchy()` or `Huber()`, for data with outliers.
-        causal: Filter and do not smooth: each epoch uses only itself and earlier ones, as with a `Tracker`. That needs
-            every level to be given. Any that is not is first fitted to the whole recording, with a warning.
-        jackknife: Widen the covariance for errors that persist at a station, and that the model does not state.
-            Integers in place of `True` serve as `labels` too.
-        within: As for `solve`. Solutions outside it are discarded, and none is moved.
-        initial: A track to refine, which may have gaps of NaN; no rival is then looked for.
-        exclude: How many measurements may be dropped from each epoch, worst first, while it fits poorly.
+        model: The model, as for `solve`, with time as its last target axis, so stations that move are (..., T, n, d). A
+            prior counts at each epoch that it broadcasts to. For a prior on the first epoch alone, make its mean NaN at
+            the others. It may cover the velocity, and with a `clock` the drift, even if no kind measures them. With
+            `static=True` all epochs share one position, the velocity is zero, and a prior with no time axis counts
+            once. A fitted signal speed is a separate unknown at each epoch.
+        observed: A list with one array for each kind, (..., T, n), in that kind's unit. NaN marks a missing
+            measurement. An epoch may have one measurement, or none.
+        time: The time of each epoch, (..., T), in seconds or as `datetime64`. Times may be uneven or equal, but must
+            not decrease. Leading axes are independent tracks, and NaN pads the shorter ones.
+        acceleration: Short for `motion=ConstantVelocity(acceleration)`: the standard deviation, in m/s, of the
+            velocity's change over one second. It is a scalar, or (d,) for one value for each axis, which in `"ecef"`
+            are east, north and up. With (..., 1) or (..., d), each track has its own. With neither this nor `motion`,
+            one scalar is fitted to each track.
+        motion: The motion model: `ConstantVelocity`, `ConstantAcceleration`, `OrnsteinUhlenbeck`, or your own `Motion`.
+            A level that is `None` is fitted to each track.
+        clock: A `Clock`, which ties the bias and drift of each epoch to those of the next. Without one they are
+            separate unknowns at each epoch, so that a lone pseudorange says nothing.
+        control: A known acceleration, such as gravity or an IMU's reading, in m/s² along the stations' axes,
+            (..., T, d). It is held over the step from each epoch to the next, so the last is not used. NaN means none.
+        loss: A robust loss: `Nlos()` for multipath, or `Cauchy()` or `Huber()` for other outliers.
+        causal: Whether to filter instead of smoothing, so that each epoch uses only itself and earlier ones, as with a
+            `Tracker`. A level that is not given is first fitted to the whole recording, with a warning.
+        jackknife: Whether to widen the covariance for errors that persist at a station and that the model does not
+            state. They are estimated by leaving out each station in turn. Integers in place of `True` also serve as
+            `labels`.
+        within: A region that holds the target, in the forms that `solve` takes. Solutions that lie over three sigmas
+            outside it are discarded. It is not a constraint: no solution is moved.
+        initial: A track to refine, as a `State` whose position is (..., T, d). Gaps of NaN are bridged. No second
+            solution is then looked for.
+        exclude: The most measurements that may be dropped from each epoch, worst first, while it fits poorly. The
+            neighbouring epochs help to tell which. Second solutions are judged without the dropped measurements.
         max_steps: The most iterations from each start.
-        labels: Where a station changes its place among the n, integers, (..., T, n), that name the one in each place.
-            Lasting errors and the jackknife follow them, and `Track.offset` has one value for each, in rising order.
+        labels: Integers, (..., T, n), that identify the station in each of the n places at each epoch. Give them if
+            stations change places, as satellites do among a receiver's channels. Lasting errors and the jackknife
+            follow the labels, and `Track.offset` has one value for each label, in rising order.
 
     Returns:
-        An estimate for every epoch, with its own status. Look at `ok` before trusting one.
+        A `Track` with the estimate, covariance and status of every epoch. Check `ok` before trusting an estimate.
 
     Raises:
-        TypeError: If an argument is of the wrong type, or both `acceleration` and `motion` are given.
-        ValueError: If shapes do not agree, one track's time decreases, a motion's matrices are not F and Q, or the
-            model has no bias or drift for a `clock`.
+        TypeError: If an argument is of the wrong type, both `acceleration` and `motion` are given, or both `labels` and
+            `jackknife` name the stations.
+        ValueError: If shapes do not agree, a single track's time decreases, a motion's matrices cannot be F and Q, the
+            model has no bias or drift for a `clock`, `causal` is combined with `jackknife` or `initial`, or there are
+            too many uncertain offsets to fit.
 
     Example:
         >>> anchors = np.array([[0.0, 0], [30, 0], [30, 20], [0, 20]])
@@ -114,12 +131,13 @@ def track(
     if causal:
         options = dataclasses.replace(options, causal=True, fits_levels=False)
     result = run(with_own_fixes(request, model, within, loss, options) if _lacks_a_start(initial) else request, options)
-    # Without the newer arguments a `Track` has no further leaves, so that one that was saved leaf by leaf still opens.
+    # Without a motion or a clock, a `Track` has no leaf for `levels`, so that one which an earlier release saved leaf
+    # by leaf still opens.
     return result if motion is not None or clock is not None else dataclasses.replace(result, levels=None)
 
 
 def _with_levels_of(request: Request, whole: Request, options: TrackOptions) -> Request:
-    """A filter's request, with the levels that the smoother fits to the `whole` recording."""
+    """Return the filter's request, with the noise levels that the smoother fits to the `whole` recording."""
     names = request.process.recipe.names()
     warnings.warn(
         f"With causal=True and no {' or '.join(names)}, that is fitted to the whole recording, so later epochs bear on "
@@ -138,7 +156,11 @@ def _with_levels_of(request: Request, whole: Request, options: TrackOptions) -> 
 
 
 def _lacks_a_start(initial: State | None) -> bool:
-    """Whether some track is known to have no initial position. Otherwise such a track starts from windows."""
+    """Return whether some track is known to have no initial position, so that its epochs' own fixes are needed.
+
+    A traced `initial` cannot be inspected. A track that it leaves without a position then starts from windows of
+    epochs.
+    """
     if initial is None or not is_at_hand(initial.position):
         return initial is None
     return not np.isfinite(np.atleast_2d(initial.position)).all(-1).any(-1).all()
