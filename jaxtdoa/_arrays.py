@@ -15,8 +15,8 @@ Numbers = ArrayLike | Sequence[Any]
 Shape = tuple[int, ...]
 
 FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
-ALIGNMENT = 64  # Bytes. JAX takes over a NumPy buffer so aligned without a copy.
-SMALL = 2**14  # Bytes. It is quicker to copy fewer than to align them.
+ALIGNMENT = 64  # JAX uses a NumPy buffer without copying it if it is aligned to this many bytes.
+SMALL = 2**14  # An array of fewer bytes than this is quicker to copy than to align.
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -25,26 +25,26 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def is_at_hand(array: Any) -> bool:
-    """Whether NumPy can look at an array without a copy."""
+    """Whether NumPy can read an array without a copy, which needs it to be concrete and in the host's memory."""
     if not isinstance(array, jax.Array):
         return True
     return not is_traced(array) and [device.platform for device in array.devices()] == ["cpu"]
 
 
 def without_gradient(tree: PyTree) -> PyTree:
-    """Under differentiation alone, this gives back the plain values."""
+    """Stop the gradient of the traced leaves. Under `grad` without `jit`, this gives back concrete values."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 @contextlib.contextmanager
 def exact_products() -> Iterator[None]:
-    """Matrix products traced in here keep all their digits, in gradients too. A GPU would round float32 to ten bits."""
+    """Trace matrix products at full precision, in gradients too. A GPU would otherwise round float32 to ten bits."""
     with jax.default_matmul_precision("highest"):
         yield
 
 
 def aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:
-    """An empty array that JAX will not have to copy, unless it is small."""
+    """Allocate an empty array that JAX will not have to copy, unless it is small."""
     if (size := math.prod(shape) * dtype.itemsize) < SMALL:
         return np.empty(shape, dtype)
     raw = np.empty(size + ALIGNMENT, np.uint8)
@@ -52,7 +52,7 @@ def aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:
 
 
 def detached(tree: PyTree) -> PyTree:
-    """A tree with copies of its NumPy arrays. JAX may read one at any later time, when its owner has changed it."""
+    """Copy a tree's NumPy arrays. JAX may read an array asynchronously, after its owner has changed it."""
 
     def copy(array: np.ndarray) -> np.ndarray:
         own = aligned(array.shape, array.dtype)
@@ -63,9 +63,10 @@ def detached(tree: PyTree) -> PyTree:
 
 
 def floats_in_place(name: str, value: Any) -> Float[Array | np.ndarray, "..."]:
-    """`value` as a float array, left on the host if it is there: a large batch is not copied.
+    """Convert `value` to a float array, and leave it on the host if it is there, so that a large batch is not copied.
 
-    It may be the caller's own memory, so pass it only to what has done with it on returning, as `per_target` has.
+    The result may be the caller's own memory. Pass it only to a function that has finished reading it when it returns,
+    as `per_target` has.
     """
     if type(value) is not np.ndarray and not isinstance(value, jax.Array):
         if isinstance(value, np.ma.MaskedArray):
@@ -84,7 +85,7 @@ def floats_in_place(name: str, value: Any) -> Float[Array | np.ndarray, "..."]:
 
 
 def floats(name: str, value: Any) -> Float[Array, "..."]:
-    """`value` as a JAX float array, which no later change to `value` can reach."""
+    """Convert `value` to a JAX float array that no later change to `value` can affect."""
     array = floats_in_place(name, value)
     return array if isinstance(array, jax.Array) else jax.device_put(detached(array))  # `asarray` would compile.
 
@@ -101,7 +102,7 @@ def expect(name: str, shape: Shape, core: Shape, reason: str) -> None:
 
 
 def common_batch(arguments: Mapping[str, tuple[Shape, int]]) -> Shape:
-    """The targets' shape, from each argument's shape and the number of its trailing axes that are not targets."""
+    """Broadcast the arguments' target axes. Each argument gives its shape, and how many last axes are not targets."""
     batches = {name: shape[: len(shape) - rank] for name, (shape, rank) in arguments.items() if len(shape) > rank}
     if len(distinct := set(batches.values())) <= 1:
         return next(iter(distinct), ())

@@ -8,7 +8,7 @@ from typing import Any
 
 
 def lazy_exports(package: str) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's `__getattr__` and `__dir__`. The first name that is asked for brings in all of its `_exports`."""
+    """Make a package's `__getattr__` and `__dir__`. The first use of a public name imports all of its `_exports`."""
     names = vars(sys.modules[package])
 
     def load() -> None:

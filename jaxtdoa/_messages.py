@@ -1,10 +1,10 @@
-"""How a file is refused, and how its text is shown without acting on the terminal."""
+"""The error that refuses a file, and the quoting that makes a file's text safe to show in a terminal."""
 
 import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-# Enough of a cell or a list to recognise it, short enough to keep a message on a line or two.
+# These show enough of a cell or a list to recognise it, and keep a message to a line or two.
 _SHOWN_CHARACTERS = 60
 _SHOWN_ITEMS = 12
 
@@ -13,13 +13,21 @@ class TableError(ValueError):
     """A table cannot be read or written. The message names the file, the line and the cause.
 
     Attributes:
-        offer: Further arguments of the command with which the table's first fixes were seen to fit, if any were found.
+        offer: Command-line arguments to add, with which a trial on the table's first fixes gave a good fit. It is empty
+            if none were found.
     """
 
     offer: tuple[str, ...] = ()
 
     def for_command(self, given: Sequence[str]) -> str:
-        """The message, with the whole command line in place of the offer."""
+        """Return the message as the command prints it, with a whole command line in place of the offer.
+
+        Args:
+            given: The words of the command line that failed.
+
+        Returns:
+            The message. If there is an `offer`, it ends with `given` followed by the offered arguments.
+        """
         if not self.offer:
             return str(self)
         return (
@@ -29,9 +37,10 @@ class TableError(ValueError):
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a table came from, for messages.
+    """Where a table came from, for use in messages.
 
-    Lines are counted on from one file to the next. `parts` has each file, and where its count starts.
+    When a table joins several files, its line numbers run on from one file to the next. `parts` then holds the number
+    at which each file starts, with that file's own origin.
     """
 
     name: str
@@ -39,7 +48,7 @@ class Origin:
     parts: tuple[tuple[int, "Origin"], ...] = ()
 
     def locate(self, line: int) -> tuple["Origin", int]:
-        """The file of a line, and its number there."""
+        """Return the file that a line of the table came from, and the line's number in that file."""
         return next(((part, line - start) for start, part in reversed(self.parts) if start <= line), (self, line))
 
     def place(self, line: int | None) -> str:
@@ -56,7 +65,7 @@ class Origin:
 
 
 def inert(text: str) -> str:
-    """Spell out line breaks and terminal control codes."""
+    """Escape line breaks and control codes, so that text from a file cannot act on the terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 

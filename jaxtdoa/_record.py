@@ -1,4 +1,4 @@
-"""The base of the modules that pass in and out of `solve`."""
+"""The base class of the modules that pass in and out of `solve`."""
 
 import copy
 import dataclasses
@@ -10,16 +10,16 @@ Module = TypeVar("Module", bound=eqx.Module)
 
 
 class Record(eqx.Module):
-    """An Equinox module whose fields are read at a plain object's speed.
+    """An Equinox module whose fields are read as fast as a plain object's.
 
-    Equinox looks at each attribute in Python, to turn methods into pytrees. That takes as long as solving one target,
-    and our records have no public method. A user's subclass may, and keeps Equinox's way.
+    Equinox inspects each attribute in Python, to turn methods into pytrees. That takes as long as solving one target,
+    and our records have no public method to need it. A user's subclass may have one, so it keeps Equinox's lookup.
     """
 
     __getattribute__ = object.__getattribute__
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle lacks the fields that were added since it was saved. They take their defaults."""
+        """Restore a pickle. Fields that were added to the class after it was saved take their defaults."""
         fields = (field for field in dataclasses.fields(self) if field.default is not dataclasses.MISSING)
         vars(self).update({field.name: field.default for field in fields} | state)
 
@@ -31,7 +31,7 @@ class Record(eqx.Module):
 
 
 def with_fields(module: Module, **fields: Any) -> Module:
-    """A copy of a module with some fields set, past the checks of its constructor."""
+    """Copy a module and set some of its fields, bypassing the checks of its constructor."""
     changed = copy.copy(module)
     vars(changed).update(fields)
     return changed

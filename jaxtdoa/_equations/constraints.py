@@ -1,8 +1,8 @@
-"""Rows that no station measures: the speed's prior, a prior in latitude, longitude and height, and the surface.
+"""Pseudo-measurements, which no station makes: the prior on the speed, a geodetic prior, and the surface constraint.
 
-On the surface the position keeps its three Earth-fixed unknowns, which have no seam and no pole. Measurements then
-depend only on its foot on the ellipsoid, and one more row asks for a height of zero. Nothing pulls against that row, so
-it is met exactly whatever its weight, and it adds nothing to chi2 or to the degrees of freedom.
+On the surface the position keeps its three Earth-fixed unknowns, which have no seam and no pole. The measurements then
+depend only on its projection on the ellipsoid, and one more row asks for a height of zero. Nothing pulls against that
+row, so it is met exactly whatever its weight, and it adds nothing to chi2 or to the degrees of freedom.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -19,27 +19,28 @@ from .linalg import Mask, Matrix, across, reciprocal
 from .operands import Problem, Unknowns
 from .structure import Structure
 
-# The surface's weight sets only the pace of the search. At this share of the measurements' own, a long step may leave
-# the curved ground, and yet the vertical is not the weakest direction of any fix that is near a fold.
+# The weight of the surface constraint affects only the speed of convergence. At this share of the measurements' weight,
+# a long step may leave the curved ground, and yet the vertical is never the weakest direction of a nearly singular fix.
 SURFACE_SHARE = 1 / 30
-# What a value changes by for each metre that the target moves, to within the factor of 1,000 that the rank allows.
-TYPICAL_TURN = 1e-5  # Radians: a station 100 km away.
-TYPICAL_RATE = 1e-3  # m/s: 100 m/s, passing at 100 km.
-# The share of the vertical sigma that a covariance keeps, so that rounding leaves it positive definite.
+# These are the typical changes of an angle and of a rate for each metre that the target moves. They need only be right
+# to a factor of 1,000, which is what the test of rank allows.
+TYPICAL_TURN = 1e-5  # This is in radians, for a station 100 km away.
+TYPICAL_RATE = 1e-3  # This is in m/s, for a target that passes at 100 m/s and 100 km.
+# A covariance keeps this share of its vertical sigma, so that it stays positive definite after rounding.
 VERTICAL_REMNANT = 1e-6
 
 
 class Constraints(NamedTuple):
     weight: dict[str, Scalar]
-    """1 / sigma by name, and zero for a row that says nothing."""
+    """The reciprocal of each row's sigma, by name. It is zero for a row that does not apply."""
     mean: dict[str, Scalar]
-    """Of the geodetic prior."""
+    """The means of the geodetic prior, by name."""
 
 
 def constrain(
     problem: Problem, weight: Sequence[Array], prior_rows: Array | None, lanes: int
 ) -> tuple[Constraints | None, list[Mask]]:
-    """The constraints of a screened problem, if it has any, and where their numbers are bad."""
+    """Build the constraints of a screened problem, if it has any, and mark the targets whose inputs are invalid."""
     structure, weights, means, faults = problem.structure, {}, {}, []
     for name, (mean, sigma) in (problem.geodetic_prior or {}).items():
         silent = jnp.isnan(mean) | jnp.isnan(sigma) | (sigma == jnp.inf)
@@ -60,6 +61,7 @@ def constrain(
 
 
 def _surface_weights(problem: Problem, weight: Sequence[Array]) -> dict[str, Scalar]:
+    """Weigh the rows that hold the height ("ground") and the vertical velocity ("level") at zero."""
     position, velocity = [], []
     for channel, rows in zip(problem.structure.channels, weight):
         size = jnp.sqrt(across(jnp.add, rows**2)) * SURFACE_SHARE
@@ -80,7 +82,7 @@ def _surface_weights(problem: Problem, weight: Sequence[Array]) -> dict[str, Sca
 def each_constraint(
     structure: Structure, constraints: Constraints | None
 ) -> Iterator[tuple[Callable[[Any], Scalar], Sequence[int], Scalar]]:
-    """Each function of the unknowns that should be zero, with the columns that it depends on, and its weight."""
+    """Yield each function of the unknowns that should be zero, with the columns that it depends on and its weight."""
     position, velocity, speed = (structure.parts[part] for part in ("position", "velocity", "speed_error"))
     weight, mean = constraints or ({}, {})
 
@@ -102,14 +104,14 @@ def each_constraint(
 
 
 def on_ground(structure: Structure, x: Unknowns) -> Unknowns:
-    """For a model on the surface, the unknowns with the position at its foot on the ellipsoid."""
+    """Project the position on the ellipsoid, if the model is on the surface."""
     if not structure.surface:
         return x
     return jnp.concatenate([jnp.stack(earth.foot(Vector(x[:3])).components), x[3:]])
 
 
 def without_vertical(structure: Structure, covariance: Matrix, x: Unknowns) -> Matrix:
-    """A covariance without the vertical variance that the surface's rows left in it."""
+    """Remove from a covariance the vertical variance that the surface constraint's finite weight left in it."""
     if not structure.surface:
         return covariance
     up = jnp.stack(earth.east_north_up(Vector(x[:3]))[2].components)

@@ -1,4 +1,4 @@
-"""Covariance matrices as the solver wants them: a full V, and a prior."""
+"""The preparation of covariance matrices for the solver: a full V, eq. (25), and a prior."""
 
 from collections.abc import Sequence
 
@@ -18,9 +18,10 @@ def by_channel(structure: Structure, rows: Array) -> list[Array]:
 
 
 def over_rows(structure: Structure, covariance: Matrix, present: Sequence[Array]) -> Matrix:
-    """V over observations, as V over rows: a reference gets noise of its own, and adds it to its whole channel.
+    """Extend V from the observations to the solver's rows, which include the reference of each kind of differences.
 
-    The hidden offset absorbs that noise, so any amount gives the same fix. One of like size keeps V well conditioned.
+    The reference gets noise of its own, which is added to every row of its channel. The hidden offset (see `Structure`)
+    absorbs that noise, so any amount gives the same fix. An amount like the others' keeps V well conditioned.
     """
     channel_of = np.repeat(range(len(present)), [len(rows) for rows in present])
     references = [int(np.argmax(channel_of == index)) + (structure.reference(index) or 0) for index in structure.hidden]
@@ -38,17 +39,18 @@ def over_rows(structure: Structure, covariance: Matrix, present: Sequence[Array]
 
 
 def deviations(covariance: Matrix) -> Array:
-    """The diagonal's square roots; zero where it is not positive."""
+    """Return the square roots of the diagonal, with zero where an entry is not positive."""
     variance = diagonal(covariance)
     return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
 
 
 def isolate(matrix: Matrix, live: Bool[Array, "rows lanes"]) -> Matrix:
+    """Replace the rows and columns that are not `live` by those of the identity."""
     return jnp.where(live & live[:, None], matrix, jnp.eye(len(matrix), dtype=matrix.dtype)[..., None])
 
 
 def correlate(covariance: Matrix, weight: Array) -> tuple[Matrix, Root, Mask]:
-    """The correlations of the rows with a weight, their root, and whether they are no covariance at all."""
+    """Return the correlation matrix of the rows in use, its Cholesky factor, and whether the covariance is invalid."""
     live = weight > 0
     scaled = isolate(isolate(covariance, live) * weight * weight[:, None], live)
     mirrored = scaled.swapaxes(0, 1)
@@ -59,6 +61,7 @@ def correlate(covariance: Matrix, weight: Array) -> tuple[Matrix, Root, Mask]:
 
 
 def whiten_prior(structure: Structure, prior: PriorOperands, lanes: int) -> tuple[Unknowns, Array, Mask]:
+    """Return a prior's mean, its whitened rows of A, and whether it is invalid."""
     mean = to_unknowns(structure, prior.mean, lanes)
     if prior.sigma is not None:
         sigma = to_unknowns(structure, prior.sigma, lanes, absent=jnp.nan)[: structure.public]

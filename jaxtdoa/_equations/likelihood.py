@@ -1,8 +1,8 @@
-"""The density of a target's observations, as its deviance: −2 log of it.
+"""The likelihood of a target's observations, expressed as the deviance, which is −2 times its logarithm.
 
-For m Gaussian measurements that is bᵀV⁻¹b + log det V + m log 2π. Under a loss, each whitened residual has the density
-exp(−cost / 2), over its integral. Differences are held as values with a hidden offset, so their density is the integral
-over that offset.
+For m Gaussian measurements the deviance is bᵀV⁻¹b + log det V + m log 2π. Under a robust loss, each whitened residual
+has a density proportional to exp(−cost / 2). Differences are stored as the stations' own values plus a hidden offset
+(see `Structure`), so their density is an integral over that offset.
 """
 
 import math
@@ -24,12 +24,12 @@ from .system import System
 from .whiten import dense_rows, one_sided_channels, site_rows
 
 LOG_2_PI = math.log(2 * math.pi)
-NODES = 32  # Of the quadrature about each place where the density of a hidden offset may peak.
-REWEIGHTINGS = 8  # To find its main peak. The quadrature needs that only roughly.
+NODES = 32  # The quadrature has this many nodes about each place where the density of a hidden offset may peak.
+REWEIGHTINGS = 8  # This many reweighted steps find the main peak, which the quadrature needs only roughly.
 
 
 def deviance(system: System, x: Unknowns, loss: Loss | None) -> Scalar:
-    """Of the measurements at `x`. No prior counts, and the hidden offsets in `x` are not read."""
+    """Compute the deviance of the measurements at `x`. No prior counts, and the hidden offsets in `x` are ignored."""
     x = with_hidden_offsets(system, x)
     values, hidden, volume = whitened(system, x, residuals(system, x)), *_hidden_directions(system, x)
     for direction in hidden:
@@ -43,12 +43,12 @@ def deviance(system: System, x: Unknowns, loss: Loss | None) -> Scalar:
 
 
 def normalisation(system: System, x: Unknowns, loss: Loss | None) -> Scalar:
-    """What V, the priors and a loss add to the deviance of all the rows, beside their cost and their log 2π."""
+    """Compute the normalising terms that V, the priors and a loss add to the deviance, apart from each log 2π."""
     return _noise_log_determinant(system, x) + _prior_log_determinant(system) + _loss_normalisation(system, loss)
 
 
 def _noise_log_determinant(system: System, x: Unknowns) -> Scalar:
-    """log det V, from the diagonal of the triangle that whitens the rows."""
+    """Compute log det V from the diagonal of the triangular matrix that whitens the rows."""
     size, factors = system.structure.size, list(system.weight)
 
     def make(site: Site, index: int) -> Row:
@@ -66,7 +66,7 @@ def _noise_log_determinant(system: System, x: Unknowns) -> Scalar:
 
 
 def _prior_log_determinant(system: System) -> Scalar | float:
-    """The same for the priors. The surface's rows only hold the target on the ground, and have no density."""
+    """Compute the log determinant of the priors' covariance. The surface constraint has no density, and is left out."""
     factors = [] if system.prior_rows is None else [diagonal(system.prior_rows)]
     if system.constraints is not None:
         weights = system.constraints.weight
@@ -75,7 +75,7 @@ def _prior_log_determinant(system: System) -> Scalar | float:
 
 
 def _loss_normalisation(system: System, loss: Loss | None) -> Scalar | float:
-    """What makes a density of each row that is under a loss, beyond the log 2π that every row has."""
+    """Compute how much the loss's normalising constants exceed the Gaussian log 2π, summed over the rows."""
     if loss is None:
         return 0.0
     sound, dtype = jax.tree.map(lambda scale: jnp.where(scale > 0, scale, 1), loss), system.structure.dtype
@@ -93,9 +93,10 @@ def _dot(one: Whitened, other: Whitened) -> Scalar:
 
 
 def _hidden_directions(system: System, x: Unknowns) -> tuple[list[Whitened], Scalar | float]:
-    """How the whitened rows move with each hidden offset, made orthonormal; and the log determinant of its information.
+    """Return the directions in which the hidden offsets move the whitened rows, made orthonormal.
 
-    The direction of a kind that has no measurement is zero.
+    The second result is the log determinant of the offsets' information. A kind that has no measurement has a direction
+    of zero.
     """
     directions, volume = [], 0.0
     for hidden in system.structure.hidden:
@@ -111,16 +112,17 @@ def _hidden_directions(system: System, x: Unknowns) -> tuple[list[Whitened], Sca
 
 
 def weighed(system: System, loss: Loss, values: Whitened) -> tuple[Scalar, Whitened]:
-    """The summed cost of whitened residuals, and each one's weight."""
+    """Return the total cost of whitened residuals under a loss, and the weight of each."""
     pieces = zip(by_channel(system.structure, values), one_sided_channels(system))
     costs, weights = zip(*(for_rows(loss, side)._weigh(rows) for rows, side in pieces))  # pyright: ignore
     return total(across(jnp.add, cost) for cost in costs), jnp.concatenate(weights)
 
 
 def _integrated_cost(system: System, loss: Loss, values: Whitened, hidden: list[Whitened]) -> Scalar:
-    """−2 log of the integral of exp(−cost / 2) along the hidden directions.
+    """Compute −2 log of the integral of exp(−cost / 2) over the hidden offsets.
 
-    Each is integrated with the others at their best. That is exact unless V ties two kinds of differences together.
+    Each offset is integrated with the others held at their best values. That is exact unless V correlates two kinds of
+    differences.
     """
 
     def reweigh(values: Whitened, _: None) -> tuple[Whitened, None]:
@@ -140,11 +142,11 @@ def _integrated_cost(system: System, loss: Loss, values: Whitened, hidden: list[
 
 
 def _along(system: System, loss: Loss, values: Whitened, direction: Whitened) -> Scalar:
-    """The same along one direction, by Gauss-Legendre quadrature.
+    """Compute −2 log of the integral of exp(−cost / 2) along one direction, by Gauss-Legendre quadrature.
 
-    The integrand may peak where it stands, and wherever one row's residual is zero. Each of those places gets nodes at
-    the quantiles of a Cauchy density. They share the integrand by the cubes of those densities, so that a place takes
-    next to nothing where its nodes are sparse.
+    The integrand may peak at the current offset, and wherever one row's residual is zero. Each of those places gets
+    nodes at the quantiles of a Cauchy density. The integrand is divided among the places in proportion to the cubes of
+    those densities, so that a place takes almost none of it where its nodes are sparse.
     """
     still, slope = lax.stop_gradient((values, direction))
     inverse_widths = jnp.concatenate([jnp.ones_like(slope[:1]), jnp.abs(slope)])

@@ -1,4 +1,4 @@
-"""Small linear algebra, elementwise along the lanes. No LAPACK: a call for each target costs more than the work."""
+"""Linear algebra on small matrices, elementwise across targets. A LAPACK call for each costs more than the work."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,16 +16,16 @@ Mask = Bool[Array, " lanes"]
 Matrix = Float[Array, "size size lanes"]
 Column = Float[Array, "size lanes"]
 Triangle = list[Float[Array, "rest lanes"]]
-"""A symmetric matrix as its rows from the diagonal on, each with the right-hand side's entry at its end."""
+"""A symmetric system, stored as each row from the diagonal on, followed by its entry of the right-hand side."""
 
 
 def rank_tolerance(dtype: Any) -> float:
-    """Information below this share of its block's total is rounding: 3e-13 in float64, 3e-6 in float32."""
+    """Return the share of a block's information that counts as rounding error: 3e-13 in float64, 3e-6 in float32."""
     return float(jnp.finfo(dtype).eps) ** 0.8
 
 
 def reciprocal(value: Array, valid: Bool[Array, "..."]) -> Array:
-    """1 / value, and zero with zero slope where it is not valid."""
+    """Return 1 / value where it is `valid`, and elsewhere zero with a derivative of zero."""
     return jnp.where(valid, 1 / jnp.where(valid, value, 1), 0)
 
 
@@ -34,27 +34,30 @@ def count_rows(rows: Bool[Array, "rows lanes"]) -> Int[Array, " lanes"]:
 
 
 def across(combine: Any, rows: Array) -> Array:
-    """Reduce the first axis by a ufunc. A large `reduce` would go to a library, which one kernel cannot hold."""
+    """Reduce the first axis by a ufunc. XLA would pass a long `reduce` to a library, and could not fuse it."""
     if len(rows) <= SHORT_REDUCTION:
         return rows.sum(0, rows.dtype) if combine is jnp.add else combine.reduce(rows)
     return lax.scan(lambda result, row: (combine(result, row), None), rows[0], rows[1:])[0]
 
 
 class Factor(NamedTuple):
-    """N = UᵀD⁻¹U, with U in `rows` and D its diagonal. A pivot that is mere rounding has a reciprocal of zero."""
+    """The factorisation N = UᵀD⁻¹U, where `rows` is U and D is its diagonal.
+
+    `reciprocals` is the diagonal of D⁻¹, with zero for a pivot that is only rounding error.
+    """
 
     rows: Triangle
     reciprocals: list[Scalar]
 
 
 def reduced(matrix: Triangle, done: Factor) -> Triangle:
-    """The rows that remain once those of `done` are eliminated: the Schur complement."""
+    """Return the Schur complement: the rows that remain once those of `done` are eliminated."""
     first = len(done.rows)
     return [_less(row, index, done) for index, row in enumerate(matrix[first:], first)]
 
 
 def factor(matrix: Triangle, floors: Sequence[Scalar], dampings: Sequence[Scalar | float]) -> Factor:
-    """Eliminate one leading unknown for each of `floors`, the least pivots that count, after adding `dampings`."""
+    """Eliminate one leading unknown for each of `floors`. A damped pivot counts only if it exceeds its floor."""
     done = Factor([], [])
     for index, (row, floor, damping) in enumerate(zip(matrix, floors, dampings)):
         row = _less(row, index, done)
@@ -70,7 +73,7 @@ def _less(row: Array, index: int, done: Factor) -> Array:
 
 
 def substitute(done: Factor) -> list[Scalar]:
-    """The solution for the right-hand side that was eliminated along with the matrix."""
+    """Solve by back substitution for the right-hand side that was eliminated along with the matrix."""
     solution: list[Scalar] = []
     for row, scale in reversed(list(zip(*done))):
         rest = total([row[-1], *(-row[place] * value for place, value in enumerate(solution, 1))])
@@ -87,6 +90,7 @@ def quadratic_form(matrix: Triangle, vector: Sequence[Scalar] | Column) -> Scala
 
 
 def times(matrix: Matrix, vector: Column) -> Column:
+    """Multiply a column by a matrix."""
     return total(matrix[:, index] * vector[index] for index in range(len(vector)))
 
 
@@ -103,7 +107,7 @@ def symmetric(matrix: Matrix) -> Matrix:
 
 
 def product(matrix: Matrix, other: Array) -> Array:
-    """A matrix times another, or times a column."""
+    """Multiply a matrix by another matrix or by a column."""
     if other.ndim == 2:
         return times(matrix, other)
     return total(matrix[:, index, None] * other[index] for index in range(len(other)))
@@ -118,7 +122,7 @@ def trace(matrix: Matrix) -> Scalar:
 
 
 def largest_column(matrix: Matrix, among: int) -> tuple[Column, Scalar]:
-    """The column with the largest diagonal entry among the first few, and that entry."""
+    """Return the column with the largest diagonal entry among the first `among` columns, and that entry."""
     column, largest = matrix[:, 0], matrix[0, 0]
     for index in range(1, among):
         larger = matrix[index, index] > largest
@@ -127,7 +131,7 @@ def largest_column(matrix: Matrix, among: int) -> tuple[Column, Scalar]:
 
 
 def small_inverse(matrix: Triangle) -> Matrix:
-    """Of a positive semi-definite matrix of two or three rows, by its cofactors. A singular one's is not finite."""
+    """Invert a positive semi-definite 2 × 2 or 3 × 3 matrix by cofactors. A singular one gives no finite result."""
     size, scale = len(matrix), 1 / total(row[0] for row in matrix)
 
     def entry(i: int, j: int) -> Scalar:
@@ -144,7 +148,7 @@ def small_inverse(matrix: Triangle) -> Matrix:
 
 
 def invert(matrix: Matrix, floors: Column) -> Matrix:
-    """Gauss-Jordan without exchanges. An unknown whose pivot is no larger in size than its floor is held at zero."""
+    """Invert by Gauss-Jordan without pivoting. An unknown whose pivot is no larger than its floor is held at zero."""
     places = jnp.arange(len(matrix), dtype=jnp.uint32)[:, None]
 
     def sweep(matrix: Matrix, pivot: tuple[Array, Scalar]) -> tuple[Matrix, None]:
@@ -159,9 +163,10 @@ def invert(matrix: Matrix, floors: Column) -> Matrix:
 
 @jax.custom_jvp
 def solve_pivoted(matrix: Matrix, column: Column) -> tuple[Matrix, Column, Scalar]:
-    """The inverse of any regular matrix, its product with a column, and log |det|, by Gauss-Jordan with row exchanges.
+    """Return a nonsingular matrix's inverse, its solution for a column, and log |det|, by pivoted Gauss-Jordan.
 
-    The column is eliminated along with the matrix. Multiplying afterwards would lose as many digits again.
+    The column is eliminated along with the matrix. Multiplying it by the inverse afterwards would lose twice the
+    digits.
     """
     size = len(matrix)
     places = jnp.arange(size, dtype=jnp.uint32)[:, None]
@@ -193,11 +198,11 @@ def _solve_pivoted_change(primals: tuple[Matrix, Column], tangents: tuple[Matrix
 
 
 class Root(NamedTuple):
-    """The lower Cholesky factor of a correlation matrix, by columns. Its size is no bar to compiling."""
+    """The lower Cholesky factor of a correlation matrix, by columns. It comes from a loop, so any size compiles."""
 
     columns: Matrix
     reciprocals: Column
-    """Of the diagonal; zero where the matrix is not positive definite."""
+    """The reciprocals of the diagonal, with zero where the matrix is not positive definite."""
 
 
 def cholesky(matrix: Matrix) -> Root:
@@ -214,7 +219,7 @@ def cholesky(matrix: Matrix) -> Root:
 
 
 def decorrelate(root: Root, rows: Float[Array, "size columns lanes"]) -> Float[Array, "size columns lanes"]:
-    """L⁻¹ times `rows`."""
+    """Multiply `rows` by L⁻¹, where L is the Cholesky factor, by forward substitution."""
 
     def eliminate(rest: Array, pivot: tuple[Array, Column, Scalar]) -> tuple[Array, Array]:
         index, column, scale = pivot

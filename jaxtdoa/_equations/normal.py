@@ -1,4 +1,4 @@
-"""The normal equations of (26), and the covariance (28) with what they leave undetermined."""
+"""The normal equations of eq. (26), the covariance of eq. (28), and the unknowns that they leave undetermined."""
 
 from typing import NamedTuple
 
@@ -15,17 +15,17 @@ from .structure import Structure
 from .system import System
 from .whiten import fold
 
-RIDGE = 0.2  # Of the rank tolerance.
+RIDGE = 0.2  # The ridge that regularises an undetermined velocity is this share of the rank tolerance.
 
 
 class Normal(NamedTuple):
     rows: Triangle
-    """AᵀV⁻¹A beside AᵀV⁻¹b, in the order of elimination."""
+    """The matrix AᵀV⁻¹A and the right-hand side AᵀV⁻¹b, with the unknowns in the order of elimination."""
     cost: Scalar
-    """What is minimised: chi2, or the sum of a robust loss."""
+    """The quantity that is minimised: chi2, or the sum of a robust loss."""
     chi2: Scalar
     cancelled: Scalar | None
-    """With changing pairs, the trace of the position's information if each had only its first station."""
+    """With changing pairs, the trace of the position's information from each pair's first station alone."""
 
     @staticmethod
     def zero(system: System) -> "Normal":
@@ -35,6 +35,7 @@ class Normal(NamedTuple):
 
 
 def linearise(system: System, x: Unknowns, loss: AnyLoss) -> Normal:
+    """Accumulate the normal equations at `x`. Under a robust loss, each row has the weight that the loss gives it."""
     structure = system.structure
     columns = (*structure.order, structure.size)
 
@@ -58,20 +59,20 @@ def linearise(system: System, x: Unknowns, loss: AnyLoss) -> Normal:
 
 
 def scales(structure: Structure, normal: Normal) -> list[Scalar]:
-    """What each unknown's information is measured against, by column."""
+    """Return, for each unknown, the size of information against which its pivot is judged."""
     sizes = [normal.rows[structure.order.index(column)][0] for column in range(structure.size)]
-    if normal.cancelled is not None:  # Far from a pair its two slopes cancel, and their rounding must not count.
+    if normal.cancelled is not None:  # Far from a pair, its two gradients cancel. Their rounding must not count.
         sizes[0] += normal.cancelled * rank_tolerance(structure.dtype)
     return structure.pooled(sizes)
 
 
 def rounding(structure: Structure, x: Unknowns, normal: Normal) -> Scalar:
-    """The chi2 of moving every unknown by its own size. Times epsilon², it is what rounding the unknowns costs."""
+    """Return the chi2 of moving every unknown by its own size. Times epsilon², this is the chi2 of their rounding."""
     return total(row[0] * x[column] ** 2 for row, column in zip(normal.rows, structure.order))
 
 
 class Reduction(NamedTuple):
-    """The equations with every unknown but the position eliminated."""
+    """The normal equations after every unknown but the position has been eliminated."""
 
     others: Factor
     information: Triangle
@@ -85,8 +86,9 @@ class Reduction(NamedTuple):
 
 def reduce_to_position(structure: Structure, normal: Normal, lacks_rates: Mask) -> Reduction:
     floors = [size * rank_tolerance(structure.dtype) for size in scales(structure, normal)]
-    # With too few rates, a small pivot of one velocity axis would magnify rounding into the position. A ridge under
-    # the floor stands in for exchanging rows. It hides nothing: `invert_normal` finds such a direction null.
+    # With too few rates, a small pivot on one axis of the velocity would magnify rounding errors into the position. A
+    # ridge below the rank tolerance prevents that without row exchanges. It hides nothing, because `invert_normal`
+    # still finds that such a direction is null.
     moving, columns = structure.parts["velocity"], structure.order[: -structure.dimension]
     ridges = [jnp.where(lacks_rates, floors[column] * RIDGE, 0) if column in moving else 0.0 for column in columns]
     least = [jnp.where(ridge > 0, ridge / 4, floors[column]) for column, ridge in zip(columns, ridges)]
@@ -96,17 +98,21 @@ def reduce_to_position(structure: Structure, normal: Normal, lacks_rates: Mask) 
 
 class Inverse(NamedTuple):
     covariance: Matrix
-    """Finite, and right for the unknowns that are determined."""
+    """The covariance. It is finite throughout, and is correct for the unknowns that are determined."""
     undetermined: Bool[Array, "unknowns lanes"]
     rank: Int[Array, " lanes"]
     other_rank: Int[Array, " lanes"]
-    """How many measurements the unknowns beside position take up."""
+    """The rank that belongs to the unknowns other than the position, which is how many measurements they use up."""
     singular: Mask
-    """The position is undetermined in some direction."""
+    """Whether the position is undetermined in some direction."""
 
 
 def invert_normal(system: System, normal: Normal) -> Inverse:
-    """The inverse is a sum over directions with independent errors. One whose variance is 1 / rounding is null."""
+    """Compute the covariance (AᵀV⁻¹A)⁻¹ of eq. (28), with its rank.
+
+    The inverse is a sum over directions whose errors are independent. A direction whose information is within rounding
+    error of zero is null, and is left out of the sum.
+    """
     structure, lacks_rates = system.structure, system.lacks_rates()
     done = reduce_to_position(structure, normal, lacks_rates).factored()
     sizes, tolerance = scales(structure, normal), rank_tolerance(structure.dtype)
@@ -138,7 +144,7 @@ def invert_normal(system: System, normal: Normal) -> Inverse:
 
 
 def unknown_parts(structure: Structure, inverse: Inverse) -> Bool[Array, "unknowns lanes"]:
-    """Which unknowns to report as NaN. A velocity is known as a whole or not at all, and a position is always given."""
+    """Mark the unknowns to report as NaN. A velocity is known as a whole or not at all; a position is always given."""
     flags, axes = list(inverse.undetermined[: structure.public]), structure.dimension
     flags[:axes] = [jnp.zeros_like(inverse.singular)] * axes
     if velocity := structure.parts["velocity"]:

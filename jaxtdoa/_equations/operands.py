@@ -1,4 +1,4 @@
-"""A `Model` and a `State` as operands of `per_target`. Inside a kernel the same tuples hold arrays with lanes."""
+"""A `Model` and a `State`, packed as operands of `per_target`. Inside a tile, the same tuples hold plain arrays."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -42,17 +42,17 @@ class Problem(NamedTuple):
     prior: PriorOperands | None
     geodetic_prior: dict[str, Any] | None = None
     pairs: tuple[Any, ...] = ()
-    """By channel, the stations of differences between changing pairs."""
+    """For each channel, the station indices of its changing pairs, or None."""
     speed: Any = None
-    """None where no value depends on it."""
+    """The signal's speed, or None if no measurement depends on it."""
     speed_sigma: Any = None
     fastest: Any = None
-    """The greatest of the speeds. Screening fills it in."""
+    """The greatest of the speeds, which `screen` fills in."""
     velocity_sigma: Any = None
     offset_sigmas: tuple[Any, ...] = ()
-    """By channel, or empty if no channel has any."""
+    """The sigmas of each channel's offsets. The tuple is empty if no channel has any."""
     station_parameters: tuple[dict[str, Any], ...] = ()
-    """By channel and name, (stations or 1, size); or empty if no channel has any."""
+    """Each channel's parameters by name, each (stations or 1, size). The tuple is empty if no channel has any."""
 
     @property
     def has_uncertain_stations(self) -> bool:
@@ -60,11 +60,11 @@ class Problem(NamedTuple):
         return self.position_sigma is not None or self.velocity_sigma is not None
 
     def offset_sigma(self, index: int) -> Any:
-        """A channel's, or None."""
+        """Return the sigma of a channel's offsets, or None if they are exact."""
         return self.offset_sigmas[index] if self.offset_sigmas else None
 
     def parameters_by_station(self, index: int) -> dict[str, Any]:
-        """A channel's."""
+        """Return a channel's station parameters, by name."""
         return self.station_parameters[index] if self.station_parameters else {}
 
 
@@ -76,7 +76,7 @@ def operand(name: str, array: Any, rank: int) -> Operand | None:
 
 
 def pack(model: Model, data: Sequence[Any], extra_parts: tuple[str, ...] = ()) -> Problem:
-    """The model's operands. The stations and `data` set the float type, and `extra_parts` are as in `Structure`."""
+    """Pack a model as operands. The stations and `data` set the float type; `Structure` explains `extra_parts`."""
     expect_model(model)
     check_shapes(model)
     stations, kinds = model.stations, [(type(kind).__name__, kind) for kind in model.kinds]
@@ -129,7 +129,7 @@ def pack(model: Model, data: Sequence[Any], extra_parts: tuple[str, ...] = ()) -
 
 
 def pack_region(structure: Structure, region: Any) -> Any:
-    """The operands of what `as_region` gives."""
+    """Check the result of `as_region` against the model, and pack it as operands."""
     if region is None:
         return None
     reason = f"the stations have {structure.dimension} axes"
@@ -155,7 +155,7 @@ def _pack_by_name(pattern: str, pairs: dict[str, Any]) -> dict[str, Any]:
 
 
 def pack_state(structure: Structure, name: str, state: State) -> dict[str, Any]:
-    """The parts of a state that the model has unknowns for."""
+    """Pack those parts of a state that the model has unknowns for."""
     if not isinstance(state, State):
         raise TypeError(f"{name} must be a State, not {type(state).__name__}")
     packed = {}
@@ -188,7 +188,7 @@ def in_dtype(structure: Structure, tree: Tree) -> Tree:
 
 
 def to_unknowns(structure: Structure, state: dict[str, Array], lanes: int, absent: float = 0.0) -> Unknowns:
-    """A packed state as one array."""
+    """Join the parts of a packed state into the vector of unknowns, with `absent` for a part that is left out."""
     sizes = {part: len(columns) for part, columns in structure.parts.items()} | {"hidden": len(structure.hidden)}
     fill = jnp.full(1, absent, structure.dtype)
     return jnp.concatenate([jnp.broadcast_to(state.get(part, fill), (size, lanes)) for part, size in sizes.items()])
@@ -200,7 +200,7 @@ def to_state(structure: Structure, x: Unknowns) -> State:
         for part, columns in structure.parts.items()
     )
     assert position is not None
-    if structure.surface:  # The search leaves it off the ground by as much as its tolerance allows.
+    if structure.surface:  # The iteration leaves the position off the ground by up to its tolerance.
         velocity = None if velocity is None else jnp.stack(earth.level(Vector(velocity), Vector(position)).components)
         position = jnp.stack(earth.foot(Vector(position)).components)
     return state_as_given(position, velocity, bias, drift, speed_error)

@@ -1,4 +1,4 @@
-"""Differences between changing pairs: what each row takes from its two stations."""
+"""Differences between changing pairs of stations: gathering what each row needs from its two stations."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -9,7 +9,7 @@ Stations = Int[Array, "pairs lanes"]
 
 
 def ends(problem: Problem, index: int) -> tuple[Stations, Stations, Bool[Array, "pairs lanes"]]:
-    """Each row's station and its reference, and whether they are two of the model's stations."""
+    """Return each row's station and its reference, and whether those are two different stations of the model."""
     first, second = problem.pairs[index][:, 0], problem.pairs[index][:, 1]
     count = problem.structure.stations
     named = (first >= 0) & (first < count) & (second >= 0) & (second < count) & (first != second)
@@ -17,7 +17,7 @@ def ends(problem: Problem, index: int) -> tuple[Stations, Stations, Bool[Array, 
 
 
 def at(values: Array, stations: Stations) -> Array:
-    """From one entry for each station, or one for all, to one for each pair."""
+    """Gather one entry for each pair from `values`, which has one entry for each station or one for all."""
     values = jnp.atleast_2d(values)
     if len(values) == 1:
         return jnp.broadcast_to(values, (len(stations), *values.shape[1:]))
@@ -27,13 +27,13 @@ def at(values: Array, stations: Stations) -> Array:
 
 
 def at_both(problem: Problem, index: int, holds: Bool[Array, "stations lanes"]) -> Bool[Array, "pairs lanes"]:
-    """Where a row has two stations, and something holds of both."""
+    """Mark the rows that name two valid stations for both of which `holds` is true."""
     first, second, named = ends(problem, index)
     return named & at(holds, first) & at(holds, second)
 
 
 def row_sigmas(problem: Problem) -> list[Float[Array, "*rows lanes"]]:
-    """Each channel's sigmas by row. A pair has the sum of its stations' variances, or zero if either is no sigma."""
+    """Return each channel's sigmas by row. A pair sums its stations' variances, and gets zero if either is invalid."""
     sigmas = list(problem.sigmas)
     for index, sigma in enumerate(sigmas):
         if problem.structure.channels[index].pairs:

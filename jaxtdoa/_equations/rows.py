@@ -1,6 +1,6 @@
-"""The rows of eq. (15), a few stations at a time: values from a kind's function, and A from `jax.jacfwd`.
+"""The rows of eq. (15), a few stations at a time. A kind's function gives the values, and `jax.jacfwd` gives A.
 
-A loop over the stations compiles once however many there are, and keeps their rows in cache.
+A loop over the stations compiles once however many there are, and keeps their rows in the processor's cache.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,16 +20,18 @@ from .structure import PARTS
 from .system import PerRow, System
 
 Row = dict[int, Scalar]
-"""The entries that are not always zero, by column. The column after the last unknown is the residual."""
+"""A sparse row: its entries that are not always zero, by column. The column after the last unknown is the residual."""
 Point = Sequence[Scalar] | Unknowns
 Carry = TypeVar("Carry")
 
-BLOCK = 8  # The most stations taken together. Their products are summed in registers, which saves a seventh.
-SLOWEST = 0.01  # Of the stated speed. A wild step must not take the fitted one to zero or below.
+# At most this many stations are taken together. Summing their products in registers saves a seventh of the time.
+BLOCK = 8
+# The fitted speed is kept above this share of the stated one, so that a wild step cannot make it zero or negative.
+SLOWEST = 0.01
 
 
 class Site(NamedTuple):
-    """One station and its measurements, by channel. The kinds that need no station share a site with none."""
+    """One station, with its measurements by channel. Kinds such as `Altitude` share a site that has no station."""
 
     observed: dict[int, Scalar]
     weight: dict[int, Scalar]
@@ -38,13 +40,13 @@ class Site(NamedTuple):
     position_sigma: Scalar | None = None
     group: Int[Array, ""] | None = None
     speed: Scalar | None = None
-    """The station's own signal speed, where they differ."""
+    """The station's own signal speed, if the speeds differ between stations."""
     other: "Site | None" = None
-    """For one of changing pairs, the station whose value is taken off."""
+    """For a difference between a pair, the station whose value is subtracted."""
     velocity_sigma: Scalar | None = None
     drift_group: Int[Array, ""] | None = None
     parameters: dict[int, dict[str, Float[Array, "size lanes"]]] | None = None
-    """By channel and name, the station's own row of each parameter."""
+    """The station's own row of each parameter, by channel and name."""
 
     @property
     def is_uncertain(self) -> bool:
@@ -52,7 +54,7 @@ class Site(NamedTuple):
 
 
 def _sites(system: System) -> list[Site]:
-    """The stations' sites, stacked; the site of the kinds that need no station; and those of each kind of pairs."""
+    """Return stacks of sites: one for the stations, one for kinds with no station, and one per kind of pairs."""
     problem, structure = system.problem, system.structure
 
     def site(*chosen: int) -> Site:
@@ -89,7 +91,7 @@ def _sites(system: System) -> list[Site]:
 def scan_blocks(
     system: System, visit: Callable[[Carry, Site], tuple[Carry, dict[int, Any]]], carry: Carry
 ) -> tuple[Carry, list[Any]]:
-    """Visit the sites a block at a time. What `visit` gives for each channel comes back joined over its rows."""
+    """Visit the sites a block at a time, and concatenate what `visit` returns for each channel over its rows."""
     results: dict[int, Any] = {}
     for sites in _sites(system):
         count = len(jax.tree.leaves(sites)[0])
@@ -105,17 +107,17 @@ def scan_blocks(
 
 
 def map_sites(system: System, function: Callable[[Site], dict[int, Any]]) -> list[Any]:
-    """What `function` gives for each channel, stacked over that channel's rows."""
+    """Apply `function` to every site, and stack its result for each channel over that channel's rows."""
     return scan_blocks(system, lambda _, block: (None, jax.vmap(function)(block)), None)[1]
 
 
 def map_rows(system: System, function: Callable[[Site, int], Array]) -> list[Array]:
-    """The same, of a function of a site and one of its channels."""
+    """Apply `function(site, channel)` to every row, and stack the results for each channel."""
     return map_sites(system, lambda site: {index: function(site, index) for index in site.weight})
 
 
 def predicted(problem: Problem, site: Site, index: int, x: Point) -> Scalar:
-    """A channel's value at one site."""
+    """Predict a channel's value at one site."""
     structure = problem.structure
     channel, target = structure.channels[index], _target(problem, site, index, x)
     rest = [jnp.zeros(1, structure.dtype)] * structure.dimension
@@ -133,7 +135,7 @@ def predicted(problem: Problem, site: Site, index: int, x: Point) -> Scalar:
 
 
 def _target(problem: Problem, site: Site, index: int, x: Point) -> Target:
-    """The unknowns as a channel sees them from a site."""
+    """Assemble the `Target` that a channel's function receives at a site, from the vector of unknowns."""
     structure, channel = problem.structure, problem.structure.channels[index]
     zero = jnp.zeros(1, structure.dtype)
     position, biases, velocity, drift, error = ([x[column] for column in structure.sees(index, part)] for part in PARTS)
@@ -141,7 +143,7 @@ def _target(problem: Problem, site: Site, index: int, x: Point) -> Target:
         biases = [jnp.where(site.group == group, bias, 0) for group, bias in enumerate(biases)]
     if site.drift_group is not None:
         drift = [jnp.where(site.drift_group == group, rate, 0) for group, rate in enumerate(drift)]
-    if site.speed is not None and channel.timed:  # A clock's error is a time, and so fewer metres of a slower signal.
+    if site.speed is not None and channel.timed:  # A clock's error is a time, so it is fewer metres of a slower signal.
         biases, drift = ([part * (site.speed / problem.fastest) for part in parts] for parts in (biases, drift))
     slowness = 1 / jnp.maximum(1 + error[0] / problem.fastest, SLOWEST) if error else None
     place, motion = Vector(position), Vector(velocity or [zero] * structure.dimension)
@@ -160,7 +162,7 @@ def residual(problem: Problem, site: Site, index: int, x: Point) -> Scalar:
 
 
 def changes(system: System, points: Float[Array, "3 unknowns lanes"]) -> list[tuple[Array, Array]]:
-    """By channel, how many sigmas its rows change by from the first point to the second, and on to the third."""
+    """Return, by channel, how many sigmas each row changes by from the first point to the second, and to the third."""
 
     def change(site: Site, index: int) -> Array:
         values, weight = jax.vmap(lambda x: predicted(system.problem, site, index, x))(points), site.weight[index]
@@ -170,9 +172,9 @@ def changes(system: System, points: Float[Array, "3 unknowns lanes"]) -> list[tu
 
 
 def slopes(function: Callable[[Any], Scalar], point: Point, columns: Sequence[int]) -> Row:
-    """Partial derivatives, each from its own `jacfwd`, so that JAX drops the terms that it knows are zero.
+    """Compute partial derivatives, each by its own `jacfwd`, so that JAX drops the terms that it knows are zero.
 
-    Targets are independent, so one nudge shared by all the lanes gives each its own derivative.
+    Targets are independent, so one perturbation that they all share gives each its own derivative.
     """
     values = list(point)
 
@@ -183,7 +185,7 @@ def slopes(function: Callable[[Any], Scalar], point: Point, columns: Sequence[in
 
 
 def design_row(problem: Problem, site: Site, index: int, x: Point) -> Row:
-    """One row of A, eq. (19), with its residual."""
+    """Compute one row of the Jacobian A, eq. (19), with its residual from b, eq. (16)."""
     structure = problem.structure
     columns = [column for part in PARTS for column in structure.sees(index, part)]
     columns += [structure.hidden[index]] if index in structure.hidden else []
@@ -192,7 +194,7 @@ def design_row(problem: Problem, site: Site, index: int, x: Point) -> Row:
 
 
 def cancelled(problem: Problem, site: Site, index: int, x: Point) -> Row:
-    """For a pair, the size of one station's own slope in position. It stands in the column after the residual's."""
+    """For a pair, return the norm of its first station's gradient by position, in the column after the residual."""
     if site.other is None:
         return {}
     row = slopes(lambda x: predicted(problem, site._replace(other=None), index, x), x, problem.structure.vectors[0])
@@ -200,19 +202,19 @@ def cancelled(problem: Problem, site: Site, index: int, x: Point) -> Row:
 
 
 def constraint_rows(system: System, x: Point, *, only_residuals: bool = False) -> Iterator[Row]:
-    """The whitened rows that no station measures."""
+    """Yield the whitened rows of the pseudo-measurements in `constraints`."""
     for function, columns, weight in each_constraint(system.structure, system.constraints):
         row = {} if only_residuals else slopes(function, x, columns)
         yield weighted(row | {system.structure.size: -function(x)}, weight)
 
 
 def station_error_count(problem: Problem) -> int:
-    """How many independent errors an uncertain station has: one for each axis of its position, and of its velocity."""
+    """Count an uncertain station's independent errors: one for each axis of its position, and of its velocity."""
     return problem.structure.dimension * sum(s is not None for s in (problem.position_sigma, problem.velocity_sigma))
 
 
 def station_slopes(problem: Problem, site: Site, index: int, x: Point) -> Row:
-    """How far a value moves with each of its station's errors, at one sigma."""
+    """Return how far a predicted value moves for one sigma of each of its station's errors."""
     axes = range(problem.structure.dimension)
     if site.position is None:
         return {error: jnp.zeros_like(x[0]) for error in range(station_error_count(problem))}
@@ -228,7 +230,7 @@ def station_slopes(problem: Problem, site: Site, index: int, x: Point) -> Row:
 
 
 def weighted(row: Row, weight: Scalar) -> Row:
-    """A row times its weight. One with no weight is zero, whatever its function gave."""
+    """Multiply a row by its weight. A row of weight zero becomes zero, even if its function gave NaN."""
     return {column: jnp.where(weight > 0, entry * weight, 0) for column, entry in row.items()}
 
 
@@ -238,7 +240,7 @@ def stacked(row: Row, columns: Sequence[int], lanes: int) -> Float[Array, "colum
 
 
 def as_observed(problem: Problem, rows: Sequence[Array], *, differenced: bool = True) -> PerRow:
-    """Each channel's rows without the reference's, which by default is taken off the others."""
+    """Drop the reference's row from each kind of differences. If `differenced`, first subtract it from the others."""
     results = list(rows)
     for index in problem.structure.hidden:
         reference = problem.structure.reference(index) or 0

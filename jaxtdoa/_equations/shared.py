@@ -1,8 +1,8 @@
-"""The slopes of the measurements in what many targets share: the stations' offsets, places and own parameters.
+"""The derivatives of the measurements by what many targets share: the stations' offsets, positions and parameters.
 
-A fit of those is least squares in the targets' unknowns x and the shifts e together. Near a point, the whitened
-residuals are b − A Δx − B Δe. This file gives A, b and B for a tile, in rows that all have independent noise of unit
-size. `calibrate` eliminates each target's x from them, and a track hands them to its smoother.
+Fitting those is least squares in the targets' unknowns x and the stations' shifts e together. Near a point, the
+whitened residuals are b − A Δx − B Δe. This file gives A, b and B for a tile, in rows that all have independent noise
+of unit variance. `calibrate` eliminates each target's x from them, and a track passes them to its smoother.
 """
 
 from collections.abc import Callable
@@ -26,18 +26,18 @@ Design = Float[Array, "rows columns lanes"]
 
 
 class Shifts(NamedTuple):
-    """What is added to the stations' own numbers. Each array has the shape of what it is added to."""
+    """Corrections to the stations' offsets, positions, velocities and parameters, each in the shape of its original."""
 
     offsets: dict[int, Any]
-    """By channel."""
+    """The corrections to the offsets, by channel."""
     position: Any = None
     velocity: Any = None
     parameters: dict[str, Any] | None = None
-    """By name, for every channel that has a station parameter of that name."""
+    """The corrections by name. Each applies to every channel that has a station parameter of that name."""
 
 
 def shifted(problem: Problem, shifts: Shifts) -> Problem:
-    """The problem with other numbers for its stations."""
+    """Return the problem with the shifts added to its stations' values."""
 
     def moved(value: Any, shift: Any) -> Any:
         return value if shift is None else shift if value is None else value + shift
@@ -54,7 +54,7 @@ def shifted(problem: Problem, shifts: Shifts) -> Problem:
 
 
 def scaled_errors(problem: Problem, errors: Shifts) -> Shifts:
-    """From errors that are counted in the stations' own sigmas, to shifts in their own units. It works on a tile."""
+    """Convert a tile's station errors from multiples of their sigmas to shifts in their own units."""
 
     def of_vectors(error: Any, sigma: Any) -> Any:
         return None if error is None else error * jnp.atleast_2d(sigma)[:, None]
@@ -74,13 +74,13 @@ def is_steady(vectors: Float[Array, "*tracks epochs stations axes"]) -> Bool[Arr
 
 
 def residuals(system: System, x: Unknowns) -> PerRow:
-    """Observed less predicted, in each kind's own unit, and zero for a missing measurement."""
+    """Return observed minus predicted, in each kind's own unit, with zero for a missing measurement."""
     values = map_rows(system, lambda site, index: residual(system.problem, site, index, x))
     return tuple(jnp.where(weight > 0, value, 0) for value, weight in zip(values, system.weight))
 
 
 def with_hidden_offsets(system: System, x: Unknowns) -> Unknowns:
-    """The public unknowns, followed by hidden offsets that about suit them, so that residuals keep their digits."""
+    """Set each hidden offset in `x` to a weighted mean of its residuals, so that the residuals keep their digits."""
     structure = system.structure
     if not structure.hidden:
         return x
@@ -94,7 +94,7 @@ def with_hidden_offsets(system: System, x: Unknowns) -> Unknowns:
 
 
 def whitened(system: System, x: Unknowns, values: PerRow) -> Whitened:
-    """Any numbers in the kinds' own units, whitened as the residuals are, by the V that holds at `x`."""
+    """Whiten values that are in the kinds' own units, as the residuals are whitened, by the V that holds at `x`."""
     values = tuple(jnp.broadcast_to(value, weight.shape) for value, weight in zip(values, system.weight))
     column = system.structure.size
 
@@ -105,7 +105,7 @@ def whitened(system: System, x: Unknowns, values: PerRow) -> Whitened:
 
 
 def design(system: System, x: Unknowns) -> Design:
-    """A beside b, for the measurements."""
+    """Return the whitened rows of A and b for the measurements."""
 
     def make(site: Site, index: int) -> Row:
         return design_row(system.problem, site, index, x)
@@ -114,7 +114,7 @@ def design(system: System, x: Unknowns) -> Design:
 
 
 def prior_design(system: System, x: Unknowns) -> Design:
-    """A beside b, for the rows that no station measures: those of a prior, of the speed and of the surface."""
+    """Return the whitened rows of A and b for the priors, the signal's speed and the surface constraint."""
     structure, lanes = system.structure, system.lanes
     blocks = [stacked(row, range(structure.size + 1), lanes)[None] for row in constraint_rows(system, x)]
     if (rows := system.prior_rows) is not None and system.prior_mean is not None:
@@ -124,10 +124,11 @@ def prior_design(system: System, x: Unknowns) -> Design:
 
 
 def shift_slopes(system: System, x: Unknowns, like: Shifts) -> Callable[[Shifts], Whitened]:
-    """B as a linear function: how far the whitened predictions move with shifts of the shapes that `like` has."""
+    """Return B as a linear function, from shifts that are shaped as `like` to changes of the whitened predictions."""
 
     def predictions(shifts: Shifts) -> PerRow:
-        # Screening has taken the offsets off the observations, so theirs are added here.
+        # `screen` has subtracted the offsets from the observations, so the predictions lack them and their shifts are
+        # added here.
         values = residuals(system._replace(problem=shifted(system.problem, shifts)), x)
         return tuple(shifts.offsets.get(index, 0) - value for index, value in enumerate(values))
 

@@ -1,4 +1,4 @@
-"""The static shape of a problem: which unknowns it has, and where each stands."""
+"""The static shape of a problem: which unknowns it has, and the column of each."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -18,11 +18,11 @@ PARTS = ("position", "bias", "velocity", "drift", "speed_error")  # The order of
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Structure:
-    """The unknowns are the parts of a `State`, then one hidden offset for each kind of differences.
+    """The unknowns are the parts of a `State`, followed by one hidden offset for each kind of differences.
 
-    Differences are solved as what they were made from: every station's value plus a common unknown, with the
-    reference's observed as zero. That is the same estimate, and its noise is independent whichever stations
-    are missing.
+    Differences are solved as the undifferenced values that they were made from. Each station measures its own value
+    plus a common unknown, the hidden offset, and the reference's measurement is zero. That gives the same estimate as
+    the correlated differences do, but its noise is independent, whichever stations are missing.
     """
 
     dimension: int
@@ -39,7 +39,7 @@ class Structure:
     several_speeds: bool = False
     """Whether each station has a signal speed of its own."""
     extra_parts: tuple[str, ...] = ()
-    """Parts of a `State` that are unknowns though no kind brings them, as a track's velocity is."""
+    """The parts of a `State` that are unknowns although no kind uses them, such as a track's velocity."""
 
     @property
     def epsilon(self) -> float:
@@ -76,7 +76,7 @@ class Structure:
 
     @cached_property
     def parts(self) -> dict[str, range]:
-        """The columns of each part of a `State`; empty for one that the model lacks."""
+        """The columns of each part of a `State`. The range is empty for a part that the model lacks."""
         used = {"position", *self.extra_parts, *["speed_error"] * self.fits_speed}
         used.update(*(channel.uses for channel in self.channels))
         biases, drifts = (max(groups or [0]) + 1 for groups in (self.groups, self.drift_groups))
@@ -94,23 +94,23 @@ class Structure:
 
     @cached_property
     def public(self) -> int:
-        """How many unknowns users see."""
+        """The number of unknowns that users see, which leaves out the hidden offsets."""
         return self.parts["speed_error"].stop
 
     @cached_property
     def hidden(self) -> dict[int, int]:
-        """The column of the hidden offset, by channel."""
+        """The column of the hidden offset of each channel that has one."""
         differenced = [index for index, channel in enumerate(self.channels) if channel.reference is not None]
         return {index: self.public + place for place, index in enumerate(differenced)}
 
     @cached_property
     def size(self) -> int:
-        """How many unknowns there are. It is also the column of a row's residual."""
+        """The number of unknowns, which is also the column of a row's residual."""
         return self.public + len(self.hidden)
 
     @cached_property
     def motion(self) -> int:
-        """How many unknowns only rates can fix, counting the drifts of all groups as one."""
+        """The number of unknowns that only rates can determine, counting the drifts of all groups as one."""
         hidden = sum("velocity" in self.channels[index].uses for index in self.hidden)
         velocity = len(self.parts["velocity"])
         return velocity - (self.surface and velocity > 0) + bool(self.parts["drift"]) + hidden
@@ -130,7 +130,7 @@ class Structure:
 
     @cached_property
     def row_counts(self) -> tuple[int, ...]:
-        """By channel, counting the reference of differences."""
+        """The number of rows in each channel, including the reference of differences."""
         return tuple(channel.rows(self.stations) for channel in self.channels)
 
     def reference(self, index: int) -> int | None:
@@ -148,7 +148,7 @@ class Structure:
         return self.parts[part] if part == "position" or channel.reads_all or part in channel.uses else range(0)
 
     def pooled(self, sizes: Sequence[Array]) -> list[Array]:
-        """One size for each unknown, with a vector's axes sharing their sum, so that turning changes nothing."""
+        """Replace the sizes of a vector's components by their sum, so that a rotation of the axes changes nothing."""
         result = list(sizes)
         for columns in self.vectors:
             result[columns.start : columns.stop] = [total(sizes[column] for column in columns)] * len(columns)

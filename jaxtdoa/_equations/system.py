@@ -1,6 +1,6 @@
-"""Screening a tile's input into a system of measurement equations.
+"""Screening: checking the values of a tile's input, and turning it into a system of measurement equations.
 
-What leaves here is finite: a missing or bad measurement is one with a weight of zero.
+Every number that leaves here is finite. A missing or invalid measurement becomes one with a weight of zero.
 """
 
 from collections.abc import Sequence
@@ -23,21 +23,23 @@ from .structure import Structure
 PerRow = tuple[Float[Array, "rows lanes"], ...]
 """One array for each channel."""
 
-STAND_IN = 1234.5678  # Where a missing station is put: anywhere that a target is not likely to be exactly.
+STAND_IN = 1234.5678  # A missing station is given this coordinate, since no target is likely to be exactly there.
 
 
 class System(NamedTuple):
+    """The measurement equations of a tile of targets. `bad` marks the targets whose input is invalid."""
+
     problem: Problem
     observed: PerRow
-    """Less their offsets."""
+    """The observations minus their known offsets."""
     weight: PerRow
-    """1 / sigma."""
+    """The reciprocal of each row's sigma, or zero for a row that is not used."""
     correlation: Matrix | None
     root: Root | None
-    """Of `correlation`, over the rows in use."""
+    """The Cholesky factor of `correlation`, over the rows in use."""
     prior_mean: Unknowns | None
     prior_rows: Float[Array, "rows unknowns lanes"] | None
-    """Whitened."""
+    """The prior's whitened rows of A."""
     bad: Mask
     constraints: Constraints | None = None
 
@@ -50,7 +52,7 @@ class System(NamedTuple):
         return len(self.bad)
 
     def magnitude(self) -> Float[Array, " lanes"]:
-        """The chi2 of predicting zero. Times epsilon², it is what rounding the observations costs."""
+        """Return the chi2 of predicting zero. Times epsilon², this is the chi2 of the observations' rounding."""
         return total(across(jnp.add, (value * weight) ** 2) for value, weight in zip(self.observed, self.weight))
 
     def rows_used(self) -> Int[Array, " lanes"]:
@@ -75,7 +77,7 @@ class System(NamedTuple):
         return used
 
     def places(self) -> tuple[Float[Array, "places axes lanes"], Bool[Array, "places lanes"]]:
-        """Where signals start or end, apart from the target: the stations, then any transmitters; and which count."""
+        """Return the positions of the stations and then of any transmitters, and which of them are in use."""
         places, used = [self.problem.position], [self.stations_used()]
         for index, channel in enumerate(self.structure.channels):
             if channel.has_transmitter:
@@ -88,11 +90,11 @@ class System(NamedTuple):
         return jnp.concatenate(places), jnp.concatenate(used)
 
     def has_antipode(self, x: Unknowns) -> Mask:
-        """Whether a signal along the ground has no one shortest path from `x` to some station."""
+        """Whether `x` is nearly opposite a station in use, so that no single geodesic joins them."""
         return across(jnp.logical_or, self._antipodal(x) & self.stations_used())
 
     def is_far_side(self, x: Unknowns) -> Mask:
-        """Whether `x` is opposite all the stations, where differences along the ground have a useless mirror image."""
+        """Whether `x` is opposite all the stations, where differences along the ground have a spurious solution."""
         if not self.structure.surface:
             return jnp.zeros(self.lanes, bool)
         used = self.stations_used()
@@ -106,11 +108,11 @@ class System(NamedTuple):
         return sum((count_rows(weight > 0) for weight in weights), jnp.zeros(self.lanes, jnp.int32))
 
     def lacks_rates(self) -> Mask:
-        """Whether the rows that bear on the velocity are too few to fix it."""
+        """Whether the rows that depend on the velocity are too few to determine it."""
         return self.rows_using("velocity") < self._unknowns_of_rates()
 
     def _unknowns_of_rates(self) -> Int[Array, " lanes"] | int:
-        """How many unknowns only rates can fix. The drift of a group that is not heard is none."""
+        """Count the unknowns that only rates can determine. The drift of a group with no measurement does not count."""
         structure = self.structure
         if structure.drift_groups is None:
             return structure.motion
@@ -120,7 +122,7 @@ class System(NamedTuple):
         return structure.motion - 1 + jnp.maximum(total(map(jnp.int32, heard)), 1)
 
     def spare_rows(self) -> Int[Array, " lanes"]:
-        """The degrees of freedom that a count promises, before any geometry is known. It errs upwards."""
+        """Estimate the degrees of freedom by counting rows and unknowns, ignoring the geometry. It may be too high."""
         structure = self.structure
         taken = jnp.minimum(self.rows_using("velocity"), self._unknowns_of_rates())
         taken += jnp.minimum(self.rows_using("bias"), 1)
@@ -132,6 +134,7 @@ class System(NamedTuple):
         return self.rows_used() - taken - structure.dimension
 
     def keeping(self, kept: Sequence[Bool[Array, "rows lanes"]]) -> "System":
+        """Return the system with only the `kept` rows in use."""
         weight = tuple(jnp.where(keep, weight, 0) for keep, weight in zip(kept, self.weight))
         system = self._replace(weight=weight)
         return system if self.correlation is None else system._replace(root=cholesky(system.live_correlation()))
@@ -142,7 +145,7 @@ class System(NamedTuple):
 
 
 def place_stations(problem: Problem) -> tuple[Problem, list[Bool[Array, "rows lanes"]]]:
-    """The problem with finite stations, and the rows of each channel whose station is known."""
+    """Replace the NaNs of missing stations by finite numbers, and mark each channel's rows whose station is known."""
     structure, position, velocity = problem.structure, problem.position, problem.velocity
     placed = _on_all_axes(~jnp.isnan(position))
     moving = placed if velocity is None else placed & _on_all_axes(~jnp.isnan(velocity))
@@ -160,6 +163,7 @@ def place_stations(problem: Problem) -> tuple[Problem, list[Bool[Array, "rows la
 
 
 def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes"]], lanes: int) -> System:
+    """Build the `System` of a tile: weigh each measurement, whiten the prior, and flag invalid input."""
     structure = problem.structure
     problem, known = place_stations(problem)
     values = [_with_reference(structure, index, value) for index, value in enumerate(observed)]
@@ -200,7 +204,7 @@ def screen(problem: Problem, observed: Sequence[Float[Array, "observations lanes
         correlation, root, fault = correlate(covariance, jnp.concatenate(weight))
         faults.append(fault)
     elif problem.has_uncertain_stations and structure.has_pairs:
-        # An uncertain station ties together all the pairs that it is in, which takes a full V.
+        # An uncertain station correlates all the pairs that it is in, which needs a full V.
         rows = sum(structure.row_counts)
         correlation = jnp.broadcast_to(jnp.eye(rows, dtype=structure.dtype)[..., None], (rows, rows, lanes))
         root = cholesky(isolate(correlation, jnp.concatenate(weight) > 0))
@@ -217,7 +221,7 @@ def choose(mask: Mask, chosen: Tree, otherwise: Tree) -> Tree:
 
 
 def is_spread(sigma: Array) -> Array:
-    """Where a number can be the sigma of a station's error, which may be zero."""
+    """Mark the values that are valid as the sigma of a station's error: finite, and zero or more."""
     return (sigma >= 0) & (sigma < jnp.inf)
 
 
@@ -227,7 +231,7 @@ def _offset_variance(problem: Problem, index: int) -> Array | None:
 
 
 def _with_offset_sigmas(problem: Problem, sigmas: list[Array]) -> list[Array]:
-    """For one target, the error of an offset is only more noise. A sigma that is bad or infinite stays so."""
+    """Add each offset's variance to its measurement's, as is right for one epoch. An invalid sigma stays invalid."""
     widened = []
     for index, sigma in enumerate(sigmas):
         if (variance := _offset_variance(problem, index)) is not None:
@@ -238,7 +242,7 @@ def _with_offset_sigmas(problem: Problem, sigmas: list[Array]) -> list[Array]:
 
 
 def _with_offset_variances(problem: Problem, covariance: Matrix) -> Matrix:
-    """The same for a full V."""
+    """Add each offset's variance to the diagonal of a full V."""
     if not problem.offset_sigmas:
         return covariance
     lanes = max(sigma.shape[-1] for sigma in problem.offset_sigmas if sigma is not None)
@@ -251,7 +255,7 @@ def _with_offset_variances(problem: Problem, covariance: Matrix) -> Matrix:
 
 
 def _by_row(problem: Problem, index: int, holds: Bool[Array, "*stations lanes"]) -> Bool[Array, "*rows lanes"]:
-    """Where something holds of every station that a channel's row needs."""
+    """Mark the rows of a channel for which `holds` is true of every station that the row needs."""
     channel = problem.structure.channels[index]
     if channel.pairs:
         return at_both(problem, index, holds)
@@ -277,6 +281,7 @@ def _sound_stations(problem: Problem) -> Bool[Array, "stations lanes"]:
 
 
 def _with_reference(structure: Structure, index: int, values: Array) -> Array:
+    """Insert the reference's row among differences. It is observed as zero, unless all the differences are missing."""
     if (reference := structure.reference(index)) is None:
         return values
     own = jnp.where(across(jnp.logical_or, ~jnp.isnan(values)), jnp.zeros_like(values[:1]), jnp.nan)

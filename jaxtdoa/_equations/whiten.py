@@ -1,4 +1,4 @@
-"""Whitening: turning the rows into ones whose noise is independent and of unit size, so that V drops out of (26)."""
+"""Whitening: transforming the rows so that their noise is independent and of unit variance, and V drops out of (26)."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -83,18 +83,18 @@ def fold(
 
 
 def one_sided_channels(system: System) -> list[bool]:
-    """By channel, whether a reflection can only make its whitened rows read long.
+    """Return, for each channel, whether multipath can only make its whitened rows read too long.
 
-    A full V over differences does not say which station an error belongs to, so they then have no side.
+    A full V over differences does not say which station an error belongs to, so they can then err either way.
     """
     independent = system.correlation is None
     return [channel.one_sided and (independent or channel.reference is None) for channel in system.structure.channels]
 
 
 def site_rows(system: System, site: Site, x: Point, make: Maker, *, marked: bool = False) -> list[Row]:
-    """One site's whitened rows, where V has no terms between stations.
+    """Return one site's whitened rows, for a V that has no correlations between stations.
 
-    With `marked`, each row first gets a 1 in a column of its own, which shows where whitening takes its error.
+    With `marked`, each row first gets a 1 in an extra column of its own. Those columns then hold the whitening matrix.
     """
     problem = system.problem
     rows = [weighted(make(site, index), weight) for index, weight in site.weight.items()]
@@ -102,7 +102,8 @@ def site_rows(system: System, site: Site, x: Point, make: Maker, *, marked: bool
         rows = [row | {system.structure.size + 1 + place: jnp.ones_like(x[0])} for place, row in enumerate(rows)]
     if not site.is_uncertain:
         return rows
-    # The station's own errors are more sources of noise, shared by its rows. Gram-Schmidt over the sources parts them.
+    # The errors of the station's position and velocity are further sources of noise, which its rows share. Gram-Schmidt
+    # orthogonalisation over the sources makes the rows independent again.
     noises = [
         weighted(station_slopes(problem, site, index, x), weight) | {-1 - index: jnp.ones_like(x[0])}
         for index, weight in site.weight.items()
@@ -124,7 +125,7 @@ def _less(row: Row, other: Row, factor: Array) -> Row:
 def dense_rows(
     system: System, x: Point, make: Maker, columns: range, *, marked: bool = False
 ) -> Float[Array, "rows columns lanes"]:
-    """All the whitened rows, under a full V."""
+    """Return all the whitened rows under a full V. `marked` appends the whitening matrix, as in `site_rows`."""
     problem, structure = system.problem, system.structure
 
     def gather(make: Maker, columns: range) -> Array:
@@ -158,7 +159,7 @@ def dense_rows(
 
 
 def _row_stations(system: System) -> list[Array | np.ndarray]:
-    """Each row's station, (rows, lanes), and then its reference if any kind has changing pairs."""
+    """Return each row's station, (rows, lanes), and then each row's reference if any kind has changing pairs."""
     structure = system.structure
     own = [np.arange(rows, dtype=np.int32)[:, None] for rows in structure.row_counts]
     if not structure.has_pairs:

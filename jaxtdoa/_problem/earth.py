@@ -1,4 +1,4 @@
-"""The WGS84 ellipsoid and its rotation, with no trigonometry: XLA's CPU code calls that one number at a time."""
+"""The WGS84 ellipsoid and its rotation, written without trigonometry, which XLA does not vectorise on a CPU."""
 
 import jax.numpy as jnp
 
@@ -15,7 +15,7 @@ LATITUDE_ROUNDS = 2  # Bowring's iteration is then exact to rounding, from 1,000
 
 
 def _latitude(axial: Scalar, z: Scalar) -> Vector:
-    """Cosine and sine of the geodetic latitude of a point `axial` metres from the Earth's axis."""
+    """Return the cosine and sine of the geodetic latitude of a point that is `axial` metres from the Earth's axis."""
     bulge = ECCENTRICITY_SQUARED * EQUATORIAL_RADIUS
     normal = Vector((axial * (1 - ECCENTRICITY_SQUARED), z))
     for _ in range(LATITUDE_ROUNDS):
@@ -25,7 +25,7 @@ def _latitude(axial: Scalar, z: Scalar) -> Vector:
 
 
 def height(position: Vector) -> Scalar:
-    """Metres above the ellipsoid."""
+    """Return a point's height above the ellipsoid, in metres."""
     x, y, z = position
     axial = norm(Vector((x, y)))
     cos, sin = _latitude(axial, z)
@@ -33,7 +33,7 @@ def height(position: Vector) -> Scalar:
 
 
 def east_north_up(position: Vector) -> tuple[Vector, Vector, Vector]:
-    """The local axes at an Earth-fixed position. At a pole they are those of longitude 0."""
+    """Return the unit vectors east, north and up at an Earth-fixed point. A pole has those of longitude 0."""
     x, y, z = position
     cos_latitude, sin_latitude = _latitude(norm(Vector((x, y))), z)
     cos, sin = unit(Vector((jnp.where((x == 0) & (y == 0), 1, x), y)))
@@ -45,18 +45,18 @@ def east_north_up(position: Vector) -> tuple[Vector, Vector, Vector]:
 
 
 def foot(position: Vector) -> Vector:
-    """The point of the ellipsoid straight below or above a position."""
+    """Return the point of the ellipsoid that is straight below or above a position."""
     return position - east_north_up(position)[2] * height(position)
 
 
 def level(velocity: Vector, position: Vector) -> Vector:
-    """A velocity without its vertical part."""
+    """Return the horizontal part of a velocity."""
     up = east_north_up(position)[2]
     return velocity - up * dot(up, velocity)
 
 
 def turned(vector: Vector, distance: Scalar) -> Vector:
-    """An Earth-fixed vector, in the axes as they stand once a signal has flown `distance` metres."""
+    """Rotate an Earth-fixed vector into the axes that the Earth has after light has travelled `distance` metres."""
     a = distance * (ROTATION_RATE / SPEED_OF_LIGHT)
     # These series are exact to rounding for a flight of up to two minutes.
     cos, sin = 1 - a**2 * (1 / 2 - a**2 * (1 / 24)), a * (1 - a**2 * (1 / 6 - a**2 * (1 / 120)))

@@ -13,10 +13,10 @@ from . import earth
 from .earth import EQUATORIAL_RADIUS, FLATTENING, POLAR_RADIUS
 from .vector import Scalar, Vector, angle, cross, dot, norm, reciprocal_norm, unit
 
-ROUNDS = 2  # Of Newton's method. The series' own error, 0.1 mm, then dominates up to 19,800 km.
+ROUNDS = 2  # After this many Newton steps, the series' own error of 0.1 mm dominates up to 19,800 km.
 SECOND_ECCENTRICITY_SQUARED = (EQUATORIAL_RADIUS / POLAR_RADIUS) ** 2 - 1
-# Within 70 km of a point's antipode several geodesics compete, and distance has a ridge. The rounds lose accuracy as
-# they near it: they are 0.6 m off at 100 km. This radius leaves room for a fix's own error.
+# Within 70 km of a point's antipode several geodesics compete, and the distance has a ridge. Newton's method loses
+# accuracy near there, and is 0.6 m off at 100 km. This radius also leaves room for a fix's own error.
 ANTIPODAL_RADIUS = 300e3  # m
 
 Components = tuple[Scalar, ...]
@@ -25,9 +25,9 @@ Components = tuple[Scalar, ...]
 class Geodesic(NamedTuple):
     length: Scalar
     heading: Vector
-    """The east and north parts of its direction at the first end. It is not of unit length."""
+    """The east and north components of the path's direction at its first end. It is not of unit length."""
     back: Vector
-    """Likewise, of the way back from the second end."""
+    """The same components of the direction from the second end back to the first."""
 
 
 class _Arc(NamedTuple):
@@ -38,22 +38,22 @@ class _Arc(NamedTuple):
     cos: Scalar
     per_sin: Scalar
     sin_alpha: Scalar
-    """Of the azimuth at which it crosses the equator."""
+    """The sine of the azimuth at which the great circle crosses the equator."""
     cos2_alpha: Scalar
     middle: Scalar
-    """cos²α cos 2σₘ. The product, unlike its second factor, is smooth on the equator."""
+    """The product cos²α cos 2σₘ, which unlike its second factor is smooth on the equator."""
     level: Scalar
-    """The ends' product in the equator's plane."""
+    """The dot product of the two ends, after they are projected on the equatorial plane."""
 
 
 def geodesic(first: Vector, second: Vector) -> Geodesic:
-    """Between the feet on the ellipsoid of two Earth-fixed points: their heights play no part."""
+    """Find the geodesic between two Earth-fixed points, after projecting them on the ellipsoid."""
     length, *headings = _geodesic(first.components, second.components)
     return Geodesic(length, *map(Vector, headings))
 
 
 def level_part(heading: Vector, position: Vector, velocity: Vector) -> Scalar:
-    """How fast a point moves along a heading."""
+    """Return the component of a point's velocity along a horizontal heading."""
     east, north, _ = earth.east_north_up(position)
     return dot(unit(heading), (dot(east, velocity), dot(north, velocity)))
 
@@ -63,7 +63,7 @@ def is_antipodal(first: Vector, second: Vector) -> Scalar:
     return norm(unit(first) + unit(second)) < ANTIPODAL_RADIUS / EQUATORIAL_RADIUS
 
 
-@jax.jit  # So that it is traced once, however many derivatives are taken.
+@jax.jit  # With `jit`, this is traced once, however many derivatives are taken.
 def _geodesic(first: Components, second: Components) -> tuple[Scalar, Components, Components]:
     (east, _, up), (far_east, _, far_up) = (earth.east_north_up(Vector(point)) for point in (first, second))
     start, end = _on_sphere(up), _on_sphere(far_up)
@@ -79,7 +79,7 @@ def _geodesic(first: Components, second: Components) -> tuple[Scalar, Components
 
 
 def _turn(start: Components, end: Components) -> Scalar:
-    """How much farther apart in longitude the ends are on the sphere."""
+    """Solve for how much farther apart in longitude the ends are on the auxiliary sphere than on the ellipsoid."""
     turn = jnp.zeros_like(start[0] * end[0])
     for _ in range(ROUNDS):
         arc = _arc(Vector(start), _about_axis(Vector(end), turn))
@@ -92,13 +92,13 @@ def _heading(point: Vector, east: Vector, towards: Vector) -> Components:
 
 
 def _on_sphere(up: Vector) -> Vector:
-    """The unit vector at a point's longitude and reduced latitude."""
+    """Return the unit vector at a point's longitude and reduced latitude."""
     x, y, z = up
     return unit(Vector((x, y, z * (1 - FLATTENING))))
 
 
 def _about_axis(point: Vector, turn: Scalar) -> Vector:
-    """The turn is at most π times the flattening, where these series are exact to rounding."""
+    """Rotate a point about the polar axis. The turn is at most π times the flattening, so short series are exact."""
     square = turn * turn
     cos, sin = 1 - square * (1 / 2 - square * (1 / 24 - square / 720)), turn * (1 - square * (1 / 6 - square / 120))
     return Vector((point[0] * cos - point[1] * sin, point[0] * sin + point[1] * cos, point[2]))
@@ -114,20 +114,20 @@ def _arc(start: Vector, end: Vector) -> _Arc:
 
 
 def _extra_longitude(arc: _Arc) -> Scalar:
-    """Longitude on the sphere less that on the ellipsoid: Vincenty's (10) and (11), with C = c cos²α."""
+    """Return the longitude on the sphere minus that on the ellipsoid: Vincenty's (10) and (11), with C = c cos²α."""
     k, m = arc.cos2_alpha, arc.middle
     c = FLATTENING / 16 * (4 + FLATTENING * (4 - 3 * k))
     return (1 - c * k) * FLATTENING * arc.sin_alpha * (arc.sigma + c * arc.sin * (m + c * arc.cos * (2 * m**2 - k**2)))
 
 
 def _newton_factor(arc: _Arc) -> Scalar:
-    """1 / (1 − slope), for the leading term of the extra longitude."""
+    """Return Newton's factor 1 / (1 − slope), where the slope is that of the extra longitude's leading term."""
     slope = FLATTENING * (arc.sin_alpha**2 + arc.sigma * arc.per_sin * (arc.level - arc.cos * arc.sin_alpha**2))
     return 1 / (1 - slope.clip(max=0.5))
 
 
 def _length(arc: _Arc) -> Scalar:
-    """Vincenty's (3), (4), (6) and (19), with B = b cos²α."""
+    """Return the geodesic's length, by Vincenty's (3), (4), (6) and (19), with B = b cos²α."""
     k, m = arc.cos2_alpha, arc.middle
     u2 = k * SECOND_ECCENTRICITY_SQUARED
     a = 1 + u2 / 16384 * (4096 + u2 * (-768 + u2 * (320 - 175 * u2)))

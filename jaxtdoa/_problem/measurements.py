@@ -1,4 +1,4 @@
-"""The measurement functions. Each is pure, stands once, and gives one station's value; JAX derives the rest."""
+"""The measurement functions. Each is pure, is written once, and gives one station's value. JAX derives the rest."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -14,18 +14,18 @@ from .vector import Scalar, Vector, angle, dot, norm, reciprocal_norm
 
 
 class Target(NamedTuple):
-    """L, L̇, S and the clock's drift. A part that a kind does not use is zero."""
+    """The target's position L, velocity L̇, clock bias S and drift. A part that a kind does not use is zero."""
 
     position: Vector
     velocity: Vector
     bias: Scalar
     drift: Scalar
     slowness: Scalar | None = None
-    """The signal's stated speed over its true one, where that is fitted."""
+    """The signal's stated speed divided by its true speed, if that is fitted."""
 
 
 class Station(NamedTuple):
-    """B_i and Ḃ_i."""
+    """One station's position B_i and velocity Ḃ_i, with the options of the model that affect its measurements."""
 
     position: Vector
     velocity: Vector
@@ -33,20 +33,20 @@ class Station(NamedTuple):
     surface: bool = False
     """Whether the signal follows the ground."""
     earth_rotation: bool = False
-    """Whether the Earth's turn during the signal's flight is allowed for."""
+    """Whether the Earth's rotation during the signal's flight is allowed for."""
     parameters: Mapping[str, Float[Array, "size lanes"]] = MappingProxyType({})
     """This station's own row of each parameter that the kind declares."""
 
 
 def distance(target: Target, station: Station) -> Scalar:
-    """f_i, eq. (5), in metres."""
+    """The distance from the station to the target in metres: f_i of eq. (5)."""
     if station.surface:
         return geodesic(station.position, target.position).length
     return norm(station.position - target.position)
 
 
 def range_rate(target: Target, station: Station) -> Scalar:
-    """g_i, eq. (12): how fast the distance grows, in m/s."""
+    """The rate at which that distance grows, in m/s: g_i of eq. (12)."""
     if station.surface:
         path = geodesic(station.position, target.position)
         closing = level_part(path.heading, station.position, station.velocity)
@@ -56,29 +56,29 @@ def range_rate(target: Target, station: Station) -> Scalar:
 
 
 def pseudorange(target: Target, station: Station) -> Scalar:
-    """Eq. (4)."""
+    """The distance plus the clock's bias, eq. (4)."""
     return _as_timed(distance(target, station), target) + target.bias
 
 
 def pseudorange_rate(target: Target, station: Station) -> Scalar:
-    """Eq. (11), with the clock's drift."""
+    """The range rate of eq. (11), plus the clock's drift."""
     return _as_timed(range_rate(target, station), target) + target.drift
 
 
 def bistatic_range(target: Target, station: Station) -> Scalar:
-    """The path from the transmitter by the target to the station, less the direct path, with the clock's bias."""
+    """The path from the transmitter via the target to the station, minus the direct path, plus the clock's bias."""
     out, back, direct = (distance(*leg) for leg in _legs(target, station))
     return _as_timed(out + back - direct, target) + target.bias
 
 
 def bistatic_range_rate(target: Target, station: Station) -> Scalar:
-    """How fast the bistatic range grows, with the clock's drift."""
+    """The rate at which the bistatic range grows, plus the clock's drift."""
     out, back, direct = (range_rate(*leg) for leg in _legs(target, station))
     return _as_timed(out + back - direct, target) + target.drift
 
 
 def _legs(target: Target, station: Station) -> list[tuple[Target, Station]]:
-    """The receiving and the sending end of each flight: to the target, from it, and the direct one."""
+    """Return the receiver and the sender of each leg: the one to the target, the one from it, and the direct one."""
     at_rest = station.velocity * 0
     velocity = station.parameters.get(TRANSMITTER_VELOCITY, at_rest)
     transmitter = station._replace(position=Vector(station.parameters[TRANSMITTER]), velocity=Vector(velocity))
@@ -89,7 +89,7 @@ def _legs(target: Target, station: Station) -> list[tuple[Target, Station]]:
 
 
 def _as_timed(metres: Scalar, target: Target) -> Scalar:
-    """A path reads long when its signal is slower than stated."""
+    """Scale a true length to the measured one. A path reads long when its signal is slower than stated."""
     return metres if target.slowness is None else metres * target.slowness
 
 
@@ -112,7 +112,7 @@ def elevation(target: Target, station: Station) -> Scalar:
 
 
 def _line_of_sight(target: Target, station: Station) -> Vector:
-    """From the station to the target, in the station's own axes."""
+    """Return the vector from the station to the target, in the station's own local axes."""
     if station.surface:
         return geodesic(station.position, target.position).heading
     line = target.position - station.position
@@ -122,12 +122,12 @@ def _line_of_sight(target: Target, station: Station) -> Vector:
 
 
 def at_reception(target: Target, station: Station) -> Station:
-    """A station given at the time of transmission, in the Earth-fixed axes of the time of reception."""
+    """Rotate a station that is given at the time of transmission into the Earth-fixed axes at reception."""
     return _turned(station, distance(target, station))  # Not the pseudorange: a clock's bias does not turn the Earth.
 
 
 def at_transmission(target: Target, station: Station) -> Station:
-    """A station given at the time of reception, in the Earth-fixed axes of the time at which the target transmits."""
+    """Rotate a station that is given at the time of reception into the Earth-fixed axes at transmission."""
     return _turned(station, -distance(target, station))
 
 

@@ -1,4 +1,4 @@
-"""Where a target is known to be: the `within` of `solve`."""
+"""The region in which a target is known to be: the argument `within` of `solve` and `track`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +14,7 @@ from .vector import Scalar, Vector
 AXES = ("x", "y", "z")
 
 Within = tuple[Numbers, Numbers] | Mapping[str, tuple[Numbers | None, Numbers | None]]
-"""As users give it."""
+"""A region in the forms that users pass."""
 Point = Float[Array, "axes lanes"]
 Bounds = dict[str, tuple[Scalar, Scalar]]
 Region = tuple[Point, Point] | Bounds
@@ -22,7 +22,7 @@ Region = tuple[Point, Point] | Bounds
 
 
 def as_region(within: Any) -> Any:
-    """A user's `within` with arrays for its numbers, and infinities for its open sides."""
+    """Check a user's `within`, and convert its numbers to arrays and its open sides to infinities."""
     if within is None:
         return None
     if not isinstance(within, Mapping):
@@ -54,7 +54,7 @@ def inside(within: Region | None, x: Float[Array, "unknowns lanes"]) -> Bool[Arr
 
 
 def moved_inside(within: Region | None, point: Point) -> Point:
-    """A start, brought into the region."""
+    """Move a starting point into the region. This is for starts only: a solution is never moved."""
     if within is None:
         return point
     if not isinstance(within, dict):
@@ -77,15 +77,18 @@ def _is_geodetic(within: Bounds) -> bool:
 
 
 def _reflected(value: Array, least: Array, greatest: Array) -> Array:
-    """It is reflected before it is clipped, because a side may be a plane of symmetry."""
+    """Reflect a value in the bound that it passes, and then clip it.
+
+    Clipping alone would put a start on the bound, which may be a plane of symmetry that the iteration cannot leave.
+    """
     return jnp.clip(2 * jnp.clip(value, least, greatest) - value, least, greatest)
 
 
 def _aligned(name: str, value: Scalar, least: Scalar, greatest: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-    """A coordinate and its bounds, such that plain comparisons hold.
+    """Return a coordinate and its bounds in a form in which plain comparisons are valid.
 
     Longitudes run eastwards from the first bound to the second, across the date line if need be. An open side is the
-    date line, or the prime meridian beside a bound that counts from 0° to 360°.
+    date line, or the prime meridian if the other bound is above 180°.
     """
     if name != "longitude":
         return value, least, greatest

@@ -1,4 +1,4 @@
-"""Vectors held by component. XLA fuses and vectorises that across targets; it does neither for a 3-long axis."""
+"""Vectors stored as separate components, which XLA fuses and vectorises across targets, unlike an axis of length 3."""
 
 import functools
 import math
@@ -14,7 +14,7 @@ Scalar = Float[Array, "*lanes"]
 
 
 def total(terms: Iterable[Any]) -> Array:
-    """A sum with no leading zero, which would cost an addition."""
+    """Sum the terms without starting from zero, which would cost an addition."""
     return functools.reduce(operator.add, terms)
 
 
@@ -50,7 +50,7 @@ def cross(a: Vector, b: Vector) -> Vector:
 
 @jax.custom_jvp
 def _root(square: Scalar) -> tuple[Scalar, Scalar]:
-    """√square and its reciprocal. At zero both are zero, with zero slope, so a target may sit on a station."""
+    """Return √square and its reciprocal. At zero both are zero, with zero slope, so a target may sit on a station."""
     least = float(jnp.finfo(square.dtype).tiny) ** 0.25  # The reciprocal's cube must not overflow.
     root = jnp.where(square < least**2, 0, jnp.sqrt(square))
     return root, jnp.where(root == 0, 0, 1 / root)
@@ -76,13 +76,13 @@ def unit(vector: Vector) -> Vector:
 
 
 def angle(y: Scalar, x: Scalar) -> Scalar:
-    """atan2, with a finite slope at the origin."""
+    """Compute atan2, with a finite derivative at the origin."""
     return _arctan2(y, jnp.where((x == 0) & (y == 0), 1, x))
 
 
 @jax.custom_jvp
 def _arctan2(y: Scalar, x: Scalar) -> Scalar:
-    """By Gregory's series. XLA calls its own one number at a time, which would double the cost of a fix from angles."""
+    """Compute atan2 by Gregory's series. XLA's is not vectorised, and would double the cost of a fix from angles."""
     low, high = jnp.minimum(jnp.abs(x), jnp.abs(y)), jnp.maximum(jnp.abs(x), jnp.abs(y))
     widest = math.tan(math.pi / 8)
     diagonal = low > widest * high  # The angle is then measured from the diagonal, and otherwise from the axis.

@@ -1,4 +1,4 @@
-"""One tile from input to `Fix`: screen, search, judge, report."""
+"""The path of one tile from its input to a `Fix`: screen the input, search, assign a status, and report."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -25,6 +25,8 @@ from .verdict import judge
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class SolveOptions:
+    """The options of `solve` that are static, so that each combination of them compiles once."""
+
     max_steps: int
     exclude: int
     cold: bool
@@ -43,6 +45,7 @@ class Request(NamedTuple):
 
 
 def fix_tile(request: Request, allowance: Int[Array, ""]) -> Outcome:
+    """Solve a tile. The outcome holds its `Fix`, what `replay_tile` needs, and which targets were finished."""
     request, system = _screened(request)
     structure, options, initial = system.structure, request.options, request.initial
     settings = Settings(
@@ -79,9 +82,9 @@ def fix_tile(request: Request, allowance: Int[Array, ""]) -> Outcome:
 
 
 def replay_tile(request: Request, memo: Sequence[Array]) -> Fix:
-    """The same fix, from the known solution, as a differentiable function of the request."""
+    """Rebuild the fix from its known solution, as a differentiable function of the request."""
     x, unknown, status, *kept = memo
-    # A failed target's numbers may be anything. Cutting its inputs off keeps them out of every gradient.
+    # A failed target's inputs may be NaN or infinite. Stopping their derivatives keeps them out of every gradient.
     smooth = has_gradient(status)
     request, system = _screened(jax.tree.map(lambda a: cut(smooth, a), request), lanes=len(status))
     system = system.keeping(kept) if kept else system
@@ -95,7 +98,7 @@ def replay_tile(request: Request, memo: Sequence[Array]) -> Fix:
         undetermined=unknown,
         status=status,
         chi2=normal.chi2,
-        dof=status,  # Whole numbers have no derivative, so any will do.
+        dof=status,  # Integers have no derivative, so any value serves here.
         steps=status,
     )
     fix = assemble_fix(request.problem, request.observed, system, x, estimate)

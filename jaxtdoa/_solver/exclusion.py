@@ -1,4 +1,4 @@
-"""Fault exclusion: while a fit is poor, drop the measurement with the largest residual for its leverage."""
+"""Fault detection and exclusion (RAIM): while a fit is poor, drop the measurement with the largest w-test."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,8 @@ from .ranking import Ranking
 from .search import Settings, search
 from .statistics import chi2_limit
 
-# A gross error can drag the fit so far off that the position's variance exceeds its best direction's by this much.
+# A fit has diverged if the position's total variance is this many times that of its best direction. A gross outlier can
+# drag it that far.
 DIVERGED = 1e8
 Counts = Int[Array, " lanes"]
 
@@ -30,16 +31,17 @@ class _Round(NamedTuple):
     dropped: Counts
     ranking: Ranking
     trying: Counts
-    """Residuals at a fit that has diverged point at nothing. Each row is then left out in turn: this one, or −1."""
+    """The row that is being left out on trial, or −1. The residuals of a fit that has diverged do not identify the
+    outlier, so each row is then left out in turn."""
     culprit: Counts
     lowest: Scalar
-    """The cost without `culprit`."""
+    """The cost of the fit without `culprit`, which is the best row to drop so far."""
 
 
 def search_excluding(
     system: System, settings: Settings, most: int, active: Mask, stragglers: Stragglers
 ) -> tuple[System, Ranking, Stragglers]:
-    """Search, dropping up to `most` rows. Give the system without them, and its fit."""
+    """Search for the fix, dropping up to `most` rows. Return the system without those rows, and its fit."""
     if most == 0:
         return system, *search(system, settings, active, stragglers)
     structure, present = system.structure, jnp.concatenate(system.weight) > 0
@@ -71,7 +73,7 @@ def search_excluding(
 
 
 def _detect(system: System, best: Candidate, robust: bool, wanted: Mask) -> tuple[Mask, Mask, Counts]:
-    """Whether a fit is poor with a row to spare, whether it has diverged, and its worst row."""
+    """Return whether a fit is poor and can spare a row, whether it has diverged, and its worst row."""
     structure = system.structure
     normal = linearise(system, best.x, None) if robust else best.normal
     inverse = invert_normal(system, normal)
@@ -84,21 +86,21 @@ def _detect(system: System, best: Candidate, robust: bool, wanted: Mask) -> tupl
 
 
 def worst_row(system: System, x: Unknowns, covariance: Matrix) -> tuple[Counts, Scalar]:
-    """The row in use with the largest w-test, and that test's value."""
+    """Return the row in use that has the largest w-test, and that test's value."""
     scores = jnp.where(jnp.concatenate(system.weight) > 0, w_test(system, x, covariance), -1)
     places, largest = jnp.arange(len(scores), dtype=jnp.int32)[:, None], across(jnp.maximum, scores)
     return across(jnp.maximum, jnp.where(scores == largest, places, -1)), largest
 
 
 def w_test(system: System, x: Unknowns, covariance: Matrix) -> Float[Array, "rows lanes"]:
-    """Baarda's w-test, squared: by how much chi2 would fall without each row, whatever V is."""
+    """Compute the square of Baarda's w-test, which is how much chi2 would fall without each row, for any V."""
     size = system.structure.size
 
     def make(site: Site, index: int) -> Row:
         return design_row(system.problem, site, index, x)
 
     def score(pull: Float[Array, "*rows columns lanes"], own: Scalar) -> Scalar:
-        """From a row of V⁻¹ (A | b), and V⁻¹'s diagonal entry."""
+        """Compute the test from a row of V⁻¹ (A | b) and the diagonal entry of V⁻¹ in that row."""
         a = [pull[..., column, :] for column in range(size)]
         free = own - total(a[i] * total(covariance[i, j] * a[j] for j in range(size)) for i in range(size))
         return pull[..., size, :] ** 2 * reciprocal(free, free > own * rank_tolerance(x.dtype) ** 0.5)

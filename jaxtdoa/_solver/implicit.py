@@ -1,4 +1,4 @@
-"""The derivative of a solution, from the condition that holds there rather than from the steps that led to it."""
+"""Implicit differentiation: a solution's derivative comes from its optimality condition, not from the iterations."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from .._problem.vector import Scalar, total
 
 
 def downhill(system: System, loss: Loss | None, x: Unknowns) -> Unknowns:
-    """AᵀV⁻¹b, which is zero at the solution: half the cost's downward slope, with V held as it is at `x`."""
+    """Compute AᵀV⁻¹b, which is zero at the solution. It is −½ the cost's gradient, with V held at its value at `x`."""
 
     def add(cost: Scalar, rows: list[Row], loss: AnyLoss) -> Scalar:
         residuals = [row[system.structure.size] for row in rows]
@@ -28,7 +28,7 @@ def downhill(system: System, loss: Loss | None, x: Unknowns) -> Unknowns:
 
 @jax.custom_jvp
 def solution(system: System, loss: Loss | None, x: Unknowns) -> Unknowns:
-    """`x` itself, known to solve the system, and so moving with it."""
+    """Return `x`, which must solve the system, with the derivative that the implicit function theorem gives it."""
     return x
 
 
@@ -37,7 +37,7 @@ def _solution_change(
     primals: tuple[System, Loss | None, Unknowns], tangents: tuple[Any, ...]
 ) -> tuple[Unknowns, Unknowns]:
     system, loss, x = primals
-    x = solution(system, loss, x)  # Again, for higher derivatives.
+    x = solution(system, loss, x)  # This call gives higher derivatives the same rule.
     structure = system.structure
     # The true Hessian. AᵀV⁻¹A alone gives a wrong gradient as soon as the residuals are not zero.
     hessian = -jax.jacfwd(lambda nudge: downhill(system, loss, x + nudge[:, None]))(jnp.zeros(structure.size, x.dtype))
@@ -50,7 +50,7 @@ def _solution_change(
 
 @jax.custom_jvp
 def cut(keep: Mask, value: Array) -> Array:
-    """`value`, with no derivative in the lanes that are not kept."""
+    """Return `value`, with a derivative of zero for the targets that are not kept."""
     return value
 
 

@@ -1,6 +1,6 @@
-"""The one assembly of a `Fix`, for `solve` and for each epoch of a track.
+"""The assembly of a `Fix`, which `solve` and each epoch of a track share.
 
-Each NaN is put in by a last `where`, which also stops a NaN cotangent.
+Each NaN is put in by a final `where`, which also keeps a NaN cotangent out of the gradient.
 """
 
 from typing import NamedTuple
@@ -20,16 +20,16 @@ from .status import has_values
 
 
 class Estimate(NamedTuple):
-    """What is reported of a tile of targets, with finite numbers still in place of those that are unknown."""
+    """The results for a tile of targets, with finite numbers still in place of those that will be reported as NaN."""
 
     structure: Structure
-    """It orders the unknowns here. A track has some that its measurements lack, such as a velocity."""
+    """The order of the unknowns in these fields. A track has some that its measurements lack, such as a velocity."""
     x: Unknowns
     rival: Unknowns
-    """NaN unless there is a close one."""
+    """The second solution, or NaN if none fits about as well."""
     covariance: Matrix
     undetermined: Bool[Array, "unknowns lanes"]
-    """Which of the public unknowns the data leave open."""
+    """Which of the public unknowns the data leave undetermined."""
     status: Int[Array, " lanes"]
     chi2: Scalar
     dof: Int[Array, " lanes"]
@@ -37,7 +37,7 @@ class Estimate(NamedTuple):
 
 
 def assemble_fix(given: Problem, observed: list[Array], system: System, x: Unknowns, estimate: Estimate) -> Fix:
-    """`given` and `observed` are as they were before screening made `system`, and `x` is in that system's order."""
+    """Build the `Fix`. `given` and `observed` are the inputs before screening, and `x` is in the order of `system`."""
     structure, status = estimate.structure, estimate.status
     failed = ~has_values(status)
     unknown = estimate.undetermined | failed
@@ -60,7 +60,7 @@ def assemble_fix(given: Problem, observed: list[Array], system: System, x: Unkno
 
 
 def report_covariance(structure: Structure, covariance: Matrix, unknown: Bool[Array, "unknowns lanes"]) -> Covariance:
-    """The covariance of the public unknowns, with NaN in the rows and columns of the `unknown` ones."""
+    """Return the covariance of the public unknowns, with NaN in the rows and columns of the `unknown` ones."""
     matrix = covariance[: structure.public, : structure.public]
     matrix = jnp.where(unknown | unknown[:, None], jnp.nan, matrix)
     return Covariance(matrix, structure.parts["position"], structure.parts["velocity"])
@@ -69,7 +69,7 @@ def report_covariance(structure: Structure, covariance: Matrix, unknown: Bool[Ar
 def _residuals(
     given: Problem, observed: list[Array], system: System, x: Unknowns, failed: Mask
 ) -> tuple[list[Array], list[Array]]:
-    """Each kind's residuals, and which of them counted."""
+    """Return each kind's residuals, and which of its measurements were used."""
     problem = system.problem
     residuals = as_observed(problem, map_rows(system, lambda site, index: residual(problem, site, index, x)))
     known = as_observed(problem, place_stations(given)[1], differenced=False)

@@ -1,4 +1,4 @@
-"""The one table of status rules, for fixes and for the epochs of tracks. Each refusal names its cause."""
+"""The table of rules that assigns a status, which fixes and the epochs of tracks share."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,8 @@ from .._problem.vector import Scalar
 from .fix import Status
 from .statistics import chi2_limit
 
-# A number is stored to within half of epsilon times its size. Past this many sigmas, that would show in the fix.
+# A number is stored to within half of epsilon times its size. If epsilon times its size exceeds this many sigmas, the
+# rounding would show in the fix.
 COARSEST_ROUNDING = 0.5
 
 
@@ -36,7 +37,7 @@ class Evidence(NamedTuple):
 
 
 def status_of(system: System, x: Unknowns, within: Region | None, evidence: Evidence) -> Int[Array, " lanes"]:
-    """The first fault that applies to the estimate `x`, or `OK`."""
+    """Return the first fault that applies to the estimate `x`, or `OK`."""
     structure, degenerate = system.structure, evidence.undetermined
     rounded = evidence.magnitude * structure.resolution**2 > (2 * COARSEST_ROUNDING) ** 2
     if structure.resolution == jnp.finfo(jnp.float64).eps:
@@ -60,13 +61,13 @@ def status_of(system: System, x: Unknowns, within: Region | None, evidence: Evid
 
 
 def too_coarse(system: System) -> Mask:
-    """Whether the observations' own rounding rivals their noise."""
+    """Whether the rounding error of the observations is comparable to their noise."""
     largest = [across(jnp.maximum, jnp.abs(value) * weight) for value, weight in zip(system.observed, system.weight)]
     return jnp.stack(largest).max(0) * system.structure.resolution > COARSEST_ROUNDING
 
 
 def has_values(status: Int[Array, " lanes"]) -> Mask:
-    """Whether an estimate with this status is given at all. Any other is NaN."""
+    """Whether an estimate with this status is reported as numbers, and not as NaN."""
     return (status == int(Status.OK)) | (status >= int(Status.DEGENERATE))
 
 

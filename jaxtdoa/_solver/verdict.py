@@ -1,4 +1,4 @@
-"""Judging a single fix: the evidence for the table of status rules. Converged does not mean right."""
+"""The evidence from which a single fix gets its status. That an iteration converged does not make its fix right."""
 
 from typing import NamedTuple
 
@@ -20,24 +20,25 @@ from .starts.nearby import nearest_station
 from .statistics import RIVAL_MARGIN, shown_variance
 from .status import Evidence, status_of
 
-# A position is undetermined, too, if its information changes by all of itself within 1 / FOLD of a sigma: it then lies
-# on a singular set, such as the stations' own plane, to within what a solver can tell.
+# A position is also undetermined if its information changes by 100% within 1 / FOLD of a sigma. It then lies on a fold,
+# which is a set where the Jacobian is singular, such as the stations' own plane, as nearly as a solver can tell.
 FOLD = 100.0
-PROBE = 0.1  # Sigmas. Long enough to step over the kink that a range has at its station.
-WELL_CONDITIONED = 1e3  # Below this ratio of information no fold is near, and the probe is skipped.
-RUNAWAY = 2e4  # Sigmas of speed. Beyond it, what float64 takes for a null direction can move the rates by 0.01 sigma.
-ANTIPODE_REACH = 4.0  # Root mean square errors of the position.
+# The test for a fold steps this many sigmas, which is enough to cross the kink that a range has at its station.
+PROBE = 0.1
+WELL_CONDITIONED = 1e3  # Below this condition number no fold is near, and the test is skipped.
+RUNAWAY = 2e4  # Beyond this many sigmas of speed, a direction that is null in float64 can move the rates by 0.01 sigma.
+ANTIPODE_REACH = 4.0  # A fix within this many of its RMS errors of a station's antipode is degenerate.
 
 
 class Verdict(NamedTuple):
     status: Int[Array, " lanes"]
     dof: Int[Array, " lanes"]
     rival: Unknowns
-    """NaN unless it is a close one."""
+    """The second solution, or NaN if none fits about as well."""
 
 
 def judge(system: System, ranking: Ranking, inverse: Inverse, within: Region | None, refused: Mask) -> Verdict:
-    """`refused` marks the lanes that were never solved."""
+    """Gather the evidence on each fix, and assign its status. `refused` marks the targets that were never solved."""
     structure, best, count = system.structure, ranking.best, system.rows_used()
     undetermined = inverse.singular | (best.converged & _nearly_singular(system, best, inverse))
     if structure.surface:
@@ -52,14 +53,14 @@ def judge(system: System, ranking: Ranking, inverse: Inverse, within: Region | N
         rivalled=ranking.rival_cost < best.normal.cost + RIVAL_MARGIN,
     )
     status = status_of(system, best.x, within, evidence)
-    # A poor fit may only have sigmas that are too small, and those would rule out a rival that the data do not.
+    # A fit may be poor only because its sigmas are too small, and those would rule out a rival that the data allow.
     variance = shown_variance(structure, best.normal.cost, evidence.dof)
     shown = evidence.rivalled | ((status == int(Status.POOR_FIT)) & is_close_rival(ranking, variance))
     return Verdict(status, evidence.dof, jnp.where(shown, ranking.rival, jnp.nan))
 
 
 def _nearly_singular(system: System, best: Candidate, inverse: Inverse) -> Mask:
-    """Whether a position of full rank is undetermined all the same."""
+    """Whether a position is undetermined even though its information matrix has full rank."""
     column, variance = largest_column(inverse.covariance, system.structure.dimension)
     suspect = ~inverse.singular & (variance * scales(system.structure, best.normal)[0] > WELL_CONDITIONED)
 
@@ -81,6 +82,7 @@ def _reaches_antipode(system: System, best: Candidate, inverse: Inverse) -> Mask
 
 
 def _on_fold(system: System, best: Candidate, step: Unknowns) -> Mask:
+    """Whether the information along `step` changes so fast that the fix lies where the Jacobian is singular."""
     pairs = changes(system, best.x + jnp.arange(-1, 2, dtype=step.dtype)[:, None, None] * step)
     growth = total(across(jnp.add, (forth + back) / 2 * (forth - back)) for back, forth in pairs)
     information = total(across(jnp.add, ((forth + back) / 2) ** 2) for back, forth in pairs)
@@ -89,9 +91,10 @@ def _on_fold(system: System, best: Candidate, step: Unknowns) -> Mask:
 
 
 def _velocity_ran_off(system: System, best: Candidate, inverse: Inverse) -> Mask | bool:
-    """Far out, a huge radial velocity can fit the rates' noise, and grows until its direction counts as null.
+    """Whether the velocity grew without bound, so that the position only seems to be determined.
 
-    It is held from then on, which makes a false minimum, and a position that only seems to be known.
+    Far from the stations, a huge radial velocity can fit the noise of the rates. It grows until its direction counts as
+    null, and is held fixed from then on, which makes a false minimum.
     """
     if not (columns := system.structure.parts["velocity"]):
         return False

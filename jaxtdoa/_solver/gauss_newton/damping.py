@@ -1,4 +1,4 @@
-"""Levenberg's damping. It is the curvature that the last step met beyond AᵀV⁻¹A, so it needs no tuning and no unit."""
+"""Levenberg's damping, set to the curvature that the last step met beyond AᵀV⁻¹A. It needs no tuning and no unit."""
 
 import jax.numpy as jnp
 
@@ -8,7 +8,7 @@ from .line_search import FASTEST_CHANGE, WELL_PREDICTED, Trial
 
 
 def next_damping(trial: Trial, last: Scalar) -> tuple[Scalar, Mask]:
-    """The damping after an accepted trial, and whether that is more than this trial called for."""
+    """Return the damping after an accepted trial, and whether it is much more than this trial's curvature calls for."""
     t, fall, moved = trial.length, trial.predicted_fall, trial.moves_position
     old = jnp.where(moved, last, 0)
     predicted = t * (2 * fall - t * (fall - old * trial.squared_norm))

@@ -1,4 +1,4 @@
-"""The iteration: try a step, accept or shorten it, set the damping, find the next step, and test for the end."""
+"""The iteration: try a step, accept or shorten it, set the damping, compute the next step, and test for convergence."""
 
 from typing import NamedTuple
 
@@ -21,12 +21,12 @@ from .stopping import CLOSE_ENOUGH, Progress, Termination, terminate
 
 
 class Candidate(NamedTuple):
-    """Where the iteration from one start ended."""
+    """The point at which the iteration from one start ended, with its normal equations."""
 
     x: Unknowns
     normal: Normal
     information: Triangle
-    """About the position, with the other unknowns eliminated."""
+    """The position's information matrix, with the other unknowns eliminated."""
     steps: Int[Array, " lanes"]
     converged: Mask
     singular: Mask
@@ -62,18 +62,17 @@ def minimise(
     active: Mask,
     stragglers: Stragglers,
 ) -> tuple[Candidate, Stragglers]:
-    """Refine `start` for the `active` targets.
+    """Run Gauss-Newton from `start` for the `active` targets.
 
-    Args:
-        position_only: Where only the start's position is known. The first step fits the other unknowns to it.
-        cost_limit: The cost above which a result is of no interest.
+    `position_only` marks the targets for which only the start's position is known, so that their first step fits the
+    other unknowns to it. An iteration that cannot get below `cost_limit` is abandoned.
     """
     structure, lacks_rates, size = system.structure, system.lacks_rates(), system.magnitude()
     least_floor = structure.epsilon**2 * size
 
     def iterate(old: _Iterate, running: Mask, stragglers: Stragglers) -> tuple[_Iterate, Mask, Stragglers]:
         point = jnp.where(old.length > 0, old.x + old.length * old.step.change, old.x)
-        point = on_ground(structure, point)  # Otherwise a long step pays for leaving the curved surface, and fails.
+        point = on_ground(structure, point)  # Without this, a long step is penalised for leaving the curved surface.
         there = linearise_at(system, point, loss, lacks_rates, size)
         trial = assess(old.step, old.length, old.merit, there)
         damping, excessive = next_damping(trial, old.step.damping)
@@ -89,7 +88,8 @@ def minimise(
         floor = jnp.where(accepted, there.floor, least_floor)
         now = Progress(steps, merit.cost, floor, fall, length, accepted, step.holds_position, overdamped)
         end = choose(old.end.stopped, old.end, terminate(now, cost_limit, max_steps))
-        # One that stops on a refused trial takes a last turn with no step, so that `last` is that of `x`.
+        # A target that stops on a rejected trial takes one more turn with a step of zero, so that `last` is evaluated
+        # at `x`.
         length, last = jnp.where(end.stopped, 0, length), (there.normal, there.reduction.information)
         return _Iterate(x, merit, step, length, steps, end, last), running & ~(end.stopped & accepted), stragglers
 
@@ -104,7 +104,7 @@ def minimise(
 
 
 def _conclude(structure: Structure, final: _Iterate) -> Candidate:
-    """Take the last step too, where it is too short to need another look."""
+    """Build the candidate. The last step is taken too, where it is so short that it needs no check."""
     step, end, (normal, information) = final.step, final.end, final.last
     move, size = step.change[: structure.dimension], scales(structure, normal)[0]
     short = end.converged & (step.damping == 0) & (step.predicted_fall + dot(move, move) * size < CLOSE_ENOUGH)

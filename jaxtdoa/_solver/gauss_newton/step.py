@@ -14,17 +14,17 @@ from ..._problem.vector import Scalar, dot, total
 
 
 class Merit(NamedTuple):
-    """What the line search compares between two points.
+    """The merit function, which the line search compares between two points.
 
-    A point is judged by the cost that the best bias and velocity there would give. They enter linearly, and this
-    variable projection straightens the curved valleys that they make.
+    A point is judged by the cost that the best bias and velocity there would give. Those enter linearly, and this
+    variable projection straightens the curved valleys that they make in the cost.
     """
 
     cost: Scalar
     removable: Scalar
-    """How much of the cost the unknowns beside position can remove by themselves."""
+    """How much of the cost the unknowns other than the position can remove by themselves."""
     information: Scalar
-    """The trace of the position's."""
+    """The trace of the position's information matrix."""
 
 
 class Linearisation(NamedTuple):
@@ -32,9 +32,9 @@ class Linearisation(NamedTuple):
     reduction: Reduction
     merit: Merit
     gradient: list[Scalar]
-    """AᵀV⁻¹b: half the cost's downward slope, by unknown."""
+    """AᵀV⁻¹b, which is −½ the gradient of the cost, by unknown."""
     projected_gradient: list[Scalar]
-    """The same of the merit. Where it ends early, the rest is zero."""
+    """−½ the gradient of the merit function. If the list is shorter than the unknowns, the rest is zero."""
     floor: Scalar
     """The chi2 that rounding alone causes here."""
 
@@ -42,9 +42,9 @@ class Linearisation(NamedTuple):
 class Step(NamedTuple):
     change: Unknowns
     predicted_fall: Scalar
-    """In the cost, by the linear model, if the whole step is taken."""
+    """The fall in the cost that the linear model predicts if the whole step is taken."""
     damping: Scalar
-    """What was added to the position's diagonal. Infinity holds the position still."""
+    """The damping that was added to the position's diagonal. An infinite one holds the position fixed."""
 
     @property
     def holds_position(self) -> Mask:
@@ -52,7 +52,7 @@ class Step(NamedTuple):
 
 
 def linearise_at(system: System, x: Unknowns, loss: Switched | None, lacks_rates: Mask, size: Scalar) -> Linearisation:
-    """Eq. (15) at `x`, as normal equations. `size` is the system's `magnitude`."""
+    """Form the normal equations of eq. (15) at `x`. `size` is the system's `magnitude`."""
     structure, normal = system.structure, linearise(system, x, loss)
     reduction = reduce_to_position(structure, normal, lacks_rates)
     gradient = [normal.rows[structure.order.index(column)][-1] for column in range(structure.size)]
@@ -67,7 +67,7 @@ def linearise_at(system: System, x: Unknowns, loss: Switched | None, lacks_rates
 
 
 def gauss_newton_step(structure: Structure, here: Linearisation, damping: Scalar) -> Step:
-    """Eq. (26): (AᵀV⁻¹A)⁻¹AᵀV⁻¹b, with Levenberg's `damping` on the position."""
+    """Compute the step (AᵀV⁻¹A)⁻¹AᵀV⁻¹b of eq. (26), with Levenberg's `damping` on the position."""
     solution = dict(zip(structure.order, substitute(here.reduction.factored(damping))))
     change = [solution[column] for column in range(structure.size)]
     return Step(jnp.stack(change), dot(here.gradient, change), damping)

@@ -1,4 +1,4 @@
-"""The stopping rule. It looks at the predicted fall in chi2, so no unit enters."""
+"""The stopping rule. It tests the predicted fall in chi2, so it does not depend on any unit."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,10 @@ from jaxtyping import Array, Int
 from ..._equations.linalg import Mask
 from ..._problem.vector import Scalar
 
-TOLERANCE = 1e-8  # 1e-4 sigma from the minimum, which is close enough for finite differences.
-RELATIVE_TOLERANCE = 1e-10  # Of chi2. A fit that is wrong by thousands of sigmas needs no such finish.
-CLOSE_ENOUGH = 1e-4  # 0.01 sigma: when the steps run out this near, the fit has converged all the same.
+TOLERANCE = 1e-8  # This fall in chi2 is 1e-4 sigma from the minimum, which is close enough for finite differences.
+# This share of chi2 is added, since a fit that is off by thousands of sigmas needs less precision.
+RELATIVE_TOLERANCE = 1e-10
+CLOSE_ENOUGH = 1e-4  # A fit that runs out of steps within this fall, or 0.01 sigma, still counts as converged.
 HOPELESS_STEPS = 30  # A start is abandoned when so many steps at its present pace would not reach the cost limit.
 
 
@@ -18,7 +19,7 @@ class Termination(NamedTuple):
     stopped: Mask
     converged: Mask
     abandoned: Mask
-    """Hopeless, or never begun."""
+    """Whether the iteration was never begun, or was given up because it could not reach the cost limit."""
 
 
 class Progress(NamedTuple):
@@ -29,14 +30,14 @@ class Progress(NamedTuple):
     floor: Scalar
     """The chi2 that rounding alone causes."""
     predicted_fall: Scalar
-    """For the whole of the next step."""
+    """The predicted fall in the cost for the whole of the next step."""
     length: Scalar
-    """The multiple of it that is to be tried."""
+    """The multiple of that step that is to be tried."""
     accepted: Mask
     holds_position: Mask
-    """The next step only fits the other unknowns to a start."""
+    """Whether the next step only fits the other unknowns to a starting position."""
     overdamped: Mask
-    """Damping rules the next step, so a small predicted fall says nothing of how far the minimum is."""
+    """Whether damping dominates the next step, so that a small predicted fall does not mean that a minimum is near."""
 
 
 def terminate(now: Progress, cost_limit: Scalar, max_steps: int) -> Termination:
