@@ -39,7 +39,7 @@ markdown_extensions:
   - admonition
   - md_in_html
   - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
   - toc:
       permalink: true
@@ -48,7 +48,7 @@ markdown_extensions:
 
 plugins:
   - search:
-      separator: '[\s\-,:!=\[\]()"`/_]+|\.(?!\d)'
+      separator: '[\s\-,;:!=\[\]()"`/_]+|\.(?!\d)'
   - mkdocstrings:
       handlers:
         python:
@@ -57,8 +57,9 @@ plugins:
             docstring_style: google
             docstring_section_style: list
             docstring_options: { returns_multiple_items: false, returns_named_value: false, warn_missing_types: false }
-            extensions: [docs/hooks/doctests.py]
+            extensions: [docs/hooks/docstrings.py]
             filters: ["!^_"]
+            line_length: 100
             members_order: source
             merge_init_into_class: true
             separate_signature: true
