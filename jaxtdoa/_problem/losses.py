@@ -51,8 +51,8 @@ class Huber(Loss):
 
     Args:
         scale: The residual, in standard deviations, beyond which the loss is linear: a scalar, or (...) for one value
-            for each target. The default keeps 95% of the efficiency of least squares under Gaussian noise. A scale that
-            is not above zero gives the status `BAD_INPUT`.
+            for each target. The default of 1.345 keeps 95% of the efficiency of least squares under Gaussian noise. A
+            scale that is not above zero gives the status `BAD_INPUT`.
     """
 
     def __init__(self, scale: Numbers = HUBER_SCALE) -> None:
@@ -76,8 +76,8 @@ class Cauchy(Loss):
 
     Args:
         scale: The residual, in standard deviations, at which a measurement's weight is halved: a scalar, or (...) for
-            one value for each target. The default keeps 95% of the efficiency of least squares under Gaussian noise. A
-            scale that is not above zero gives the status `BAD_INPUT`.
+            one value for each target. The default of 2.385 keeps 95% of the efficiency of least squares under Gaussian
+            noise. A scale that is not above zero gives the status `BAD_INPUT`.
     """
 
     def __init__(self, scale: Numbers = CAUCHY_SCALE) -> None:

@@ -55,7 +55,7 @@ def solve(
             lengthens. The default is plain least squares.
         exclude: The most measurements that fault detection and exclusion (RAIM) may drop from each target. They are
             dropped worst first, while the fit is poor and at least one degree of freedom would remain.
-        max_steps: The most iterations from each start.
+        max_steps: The most iterations from each start, 100 by default.
 
     Returns:
         A `Fix` with the estimate, covariance and status of each target. Check `ok` before trusting an estimate.

@@ -78,13 +78,14 @@ def track(
         jackknife: Whether to widen the covariance for errors that persist at a station and that the model does not
             state. They are estimated by leaving out each station in turn. Integers in place of `True` also serve as
             `labels`.
-        within: A region that holds the target, in the forms that `solve` takes. Solutions that lie over three sigmas
-            outside it are discarded. It is not a constraint: no solution is moved.
+        within: A region that holds the target, in the forms that `solve` takes. A solution that lies over three sigmas
+            outside it is discarded in favour of one inside, and an epoch that still lies outside is `OUTSIDE`. The
+            region is not a constraint: no solution is moved.
         initial: A track to refine, as a `State` whose position is (..., T, d). Gaps of NaN are bridged. No second
             solution is then looked for.
         exclude: The most measurements that may be dropped from each epoch, worst first, while it fits poorly. The
             neighbouring epochs help to tell which. Second solutions are judged without the dropped measurements.
-        max_steps: The most iterations from each start.
+        max_steps: The most iterations from each start, 100 by default.
         labels: Integers, (..., T, n), that identify the station in each of the n places at each epoch. Give them if
             stations change places, as satellites do among a receiver's channels. Lasting errors and the jackknife
             follow the labels, and `Track.offset` has one value for each label, in rising order.
