@@ -1,4 +1,4 @@
-"""Where each satellite stands in the sky, and how much the ionosphere and the troposphere delay its signal."""
+"""The azimuth and elevation of each satellite, and the delays of its signal in the ionosphere and the troposphere."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -20,14 +20,14 @@ _NIGHT_DELAY = 5e-9
 # NeQuick integrates along the ray, in 3 ms. One ray for each satellite and this much time is enough.
 _NEQUICK_INTERVAL = 1200 * _time.SECOND
 
-# Niell's mapping holds down to here, in degrees.
+# Niell's mapping function holds down to this elevation, in degrees.
 _LOWEST_ELEVATION = 3.0
 # The standard atmosphere is taken between these heights. At the top, 1% of the delay remains.
 _LOWEST_HEIGHT, _TOP = -500.0, 30_000.0
 _TROPOPAUSE, _SCALE_HEIGHT = 11_000.0, 6342.0
 _HUMIDITY = 0.5
 
-# A ray is a row with these columns of `look`, its `height`, and the satellite and the time.
+# A ray is a row that has these columns and `height`, all from `look`, and also the satellite and the time.
 _ANGLES = ("latitude", "longitude", "sky_azimuth", "sky_elevation")
 
 
@@ -62,7 +62,7 @@ def troposphere(rays: pl.DataFrame) -> Column:
 
 
 def ionosphere(sets: Sequence[Ionosphere], rays: pl.DataFrame) -> Column:
-    """The delay on L1, in metres. One model serves all systems, since they look through one sky."""
+    """The ionospheric delay on L1, in metres. One model serves all systems, since their signals cross the same sky."""
     model = next((model for model in get_args(IonosphereModel) if any(one.model == model for one in sets)), "GPS")
     sets = sorted((one for one in sets if one.model == model), key=lambda one: one.time) or [_NIGHT]
     along = {"BeiDou": _beidou, "Galileo": _nequick}.get(model, _klobuchar)
@@ -95,7 +95,7 @@ def _beidou(coefficients: tuple[float, ...], rays: pl.DataFrame) -> Column:
 
 
 def _nequick(coefficients: tuple[float, ...], rays: pl.DataFrame) -> Column:
-    """Galileo's model along the first ray of each interval, and along the others in proportion to their slant."""
+    """Galileo's NeQuick G, evaluated on the first ray of each interval and scaled to the others by their obliquity."""
     keys = rays.select(pl.struct("satellite", pl.col("time") // _NEQUICK_INTERVAL).rank("dense")).to_series()
     _, places, interval = np.unique(keys, return_index=True, return_inverse=True)
     first = rays[places]
@@ -115,5 +115,5 @@ def _pierce_angle(rays: pl.DataFrame) -> Column:
 
 
 def _each(model: Callable[..., float], *arguments: np.ndarray | float) -> Column:
-    """sidereon's models take one ray at a time, in under a microsecond."""
+    """Apply one of sidereon's models to each ray. They take one ray at a time, in under a microsecond."""
     return np.fromiter(map(model, *(column.copy().data for column in np.broadcast_arrays(*arguments))), float)

@@ -16,7 +16,7 @@ _VALIDITY = {"G": (7200, 7200), "J": (7200, 7200), "C": (7200, 7200), "E": (3600
 # A file that begins on the hour has signals that were sent just before it.
 _GRACE = 60
 
-# The ten-bit week number of GPS. A receiver that is older than its firmware expects dates its files this much early.
+# The ten-bit week number of GPS rolls over in this time. A receiver with old firmware dates its files this much early.
 _ROLLOVER = 1024 * _time.WEEK
 
 # GPS's CNAV has a health bit for each band, and that of L5 is set for as long as L5 is not declared operational.
@@ -27,9 +27,10 @@ _QZSS_EITHER = 0b010001
 
 
 def catalogue(ephemerides: list[Ephemeris]) -> pl.DataFrame:
-    """One row for each satellite and reference time, with the place in the list of the ephemeris to use.
+    """One row for each satellite and reference time, with the index in the list of the ephemeris to use.
 
-    It is valid from `first` to `last`. From `takeover` on it is nearer than the one before, as a share of validity.
+    That ephemeris is valid from `first` to `last`. From `takeover` on it is nearer than the one before, where nearness
+    is measured as a fraction of the period of validity.
     """
     rows = pl.DataFrame(
         [(place, one.satellite, reference_time(one), *_status(one)) for place, one in enumerate(ephemerides)],
@@ -45,7 +46,8 @@ def catalogue(ephemerides: list[Ephemeris]) -> pl.DataFrame:
         },
         orient="row",
     )
-    # CNAV has reference times of its own, and serves only a satellite that has no other message. F/NAV has I/NAV's.
+    # CNAV has reference times of its own, and serves only a satellite that has no other message. F/NAV shares the
+    # reference times of I/NAV, and is the second choice.
     modern = pl.col("message").str.contains("CNAV")
     rows = rows.filter(~modern | modern.all().over("satellite"))
     rows = rows.with_columns(second_choice=pl.col("message").str.contains("FNAV")).drop("message")
@@ -62,6 +64,7 @@ def catalogue(ephemerides: list[Ephemeris]) -> pl.DataFrame:
 
 
 def _status(one: Ephemeris) -> tuple[bool, str, float, float, int]:
+    """An ephemeris's health, type of message, time of transmission, announced accuracy and GLONASS channel."""
     if isinstance(one, sidereon.GlonassRecord):
         return one.is_healthy, "FDMA", 0.0, 0.0, one.freq_channel
     health, accuracy = int(one.sv_health), one.sv_accuracy_m or 0.0
@@ -74,8 +77,8 @@ def _status(one: Ephemeris) -> tuple[bool, str, float, float, int]:
     return health == 0 and not unpredicted, repr(one.message), one.transmission_time_sow or 0.0, accuracy, 0
 
 
-def alignment(epochs: _time.Times, known: pl.DataFrame, origin: Origin, notes: list[str]) -> int:
-    """What to add to the epochs, which are in order, for the navigation to cover some: 0, or whole roll-overs."""
+def alignment(epochs: _time.GpsTimes, known: pl.DataFrame, origin: Origin, notes: list[str]) -> int:
+    """The time to add to the sorted epochs so that the navigation covers some: zero, or whole week roll-overs."""
     references = known["reference"].to_numpy()
     gap = int(np.median(references) - np.median(epochs))
     shift = round(gap / _ROLLOVER) * _ROLLOVER

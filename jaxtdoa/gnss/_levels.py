@@ -1,7 +1,7 @@
 """Each system's level of noise, measured from the residuals of a rough fit: a variance component estimate.
 
-With few satellites the residuals cannot say whose the noise is, and levels that were all free would wander. So the
-systems begin with one level, and a system is given its own only when its residuals differ by more than chance.
+With few satellites the residuals cannot say which system the noise comes from, and free levels would be unstable. So
+the systems begin with one level, and a system is given its own only when its residuals differ by more than chance.
 """
 
 from collections.abc import Callable
@@ -10,15 +10,15 @@ import numpy as np
 
 from ._rough import Column, Labels
 
-# Fewer residuals than the first say little of a file's level, and fewer than the second nothing of a system's.
+# The fewest residuals from which the level of a whole file, and that of one system, is estimated.
 _LEAST_SAMPLE, _LEAST_PART = 20, 6
 
-# Shares of |x| for a unit normal x, and the sizes below which they lie. Noise is judged by most of its values, which
-# leaves out the reflections; the whole error by nearly all, since it decides which fixes are good.
+# Each pair is a probability and that quantile of |x|, for a standard normal x. The noise is judged by the first, which
+# leaves out reflections. The whole error is judged by the second, since it decides which fixes are good.
 MOST, NEARLY_ALL = (0.8, 1.2816), (0.95, 1.96)
 
-# The logarithm of a level from n residuals has a sigma of about 1 / √n. This many of those are more than chance,
-# though an epoch's residuals are not independent.
+# The logarithm of a level from n residuals has a sigma of about 1 / √n. A difference of this many sigmas is
+# significant, even though an epoch's residuals are not independent.
 _SIGNIFICANT = 3.5
 
 # A noisy system spoils the others' residuals until its weight has fallen. So the fit is repeated, until no level
@@ -44,7 +44,7 @@ def levels(sample_of: Callable[[Column], Column], system: Labels, least: float) 
             sample = sample_of(level)
             if (abs(np.log(level / before)) * np.sqrt(counts) < _SETTLED).all():
                 break
-    # Levels go in steps, so that part of a file is weighted as the whole is.
+    # Levels are rounded up to steps of √2, so that part of a file is weighted as the whole is.
     return least * 2 ** (np.ceil(2 * np.log2(level / least)) / 2)
 
 
@@ -67,6 +67,6 @@ def _part_level(sample: Column, least: float) -> float:
 
 
 def spread(sample: Column, quantile: tuple[float, float], fewest: int = _LEAST_SAMPLE) -> float:
-    """The standard deviation of a normal distribution that has this quantile of the sample; 0 if that is too small."""
+    """The sigma of a normal distribution that has this quantile of the sample, or 0 if the sample is too small."""
     sizes = abs(sample[np.isfinite(sample)])
     return float(np.quantile(sizes, quantile[0])) / quantile[1] if len(sizes) >= fewest else 0.0

@@ -21,7 +21,7 @@ _TO_SLOPE = np.vstack([chebyshev.chebder(_TO_SERIES), np.zeros(len(_NODES))]) / 
 
 # PZ-90, from the GLONASS ICD, edition 5.1, table 3.2.
 _GM, _RADIUS, _J2, _ROTATION = 3.986004418e14, 6_378_136.0, 1.08262575e-3, 7.292115e-5
-# Runge-Kutta steps for GLONASS. Over the usual quarter of an hour they are exact to 2 mm.
+# GLONASS orbits take this many Runge-Kutta steps. Over the usual quarter of an hour they are exact to 2 mm.
 _STEPS = 12
 
 _COLUMNS = ("x", "y", "z", "satellite_clock", "vx", "vy", "vz", "satellite_drift")
@@ -30,7 +30,8 @@ _COLUMNS = ("x", "y", "z", "satellite_clock", "vx", "vy", "vz", "satellite_drift
 @np.errstate(all="ignore")  # A garbled ephemeris may overflow, and is then left out.
 def with_orbits(rows: pl.DataFrame, ephemerides: list[Ephemeris], omissions: Omissions) -> pl.DataFrame:
     """Add position and velocity, and the clock's offset and drift for the row's signal, in metres and m/s."""
-    # Reception less the pseudorange's flight is transmission by the satellite's clock, whatever the receiver's reads.
+    # The time of reception minus the pseudorange's flight time is the time of transmission by the satellite's clock,
+    # whatever the error of the receiver's clock.
     received = (rows["time"] - rows["reference"]).to_numpy() / _time.SECOND
     since = received - rows["pseudorange"].to_numpy() / SPEED_OF_LIGHT
     state, delay = np.full((rows.height, 8), np.nan), np.zeros(rows.height)

@@ -24,12 +24,12 @@ _STEPS = 6
 BLUNDER = 3000.0  # m
 _MOST_BLUNDERS = 4
 
-# Below this, relative to its trace cubed, a normal matrix's determinant is that of a singular one.
+# A normal matrix is singular if its determinant is below this fraction of its trace cubed.
 _SINGULAR = 1e-9
 
 
 @dataclass(frozen=True)
-class Fit:
+class RoughFit:
     """A linear fit of three unknowns at each epoch, and one offset for each group of its rows."""
 
     solution: Float[np.ndarray, "3 epochs"]  # 0 where it is undetermined
@@ -39,7 +39,7 @@ class Fit:
     residual: Column
 
 
-def fit(design: Vectors, values: Column, weight: Column, epoch: Labels, group: Labels) -> Fit:
+def fit(design: Vectors, values: Column, weight: Column, epoch: Labels, group: Labels) -> RoughFit:
     """Weighted least squares for all epochs at once. Taking out each group's mean eliminates its offset."""
     total = np.maximum(np.bincount(group, weight), np.finfo(float).tiny)
     *design_rows, values = (row - (np.bincount(group, weight * row) / total)[group] for row in (*design, values))
@@ -53,11 +53,11 @@ def fit(design: Vectors, values: Column, weight: Column, epoch: Labels, group: L
     redundancy = np.where(determined[epoch] & (weight > 0), 1 - leverage, 0)
     residual = values - (design * solution[:, epoch]).sum(axis=0)
     scaled = residual / np.sqrt(np.where(redundancy > 1e-3, redundancy, np.nan))
-    return Fit(solution, determined, np.rint(np.bincount(epoch, redundancy)), scaled)
+    return RoughFit(solution, determined, np.rint(np.bincount(epoch, redundancy)), scaled)
 
 
 def sight(satellite: Vectors, receiver: Vectors) -> tuple[Vectors, Column]:
-    """The direction to each satellite, and its distance with the Earth's turn during the flight allowed for."""
+    """The direction to each satellite, and its distance corrected for the Earth's rotation (the Sagnac effect)."""
     offset = satellite - receiver
     distance = np.sqrt((offset * offset).sum(axis=0))
     turn = (satellite[0] * receiver[1] - satellite[1] * receiver[0]) * (_ROTATION_RATE / SPEED_OF_LIGHT)
@@ -67,9 +67,10 @@ def sight(satellite: Vectors, receiver: Vectors) -> tuple[Vectors, Column]:
 def locate(
     satellite: Vectors, ranges: Column, epoch: Labels, clock: Labels
 ) -> tuple[Vectors | None, Bool[np.ndarray, " rows"]]:
-    """Where the receiver was at each row, and which ranges are no blunders.
+    """The receiver's position at each row, and which ranges are not blunders.
 
-    An epoch that has no fix borrows that of the nearest that has. If none has, there are no positions.
+    An epoch that has no fix borrows that of the nearest epoch that has one. If no epoch has a fix, the positions are
+    None.
     """
     position = np.zeros((3, epoch.max() + 1))
     found, sound = np.zeros(position.shape[1], bool), np.ones(len(epoch), bool)
@@ -98,7 +99,7 @@ def locate(
 
 def _iterate(
     satellite: Vectors, ranges: Column, epoch: Labels, clock: Labels
-) -> tuple[Float[np.ndarray, "3 epochs"], Fit]:
+) -> tuple[Float[np.ndarray, "3 epochs"], RoughFit]:
     position, weight = np.zeros((3, epoch.max() + 1)), np.ones(len(epoch))
     steps = 0
     while True:

@@ -1,8 +1,8 @@
-"""How far each range and rate can be believed.
+"""The standard deviation of each range and range rate.
 
-A range has an error that lasts, from orbit, clock and atmosphere, and the receiver's noise, which grows as the signal
-weakens and the satellite sinks. A phone's noise is ten times a survey receiver's, and a file does not say which it
-came from. So the model gives the proportions, and the file's own residuals set each system's level.
+A range has a persistent error, from orbit, clock and atmosphere. It also has the receiver's noise, which grows as the
+signal weakens and the elevation falls. A phone's noise is ten times a survey receiver's, and a file does not say which
+it came from. So the model gives the proportions, and the file's own residuals set each system's level.
 """
 
 from functools import partial
@@ -24,16 +24,17 @@ _CLOCK_WANDER = 0.1
 # measured against precise orbits. Where there is no entry, the arc lasts as long as the ephemeris is used.
 _BEFORE_ARC = {"E": (0.0, 1.0), "C": (1.0, 2.5), "J": (1.0, 2.0), "R": (0.25, 25.0)}
 _AFTER_ARC = {"E": (3.0, 2.0), "J": (1.0, 2.0), "R": (0.25, 25.0)}
-# These bands' group delays are known only this well.
+# These bands' group delays are known only to this many metres.
 _GROUP_DELAY = {"L5": 1.5, "B1C": 1.0, "G2": 2.0}
 # A satellite in good order announces an accuracy of no more than this many metres. More is a warning.
 _USUAL_ACCURACY = 4.0
 
-# The shares of the modelled delays that count as error. Klobuchar's model misses more than this, but mostly alike
-# for all satellites, which the bias takes up. With no coefficients, only the small delay by night is modelled.
+# These fractions of the modelled delays count as error. Klobuchar's model misses more than this, but mostly alike for
+# all satellites, and the clock bias absorbs that part. With no coefficients, only the small night-time delay is
+# modelled.
 _TROPOSPHERE, _IONOSPHERE, _NIGHT_IONOSPHERE = 0.04, 0.2, 1.0
 
-# The least noise overhead at the reference strength, in m and m/s: of a receiver, and of a phone.
+# The least noise at the zenith and at the reference C/N0, in m and m/s. The key says whether the receiver is a phone.
 _REFERENCE_CN0 = 45.0
 _LEAST_NOISE = {False: (0.25, 0.015), True: (2.0, 0.04)}
 # A code that is ten times as fast, or GLONASS's at half the speed, has this much of the noise.
@@ -46,7 +47,7 @@ _LEAST_SCALE = 0.5
 # A table has no place for that correlation, and the variances are widened instead.
 _INDEPENDENT_SATELLITES = 7
 
-# Sound systems differ by less than this factor in their noise. One that is worse has a fault, and gets a note.
+# Healthy systems differ by less than this factor in their noise. One that is worse has a fault, and gets a note.
 _NOTABLE = 10
 
 # Rates that fit this many times better with the other sign were written with the wrong one.
@@ -54,7 +55,7 @@ _WRONG_SIGN = 100
 
 
 def with_sigmas(rows: pl.DataFrame, ionosphere_known: bool, notes: list[str]) -> pl.DataFrame:
-    """Add the sigmas of ranges and rates, and the part of a range's that lasts, to corrected and located rows."""
+    """Add the sigmas of ranges and rates, and the persistent part of a range's sigma, to corrected and located rows."""
     least_range, least_rate = _LEAST_NOISE[bool(rows["phone"].any())]
     epoch, clock = rows["index"].to_numpy(), rows["group"].to_numpy()
     letters, system = np.unique(rows.select(SYSTEM).to_series().to_numpy().astype("U1"), return_inverse=True)
@@ -98,7 +99,7 @@ def with_sigmas(rows: pl.DataFrame, ionosphere_known: bool, notes: list[str]) ->
 
     given, turned = (max(spread(rate_residuals(each), MOST), least_rate) for each in (rate, opposite))
     if _WRONG_SIGN * turned < given:
-        notes.append("the Doppler shifts have the wrong sign, and are turned round")
+        notes.append("the Doppler shifts have the wrong sign, so their sign is reversed")
         rate, rows = opposite, rows.with_columns(range_rate=pl.Series(opposite).fill_nan(None))
     level = levels(partial(rate_residuals, rate), system, least_rate)
     _note_noisy_systems(letters, system, level, "rates", notes)
@@ -106,7 +107,7 @@ def with_sigmas(rows: pl.DataFrame, ionosphere_known: bool, notes: list[str]) ->
 
 
 def _fading() -> pl.Expr:
-    """The noise, as a multiple of that overhead at the reference strength."""
+    """The noise, as a multiple of the noise at the zenith and at the reference C/N0."""
     sine = pl.col("sky_elevation").fill_null(90).clip(3.0).radians().sin()
     # Where a file gives no strength, that of an ordinary antenna stands in.
     cn0 = pl.col("cn0").fill_null(35 + 15 * sine).clip(0, 65)
@@ -125,7 +126,7 @@ def _lasting_variance(ionosphere_known: bool) -> pl.Expr:
 
 
 def _ageing_variance() -> pl.Expr:
-    """What an ephemeris loses by being used before or after its reference time."""
+    """The variance that an ephemeris adds by being used before or after its reference time, in m²."""
     age, variance = pl.col("age"), (_CLOCK_WANDER * pl.col("age")) ** 2
     for sign, arcs in ((-1, _BEFORE_ARC), (1, _AFTER_ARC)):
         for letter, (end, growth) in arcs.items():

@@ -40,7 +40,7 @@ def carrier() -> pl.Expr:
 
 
 def channel_of(frequency: pl.Expr) -> pl.Expr:
-    """The channel on which each row's `band` has this frequency in Hz; 0 outside GLONASS, or with no frequency."""
+    """The GLONASS channel on which each row's `band` has this frequency in Hz. It is 0 for other or unknown ones."""
     spacing = pl.col("band").replace_strict(_CHANNEL_SPACING, default=None, return_dtype=pl.Float64)
     offset = frequency - pl.col("band").replace_strict(CARRIERS, return_dtype=pl.Float64)
     return pl.when(frequency > 0).then((offset / spacing).round().cast(pl.Int64, strict=False)).fill_null(0)

@@ -54,7 +54,7 @@ def read_files(
     if not orbits and (rinex := [file for file in observations if file.kind == "observations"]):
         raise rinex[0].origin.error(NO_ORBITS)
     table = measurement_table(observations, orbits, letters, MASK if mask is None else mask, notes)
-    # Programs may read columns by their places, so the newest stands last.
+    # Programs may read columns by position, so `lasting_sigma` must stay after `convention`.
     return table.select(pl.exclude("lasting_sigma"), pl.lit(CONVENTION[1]).alias(CONVENTION[0]), "lasting_sigma")
 
 
@@ -71,7 +71,7 @@ def _check_kinds(observations: list[File], navigation: list[File]) -> None:
         if file.kind == "navigation":
             raise file.origin.error("this is a navigation file: give it with --nav, after the observations")
         if file.kind in (None, "other RINEX"):
-            raise file.origin.error("this is no RINEX observation file, GnssLogger log or device_gnss.csv")
+            raise file.origin.error("this is not a RINEX observation file, a GnssLogger log or a device_gnss.csv")
         if (file.kind == "decimeter") != (observations[0].kind == "decimeter"):
             raise file.origin.error("a table that has its own orbits cannot be joined to raw observations")
     for file in navigation:

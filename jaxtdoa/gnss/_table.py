@@ -17,9 +17,10 @@ from ._orbits import with_orbits
 from ._sigmas import with_sigmas
 from ._signals import L1, SPEED_OF_LIGHT, SYSTEM
 
-# A pseudorange holds the receiver's clock error, but never ten seconds of it. Nor does any rate reach 1,000 km/s.
+# A pseudorange includes the receiver's clock error, which is never ten seconds. No range rate reaches 1,000 km/s.
 _LONGEST_RANGE, _FASTEST_RATE = 10 * SPEED_OF_LIGHT, 1e6
-# Satellites are 19,000 to 45,000 km away, so a pseudorange is within a span of its epoch's most usual one, in metres.
+# Satellites are 19,000 to 45,000 km away. So every pseudorange of an epoch is within `_SPAN` metres of the one that is
+# nearest to `_USUAL_RANGE`.
 _USUAL_RANGE, _SPAN = 2e7, 3e7
 
 _NUMBERS = "x y z vx vy vz range range_sigma range_rate range_rate_sigma"
@@ -48,7 +49,9 @@ def measurement_table(
     if not rows.is_empty():
         rows = _located(rows, mask, omissions, notes)
     if rows.is_empty():
-        raise origin.error(f"no measurement can be used. Left out: {omissions}" if str(omissions) else "no satellite")
+        if not str(omissions):
+            raise origin.error("the observations have no satellite")
+        raise origin.error(f"no measurement can be used. Left out: {omissions}")
 
     corrected = observations[0].kind == "decimeter"
     if not corrected:
@@ -80,7 +83,7 @@ def _observed(files: list[File], own_orbits: bool, omissions: Omissions, notes: 
         if not clash.is_empty():
             first, second = (files[number].origin for number in clash["file"].unique().sort()[:2])
             when = _time.span(clash["epoch"].to_numpy())
-            raise second.error(f"it has other ranges than {first.name} for {when}; give one receiver's files at a time")
+            raise second.error(f"its ranges differ from {first.name} for {when}; give one receiver's files at a time")
     rows = omissions.keep(rows, pl.struct(signal).is_first_distinct(), "given twice")
     epochs = np.unique(to_millisecond(np.concatenate([part.epochs for part in parts])))
     return Observations(rows, epochs, [one for part in parts for one in part.ionospheres])
@@ -93,7 +96,7 @@ def _numbered(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _located(rows: pl.DataFrame, mask: float, omissions: Omissions, notes: list[str]) -> pl.DataFrame:
-    """Take off the satellites' clocks, add the receiver's rough position, and keep what is sound and above the mask."""
+    """Correct for the satellites' clocks, add a rough position, and drop blunders and satellites below the mask."""
     rate = pl.coalesce("rate", -SPEED_OF_LIGHT * pl.col("doppler") / _signals.carrier())
     rate = pl.when(rate.abs() < _FASTEST_RATE).then(rate)
     rows = _numbered(rows).with_columns(
@@ -106,7 +109,7 @@ def _located(rows: pl.DataFrame, mask: float, omissions: Omissions, notes: list[
         unknown = pl.lit(None, pl.Float64)
         return rows.with_columns(rx=0.0, ry=0.0, rz=0.0, sky_azimuth=unknown, sky_elevation=unknown)
     rows = rows.with_columns(**dict(zip(("rx", "ry", "rz"), receiver)), **_atmosphere.look(satellite, receiver))
-    rows = omissions.keep(rows, pl.Series(sound), f"over {_rough.BLUNDER / 1000:g} km from what the others say")
+    rows = omissions.keep(rows, pl.Series(sound), f"over {_rough.BLUNDER / 1000:g} km from the fix of the others")
     return omissions.keep(rows, pl.col("sky_elevation") >= mask, f"below the mask of {mask:g}°")
 
 
@@ -121,7 +124,7 @@ def _with_atmosphere(
     return rows.with_columns(ionosphere=ionosphere, troposphere=_atmosphere.troposphere(rows))
 
 
-def _arranged(rows: pl.DataFrame, epochs: _time.Times) -> pl.DataFrame:
+def _arranged(rows: pl.DataFrame, epochs: _time.GpsTimes) -> pl.DataFrame:
     """The public columns. An epoch with no measurement keeps one empty row, so that it has a row among the fixes."""
     labels = pl.DataFrame({"epoch": epochs, "label": np.datetime_as_string(_time.to_dates(epochs), "ms")})
     numbers = [name for name in _NUMBERS.split() if rows[name].null_count() < rows.height]  # There may be no Doppler.

@@ -23,25 +23,25 @@ _LEAP_MONTHS = """1981-07 1982-07 1983-07 1985-07 1988-01 1990-01 1991-01 1992-0
 _LEAPS_UTC = (np.array(_LEAP_MONTHS.split(), "datetime64[ns]") - GPS_EPOCH).astype(np.int64)
 _LEAPS_GPS = _LEAPS_UTC + SECOND * np.arange(1, len(_LEAPS_UTC) + 1)
 
-Times = Int[np.ndarray, "*times"]
+GpsTimes = Int[np.ndarray, "*times"]
 Dates = Shaped[np.ndarray, "*times"]
 
 
-def leap_offset(time: Times) -> Times:
-    """GPS time less UTC."""
+def leap_offset(time: GpsTimes) -> GpsTimes:
+    """GPS time minus UTC, at these times."""
     return SECOND * np.searchsorted(_LEAPS_GPS, time, side="right")
 
 
-def from_utc(utc: Times) -> Times:
-    """The time at which UTC's calendar stands `utc` nanoseconds past 6 January 1980."""
+def from_utc(utc: GpsTimes) -> GpsTimes:
+    """Convert to GPS time from UTC, which is given as calendar nanoseconds since 6 January 1980."""
     return utc + SECOND * np.searchsorted(_LEAPS_UTC, utc, side="right")
 
 
-def from_dates(dates: Dates) -> Times:
+def from_dates(dates: Dates) -> GpsTimes:
     return (dates - GPS_EPOCH).astype(np.int64)
 
 
-def to_dates(time: Times) -> Dates:
+def to_dates(time: GpsTimes) -> Dates:
     return GPS_EPOCH + time.astype("timedelta64[ns]")
 
 
@@ -50,7 +50,7 @@ def gps_to_utc(dates: Dates) -> Dates:
     return dates - leap_offset(from_dates(dates)).astype("timedelta64[ns]")
 
 
-def span(time: Times) -> str:
+def span(time: GpsTimes) -> str:
     """The first and last of some times, for a message."""
     first, last = (str(date).replace("T", " ") for date in to_dates(np.sort(time)[[0, -1]]).astype("datetime64[m]"))
     return first if first == last else f"{first} to {last}"

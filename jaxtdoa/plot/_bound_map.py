@@ -15,7 +15,7 @@ from .._problem.geodesy import enu_rotation
 from .._problem.model import Model
 from .._problem.state import State
 from ._canvas import axes, legend
-from ._plan import Points, grid, open_plan
+from ._plan import Points, grid, open_view
 from ._stations import Labels, draw_stations, require_one_scene, station_spots
 
 NODES = 200
@@ -79,18 +79,18 @@ def bound_map(
     if quantity == "vertical" and model.surface:
         raise ValueError("quantity is 'vertical', but on the surface a target has no height to find")
     ax = axes(ax)
-    plan = open_plan(ax, model, origin)
-    nodes = grid(ax, extent, station_spots(plan, model), NODES)
-    values = np.ma.masked_invalid(_evaluate(model, quantity, plan.lift(nodes, height), velocity))
+    view = open_view(ax, model, origin)
+    nodes = grid(ax, extent, station_spots(view, model), NODES)
+    values = np.ma.masked_invalid(_evaluate(model, quantity, view.lift(nodes, height), velocity))
     unit = "m/s" if quantity == "velocity" else "m"
     name = quantity.upper() if quantity in DOPS else f"{quantity} bound ({unit}, RMS)"
     ax.set_facecolor(BLANK)
     if values.count():
         low, high = limits or (values.min(), max(np.percentile(values.compressed(), TOP), 1.01 * values.min()))
-        _paint(ax, nodes, values, low, high, name + plan.caption(height))
+        _paint(ax, nodes, values, low, high, name + view.caption(height))
     else:
-        ax.set_title(f"No {name}{plan.caption(height)}", fontsize="medium")
-    draw_stations(ax, plan, model, labels)
+        ax.set_title(f"No {name}{view.caption(height)}", fontsize="medium")
+    draw_stations(ax, view, model, labels)
     if np.ma.is_masked(values):
         ax.plot([], [], "s", color=BLANK, mec="grey", label="undetermined")
         legend(ax, below=True)

@@ -9,21 +9,22 @@ from matplotlib.transforms import ScaledTranslation
 
 # From Okabe and Ito's palette, which holds up under colour blindness.
 GOOD, BAD, INK, FAINT = "#0072b2", "#d55e00", "#222222", "#999999"
-MOST_POINTS = 5000  # Of one sort. More only hide each other, and slow the drawing.
-AXIS_DEPTH = 0.45  # Inches, for the ticks and the name of the horizontal axis.
-LEGEND_WIDTH = 85  # Characters in a row of a legend under a map.
+# The most points that are drawn with one marker. More would only hide each other, and slow the drawing.
+MOST_POINTS = 5000
+AXIS_DEPTH = 0.45  # The room for the ticks and the label of the horizontal axis, in inches.
+LEGEND_WIDTH = 85  # The width of a legend under a map, in characters.
 
 
 def axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
-    import matplotlib.pyplot as plt  # Those who bring their own axes need no backend.
+    import matplotlib.pyplot as plt  # Imported here, because a caller who gives the axes needs no backend.
 
     return plt.subplots(layout="compressed")[1]
 
 
 def sample(rows: Shaped[np.ndarray, "rows ..."], most: int = MOST_POINTS) -> Shaped[np.ndarray, "kept ..."]:
-    """At most `most` rows, the same each time. At random, as a stride would pick stripes out of a grid."""
+    """Choose at most `most` rows at random, the same each time. A regular stride would pick stripes out of a grid."""
     if len(rows) <= most:
         return rows
     return rows[np.sort(np.random.default_rng(0).choice(len(rows), most, replace=False))]
@@ -36,7 +37,7 @@ def counted(name: str, count: int, *notes: tuple[int, str]) -> str:
 
 
 def legend(ax: Axes, *, below: bool = False) -> None:
-    """One entry for each name, however many plots share the axes.
+    """Draw a legend with one entry for each label, however many plots share the axes.
 
     On a map it goes `below`, where it hides no station, if the figure has a layout engine to make room for it.
     """

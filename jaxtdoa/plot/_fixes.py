@@ -14,7 +14,7 @@ from .._problem.model import Model
 from .._problem.state import State
 from .._solver.fix import Fix, Status
 from ._canvas import BAD, GOOD, INK, axes, counted, legend, sample
-from ._plan import Plan, Spots, finite, include, open_plan
+from ._plan import PlanView, Spots, finite, include, open_view
 from ._stations import Labels, draw_stations, station_spots
 
 Bounds = Float[np.ndarray, "2 #axes"]
@@ -72,16 +72,16 @@ def fixes(
     ax = axes(ax)
     position, status = np.asarray(fix.position).reshape(-1, dimension), np.asarray(fix.status).ravel()
     ok = np.flatnonzero(status == Status.OK)
-    plan = open_plan(ax, model, origin, position[sample(ok)], sample(position))
-    draw_stations(ax, plan, model, labels)
-    spots, rivals = plan.project(position), plan.project(fix.alternate.position).reshape(-1, 2)
-    true = np.empty((0, 2)) if truth is None else sample(finite(plan.project(truth.position)))
-    scene = finite(station_spots(plan, model), true)
+    view = open_view(ax, model, origin, position[sample(ok)], sample(position))
+    draw_stations(ax, view, model, labels)
+    spots, rivals = view.project(position), view.project(fix.alternate.position).reshape(-1, 2)
+    true = np.empty((0, 2)) if truth is None else sample(finite(view.project(truth.position)))
+    scene = finite(station_spots(view, model), true)
     bounds = _bounds(scene, spots[ok])
 
     shown = [scene, _draw_group(ax, "ok", spots[ok], bounds, marker="o", color=GOOD, mew=0, zorder=2.2)]
     if probability is not None and len(near := ok[_inside(spots[ok], bounds)]):
-        corners = _draw_ellipses(ax, plan, fix, spots, near, probability)
+        corners = _draw_ellipses(ax, view, fix, spots, near, probability)
         shown.append(corners[_inside(corners, bounds)])
     if len(true):
         size, width = (5, 0.8) if len(true) <= FEW else (2, 0.4)
@@ -124,21 +124,21 @@ def _draw_group(ax: Axes, name: str, group: Spots, bounds: Bounds, **style: Any)
 
 
 def ellipses(
-    plan: Plan, fix: Fix, chosen: Int[np.ndarray, " chosen"], probability: float
+    view: PlanView, fix: Fix, chosen: Int[np.ndarray, " chosen"], probability: float
 ) -> Float[np.ndarray, "3 chosen"]:
     """The semi-axes and the angle on the map, for fixes that are `chosen` by their place in the flattened batch."""
-    matrix, dimension = np.asarray(fix.covariance.matrix), len(plan.rotation)
+    matrix, dimension = np.asarray(fix.covariance.matrix), len(view.rotation)
     covariance = matrix.reshape(-1, *matrix.shape[-2:])[chosen, :dimension, :dimension]
-    shape = error_ellipse(plan.rotation[:2] @ covariance @ plan.rotation[:2].T, probability)
+    shape = error_ellipse(view.rotation[:2] @ covariance @ view.rotation[:2].T, probability)
     return np.array([shape.major, shape.minor, shape.angle])
 
 
 def _draw_ellipses(
-    ax: Axes, plan: Plan, fix: Fix, spots: Spots, ok: Int[np.ndarray, " ok"], probability: float
+    ax: Axes, view: PlanView, fix: Fix, spots: Spots, ok: Int[np.ndarray, " ok"], probability: float
 ) -> Float[np.ndarray, "corners 2"]:
     """Draw the ellipses of a sample of the `ok` fixes, and return the corners of their bounding boxes."""
     chosen = sample(sample(ok), FEW)
-    major, minor, angle = ellipses(plan, fix, chosen, probability)
+    major, minor, angle = ellipses(view, fix, chosen, probability)
     for centre, long, short, degrees in zip(spots[chosen], major, minor, np.degrees(angle)):
         outline = Ellipse(tuple(centre), 2 * long, 2 * short, angle=degrees, fill=False)
         ax.add_artist(outline).set(color=GOOD, linewidth=0.8, alpha=0.7, zorder=2.1, in_layout=False)

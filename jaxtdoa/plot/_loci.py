@@ -13,7 +13,7 @@ from .._problem.kinds import Range, describe
 from .._problem.model import Model
 from .._problem.state import State
 from ._canvas import axes, legend
-from ._plan import grid, open_plan
+from ._plan import grid, open_view
 from ._stations import Labels, draw_stations, require_one_scene, station_spots, transmitter_spots
 
 NODES = 401  # The grid has this many nodes along each side, so a curve's error is far less than its line's width.
@@ -67,10 +67,10 @@ def loci(
     state = State(np.full(dimension, np.nan)) if state is None else state
     values = _checked(model, observed, state)
     position = np.asarray(state.position, float)
-    plan = open_plan(ax, model, origin, position)
-    height = float(np.nan_to_num(plan.height(position)))
-    stations = station_spots(plan, model)[0]
-    scene = [stations, transmitter_spots(plan, model), plan.project(position)[None]]
+    view = open_view(ax, model, origin, position)
+    height = float(np.nan_to_num(view.height(position)))
+    stations = station_spots(view, model)[0]
+    scene = [stations, transmitter_spots(view, model), view.project(position)[None]]
     if np.isnan(position).any():  # With no target to look at, show whole circles.
         unbiased = [
             isinstance(kind, Range) and not kind.bias and not describe(kind)[0].in_seconds for kind in model.kinds
@@ -79,7 +79,7 @@ def loci(
         scene += [stations + sign * radius[:, None] for radius in radii for sign in (-1, 1)]
     nodes = grid(ax, extent, np.concatenate(scene), NODES)
     expected = predict(
-        model, State(plan.lift(nodes, height), state.velocity, state.bias, state.drift, state.speed_error)
+        model, State(view.lift(nodes, height), state.velocity, state.bias, state.drift, state.speed_error)
     )
     for kind, value, field, (colour, dashes) in zip(model.kinds, values, expected, itertools.cycle(STYLES)):
         if (channel := describe(kind)[0]).per_station or channel.pairs:
@@ -88,9 +88,9 @@ def loci(
                 if (residual < 0).any() and (residual > 0).any():
                     x, y = nodes[..., 0], nodes[..., 1]
                     ax.contour(x, y, residual, [0.0], colors=colour, linestyles=dashes, linewidths=1, zorder=1.5)
-    draw_stations(ax, plan, model, labels)
+    draw_stations(ax, view, model, labels)
     if dimension == 3:
-        ax.set_title(f"Slice{plan.caption(height)}", fontsize="medium")
+        ax.set_title(f"Slice{view.caption(height)}", fontsize="medium")
     legend(ax, below=True)
     return ax
 

@@ -8,7 +8,7 @@ from .._arrays import Numbers
 from .._problem.model import Model
 from .._problem.state import State
 from ._canvas import FAINT, GOOD, axes, legend, sample
-from ._plan import finite, include, open_plan
+from ._plan import finite, include, open_view
 from ._stations import Labels, draw_stations, require_one_scene, station_spots
 
 
@@ -53,16 +53,16 @@ def placement(
     if (shape := after.stations.position.shape) != before.stations.position.shape:
         raise ValueError(f"the stations have shape {before.stations.position.shape} before, but {shape} after")
     ax = axes(ax)
-    plan = open_plan(ax, before, origin, targets.position)
-    served = sample(finite(plan.project(targets.position)))
-    old, new = station_spots(plan, before)[0], station_spots(plan, after)[0]
+    view = open_view(ax, before, origin, targets.position)
+    served = sample(finite(view.project(targets.position)))
+    old, new = station_spots(view, before)[0], station_spots(view, after)[0]
     ax.plot(*served.T, "o", color=GOOD, markersize=3, mew=0, alpha=0.6, label="targets")
     ax.plot(*old.T, "^", color=FAINT, mfc="white", markersize=8, zorder=3, label=f"before: {_score(before, targets)}")
     arrow = {"arrowstyle": "->", "color": FAINT, "shrinkA": 5, "shrinkB": 6}
     for start, end in zip(old, new):
         if np.linalg.norm(end - start) > 0:
             ax.annotate("", tuple(end), tuple(start), arrowprops=arrow, zorder=2.5)
-    draw_stations(ax, plan, after, labels, f"after: {_score(after, targets)}")
+    draw_stations(ax, view, after, labels, f"after: {_score(after, targets)}")
     include(ax, finite(served, old, new))
     legend(ax, below=True)
     return ax

@@ -1,4 +1,4 @@
-"""The view from above: from a model's coordinates to a map's, and back."""
+"""The plan view: the projection from a model's coordinates to a map's, and back. A *spot* is a point on the map."""
 
 import weakref
 from collections.abc import Sequence
@@ -17,14 +17,16 @@ Points = Float[np.ndarray, "*points axes"]
 Spots = Float[np.ndarray, "*points 2"]
 Extent = tuple[float, float, float, float]
 
-SPACE = 100e3  # Metres up. A station above this is a satellite, and would shrink the rest of a map to a dot.
-NARROWEST = 0.6  # The shorter side of a map over the longer, so that stations in a line still get a picture.
+# A station above this height, in metres, is a satellite. Drawing it would shrink the rest of a map to a dot.
+SPACE = 100e3
+# The least ratio of a map's shorter side to its longer, so that stations in a line still get a picture.
+NARROWEST = 0.6
 
 _ORIGINS: weakref.WeakKeyDictionary[Axes, Points] = weakref.WeakKeyDictionary()
 
 
-class Plan(NamedTuple):
-    """A projection along "up". `origin` is None in a local frame."""
+class PlanView(NamedTuple):
+    """A projection along the vertical onto a map. `origin` is None in a local frame."""
 
     origin: Float[np.ndarray, "3"] | None
     rotation: Float[np.ndarray, "axes axes"]
@@ -39,7 +41,7 @@ class Plan(NamedTuple):
         return position[..., 2] if len(self.rotation) == 3 else np.zeros(position.shape[:-1])
 
     def grounded(self, position: Points) -> Spots:
-        """As `project`, with NaN for satellites."""
+        """Project positions as `project` does, but give NaN for satellites."""
         spots = self.project(position)
         return spots if self.origin is None else np.where((self.height(position) > SPACE)[..., None], np.nan, spots)
 
@@ -62,14 +64,14 @@ class Plan(NamedTuple):
         return f" at z = {height:.4g} m" if self.origin is None else f" at a height of {height:,.0f} m"
 
 
-def open_plan(ax: Axes, model: Model, origin: Numbers | None, *subjects: Numbers) -> Plan:
-    """Make `ax` a map. With no origin given or kept, it lies under the first subject with a position."""
+def open_view(ax: Axes, model: Model, origin: Numbers | None, *subjects: Numbers) -> PlanView:
+    """Set up `ax` as a map. If no origin is given or remembered, it lies under the first subject with a position."""
     ax.set_aspect("equal", adjustable="box")
     if model.stations.frame == "local":
         if origin is not None:
             raise ValueError("origin is for Earth-fixed models, but the stations' frame is 'local'")
         ax.set(xlabel="x (m)", ylabel="y (m)")
-        return Plan(None, np.eye(model.stations.position.shape[-1]))
+        return PlanView(None, np.eye(model.stations.position.shape[-1]))
     if origin is None:
         origin = _ORIGINS[ax] if ax in _ORIGINS else _under(*subjects, model.stations.position)
     point = np.asarray(origin, float)
@@ -79,7 +81,7 @@ def open_plan(ax: Axes, model: Model, origin: Numbers | None, *subjects: Numbers
     latitude, longitude, _ = map(float, ecef_to_geodetic(point))
     ax.set_xlabel(f"east of {abs(longitude):.5f}° {'W' if longitude < 0 else 'E'} (m)")
     ax.set_ylabel(f"north of {abs(latitude):.5f}° {'S' if latitude < 0 else 'N'} (m)")
-    return Plan(point, np.asarray(enu_rotation(point), float))
+    return PlanView(point, np.asarray(enu_rotation(point), float))
 
 
 def _under(*subjects: Numbers) -> Points:
@@ -113,7 +115,7 @@ def include(ax: Axes, spots: Float[np.ndarray, "points 2"]) -> None:
 
 
 def grid(ax: Axes, extent: Sequence[float] | None, spots: Spots, nodes: int) -> Float[np.ndarray, "nodes nodes 2"]:
-    """Nodes over `extent`, or else around `spots`. The view is set to them."""
+    """A grid of nodes over `extent`, or else around `spots`. The limits of the axes are set to it."""
     if extent is None:
         if len(np.unique(spots := finite(spots), axis=0)) < 2:
             raise ValueError("the stations span no area on the ground, so give extent=(left, right, bottom, top)")

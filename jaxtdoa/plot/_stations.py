@@ -12,12 +12,12 @@ from .._problem.channel import TRANSMITTER
 from .._problem.kinds import pairs_of
 from .._problem.model import Model
 from ._canvas import INK, MOST_POINTS, sample
-from ._plan import Plan, finite
+from ._plan import PlanView, finite
 
 Labels = Sequence[object] | None
 
-MOST_NUMBERED = 30  # Past this, numbers that nobody asked for are clutter.
-NAME = "station name"  # Marks a name, so that a plot laid over another does not write it twice.
+MOST_NUMBERED = 30  # More stations than this get no labels, unless the caller gives them.
+NAME = "station name"  # This id marks a label, so that a plot laid over another does not write it twice.
 BACKING = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.7}
 AS_TYPED = {"parse_math": False, "usetex": False}
 
@@ -29,25 +29,25 @@ def station_names(model: Model, labels: Labels) -> list[str]:
     return [str(label) for label in (range(count) if labels is None else labels)]
 
 
-def station_spots(plan: Plan, model: Model) -> Float[np.ndarray, "placements stations 2"]:
+def station_spots(view: PlanView, model: Model) -> Float[np.ndarray, "placements stations 2"]:
     """Where the stations are drawn: NaN for one that is missing or in space."""
     position = np.asarray(model.stations.position, float)
     count, dimension = position.shape[-2:]
-    return plan.grounded(sample(position.reshape(-1, count, dimension), max(1, MOST_POINTS // count)))
+    return view.grounded(sample(position.reshape(-1, count, dimension), max(1, MOST_POINTS // count)))
 
 
-def transmitter_spots(plan: Plan, model: Model) -> Float[np.ndarray, "transmitters 2"]:
+def transmitter_spots(view: PlanView, model: Model) -> Float[np.ndarray, "transmitters 2"]:
     """Where the transmitters of bistatic kinds are drawn, each once."""
     dimension = model.stations.position.shape[-1]
     given = (kind._station_parameters().get(TRANSMITTER, ()) for kind in model.kinds)
     places = np.concatenate([np.asarray(position, float).reshape(-1, dimension) for position in given])
-    return np.unique(finite(plan.grounded(sample(places, MOST_POINTS))), axis=0) if len(places) else np.zeros((0, 2))
+    return np.unique(finite(view.grounded(sample(places, MOST_POINTS))), axis=0) if len(places) else np.zeros((0, 2))
 
 
-def draw_stations(ax: Axes, plan: Plan, model: Model, labels: Labels, name: str = "stations") -> None:
-    if len(senders := transmitter_spots(plan, model)):
+def draw_stations(ax: Axes, view: PlanView, model: Model, labels: Labels, name: str = "stations") -> None:
+    if len(senders := transmitter_spots(view, model)):
         ax.plot(*senders.T, "*", color=INK, markersize=12, mec="white", mew=0.8, zorder=4, label="transmitters")
-    names, spots = station_names(model, labels), station_spots(plan, model)
+    names, spots = station_names(model, labels), station_spots(view, model)
     if not len(places := np.unique(finite(spots), axis=0)):
         return
     size, edge = (9, 0.8) if len(places) <= max(len(names), MOST_NUMBERED) else (3, 0)
@@ -66,7 +66,7 @@ def draw_stations(ax: Axes, plan: Plan, model: Model, labels: Labels, name: str 
 
 
 def require_one_scene(model: Model) -> None:
-    """A map's nodes are its batch, so the model must have none of its own."""
+    """Raise if the model has batch axes. The nodes of a map are its batch, so the model must have none of its own."""
     stations = model.stations
     ranks = [(stations.position, 2), (stations.velocity, 2), (stations.position_sigma, 1), (model.covariance, 2)]
     ranks += [(part, 1) for kind in model.kinds for part in (kind.sigma, kind._offset(), kind._offset_sigma())]

@@ -11,7 +11,7 @@ from .._problem.state import State
 from .._solver.fix import Fix
 from ._canvas import GOOD, legend, sample
 from ._fixes import ellipses, fixes
-from ._plan import open_plan
+from ._plan import open_view
 from ._stations import Labels
 
 # The band is opaque, so that it is no darker where its ellipses overlap.
@@ -62,13 +62,13 @@ def track(
     """
     shape = track.status.shape
     if not shape:
-        raise ValueError("track needs a time axis, but has one epoch alone")
+        raise ValueError("track needs a time axis, but is a single fix")
     owner = np.arange(track.status.size).reshape(shape) // shape[-1] if target is None else np.asarray(target)
     if owner.shape != shape:
         raise ValueError(f"target has shape {owner.shape}, but needs {shape}: one for each epoch")
     ax = fixes(model, track, truth=truth, probability=None, labels=labels, origin=origin, ax=ax)
-    plan = open_plan(ax, model, origin)
-    spots = plan.project(track.position).reshape(-1, 2)
+    view = open_view(ax, model, origin)
+    spots = view.project(track.position).reshape(-1, 2)
     owner = np.unique(owner.ravel(), return_inverse=True)[1]
     placed = np.flatnonzero(np.isfinite(spots).all(-1))
     order = placed[np.argsort(owner[placed], kind="stable")]
@@ -77,7 +77,7 @@ def track(
 
     known = np.isfinite(np.asarray(track.covariance.position)).all((-2, -1)).ravel()
     if probability is not None and len(chosen := sample(placed[known[placed]])):
-        major, minor, angle = ellipses(plan, track, chosen, probability)
+        major, minor, angle = ellipses(view, track, chosen, probability)
         sizes = 2 * major, 2 * minor, np.degrees(angle)
         band = EllipseCollection(*sizes, units="xy", offsets=spots[chosen], offset_transform=ax.transData)
         ax.add_collection(band, autolim=False).set(color=PALE, linewidth=0, zorder=0.5, in_layout=False)

@@ -1,4 +1,4 @@
-"""Checking the arguments of `arrivals`, and putting them in ticks."""
+"""Checking the arguments of `arrivals`, and converting them to ticks, the unit of time that `_grid` defines."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._arrays import Shape, floats_in_place, is_traced
-from ._grid import Grid, grid_for, pairs_of
+from ._grid import SearchGrid, grid_for, pairs_of
 
 # With fewer samples than this, not even two equal recordings could pass the test against noise.
 FEWEST_SAMPLES = 16
@@ -22,14 +22,14 @@ class Events(NamedTuple):
     bands: Float[Array | np.ndarray, "events 2"]
     limits: Float[np.ndarray, " P"]
     tick_rate: float
-    """Ticks in a second."""
-    grid: Grid
+    """The number of ticks in a second."""
+    grid: SearchGrid
     batch: Shape
     """The shape in which the events were given."""
 
 
 def checked(samples: Any, rate: Any, max_delay: Any, band: Any, max_shift: Any) -> Events:
-    """The arguments of `arrivals`, or an error that names the one at fault."""
+    """Check the arguments of `arrivals`, and raise an error that names any that is at fault."""
     samples = _samples(samples)
     *batch, stations, length = samples.shape
     real = np.finfo(samples.dtype).dtype

@@ -8,7 +8,7 @@ from .._arrays import Numbers, exact_products
 from .._batch.xla.rows import each_row
 from ._arguments import Events, checked
 from ._event import listen
-from ._grid import Grid, pairs_of
+from ._grid import SearchGrid, pairs_of
 from ._results import Arrivals, Correlations
 
 
@@ -101,7 +101,7 @@ def _run(events: Events, fields: tuple[str, ...]) -> list[Array]:
 
 
 def _fields(
-    wanted: tuple[Grid, tuple[str, ...]], samples: Array, band: Array, limits: Array, tick_rate: Array
+    wanted: tuple[SearchGrid, tuple[str, ...]], samples: Array, band: Array, limits: Array, tick_rate: Array
 ) -> list[Array]:
     grid, fields = wanted
     with exact_products():

@@ -1,4 +1,4 @@
-"""One coarse time for each station, chosen by all pairs together, and the rivals of that choice.
+"""Choosing one coarse time for each station from all pairs together, and finding the peaks that rival that choice.
 
 Times here are whole steps of the search, half a tick each. A score is a pair's squared envelope over the variance that
 noise alone would give it.
@@ -21,7 +21,7 @@ AGREEMENT = 0.9
 # Another peak is a rival if it has this share of the chosen one's height. Of two equal peaks, the grid alone can make
 # one a fifth lower.
 RIVAL_SHARE = 0.8
-# It is also one if it is lower by less than this many times the noise, which could then have changed their order.
+# A peak is also a rival if it is lower by less than this many times the noise, which could have changed their order.
 RIVAL_MARGIN = 2.0
 
 
@@ -77,14 +77,14 @@ def rival_distances(
     lobes: Float[Array, " P"],
     duration: Float[Array, ""],
 ) -> Float[Array, " n"]:
-    """How far each station's time could move, with the others held, and fit nearly as well. Zero if it could not.
+    """How far each station's time could move, with the others held, and fit nearly as well. It is zero with no rival.
 
     `lobes` is the half width of each pair's peak, within which nothing is a rival. `duration` is the event's length.
     """
     stations, half = len(times), scores.shape[1] // 2
     first, second = pairs_of(stations)
     steps = jnp.arange(-half, half + 1, dtype=jnp.int32)
-    # A lasting signal overlaps itself less at a greater lag, which must not count against a peak there.
+    # A continuous signal overlaps itself less at a greater lag, which must not count against a peak there.
     overlap = jnp.maximum(1 - jnp.abs(steps).astype(scores.dtype) / duration, 0.5)
     scores = jnp.where(scores > 2 * math.log(len(steps)), scores / overlap[None, :] ** 2, scores)
     scores = jnp.where((heard[first] & heard[second])[:, None], scores, 0)

@@ -22,7 +22,7 @@ def scaled(values: Inexact[Array, "..."], factor: Float[Array, "..."]) -> Inexac
 
 
 def phasor(turns: Float[Array, "..."]) -> Complex[Array, "..."]:
-    """exp(2πj turns), to 1e-8. On a CPU this series is several times as fast as the sine and cosine."""
+    """Compute exp(2πj turns) to 1e-8. On a CPU this series is several times as fast as the sine and cosine."""
     half_angle = math.pi * (turns - jnp.round(turns))
     square = half_angle**2
     sine = cosine = jnp.ones_like(square)
@@ -30,7 +30,8 @@ def phasor(turns: Float[Array, "..."]) -> Complex[Array, "..."]:
         sine = 1 - sine * square * (1 / (order * (order + 1)))
         cosine = 1 - cosine * square * (1 / (order * (order - 1)))
     sine = sine * half_angle
-    norm = cosine**2 + sine**2  # It is 1. A quotient is computed once, where products would be repeated at each use.
+    # The norm is 1. Dividing by it makes XLA compute the result once, where it would repeat plain products at each use.
+    norm = cosine**2 + sine**2
     return jax.lax.complex((cosine**2 - sine**2) / norm, 2 * sine * cosine / norm)
 
 
@@ -46,7 +47,7 @@ def root(values: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def run_sums(values: Inexact[Array, " count"], run: int) -> Inexact[Array, " runs"]:
-    """The sums of each `run` neighbours. A last run that is short is filled with zeros."""
+    """Sum each run of `run` consecutive values. A last run that is short is padded with zeros."""
     runs = jnp.pad(values, (0, -len(values) % run)).reshape(-1, run)
     if jnp.iscomplexobj(values) and run <= UNROLLED:
         return functools.reduce(jnp.add, (runs[:, place] for place in range(run)))

@@ -11,13 +11,14 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ._complex import phasor, power, run_sums
-from ._grid import BLOCK, Grid, fast_size, in_blocks, pairs_of
+from ._grid import BLOCK, SearchGrid, fast_size, in_blocks, pairs_of
 
-# The cycles that a shift may turn within one frame. At a quarter, a peak loses a tenth of its height against the noise.
+# A shift may turn the phase by this many cycles within one frame. At a quarter, a peak loses a tenth of its height
+# against the noise.
 TURN_IN_FRAME = 0.25
 
 
-def squared_envelopes(spectra: Complex[Array, "n bins"], grid: Grid) -> Float[Array, "P L"]:
+def squared_envelopes(spectra: Complex[Array, "n bins"], grid: SearchGrid) -> Float[Array, "P L"]:
     """The squared magnitude of each pair's correlation at `grid.lags`. With shifts, it is the greatest over them."""
     first, second = pairs_of(len(spectra))
     if grid.max_shift is None:
@@ -26,8 +27,8 @@ def squared_envelopes(spectra: Complex[Array, "n bins"], grid: Grid) -> Float[Ar
     return jax.lax.map(lambda pair: _over_shifts(signals[pair[0]], signals[pair[1]], grid), (first, second))
 
 
-def _over_lags(one: Complex[Array, " bins"], other: Complex[Array, " bins"], grid: Grid) -> Float[Array, " L"]:
-    """Few lags need few frequencies, so neighbouring bins are summed before the inverse transform."""
+def _over_lags(one: Complex[Array, " bins"], other: Complex[Array, " bins"], grid: SearchGrid) -> Float[Array, " L"]:
+    """One pair's squared envelope. Few lags need few frequencies, so neighbouring bins are summed before the IFFT."""
     cross = run_sums(one * other.conj(), grid.pooled)
     size = 2 * len(cross)
     circular = jnp.fft.ifft(cross, size)
@@ -36,10 +37,11 @@ def _over_lags(one: Complex[Array, " bins"], other: Complex[Array, " bins"], gri
     return power(wanted) * jnp.asarray((size / droop) ** 2, wanted.real.dtype)
 
 
-def _over_shifts(one: Complex[Array, " bins"], other: Complex[Array, " bins"], grid: Grid) -> Float[Array, " L"]:
-    """Correlate frames so short that no shift turns far in one, and transform across the frames.
+def _over_shifts(one: Complex[Array, " bins"], other: Complex[Array, " bins"], grid: SearchGrid) -> Float[Array, " L"]:
+    """One pair's squared cross-ambiguity function at each lag, at the shift where it is greatest.
 
-    Where that surface would be too large to hold, the shifts are searched in several passes.
+    It correlates frames that are so short that no shift turns the phase far in one, and then transforms across the
+    frames. Where that surface would be too large to hold, the shifts are searched in several passes.
     """
     assert grid.max_shift is not None
     real = one.real.dtype

@@ -1,4 +1,4 @@
-"""The way through one event: whiten, search, choose, measure, detect, and combine."""
+"""The steps for one event: whiten, correlate, choose the peaks, refine them, test them, and combine the pairs."""
 
 import math
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Inexact
 from ._choice import chosen_times, nearest_tops, rival_distances
 from ._complex import power, ratio, root
 from ._envelopes import squared_envelopes
-from ._grid import Grid, pairs_of
+from ._grid import SearchGrid, pairs_of
 from ._pairs import measured
 from ._spectra import Spectra, whitened
 from ._stations import at_crests, grown, joined, per_station, worst_by_station
@@ -37,7 +37,9 @@ class Heard(NamedTuple):
     peak: Float[Array, " P"]
 
 
-def listen(samples: Inexact[Array, "n N"], band: Float[Array, " 2"], limits: Float[Array, " P"], grid: Grid) -> Heard:
+def listen(
+    samples: Inexact[Array, "n N"], band: Float[Array, " 2"], limits: Float[Array, " P"], grid: SearchGrid
+) -> Heard:
     """Find one event's arrivals. `limits` has the greatest lag of each pair."""
     stations, real = len(samples), band.dtype
     first, second = pairs_of(stations)
@@ -97,8 +99,8 @@ def _scales(spectra: Spectra) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
     return noise, root(totals[first] * totals[second])
 
 
-def _threshold(spectra: Spectra, limits: Float[Array, " P"], grid: Grid) -> Float[Array, " P"]:
-    """The score that noise passes with the chance `FALSE_ALARM`. At one lag, it passes x with the chance exp(−x)."""
+def _threshold(spectra: Spectra, limits: Float[Array, " P"], grid: SearchGrid) -> Float[Array, " P"]:
+    """The score that noise exceeds with the probability `FALSE_ALARM`. At one lag it exceeds x with exp(−x)."""
     bandwidth = spectra.inside.astype(limits.dtype).mean()
     trials = 1 + TRIALS_PER_CELL * 2 * (jnp.minimum(limits, grid.reach) + SLACK) * bandwidth
     if grid.max_shift is not None:

@@ -1,8 +1,8 @@
 """The sizes of the transforms and of the search. Each grid compiles once.
 
-Past the first transform, real and complex samples are treated alike, as an analytic signal of `bins` points. A *tick*
+After the first transform, real and complex samples are treated alike, as an analytic signal of `bins` points. A *tick*
 is the time between two of those points: one complex sample, or two real ones. Inside this package times are in ticks,
-and frequencies are in cycles per tick.
+and frequencies are in cycles per tick. A *cell* is a run of neighbouring frequency bins that are summed.
 """
 
 import math
@@ -18,21 +18,21 @@ CELL, FEWEST_CELLS = 16, 64
 # The search sums neighbouring bins too, which repeats the correlation with a shorter period. With a period of this
 # many times the greatest lag, a peak at that lag loses at most 7% of its height against the noise.
 PERIOD_IN_REACHES = 5
-# The numbers that a block of pairs may hold in one array. It bounds the working memory.
+# A block of pairs may hold this many numbers in one array, which bounds the working memory.
 BLOCK = 2**21
 
 
-class Grid(NamedTuple):
+class SearchGrid(NamedTuple):
     """The static shape of the work on one event."""
 
     tick: int
-    """The samples in a tick."""
+    """The number of samples in a tick."""
     bins: int
-    """The frequencies in a spectrum."""
+    """The number of frequency bins in a spectrum."""
     cell: int
-    """The bins in a cell."""
+    """The number of bins in a cell."""
     pooled: int
-    """The bins that the search over lags sums into one."""
+    """The number of bins that the search over lags sums into one."""
     reach: int
     """The greatest lag that is searched, in ticks."""
     max_shift: float | None
@@ -44,7 +44,7 @@ class Grid(NamedTuple):
         return np.arange(-2 * self.reach, 2 * self.reach + 1) / 2
 
 
-def grid_for(length: int, tick: int, max_lag: float, max_shift: float | None) -> Grid:
+def grid_for(length: int, tick: int, max_lag: float, max_shift: float | None) -> SearchGrid:
     """The grid for events of `length` samples. The lag is in ticks, and the shift in cycles per tick."""
     ticks = math.ceil(length / tick)
     reach = min(fast_size(math.ceil(min(max_lag, ticks)) + 2), ticks)
@@ -52,7 +52,7 @@ def grid_for(length: int, tick: int, max_lag: float, max_shift: float | None) ->
     cell = min(CELL, max(2, _power_of_two_below(needed / FEWEST_CELLS)))
     pooled = _power_of_two_below(needed / max(PERIOD_IN_REACHES * reach, FEWEST_CELLS))
     multiple = max(cell, pooled)
-    return Grid(tick, multiple * fast_size(math.ceil(needed / multiple)), cell, pooled, reach, max_shift)
+    return SearchGrid(tick, multiple * fast_size(math.ceil(needed / multiple)), cell, pooled, reach, max_shift)
 
 
 def fast_size(least: int) -> int:

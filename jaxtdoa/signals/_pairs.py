@@ -9,8 +9,8 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ._choice import farthest_rival
 from ._complex import phasor, power, ratio, root, run_sums, scaled
-from ._grid import Grid, in_blocks, pairs_of
-from ._peak import Cells, Peak, climb
+from ._grid import SearchGrid, in_blocks, pairs_of
+from ._peak import CellSums, Peak, climb
 from ._spectra import Spectra
 
 # The lag and the shift are refined in turn, this many times each.
@@ -23,14 +23,14 @@ class Pairs(NamedTuple):
     """What the pairs measure, with an entry for each."""
 
     lag: Peak
-    """Its weights are left out."""
+    """The peak in lag, without its weights."""
     shift: Peak | None
     shift_rival: Float[Array, " P"] | None
-    """How far away the farthest shift lies that fits nearly as well, or zero."""
+    """The distance to the farthest shift that fits nearly as well, or zero if there is none."""
 
 
 def measured(
-    spectra: Spectra, times: Float[Array, " n"], starts: Float[Array, " P"], noise: Float[Array, " P"], grid: Grid
+    spectra: Spectra, times: Float[Array, " n"], starts: Float[Array, " P"], noise: Float[Array, " P"], grid: SearchGrid
 ) -> Pairs:
     """Refine each pair from its lag in `starts`, which is within a tick of what the stations' coarse `times` give.
 
@@ -58,16 +58,16 @@ def measured(
     return Pairs(in_blocks(lag, first, second, starts, size=grid.bins), None, None)
 
 
-def _cell_frequencies(spectra: Spectra, grid: Grid) -> Float[Array, " Q"]:
+def _cell_frequencies(spectra: Spectra, grid: SearchGrid) -> Float[Array, " Q"]:
     """The mean frequency of the part of each cell that is in the band."""
     inside = spectra.inside.astype(spectra.frequency.dtype)
     return ratio(run_sums(inside * spectra.frequency, grid.cell), run_sums(inside, grid.cell))
 
 
 def _aligned_within_cells(
-    values: Complex[Array, " bins"], time: Float[Array, ""], grid: Grid
+    values: Complex[Array, " bins"], time: Float[Array, ""], grid: SearchGrid
 ) -> Complex[Array, " bins"]:
-    """Undo the turn that a delay gives to the bins of each cell against its middle, so that they can be summed."""
+    """Remove the phase ramp that a delay puts across the bins of each cell, so that they can be summed coherently."""
     from_middle = jnp.asarray((np.arange(grid.cell) - (grid.cell - 1) / 2) / grid.bins, time.dtype)
     return (values.reshape(-1, grid.cell) * phasor(from_middle * time)[None, :]).ravel()
 
@@ -78,13 +78,13 @@ def _lag(
     position: Float[Array, " Q"],
     start: Float[Array, ""],
     spectra: Spectra,
-    grid: Grid,
+    grid: SearchGrid,
 ) -> Peak:
-    """The peak of cells that were aligned within at `start`. `powers` is the product of the stations' powers."""
+    """Refine a lag from cells whose bins were aligned at `start`. `powers` is the product of the stations' powers."""
     middle = spectra.frequency[:: grid.cell] + (grid.cell - 1) / (2 * grid.bins)
     independent = run_sums(spectra.inside.astype(start.dtype), grid.cell) * spectra.fill
     cross = cross * phasor((middle - position) * start)
-    return climb(Cells(cross, position, root(powers), ratio(powers, independent)), start, grid.cell * spectra.fill)
+    return climb(CellSums(cross, position, root(powers), ratio(powers, independent)), start, grid.cell * spectra.fill)
 
 
 def _lag_and_shift(
@@ -93,7 +93,7 @@ def _lag_and_shift(
     start: Float[Array, ""],
     noise: Float[Array, ""],
     spectra: Spectra,
-    grid: Grid,
+    grid: SearchGrid,
 ) -> Pairs:
     """Find a pair's best shift at the lag `start`, and then climb the cross-ambiguity function."""
     assert grid.max_shift is not None
@@ -127,7 +127,7 @@ def _lag_and_shift(
         return (in_lag.offset, in_shift.offset), peaks
 
     def last(rounds: Peak) -> Peak:
-        """Where lag and shift trade against each other, as in a chirp, the last round still moves, and is less sure."""
+        """The last round's peak. Its variance grows if it still moved, as when a chirp couples lag and shift."""
         peak = jax.tree.map(lambda values: values[-1], rounds)
         unsettled = (ROUNDS * (rounds.offset[-1] - rounds.offset[-2])) ** 2
         return peak._replace(variance=jnp.where(peak.variance > 0, peak.variance + unsettled, 0))
@@ -139,7 +139,7 @@ def _lag_and_shift(
     return Pairs(lag, shift, farthest_rival(scores, jnp.abs(shifts - coarse_shift), scores.max(), shift.lobe))
 
 
-def _shift(signals: Complex[Array, "2 bins"], bandwidth: Float[Array, ""], grid: Grid) -> Peak:
+def _shift(signals: Complex[Array, "2 bins"], bandwidth: Float[Array, ""], grid: SearchGrid) -> Peak:
     """The shift that is left between two aligned signals, whose bandwidth is in bins."""
     run = max(grid.cell, grid.bins // 256)  # The phase turns by less than a cycle in all, so few cells are enough.
     signals = signals * grid.bins**0.5
@@ -147,7 +147,7 @@ def _shift(signals: Complex[Array, "2 bins"], bandwidth: Float[Array, ""], grid:
     powers = run_sums(power(signals[0]), run) * run_sums(power(signals[1]), run)
     independent = jnp.maximum(bandwidth, 1) * run / grid.bins
     position = -(jnp.arange(len(cross), dtype=powers.dtype) + 0.5) * run / grid.bins
-    peak = climb(Cells(cross, position, root(powers), powers / independent), jnp.zeros_like(bandwidth), independent)
+    peak = climb(CellSums(cross, position, root(powers), powers / independent), jnp.zeros_like(bandwidth), independent)
     return peak._replace(
         offset=peak.offset / grid.bins, variance=peak.variance / grid.bins / grid.bins, lobe=peak.lobe / grid.bins
     )

@@ -13,12 +13,12 @@ from jaxtyping import Array, Complex, Float
 
 from ._complex import phasor, power, ratio, root, run_sums, scaled
 
-# A group of cells has a coherence of its own if its squared sum is this many times what noise gives. Noise does that in
-# one group of 3,000. The others are tried again POOL at a time, and then all together.
+# A group of cells gets a coherence of its own if its squared sum is this many times what noise gives. Noise does that
+# in one group of 3,000. The other groups are tried again POOL at a time, and then all together.
 OWN_COHERENCE, POOL = 8.0, 6
 # Coherence is measured too roughly near 1 to set one weight far above another.
 MOST_COHERENCE = 0.95
-# The phases are taken to be bent if their chi-square is this many sigmas too great.
+# The phase counts as nonlinear in frequency if the chi-square about a line is this many sigmas too great.
 MISFIT_SIGMAS = 3.0
 # No step turns the phase by more than this, in radians rms, so that none leaves the peak.
 LONGEST_STEP = 0.7
@@ -28,15 +28,15 @@ LOBE = 1.5
 PRIOR_CELLS = 4.0
 
 
-class Cells(NamedTuple):
+class CellSums(NamedTuple):
     """Sums over short runs of the products of two stations' values."""
 
     cross: Complex[Array, " Q"]
     position: Float[Array, " Q"]
     full: Float[Array, " Q"]
-    """What `cross` would be in magnitude, were the stations' values in proportion."""
+    """The magnitude that `cross` would have if the two stations were perfectly coherent."""
     noise: Float[Array, " Q"]
-    """The variance of `cross`, were they independent."""
+    """The variance that `cross` would have if the two stations were independent."""
 
 
 class Peak(NamedTuple):
@@ -44,30 +44,31 @@ class Peak(NamedTuple):
 
     offset: Float[Array, ""]
     variance: Float[Array, ""]
-    """Zero if there is no peak."""
+    """The variance of `offset`. It is zero if there is no peak."""
     height: Float[Array, ""]
     """The squared magnitude of the plain sum of the cells."""
     scatter: Float[Array, ""]
-    """The variance of that sum, as the cells' parts in quadrature to it show."""
+    """The variance of that sum, estimated from the cells' components in quadrature to it."""
     phase: Float[Array, ""]
-    """Of the weighted sum, in turns."""
+    """The phase of the weighted sum, in cycles."""
     centre: Float[Array, ""]
     spread: Float[Array, ""]
-    """The weighted mean of the positions, and their variance."""
+    """The weighted variance of the cells' positions. `centre` is their weighted mean."""
     coherence: Float[Array, ""]
     lobe: Float[Array, ""]
     """The peak's half width."""
     weight: Float[Array, " Q"] | None
 
 
-def climb(cells: Cells, start: Float[Array, ""], independent: Float[Array, ""]) -> Peak:
-    """Go from `start` to the top of its peak in two of Newton's steps. A peak is symmetric, so each cubes the error.
+def climb(cells: CellSums, start: Float[Array, ""], independent: Float[Array, ""]) -> Peak:
+    """Go from `start` to the top of its peak in two Newton steps. A peak is symmetric, so each step cubes the error.
 
-    A cell holds `independent` values that are independent.
+    `independent` is the number of independent values in a cell.
     """
-    group = max(2, round(math.sqrt(len(cells.cross)) / 2))  # Their size and their number both grow with the event.
+    # The size and the number of the groups both grow with the event.
+    group = max(2, round(math.sqrt(len(cells.cross)) / 2))
     turned = cells.cross * phasor(cells.position * start)
-    sums = Cells(*(run_sums(values, group) for values in cells._replace(cross=turned)))
+    sums = CellSums(*(run_sums(values, group) for values in cells._replace(cross=turned)))
     coherence = _coherence(sums)
     weight = coherence / (1 - jnp.minimum(coherence, MOST_COHERENCE) ** 2)
 
@@ -106,22 +107,22 @@ def climb(cells: Cells, start: Float[Array, ""], independent: Float[Array, ""]) 
     )
 
 
-class _Step(NamedTuple):
+class _NewtonStep(NamedTuple):
     step: Float[Array, ""]
     curvature: Float[Array, ""]
     direction: Complex[Array, ""]
-    """Of the weighted sum of the cells, before the step."""
+    """The unit phasor of the weighted sum of the cells, before the step."""
     aligned: Complex[Array, " Q"]
-    """The cells, turned so that this sum is real."""
+    """The cells, rotated so that this sum is real."""
     lever: Float[Array, " Q"]
-    """How fast the offset turns each cell against the sum, in radians."""
+    """The derivative of each cell's phase, relative to the sum's, with respect to the offset, in radians."""
     centre: Float[Array, ""]
     spread: Float[Array, ""]
 
 
 def _newton(
     cross: Complex[Array, " Q"], position: Float[Array, " Q"], weight: Float[Array, " Q"], expected: Float[Array, " Q"]
-) -> _Step:
+) -> _NewtonStep:
     """One step towards the top. `expected` is the magnitude that the coherence predicts for each cell."""
     centre, spread = _moments(position, weight * expected)
     lever = 2 * math.pi * (position - centre)
@@ -133,10 +134,12 @@ def _newton(
     safe_curvature = jnp.maximum(curvature, (weight * lever**2 * expected).sum() / 4)
     longest = ratio(jnp.full_like(spread, LONGEST_STEP), 2 * math.pi * root(spread))
     step = jnp.clip(-ratio((weight * lever * aligned.imag).sum(), safe_curvature), -longest, longest)
-    return _Step(step, curvature, direction, aligned, lever, centre, spread)
+    return _NewtonStep(step, curvature, direction, aligned, lever, centre, spread)
 
 
-def _misfit(step: _Step, precision: Float[Array, " G"], expected: Float[Array, " G"], group: int) -> Float[Array, ""]:
+def _misfit(
+    step: _NewtonStep, precision: Float[Array, " G"], expected: Float[Array, " G"], group: int
+) -> Float[Array, ""]:
     """The variance of the groups' phases about a line, beyond what their noise explains (DerSimonian and Laird).
 
     Echoes and the receivers' filters bend the phase. No length of recording averages that out, so a strong narrow part
@@ -148,8 +151,8 @@ def _misfit(step: _Step, precision: Float[Array, " G"], expected: Float[Array, "
     return ratio(jnp.maximum(excess, 0), precision.sum())
 
 
-def _coherence(groups: Cells) -> Float[Array, " G"]:
-    """The coherence of each group of cells. Those too faint to show their own are pooled with their like."""
+def _coherence(groups: CellSums) -> Float[Array, " G"]:
+    """The coherence of each group of cells. Groups that are too faint to show their own are pooled with each other."""
     count = len(groups.cross)
     coherence = jnp.zeros_like(groups.full)
     for pool in (1, POOL, count):

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from ._complex import power, ratio, run_sums, scaled
-from ._grid import Grid, in_blocks
+from ._grid import SearchGrid, in_blocks
 
 # The share of the event over which each end is faded. More would cost accuracy, most of all in the shifts.
 TAPER = 1 / 24
@@ -22,8 +22,8 @@ TAPER = 1 / 24
 CEILING = 4.0
 # The mean power of white noise under that ceiling: c (1 − c exp(c) E₁(c)).
 WHITE_POWER = 0.6985
-# What a strong line leaks into other bins comes from the window's ends, which all stations share, so it correlates at
-# a lag of zero. The level is held this many times above the leakage, so that whitening does not lift it.
+# A strong line's spectral leakage comes from the window's ends, which all stations share, so it correlates at a lag of
+# zero. The level is held this many times above the leakage, so that whitening does not lift it.
 LEAKAGE_MARGIN = 30.0
 # Leakage is followed for this many cells to each side. Nearer than LEAKAGE_CORE resolution cells it counts as constant.
 LEAKAGE_CELLS, LEAKAGE_CORE = 12, 8.0
@@ -39,17 +39,19 @@ class Spectra(NamedTuple):
     """An event, ready to be correlated."""
 
     values: Complex[Array, "n bins"]
-    """White noise has a mean power of 1 in the band. All else is zero, as is a station with no usable samples."""
+    """The whitened spectra. White noise has a mean power of 1 in the band. The bins outside the band are zero, and so
+    is a station with no usable samples.
+    """
     frequency: Float[Array, " bins"]
     inside: Bool[Array, " bins"]
     """Which bins are in the band."""
     fill: Float[Array, ""]
-    """The share of the transform that the event fills: the number of independent values in one bin."""
+    """The fraction of the transform that the event fills, which is the number of independent values in one bin."""
     duty: Float[Array, ""]
     """The share of the event that is outside its gaps."""
 
 
-def whitened(samples: Inexact[Array, "n N"], band: Float[Array, " 2"], grid: Grid) -> Spectra:
+def whitened(samples: Inexact[Array, "n N"], band: Float[Array, " 2"], grid: SearchGrid) -> Spectra:
     """Taper, transform and whiten each station's samples, and keep the band."""
     size = jnp.maximum(jnp.abs(samples.real), jnp.abs(samples.imag))
     size = jax.lax.stop_gradient(jnp.where(jnp.isnan(size), jnp.inf, size))
@@ -80,7 +82,7 @@ def whitened(samples: Inexact[Array, "n N"], band: Float[Array, " 2"], grid: Gri
     return Spectra(values, frequency, inside, fill * (1 - TAPER), _duty(sounding, taper, grid))
 
 
-def _duty(sounding: Bool[Array, " N"], taper: Float[Array, " N"], grid: Grid) -> Float[Array, ""]:
+def _duty(sounding: Bool[Array, " N"], taper: Float[Array, " N"], grid: SearchGrid) -> Float[Array, ""]:
     """The share of the window that is outside gaps, such as a squelch or lost samples leave in all rows at once."""
     block = GAP_BLOCK * grid.tick
     window, has_sound = run_sums(taper, block), run_sums(sounding.astype(taper.dtype), block) > 0

@@ -1,4 +1,4 @@
-"""From what the pairs measure to what the stations heard."""
+"""Combining the measurements of the pairs: which stations heard the event, and each one's time or shift."""
 
 import math
 
@@ -12,18 +12,19 @@ from ._peak import Peak
 
 # Each further independent score in a sum raises the sum's threshold by this much at most, by the gamma distribution.
 FURTHER_PAIR = 3.0
-# A real correlation has crests under its envelope, which are sharper than it. A pair's nearest crest is believed if it
-# is within this many sigmas of the envelope's top, and the next is at least twice as many away.
+# The correlation of real signals oscillates under its envelope, and its crests are sharper than the envelope. A pair's
+# nearest crest is accepted if it is within this many sigmas of the envelope's top, and the next is at least twice as
+# many away.
 CREST_SIGMAS = 4.0
-# Where fewer of the pairs than this share have such a crest, the path or the microphones turn the phase, and those that
-# have one have it by chance.
+# If less than this fraction of the pairs have such a crest, the path or the microphones shift the phase, and the pairs
+# that have one have it by chance.
 CREST_SHARE = 0.75
 # No pair weighs more than this many times another, which keeps least squares well conditioned in float32.
 WEIGHT_RANGE = 1e4
 
 
 def joined(detected: Bool[Array, " P"], strength: Float[Array, " P"], stations: int) -> Bool[Array, " n"]:
-    """The stations that detected pairs join to the strongest station. Times in another group have no tie to theirs."""
+    """The stations that detected pairs connect to the strongest station. Other stations' times cannot be compared."""
     links = _square(detected.astype(strength.dtype), stations)
     strongest = _square(jnp.where(detected, strength, 0), stations).sum(1).argmax()
     for _ in range(math.ceil(math.log2(stations))):
@@ -39,7 +40,8 @@ def grown(
     scores, thresholds, alike = (_square(values, stations) for values in (score, needed, coherence))
     for _ in range(2):  # A station that is added can vouch for another.
         present = heard.astype(score.dtype)
-        # As far as the partners recorded the same, one station's noise correlates with all of them alike.
+        # To the extent that the partners recorded the same signal, their correlations with one station's noise are
+        # copies.
         copies = 1 + (present * (alike @ present)).max()
         together = copies * (thresholds * present[None, :]).max(1) + FURTHER_PAIR * (present.sum() - copies)
         heard |= heard.any() & (scores @ present > together)
@@ -83,7 +85,7 @@ def per_station(peaks: Peak, used: Bool[Array, " P"], heard: Bool[Array, " n"]) 
 
 
 def _own_variances(variance: Float[Array, " P"], used: Bool[Array, " P"], stations: int) -> Float[Array, " n"]:
-    """Variances of the stations whose sums are those of the pairs, as nearly as can be."""
+    """A variance for each station, such that the sum of two is as near as possible to the variance of their pair."""
     pairs = _square(jnp.where(used, variance, 0), stations)
     best = jnp.where(pairs > 0, pairs, variance.max()).min(1)
     own = best / 2

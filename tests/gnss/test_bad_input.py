@@ -95,7 +95,7 @@ def test_files_in_the_wrong_places(read, scene):
         ((orbits, []), "this is a navigation file"),
         ((rover, rover), "this holds observations"),
         ((rover, "<html>Please log in</html>"), "--nav takes a RINEX navigation file"),
-        (("epoch,range\n1,2\n", orbits), "no RINEX observation file"),
+        (("epoch,range\n1,2\n", orbits), "not a RINEX observation file"),
         ((writers.observation_header(), orbits), "no whole epoch"),
         (([rover, observations(replace(scene, biases=(0.0,) * 4))], orbits), "one receiver's files at a time"),
         ((observations(scene, signals={"R": {"1C": "G1"}}), navigation(scene.satellites[:3])), "12 of GLONASS"),

@@ -27,7 +27,7 @@ def test_delays_are_calibrated_on_the_ground_with_pairs_and_a_fitted_speed():
     assert abs(found.chi2 - found.dof) < 4 * np.sqrt(2 * found.dof)
     assert (np.abs(found.model.kinds[0].offset - delays) < 4 * found.uncertainty.offset[0]).all()
     assert found.uncertainty.offset[0].max() < 0.003
-    with pytest.raises(ValueError, match="changing pairs has noise of its own"):
+    with pytest.raises(ValueError, match="each difference has noise of its own"):
         jt.calibrate(model, [times, gaps], noise=True)
 
 

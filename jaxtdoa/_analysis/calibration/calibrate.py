@@ -19,7 +19,7 @@ from ..._problem.region import Within
 from ..._problem.state import State
 from ..._solver.arguments import as_observations, pack_observations
 from ..checks import at_least_one, require, station_mask
-from .iterate import Data, Search, search
+from .iterate import Data, FitProgress, search
 from .linearise import flatten
 from .over_time import calibrate_over_time
 from .parameters import Parameters, Point
@@ -96,7 +96,7 @@ def calibrate(
     model, known, within = detached((model, known, within))
     data = _data(model, observed, known, within, fixed, parameters, offsets=offsets, positions=positions, noise=noise)
     if time is not None:
-        return calibrate_over_time(data, *_times(data, time, wander), max_steps)
+        return calibrate_over_time(data, *_time_and_wander(data, time, wander), max_steps)
     require(wander is None, "wander says how the offsets change with time, so it needs time")
     still = without_gradient(data)
     found = search(still, still.parameters.start(still.observed, still.known), max_steps)
@@ -112,8 +112,8 @@ def _data(model: Model, observed: Any, known: Any, within: Any, fixed: Any, own:
     arrays = [floats("observed", array) for array in as_observations(model, observed)]
     problem = pack(model, arrays)
     structure, stations = problem.structure, model.stations
-    survey = None if known is None else pack_state(structure, "known", known)
-    batch = batch_of((problem, survey, pack_observations(model, structure, arrays)))
+    given = None if known is None else pack_state(structure, "known", known)
+    batch = batch_of((problem, given, pack_observations(model, structure, arrays)))
     require(0 not in batch, f"observed holds no target: the batch has shape {batch}")
 
     shared = all(part is None or part.array.ndim == part.rank for part in (problem.position, problem.position_sigma))
@@ -122,7 +122,7 @@ def _data(model: Model, observed: Any, known: Any, within: Any, fixed: Any, own:
     require(positions or fixed is None, "fixed holds stations' positions, so it needs positions=True")
     require(not noise or model.covariance is None, "noise fits the sigmas, which Model.covariance replaces")
     paired = noise and structure.has_pairs
-    require(not paired, "noise is fitted for each station, but each of changing pairs has noise of its own")
+    require(not paired, "noise is fitted for each station, but with pairs= each difference has noise of its own")
     held = station_mask("fixed", fixed, structure.stations)
     parameters = Parameters(model, held, _own_sigmas(model, own), structure, **fits)
     for sigma in filter(None, map(problem.offset_sigma, parameters.ranges)):
@@ -143,7 +143,7 @@ def _data(model: Model, observed: Any, known: Any, within: Any, fixed: Any, own:
     return Data(parameters, arrays, states, within, known is not None, unsurveyed)
 
 
-def _times(data: Data, time: Numbers, wander: Numbers | None) -> tuple[Array, Array]:
+def _time_and_wander(data: Data, time: Numbers, wander: Numbers | None) -> tuple[Array, Array]:
     """The targets' times along one axis, counted from the earliest, and each station's wander, or NaN to fit it."""
     parameters, batch = data.parameters, data.known.shape[:-1]
     count, dtype = parameters.structure.stations, parameters.structure.dtype
@@ -180,29 +180,29 @@ def _own_sigmas(model: Model, given: Any) -> dict[str, Array]:
 
 
 @eqx.filter_custom_jvp
-def _root(data: Data, found: Search) -> Point:
+def _root(data: Data, found: FitProgress) -> Point:
     """The point that the search found. Its derivative is implicit: as the data change, the next step must stay zero."""
     return found.point
 
 
 @_root.def_jvp
 @exact_products()
-def _root_change(primals: tuple[Data, Search], tangents: tuple[Any, Any]) -> tuple[Point, Point]:
+def _root_change(primals: tuple[Data, FitProgress], tangents: tuple[Any, Any]) -> tuple[Point, Point]:
     data, found = primals
     point = _root(data, found)
     flat, unravel = ravel_pytree(point)
 
     def step(data: Data, flat: Array) -> Array:
         point = unravel(flat)
-        survey = data.survey(point, data.locate(point), found.kept)
-        noise = jnp.zeros_like(point.gain) if survey.noise is None else survey.noise.step
-        return jnp.concatenate([survey.shifts.step, noise * found.point.gain])
+        evaluation = data.evaluate(point, data.locate(point), found.kept)
+        noise = jnp.zeros_like(point.gain) if evaluation.noise is None else evaluation.noise.step
+        return jnp.concatenate([evaluation.shifts.step, noise * found.point.gain])
 
-    survey, held = found.survey, data.parameters.survey_sigma() == 0
+    evaluation, held = found.evaluation, data.parameters.prior_sigma() == 0
     # A direction that is held or undetermined gets no step, so its derivative is zero too.
     idle = jax.scipy.linalg.block_diag(
-        survey.shifts.null + jnp.diag(held.astype(flat.dtype)),
-        jnp.eye(len(point.gain), dtype=flat.dtype) if survey.noise is None else survey.noise.null,
+        evaluation.shifts.null + jnp.diag(held.astype(flat.dtype)),
+        jnp.eye(len(point.gain), dtype=flat.dtype) if evaluation.noise is None else evaluation.noise.null,
     )
     response = jnp.linalg.inv(idle - jax.jacfwd(step, argnums=1)(data, flat))
     _, push = eqx.filter_jvp(lambda data: step(data, flat), (data,), (tangents[0],))

@@ -1,4 +1,4 @@
-"""Summing the targets' terms, and solving for a step in the shifts and one in the noise."""
+"""Summing the targets' terms into normal equations, and solving for a step in the shifts and one in the noise."""
 
 from typing import NamedTuple
 
@@ -6,25 +6,27 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
-from .linearise import Terms
+from .linearise import ReducedTerms
 from .parameters import Parameters, Point, Shift
 
 Square = Float[Array, "size size"]
 
-NULL_POWER = 0.7  # Information below epsilon to this power, as a share of the gross, is the rounding of a long sum.
-# The best variance can be zero or less, and its station would then outweigh all others. It is not lowered past this
-# share of its own standard error, where the data cannot tell the two apart.
+# Information is taken for rounding error if it is below epsilon to this power, as a fraction of the information before
+# the targets' unknowns were eliminated.
+NULL_POWER = 0.7
+# An estimated variance can be zero or negative, and its station would then outweigh all others. So it is not lowered
+# past this fraction of its own standard error, where the data cannot tell it from zero.
 LEAST_VARIANCE = 0.25
 
 
 class Solved(NamedTuple):
-    """The shortest solution of some normal equations."""
+    """The minimum-norm solution of some normal equations."""
 
     information: Square
     root: Square
-    """Of the covariance."""
+    """A square root of the covariance."""
     null: Square
-    """The orthogonal projector onto what they leave undetermined."""
+    """The orthogonal projector onto the null space of the equations."""
     score: Float[Array, " size"]
     step: Float[Array, " size"]
 
@@ -34,14 +36,14 @@ class Solved(NamedTuple):
 
     @property
     def fall(self) -> Float[Array, ""]:
-        """The fall in chi2 that the step promises."""
+        """The decrease in chi2 that the linear model predicts for the step."""
         return jnp.abs(self.step @ self.score)
 
 
-def solve_shifts(parameters: Parameters, point: Point, terms: Terms) -> Solved:
-    """A Gauss-Newton step. The terms have one axis of targets, and are zero for one that is not used."""
-    sigma, gross = parameters.survey_sigma(), terms.gross.sum(0)
-    belief = survey_information(parameters)
+def solve_shifts(parameters: Parameters, point: Point, terms: ReducedTerms) -> Solved:
+    """A Gauss-Newton step in the shifts. The terms have one axis of targets, and are zero for an unused target."""
+    sigma, gross = parameters.prior_sigma(), terms.gross.sum(0)
+    belief = prior_information(parameters)
     if (parts := parameters.split(gross)).position is not None:  # A station's axes share one scale, as a target's do.
         gross = parameters.join(parts._replace(position=parts.position.sum(-1, keepdims=True)))
     information = jnp.einsum("tip,tiq->pq", terms.slope, terms.slope) + jnp.diag(belief)
@@ -49,16 +51,16 @@ def solve_shifts(parameters: Parameters, point: Point, terms: Terms) -> Solved:
     return _solve(information, score, gross + belief, sigma > 0)
 
 
-def survey_information(parameters: Parameters) -> Shift:
-    sigma = parameters.survey_sigma()
+def prior_information(parameters: Parameters) -> Shift:
+    sigma = parameters.prior_sigma()
     return jnp.where(sigma > 0, 1 / jnp.where(sigma > 0, sigma, 1) ** 2, 0)
 
 
-def solve_noise(point: Point, terms: Terms, shifts: Solved) -> Solved:
-    """A scoring step of restricted maximum likelihood, as a share of each variance.
+def solve_noise(point: Point, terms: ReducedTerms, shifts: Solved) -> Solved:
+    """A Fisher scoring step of restricted maximum likelihood (REML), as a fraction of each variance.
 
-    A fit hides part of the noise, so the residuals' own spread is too small. This sets each source's squared
-    residual against what the fits, the targets' and the shifts', should leave of it.
+    A fit absorbs part of the noise, so the spread of the residuals understates it. The step compares each station's
+    squared residual with its expected value after the targets and the shifts have been fitted.
     """
     assert terms.sources is not None and terms.noisy is not None
     left = terms.sources.mT @ terms.sources
@@ -71,9 +73,9 @@ def solve_noise(point: Point, terms: Terms, shifts: Solved) -> Solved:
     information = (left**2).sum(0) / 2 * jnp.sqrt(stop_gradient(share[:, None] * share[None]))
     score = ((seen**2).sum(0) - expected + hidden) / 2
     solved = _solve(information, score, count, jnp.ones(len(count), bool))
-    # The others must not make up for a fall that will not be taken.
+    # A variance that would fall below its floor is held there, and the others are solved again without it.
     error = jnp.sqrt(jnp.diag(solved.covariance))
-    # Exact data would take it down without end, so it also stops at epsilon times the given one.
+    # Exact data would lower a variance without end, so it also stops at epsilon times the given variance.
     least = jnp.maximum(LEAST_VARIANCE * jnp.where(error > 0, error, 1), float(jnp.finfo(left.dtype).eps) / point.gain)
     floor = jnp.minimum(least - 1, 0)
     held = jnp.where(solved.step < floor, floor, 0)

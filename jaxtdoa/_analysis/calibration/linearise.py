@@ -1,6 +1,7 @@
 """The normal equations of what all targets share, once each target's own unknowns are eliminated.
 
-All rows here are whitened. With B their slope in the shifts and P = I − A (AᵀA)⁻¹Aᵀ, the equations are ΣBᵀPB and ΣBᵀPb.
+All rows here are whitened. Let b be a target's residuals, A their Jacobian in its own unknowns, and B their Jacobian in
+the shifts. With the projector P = I − A (AᵀA)⁻¹Aᵀ, the normal matrix is ΣBᵀPB and the right-hand side is ΣBᵀPb.
 """
 
 import dataclasses
@@ -25,19 +26,19 @@ Unknowns = Float[Array, "*targets unknowns"]
 Each = Float[Array, "*targets"]
 
 
-class Terms(NamedTuple):
-    """Each target's whole part in the fit."""
+class ReducedTerms(NamedTuple):
+    """Each target's contribution to the fit, with its own unknowns eliminated."""
 
     slope: Float[Array, "*targets rows shifts"]
-    """PB, which is B less what the target's unknowns can absorb."""
+    """PB, which is B minus what the target's unknowns can absorb."""
     residual: Float[Array, "*targets rows"]
-    """Pb."""
+    """Pb, the residuals that are left once the target's unknowns are fitted."""
     gross: Float[Array, "*targets shifts"]
     """The diagonal of BᵀB: the information before the elimination, against which rounding is judged."""
     sources: Float[Array, "*targets rows noises"] | None
     """If the noise is fitted, P times each station's noise at one sigma."""
     noisy: Bool[Array, "*targets noises"] | None
-    """Which of those noises the target has."""
+    """Which of those sources of noise the target's measurements have."""
     chi2: Each
     dof: Each
     sound: Bool[Array, "*targets"]
@@ -49,9 +50,9 @@ class _Rows(NamedTuple):
     """A target's whitened rows. Those of its measurements come first, and only they have slopes and sources."""
 
     design: Array
-    """A for the free unknowns, hidden ones too, beside b."""
+    """The columns of A for the free unknowns, including the hidden offsets, and then b as the last column."""
     inverse: Array
-    """Of AᵀA."""
+    """The inverse of AᵀA."""
     slopes: Array
     sources: Array | None
     dof: Array
@@ -59,7 +60,7 @@ class _Rows(NamedTuple):
 
 
 def flatten(structure: Structure, state: State | None, batch: tuple[int, ...], absent: float) -> Unknowns:
-    """A state as the columns of A, with `absent` for a part that it lacks."""
+    """A state as a vector in the order of A's columns, with the value `absent` for a part that it lacks."""
     columns = []
     for part, places in structure.parts.items():
         value = None if state is None or not places else getattr(state, part)
@@ -71,8 +72,8 @@ def flatten(structure: Structure, state: State | None, batch: tuple[int, ...], a
 
 def linearise(
     parameters: Parameters, point: Point, observed: Sequence[Array], x: Unknowns, free: Bool[Array, "*targets unknowns"]
-) -> Terms:
-    """The terms at `x`, of which the `free` unknowns are eliminated."""
+) -> ReducedTerms:
+    """The targets' terms at the states `x`, with the `free` unknowns eliminated."""
     problem, size = pack(parameters.model_at(point), observed), x.shape[-1]
     # Each shift's own direction, with the shifts along a first axis.
     directions = jax.vmap(parameters.split)(jnp.eye(len(point.shift), dtype=x.dtype))
@@ -92,9 +93,9 @@ def linearise(
         columns = jnp.pad(columns, padding)
         return columns - a @ (gain @ columns)
 
-    # P is a projection, so both sides of each product are reduced. Rounding then enters only squared.
+    # P is idempotent, so it is applied to both factors of each product. Rounding errors then enter only squared.
     residual = projected(b)[..., 0]
-    return Terms(
+    return ReducedTerms(
         slope=projected(rows.slopes),
         residual=residual,
         gross=(rows.slopes**2).sum(-2),
@@ -110,7 +111,7 @@ def linearise(
 
 @dataclasses.dataclass(frozen=True)
 class _RowMaker:
-    """The rows of a tile."""
+    """The function that computes the whitened rows of a tile of targets."""
 
     with_sources: bool
 
@@ -121,7 +122,7 @@ class _RowMaker:
         x = with_hidden_offsets(system, jnp.broadcast_to(x, (len(x), lanes)))
         kept = jnp.pad(free, ((0, len(structure.hidden) + 1), (0, 0)), constant_values=True)
         measured, others = (jnp.where(kept, rows, 0) for rows in (design(system, x), prior_design(system, x)))
-        # A row that no station measures counts only if it bears on a free unknown.
+        # A row of a prior or a constraint counts only if it involves a free unknown.
         counts = (others[:, :-1] != 0).any(1)
         rows = jnp.concatenate([measured, jnp.where(counts[:, None], others, 0)])
         live = jnp.concatenate(system.weight) > 0
@@ -143,7 +144,7 @@ class _RowMaker:
 
 
 def _with_prior_on(problem: Problem, free: Bool[Array, "unknowns lanes"]) -> Problem:
-    """With a prior that says nothing of the unknowns that are surveyed."""
+    """The problem with its prior restricted to the free unknowns, so that it says nothing of the surveyed ones."""
     if (prior := problem.prior) is None:
         return problem
     mean: dict[str, Any] = {}
@@ -154,7 +155,7 @@ def _with_prior_on(problem: Problem, free: Bool[Array, "unknowns lanes"]) -> Pro
 
 
 def _inverse(structure: Structure, a: Float[Array, "rows unknowns lanes"]) -> tuple[Matrix, Array]:
-    """Of AᵀA, over the pivots that stand out from rounding; and how many those are."""
+    """The inverse of AᵀA over the pivots that exceed rounding error, and the number of those pivots: its rank."""
     normal = across(jnp.add, a[:, :, None] * a[:, None])
     sizes = jnp.stack(structure.pooled(list(diagonal(normal))))
     inverse = invert(normal, sizes * rank_tolerance(a.dtype))

@@ -1,6 +1,6 @@
 """`calibrate(time=)`: offsets that are smooth curves over time.
 
-JAX linearises each target as for steady offsets. The sparse step that joins the targets runs on the host.
+JAX linearises each target as it does for constant offsets. The sparse step that joins the targets runs in SciPy.
 """
 
 import dataclasses
@@ -15,21 +15,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import exact_products, is_traced, without_gradient
 from ..._record import with_fields
-from .equations import survey_information
-from .iterate import SETTLED, Data, Search
-from .linearise import Terms
+from .equations import prior_information
+from .iterate import SETTLED, Data, FitProgress
+from .linearise import ReducedTerms
 from .parameters import Point
 from .result import Calibration, common_offsets, report
-from .smoothing import Linearised, Spread, Tuning, respond, smooth, spread
+from .smoothing import CurveUncertainty, Linearised, Tuning, respond, smooth, spread
 from .spurious import spurious_directions
 
-# The derivative's system is solved by so many rounds with Gauss-Newton's matrix. Each gains the ratio of the noise to
-# the distances.
+# The derivative's linear system is solved by this many rounds of refinement with the Gauss-Newton matrix. Each round
+# shrinks the error by the ratio of the noise to the distances.
 _ROUNDS = 8
 
 
 class Moves(NamedTuple):
-    """What is added to the model."""
+    """The corrections to the model: the offsets at each target's time, and the shifts that are constant in time."""
 
     offsets: Float[Array, "targets offsets"]
     statics: Float[Array, " statics"]
@@ -38,7 +38,7 @@ class Moves(NamedTuple):
 class _State(NamedTuple):
     moves: Moves
     terms: Linearised
-    """Those from which the moves were found."""
+    """The linearised terms from which the moves were found."""
     tuning: Tuning
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
@@ -47,8 +47,8 @@ class _State(NamedTuple):
 def calibrate_over_time(
     data: Data, time: Float[Array, " targets"], wander: Float[Array, " stations"], max_steps: int
 ) -> Calibration:
-    """`wander` is NaN where it is to be fitted."""
-    # The curves keep each group's mean as it is, so the given offsets lose theirs first, as steady ones do.
+    """Fit offsets that vary with time. `wander` is NaN for each station whose wander is to be fitted."""
+    # The curves leave each group's mean offset unchanged, so that mean is removed first, as for constant offsets.
     count = len(wander) * len(data.parameters.ranges)
     start = data.parameters.start(data.observed, data.known).shift
     data, _ = _at(data, Moves(jnp.broadcast_to(start[:count], (len(time), count)), start[count:]))
@@ -73,7 +73,7 @@ def _at(data: Data, moves: Moves) -> tuple[Data, Point]:
     return dataclasses.replace(data, parameters=parameters), Point(shift, gain)
 
 
-def _terms(data: Data, moves: Moves) -> Terms:
+def _terms(data: Data, moves: Moves) -> ReducedTerms:
     data, point = _at(data, moves)
     return data.sound_terms(point, data.locate(point))
 
@@ -104,7 +104,7 @@ def _on_host(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
 @exact_products()
 def _search(data: Data, time: Array, wander: Array, max_steps: int) -> _State:
     parameters, count = data.parameters, len(wander)
-    sigma, common = parameters.survey_sigma(), jnp.stack(common_offsets(parameters))[:, :count]
+    sigma, common = parameters.prior_sigma(), jnp.stack(common_offsets(parameters))[:, :count]
 
     def step(state: _State) -> _State:
         terms = _terms(data, state.moves)
@@ -113,7 +113,7 @@ def _search(data: Data, time: Array, wander: Array, max_steps: int) -> _State:
         *moves, tuning = _on_host(smooth, (*state.moves, state.tuning), given, state.tuning)
         change = _effect(terms.slope, jax.tree.map(jnp.subtract, Moves(*moves), state.moves))
         fall = (change**2).sum(where=tuning.kept[:, None])
-        # The offsets may be so large that their rounding shows.
+        # The tolerance allows for offsets that are so large that their rounding errors show in the residuals.
         least = SETTLED + 1e2 * jnp.finfo(values.dtype).eps ** 2 * (values**2).sum()
         return _State(Moves(*moves), given, tuning, state.steps + 1, (fall < least) & (state.steps > 0))
 
@@ -134,7 +134,7 @@ def _search(data: Data, time: Array, wander: Array, max_steps: int) -> _State:
 
 @eqx.filter_custom_jvp
 def _root(data: Data, found: _State) -> Moves:
-    """The moves that the search found, following the data so that the score stays equal to the prior's pull."""
+    """The moves that the search found. Their derivative is implicit: the data's score must keep balancing the prior."""
     return found.moves
 
 
@@ -151,7 +151,7 @@ def _root_change(primals: tuple[Data, _State], tangents: tuple[Any, Any]) -> tup
 
     def balance(data: Data) -> Moves:
         offsets, statics = score(data, moves)
-        return Moves(offsets, statics - survey_information(data.parameters)[count:] * moves.statics)
+        return Moves(offsets, statics - prior_information(data.parameters)[count:] * moves.statics)
 
     def response(push: Moves) -> Moves:
         # The covariance is symmetric and constant here, so JAX never needs its inverse, which is given as the identity.
@@ -175,18 +175,18 @@ def _root_change(primals: tuple[Data, _State], tangents: tuple[Any, Any]) -> tup
 
 @exact_products()
 def _report(data: Data, moves: Moves, found: _State) -> Calibration:
-    """What steady offsets would leave undetermined is so here too, but the uncertainties are those of the curves."""
+    """Assemble the result. It has the null space of constant offsets, and the uncertainties of the curves."""
     (moved, point), (still, fixed) = _at(data, moves), _at(without_gradient(data), found.moves)
     count, kept = moves.offsets.shape[-1], jnp.asarray(found.tuning.kept)
-    survey = still.survey(fixed, still.locate(fixed), kept)
-    search = Search(fixed, survey, kept, fixed, fixed.gain[0], found.steps, found.converged, found.converged)
+    evaluation = still.evaluate(fixed, still.locate(fixed), kept)
+    search = FitProgress(fixed, evaluation, kept, fixed, fixed.gain[0], found.steps, found.converged, found.converged)
     spurious = spurious_directions(still, search)
 
     statics = jnp.zeros((len(moves.statics),) * 2, fixed.gain.dtype)
-    like = Spread._make((found.moves.offsets, statics, fixed.gain[0]))
-    known: Spread = _on_host(spread, like, found.terms, found.tuning)
-    root = jax.scipy.linalg.block_diag(survey.shifts.root[:count], known.static_root)
-    search = search._replace(survey=survey._replace(shifts=survey.shifts._replace(root=root)))
+    like = CurveUncertainty._make((found.moves.offsets, statics, fixed.gain[0]))
+    known: CurveUncertainty = _on_host(spread, like, found.terms, found.tuning)
+    root = jax.scipy.linalg.block_diag(evaluation.shifts.root[:count], known.static_root)
+    search = search._replace(evaluation=evaluation._replace(shifts=evaluation.shifts._replace(root=root)))
     result = report(moved.parameters, point, search, spurious)
 
     ranges, shape = data.parameters.ranges, (*data.known.shape[:-1], -1)
@@ -204,7 +204,7 @@ def _report(data: Data, moves: Moves, found: _State) -> Calibration:
         uncertainty=dataclasses.replace(result.uncertainty, offset=sigmas),
         covariance=result.covariance[count:, count:],
         null_space=result.null_space[count:, count:],
-        chi2=result.chi2 + survey_information(still.parameters)[:count] @ first**2,
+        chi2=result.chi2 + prior_information(still.parameters)[:count] @ first**2,
         dof=result.dof - jnp.round(known.decided).astype(result.dof.dtype),
         converged=found.converged & result.used.any(),
         wander=wanders,

@@ -1,4 +1,4 @@
-"""What a calibration fits, as two flat vectors, and the model that they make."""
+"""The values that a calibration fits, as two flat vectors, and the model that they give."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from ..._problem.model import Model
 from ..._record import with_fields
 
 Shift = Float[Array, " shifts"]
-"""What to add: to each `Range`'s offsets, then to each station's position, then to the kinds' own parameters."""
+"""The corrections to add: to each `Range`'s offsets, to each station's position, and to the kinds' own parameters."""
 Gain = Float[Array, " rows"]
 """Factors on each kind's variances, one for each station."""
 
@@ -29,10 +29,10 @@ class Point(NamedTuple):
 
 class Parameters(eqx.Module):
     model: Model
-    """As given."""
+    """The model as it was given."""
     fixed: Bool[Array, " stations"]
     own_sigmas: dict[str, Float[Array, "rows size"]]
-    """For each of the kinds' own parameters that is fitted, how well it is known beforehand."""
+    """The prior sigma of each of the kinds' own parameters that is fitted."""
     structure: Structure
     offsets: bool
     positions: bool
@@ -44,7 +44,7 @@ class Parameters(eqx.Module):
         return [index for index, kind in enumerate(self.model.kinds) if self.offsets and isinstance(kind, Range)]
 
     def join(self, shifts: Shifts) -> Shift:
-        """As one vector. Each part is broadcast to its shape, and one that is left out is zero."""
+        """The shifts as one vector. Each part is broadcast to its shape, and a part that is left out is zero."""
         like, own = self._shapes(), shifts.parameters or {}
         parts = [(shape, shifts.offsets.get(index)) for index, shape in like.offsets.items()]
         parts += [(like.position, shifts.position)] * self.positions
@@ -72,8 +72,8 @@ class Parameters(eqx.Module):
         count, own = self.structure.stations, {name: self.own_sigmas[name].shape for name in sorted(self.own_sigmas)}
         return Shifts(dict.fromkeys(self.ranges, (count,)), (count, self.structure.dimension), parameters=own)
 
-    def survey_sigma(self) -> Shift:
-        """How well each shift is known beforehand: zero for one that is held, infinite for one that is not known."""
+    def prior_sigma(self) -> Shift:
+        """The prior sigma of each shift: zero for one that is held, and infinite for one that has no prior."""
 
         def or_unknown(sigma: Array | None) -> Array | float:
             return jnp.inf if sigma is None else sigma
@@ -84,7 +84,10 @@ class Parameters(eqx.Module):
 
     @eqx.filter_jit
     def start(self, observed: Sequence[Array], known: Float[Array, "*targets unknowns"]) -> Point:
-        """No change, except that under a free bias each group's offsets lose their mean. No step brings it back."""
+        """The first point, which is the given model, but with each group's mean offset removed if a bias is free.
+
+        That mean is in the null space, so no later step brings it back.
+        """
         shift, dtype, count = self.join(Shifts({})), self.structure.dtype, self.structure.stations
         biased = [index for index in self.ranges if self.structure.sees(index, "bias")]
         if any(self.model.kinds[index]._offset_sigma() is not None for index in biased):
@@ -107,7 +110,7 @@ class Parameters(eqx.Module):
         return Point(shift, jnp.ones(sum(self.structure.row_counts), dtype))
 
     def model_at(self, point: Point) -> Model:
-        """The model at a point. The sigmas of what is fitted are a prior on the fit, and so no part of its V."""
+        """The model at a point. The sigmas of the fitted values are a prior on the fit, so they are left out of V."""
         model, shifts = self.model, self.split(point.shift)
 
         def pair(given: Array | None, change: Array) -> list[Array]:

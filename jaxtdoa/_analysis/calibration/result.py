@@ -13,8 +13,8 @@ from ..._equations.covariances import by_channel
 from ..._equations.shared import Shifts
 from ..._problem.model import Model
 from ..._record import with_fields
-from .equations import Square, survey_information
-from .iterate import Search
+from .equations import Square, prior_information
+from .iterate import FitProgress
 from .parameters import Parameters, Point
 
 # A unit vector lies in the null space if the square of its part outside is below this. It is clear of the null space if
@@ -92,10 +92,10 @@ class Calibration(eqx.Module):
 
 @eqx.filter_jit
 @exact_products()
-def report(parameters: Parameters, point: Point, search: Search, spurious: Square) -> Calibration:
+def report(parameters: Parameters, point: Point, search: FitProgress, spurious: Square) -> Calibration:
     """Assemble the `Calibration`, and sort the null space into the kinds of gap that `GAPS` describes."""
-    model, survey = parameters.model_at(point), search.survey
-    shifts, used = survey.shifts, survey.sound & search.kept
+    model, evaluation = parameters.model_at(point), search.evaluation
+    shifts, used = evaluation.shifts, evaluation.sound & search.kept
     # A convention fixes the common offset and the frame, and all uncertainties are relative to that convention.
     rest, gaps = shifts.null, []
     for directions in _conventions(parameters, model, jnp.diag(shifts.null) < 1 - OVERLAP):
@@ -124,8 +124,8 @@ def report(parameters: Parameters, point: Point, search: Search, spurious: Squar
         model = with_fields(model, stations=with_fields(model.stations, position_sigma=spread))
 
     sigmas, silent = None, jnp.zeros_like(gaps[0])
-    fitted = (parameters.survey_sigma() == jnp.inf).sum().astype(silent.dtype) - jnp.trace(shifts.null)
-    if (noise := survey.noise) is not None:
+    fitted = (parameters.prior_sigma() == jnp.inf).sum().astype(silent.dtype) - jnp.trace(shifts.null)
+    if (noise := evaluation.noise) is not None:
         shares = jnp.where(jnp.diag(noise.null) > OVERLAP, jnp.nan, jnp.sqrt(jnp.diag(noise.covariance)) / 2)
         pairs = map(jnp.broadcast_arrays, (k.sigma for k in model.kinds), by_channel(parameters.structure, shares))
         sigmas, silent = [stop_gradient(sigma) * share for sigma, share in pairs], jnp.trace(noise.null)
@@ -136,9 +136,9 @@ def report(parameters: Parameters, point: Point, search: Search, spurious: Squar
         ),
         covariance=covariance,
         null_space=shifts.null,
-        used=used.reshape(survey.states.shape[:-1]),
-        chi2=survey.chi2.sum(where=used) + survey_information(parameters) @ search.point.shift**2,
-        dof=jnp.round(survey.dof.sum(where=used) - fitted).astype(jnp.int32),
+        used=used.reshape(evaluation.states.shape[:-1]),
+        chi2=evaluation.chi2.sum(where=used) + prior_information(parameters) @ search.point.shift**2,
+        dof=jnp.round(evaluation.dof.sum(where=used) - fitted).astype(jnp.int32),
         converged=search.converged,
         _gaps=jnp.round(jnp.stack([*gaps, silent])).astype(jnp.int32),
     )

@@ -1,4 +1,4 @@
-"""One Gauss-Newton step of a calibration over time, on the host: the targets' terms in, curves of the offsets out."""
+"""One Gauss-Newton step of a calibration over time, in SciPy: it fits the offsets' curves to the targets' terms."""
 
 from typing import NamedTuple
 
@@ -19,13 +19,13 @@ Statics = Float[np.ndarray, " statics"]
 _STEPS = 4
 # The passes end when no fitted wander changes by this share.
 _STEADY_WANDER, _MOST_PASSES = 0.03, 60
-# While the curves improve, a target has half its weight at this multiple of the usual misfit.
+# While the curves improve, a target's weight is halved at this multiple of the median chi2 per degree of freedom.
 _HALF_WEIGHT = BLUNDER / 5
-# A mean chi2 above this for each degree of freedom may be wander that the knots step over.
+# A mean chi2 per degree of freedom above this may mean that the knots are too far apart to follow the clocks.
 _MISFIT = 1.1
 # The information on a shift that is held, as a multiple of what the data have.
 _HELD = 1e20
-# A bias absorbs a common offset that keeps less than this share of its information.
+# A common offset counts as absorbed by the bias if it keeps less than this fraction of its information.
 _ABSORBED = 1e-9
 
 
@@ -34,38 +34,39 @@ class Linearised(NamedTuple):
 
     time: PerTarget
     slope: Float[np.ndarray, "targets rows shifts"]
-    """Zero for a target with no fix."""
+    """The Jacobian in the shifts. It is zero for a target with no fix."""
     values: Float[np.ndarray, "targets rows"]
-    """What the shifts as a whole are to explain."""
+    """The residuals with no shift applied, so that the fit gives whole shifts and not a step in them."""
     dof: PerTarget
     gross: Float[np.ndarray, "targets shifts"]
     sigma: Float[np.ndarray, " shifts"]
-    """As known beforehand."""
+    """The prior sigma of each shift."""
     common: Float[np.ndarray, "groups offsets"]
-    """Ones for the offsets that share a bias."""
+    """For each clock group, a one for each offset that shares its bias."""
     wander: Float[np.ndarray, " offsets"]
-    """NaN where it is to be fitted."""
+    """The given wander of each offset, or NaN where it is to be fitted."""
 
 
 class Tuning(NamedTuple):
-    """What the fit chose. The derivative holds it still."""
+    """The knots, wanders and blunders that the fit chose. The derivative holds them constant."""
 
     cells: Int[np.ndarray, ""]
-    """Zero before the first step."""
+    """The number of intervals between knots. It is zero before the first step."""
     wander: Float[np.ndarray, " offsets"]
     kept: Bool[np.ndarray, " targets"]
 
 
-class Spread(NamedTuple):
+class CurveUncertainty(NamedTuple):
     offset_sigma: Offsets
-    """NaN for a station that was never heard, and for one that was heard at one other time alone."""
+    """It is NaN for a station that was never heard. For one that was heard at one time only, it is NaN at all others.
+    """
     static_root: Float[np.ndarray, "statics statics"]
     decided: Float[np.ndarray, ""]
-    """How many unknowns the curves took, beyond one each."""
+    """The effective number of unknowns in the curves, beyond one for each curve."""
 
 
 class _Smoother:
-    """The offsets that are neither held nor unheard get a curve each. There may be none."""
+    """The fit of one curve to each offset that is not held and whose station was heard. There may be no such offset."""
 
     def __init__(self, terms: Linearised) -> None:
         self.terms = terms = Linearised(*(np.asarray(each, float) for each in terms))
@@ -84,13 +85,13 @@ class _Smoother:
         common = terms.common[:, self.free]
         seen = ((terms.slope[..., self.free] @ common.T) ** 2).sum((0, 1))
         self.groups = common[seen < _ABSORBED * (common @ gross.sum(0))]
-        # A curve whose rate is open takes no part in that mean, which it would leave open too.
+        # A curve whose rate is undetermined is left out of that mean, which it would make undetermined too.
         self.group_shows_rate = (self.groups * self.shows_rate).any(-1)
         averaged = np.where(self.group_shows_rate[:, None], self.groups * self.shows_rate, self.groups)
         self.shares = averaged / averaged.sum(-1, keepdims=True)
 
     def posterior(self, cells: int, wander: PerCurve, weight: PerTarget) -> tuple[Posterior, Samples]:
-        """With the samples of each curve at each target's time, in order of target."""
+        """The factored normal equations, and the samples of each curve at each target's time, in order of target."""
         terms, count = self.terms, len(self.free)
         curves, height = self.curves(cells), terms.values.size
         samples = curves.sample(np.tile(np.arange(count), self.targets), np.repeat(terms.time, count))
@@ -116,17 +117,17 @@ class _Smoother:
         return np.maximum(self.heard / cells, 1) / self.noise**2
 
     def centre(self, values: np.ndarray) -> np.ndarray:
-        """Values for each curve along the last axis, less the mean of its group if a bias absorbs that."""
+        """Subtract from each curve's values, on the last axis, the mean of its group if a bias absorbs that mean."""
         return values - (values @ self.shares.T) @ self.groups
 
     def means(self) -> sparse.csr_array:
-        """For each target and group, the weights of its samples in that mean. Those of zero are stored too."""
+        """For each target and group, the weights of its samples in the group's mean. Zero weights are stored too."""
         means = sparse.csr_array(sparse.kron(sparse.eye_array(self.targets), sparse.csr_array(self.groups), "csr"))
         means.data = np.tile(self.shares[self.groups > 0], self.targets)
         return means
 
     def spread_out(self, values: np.ndarray) -> np.ndarray:
-        """From the curves to all offsets."""
+        """Values for all offsets from values for the curves, with zero for an offset that has no curve."""
         result = np.zeros((*values.shape[:-1], self.offsets))
         result[..., self.free] = values
         return result
@@ -137,7 +138,7 @@ class _Smoother:
 
 
 def smooth(terms: Linearised, tuning: Tuning) -> tuple[Offsets, Statics, Tuning]:
-    """The best shifts. The knots close in from `tuning` on, and blunders lose their weight as the curves improve."""
+    """Fit the shifts. Starting from `tuning`, knots are added and blunders lose their weight as the curves improve."""
     fit = _Smoother(terms)
     terms, count = fit.terms, len(fit.free)
     given, before = terms.wander[fit.free], np.asarray(tuning.wander, float)[fit.free]
@@ -168,7 +169,7 @@ def smooth(terms: Linearised, tuning: Tuning) -> tuple[Offsets, Statics, Tuning]
 
 
 def _rounded(wander: PerCurve, before: PerCurve) -> PerCurve:
-    """To whole steps. Within a step of its value `before` it keeps that, so that it cannot swing between two."""
+    """Round the wander to whole steps. One within a step of its value `before` keeps that, so it cannot oscillate."""
     step = 2 ** (1 / _STEPS)
     stays = (before / step < wander) & (wander < before * step)
     return np.where(stays, before, 2 ** (np.round(_STEPS * np.log2(wander)) / _STEPS))
@@ -185,7 +186,7 @@ def _as_tuned(fit: _Smoother, tuning: Tuning) -> tuple[Posterior, Samples]:
 
 
 def respond(terms: Linearised, tuning: Tuning, offsets: Offsets, statics: Statics) -> tuple[Offsets, Statics]:
-    """The covariance of the shifts times some scores: how far the fit moves under that push."""
+    """Multiply some scores by the covariance of the shifts, which gives the change of the fit that they cause."""
     fit = _Smoother(terms)
     posterior, samples = _as_tuned(fit, tuning)
     scores = np.asarray(offsets, float)[:, fit.free]
@@ -195,8 +196,8 @@ def respond(terms: Linearised, tuning: Tuning, offsets: Offsets, statics: Static
     return fit.shifts(posterior, samples, unknowns)
 
 
-def spread(terms: Linearised, tuning: Tuning) -> Spread:
-    """How well the shifts are known."""
+def spread(terms: Linearised, tuning: Tuning) -> CurveUncertainty:
+    """The uncertainty of the shifts."""
     fit = _Smoother(terms)
     time, shape = fit.terms.time, (fit.targets, len(fit.free))
     posterior, samples = _as_tuned(fit, tuning)
@@ -212,4 +213,6 @@ def spread(terms: Linearised, tuning: Tuning) -> Spread:
     sigma = np.tile(np.where(fit.terms.sigma[: fit.offsets] > 0, np.nan, 0), (fit.targets, 1))
     sigma[:, fit.free] = np.where(fit.shows_rate | (when == fit.first_time), np.sqrt(variance), np.nan)
     rates = fit.shows_rate.sum() - fit.group_shows_rate.sum()
-    return Spread(sigma, root, np.asarray(rates + posterior.roughness(np.zeros(posterior.curves.size))[1].sum()))
+    return CurveUncertainty(
+        sigma, root, np.asarray(rates + posterior.roughness(np.zeros(posterior.curves.size))[1].sum())
+    )

@@ -1,4 +1,5 @@
-"""The linear fit of what targets share, where that changes with time: stations' clocks, and a signal's speed.
+"""The linear fit of shared quantities that change with time, such as the stations' clocks and a signal's speed.
 
-It is sparse, and its size depends on the data, so it runs in NumPy and SciPy. Its callers make the rows with JAX.
+The fit is sparse, and its size depends on the data, so it runs in NumPy and SciPy. Its callers build the rows of the
+design matrix with JAX.
 """

@@ -1,8 +1,9 @@
-"""Least squares in curves and in unknowns that do not change, with each target's own unknown eliminated.
+"""Least squares for curves over time and for static unknowns, with each target's own unknown eliminated.
 
-The rows are whitened: b ≈ J x + Q u. Each column of Q belongs to one target and has unit length, so eliminating u
-leaves N = JᵀJ − (QᵀJ)ᵀ(QᵀJ), plus the prior. N is block tridiagonal in the curves, and the static unknowns
-border it.
+The whitened equations are b ≈ J x + Q u, where x holds the shared unknowns and u has one unknown for each target. Each
+column of Q belongs to one target and has unit length, so eliminating u leaves the normal matrix N = JᵀJ − (QᵀJ)ᵀ(QᵀJ),
+plus the prior. N is block tridiagonal in the curves, and the static unknowns, which are constant in time, form its
+border.
 """
 
 from collections.abc import Iterator
@@ -17,35 +18,36 @@ from .curves import Curves, PerCurve, Samples
 from .tridiagonal import Matrix, Tridiagonal, syrk
 
 Unknowns = Float[np.ndarray, " unknowns"]
-"""Those of the curves, and then the static ones."""
+"""The unknowns of the curves, followed by the static unknowns."""
 PerSample = Float[np.ndarray, " samples"]
 
-# No measurement sees what all clocks do together, so N is singular. These shares of its diagonal are added, as
-# Levenberg does: the first to outweigh the rounding of the factor, and the second that of the elimination.
+# No measurement sees a change that is common to all clocks, so N is singular. These fractions of its diagonal are added
+# as Levenberg damping. The first outweighs the rounding of the factorisation, and the second that of the elimination.
 _DAMPING, _DAMPING_OF_DATA = 3e-14, 1e-10
-# The steps that take the damping's effect off again end when chi2 falls by less than this.
+# Iterative refinement removes the effect of the damping. It ends when chi2 falls by less than this fraction.
 _REFINED, _MOST_REFINEMENTS = 1e-12, 8
-# A combination of static unknowns with less than this share of its gross information has only the damping's.
+# A combination of static unknowns is undetermined if it keeps less than this fraction of the information that it had
+# before the elimination. What it keeps then comes from the damping.
 _UNSEEN = 1e-6
-# Numbers in a dense piece of QᵀJ.
+# QᵀJ is made dense in pieces of this many numbers.
 _PIECE = 2**20
 
 
 class Rows(NamedTuple):
-    """The whitened design."""
+    """The whitened design matrix: the columns of J for the curves and for the static unknowns, and Q."""
 
     curves: sparse.csr_array
     statics: sparse.csr_array
     own: sparse.csr_array
-    """Qᵀ. It has no rows if the targets' unknowns were eliminated already."""
+    """The matrix Qᵀ. It has no rows if the targets' unknowns were eliminated already."""
 
     def projected(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
-        """Less what the targets' own unknowns absorb."""
+        """The values, minus the part that the targets' own unknowns absorb."""
         return values - self.own.T @ (self.own @ values)
 
 
 class Prior(NamedTuple):
-    """What is known beforehand. All means are zero."""
+    """The Gaussian prior on the curves and the static unknowns. All its means are zero."""
 
     wander: PerCurve
     """By how much each curve's rate wanders in one second."""
@@ -78,7 +80,7 @@ class Posterior:
         self._eliminate_curves(absorbed)
 
     def _eliminate_curves(self, absorbed: sparse.csr_array) -> None:
-        """The static unknowns' covariance, from Schur's complement, and how the curves follow them."""
+        """Find the static unknowns' covariance from the Schur complement, and how the curves depend on them."""
         rows, count = self.rows, len(self.prior.statics)
         self._follow, self.static_covariance = np.zeros((self.curves.size, 0)), np.zeros((0, 0))
         self.unseen = np.zeros((0, 0))
@@ -115,14 +117,15 @@ class Posterior:
         return unknowns
 
     def residuals(self, values: Float[np.ndarray, " rows"], unknowns: Unknowns) -> Float[np.ndarray, " rows"]:
-        """Whitened, and with the targets' own unknowns at their best."""
+        """The whitened residuals, with each target's own unknown at its least-squares value."""
         size = self.curves.size
         return self.rows.projected(values - self.rows.curves @ unknowns[:size] - self.rows.statics @ unknowns[size:])
 
     def variances(self, samples: Samples, means: sparse.csr_array | None = None) -> PerSample:
-        """Of the samples, given the static unknowns.
+        """The variance of each sample, given the static unknowns.
 
-        Each row of `means` has the weights of a mean of some samples of one cell. Such a sample then counts from it.
+        Each row of `means` holds the weights of a mean over some samples of one cell. For a sample that is part of such
+        a mean, the result is the variance of its difference from that mean.
         """
         edges, result = self._factor.edges, np.empty(len(samples.columns))
         first, group = samples.columns[:, 0], np.full(len(result), -1)
@@ -154,7 +157,7 @@ class Posterior:
         return samples.matrix(self.curves.size) @ self._follow
 
     def roughness(self, unknowns: Unknowns) -> tuple[PerCurve, PerCurve]:
-        """For each curve, the prior's chi2, and how many of its unknowns the measurements decide against the prior."""
+        """For each curve, the prior's chi2, and the effective number of unknowns that the measurements determine."""
         count, curve = len(self.prior.wander), self.curve_of_transition
         decided = np.bincount(curve, 1 - self.variances(self.transitions), count)
         return np.bincount(curve, self.transitions.of(unknowns) ** 2, count), np.maximum(decided, 0)
@@ -163,7 +166,7 @@ class Posterior:
 def _windows(
     edges: Int[np.ndarray, " edges"], plain: sparse.csr_array, damping: Unknowns, absorbed: sparse.csr_array
 ) -> Iterator[Matrix]:
-    """The terms of N over each block and the next."""
+    """For each block, its terms of N as a dense square over that block and the next."""
     absorbed.sort_indices()
     filled = np.flatnonzero(np.diff(absorbed.indptr))
     first = absorbed.indices[absorbed.indptr[filled]]
@@ -180,7 +183,10 @@ def _windows(
 
 
 def _dense(matrix: sparse.csr_array, top: int, bottom: int, left: int, width: int) -> Matrix:
-    """Some rows, from the column `left` on. They have nothing past that width. SciPy's slices cost ten times this."""
+    """Some rows as a dense array, from the column `left` on. Slicing with SciPy costs ten times as much.
+
+    The rows must have no entry beyond `width` columns from there.
+    """
     starts = matrix.indptr[top : bottom + 1]
     entries = slice(starts[0], starts[-1])
     rows, columns = np.repeat(np.arange(bottom - top), np.diff(starts)), matrix.indices[entries] - left

@@ -1,7 +1,6 @@
-"""Cholesky's factor of a block tridiagonal matrix, and the blocks of its inverse near the diagonal.
+"""The Cholesky factor of a block tridiagonal matrix, and the blocks of its inverse near the diagonal.
 
-All dense products go to SciPy's BLAS. NumPy has a copy of its own, and taking turns sets their threads against each
-other.
+All dense products use SciPy's BLAS. NumPy has a BLAS of its own, and if the two are used in turn their threads compete.
 """
 
 from collections.abc import Iterable, Iterator
@@ -17,7 +16,7 @@ potrf, potri = get_lapack_funcs(["potrf", "potri"], dtype=np.float64)
 
 
 class Tridiagonal:
-    """N = RᵀR, where R has one block on its diagonal and one to the right of that.
+    """The factorisation N = RᵀR, where each block row of R has a diagonal block and one block to the right of that.
 
     Args:
         edges: Where each block begins, and where the last one ends.
@@ -43,7 +42,7 @@ class Tridiagonal:
                 self.right.append(right)
 
     def solve(self, columns: Matrix) -> Matrix:
-        """N⁻¹ times some columns."""
+        """Multiply some columns by N⁻¹."""
         parts = np.split(columns, self.edges[1:-1])
         for block, root in enumerate(self.diagonal):
             if block:

@@ -1,4 +1,4 @@
-"""How much each clock wanders, by marginal likelihood."""
+"""Estimating each clock's wander, the random walk of its rate, by marginal likelihood."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -7,19 +7,19 @@ from .curves import Curves, PerCurve
 
 PerClock = Float[np.ndarray, " clocks"]
 
-# Each clock is taken to have shown the median wander over this many degrees of freedom. That steadies a clock with few
-# measurements, and leaves room for a disciplined one among cheap ones.
+# Each clock's estimate is shrunk towards the median wander, which counts for this many degrees of freedom. That
+# steadies a clock with few measurements, and still allows a disciplined clock among cheap ones.
 _BORROWED = 0.5
-# Knots are close enough when the wander that they leave open is under this share of the noise, as a standard deviation.
+# Knots are close enough when the standard deviation of a clock between them is under this fraction of the noise.
 _RESOLVED = 0.1
 
 
 def better_wander(
     wander: PerClock, roughness: tuple[PerCurve, PerCurve], clock: Int[np.ndarray, " curves"], alike: slice
 ) -> PerClock:
-    """One step of MacKay's iteration: the prior's chi2 should equal the number of unknowns that the data decide.
+    """One step of MacKay's iteration, which makes the prior's chi2 equal the effective number of unknowns.
 
-    `clock` says whose each curve is. The clocks in `alike` borrow from each other.
+    `clock` gives the clock of each curve. The clocks in `alike` are shrunk towards their median.
     """
     chi2, decided = (np.bincount(clock, each, len(wander)) for each in roughness)
     own = wander**2 * (chi2 + 1e-9) / (decided + 1e-9)
@@ -30,9 +30,9 @@ def better_wander(
 
 
 def longest_cell(wander: PerClock, noise: PerClock) -> float:
-    """The most seconds between knots at which a cubic follows every clock.
+    """The longest time between knots, in seconds, at which a cubic still follows every clock.
 
-    In the middle of a cell of length G, a wander q leaves a variance of q² G³ / 192 open.
+    In the middle of a cell of length G, a wander q leaves a variance of q² G³ / 192 that the knots do not determine.
     """
     with np.errstate(divide="ignore"):
         return float(np.min(192 * (_RESOLVED * noise / wander) ** 2, initial=np.inf) ** (1 / 3))

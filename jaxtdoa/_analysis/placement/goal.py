@@ -1,4 +1,4 @@
-"""What a placement is judged by: a criterion of the Cramér-Rao bound over the targets."""
+"""The objective of a placement: a criterion of the Cramér-Rao bound over the targets."""
 
 from collections.abc import Callable, Sequence
 
@@ -15,14 +15,15 @@ from ..._problem.state import State
 from ..._problem.vector import Vector, norm
 from ..._solver.fix import Covariance
 from ..forward import crlb
-from .feasible import Plan
+from .feasible import Siting
 
 Scalar = Float[Array, ""]
 Criterion = str | Callable[[Covariance], Array]
 Noise = Callable[[Float[Array, "*targets stations"]], Array | Sequence[Array]]
 
 CRITERIA = ("trace", "logdet", "worst")
-# The worst case has a kink wherever two targets tie, so the search descends a p-norm. Its p grows between these.
+# The worst case has a kink wherever two targets tie, so the search minimises a p-norm. Its p grows from the first of
+# these values to the second.
 SHARPNESS = (8.0, 2000.0)
 
 
@@ -30,37 +31,37 @@ class Goal(eqx.Module):
     model: Model
     targets: State
     weights: Float[Array, "*targets"]
-    """They sum to one."""
+    """The targets' weights, which sum to one."""
     missing: Bool[Array, " stations"]
     criterion: Criterion
     part: str
     noise: Noise | None
 
-    def placed(self, plan: Plan) -> Model:
+    def placed(self, siting: Siting) -> Model:
         """The model with its stations moved."""
-        position = jnp.where(self.missing[:, None], jnp.nan, plan[0])
+        position = jnp.where(self.missing[:, None], jnp.nan, siting[0])
         model = eqx.tree_at(lambda model: model.stations.position, self.model, position)
-        if len(plan) == 1:
+        if len(siting) == 1:
             return model
-        return eqx.tree_at(lambda model: model.stations.velocity, model, plan[1], is_leaf=lambda part: part is None)
+        return eqx.tree_at(lambda model: model.stations.velocity, model, siting[1], is_leaf=lambda part: part is None)
 
-    def judge(self, plan: Plan, elapsed: Scalar | float = 1.0) -> tuple[Scalar, Scalar]:
-        """What to descend when this share of the search has elapsed, and the criterion itself.
+    def judge(self, siting: Siting, elapsed: Scalar | float = 1.0) -> tuple[Scalar, Scalar]:
+        """The objective to descend, and the criterion itself, when the fraction `elapsed` of the search has passed.
 
-        The first is a logarithm where it can be, so that its slope has no unit. Neither is finite if a target that
-        counts has no bound.
+        The objective is a logarithm where it can be, so that its gradient has no unit. Neither value is finite if a
+        target that counts has no bound.
         """
-        bound = crlb(self._with_noise(self.placed(plan), plan), self.targets)
+        bound = crlb(self._with_noise(self.placed(siting), siting), self.targets)
         counts = self.weights > 0
         if callable(self.criterion):
-            values = jnp.asarray(self.criterion(bound)).astype(plan.dtype)
+            values = jnp.asarray(self.criterion(bound)).astype(siting.dtype)
             if values.shape not in ((), counts.shape):
                 raise ValueError(f"criterion gave shape {values.shape}, but needs () or the targets', {counts.shape}")
             value = (self.weights * jnp.where(counts, values, 0)).sum()
             return value, value
-        block = getattr(bound, self.part).astype(plan.dtype)
+        block = getattr(bound, self.part).astype(siting.dtype)
         if self.model.surface:  # Only east and north are uncertain.
-            place = jnp.broadcast_to(jnp.nan_to_num(self.targets.position), block.shape[:-1]).astype(plan.dtype)
+            place = jnp.broadcast_to(jnp.nan_to_num(self.targets.position), block.shape[:-1]).astype(siting.dtype)
             level = enu_rotation(place)[..., :2, :]
             with exact_products():
                 block = level @ jnp.where(counts[..., None, None], block, 0) @ level.mT
@@ -77,10 +78,10 @@ class Goal(eqx.Module):
         soft = jax.nn.logsumexp(power * jnp.log(jnp.where(counts, traces, 1)), where=counts) / power
         return soft, traces.max() / self.weights.max()
 
-    def _with_noise(self, model: Model, plan: Plan) -> Model:
+    def _with_noise(self, model: Model, siting: Siting) -> Model:
         if self.noise is None:
             return model
-        targets, stations = jnp.nan_to_num(self.targets.position).astype(plan.dtype)[..., None, :], plan[0]
+        targets, stations = jnp.nan_to_num(self.targets.position).astype(siting.dtype)[..., None, :], siting[0]
         ends = [Vector(jnp.unstack(end, axis=-1)) for end in jnp.broadcast_arrays(targets, stations)]
         distance = geodesic(*ends).length if model.surface else norm(ends[0] - ends[1])
         factors = self.noise(distance)
@@ -89,14 +90,16 @@ class Goal(eqx.Module):
             raise ValueError(f"noise gave {len(factors)} factors, but the model has {len(model.kinds)} kinds")
         sigmas = []
         for kind, factor in zip(model.kinds, factors):
-            sigma, factor = jnp.broadcast_arrays(jnp.asarray(kind.sigma, plan.dtype), jnp.asarray(factor, plan.dtype))
+            sigma, factor = jnp.broadcast_arrays(
+                jnp.asarray(kind.sigma, siting.dtype), jnp.asarray(factor, siting.dtype)
+            )
             channel = kind._channel()[0]
             sigmas.append(sigma * factor if channel.per_station or channel.pairs else kind.sigma)
         return eqx.tree_at(lambda model: [kind.sigma for kind in model.kinds], model, sigmas)
 
 
 def _log_determinant(matrix: Float[Array, "*targets axes axes"]) -> Float[Array, "*targets"]:
-    """By elimination, as a LAPACK call for each target would cost more than the bound."""
+    """The log determinant by Gaussian elimination. A LAPACK call for each target would cost more than the bound."""
     pivot = matrix[..., :1, :1]
     rest = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * (matrix[..., :1, 1:] / pivot)
     return jnp.log(pivot[..., 0, 0]) + (_log_determinant(rest) if rest.shape[-1] else 0)

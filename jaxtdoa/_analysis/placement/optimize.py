@@ -140,10 +140,10 @@ def optimize_placement(
     )
     require(jnp.isfinite(search.least), failure)
 
-    plan, value = jnp.where(feasible.fixed[None, :, None], feasible.given, search.best), search.least
+    siting, value = jnp.where(feasible.fixed[None, :, None], feasible.given, search.best), search.least
     if is_traced(goal):
-        value = jnp.where(jnp.isfinite(value), goal.judge(plan)[1], value)
-    return Placement(goal.placed(plan), value, search.history)
+        value = jnp.where(jnp.isfinite(value), goal.judge(siting)[1], value)
+    return Placement(goal.placed(siting), value, search.history)
 
 
 def _feasible_set(
@@ -209,7 +209,5 @@ def _goal(
     require(jnp.isfinite(weights) & (weights >= 0), "weights must be finite, and not negative")
     present = jnp.broadcast_to(jnp.isfinite(targets.position).all(-1), batch)
     weights = jnp.where(present, jnp.broadcast_to(weights, batch), 0)
-    require(
-        weights.sum() > 0, "targets has none that counts: at least one needs a finite position, and weights above zero"
-    )
+    require(weights.sum() > 0, "no target counts: at least one needs a finite position, and a weight above zero")
     return Goal(model, targets, weights / weights.sum(), feasible.missing, criterion, part, noise)

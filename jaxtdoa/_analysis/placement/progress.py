@@ -2,7 +2,7 @@
 
 import sys
 
-BAR = 20  # Characters.
+BAR = 20  # The width of the bar, in characters.
 
 
 def is_watched() -> bool:

@@ -1,4 +1,4 @@
-"""From a layout to the nearest minimum, by Levenberg-Marquardt steps on a banded system."""
+"""Descending from a layout to the nearest minimum, by Levenberg-Marquardt steps on a banded system."""
 
 from collections.abc import Callable
 
@@ -8,17 +8,19 @@ from scipy.linalg import get_lapack_funcs
 
 from .links import LinkMask, Mesh, PerLink, Points, capped, price
 
-# From the links' misfits to their costs and their weights.
+# A loss maps the links' residuals, in sigmas, to their costs and their weights.
 Loss = Callable[[PerLink], tuple[PerLink, PerLink]]
 
-# A step that gains less chi2 than this ends a descent. Layouts are told apart by a thousand times as much.
+# A descent ends when a step lowers chi2 by less than this. Layouts are told apart by a thousand times as much.
 _ENOUGH, _MOST_STEPS = 0.01, 60
 # The layout that is reported must be exact enough for its derivative.
 _EXACT, _MOST_EXACT_STEPS = 1e-11, 300
-# As shares of a typical link's weight. The least keeps the steps finite where the network can flex.
+# The damping is a multiple of a typical link's weight. Its least value keeps the steps finite where the network can
+# flex.
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-10, 1e6
 
-# Banded Cholesky. SciPy's `solveh_banded` spends longer on its arguments than a small network's step takes.
+# LAPACK's banded Cholesky solver is called directly. SciPy's `solveh_banded` spends longer on its arguments than a
+# small network's step takes.
 (_solve_banded,) = get_lapack_funcs(["pbsv"], dtype=np.float64)
 
 
@@ -27,7 +29,7 @@ def squares(used: LinkMask | bool = True) -> Loss:
 
 
 def cauchy(scale: float) -> Loss:
-    """It sets in at `scale` sigmas for a link that reads long, and twice as far out for one that reads short."""
+    """A Cauchy loss, whose scale is `scale` sigmas for a link that is too long, and twice that for one too short."""
 
     def loss(misfit: PerLink) -> tuple[PerLink, PerLink]:
         square = np.where(misfit > 0, scale, 2 * scale) ** 2
@@ -37,7 +39,7 @@ def cauchy(scale: float) -> Loss:
 
 
 def truncated(mesh: Mesh) -> Loss:
-    """The loss of `Mesh.cost`."""
+    """The truncated quadratic loss of `Mesh.cost`."""
     return lambda misfit: (capped(misfit, mesh.credit), 1.0 * (misfit**2 < price(misfit, mesh.credit)))
 
 
@@ -78,7 +80,7 @@ class _System:
         self.cells = np.where(kept, columns * self.width + rows - columns, 0).ravel()
 
     def step(self, layout: Points, loss: Loss, damping: float, newton: bool) -> Float[np.ndarray, "stations axes"]:
-        """NaN if the damped matrix is not positive definite."""
+        """One damped Gauss-Newton or Newton step. It is NaN if the damped matrix is not positive definite."""
         mesh = self.mesh
         length, direction = mesh.lines(layout)
         weight = loss((mesh.length - length) / mesh.sigma)[1] / mesh.sigma**2

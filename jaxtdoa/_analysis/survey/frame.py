@@ -1,4 +1,4 @@
-"""The frame of a survey in which no station has a known x or y: which stations set it, and how."""
+"""The coordinate frame (the datum) of a survey in which no station has a known x or y."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,14 +10,14 @@ _CLEARLY_OFF = 5.0
 
 
 def open_axes(mesh: Mesh) -> int:
-    """How many of the first axes are set by convention: none, x and y, or all three."""
+    """How many of the leading axes no known coordinate fixes, so that a convention must: none, x and y, or all."""
     if mesh.given[:, :2].any():
         return 0
     return 2 if mesh.given.any() else mesh.known.shape[1]
 
 
 def core_stations(mesh: Mesh, layout: Points, used: LinkMask) -> list[int]:
-    """Stations for a frame to judge the others in: linked to each other and to many more, and far apart."""
+    """Choose the stations of a provisional frame. They are linked to each other and to many more, and far apart."""
     axes, degree = open_axes(mesh), mesh.degree(used)
     linked = np.zeros((len(layout),) * 2, bool)
     linked[mesh.first[used], mesh.second[used]] = linked[mesh.second[used], mesh.first[used]] = True
@@ -37,7 +37,10 @@ def first_stations(
     errors: Float[np.ndarray, "draws stations axes"],
     order: Int[np.ndarray, " stations"],
 ) -> list[int]:
-    """The first sound stations in `order` that set a frame, or as many as there are. `errors` are the layout's."""
+    """The first `sound` stations in `order` that set a frame, or as many as there are.
+
+    `errors` holds random draws of the layout's error.
+    """
     chosen = order[sound[order]][:1].tolist()
     while 0 < len(chosen) <= axes:
         sigma = np.std([_offsets((layout + error)[:, :axes], chosen) for error in errors], axis=0)
@@ -50,7 +53,10 @@ def first_stations(
 
 
 def in_frame(layout: Points, axes: int, stations: list[int]) -> Points:
-    """With the first of `stations` at the origin, the second along x, and each next on the side of the next axis."""
+    """Move the layout so that the first of `stations` is at the origin, and the second lies along x.
+
+    Each further station is on the positive side of the next axis.
+    """
     if not axes:
         return layout
     corners = layout[stations, :axes]
@@ -60,7 +66,7 @@ def in_frame(layout: Points, axes: int, stations: list[int]) -> Points:
 
 
 def holding(mesh: Mesh, axes: int, stations: list[int]) -> Mesh:
-    """The mesh with the coordinates held that the frame makes zero."""
+    """The mesh in which the coordinates that the frame makes zero are held."""
     zero: CoordinateMask = np.zeros(mesh.known.shape, bool)
     for place, station in enumerate(stations):
         zero[station, place:axes] = True
@@ -68,5 +74,5 @@ def holding(mesh: Mesh, axes: int, stations: list[int]) -> Mesh:
 
 
 def _offsets(layout: Points, stations: list[int]) -> Float[np.ndarray, " stations"]:
-    """How far each station is from the point, line or plane through some."""
+    """Each station's distance from the point, line or plane through `stations`."""
     return np.linalg.norm(in_frame(layout, layout.shape[1], stations)[:, len(stations) - 1 :], axis=1)

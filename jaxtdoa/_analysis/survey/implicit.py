@@ -25,7 +25,7 @@ def moving_position(
     known: Coordinates,
     known_sigma: Coordinates,
 ) -> Coordinates:
-    """`found.position`, moving with the data so that the slope of chi2 stays zero. The ranges used stay the same."""
+    """`found.position` with a derivative, which keeps the gradient of chi2 zero. The ranges used stay the same."""
     given = ~jnp.isnan(known) & jnp.isfinite(known_sigma)
     rough, placed = given & ~held, jnp.isfinite(found.position)
     start = jnp.where(placed, found.position, 0)
@@ -47,7 +47,7 @@ def moving_position(
 
 
 def _solve(hessian_times: Callable[[Coordinates], Coordinates], push: Coordinates) -> Coordinates:
-    """With the true Hessian. It is singular in what is held and in what can flex, and those do not move."""
+    """Solve with the true Hessian. It is singular in the coordinates that are held or can flex, which do not move."""
     with exact_products():
         hessian = jax.jacfwd(hessian_times)(jnp.zeros_like(push)).reshape(push.size, push.size)
         cut = float(jnp.finfo(push.dtype).eps) ** 0.75

@@ -1,4 +1,4 @@
-"""A survey's data on the host, and the cost of a layout.
+"""A survey's data in NumPy, and the cost of a layout.
 
 A link is one distance between two stations: the mean of those repeats of a range that agree. A layout is a position
 for every station.
@@ -15,14 +15,14 @@ LinkMask = Bool[np.ndarray, " links"]
 StationMask = Bool[np.ndarray, " stations"]
 CoordinateMask = Bool[np.ndarray, "stations axes"]
 
-# The chi2 that it costs to leave out a link that reads long: four sigmas. That is the price in likelihood if a few
-# ranges in a hundred are reflected, by up to some hundred sigmas.
+# Leaving out a link that is too long costs this much chi2, which is four sigmas. That is its cost in likelihood if a
+# few ranges in a hundred are reflected, by up to some hundred sigmas.
 LONG_PRICE = 16.0
-# No reflection shortens a range, so only a blunder is left out on that side: six sigmas.
+# No reflection shortens a range, so a link that is too short is left out only as a blunder, at six sigmas.
 SHORT_PRICE = 36.0
 # A repeat this many sigmas from its pair's median measures another path. Both are noisy, hence √2 times four.
 _OTHER_PATH = 4 * np.sqrt(2)
-# A pair has a direct path and a few reflected ones. Repeats that fit none of so many are left out.
+# A pair has a direct path and a few reflected ones. Repeats that fit none of this many paths are left out.
 _MOST_PATHS = 8
 
 
@@ -36,9 +36,9 @@ class Mesh(NamedTuple):
     credit: PerLink
     """A factor on the price of leaving the link out, which grows with its repeats."""
     known: Points
-    """Zero where nothing is known."""
+    """The known or rough coordinates, with zero where nothing is known."""
     known_sigma: Points
-    """Zero holds a coordinate, and infinity says nothing of it."""
+    """The sigmas of those coordinates. Zero holds a coordinate, and infinity means that it is not known."""
 
     @property
     def held(self) -> CoordinateMask:
@@ -60,7 +60,7 @@ class Mesh(NamedTuple):
         return length, line / length[:, None]
 
     def misfit(self, layout: Points) -> PerLink:
-        """By how many sigmas each link reads long."""
+        """Each link's residual in sigmas. It is positive if the measured length is longer than the layout's."""
         return (self.length - self.lines(layout)[0]) / self.sigma
 
     def prior_cost(self, layout: Points) -> float:
@@ -84,11 +84,12 @@ class Mesh(NamedTuple):
 
 
 def price(misfit: PerLink, credit: PerLink) -> PerLink:
+    """The chi2 that it costs to leave each link out."""
     return credit * np.where(misfit > 0, LONG_PRICE, SHORT_PRICE)
 
 
 def capped(misfit: PerLink, credit: PerLink) -> PerLink:
-    """Each link's share of the cost."""
+    """Each link's cost: its squared residual, or the price of leaving it out if that is less."""
     return np.minimum(misfit**2, price(misfit, credit))
 
 

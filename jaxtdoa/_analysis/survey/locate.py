@@ -1,4 +1,4 @@
-"""The whole of a survey on the host: from ranges to links, through the search and the verdict, to arrays."""
+"""The NumPy part of a survey: merge the ranges into links, search, judge the result, and fill its arrays."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -65,14 +65,17 @@ def locate(
 
 
 def _is_valid(pairs: np.ndarray, ranges: np.ndarray, sigma: np.ndarray, known: Points, known_sigma: Points) -> bool:
-    """What `survey` could not check, as it was traced."""
+    """Check the values that `survey` could not check because they were traced."""
     named = ((pairs >= 0) & (pairs < len(known))).all() and (np.isnan(ranges) | (pairs[:, 0] != pairs[:, 1])).all()
     sigmas = (np.isnan(ranges) | (sigma > 0)).all() and (np.isnan(known) | (known_sigma >= 0)).all()
     return bool(named and sigmas and not np.isinf(ranges).any() and not np.isinf(known).any())
 
 
 def _reachable(pairs: Int[np.ndarray, "ranges 2"], placed: np.ndarray) -> Int[np.ndarray, " stations"]:
-    """The stations that ranges join to a placed one, or else the largest part, ordered for a narrow band."""
+    """The stations that ranges join to a known one, or with none known the largest connected component.
+
+    They are in the reverse Cuthill-McKee order, which keeps the band of the normal equations narrow.
+    """
     if not len(pairs):
         return np.zeros(0, int)
     graph = coo_array((np.ones(len(pairs)), tuple(pairs.T.astype(np.int32))), shape=(len(placed),) * 2).tocsr()
@@ -84,7 +87,7 @@ def _reachable(pairs: Int[np.ndarray, "ranges 2"], placed: np.ndarray) -> Int[np
 
 
 def _doubt(out: dict[str, np.ndarray], ranges: Float[np.ndarray, " ranges"]) -> Float[np.ndarray, " stations"]:
-    """The sigma of a station that is not sound: the size of the network, or the way to its rival if that is further.
+    """The sigma of a station that is not `OK`: the size of the network, or the distance to its rival if that is more.
 
     A rival that was found need not be the only one, so a near one does not make the sigma small.
     """

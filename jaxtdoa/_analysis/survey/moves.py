@@ -1,4 +1,4 @@
-"""Changes of a layout that no descent makes: a station put elsewhere, a part mirrored, another link left out.
+"""Moves that escape a local minimum: putting a station elsewhere, mirroring a part, or leaving another link out.
 
 Each is a shift of the stations. The search tries them to find a better layout, and to find rivals to the best.
 """
@@ -14,26 +14,28 @@ from .descent import descend, squares
 from .links import LONG_PRICE, LinkMask, Mesh, Points, capped
 from .rigidity import rigidity_matrix, stiffness
 
-# A move is first judged with the other stations held. They would give way, so its misfits are divided by this.
+# A move is first judged with the other stations held. In a descent they would give way, so its residuals are divided by
+# this.
 _GIVE = 3.0
-# A move that costs more than three reflections even so is not worth a descent.
+# A move that still costs more than about three reflections is not worth a descent.
 _HOPELESS = 3.5 * LONG_PRICE
-# Each station is tried at this many crossings of its ranges, which are judged by at most so many of its links.
+# Each station is tried at this many intersections of its ranges, and each is judged by at most this many links.
 _CROSSINGS, _MOST_LINKS = 32, 24
-# The mirrors that are drawn for each station and in all, and the mirrored parts that get a descent.
+# The number of random mirrors for each station, their greatest total, and the most mirrored parts that get a descent.
 _MIRRORS, _MOST_MIRRORS, _MOST_PARTS = 15, 1500, 24
-# A link ties a part to the rest if mirroring would change it by this many sigmas. A slack network absorbs the larger.
+# A link ties a part to the rest if mirroring would change it by this many sigmas. Both values are tried, because a
+# weakly braced network can absorb the larger.
 _TIES = (8.0, 40.0)
-# So many other links are weighed in place of one that was left out, and so many of them get a descent.
+# For each link that was left out, this many others are considered in its place, and this many of them get a descent.
 _SUSPECTS, _SWAPS = 32, 4
 # The linear model is rough for a large error, so a suspect need explain only this share of it.
 _TRUSTED_SHARE = 0.7
-# The slackest ways to bend the network that are followed, and by how many sigmas.
+# The network is bent along this many of its least certain directions, by this many sigmas.
 _BENDS, _BEND_SIGMAS = 3, 5.0
 
 
 def moved_stations(mesh: Mesh, layout: Points, random: np.random.Generator) -> Iterator[Points]:
-    """Single stations, each at another place where some of its ranges cross."""
+    """The shifts that each move one station to another place where some of its ranges intersect."""
     count, axes = layout.shape
     links, neighbours = _neighbours(mesh, random)
     real = (links >= 0)[:, None]
@@ -73,7 +75,7 @@ def moved_stations(mesh: Mesh, layout: Points, random: np.random.Generator) -> I
 
 
 def mirrored_parts(mesh: Mesh, layout: Points, random: np.random.Generator) -> Iterator[Points]:
-    """Groups of stations, each mirrored in a line or plane near which lie all its ties to the rest."""
+    """The shifts that each mirror a group of stations, in a line or plane near all its ties to the rest."""
     count, used = len(layout), mesh.fitting(layout)
     length, now = mesh.lines(layout)[0], capped(mesh.misfit(layout) / _GIVE, mesh.credit)
     prior = 1 / (mesh.known_sigma**2 + np.median(mesh.sigma) ** 2) / _GIVE**2
@@ -95,7 +97,7 @@ def mirrored_parts(mesh: Mesh, layout: Points, random: np.random.Generator) -> I
             for end in (first, second):
                 rise += np.bincount(part[end[cut]], change[cut], number)
             mirror = np.unique(part, return_index=True)[1] // count
-            # Where no position is known, to mirror the greater part is to mirror the lesser.
+            # Where no position is known, mirroring the larger part gives the same shape as mirroring the smaller.
             size, most = np.bincount(part), count if mesh.given.any() else count // 2
             for each in np.flatnonzero((size > 1) & (size <= most) & (rise < _HOPELESS)):
                 members = part.reshape(-1, count)[mirror[each]] == each
@@ -127,7 +129,8 @@ def other_links(mesh: Mesh, layout: Points, margin: float) -> Iterator[Points]:
         if stays_out[link]:
             yield without(link, used, layout)
     for link in np.flatnonzero(~used)[: len(layout)]:
-        # By the linear model: the residuals with this link taken back, and what leaving out each other then gains.
+        # The linear model gives the residuals with this link taken back, and the gain from then leaving out each other
+        # link.
         shared, spread = rows @ (covariance @ rows[[link]].toarray()[0]), 1 + leverage[link]
         after = misfit - shared * misfit[link] / spread
         redundancy = np.maximum(1 - leverage + shared**2 / spread, 1e-6)
@@ -137,7 +140,8 @@ def other_links(mesh: Mesh, layout: Points, margin: float) -> Iterator[Points]:
             yield without(-1, kept, layout)
         suspects = np.argsort(-gain)[:_SUSPECTS]
         suspects = suspects[gain[suspects] > _TRUSTED_SHARE * rise - margin]
-        # Many gain alike. They differ in whether they would read long, and in the other links that then fit again.
+        # Many suspects gain equally. They differ in whether they would be too long, and in which other links then fit
+        # again.
         response = rows[suspects] @ covariance @ rows.T - np.outer(shared[suspects], shared) / spread
         costs = capped(after + response * (after / redundancy)[suspects, None], mesh.credit).sum(1)
         yield from (without(other, kept, layout) for other in suspects[np.argsort(costs)[:_SWAPS]])
@@ -164,7 +168,10 @@ def _neighbours(
 def _mirrors(
     mesh: Mesh, layout: Points, random: np.random.Generator
 ) -> tuple[Float[np.ndarray, "mirrors axes"], Float[np.ndarray, "mirrors axes"]]:
-    """A point and the normal of each. The first fits the known stations, and the rest pass through near stations."""
+    """A point on each mirror, and its normal.
+
+    The first mirror is fitted to the known stations. The others are random, and pass through neighbouring stations.
+    """
     count, axes = layout.shape
     links, neighbours = _neighbours(mesh, random)
     centre = random.integers(count, size=min(_MIRRORS * count, _MOST_MIRRORS))
@@ -172,7 +179,7 @@ def _mirrors(
     corners = layout[neighbours[centre[:, None], (random.integers(degree) + np.arange(axes)) % degree]]
     corners[::2, 0] = layout[centre[::2]]
     levelled = axes == 3 and mesh.given[:, 2].any()
-    if levelled:  # An upright mirror keeps every height.
+    if levelled:  # A vertical mirror keeps every height.
         upright = random.random(len(centre)) < mesh.given[:, 2].mean()
         corners[upright, 2] = corners[upright, 0] + [0, 0, 1]
     points = corners.mean(1)

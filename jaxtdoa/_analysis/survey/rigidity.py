@@ -1,4 +1,4 @@
-"""What the links can hold: the rigidity matrix, its flexes and covariance, and the test by stresses for folds."""
+"""The rigidity of the network: the rigidity matrix, its null space and covariance, and the stress test for folds."""
 
 from typing import NamedTuple
 
@@ -10,21 +10,23 @@ from .links import CoordinateMask, LinkMask, Mesh, Points, StationMask
 
 # An eigenvalue of RᵀR below this is a flex. R's rows are unit vectors, so rounding leaves about 1e-14.
 _NO_STIFFNESS = 1e-10
-# A station takes part in a null vector if it has more than this of its square.
+# A station takes part in a unit null vector if the squares of its components sum to more than this.
 _NO_SHARE = 1e-10
 # A singular value of the stress matrices below this is zero. Their entries are about 1.
 _NO_STRESS = 1e-7
-# Enough random errors to tell a spread to a tenth.
+# This many random errors measure a standard deviation to a tenth.
 _DRAWS = 64
-# The shift of second order grows as the square of an error, so its spread is taken from errors of twice the size.
+# The second-order shift grows as the square of an error, so its spread is taken from errors of twice the size.
 _FAR_OUT = 2.0
-# It is left out where it would add less than this share to a station's variance.
+# That shift is left out where it would add less than this fraction to a station's variance.
 _NEGLIGIBLE = 0.1
 
 
 class Stiffness(NamedTuple):
+    """How firmly the links hold the stations, to first order."""
+
     covariance: Float[np.ndarray, "coordinates coordinates"]
-    """Zero for a held coordinate. It says nothing of a station that flexes."""
+    """The coordinates' covariance. It is zero for a held coordinate, and has no meaning for a station that flexes."""
     draws: Float[np.ndarray, "draws stations axes"]
     """Random errors with that covariance."""
     flexing: StationMask
@@ -33,7 +35,7 @@ class Stiffness(NamedTuple):
 
 
 def rigidity_matrix(mesh: Mesh, layout: Points) -> csr_array:
-    """R: the slope of each link's length in each coordinate."""
+    """The rigidity matrix R: the derivative of each link's length with respect to each coordinate."""
     direction, axes = mesh.lines(layout)[1], layout.shape[1]
     columns = np.column_stack([end[:, None] * axes + np.arange(axes) for end in (mesh.first, mesh.second)])
     starts = np.arange(len(direction) + 1) * 2 * axes
@@ -42,7 +44,7 @@ def rigidity_matrix(mesh: Mesh, layout: Points) -> csr_array:
 
 
 def stiffness(mesh: Mesh, layout: Points, used: LinkMask) -> Stiffness:
-    """The rank comes from the geometry alone, so that no choice of sigmas can pass for a flex."""
+    """Find the covariance and the flexes. The rank comes from the geometry alone, so no sigma can pass for a flex."""
     free = np.flatnonzero(~mesh.held.ravel())
     rows, prior = rigidity_matrix(mesh, layout)[np.flatnonzero(used)][:, free], mesh.prior_weight.ravel()[free]
     values, vectors = np.linalg.eigh((rows.T @ rows).toarray() + np.diag(1.0 * (prior > 0)))
@@ -62,7 +64,7 @@ def stiffness(mesh: Mesh, layout: Points, used: LinkMask) -> Stiffness:
 def curved_covariance(
     mesh: Mesh, layout: Points, used: LinkMask, firm: Stiffness
 ) -> Float[np.ndarray, "coordinates coordinates"]:
-    """The covariance, widened for the stations of a slack network, which swing on arcs and not along lines."""
+    """The covariance with a second-order term, for weakly braced stations whose errors lie on arcs and not on lines."""
     length, direction = mesh.lines(layout)
     rows, weight = rigidity_matrix(mesh, layout), used / mesh.sigma**2
     pulls = []

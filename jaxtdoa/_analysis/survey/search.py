@@ -11,23 +11,24 @@ from .links import LONG_PRICE, Mesh, Points
 from .moves import mirrored_parts, moved_stations, other_links
 from .starts import starts
 
-# A rival fits within this of the best cost. It is wider than a fix's margin, as a network has many stations that could
-# each be wrong, but below the price of a reflection, or a rival could always be had by leaving a link out.
+# A rival's cost is within this margin of the best. The margin is wider than that of a fix, because a network has many
+# stations that could each be wrong. It is below the price of a reflection, or leaving any link out would give a rival.
 _MARGIN = 12.0
-# Where this many reflections are seen, one more may fit a wrong layout by chance. A rival may then cost one more.
+# Where this many reflections are seen, one more may fit a wrong layout by chance. The margin then widens to allow a
+# rival one more reflection.
 _MANY_REFLECTIONS, _WIDE_MARGIN = 2, LONG_PRICE + 4
 _STARTS = 12
-# The search stops starting once this many starts have ended at the best cost.
+# No more starts are tried once this many have ended at the best cost.
 _AGREEING = 5
 # Costs that differ by less than this are the same minimum, to the precision of a descent.
 _SAME_COST = 0.5
-# Each round tries all moves of the best layout. One that still gains after so many has not settled.
+# Each round tries all moves of the best layout. A search that still improves after this many has not converged.
 _MOST_ROUNDS = 10
-# So many layouts of another shape have their moves tried too, if they miss the margin by about one wrong station.
+# This many layouts of another shape have their moves tried too, if they miss the margin by about one wrong station.
 _RUNNERS_UP, _ONE_MOVE = 2, 2 * LONG_PRICE
-# Two layouts differ in shape if this share of all distances differs by this share.
+# Two layouts differ in shape if more than this fraction of all distances differ by more than this fraction.
 _OTHER_SHAPE = 0.1
-# From a start the loss sets in at these many sigmas in turn, so that a reflection is let go of gradually.
+# From a start, the Cauchy loss takes these scales in turn, in sigmas, so that a reflection loses its weight gradually.
 _SCALES = (30.0, 8.0, 2.5)
 
 
@@ -36,18 +37,18 @@ class _Tried(NamedTuple):
     layout: Points
 
 
-class Found(NamedTuple):
+class BestLayouts(NamedTuple):
     layout: Points
     rivals: list[Points]
-    """The layouts that fit about as well. Many are the best one over again."""
+    """The layouts that fit about as well. Many of them are copies of the best."""
     settled: bool
 
 
-def search(mesh: Mesh, random: np.random.Generator) -> Found:
+def search(mesh: Mesh, random: np.random.Generator) -> BestLayouts:
     """Descend from several starts, and then try moves of the best layout, and of the best of other shapes."""
     tried: list[_Tried] = []
     for index, start in enumerate(starts(mesh, _STARTS, random)):
-        # Plain squares undo a fold best, and a robust loss from the start withstands a gross error best.
+        # Plain least squares is best at undoing a fold, and a robust loss from the start is best against a gross error.
         losses = [squares()] * (index % 2) + [cauchy(scale) for scale in _SCALES]
         layout = descend(mesh, start, *losses, truncated(mesh))
         tried.append(_Tried(mesh.cost(layout), layout))
@@ -63,11 +64,11 @@ def search(mesh: Mesh, random: np.random.Generator) -> Found:
         best, settled = _improve(mesh, least, tried, random)
     layout = descend(mesh, best.layout, truncated(mesh), exact=True)
     most = mesh.cost(layout) + _margin(mesh, layout)
-    return Found(layout, [each.layout for each in tried if each.cost < most], settled)
+    return BestLayouts(layout, [each.layout for each in tried if each.cost < most], settled)
 
 
 def _improve(mesh: Mesh, best: _Tried, tried: list[_Tried], random: np.random.Generator) -> tuple[_Tried, bool]:
-    """Make moves until none gains, and say if that point was reached. What comes near is added to `tried`."""
+    """Make moves until none lowers the cost, and say whether that happened. Near misses are added to `tried`."""
     for _ in range(_MOST_ROUNDS):
         before, margin = best, _margin(mesh, best.layout)
         for shift in _moves(mesh, best.layout, random):
@@ -100,7 +101,7 @@ def _try(mesh: Mesh, start: Points, goal: float, tried: list[_Tried]) -> _Tried:
 
 
 def _runners_up(mesh: Mesh, best: _Tried, tried: list[_Tried]) -> list[_Tried]:
-    """Layouts of another shape that are no rivals, but that a move or two may make so."""
+    """The layouts of another shape that cost too much to be rivals, but that a move or two may turn into rivals."""
     chosen, least = [best], best.cost + _margin(mesh, best.layout)
     for other in sorted(tried, key=lambda each: each.cost):
         if least <= other.cost < least + _ONE_MOVE and len(chosen) <= _RUNNERS_UP:

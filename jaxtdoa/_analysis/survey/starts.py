@@ -1,4 +1,4 @@
-"""Layouts to start from: the given positions, and classical scaling of shortest paths (MDS-MAP)."""
+"""Layouts to start from: the given positions, and classical multidimensional scaling of shortest paths (MDS-MAP)."""
 
 from collections.abc import Iterator
 
@@ -9,16 +9,16 @@ from scipy.sparse.csgraph import shortest_path
 from .descent import cauchy, descend, squares
 from .links import Mesh, Points
 
-# Each start after the first stretches every link by a random factor, whose logarithm has this sigma.
+# Each start after the first two stretches every link by a random factor, whose logarithm has this sigma.
 _STRETCH = 0.25
-# Rounds of fitting a shape to positions that are known only in part.
+# A shape is aligned in this many rounds to positions that are known only in part.
 _ALIGNMENTS = 20
-# The sigmas of the extra coordinate as it is pressed flat, in those of the loosened ranges.
+# The extra coordinate is pressed flat by priors with these sigmas in turn, as multiples of the loosened ranges' sigma.
 _PRESSES = np.array([30.0, 3.0, 0.3])
 
 
 def starts(mesh: Mesh, count: int, random: np.random.Generator) -> Iterator[Points]:
-    """The first two take the ranges as they are, in either handedness."""
+    """Layouts to start from. The first two from scaling take the ranges as they are, one in each handedness."""
     if mesh.given.all():
         yield mesh.known
     for index in range(count):
@@ -28,7 +28,7 @@ def starts(mesh: Mesh, count: int, random: np.random.Generator) -> Iterator[Poin
 
 
 def _scaled(mesh: Mesh, mirrored: bool, random: np.random.Generator) -> Points:
-    """If most heights are known, only the plan is looked for."""
+    """A layout by multidimensional scaling. If most heights are known, it finds only x and y."""
     count, axes = mesh.known.shape
     layout, length = np.zeros((count, axes)), np.abs(mesh.length)
     if axes == 3 and mesh.given[:, 2].mean() > 0.5:
@@ -40,7 +40,7 @@ def _scaled(mesh: Mesh, mirrored: bool, random: np.random.Generator) -> Points:
 
     apart = np.full((count, count), np.inf)
     placed = np.flatnonzero(np.isfinite(sigma).all(1))
-    # The doubt of rough positions is added, so that no path takes them for a short cut.
+    # The sigmas of rough positions are added to their distances, so that no path takes them for a short cut.
     doubt = sigma[placed].max(1)
     apart[np.ix_(placed, placed)] = (
         np.linalg.norm(known[placed, None] - known[placed], axis=-1) + doubt + doubt[:, None]
@@ -77,7 +77,7 @@ def _aligned(
 
 
 def _unfolded(mesh: Mesh, layout: Points, random: np.random.Generator) -> Points:
-    """With one more axis a folded part can swing round. That axis is then pressed flat."""
+    """Undo folds by descending in one more dimension, where a folded part can swing round, and then flattening it."""
     typical, noise = np.median(np.abs(mesh.length)), np.median(mesh.sigma)
     # The ranges are loosened to a share of their length, as a stiff network swings only in many small steps.
     loose = mesh._replace(

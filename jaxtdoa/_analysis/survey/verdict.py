@@ -1,4 +1,4 @@
-"""Which stations of the best layout can be believed, and how well."""
+"""The status and the uncertainty of each station in the best layout."""
 
 from typing import NamedTuple
 
@@ -11,17 +11,18 @@ from ..._solver.statistics import FALSE_ALARMS
 from . import frame
 from .links import CoordinateMask, LinkMask, Mesh, Points, StationMask
 from .rigidity import Stiffness, curved_covariance, own_blocks, stiffness, unbraced
-from .search import Found
+from .search import BestLayouts
 
 # A rival has a station elsewhere if it lies beyond this squared Mahalanobis distance: four sigmas.
 _ELSEWHERE = 16.0
-# If more than this share of the pairs is left out, the sigmas are too small or the layout is wrong. One may always be.
+# If more than this fraction of the pairs is left out, the sigmas are too small or the layout is wrong. One pair may
+# always be left out.
 _MOST_LEFT_OUT = 0.25
-# Where a station's sigma is this share of its ranges, they curve too much over it for a covariance to hold.
+# Where a station's sigma is this fraction of its ranges, they are too far from linear for a covariance to hold.
 _TOO_SLACK = 0.2
 
 
-class Verdict(NamedTuple):
+class SurveyVerdict(NamedTuple):
     layout: Points
     covariance: Float[np.ndarray, "coordinates coordinates"]
     status: Int[np.ndarray, " stations"]
@@ -33,10 +34,13 @@ class Verdict(NamedTuple):
     rank: int
 
 
-def judge(mesh: Mesh, found: Found, order: Int[np.ndarray, " stations"], random: np.random.Generator) -> Verdict:
-    """Stations are judged against a firm core, and only sound ones set the frame, so one loose station spoils no other.
+def judge(
+    mesh: Mesh, found: BestLayouts, order: Int[np.ndarray, " stations"], random: np.random.Generator
+) -> SurveyVerdict:
+    """Give each station a status and a covariance.
 
-    `order` is that in which the caller has the stations.
+    Stations are judged against a well-connected core, and only those that are `OK` set the final frame, so one loose
+    station spoils no other. `order` lists the stations in the caller's order.
     """
     used, axes = mesh.fitting(found.layout), frame.open_axes(mesh)
     core = frame.core_stations(mesh, found.layout, used)
@@ -63,7 +67,7 @@ def judge(mesh: Mesh, found: Found, order: Int[np.ndarray, " stations"], random:
         view = _in_frame(mesh, found, used, axes, chosen)
         # Near the frame's stations the sigmas are smaller, so a rival may show only now.
         status[(status == Status.OK) & np.isfinite(view.alternate[:, 0])] = Status.AMBIGUOUS
-    return Verdict(view.layout, view.covariance, status, view.alternate, view.held, chosen, used, view.firm.rank)
+    return SurveyVerdict(view.layout, view.covariance, status, view.alternate, view.held, chosen, used, view.firm.rank)
 
 
 class _View(NamedTuple):
@@ -76,7 +80,7 @@ class _View(NamedTuple):
     alternate: Points
 
 
-def _in_frame(mesh: Mesh, found: Found, used: LinkMask, axes: int, stations: list[int]) -> _View:
+def _in_frame(mesh: Mesh, found: BestLayouts, used: LinkMask, axes: int, stations: list[int]) -> _View:
     framed = frame.holding(mesh, axes, stations)
     layout = np.where(framed.held, framed.known, frame.in_frame(found.layout, axes, stations))
     firm = stiffness(framed, layout, used)
@@ -87,7 +91,7 @@ def _in_frame(mesh: Mesh, found: Found, used: LinkMask, axes: int, stations: lis
 
 
 def _slack(mesh: Mesh, view: _View, used: LinkMask) -> StationMask:
-    """The stations that flex in all but name. One with a rough position is at least as well known as that."""
+    """The stations whose sigma is so large that they count as flexing. One with a rough position never does."""
     largest = np.sqrt(np.maximum(np.linalg.eigvalsh(own_blocks(view.covariance, view.layout))[:, -1], 0))
     reach = sum(np.bincount(end[used], mesh.length[used], len(largest)) for end in (mesh.first, mesh.second))
     return (largest * mesh.degree(used) > _TOO_SLACK * reach) & ~mesh.given.all(1)

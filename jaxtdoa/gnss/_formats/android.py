@@ -38,10 +38,10 @@ _MAX_CLOCK_ERROR = 10 * _time.MILLISECOND
 
 # A signal takes 64 to 140 ms to come, and Galileo's 77 to 100 ms.
 _USUAL_FLIGHT = 88 * _time.MILLISECOND
-# By a good clock, at least one signal of GPS, GLONASS or Galileo takes from the first of these to the second.
+# If the phone's clock is right, at least one signal of GPS, GLONASS or Galileo has a flight time in this range.
 _SOME_FLIGHT = (64 * _time.MILLISECOND - _MAX_CLOCK_ERROR, 100 * _time.MILLISECOND)
 
-# Past these the phone is searching, not tracking. They are the limits of Google's own analysis tools.
+# Above these uncertainties the phone is searching, not tracking. They are the limits of Google's own analysis tools.
 _MAX_TIME_UNCERTAINTY = 500.0  # ns
 _MAX_RATE_UNCERTAINTY = 10.0  # m/s
 
@@ -100,7 +100,7 @@ def _with_times(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(time=pl.when(time.is_between(0, _time.LATEST)).then(time), BiasNanos=bias % 1)
 
 
-def _by_the_phones_clock(rows: pl.DataFrame) -> _time.Times:
+def _by_the_phones_clock(rows: pl.DataFrame) -> _time.GpsTimes:
     """The times of the epochs that have no GPS time, where the log has the phone's UTC for them."""
     untimed = rows.filter(pl.col("time").is_null().all().over("TimeNanos")).unique("TimeNanos", keep="first")
     utc = untimed["utcTimeMillis"].drop_nulls().to_numpy() + _time.from_dates(_UNIX_EPOCH) // _time.MILLISECOND
@@ -161,9 +161,10 @@ def _with_pseudoranges(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame
 
 
 def _clock_is_good(whole_time: pl.Expr) -> pl.Expr:
-    """Whether the phone's clock can say which period of a pilot code was received.
+    """Whether the phone's clock is good enough to say which period of a pilot code was received.
 
-    The phone must not doubt its clock, and nor must the flights of the epoch's signals that have a full time.
+    The uncertainty that the phone states must be small. If any of the epoch's signals have a full time, one of them
+    must also have a plausible flight time.
     """
     witness = whole_time & SYSTEM.is_in(["G", "R", "E"])
     agrees = pl.col("Flight").is_between(*_SOME_FLIGHT)

@@ -11,7 +11,7 @@ _POSITION = {axis: f"SvPosition{axis.upper()}EcefMeters" for axis in "xyz"}
 _VELOCITY = {f"v{axis}": f"SvVelocity{axis.upper()}EcefMetersPerSecond" for axis in "xyz"}
 _CLOCK = {"satellite_clock": "SvClockBiasMeters", "satellite_drift": "SvClockDriftMetersPerSecond"}
 
-# No satellite's clock is off by a second, and none moves or drifts this fast. They are in m and m/s.
+# No satellite's clock is off by a second, and no satellite moves or drifts this fast. The limits are in m and m/s.
 _LARGEST_CLOCK, _FASTEST = 3e8, 1e4
 
 # A phone that has no orbit for a satellite leaves its fields empty, or writes zeros.
@@ -20,7 +20,7 @@ HAS_ORBIT = _RADIUS.is_between(LOWEST_ORBIT, HIGHEST_ORBIT) & (pl.col("SvClockBi
 
 
 def as_corrected(rows: pl.DataFrame, omissions: Omissions) -> pl.DataFrame:
-    """Google's tables bring their own pseudoranges, orbits and atmosphere."""
+    """Take the pseudoranges, orbits and atmospheric delays that Google's tables provide."""
     orbit = _POSITION | _VELOCITY | _CLOCK
     given = pl.all_horizontal(pl.col("RawPseudorangeMeters", *orbit.values()).is_not_null())
     rows = omissions.keep(rows, given, "for which the table has no pseudorange or no orbit")

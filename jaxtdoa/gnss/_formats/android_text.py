@@ -7,7 +7,7 @@ import polars as pl
 from ..._messages import quoted
 from .unpack import TABLE_HEADER, File
 
-# What a Raw line begins with, in every version of GnssLogger. It serves a log that has lost its comments.
+# Every version of GnssLogger begins a Raw line with these fields. They serve a log that has lost its header comments.
 _RAW_FIELDS = """Raw,utcTimeMillis,TimeNanos,LeapSecond,TimeUncertaintyNanos,FullBiasNanos,BiasNanos,
 BiasUncertaintyNanos,DriftNanosPerSecond,DriftUncertaintyNanosPerSecond,HardwareClockDiscontinuityCount,Svid,
 TimeOffsetNanos,State,ReceivedSvTimeNanos,ReceivedSvTimeUncertaintyNanos,Cn0DbHz,PseudorangeRateMetersPerSecond,

@@ -17,8 +17,8 @@ from .unpack import File
 _NUMBER = re.compile(r"[-+]?\d*\.\d+[DEde][-+]\d{2,3}(?!\.)")
 _FIELD = 19
 
-# Version 2's records have no letter. Its header has the system's as the file's type, or after the type N. sidereon
-# reads only the type, and has these for GLONASS, Galileo and QZSS.
+# In version 2 the records have no letter for their system. The header has it as the file's type, or after the type N.
+# sidereon reads only the type, and expects these letters for GLONASS, Galileo and QZSS.
 _VERSION_2_TYPES = {"R": "G", "E": "L", "J": "J"}
 
 # In version 4, a record that is no orbit may name a system and no satellite. sidereon wants a number, and any will do.
@@ -115,8 +115,8 @@ def _ephemerides(file: File, notes: list[str]) -> list[Ephemeris]:
     if garbled and "truncated" in garbled[-1][1] and not "".join(lines[garbled[-1][0] + 8 :]).strip():
         garbled, cut = garbled[:-1], True
 
-    # The lenient parse only points to GLONASS's records, and the strict one would refuse all for one. It is given
-    # each sound one, as version 3.04, which has no fifth line to miss.
+    # The lenient parser only locates GLONASS's records, and the strict parser would refuse them all if one were
+    # garbled. So the strict parser gets one record at a time, labelled as version 3.04 unless it has a fifth line.
     glonass = []
     for block in (block for block in parsed.other if block.kind == "glonass"):
         start = block.line - 1 + lines[block.line - 1].startswith(">")

@@ -1,11 +1,11 @@
-"""What every reader of observations gives."""
+"""The rows that every reader of observations returns."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import polars as pl
 
-from .._time import MILLISECOND, Times
+from .._time import MILLISECOND, GpsTimes
 
 if TYPE_CHECKING:
     from .navigation import Ionosphere
@@ -35,10 +35,10 @@ class Observations(NamedTuple):
     """
 
     rows: pl.DataFrame
-    epochs: Times  # the time of each, whether or not it has a row
+    epochs: GpsTimes  # the time of each, whether or not it has a row
     ionospheres: "Sequence[Ionosphere]" = ()  # the coefficients that came with a log's own orbits
 
 
-def to_millisecond(time: Times) -> Times:
+def to_millisecond(time: GpsTimes) -> GpsTimes:
     """The epoch that a time belongs to."""
     return (time + MILLISECOND // 2) // MILLISECOND * MILLISECOND

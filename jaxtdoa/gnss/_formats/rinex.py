@@ -13,8 +13,8 @@ from . import rinex_text
 from .observations import OTHER_BAND, OTHER_SYSTEM, Observations
 from .unpack import File
 
-# Each band's codes, as RINEX's digit and its letters in order of preference. The letters of one band differ by
-# decimetres, so a satellite takes the first that it has.
+# Each band's codes, as RINEX's digit and its letters in order of preference. The codes of one band differ by only
+# decimetres, so each satellite takes the first that it has.
 _GPS = {"L1": ("1", "CEWPYXLSM"), "L2": ("2", "WPYDXLSCM"), "L5": ("5", "QXI")}
 _CODES = {
     "G": _GPS,
@@ -33,7 +33,7 @@ _LAST_EPOCH_FLAG, _LAST_EVENT_FLAG = 1, 6
 
 def read_rinex(file: File, omissions: Omissions, notes: list[str]) -> Observations:
     parsed = rinex_text.parse(file, notes)
-    omissions.count("under a name that is no satellite's", parsed.skipped_records)
+    omissions.count("with an invalid satellite name", parsed.skipped_records)
     dates, names, values, announced = [], [], [], 0
     for index in range(parsed.epoch_count):
         epoch = parsed.epoch(index)
@@ -98,7 +98,7 @@ def _bands(table: pl.DataFrame, bands: dict[str, tuple[str, str]], omissions: Om
         yield signal.drop_nulls("pseudorange")
 
 
-def _gps_times(dates: Float[np.ndarray, "epochs 6"], file: File) -> _time.Times:
+def _gps_times(dates: Float[np.ndarray, "epochs 6"], file: File) -> _time.GpsTimes:
     """The epochs' times, from their calendar in the time system that the header names, or else the satellites'."""
     year, month, day, hour, minute = dates[:, :5].astype(np.int64).T
     if year.min() < 1980 or year.max() > 2200:

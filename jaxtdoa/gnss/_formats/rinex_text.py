@@ -1,7 +1,7 @@
-"""The way from a RINEX observation file's text to sidereon's parse of it.
+"""Preparing the text of a RINEX observation file for sidereon's parser.
 
-sidereon takes a file whole or not at all, and its errors have no line number. Here a cut-off file loses its last
-epoch, a fault is traced to its line, and header records that a fix does not need cannot stand in the way.
+sidereon takes a file whole or not at all, and its errors have no line number. So this module drops the last epoch of a
+file that is cut off, traces an error to its line, and removes the header records that a fix does not need.
 """
 
 import re
@@ -93,7 +93,7 @@ def _without_comments(text: str) -> str:
 
 
 def _refuse_stray_lines(file: File, body: int, end: int) -> None:
-    """sidereon passes over lines that belong to no epoch, and so over a whole epoch whose first line is garbled."""
+    """Raise on a line that belongs to no epoch. sidereon would skip it, and any epoch whose first line is garbled."""
     starts = [match.start() + 1 for match in re.compile("\n>").finditer(file.text, body - 1, end)]
     for start, following in zip([body, *starts], [*starts, end]):
         announced = _ANNOUNCED.match(file.text, start)
@@ -108,7 +108,7 @@ def _refuse_stray_lines(file: File, body: int, end: int) -> None:
 
 
 def separated(files: list[File]) -> Iterator[File]:
-    """The files, and in place of any that was made by joining several end to end, its parts. Comments are emptied."""
+    """The files with their comments emptied. A file that was made by concatenating several is split into its parts."""
     for file in files:
         if file.kind in ("observations", "navigation"):
             file = replace(file, text=_without_comments(file.text))
@@ -170,7 +170,7 @@ def _fault(text: str) -> str:
 
 
 def _located(error: Exception, file: File, header: str, body: int, end: int) -> TableError:
-    """The parser's complaint, at the line that it quotes, or else at the first epoch that does not parse."""
+    """The parser's error, with the line that it quotes, or else the line of the first epoch that does not parse."""
     cause, _, line = str(error).removeprefix("parse error: ").removeprefix("RINEX OBS ").partition(' in "')
     place = file.text.find(line[:-1]) if len(line) > _FIELD else -1
     if _fault(header):

@@ -11,17 +11,17 @@ from typing import Any, Literal
 
 from ..._messages import Origin
 
-# A day of all systems at 1 Hz. Parsing takes up to ten times a file's size in memory.
+# These limits allow a day of all systems at 1 Hz. Parsing takes up to ten times a file's size in memory.
 MAX_BYTES = 2**30
 MAX_LINES = 20_000_000
 
-# Enough for a log's comments, or a table's header.
+# This many bytes hold a log's comments, or a table's header.
 _HEAD_BYTES = 2**14
 _CHUNK_BYTES = 2**24
 
 _GZIP, _COMPRESS, _BZIP2 = b"\x1f\x8b", b"\x1f\x9d", rb"BZh\d1AY&SY"
 
-# A table's header, below any titles. A log's is in a comment.
+# This matches a table's header, below any titles. It does not match a log's header, which is in a comment.
 TABLE_HEADER = r"(?im)^[^#\n]*\bsvid\b.*"
 
 Kind = Literal["observations", "navigation", "other RINEX", "log", "decimeter"]
@@ -41,7 +41,7 @@ class File:
 
 
 def kind_of(data: bytes) -> Kind | None:
-    """What the file's first lines show it to be. None if it is no GNSS file."""
+    """The kind of file, from its first lines. It is None if this is not a GNSS file."""
     head = _text(_unpacked(data, _HEAD_BYTES)[0][:_HEAD_BYTES])
     first = head.lstrip("\n").partition("\n")[0]
     if "CRINEX VERS" in first[50:]:
@@ -90,7 +90,7 @@ def _text(content: bytes | bytearray) -> str:
 
 
 class _Pipe:
-    """Both ends of ncompress. It stops by running dry, since an exception within ncompress can abort the process."""
+    """The input and output of ncompress. At the limit the input ends, as an exception there can abort the process."""
 
     def __init__(self, data: bytes, content: bytearray, limit: int) -> None:
         self._packed, self._content, self._limit = io.BytesIO(data), content, limit
