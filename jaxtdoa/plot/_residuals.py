@@ -51,7 +51,7 @@ def residuals(model: Model, fix: Fix, kind: int = 0, *, labels: Labels = None, a
         'Range residual (m)'
     """
     if not -len(model.kinds) <= kind < len(model.kinds):
-        raise ValueError(f"kind is {kind}, but the model has only {len(model.kinds)} kind(s)")
+        raise ValueError(f"kind is {kind}, but the model has {len(model.kinds)} kind(s)")
     measured, names = model.kinds[kind], station_names(model, labels)
     channel, title = kinds.describe(measured)[0], "station"
     if channel.reference is not None:
