@@ -1,11 +1,14 @@
-"""The examples in the docstrings of the public names run, and give what they show.
+"""The docstrings of the public names are complete, and their examples run and give what they show.
 
-Choose some with `-k`: `pytest tests/test_examples.py -m slow -k "jaxtdoa.solve or tables. or Tracker.update"`.
+Choose examples with `-k`: `pytest tests/test_examples.py -m slow -k "jaxtdoa.solve or tables. or Tracker.update"`.
 """
 
 import doctest
+import enum
 import inspect
+import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -53,3 +56,37 @@ def test_the_example_gives_what_it_shows(name, tmp_path, monkeypatch):
         results = doctest.DocTestRunner(verbose=False).run(example)
     plt.close("all")
     assert results.attempted and not results.failed
+
+
+def section(docstring, title):
+    """The indented lines under a heading such as `Args:`."""
+    found = re.search(rf"^{title}:\n((?: +.*\n?|\n)+)", docstring, re.M)
+    return found[1] if found else ""
+
+
+def arguments(value):
+    """The names that a caller can pass. A result's fields count, and the machinery of an enum or an error does not."""
+    if isinstance(value, property) or (inspect.isclass(value) and issubclass(value, enum.Enum | Exception)):
+        return []
+    # An Equinox module's own signature is that of its metaclass, or of its `__call__`.
+    signature = inspect.signature(value.__init__ if inspect.isclass(value) and issubclass(value, eqx.Module) else value)
+    return [name for name in signature.parameters if name not in ("self", "cls") and not name.startswith("_")]
+
+
+def omissions(name, value):
+    """What the docstring of a public name lacks."""
+    docstring = inspect.getdoc(value) or ""
+    owners = value.__mro__ if inspect.isclass(value) else ()
+    fields = "".join(section(inspect.getdoc(owner) or "", "Attributes") + "\n" for owner in owners)
+    entries = re.findall(r"^    \**(\w+):", section(docstring, "Args") + "\n" + fields, re.M)
+    lacking = [argument for argument in arguments(value) if argument not in entries]
+    if not docstring:
+        lacking.append("a docstring")
+    if inspect.isfunction(inspect.unwrap(value)) and name.count(".") == 1:  # It is a function, and not a method.
+        has_result = inspect.signature(value).return_annotation is not None
+        lacking += [title for title in ["Returns"] * has_result + ["Example"] if not section(docstring, title)]
+    return lacking
+
+
+def test_every_argument_is_documented_and_every_function_has_a_result_and_an_example():
+    assert {name: lacking for name, value in PUBLIC.items() if (lacking := omissions(name, value))} == {}

@@ -108,7 +108,7 @@ class TestWithRatesAndUncertainStations:
         ({"pairs": [0, 1]}, r"needs \(..., m, 2\)"),
         ({"pairs": [(0, 6)]}, r"has \(0, 6\), but needs two stations from 0 to 5"),
         ({"pairs": [(2, 2)]}, r"has \(2, 2\)"),
-        ({"pairs": [(0, 1)], "reference": 1}, "takes no other"),
+        ({"pairs": [(0, 1)], "reference": 1}, "leave `reference` out"),
         ({"pairs": [(0, 1), (1, 2)], "sigma": [1.0, 1.0]}, r"sigma has shape \(2,\), but needs \(..., 6\)"),
     ],
 )
