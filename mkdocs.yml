@@ -47,6 +47,7 @@ markdown_extensions:
       slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } }
 
 plugins:
+  - meta
   - search:
       separator: '[\s\-,;:!=\[\]()"`/_]+|\.(?!\d)'
   - mkdocstrings:
@@ -56,7 +57,7 @@ plugins:
           options:
             docstring_style: google
             docstring_section_style: list
-            docstring_options: { returns_multiple_items: false, returns_named_value: false, warn_missing_types: false }
+            docstring_options: { returns_multiple_items: false, warn_missing_types: false }
             extensions: [docs/hooks/docstrings.py]
             filters: ["!^_"]
             line_length: 100
@@ -64,6 +65,7 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_overloads: false
             show_root_heading: true
             show_source: false
             show_symbol_type_heading: true

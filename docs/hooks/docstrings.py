@@ -4,6 +4,7 @@ import re
 
 import griffe
 
+CONSTANT = re.compile(r"[A-Z][A-Z_]+")
 DOCTEST = re.compile(r"^( *)>>> .*(?:\n\1.+)*", re.M)
 
 
@@ -21,5 +22,5 @@ class ShowDefaults(griffe.Extension):
     def on_function(self, *, func: griffe.Function, **_: object) -> None:
         for parameter in func.parameters:
             name = str(parameter.default)
-            if name.isupper() and name in func.module.members and name not in func.package.members:
+            if CONSTANT.fullmatch(name) and name not in func.package.members:
                 parameter.default = repr(griffe.dynamic_import(f"{func.module.path}.{name}"))

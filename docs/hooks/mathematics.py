@@ -22,6 +22,7 @@ def on_page_content(content: str, page: Page, **_: object) -> str:
         mathml = convert(latex, display="block" if formula[1] == "div" else "inline")
         if unconverted := UNCONVERTED.search(mathml):
             log.warning("%s: cannot convert %s in %s", page.file.src_uri, unconverted[0], latex)
-        return mathml
+        # A browser would space the bars of |x| as it spaces a relation.
+        return mathml.replace('<mo stretchy="false">&#x0007C;', '<mo stretchy="false" lspace="0" rspace="0">&#x0007C;')
 
     return FORMULA.sub(to_mathml, content)
