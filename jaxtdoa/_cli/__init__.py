@@ -53,8 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command and exit. A `TableError` from any subcommand is one message and exit status 2."""
     atexit.register(gc.freeze)  # Collecting JAX's objects at exit takes a tenth of a run, and no output waits on it.
     if "jax" not in sys.modules:
-        gc.disable()  # Until `start` has loaded the modules, which are never garbage. It saves a fifth of their time.
-    sys.stderr = sys.stderr or io.StringIO()  # If it is closed, `print` would put the notes into the table.
+        gc.disable()  # `start` enables it again after the imports, which make no garbage and run a fifth faster.
+    sys.stderr = sys.stderr or io.StringIO()  # With no standard error, `print` would put the notes into the table.
     try:
         app(arguments, prog_name="jaxtdoa")
     except TableError as error:

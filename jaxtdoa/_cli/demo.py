@@ -13,7 +13,7 @@ import jaxtdoa as jt
 from jaxtdoa.tables import Report
 
 _RANGE_SIGMA, _RATE_SIGMA = 3.0, 0.1
-# Eight aircraft on a ring, at alternate heights and with alternate headings, around targets inside it.
+# The stations are eight aircraft on a ring around the targets, at alternate heights and with alternate headings.
 _STATIONS, _RING_RADIUS, _STATION_HEIGHT, _STATION_SPEED = 8, 1000.0, 500.0, 100.0
 _TARGET_BOX, _TARGET_SPEED, _TARGET_BIAS = (500.0, 500.0, 200.0), 30.0, 100.0
 
@@ -56,7 +56,7 @@ def _scene(targets: int, seed: int) -> tuple[jt.Stations, jt.State]:
 
 
 def _measure(model: jt.Model, observed: list[Float[np.ndarray, "targets stations"]], truth: jt.State) -> dict[str, str]:
-    """One column of the table. The first call compiles, so the second is timed."""
+    """Return one column of the table. The first call compiles, so the second is timed."""
     jax.block_until_ready(jt.solve(model, observed))
     start = time.perf_counter()
     fix = jax.block_until_ready(jt.solve(model, observed))

@@ -12,6 +12,7 @@ import typer
 
 from jaxtdoa.tables import TableError, list_options
 
+from .device import Device
 from .terminal import start
 
 
@@ -100,13 +101,18 @@ Area = Annotated[
     ),
 ]
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="Seed of the targets and their noise.")]
+DeviceOption = Annotated[
+    Device | None,
+    typer.Option(show_default=False, help="Where to compute. The default is the CPU, unless JAX_PLATFORMS is set."),
+]
 
 
 def shared(job: str, **helps: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a subcommand all the options. Its `**keywords` get `report`, and those given as Python has them.
+    """Make a decorator that gives a subcommand `--device` and every option of `jaxtdoa.tables`.
 
-    Those that `job` has no use for are not in its help, and the job says why it leaves them out. `helps` are for
-    those that mean something else to it.
+    The subcommand's `**keywords` receive `report`, and the options that were given, under their Python names. An option
+    that `job` does not use is hidden from its help but is still accepted, so that the job can say why it ignores it.
+    `helps` replaces the help of the options that have another meaning in this job.
     """
     options = [replace(each, help=helps.get(each.keyword, each.help)) for each in list_options(job)]
 
@@ -115,10 +121,12 @@ def shared(job: str, **helps: str) -> Callable[[Callable[..., None]], Callable[.
         def run(**given: Any) -> None:
             _check_texts(given)
             keywords = {each.keyword: _value(each, given.pop(each.keyword)) for each in options}
-            command(**given, report=start(), **{name: value for name, value in keywords.items() if value is not None})
+            report = start(given.pop("device"))
+            command(**given, report=report, **{name: value for name, value in keywords.items() if value is not None})
 
         own = [each for each in inspect.signature(command).parameters.values() if each.kind != each.VAR_KEYWORD]
-        parameters = [*own, *map(_parameter, options)]
+        device = inspect.Parameter("device", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=DeviceOption)
+        parameters = [*own, device, *map(_parameter, options)]
         run.__annotations__ = {each.name: each.annotation for each in parameters}
         run.__dict__["__signature__"] = inspect.Signature(parameters)
         return run
@@ -127,11 +135,11 @@ def shared(job: str, **helps: str) -> Callable[[Callable[..., None]], Callable[.
 
 
 def _check_texts(given: dict[str, Any]) -> None:
-    """Bytes that are no text in the locale come as surrogates, which only a file's name may hold."""
+    """Refuse bytes that the locale cannot decode. Python passes them as surrogates, which only a path may hold."""
     for name, value in given.items():
         for text in value if isinstance(value, list) else [value]:
             if name != "nav" and isinstance(text, str) and re.search("[\ud800-\udfff]", text):
-                raise TableError(f"--{name.replace('_', '-')} has bytes that are no text in this locale: {text!a}")
+                raise TableError(f"--{name.replace('_', '-')} has bytes that are not text in this locale: {text!a}")
 
 
 def _parameter(option: Any) -> inspect.Parameter:
@@ -143,7 +151,7 @@ def _parameter(option: Any) -> inspect.Parameter:
 
 
 def _value(option: Any, given: Any) -> Any:
-    """None if the option was not given."""
+    """Return the option's value as the Python function takes it, or None if the option was not given."""
     if option.type is bool:
         return not option.default if given else None
     if option.parse:

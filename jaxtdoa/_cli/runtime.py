@@ -14,14 +14,14 @@ import platformdirs
 
 from jaxtdoa._batch.xla import store
 
-CACHE_BYTES = 2**28  # Room for a hundred programs or more.
+CACHE_BYTES = 2**28  # This holds a hundred programs or more.
 # Anything quicker to compile is not worth a file: there would be new ones for every size of table.
 _LEAST_COMPILE_SECONDS = 0.2
 _TROUBLE = "Error (reading|writing) persistent compilation cache entry for '(.*?)'"
 
 
 def prepare_jax() -> list[str]:
-    """Work in float64, and keep compiled code between runs if there is a safe place for it. It gives notes."""
+    """Work in float64, and keep compiled code between runs if there is a safe place for it. Return any notes."""
     jax.config.update("jax_enable_x64", True)
     chosen = os.environ.get("JAXTDOA_CACHE")
     if chosen == "":
@@ -44,9 +44,9 @@ def prepare_jax() -> list[str]:
 
 
 def _exposed(folder: Path) -> Path | None:
-    """A folder through which someone else could put entries there, which are code that would be run."""
+    """Return the folder, or a parent, through which another user could plant an entry. An entry is code that is run."""
     if not hasattr(os, "geteuid"):
-        return None  # Windows does not tell by these bits, and keeps a user's cache folder private.
+        return None  # Windows has no such permission bits, and keeps a user's cache folder private.
     for path in (folder, *folder.parents):
         status = path.stat()
         if path == folder:
@@ -59,9 +59,9 @@ def _exposed(folder: Path) -> Path | None:
 
 
 def _prune(folder: Path) -> None:
-    """Drop the entries that others may have written, and past the limit those that were used longest ago."""
+    """Drop the entries that others may have written, and the least recently used ones beyond `CACHE_BYTES`."""
     owner, entries, room = folder.stat(), [], CACHE_BYTES
-    # Only those who may enter the folder can reach an entry, and the bit to write stands left of the bit to enter.
+    # Only users who may enter the folder can reach an entry. Shifting their execute bits gives their write bits.
     writers = (owner.st_mode & (stat.S_IXGRP | stat.S_IXOTH)) << 1 if hasattr(os, "geteuid") else 0
     for path in folder.glob("*-cache"):
         with contextlib.suppress(FileNotFoundError):  # Another run has just dropped it.
@@ -76,7 +76,7 @@ def _prune(folder: Path) -> None:
 
 
 def _drop_damaged_entries(folder: Path) -> None:
-    """JAX warns of an entry that it cannot read or write in full, and never replaces one that is there."""
+    """Delete an entry when JAX warns that it cannot read or write it, since JAX never replaces an existing one."""
     show = warnings.showwarning
 
     def drop_or_show(message: Warning | str, *details: Any) -> None:

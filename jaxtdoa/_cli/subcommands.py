@@ -11,7 +11,7 @@ from . import options
 from .terminal import show, start
 
 _STANDARD_OUTPUT = Path("-")
-# About 3 GiB of results.
+# The results for this many targets take about 3 GiB.
 _MOST_DEMO_TARGETS = 2_000_000
 
 
@@ -49,21 +49,26 @@ def track(
     acceleration: Annotated[
         str | None,
         typer.Option(
-            metavar="A", help="By how many m/s the velocity wanders in a second, or as 1,1,0.1 for each axis."
+            metavar="A",
+            help="How much the velocity wanders in one second, in m/s. Give one value, or one for each axis: 1,1,0.1.",
         ),
     ] = None,
     jerk: Annotated[
         str | None,
-        typer.Option(metavar="J", help="In its place, by how many m/s² the acceleration wanders in a second, or auto."),
+        typer.Option(
+            metavar="J",
+            help="How much the acceleration wanders in one second, in m/s², or auto. It replaces --acceleration.",
+        ),
     ] = None,
     damping: Annotated[
-        str | None, typer.Option(metavar="SECONDS", help="The velocity decays with this time constant, or auto.")
+        str | None,
+        typer.Option(metavar="SECONDS", help="The time constant with which the velocity decays, or auto to fit it."),
     ] = None,
     clock_noise: Annotated[
         str | None,
         typer.Option(
             metavar="BIAS,DRIFT",
-            help="The bias grows by a drift, and the two wander by so many m and m/s in a second; or auto.",
+            help="Give the clock a bias and a drift, which wander by this many m and m/s in a second. auto fits both.",
         ),
     ] = None,
     control: Annotated[
@@ -73,8 +78,8 @@ def track(
         bool,
         typer.Option(
             "--causal",
-            help="Each epoch uses only itself and earlier ones. A level that is not given, such as --acceleration, is "
-            "still fitted to the whole recording, with a note.",
+            help="Filter instead of smoothing: each epoch uses only itself and earlier ones. A noise level that is not "
+            "given, such as --acceleration, is still fitted to the whole recording, with a note.",
         ),
     ] = False,
     no_jackknife: Annotated[
@@ -105,7 +110,7 @@ def track(
 def inspect(
     measurements: options.MeasurementsFile,
     stations: options.StationsFile = None,
-    track: Annotated[bool, typer.Option("--track", help="Gather the rows into fixes as track does.")] = False,
+    track: Annotated[bool, typer.Option("--track", help="Group the rows into epochs as track does.")] = False,
     output: Annotated[Path | None, typer.Option("--output", "-o", hidden=True)] = None,
     residuals: Annotated[Path | None, typer.Option(hidden=True)] = None,
     plot: Annotated[Path | None, typer.Option(hidden=True)] = None,
@@ -113,8 +118,8 @@ def inspect(
 ) -> None:
     """Show how solve would read the tables, and solve nothing.
 
-    It takes the options of solve. It gives each header's meaning and unit, or says that it is ignored; which rows are
-    one fix, and why; and the counts.
+    It takes the options of solve. It gives each header's meaning and unit, or says that the column is ignored.
+    It also says which rows form one fix and why, and counts them.
 
     Example: jaxtdoa inspect ranges.csv --stations anchors.csv --unit range=mm
     """
@@ -131,7 +136,7 @@ def calibrate(
     plot: options.PlotFile = None,
     **keywords: Any,
 ) -> None:
-    """Fit each station's delay, and write the stations table with range_offset, which solve takes off.
+    """Fit each station's delay, and write the stations table with range_offset, which solve subtracts.
 
     The measurements are as for solve, and --stations is needed. --targets gives true positions, where they were
     surveyed. Without them, the targets must have moved about among the stations.
@@ -147,13 +152,15 @@ def delays(
     stations: options.RecordersFile = None,
     events: options.EventsFile = None,
     every: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="In place of --events, cut windows of this length.")
+        float | None,
+        typer.Option(metavar="SECONDS", help="Cut the recordings into windows of this length, instead of --events."),
     ] = None,
     band: Annotated[
         str | None, typer.Option(metavar="LOW:HIGH", help="The frequencies to use, in Hz, where the events give none.")
     ] = None,
     max_shift: Annotated[
-        float | None, typer.Option(metavar="HZ", help="Also measure Doppler, up to this between two stations.")
+        float | None,
+        typer.Option(metavar="HZ", help="Also measure Doppler shifts, up to this difference between two stations."),
     ] = None,
     output: options.OutputFile = _STANDARD_OUTPUT,
     plot: options.PlotFile = None,
@@ -162,7 +169,7 @@ def delays(
     """Find the times of arrival in recordings of sound or IQ, and write a table that solve and track read.
 
     With a column file in the stations table, each station has its own recording, beside the table: WAV, FLAC, MP3,
-    SigMF or a KiwiSDR's IQ. With channel, from 1, each of RECORDINGS holds them all.
+    SigMF or a KiwiSDR's IQ. With a column channel, counted from 1, each of RECORDINGS holds every station.
     With neither --events nor --every, a recording is one event. --plot draws the correlations and the chosen peaks.
 
     Example: jaxtdoa delays --stations recorders.csv --events songs.csv --speed 343 -o arrivals.csv
@@ -173,10 +180,10 @@ def delays(
 
 @options.shared(
     "sync",
-    crs="x y z are in this projected system, as EPSG:32617. The stations come back in degrees.",
-    speed_sigma="How well that is known. It is then fitted, as a curve over time.",
-    range_sigma="Of one time in the output. By default it is fitted.",
-    position_sigma="Of a station's position, on each axis. The positions are then fitted.",
+    crs="x y z are in this projected system, such as EPSG:32617. The stations are written in degrees.",
+    speed_sigma="The standard deviation of --speed. The speed is then fitted, as a curve over time.",
+    range_sigma="The standard deviation of one time in the output, in metres. By default it is fitted.",
+    position_sigma="The standard deviation of a station's position, on each axis. The positions are then fitted.",
 )
 def sync(
     detections: options.DetectionsFile,
@@ -184,7 +191,9 @@ def sync(
     beacons: options.BeaconsFile = None,
     keeper: Annotated[
         str | None,
-        typer.Option(metavar="STATION", help="The station whose clock is the time; the median clock by default."),
+        typer.Option(
+            metavar="STATION", help="The station whose clock is the reference. The default is the median clock."
+        ),
     ] = None,
     output: options.MeasurementsOutput = _STANDARD_OUTPUT,
     clocks: options.ClocksFile = None,
@@ -193,8 +202,9 @@ def sync(
 ) -> None:
     """Put the detections of stations with drifting clocks on one clock, and write a table that solve and track read.
 
-    The detections have target, station and toa, each by its station's own clock. With epoch, the pings are already
-    told apart. The clocks are fitted to beacons at known places; one that moves has a position for each epoch.
+    The detections have target, station and toa, each timed by its station's own clock. A column epoch, if there is one,
+    says which detections are one ping. The clocks are fitted to beacons at known places. A beacon that moves needs a
+    position for each epoch.
     --position-sigma also fits the stations' positions, and --speed-sigma the speed over time. --plot draws the clocks.
 
     Example: jaxtdoa sync export.csv --stations receivers.csv --beacons beacons.csv --speed 1500 -o synced.csv
@@ -216,7 +226,7 @@ def survey(
     The ranges have the columns station, reference and range. Any may be missing or repeated.
     --stations gives known or rough positions, or heights alone, with position_sigma. Without it the stations lie in a
     plane: the first at the origin, the second along x, and the third on the side of y.
-    Reflected ranges, and stations that can flex or fold, are named.
+    The report names reflected ranges, and stations whose positions the ranges leave free or ambiguous.
 
     Example: jaxtdoa survey ranges.csv --range-sigma 0.1 -o stations.csv
     """
@@ -247,7 +257,7 @@ def simulate(
 def bound_map(
     stations: options.StationsArgument,
     area: options.Area = None,
-    grid: Annotated[int, typer.Option(metavar="N", help="The table's points on each side.")] = 50,
+    grid: Annotated[int, typer.Option(metavar="N", help="The number of points on each side of the table's grid.")] = 50,
     output: options.OutputFile = None,
     plot: options.PlotFile = None,
     **keywords: Any,
@@ -276,7 +286,9 @@ def place(
         list[str] | None, typer.Option(metavar="STATION", help="A station that stays where it is. Repeatable.")
     ] = None,
     separation: Annotated[float | None, typer.Option(metavar="M", help="Least distance between two stations.")] = None,
-    worst: Annotated[bool, typer.Option("--worst", help="Serve the worst target, and not the average one.")] = False,
+    worst: Annotated[
+        bool, typer.Option("--worst", help="Minimise the worst target's error instead of the average.")
+    ] = False,
     targets: options.TargetsFile = None,
     output: options.OutputFile = _STANDARD_OUTPUT,
     plot: options.PlotFile = None,
@@ -299,12 +311,13 @@ def demo(
         int, typer.Option(min=1, max=_MOST_DEMO_TARGETS, metavar="N", help="Targets to simulate.")
     ] = 100_000,
     seed: options.Seed = 0,
+    device: options.DeviceOption = None,
 ) -> None:
     """Solve simulated moving targets with and without Doppler, and show each error beside its bound.
 
     Example: jaxtdoa demo --targets 1000000
     """
-    terminal = start()
+    terminal = start(device)
     from .demo import compare
 
     compare(targets, seed, terminal)

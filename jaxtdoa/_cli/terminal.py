@@ -1,4 +1,4 @@
-"""What the command says on standard error. Text from a table is never taken for markup."""
+"""The command's messages and progress bars. Text from a table is never interpreted as markup."""
 
 import gc
 import sys
@@ -7,6 +7,8 @@ from contextlib import contextmanager
 
 from jaxtdoa import tables
 
+from .device import Device, use_device
+
 
 class Terminal(tables.Report):
     def say(self, kind: str, text: str) -> None:
@@ -14,7 +16,7 @@ class Terminal(tables.Report):
 
     @contextmanager
     def stage(self, name: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
-        """A bar that shows only on a terminal, and leaves nothing behind."""
+        """Show a progress bar if standard error is a terminal, and erase it at the end."""
         if not sys.stderr.isatty():
             yield lambda done: None
             return
@@ -33,10 +35,11 @@ def show(text: str) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
-def start() -> Terminal:
-    """Load and set up JAX, which a subcommand's help does without."""
+def start(device: Device | None) -> Terminal:
+    """Load and set up JAX. This is left until a subcommand runs, so that its help is quick."""
+    use_device(device)
     if not gc.isenabled():
-        dir(tables)  # It loads them.
+        dir(tables)  # Listing the package's names imports its modules, which are otherwise loaded on first use.
         gc.freeze()
         gc.enable()
     from .runtime import prepare_jax
