@@ -120,6 +120,19 @@ def test_each_target_has_a_line_that_is_cut_at_the_date_line(tmp_path, suffix):
 
 
 @pytest.mark.parametrize("suffix", FORMATS)
+def test_tracks_that_span_pieces_keep_their_points_and_their_counts(tmp_path, suffix, monkeypatch):
+    monkeypatch.setattr("jaxtdoa.tables._files.maps.features._CHUNK_ROWS", 700)
+    targets = ["b", "a", "b"] * 600
+    table = pl.DataFrame({"target": targets, "status": "ok", "longitude": [170.0, -170, 171] * 600, "latitude": 0.0})
+    path = written(tmp_path, table, suffix, lines=True)
+    assert re.findall(r"[\d,]+ points, [\d,]+ ok", path.read_text())[-2:] == [
+        "1,200 points, 1,200 ok",
+        "600 points, 600 ok",
+    ]
+    assert [list(map(len, line)) for line in read(path)[1]] == [[1200], [600]]
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
 def test_a_table_longer_than_one_piece_is_whole(tmp_path, suffix, monkeypatch):
     monkeypatch.setattr("jaxtdoa.tables._files.maps.features._CHUNK_ROWS", 2)
     assert len(read(written(tmp_path, pl.concat([FIXES] * 3), suffix))[0]) == 9

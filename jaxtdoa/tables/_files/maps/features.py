@@ -1,30 +1,33 @@
-"""What the map formats share: a table's rows as points, and each target's as a line."""
+"""What the map formats share: a table's rows as points, and each target's points as a line.
+
+Each call to Polars has a fixed cost, so nothing here loops over the targets.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Self
 
-import numpy as np
 import polars as pl
-from jaxtyping import Float
 
-# A tenth of a millimetre, in degrees and in metres.
+# These many decimals resolve a tenth of a millimetre, in degrees and in metres.
 _DECIMALS = {"longitude": 9, "latitude": 9, "height": 4}
-# Rows turned into text at a time, which bounds the memory.
+# This many rows are turned into text at a time, which bounds the memory.
 _CHUNK_ROWS = 20_000
 # Fractions of a second get as many digits as they need.
 _ISO_8601 = "%Y-%m-%dT%H:%M:%S%.f"
 
 PLACED = pl.col("longitude").is_not_null()
+# These apply to the points of `Features.by_target`. A step of over 180° is taken to go the short way round.
+FIRST, LAST = pl.col("track").is_first_distinct(), pl.col("track").is_last_distinct()
+PAST_DATE_LINE = ~FIRST & (pl.col("longitude").diff().abs() > 180)
 
 
 @dataclass(frozen=True)
 class Features:
     """`cells` is the table, in numbers, booleans and text. `points` has a row for each of its rows.
 
-    Its columns are `longitude` (null where there is no position), `latitude`, `height`, `time`, `name`, `status` and
-    `summary`. Only `name` holds a user's text, since viewers take a description for HTML.
+    The columns of `points` are `longitude` (null where there is no position), `latitude`, `height`, `time`,
+    `name`, `status` and `summary`. Only `name` holds a user's text, since viewers take a description for HTML.
     """
 
     cells: pl.DataFrame
@@ -53,43 +56,63 @@ class Features:
         return zip(self.cells.iter_slices(_CHUNK_ROWS), self.points.iter_slices(_CHUNK_ROWS))
 
     def where(self, rows: pl.Series) -> "Features":
-        """The rows with these numbers."""
+        """Select the rows with these indices."""
         return Features(self.cells[rows], self.points[rows], self.lines)
 
-    def tracks(self) -> Iterator[tuple[object, "Features"]]:
-        """Each target's label, or None, and its rows that have a position."""
-        rows = self.points.with_columns(target=self.cells.get_column("target", default=None)).with_row_index()
-        for target, index in rows.filter(PLACED).group_by("target", maintain_order=True).agg("index").iter_rows():
-            yield target, self.where(pl.Series(index))
+    def by_target(self) -> "Features":
+        """Select the rows that have a position, and group them by target in order of first appearance.
+
+        `points` gains the columns `target`, which is the label or null; `track`, which identifies the target; and
+        `tally` and `doubtful`, which count the target's points and say whether most of them are not ok.
+        """
+        labels = self.cells.get_column("target", default=None)
+        points = self.points.with_columns(target=labels).with_row_index().filter(PLACED)
+        points = points.with_columns(track=pl.col("index").first().over("target")).sort("track", maintain_order=True)
+        doubtful = 2 * (pl.col("status") != "ok").sum() > pl.len()
+        points = points.with_columns(tally=self._tally().over("track"), doubtful=doubtful.over("track"))
+        return Features(self.cells[points["index"]], points, self.lines)
 
     def tally(self) -> str:
-        ok = f", {(self.points['status'] == 'ok').sum():,} ok" if "status" in self.cells.columns else ""
-        return f"{self.points.height:,} points{ok}"
+        """Count the rows, as in "1,200 points, 1,187 ok"."""
+        return self.points.select(self._tally()).item()
 
-    def path(self) -> list[pl.DataFrame]:
-        """The line through the points, in parts that end on the date line where it crosses (RFC 7946, 3.1.9)."""
-        parts = [
-            pl.DataFrame(part, list(_DECIMALS), orient="row", nan_to_null=True)
-            for part in _cut(self.points.select(*_DECIMALS).to_numpy())
-        ]
-        return [part.select(pl.col(name).round(digits) for name, digits in _DECIMALS.items()) for part in parts]
+    def _tally(self) -> pl.Expr:
+        ok = [", ", _with_commas((pl.col("status") == "ok").sum()), " ok"] if "status" in self.cells.columns else []
+        return _concatenated(_with_commas(pl.len()), " points", *ok)
+
+    def paths(self, vertex: pl.Expr, separator: str) -> pl.DataFrame:
+        """Return a row for each target that has a line, with `target`, `tally`, `doubtful` and a list of `parts`.
+
+        A line is cut into parts where it crosses the date line (RFC 7946, 3.1.9). Each part is the text of its
+        vertices, joined by `separator`.
+        """
+        vertices = _cut_at_date_line(self.by_target().points).filter(pl.len().over("part") > 1)
+        about = pl.col("target", "tally", "doubtful").first()
+        parts = vertices.with_columns(text=vertex).group_by("track", "part", maintain_order=True)
+        parts = parts.agg(about, pl.col("text").str.join(separator))
+        return parts.group_by("track", maintain_order=True).agg(about, parts="text")
 
 
 def coordinates(separator: str = ",") -> pl.Expr:
-    """Longitude, latitude and, if there is one, height."""
+    """Format the longitude, the latitude and, if there is one, the height."""
     return pl.concat_str(map(decimal, _DECIMALS), separator=separator, ignore_nulls=True)
 
 
 def decimal(name: str) -> pl.Expr:
-    """With no exponent, which GPX does not allow."""
+    """Format a coordinate without an exponent, which GPX does not allow."""
     return pl.col(name).cast(pl.Decimal(38, _DECIMALS[name]), strict=False).cast(pl.String)
 
 
 def xml_text(text: pl.Expr) -> pl.Expr:
-    """Escaped, and with the characters that XML cannot hold spelled out."""
+    """Escape text for XML, and spell out the characters that XML cannot hold."""
     marks = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;", "\t": "&#9;", "\n": "&#10;", "\r": "&#13;"}
     spelled = {chr(code): chr(code).encode("unicode_escape").decode() for code in (*range(0x20), 0xFFFE, 0xFFFF)}
     return text.cast(pl.String).str.replace_many(spelled | marks)
+
+
+def track_name() -> pl.Expr:
+    """Name a line in XML after its target."""
+    return xml_text(pl.col("target")).fill_null("track")
 
 
 def escaped(text: object) -> str:
@@ -97,9 +120,17 @@ def escaped(text: object) -> str:
 
 
 def joined(rows: pl.DataFrame, *pieces: pl.Expr | str, separator: str = "") -> str:
-    """The pieces of each row in turn. One that is null is left out."""
-    text = pl.concat_str([pl.lit(piece) if isinstance(piece, str) else piece for piece in pieces], ignore_nulls=True)
-    return rows.with_columns(_text=text)["_text"].str.join(separator).item()
+    """Concatenate the pieces of each row, and then the rows. A piece that is null is left out."""
+    return rows.with_columns(_text=_concatenated(*pieces))["_text"].str.join(separator).item()
+
+
+def _concatenated(*pieces: pl.Expr | str) -> pl.Expr:
+    return pl.concat_str([pl.lit(piece) if isinstance(piece, str) else piece for piece in pieces], ignore_nulls=True)
+
+
+def _with_commas(count: pl.Expr) -> pl.Expr:
+    backwards = count.cast(pl.String).str.reverse()
+    return backwards.str.replace_all(r"(\d{3})\B", "$1,").str.reverse()
 
 
 def _plain(column: pl.Series) -> pl.Series:
@@ -117,7 +148,7 @@ def _plain(column: pl.Series) -> pl.Series:
 def _coordinates(cells: pl.DataFrame) -> dict[str, pl.Expr]:
     given = {name: pl.col(name) if name in cells.columns else pl.lit(None) for name in _DECIMALS}
     longitude, latitude, height = (given[name].cast(pl.Float64).round(digits) for name, digits in _DECIMALS.items())
-    # From −180 up to 180, which GPX leaves out.
+    # GPX allows longitudes from −180 up to, but not including, 180.
     longitude -= 360 * ((longitude + 180) / 360).floor()
     return {"longitude": pl.when(latitude.abs() <= 90).then(longitude), "latitude": latitude, "height": height}
 
@@ -129,7 +160,7 @@ def _status(cells: pl.DataFrame) -> pl.Expr:
 
 
 def _summary(cells: pl.DataFrame) -> pl.Expr:
-    """Such as "ok; sigma east 2.1 m; sigma north 3.4 m"."""
+    """Describe each row in a line such as "ok; sigma east 2.1 m; sigma north 3.4 m"."""
     names = [f"sigma_{name}" for name in ("east", "north", "up", "horizontal", "vertical")]
     sigmas = (
         pl.format(f"{name.replace('_', ' ')} {{}} m", pl.col(name).cast(pl.Float64, strict=False).round_sig_figs(3))
@@ -139,16 +170,15 @@ def _summary(cells: pl.DataFrame) -> pl.Expr:
     return pl.concat_str(_status(cells), *sigmas, separator="; ", ignore_nulls=True).replace("", None)
 
 
-def _cut(points: Float[np.ndarray, "points 3"]) -> Iterator[Float[np.ndarray, "_ 3"]]:
-    """Each step goes the short way round. A line needs two points."""
-    crossings = np.flatnonzero(np.abs(np.diff(points[:, 0])) > 180) + 1
-    entry = points[:0]
-    for start, stop in pairwise([0, *crossings, len(points)]):
-        part = np.concatenate([entry, points[start:stop]])
-        if stop < len(points):
-            last, side = points[stop - 1], np.sign(points[stop - 1, 0])
-            step = points[stop] + [360 * side, 0, 0] - last
-            crossing = last + step * (180 * side - last[0]) / step[0]
-            part, entry = np.concatenate([part, [crossing]]), crossing[None] * [-1, 1, 1]
-        if len(part) > 1:
-            yield part
+def _cut_at_date_line(points: pl.DataFrame) -> pl.DataFrame:
+    """Number the parts of the lines in a column `part`, and add a vertex on each side of every crossing."""
+    side = pl.col("longitude").shift().sign()
+    step = {name: pl.col(name).diff() for name in _DECIMALS}
+    share = (180 * side - pl.col("longitude").shift()) / (step["longitude"] + 360 * side)
+    crossing = {
+        name: (pl.col(name).shift() + share * step[name]).round(_DECIMALS[name]) for name in ("latitude", "height")
+    }
+    points = points.with_columns(part=(FIRST | PAST_DATE_LINE).cum_sum(), crosses=PAST_DATE_LINE)
+    entries = points.with_columns(longitude=-180 * side, **crossing).filter("crosses")
+    exits = entries.with_columns(-pl.col("longitude"), pl.col("part") - 1)
+    return pl.concat([entries, points, exits]).sort("part", maintain_order=True)

@@ -10,7 +10,7 @@ from .features import PLACED, Features, coordinates, joined
 
 
 def geojson(features: Features) -> Iterator[str]:
-    """A feature for each row, with a null geometry if it has no position, and then one for each line."""
+    """Write a feature for each row, with a null geometry if it has no position, and then one for each line."""
     yield '{"type":"FeatureCollection","features":['
     for index, text in enumerate(chain(_points(features), _lines(features))):
         yield (",\n" if index else "\n") + text
@@ -25,8 +25,11 @@ def _points(features: Features) -> Iterator[str]:
 
 
 def _lines(features: Features) -> Iterator[str]:
-    for target, track in features.tracks() if features.lines else ():
-        if parts := [f"[{joined(part, '[', coordinates(), ']', separator=',')}]" for part in track.path()]:
-            kind, line = ("LineString", parts[0]) if len(parts) == 1 else ("MultiLineString", f"[{','.join(parts)}]")
-            properties = json.dumps({"description": track.tally()} | ({} if target is None else {"target": target}))
-            yield f'{{"type":"Feature","geometry":{{"type":"{kind}","coordinates":{line}}},"properties":{properties}}}'
+    if not features.lines:
+        return
+    paths = features.paths("[" + coordinates() + "]", separator=",")
+    for target, tally, parts in paths.select("target", "tally", "parts").iter_rows():
+        line = ",".join(f"[{part}]" for part in parts)
+        kind, line = ("LineString", line) if len(parts) == 1 else ("MultiLineString", f"[{line}]")
+        properties = json.dumps({"description": tally} | ({} if target is None else {"target": target}))
+        yield f'{{"type":"Feature","geometry":{{"type":"{kind}","coordinates":{line}}},"properties":{properties}}}'

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterator
-from itertools import pairwise
+from dataclasses import replace
 
 import polars as pl
 
-from .features import PLACED, Features, decimal, escaped, joined, xml_text
+from .features import FIRST, LAST, PAST_DATE_LINE, PLACED, Features, decimal, joined, track_name, xml_text
 
 _OPENING = (
     '<?xml version="1.0" encoding="UTF-8"?>\n'
@@ -15,7 +15,7 @@ _OPENING = (
 
 
 def gpx(features: Features) -> Iterator[str]:
-    """A waypoint for each row, or with lines a track for each target.
+    """Write a waypoint for each row or, if lines are asked for, a track for each target.
 
     A point must have a position, so the rows that have none are counted in the metadata and listed at the end.
     """
@@ -26,8 +26,7 @@ def gpx(features: Features) -> Iterator[str]:
         remark += "; heights are above the WGS84 ellipsoid, and not above sea level"
     yield f"{_OPENING}<metadata><desc>{features.tally()}{remark}</desc></metadata>\n"
     if features.lines:
-        for target, track in features.tracks():
-            yield from _track("track" if target is None else target, track)
+        yield from _tracks(features.by_target())
     else:
         yield from _points("wpt", features.where(placed.arg_true()))
     if not placed.all():
@@ -38,21 +37,21 @@ def gpx(features: Features) -> Iterator[str]:
     yield "</gpx>\n"
 
 
-def _track(name: object, track: Features) -> Iterator[str]:
-    """A new segment starts past the date line, or a viewer would draw the long way round."""
-    yield f"<trk><name>{escaped(name)}</name><desc>{track.tally()}</desc>\n"
-    crossings = (track.points["longitude"].diff().abs() > 180).arg_true()
-    for start, stop in pairwise([0, *crossings, track.points.height]):
-        yield "<trkseg>\n"
-        yield from _points("trkpt", track.where(pl.int_range(start, stop, eager=True)))
-        yield "</trkseg>\n"
-    yield "</trk>\n"
+def _tracks(features: Features) -> Iterator[str]:
+    """Write a track for each target. A new segment starts past the date line, or a viewer would draw the long way."""
+    opening = "<trk><name>" + track_name() + "</name><desc>" + pl.col("tally") + "</desc>\n<trkseg>\n"
+    points = features.points.with_columns(
+        before=pl.when(FIRST).then(opening).when(PAST_DATE_LINE).then(pl.lit("</trkseg>\n<trkseg>\n")),
+        after=pl.when(LAST).then(pl.lit("</trkseg>\n</trk>\n")),
+    )
+    return _points("trkpt", replace(features, points=points), pl.col("before"), pl.col("after"))
 
 
-def _points(tag: str, features: Features) -> Iterator[str]:
+def _points(tag: str, features: Features, before: pl.Expr | str = "", after: pl.Expr | str = "") -> Iterator[str]:
     for cells, points in features.chunks():
         yield joined(
             points,
+            before,
             f'<{tag} lat="' + decimal("latitude") + '" lon="' + decimal("longitude") + '">',
             "<ele>" + decimal("height") + "</ele>",
             "<time>" + pl.col("time") + "</time>",
@@ -62,6 +61,7 @@ def _points(tag: str, features: Features) -> Iterator[str]:
             "<extensions>",
             *_extensions(cells),
             f"</extensions></{tag}>\n",
+            after,
         )
 
 

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from .features import PLACED, Features, coordinates, escaped, joined, xml_text
+from .features import PLACED, Features, coordinates, escaped, joined, track_name, xml_text
 
-# The plots' blue and orange, as alpha, blue, green, red.
+# These are the plots' blue and orange, in KML's order of alpha, blue, green and red.
 _COLOURS = {"ok": "ffb27200", "doubtful": "ff005ed5"}
 # More names than this hide the map, so they are shown only in the list of places.
 _MOST_NAMED = 50
 
 
 def kml(features: Features) -> Iterator[str]:
-    """A placemark for each row, with no geometry if it has no position, and then one for each line."""
+    """Write a placemark for each row, with no geometry if it has no position, and then one for each line."""
     yield '<?xml version="1.0" encoding="UTF-8"?>\n<kml xmlns="http://www.opengis.net/kml/2.2">\n<Document>\n'
     for name, colour in _COLOURS.items():
         # A balloon would otherwise show the name and the data, and take a label in them for HTML.
@@ -25,8 +25,10 @@ def kml(features: Features) -> Iterator[str]:
         )
     for cells, points in features.chunks():
         yield _placemarks(cells, points)
-    for target, track in features.tracks() if features.lines else ():
-        yield _line("track" if target is None else target, track)
+    if features.lines:
+        paths = features.paths(coordinates(), separator=" ")
+        for row in paths.select(track_name(), "tally", "doubtful", "parts").iter_rows():
+            yield _line(*row)
     yield "</Document>\n</kml>\n"
 
 
@@ -51,17 +53,10 @@ def _placemarks(cells: pl.DataFrame, points: pl.DataFrame) -> str:
     )
 
 
-def _line(name: object, track: Features) -> str:
-    parts = [
-        f"<LineString><tessellate>1</tessellate><coordinates>{joined(part, coordinates(), separator=' ')}"
-        "</coordinates></LineString>"
-        for part in track.path()
-    ]
-    if not parts:
-        return ""
-    geometry = parts[0] if len(parts) == 1 else f"<MultiGeometry>{''.join(parts)}</MultiGeometry>"
-    style = "doubtful" if 2 * (track.points["status"] != "ok").sum() > track.points.height else "ok"
+def _line(name: str, tally: str, doubtful: bool, parts: list[str]) -> str:
+    lines = [f"<LineString><tessellate>1</tessellate><coordinates>{part}</coordinates></LineString>" for part in parts]
+    geometry = lines[0] if len(lines) == 1 else f"<MultiGeometry>{''.join(lines)}</MultiGeometry>"
     return (
-        f"<Placemark><name>{escaped(name)}</name><description>{track.tally()}</description>"
-        f"<styleUrl>#{style}</styleUrl>{geometry}</Placemark>\n"
+        f"<Placemark><name>{name}</name><description>{tally}</description>"
+        f"<styleUrl>#{'doubtful' if doubtful else 'ok'}</styleUrl>{geometry}</Placemark>\n"
     )
