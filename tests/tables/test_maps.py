@@ -122,8 +122,8 @@ def test_each_target_has_a_line_that_is_cut_at_the_date_line(tmp_path, suffix):
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_tracks_that_span_pieces_keep_their_points_and_their_counts(tmp_path, suffix, monkeypatch):
     monkeypatch.setattr("jaxtdoa.tables._files.maps.features._CHUNK_ROWS", 700)
-    targets = ["b", "a", "b"] * 600
-    table = pl.DataFrame({"target": targets, "status": "ok", "longitude": [170.0, -170, 171] * 600, "latitude": 0.0})
+    targets, north = ["b", "a", "b"] * 600, [row / 100 for row in range(1800)]
+    table = pl.DataFrame({"target": targets, "status": "ok", "longitude": [170.0, -170, 171] * 600, "latitude": north})
     path = written(tmp_path, table, suffix, lines=True)
     assert re.findall(r"[\d,]+ points, [\d,]+ ok", path.read_text())[-2:] == [
         "1,200 points, 1,200 ok",
