@@ -251,7 +251,88 @@ def _check_value(name: str, value: Any, annotation: Any, declaration: Declaratio
 
 
 def list_options(job: str) -> list[Declaration]:
-    """The options that all jobs share. `job` is a subcommand's name, such as "solve"."""
+    """List the options that the jobs on tables share. The functions take these as `**options`.
+
+    Each keyword is also a flag of the command: `range_sigma=0.1` is `--range-sigma 0.1`, and `bias=False` is
+    `--no-bias`. A job ignores, with a note, any option that it has no use for.
+
+    **Reading a file**
+
+    - `column`: The header to read each standard column from, as `{"range": "dist"}`. A header that contains `{station}`
+      matches one column for each station, and an empty header leaves the column unread.
+    - `header`, `stations_header`: Column names for a measurements or stations file, as `"time,A,B"` or a list.
+    - `unit`: Each column's unit, or a factor that converts it, as `{"range": "mm", "x,y,z": "ft"}`.
+    - `missing`: A further value, or a list of them, that marks a missing cell, such as `99999`.
+    - `only`: The rows to read, by their value under a header, as `{"phase": "P"}`.
+    - `window` (s): In a table with no `epoch`, a fix takes all rows within this time of its first row.
+    - `carrier` (Hz), `reference` (a station's label): Defaults for the columns `carrier_hz` and `reference`.
+    - `dates`: `"day-first"`, `"month-first"` or `"year-first"`, for dates such as 03/04/26.
+    - `encoding`: The code page of text that is not Unicode, such as `"cp1251"`.
+    - `decimal`: `"point"` or `"comma"`, where the numbers do not show which is the decimal mark.
+
+    **GNSS files**
+
+    - `nav`: The paths of the RINEX navigation files for the same hours.
+    - `systems`: The constellations to use, as letters of `"GRECJ"`. By default all are used.
+    - `mask` (degrees): The elevation mask. The default is 10.
+
+    **The model**
+
+    - `bias`: Whether ranges have an unknown clock bias. It is true by default. If false, times are times of flight.
+    - `drift`: Whether range rates share an unknown clock drift.
+    - `static`: Whether the target is at rest.
+    - `earth_rotation`: Whether to correct for the Earth's rotation during the signal's flight (the Sagnac effect).
+    - `uplink`: The same correction, for a target that transmits to the stations.
+    - `frame`: `"local"` if z is up, or `"ecef"` if x, y and z are Earth-fixed.
+    - `crs`: The projected system of x, y and z, such as `"EPSG:32617"`.
+    - `surface`: Whether target and signal follow the Earth's surface. Latitudes and longitudes with no heights imply
+      it.
+    - `station_height` (m): The height of stations that have none.
+    - `speed` (m/s): The speed of the signal. The default is the speed of light.
+    - `speed_sigma` (m/s): The standard deviation of `speed`. With it, the speed is fitted.
+    - `prior`: A Gaussian prior on every fix, as `{"z": (mean, sigma)}`. It may name `x`, `y`, `z` and `height` (m),
+      `vx`, `vy` and `vz` (m/s), and `latitude` and `longitude`, whose means are in degrees and whose sigmas are in
+      metres.
+
+    **Standard deviations of measurements**, for rows that have none in the tables. In `solve_table` and `track_table`,
+    each may be `"auto"`, which fits it to the data.
+
+    - `range_sigma` (m): For ranges and times of arrival. The default is 1.
+    - `range_rate_sigma` (m/s): For range rates and Doppler shifts. The default is 1.
+    - `range_difference_sigma` (m), `range_rate_difference_sigma` (m/s): The noise of one station of a difference. The
+      defaults are `range_sigma` and `range_rate_sigma`.
+    - `bistatic_range_sigma` (m), `bistatic_range_rate_sigma` (m/s): The defaults are 1.
+    - `altitude_sigma` (m), `azimuth_sigma` (radians), `elevation_sigma` (radians), `bearing_sigma` (degrees): These
+      measurements are ignored unless they have a sigma.
+
+    **Standard deviations of the stations' own values**, which are otherwise taken as exact.
+
+    - `position_sigma` (m), `velocity_sigma` (m/s): For a station's position and velocity, on each axis.
+    - `offset_sigma` (m): For a station's range offset. A track fits one offset for each station.
+
+    **Solving**
+
+    - `loss`: `"huber"`, `"cauchy"` or `"nlos"`, a robust loss that gives outliers less weight.
+    - `loss_scale` (standard deviations): The scale of the loss. The default is that of `Huber`, `Cauchy` or `Nlos`.
+    - `exclude`: How many measurements may be dropped from a fix that fits poorly. The default is 0.
+    - `within`: Where the target can be, as two corners `(lower, upper)` in metres, or by axis as `{"z": (0, None)}`.
+      Latitude and longitude are in degrees. Solutions outside it are discarded, and none is moved.
+    - `max_steps`: The most iterations for one fix.
+
+    With `crs`, the x, y and z of `prior` and `within` are in the unit of the stations' coordinates.
+
+    Args:
+        job: The name of a subcommand, such as `"solve"` or `"sync"`.
+
+    Returns:
+        A record for every option, with its `keyword`, `flag`, `type`, `default` and `help`. Its attribute `used` says
+        whether this job has a use for the option.
+
+    Example:
+        >>> from jaxtdoa.tables import list_options
+        >>> [option.flag for option in list_options("survey") if option.used and "sigma" in option.keyword]
+        ['--range-sigma', '--position-sigma']
+    """
     declared = {each: each.metadata[Declaration] for each in fields(Options)}
     return [
         replace(option, keyword=each.name, type=each.type, used=_is_used(job, each.name, option))

@@ -106,10 +106,10 @@ def read_stations(source: Source, options: Options, notes: list[str]) -> Station
 
 
 def read_targets(
-    source: Source, stations: StationsTable, options: Options, notes: list[str], survey: bool = False
+    source: Source, stations: StationsTable, options: Options, notes: list[str], labelled: bool = False
 ) -> Targets:
     """The rows of a `survey` are to be joined to fixes, so usual names may stand in for their labels."""
-    purpose = Purpose("targets", TARGET_COLUMNS, options, labelled=survey)
+    purpose = Purpose("targets", TARGET_COLUMNS, options, labelled=labelled)
     return target_table(_gathered([Input(source, "targets")], purpose, notes), stations, options, notes)
 
 

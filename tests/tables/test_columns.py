@@ -6,7 +6,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from jaxtdoa.tables import TableError
+from jaxtdoa.tables import TableError, list_options
 
 LIGHT = 299_792_458
 
@@ -108,3 +108,7 @@ def test_typed_labels_keep_their_type(read):
 def test_nothing_is_assumed_silently(read, notes, text, note):
     read(text)
     assert any(note in said for said in notes), notes
+
+
+def test_every_option_is_described_in_the_docstring_that_the_jobs_point_to():
+    assert [each.keyword for each in list_options("solve") if f"`{each.keyword}`" not in list_options.__doc__] == []

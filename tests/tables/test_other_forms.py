@@ -319,7 +319,7 @@ def test_each_assumption_has_its_note(read, notes, text, options, note):
 def test_a_surveys_times_are_its_epochs(read, notes):
     stations = read("time,station,range\n1,N,1\n2,N,1\n", STATIONS).stations_table
     truth = pl.DataFrame({"Timestamp": [1, 2], "x": [0, 1], "y": [0, 0]})
-    assert read_targets(truth, stations, Options(), notes, survey=True).label_names == ["epoch"]
+    assert read_targets(truth, stations, Options(), notes, labelled=True).label_names == ["epoch"]
     assert read_targets(truth, stations, Options(), notes).label_names == []
 
 

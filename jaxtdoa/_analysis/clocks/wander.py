@@ -29,13 +29,18 @@ def better_wander(
     return np.sqrt((own * decided + typical * _BORROWED) / (decided + _BORROWED))
 
 
-def longest_cell(wander: PerClock, noise: PerClock) -> float:
-    """The longest time between knots, in seconds, at which a cubic still follows every clock.
+def longest_gap(wander: PerClock, sigma: PerClock) -> PerClock:
+    """The longest gap, in seconds, across which each clock can be interpolated to a standard deviation of `sigma`.
 
-    In the middle of a cell of length G, a wander q leaves a variance of q² G³ / 192 that the knots do not determine.
+    In the middle of a gap of length G, a wander q leaves a variance of q² G³ / 192.
     """
     with np.errstate(divide="ignore"):
-        return float(np.min(192 * (_RESOLVED * noise / wander) ** 2, initial=np.inf) ** (1 / 3))
+        return (192 * (sigma / wander) ** 2) ** (1 / 3)
+
+
+def longest_cell(wander: PerClock, noise: PerClock) -> float:
+    """The longest time between knots, in seconds, at which a cubic still follows every clock."""
+    return float(np.min(longest_gap(wander, _RESOLVED * noise), initial=np.inf))
 
 
 def free_wander(curves: Curves, noise: PerClock) -> PerClock:

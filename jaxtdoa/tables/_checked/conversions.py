@@ -24,7 +24,7 @@ from .._columns import (
 )
 from .._files import label_keys
 from .._files.table import LINE, Table
-from .._files.times import DAY, EXACT
+from .._files.timestamps import DAY, EXACT
 from .._options import AUTO, Options, flag
 from .._units import size_of
 
@@ -130,8 +130,8 @@ def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
             table = table.with_columns(pl.when(sigma.is_not_null()).then(value).alias(kind))
         table.note(value.is_infinite(), f"{kind} is infinite, so its fix is bad_input", notes)
         table.note(value.is_not_null() & (sigma <= 0), f"{kind}_sigma is not above 0, so its fix is bad_input", notes)
-    for times in table.among(*TIMES):
-        _check_resolution(table, times, options, notes)
+    for toa_column in table.among(*TIMES):
+        _check_resolution(table, toa_column, options, notes)
     if SPEED in table:
         table = _speeds_of_signals(table)
     if "altitude" in table:
@@ -144,52 +144,52 @@ def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
     return table.without(*stand_ins, *spent, "range_offset")
 
 
-def _past_midnight(table: Table, times: str, options: Options) -> Table:
+def _past_midnight(table: Table, toa_column: str, options: Options) -> Table:
     """With a day added where a signal arrives at some stations after midnight."""
     if table.notation != "time of day" or not options.bias:
         return table
-    toa = pl.col(times)
+    toa = pl.col(toa_column)
     return table.with_columns(pl.when(toa.max().over(FIX) - toa > DAY // 2).then(toa + DAY).otherwise(toa))
 
 
-def _in_seconds(ticks: pl.Expr, times: str) -> pl.Expr:
-    """Exact, from the unit of the column `times`."""
-    per_second = int(size_of(times, "s") or 1)
+def _in_seconds(ticks: pl.Expr, toa_column: str) -> pl.Expr:
+    """Exact, from the unit of the column `toa_column`."""
+    per_second = int(size_of(toa_column, "s") or 1)
     return ticks if per_second == 1 else ticks / per_second
 
 
-def _earliest(table: Table, times: str, *keys: str) -> pl.Expr:
-    time = pl.col(times)
-    finite = time.filter(time.is_finite()) if table.rows[times].dtype.is_float() else time
+def _earliest(table: Table, toa_column: str, *keys: str) -> pl.Expr:
+    time = pl.col(toa_column)
+    finite = time.filter(time.is_finite()) if table.rows[toa_column].dtype.is_float() else time
     return finite.min().over(*keys)
 
 
-def _origins(table: Table, times: str, options: Options) -> tuple[str, ...]:
+def _origins(table: Table, toa_column: str, options: Options) -> tuple[str, ...]:
     """The columns whose rows count from one earliest time: a fix's, or each clock's if the clocks are far apart."""
     if "clock" not in table:
         return (FIX,)
-    lead = (_earliest(table, times, FIX, "clock") - _earliest(table, times, FIX)).cast(pl.Float64)
-    return (FIX, "clock") if table.first(_in_own_kind(table, times, lead, options) > _FAR_APART) else (FIX,)
+    lead = (_earliest(table, toa_column, FIX, "clock") - _earliest(table, toa_column, FIX)).cast(pl.Float64)
+    return (FIX, "clock") if table.first(_in_own_kind(table, toa_column, lead, options) > _FAR_APART) else (FIX,)
 
 
-def _since_earliest(table: Table, times: str, options: Options, notes: list[str]) -> pl.Expr:
+def _since_earliest(table: Table, toa_column: str, options: Options, notes: list[str]) -> pl.Expr:
     """Subtracted in the column's own exact type. Only what is left fits a float. With no bias it is a flight."""
     if not options.bias:
-        return pl.col(times)
-    if "clock" in (origins := _origins(table, times, options)):
+        return pl.col(toa_column)
+    if "clock" in (origins := _origins(table, toa_column, options)):
         notes.append(
-            table.origin.message(f"the clocks are far apart, so each bias counts from its own earliest {times}")
+            table.origin.message(f"the clocks are far apart, so each bias counts from its own earliest {toa_column}")
         )
-    return pl.col(times) - _earliest(table, times, *origins)
+    return pl.col(toa_column) - _earliest(table, toa_column, *origins)
 
 
 def first_arrivals(table: Table, options: Options) -> pl.Series | None:
     """The exact seconds that `convert_kinds` takes off each row's time of arrival, or None if it takes off none."""
-    if (times := next(iter(table.among(*TIMES)), None)) is None or not options.bias:
+    if (toa_column := next(iter(table.among(*TIMES)), None)) is None or not options.bias:
         return None
-    table = _past_midnight(table, times, options)
-    earliest = _earliest(table, times, *_origins(table, times, options)).cast(EXACT, strict=False)
-    return table.rows.select(_in_seconds(earliest, times)).to_series()
+    table = _past_midnight(table, toa_column, options)
+    earliest = _earliest(table, toa_column, *_origins(table, toa_column, options)).cast(EXACT, strict=False)
+    return table.rows.select(_in_seconds(earliest, toa_column)).to_series()
 
 
 def _speeds_of_signals(table: Table) -> Table:
@@ -199,16 +199,16 @@ def _speeds_of_signals(table: Table) -> Table:
     return table.with_columns(pl.coalesce(speed, speed.max().over(FIX), SPEED).alias(SPEED))
 
 
-def _check_resolution(table: Table, times: str, options: Options, notes: list[str]) -> None:
+def _check_resolution(table: Table, toa_column: str, options: Options, notes: list[str]) -> None:
     """Times since 1970 that were stored as floats have lost tens of metres, and could still fit well."""
     if options.bias and table.rows["range"].max() == 0 and table.rows.drop_nulls("range")[FIX].is_duplicated().any():
-        text = f"{times} is the same at all stations of each fix; a spreadsheet may have rounded it, as to 1.7E+18"
+        text = f"{toa_column} is the same at all stations of each fix; a spreadsheet may have rounded it, as to 1.7E+18"
         notes.append(table.origin.message(text))
-    if table.rows[times].dtype.is_float():
-        ticks = pl.Series(np.spacing(np.abs(table.rows[times].to_numpy())), nan_to_null=True)
-        table = table.with_columns(step=_in_own_kind(table, times, pl.lit(ticks), options))
+    if table.rows[toa_column].dtype.is_float():
+        ticks = pl.Series(np.spacing(np.abs(table.rows[toa_column].to_numpy())), nan_to_null=True)
+        table = table.with_columns(step=_in_own_kind(table, toa_column, pl.lit(ticks), options))
         if row := table.first((pl.col("step") > pl.col("range_sigma")) & (pl.col("range_sigma") > 0)):
-            cause = f"{times} is stored as a floating-point number, which here resolves only {row['step']:.3g} m"
+            cause = f"{toa_column} is stored as a floating-point number, which here resolves only {row['step']:.3g} m"
             remedy = "store the times as text, or as whole nanoseconds"
             raise table.origin.error(f"{cause}, more than its sigma; {remedy}", row[LINE])
 

@@ -17,7 +17,7 @@ from .conversions import FIX
 from .fix_labels import Codes, FixLabels, paired
 from .loading import ASIDE
 from .sources import Gathered
-from .timing import DELAY, Clock, Times
+from .timing import DELAY, TimeColumn, Times
 from .windows import number_windows
 
 if TYPE_CHECKING:
@@ -25,13 +25,13 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Epochs:
+class NumberedFixes:
     """`table` has `FIX` in place of the labels and the time, and keeps any `DOUBTFUL`."""
 
     table: Table
     labels: pl.DataFrame  # the line, epoch and target of each fix
     places: dict[str, int]  # where the labels stood in the source
-    clock: Clock | None  # its table has `FIX`
+    clock: TimeColumn | None  # its table has `FIX`
     remedy: str  # what to add to a message about a fix that has too many rows
 
 
@@ -43,7 +43,7 @@ def fix_times(measurements: "Measurements") -> Times | None:
     return times.gather(times.earliest_rows(clock.table.rows[FIX]))
 
 
-def number_fixes(source: Gathered, grouping: Grouping, by_time: bool, notes: list[str]) -> Epochs:
+def number_fixes(source: Gathered, grouping: Grouping, by_time: bool, notes: list[str]) -> NumberedFixes:
     """Follow the grouping. With `by_time`, the fixes' times are to be read, and so must be times."""
     columns = FixLabels(source, notes)
     for name in grouping.adopted:
@@ -61,22 +61,22 @@ def number_fixes(source: Gathered, grouping: Grouping, by_time: bool, notes: lis
     else:
         epochs = _finish(columns, columns.codes(*FIX_LABELS))
     if by_time and epochs.clock and epochs.clock.name == "epoch" and epochs.clock.read_if_times():
-        columns.times(epochs.clock)  # It refuses numbers that cannot be seconds.
+        columns.checked_times(epochs.clock)  # It refuses numbers that cannot be seconds.
     return epochs
 
 
-def _by_lines(columns: FixLabels) -> Epochs:
+def _by_lines(columns: FixLabels) -> NumberedFixes:
     fix = label_codes(columns.table.rows[LINE])[0]
     for name in columns.table.among("time", "epoch"):
         return _finish(columns, fix, columns.table.rows[name], name)
     return _finish(columns, fix, pl.Series(fix + 1))
 
 
-def _by_equal_times(columns: FixLabels, by_time: bool) -> Epochs:
+def _by_equal_times(columns: FixLabels, by_time: bool) -> NumberedFixes:
     """A `time` that cannot be read as one is still a label."""
     fix, clock = columns.codes("target", "time"), columns.clock()
     assert clock is not None
-    times = columns.times(clock) if by_time else clock.read_if_times()
+    times = columns.checked_times(clock) if by_time else clock.read_if_times()
     if times is not None and not times.seconds.has_nulls():
         fix = paired(columns.codes("target"), label_codes(times.seconds)[0])
         fix = _in_order_of_time(fix, times) if len(columns.source.layouts) > 1 else fix
@@ -84,12 +84,12 @@ def _by_equal_times(columns: FixLabels, by_time: bool) -> Epochs:
     return _finish(columns, fix, columns.table.rows[name], name)
 
 
-def _by_window(columns: FixLabels, window: float) -> Epochs:
+def _by_window(columns: FixLabels, window: float) -> NumberedFixes:
     if (clock := columns.clock()) is None:
         cells = columns.table.cells
         offers = [column_offer(("time", cells[place])) for place in columns.source.layouts[0].unread() if cells[place]]
         raise Unclear(columns.table, "--window needs a column 'time', or times of arrival", offers, column_form("time"))
-    times, target = columns.times(clock), columns.codes("target")
+    times, target = columns.checked_times(clock), columns.codes("target")
     if times.seconds.has_nulls():
         columns.table.note(pl.lit(times.seconds.is_null()), "with no time, the row is in no window", columns.notes)
         timed = times.seconds.is_not_null().arg_true()
@@ -107,7 +107,7 @@ def _by_window(columns: FixLabels, window: float) -> Epochs:
 
 def _finish(
     columns: FixLabels, fix: Codes, epoch: pl.Series | None = None, name: str = "", first: pl.Series | None = None
-) -> Epochs:
+) -> NumberedFixes:
     """`epoch` has a label for each row, from the column `name`. A fix takes that of its `first` row."""
     clock, table = columns.clock(), columns.table
     if clock is not None:
@@ -137,7 +137,7 @@ def _finish(
     table = table.without(*FIX_LABELS, DELAY, *(name for name in ASIDE if name != DOUBTFUL)).with_columns(
         pl.Series(FIX, fix)
     )
-    return Epochs(table, labels, places, clock, remedy)
+    return NumberedFixes(table, labels, places, clock, remedy)
 
 
 def _in_order_of_time(fix: Codes, times: Times) -> Codes:

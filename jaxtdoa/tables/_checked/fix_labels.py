@@ -16,7 +16,7 @@ from .._units import size_of
 from .loading import ASIDE, SPARE
 from .scaling import TYPED
 from .sources import Gathered
-from .timing import DELAY, Clock, Times
+from .timing import DELAY, TimeColumn, Times
 
 Codes = Int[np.ndarray, " rows"]
 
@@ -55,7 +55,7 @@ class FixLabels:
             codes = paired(codes, label_codes(self.table.rows[name])[0])
         return codes
 
-    def clock(self) -> Clock | None:
+    def clock(self) -> TimeColumn | None:
         """With no bias, `toa` is a time of flight."""
         if not (names := self.table.among("time", *(TIMES if self.options.bias else ()), "epoch")):
             return None
@@ -63,9 +63,9 @@ class FixLabels:
         columns = [LINE, name, *(self.table.among(TYPED, DELAY) if name in TIMES else ())]
         scales = [size_of("toa", SCHEMA[name].unit or "")] if name in TIMES else []
         scale = next(filter(None, [*scales, *(each.time_scale(name) for each in self.source.layouts)]), Fraction(1))
-        return Clock(self.table.with_rows(self.table.rows.select(columns)), name, scale, self.options)
+        return TimeColumn(self.table.with_rows(self.table.rows.select(columns)), name, scale, self.options)
 
-    def times(self, clock: Clock) -> Times:
+    def checked_times(self, clock: TimeColumn) -> Times:
         """Where the seconds themselves count, and not only which are equal."""
         times = clock.read()
         if clock.name == "time":

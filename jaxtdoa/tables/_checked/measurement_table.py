@@ -24,14 +24,14 @@ from .._limits import MAX_CLOCKS
 from .._options import Options, flag
 from .._plan import DOUBTFUL, Plan
 from .conversions import FIX, SPEED, coarse_fixes, convert_kinds, fill_needs, first_arrivals
-from .epochs import Epochs
+from .epochs import NumberedFixes
 from .projected_columns import states_unit, with_earth_fixed_velocities, with_true_azimuths
 from .projected_system import open_system
 from .projection import Projection, direction_notes, find_projection, options_on_earth
 from .references import with_reference_rows
 from .sources import Gathered
 from .station_table import StationsTable, join_stations, locate_stations, missing_column
-from .timing import Clock
+from .timing import TimeColumn
 from .transmitters import TRANSMITTER, TRANSMITTER_AXES, TRANSMITTER_VELOCITY, join_transmitters
 from .unknowns import check_unknowns
 
@@ -55,7 +55,7 @@ class Measurements:
     axes: tuple[str, ...]
     frame: Literal["local", "ecef"]
     surface: bool  # whether the signal follows the ground
-    times: str | None  # the column of times that the ranges came from
+    toa_column: str | None  # the column of times that the ranges came from
     notation: Notation | None  # how those were written, if not as numbers
     origin: Origin
     label_columns: dict[str, int]  # where epoch and target stood in the source
@@ -66,14 +66,14 @@ class Measurements:
     options: Options  # with those that the files' format implies
     gps_time: bool  # whether dates are in GPS time
     low_precision: Bool[np.ndarray, " fixes"]  # whether a number of the fix was stored too coarsely for its sigma
-    clock: Clock | None  # what tells the fixes' times
+    clock: TimeColumn | None  # what tells the fixes' times
     plan: Plan  # how the tables were read
     first_arrivals: pl.Series | None = None  # for a track, the seconds that were taken off each row's time of arrival
     projection: Projection | None = None  # the system that the fixes are given back in; the rows are Earth-fixed
 
 
 def check_measurements(
-    source: Gathered, known: StationsTable | None, epochs: Epochs, plan: Plan, by_time: bool, notes: list[str]
+    source: Gathered, known: StationsTable | None, epochs: NumberedFixes, plan: Plan, by_time: bool, notes: list[str]
 ) -> Measurements:
     """Join the stations, convert the measurements, and refuse what cannot be solved."""
     options = source.options
@@ -127,7 +127,7 @@ def check_measurements(
         axes=axes,
         frame=frame,
         surface=located.surface(options),
-        times=given["range"] if given.get("range") in TIMES else None,
+        toa_column=given["range"] if given.get("range") in TIMES else None,
         notation=table.notation,
         origin=table.origin,
         label_columns=epochs.places,

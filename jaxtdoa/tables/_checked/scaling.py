@@ -12,7 +12,7 @@ import polars as pl
 from .._columns import MEASURED, NEEDED, SIGMAS, TIMES
 from .._files.numbers import missing_numbers, parse_numbers, without_words
 from .._files.table import Form, Table
-from .._files.times import EXACT
+from .._files.timestamps import EXACT
 from .._options import Options
 from .._plan import Field, Layout
 

@@ -10,7 +10,7 @@ from .._errors import Origin, TableError, listed, quoted
 from .._files.gnss import IMPLIED, has_gnss_convention
 from .._files.labels import as_type
 from .._files.table import LINE, Table
-from .._files.times import DAY, EXACT
+from .._files.timestamps import DAY, EXACT
 from .._options import Options
 from .._plan import Layout
 from .._refusals import Unclear

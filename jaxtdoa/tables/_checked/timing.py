@@ -12,7 +12,7 @@ from .._files import label_codes
 from .._files.labels import as_type
 from .._files.numbers import parse_numbers, without_words
 from .._files.table import LINE, SAMPLE_ROWS, Notation, Table
-from .._files.times import DAY, EXACT, is_time
+from .._files.timestamps import DAY, EXACT, is_time
 from .._options import Options
 from .scaling import TYPED, scaled
 
@@ -73,7 +73,7 @@ class Times:
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeColumn:
     """A column that tells the time. It is read only on demand, as most tables are solved without it."""
 
     table: Table  # the column, `LINE`, any `DELAY`, and for dates that are read already, `TYPED`

@@ -10,7 +10,7 @@ from .._options import Options
 from .degrees import SIDES, has_marks, parse_degrees
 from .labels import trimmed
 from .table import LINE, SAMPLE_ROWS, Form, Table
-from .times import EXACT, is_time, parse_iso_times, parse_times, typed_seconds
+from .timestamps import EXACT, is_time, parse_iso_times, parse_times, typed_seconds
 
 MISSING = (
     "na",

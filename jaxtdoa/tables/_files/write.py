@@ -57,16 +57,30 @@ def check_table_output(path: Path | None, inputs: Iterable[Path | None]) -> None
 
 
 def write_table(table: "pl.DataFrame | pd.DataFrame", path: "str | os.PathLike[str]", *, lines: bool = False) -> None:
-    """Write a frame as the command writes its own: whole or not at all, in the format that `path` ends in.
+    """Write a frame as a table or a map, in the format that the suffix of `path` names.
+
+    The file is written completely or not at all. In text formats, a label that a spreadsheet would run as a formula
+    gets a leading apostrophe.
 
     Args:
-        table: A Polars or pandas frame, whose index is written if it has a name.
-            For a map format it needs `latitude` and `longitude`.
-        path: A `.csv`, `.tsv`, `.parquet`, `.geojson`, `.kml` or `.gpx` file, or `-` for CSV on standard output.
-        lines: In a map format, whether to join each target's rows by a line, as for a track.
+        table: A Polars or pandas frame. A pandas index is written if it has a name. A map format needs the columns
+            `latitude` and `longitude`, in degrees.
+        path: A `.csv`, `.tsv`, `.parquet`, `.geojson`, `.kml` or `.gpx` file, or `"-"` for CSV on standard output.
+        lines: Whether a map joins each target's rows by a line, as for a track.
 
     Raises:
-        TableError: The file cannot be written.
+        TableError: If the file cannot be written, its suffix names an unsupported format such as `.xlsx`, or a map has
+            no latitude and longitude.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import polars as pl
+        >>> from jaxtdoa.tables import write_table
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "fixes.csv")
+        ...     write_table(pl.DataFrame({"epoch": ["001"], "x": [12.0], "y": [5.0]}), path)
+        ...     path.read_text().splitlines()
+        ['epoch,x,y', '001,12.0,5.0']
     """
     check_table_output(Path(path), [])
     if not isinstance(table, pl.DataFrame):

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from .._checked.conversions import FIX
-from .._checked.epochs import Epochs
+from .._checked.epochs import NumberedFixes
 from .._checked.fix_labels import Codes, FixLabels, paired
 from .._checked.loading import SPARE
 from .._checked.sources import Gathered
@@ -159,7 +159,7 @@ def _first_rule(evidence: _Evidence, by_time: bool) -> Grouping:
     return Grouping("all", "there is neither an epoch nor a time")
 
 
-def doubt_grouping(source: Gathered, grouping: Grouping, epochs: Epochs, by_time: bool) -> list[Doubt]:
+def doubt_grouping(source: Gathered, grouping: Grouping, epochs: NumberedFixes, by_time: bool) -> list[Doubt]:
     """What speaks against the fixes that a grouping gave."""
     sizes = np.bincount(epochs.table.rows[FIX].to_numpy())
     doubts = list(_unread_targets(source, epochs, by_time))
@@ -176,7 +176,7 @@ def doubt_grouping(source: Gathered, grouping: Grouping, epochs: Epochs, by_time
     return doubts
 
 
-def _station_of_each_row(epochs: Epochs) -> Codes:
+def _station_of_each_row(epochs: NumberedFixes) -> Codes:
     """Numbers each pair of a target and a station, which is told by its label or else by its place."""
     table, labels = epochs.table, epochs.labels
     codes = np.zeros(table.rows.height, np.int32)
@@ -188,7 +188,7 @@ def _station_of_each_row(epochs: Epochs) -> Codes:
     return codes
 
 
-def _places_recur(epochs: Epochs) -> bool:
+def _places_recur(epochs: NumberedFixes) -> bool:
     codes = _station_of_each_row(epochs)
     return bool(np.median(np.bincount(codes)[codes]) > 1)
 
@@ -204,7 +204,7 @@ def _other_epochs(source: Gathered) -> list[Offer]:
     return found
 
 
-def _out_of_order(epochs: Epochs) -> bool:
+def _out_of_order(epochs: NumberedFixes) -> bool:
     """Whether each station's times jump to and fro, as the ticks of a counter that keeps wrapping do."""
     if epochs.clock is None or (times := epochs.clock.read_if_times()) is None:
         return False
@@ -214,7 +214,7 @@ def _out_of_order(epochs: Epochs) -> bool:
     return min(back, forth) > _MOST_REVERSALS * (back + forth)
 
 
-def _window(epochs: Epochs) -> Offer:
+def _window(epochs: NumberedFixes) -> Offer:
     """A little less than the time after which a station hears the same target again."""
     if epochs.clock is None or (times := epochs.clock.read_if_times()) is None:
         return ()
@@ -230,7 +230,7 @@ def _window(epochs: Epochs) -> Offer:
     return (("unit", f"{epochs.clock.name}={unit}"), *window) if unit else window
 
 
-def _unread_targets(source: Gathered, epochs: Epochs, by_time: bool) -> Iterator[Doubt]:
+def _unread_targets(source: Gathered, epochs: NumberedFixes, by_time: bool) -> Iterator[Doubt]:
     """A column such as `device` may name the targets. As it is not read, they would be merged in a track or a fix."""
     table, layout = epochs.table, source.layouts[0]
     if DOUBTFUL not in table or "target" in epochs.labels.columns or DOUBTFUL not in layout.spare:

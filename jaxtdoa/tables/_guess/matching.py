@@ -18,7 +18,7 @@ from .._columns import (
 )
 from .._errors import listed, quoted
 from .._files.degrees import SIDES
-from .._files.times import is_time, is_time_of_day
+from .._files.timestamps import is_time, is_time_of_day
 from .._plan import Field
 from .._refusals import column_form, column_offer
 from .draft import Draft

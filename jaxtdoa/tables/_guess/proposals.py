@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import pairwise
 
 from .._columns import AXES, GEODETIC, REFERENCE_SLOT, STATION_SLOT
-from .._files.times import is_time
+from .._files.timestamps import is_time
 from .._options import AUTO
 from .._refusals import Offer, column_form, column_offer
 from .._units import size_of

@@ -114,7 +114,7 @@ def looks_like_degrees(measurements: Measurements) -> bool:
 def states_unit(measurements: Measurements, name: str) -> bool:
     """Whether a header, the cells or an option give a column's unit, or it holds dates or times of day."""
     fields = [each for layout in measurements.plan.layouts for each in layout.fields(name)]
-    dated = name == measurements.times and measurements.notation is not None
+    dated = name == measurements.toa_column and measurements.notation is not None
     return dated or name == "toa_ns" or any(each.unit or each.suffix for each in fields)
 
 

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 from .._columns import AXES, SCHEMA, SIGMAS
 from .._errors import listed, quoted
-from .._files.times import is_time
+from .._files.timestamps import is_time
 from .._plan import Field
 from .._refusals import column_offer, shown
 from .._units import is_unit, scale_of, size_of, units_of

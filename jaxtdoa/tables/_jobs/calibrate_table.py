@@ -35,13 +35,40 @@ def calibrate_table(
     report: Report | None = None,
     **options: Any,
 ) -> Any:
-    """Fit each station's delay, as `jaxtdoa calibrate` does. The other arguments are those of `solve_table`.
+    """Fit a constant range offset, such as an antenna delay, for each station, as `jaxtdoa calibrate` does.
+
+    If the ranges have a clock bias, or are differences, an offset that is common to all stations cannot be seen. The
+    changes to the offsets are then given zero mean.
 
     Args:
-        targets: A table of true positions, where they were surveyed.
+        measurements: A table or a list of tables, as for `solve_table`, with ranges, times of arrival or their
+            differences.
+        stations: A table of `station` and its position. Any `range_offset` in it is the starting value.
+        targets: A table of the targets' true positions, which is joined to the fixes by `epoch`, `target` or both. A
+            single row with no label applies to all fixes. Positions that it lacks are fitted along with the offsets.
+        output: A file for the new stations table, in any format of `solve_table`.
+        plot: A file for a picture of the offsets and their 95% intervals: `.png`, `.svg` or `.pdf`.
+        report: Receives the notes, hints and summary. By default all but the summary become a `UserWarning`.
+        **options: The shared options, which `list_options` describes with their units.
 
     Returns:
-        The stations table, with `range_offset` and `sigma_range_offset`.
+        The stations table with `range_offset` and its standard deviation `sigma_range_offset`, in metres. An offset
+        that the data do not determine keeps its old value, and has an empty sigma. It is a pandas frame if
+        `measurements` is one.
+
+    Raises:
+        TableError: If a table cannot be read or written, `stations` is `None` or lacks a station, an option has an
+            invalid value, or the problem is too large.
+
+    Example:
+        >>> import polars as pl
+        >>> from jaxtdoa.tables import calibrate_table
+        >>> anchors = pl.DataFrame({"station": list("ABCD"), "x": [0, 30, 30, 0], "y": [0, 0, 20, 20]})
+        >>> ranges = pl.DataFrame({"epoch": 1, "station": list("ABCD"), "range": [13.5, 18.68, 23.43, 18.91]})
+        >>> truth = pl.DataFrame({"x": [12], "y": [5]})
+        >>> calibrated = calibrate_table(ranges, anchors, truth, range_sigma=0.1, bias=False)
+        >>> calibrated["range_offset"].round(1)[[0, 3]].to_list()
+        [0.5, -0.3]
     """
     job = Job("calibrate", options, report, [measurements, stations, targets], output, plot)
     if stations is None:
@@ -50,8 +77,8 @@ def calibrate_table(
         table = job.read(measurements, stations, before_targets=targets is not None)
         known = table.stations_table
         assert known is not None
-        survey = None if targets is None else read_targets(targets, known, job.options, job.notes, survey=True)
-        rows, fit = fit_offsets(table, known, survey, job.notes)
+        truth = None if targets is None else read_targets(targets, known, job.options, job.notes, labelled=True)
+        rows, fit = fit_offsets(table, known, truth, job.notes)
     job.write_stations(rows, known.geodetic, lambda ax: pictures.offsets(ax, rows))
     job.finish(**_remarks(fit, table))
     return like(measurements, rows)

@@ -12,7 +12,7 @@ from .._checked.measurement_table import Measurements
 from .._columns import SCHEMA, TIMES
 from .._errors import inert, quoted
 from .._files import Source
-from .._files.times import is_time
+from .._files.timestamps import is_time
 from .._plan import Field, Layout, Plan
 from .._report import Report
 from .._units import unit_label
@@ -25,17 +25,17 @@ _WIDEST_CELL = 40
 
 @dataclass(frozen=True, repr=False)
 class Inspection:
-    """What `inspect_table` found. Printing it gives the text of `jaxtdoa inspect`.
+    """The result of `inspect_table`. Printing it gives the text that `jaxtdoa inspect` prints.
 
     Attributes:
-        columns: A Polars frame with a row for each column of each file, the stations table included. It has `file`,
-            `column`, which counts from 1, `header`, our `name` for it, the `unit` that it is read in, and its
-            `meaning`. For a column that is ignored, `name` and `unit` are null, and `meaning` says so.
-        formats: The format of each file.
-        grouping: Which rows are one fix, and why.
-        problem: What would be solved.
-        counts: How many `files`, `rows`, `fixes`, `targets` and `stations` there are, and how many measurements of
-            each kind. A wide table has a row for each of its stations.
+        columns: A Polars frame with a row for each column of each file, including the stations table. It has `file`,
+            `column` (counted from 1), `header`, the standard `name` that the column is read as, its `unit` and its
+            `meaning`. For a column that is ignored, `name` and `unit` are null and `meaning` says so.
+        formats: A description of each file's format, by the file's name.
+        grouping: A sentence that says which rows make one fix, and why.
+        problem: A description of the problem that would be solved, such as its dimension and frame.
+        counts: The numbers of `files`, `rows`, `fixes`, `targets` and `stations`, and of measurements of each kind. A
+            line of a wide table counts as one row for each of its stations.
     """
 
     columns: pl.DataFrame
@@ -59,20 +59,22 @@ def inspect_table(
     report: Report | None = None,
     **options: Any,
 ) -> Inspection:
-    """Show how `solve_table` would read its tables, as `jaxtdoa inspect` does. No fix is solved or written.
+    """Show how `solve_table` would read its tables, as `jaxtdoa inspect` does. It returns no fixes and writes no file.
 
     Args:
-        measurements: As for `solve_table`.
-        stations: As for `solve_table`.
-        track: Whether to gather the rows into fixes as `track_table` does.
-        report: Is told the notes and hints. Without it, each is a `UserWarning`.
-        **options: Those of `solve_table`. Its `output`, `residuals` and `plot` are left out, with a note.
+        measurements: A table or a list of tables, as for `solve_table`.
+        stations: A table of `station` and its position, as for `solve_table`.
+        track: Whether to group the rows into epochs as `track_table` does.
+        report: Receives the notes and hints. By default each becomes a `UserWarning`.
+        **options: The shared options, which `list_options` describes with their units. `output`, `residuals` and
+            `plot` are accepted too, and are ignored with a note.
 
     Returns:
-        Each header's meaning and unit, which rows are one fix and why, and the counts.
+        An `Inspection`, with each column's meaning and unit, the rule that groups rows into fixes, and some counts.
 
     Raises:
-        TableError: `solve_table` would refuse the tables. The message is the same, with any options that it offers.
+        TableError: If `solve_table` would refuse to read the tables. The message is the same, and includes any options
+            that it suggests.
 
     Example:
         >>> import polars as pl

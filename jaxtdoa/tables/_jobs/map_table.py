@@ -32,14 +32,37 @@ def map_table(
     report: Report | None = None,
     **options: Any,
 ) -> Any:
-    """Map how well a target could be found, as `jaxtdoa map` does. The other arguments are those of `solve_table`.
+    """Compute the Cramér-Rao bound on a grid of target positions, as `jaxtdoa map` does.
+
+    The stations measure every kind that has a sigma, in the stations table or in `options`. If no kind but altitude
+    has one, they measure ranges with a sigma of 1 m. The bound is then the dilution of precision (HDOP and VDOP).
 
     Args:
-        area: As `{"x": (0, 40), "z": 1.5}`. By default it lies around the stations, at the height of the lowest.
-        grid: The points on each side.
+        stations: A table of `station` and its position, as for `solve_table`.
+        area: The region to map, in the form that `simulate_table` takes, and at a single height. By default it reaches
+            a quarter of the stations' span beyond them, at the height of the lowest.
+        grid: The number of points along each side, from 2 to 1,000.
+        output: A file for the grid, in any format of `solve_table`.
+        plot: A file for a picture of the horizontal bound: `.png`, `.svg` or `.pdf`.
+        report: Receives the notes, hints and summary. By default all but the summary become a `UserWarning`.
+        **options: The shared options, which `list_options` describes with their units.
 
     Returns:
-        One row for each point, with the least RMS error of a target at rest there.
+        One row for each point, with its coordinates and the least possible RMS error for a target at rest there:
+        `sigma_horizontal` and, in 3D, `sigma_vertical` in metres, and `sigma_velocity` in m/s if the velocity is an
+        unknown. They are empty where the position is undetermined. It is a pandas frame if `stations` is one.
+
+    Raises:
+        TableError: If a table cannot be read or written, an option has an invalid value, or the area has no width or
+            more than one height.
+
+    Example:
+        >>> import polars as pl
+        >>> from jaxtdoa.tables import map_table
+        >>> anchors = pl.DataFrame({"station": list("ABCD"), "x": [0, 30, 30, 0], "y": [0, 0, 20, 20]})
+        >>> bound = map_table(anchors, area={"x": (5, 25), "y": (5, 15)}, grid=3, range_sigma=0.1, bias=False)
+        >>> bound.select(pl.all().round(2)).row(4, named=True)
+        {'x': 15.0, 'y': 10.0, 'sigma_horizontal': 0.11}
     """
     job, bounds = Job("map", options, report, [stations], output, plot), parse_bounds(area, "--area")
     check_count("--grid", grid, 2, MAX_GRID)

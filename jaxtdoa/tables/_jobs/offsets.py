@@ -25,7 +25,7 @@ OFFSET, UNCERTAINTY = "range_offset", "sigma_range_offset"
 
 
 def fit_offsets(
-    measurements: Measurements, stations: StationsTable, survey: Targets | None, notes: list[str]
+    measurements: Measurements, stations: StationsTable, truth: Targets | None, notes: list[str]
 ) -> tuple[pl.DataFrame, jt.Calibration]:
     """The stations table with its new offsets, and the fit. An offset that is not determined stays as it was."""
     origin, places = measurements.origin, stations.places(measurements.stations)
@@ -38,7 +38,7 @@ def fit_offsets(
     if "offset_sigma" in measurements.rows.columns and measurements.rows.select(varies).item():
         raise origin.error("offset_sigma is the prior on a station's offset, so it must be the same on all its rows")
     batch = calibration_batch(_once_each(_as_ranges(measurements), notes))
-    known = None if survey is None else jt.State(_surveyed(measurements, survey, notes))
+    known = None if truth is None else jt.State(_surveyed(measurements, truth, notes))
     fit = jt.calibrate(batch.model, batch.observed, known=known, **solver_arguments(measurements))
     if "range_rate_difference" in measurements.kinds:
         notes.append(origin.message("range_rate_difference is left out, since no offset shows in it"))
@@ -117,19 +117,19 @@ def _linked(slots: Slots) -> Int[np.ndarray, " stations"]:
     return sets if len(np.unique(sets)) <= MAX_CLOCKS else slots.clock
 
 
-def _surveyed(measurements: Measurements, survey: Targets, notes: list[str]) -> Float[np.ndarray, "fixes axes"]:
+def _surveyed(measurements: Measurements, truth: Targets, notes: list[str]) -> Float[np.ndarray, "fixes axes"]:
     """Each fix's position by the labels that the survey has, or NaN. One row with no labels is that of every fix."""
-    table, names, labels = survey.table, survey.label_names, measurements.labels
+    table, names, labels = truth.table, truth.label_names, measurements.labels
     if not names:
         if table.rows.height > 1:
             raise missing_column(table, f"'epoch' or 'target', which joins it to {measurements.origin.name}")
-        return np.repeat(survey.position, labels.height, axis=0)
+        return np.repeat(truth.position, labels.height, axis=0)
     for name in names:
         if name not in labels.columns:
             raise table.origin.error(f"it has '{name}', but {measurements.origin.name} has none", table.header_line)
     fixes = pl.DataFrame([label_keys(labels[name]) for name in names])
     targets = table.rows.with_columns(label_keys(table.rows[name]) for name in names)
-    position = fixes.join(targets, on=names, how="left", maintain_order="left").select(survey.axes).to_numpy()
+    position = fixes.join(targets, on=names, how="left", maintain_order="left").select(truth.axes).to_numpy()
     absent = np.isnan(position[:, 0])
     if absent.any():
         first = ", ".join(f"{name} {quoted(label)}" for name, label in zip(names, fixes.row(int(absent.argmax()))))

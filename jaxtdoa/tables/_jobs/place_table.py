@@ -48,18 +48,40 @@ def place_table(
 ) -> Any:
     """Move the stations to where they locate the targets best, as `jaxtdoa place` does.
 
-    The other arguments are those of `solve_table`.
+    It minimises the Cramér-Rao bound on the targets' positions from several starts, so the placement is good but is not
+    proven to be the best. The stations measure the same kinds as in `simulate_table`.
 
     Args:
-        targets: A table of the targets' positions. Without it, they are a grid over `area`.
-        area: Where the targets are, as `{"x": (0, 40), "z": 1.5}`; by default the box of the stations.
-        allow: Where the stations may go, in the same form; by default the box around stations and targets.
-        hold: The labels of the stations that stay where they are.
+        stations: A table of `station` and its position, as for `solve_table`.
+        targets: A table of the targets' positions, and optionally their velocities. Without it, the targets are a grid
+            over `area`.
+        area: Where the targets are, in the form that `simulate_table` takes. The default is the stations' bounding box.
+        allow: Where the stations may go, in the same form. The default is the box around stations and targets, within
+            the stations' present range of heights.
+        hold: The labels of the stations that must stay where they are.
         separation: The least distance between two stations, in metres.
-        worst: Serve the worst target, and not the average one.
+        worst: Whether to minimise the bound of the worst target, rather than the mean square over all targets.
+        output: A file for the new stations table, in any format of `solve_table`.
+        plot: A file for a picture of the placement before and after: `.png`, `.svg` or `.pdf`.
+        report: Receives the notes, hints and summary. By default all but the summary become a `UserWarning`.
+        **options: The shared options, which `list_options` describes with their units.
 
     Returns:
-        The stations table, with the new positions.
+        The stations table with the new positions. It is a pandas frame if `stations` is one.
+
+    Raises:
+        TableError: If a table cannot be read or written, an option has an invalid value, both `targets` and `area` are
+            given, no acceptable placement is found, or there are more than 200 stations or 500,000 pairs of a station
+            and a target.
+
+    Example:
+        >>> import polars as pl
+        >>> from jaxtdoa.tables import place_table
+        >>> cramped = pl.DataFrame({"station": list("ABCD"), "x": [0, 3, 3, 0], "y": [0, 0, 2, 2]})
+        >>> room = {"x": (0, 30), "y": (0, 20)}
+        >>> placed = place_table(cramped, area=room, hold=["A"], range_sigma=0.1, bias=False)
+        >>> placed.row(0), placed["x"].max() > 20
+        (('A', 0.0, 0.0), True)
     """
     job = Job("place", options, report, [stations, targets], output, plot)
     served, walls = parse_bounds(area, "--area"), parse_bounds(allow, "--allow")

@@ -35,14 +35,14 @@ class _Polynomial(eqx.Module):
     @classmethod
     def through(cls, points: Plane, values: Plane) -> Self:
         centre, size = points.mean(0, keepdims=True), np.ptp(points, axis=0, keepdims=True) / 2
-        terms = np.stack(_terms((points - centre) / size), axis=-1)
+        terms = np.stack(_monomials((points - centre) / size), axis=-1)
         return cls(centre, size, np.linalg.lstsq(terms, values)[0])
 
     def __call__(self, points: Float[Array, "points 2"]) -> Float[Array, "points 2"]:
-        return jnp.stack(_terms((points - self.centre) / self.size), axis=-1) @ self.coefficients
+        return jnp.stack(_monomials((points - self.centre) / self.size), axis=-1) @ self.coefficients
 
 
-def _terms(points: Plane | Array) -> list:
+def _monomials(points: Plane | Array) -> list:
     return [points[:, 0] ** i * points[:, 1] ** j for i in range(_DEGREE + 1) for j in range(_DEGREE + 1 - i)]
 
 

@@ -38,16 +38,39 @@ def simulate_table(
     report: Report | None = None,
     **options: Any,
 ) -> Any:
-    """Simulate measurements, as `jaxtdoa simulate` does. The other arguments are those of `solve_table`.
+    """Simulate a table of noisy measurements, as `jaxtdoa simulate` does.
+
+    The stations measure every kind that has a sigma, in the stations table or in `options`. If no kind but altitude
+    has one, they measure ranges with a sigma of 1 m.
 
     Args:
-        targets: A table of the targets' states. Without it, they are drawn at rest over `area`.
-        area: As `{"x": (0, 40), "z": 1.5}`; by default the box of the stations.
-        count: How many targets to draw; 100 by default.
-        seed: Of the targets and their noise.
+        stations: A table of `station` and its position, as for `solve_table`.
+        targets: A table of the targets' positions, and optionally their labels, velocity (m/s), `bias` (m) and `drift`
+            (m/s). Without it, targets at rest are drawn uniformly over `area`.
+        area: Where to draw the targets, as `(low, high)` or a single value for each axis: `{"x": (0, 40), "z": 1.5}`.
+            The axes are `x`, `y` and `z` in metres, or on the Earth `latitude` and `longitude` in degrees and `height`
+            in metres. With `crs` they are the grid's, in the stations' unit. The default is the stations' bounding box.
+        count: How many targets to draw. The default is 100.
+        seed: The random seed for the targets and the noise, from 0 to 2³² − 1.
+        output: A file for the measurements: `.csv`, `.tsv` or `.parquet`.
+        report: Receives the notes, hints and summary. By default all but the summary become a `UserWarning`.
+        **options: The shared options, which `list_options` describes with their units.
 
     Returns:
-        A table that `solve_table` reads, with one row for each target and station.
+        One row for each target and station, with the measurements and their sigmas, which `solve_table` reads. Targets
+        that were drawn have their positions in `true_x`, `true_y` and so on. It is a pandas frame if `stations` is one.
+
+    Raises:
+        TableError: If a table cannot be read or written, an option has an invalid value, `targets` is given together
+            with `area` or `count`, or the result would have more than 40 million rows.
+
+    Example:
+        >>> import polars as pl
+        >>> from jaxtdoa.tables import simulate_table
+        >>> anchors = pl.DataFrame({"station": list("ABCD"), "x": [0, 30, 30, 0], "y": [0, 0, 20, 20]})
+        >>> ranges = simulate_table(anchors, count=20, range_sigma=0.1, bias=False)
+        >>> ranges.height, ranges.columns
+        (80, ['epoch', 'station', 'range', 'range_sigma', 'true_x', 'true_y'])
     """
     job, bounds = Job("simulate", options, report, [stations, targets], output), parse_bounds(area, "--area")
     if targets is not None and (bounds or count is not None):

@@ -47,26 +47,42 @@ def solve_table(
     report: Report | None = None,
     **options: Any,
 ) -> Any:
-    """Solve each epoch of a table of measurements on its own, as `jaxtdoa solve` does.
+    """Compute a position fix for each epoch of a table of measurements, as `jaxtdoa solve` does.
 
-    It works in float64 whatever JAX is set to, and leaves that setting alone.
+    Each epoch is solved on its own, by multilateration. The work is done in float64 whatever JAX is set to, and that
+    setting is left as it was.
 
     Args:
-        measurements: A Polars or pandas frame, or the path of a CSV, TSV, Parquet or Excel file, or a list of these.
-        stations: The same, with `station` and its position, if the measurements do not hold the positions.
-        output: A file to write the fixes to: `.csv`, `.tsv`, `.parquet`, or on the Earth `.geojson`, `.kml`, `.gpx`.
-        residuals: A file to write each measurement's residual to, or True to be given them as a second frame.
-        plot: A file to draw the fixes in: `.png`, `.svg` or `.pdf`.
-        report: Is told what the command prints. Without it, each note or hint is a `UserWarning`.
-        **options: The command's options as keywords, such as `range_sigma=0.1`, `drift=True` or `loss="cauchy"`.
-            `--no-bias` is `bias=False`, `within` is `(lower, upper)`, and `prior` is as `{"z": (mean, sigma)}`.
-            The sigma of a measurement may be `"auto"`, which fits its level to the table.
+        measurements: A table with one row for each epoch and station, such as `epoch`, `station` and `range` in metres.
+            A table is a Polars or pandas frame, or the path of a CSV, TSV, JSON, Parquet, Excel or GNSS file. A list
+            of tables is read as one.
+        stations: A table of `station` and its position: `x`, `y` and optionally `z` in metres, or `latitude` and
+            `longitude` in degrees and `height` in metres. It is not needed if the measurements hold the positions.
+        output: A file for the fixes: `.csv`, `.tsv` or `.parquet`, or for positions on the Earth also `.geojson`,
+            `.kml` or `.gpx`.
+        residuals: A file for each measurement's residual, or `True` to return the residuals as a second frame.
+        plot: A file for a picture of the stations, fixes and error ellipses: `.png`, `.svg` or `.pdf`.
+        report: Receives the notes, hints and summary. By default all but the summary become a `UserWarning`.
+        **options: The shared options, which `list_options` describes with their units. Examples are
+            `range_sigma=0.1`, `bias=False` and `loss="cauchy"`.
 
     Returns:
-        One row for each fix: a pandas frame if `measurements` is one, and otherwise a Polars frame.
+        One row for each fix, with its labels, `status`, position and standard deviations. Check `status` before
+        trusting a fix. It is a pandas frame if `measurements` is one, and otherwise a Polars frame. With
+        `residuals=True` the result is the pair `(fixes, residuals)`.
 
     Raises:
-        TableError: A table cannot be read or written, or an option's value is wrong.
+        TableError: If a table cannot be read or written, or an option has an invalid value.
+        TypeError: If a table is neither a path nor a frame, or an option's name is unknown.
+
+    Example:
+        >>> import polars as pl
+        >>> from jaxtdoa.tables import solve_table
+        >>> anchors = pl.DataFrame({"station": list("ABCD"), "x": [0, 30, 30, 0], "y": [0, 0, 20, 20]})
+        >>> ranges = pl.DataFrame({"epoch": 1, "station": list("ABCD"), "range": [13.0, 18.68, 23.43, 19.21]})
+        >>> fix = solve_table(ranges, anchors, range_sigma=0.1, bias=False).row(0, named=True)
+        >>> fix["status"], round(fix["x"], 1), round(fix["y"], 1)
+        ('ok', 12.0, 5.0)
     """
     job = Job("solve", options, report, [measurements, stations], output, plot, residuals)
     with job.stage("Reading"):

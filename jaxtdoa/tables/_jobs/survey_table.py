@@ -29,23 +29,26 @@ def survey_table(
     """Find the stations' positions from the ranges between them, as `jaxtdoa survey` does.
 
     Args:
-        ranges: A file, a Polars or pandas frame, or a list of them, with `station`, `reference`, `range` and perhaps
-            `range_sigma`, in metres. A pair may be absent, or repeated in either order.
-        stations: Known or rough positions, with `position_sigma` in metres. A station may be absent, and a coordinate
-            empty. If no x or y is given, the first station is at the origin, the second along x, and the third on
-            the side of y.
-        output: A file for the stations table.
-        residuals: A file for each range's residual in metres, and whether it was used.
-        plot: A file for a picture of the network.
-        report: Where notes and the summary go. By default all but the summary are warnings.
-        **options: The command's options, such as `range_sigma`, `position_sigma`, `column`, `unit` and `crs`.
+        ranges: A table or a list of tables, with `station`, `reference`, `range` and optionally `range_sigma`, in
+            metres. A table is a path, or a Polars or pandas frame. A pair may be absent, or repeated in either order.
+        stations: A table of known or approximate positions, with `position_sigma` in metres. A station may be absent,
+            and a coordinate may be empty. If no x or y is given, the first station is put at the origin, the second on
+            the x axis, and the third at positive y.
+        output: A file for the stations table, in any format of `solve_table`.
+        residuals: A file for each range's residual in metres, and whether the range was used.
+        plot: A file for a picture of the network: `.png`, `.svg` or `.pdf`.
+        report: Receives the notes, hints and summary. By default all but the summary become a `UserWarning`.
+        **options: The shared options, which `list_options` describes with their units. This job uses `range_sigma`,
+            `position_sigma`, and those that say how a file and its coordinates are read.
 
     Returns:
-        A row for each station: its position, `position_sigma`, the sigma on each axis, and `status`. A station that is
-        not `ok` has the size of the network as its `position_sigma`. It is a pandas frame if `ranges` is one.
+        One row for each station, with its position, `position_sigma`, the sigma on each axis in metres, and `status`.
+        A station that is not `ok` has the size of the network as its `position_sigma`. It is a pandas frame if `ranges`
+        is one.
 
     Raises:
-        TableError: If a table cannot be read or written, an option is wrong, or there are more than 500 stations.
+        TableError: If a table cannot be read or written, an option has an invalid value, or there are more than 500
+            stations.
 
     Example:
         >>> import polars as pl

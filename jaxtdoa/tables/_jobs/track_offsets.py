@@ -8,7 +8,7 @@ import polars as pl
 import jaxtdoa as jt
 
 from .._checked.measurement_table import Measurements
-from .packing.tracks import Tracks
+from .packing.tracks import TrackBatch
 
 _MOST_LISTED = 12  # Stations in the summary.
 # A station's residuals call for an offset if it has so many, and their median is so many of its standard errors.
@@ -19,7 +19,7 @@ _MEDIAN_SIZE = 0.675  # Of a standard normal draw.
 _MEDIAN_ERROR = math.sqrt(math.pi / 2)  # The standard error of a median, over that of a mean.
 
 
-def heard_stations(part: Tracks, track: jt.Track, kind: int) -> pl.DataFrame:
+def heard_stations(part: TrackBatch, track: jt.Track, kind: int) -> pl.DataFrame:
     """A row for each range that counted: its track's first fix, its station, its residual, and any fitted offset."""
     used, batch = np.asarray(track.used[kind]), part.batch
     tracks, _, slots = np.nonzero(used)

@@ -26,7 +26,7 @@ from .motion_options import MotionOptions, causal_note, fitted_levels, with_runn
 from .noise.fit import Tracking, with_fitted_sigmas
 from .packing.batches import Batch
 from .packing.settings import solver_arguments
-from .packing.tracks import Tracks, target_numbers, tracks
+from .packing.tracks import TrackBatch, target_numbers, tracks
 from .results import Results, count_statuses
 from .satellites import is_gnss, with_lasting_errors
 from .track_offsets import heard_stations, offset_hint, offset_summary, offset_table
@@ -51,28 +51,56 @@ def track_table(
     report: Report | None = None,
     **options: Any,
 ) -> Any:
-    """Fix each target from all its epochs together, as `jaxtdoa track` does.
+    """Estimate each target's track from all its epochs together, as `jaxtdoa track` does.
 
-    The other arguments are those of `solve_table`. The time is the column `time`, else an epoch's earliest `toa`, else
-    `epoch` where that is a number or a date.
+    An epoch's time is taken from the column `time`, else from its earliest `toa`, else from `epoch` if that is a number
+    of seconds or a date. An epoch may have a single measurement. Arguments that take several numbers also accept the
+    command's text, such as `"1,1,0.1"`.
 
     Args:
-        acceleration: By how many m/s the velocity wanders in one second: a number, or one for each axis, which on the
-            Earth are east, north and up. By default it is fitted to each track.
-        jerk: In its place, by how many m/s² the acceleration wanders in one second, or "auto" to fit that.
-        damping: The seconds in which the velocity decays, or "auto".
-        clock_noise: By how many m the bias, and how many m/s the drift, wander in one second. Either may be "auto".
-            Without it they are new at each epoch.
-        control: A known and constant acceleration, such as gravity, along a local frame's x, y and z.
+        measurements: A table or a list of tables, as for `solve_table`. Each value of `target` gets its own track.
+        stations: A table of `station` and its position, as for `solve_table`.
+        acceleration: The process noise of a constant-velocity model: by how many m/s the velocity wanders in one
+            second. Give one number, or one for each axis, which on the Earth are east, north and up. By default one
+            number is fitted to each track.
+        jerk: Selects a constant-acceleration model instead, and says by how many m/s² the acceleration wanders in one
+            second. Give one number, one for each axis, or `"auto"` to fit it.
+        damping: The time constant, in seconds, with which the velocity decays, or `"auto"` to fit it.
+        clock_noise: By how many metres the clock bias, and by how many m/s its drift, wander in one second. Either may
+            be `"auto"`. By default the bias and drift are independent from one epoch to the next.
+        control: A known, constant acceleration such as gravity, in m/s² along each axis of a local frame.
         motion: Any `Motion`, in place of `acceleration`, `jerk` and `damping`.
-        causal: Each epoch uses only itself and earlier ones. That needs a number for every level: any other is first
-            fitted to the whole recording, with a note.
-        jackknife: Whether to widen the sigmas of a track that is not causal, for errors that persist at a station.
-        offsets: A file for the stations' fitted offsets, which need an `offset_sigma`: `target`, `station`, `offset`
-            and `sigma_offset`, in metres beyond any `range_offset`.
+        causal: Whether to filter rather than smooth, so that each epoch uses only itself and earlier ones. A noise
+            level that is not given is still fitted to the whole recording first, and a note says so.
+        jackknife: Whether to widen the standard deviations for errors that persist at a station. It has no effect
+            with `causal`.
+        output: A file for the tracks, in any format of `solve_table`.
+        residuals: A file for each measurement's residual, or `True` to return the residuals as a second frame.
+        offsets: A file for the stations' fitted offsets, which need an `offset_sigma`. It has `target`, `station`,
+            `offset` and `sigma_offset`, in metres in addition to any `range_offset`.
+        plot: A file for a picture of the tracks: `.png`, `.svg` or `.pdf`.
+        report: Receives the notes, hints and summary. By default all but the summary become a `UserWarning`.
+        **options: The shared options, which `list_options` describes with their units.
 
     Returns:
-        The columns of `solve_table` and `time`, in one row for each target and time, in order of time.
+        One row for each target and epoch, in order of time. It has the columns of `solve_table`, and also `time`, the
+        velocity in m/s and each noise level that was fitted. It is a pandas frame if `measurements` is one. With
+        `residuals=True` the result is the pair `(tracks, residuals)`.
+
+    Raises:
+        TableError: If a table cannot be read or written, the epochs have no times, an option has an invalid value, or
+            the arguments describe two different motion models.
+
+    Example:
+        >>> import polars as pl
+        >>> from jaxtdoa.tables import track_table
+        >>> anchors = pl.DataFrame({"station": list("ABCD"), "x": [0, 30, 30, 0], "y": [0, 0, 20, 20]})
+        >>> path = pl.DataFrame({"time": np.arange(20.0)}).join(anchors, how="cross")
+        >>> east, north = 5 + path["time"] - path["x"], 4 + path["time"] / 2 - path["y"]
+        >>> ranges = path.select("time", "station", range=(east**2 + north**2).sqrt())
+        >>> track = track_table(ranges, anchors, acceleration=0.1, range_sigma=0.1, bias=False)
+        >>> track.select(pl.col("time", "x", "y", "vx", "vy").round(1), "status").row(10)
+        (10.0, 15.0, 9.0, 1.0, 0.5, 'ok')
     """
     job = Job("track", options, report, [measurements, stations], output, plot, residuals, offsets)
     moving = MotionOptions.of(acceleration, jerk, damping, clock_noise, control, motion)
@@ -135,7 +163,7 @@ def _check_named(table: Measurements, notes: list[str]) -> None:
         )
 
 
-def _track(part: Tracks, table: Measurements, arguments: dict[str, Any]) -> jt.Track:
+def _track(part: TrackBatch, table: Measurements, arguments: dict[str, Any]) -> jt.Track:
     """One call of `track`. Too many lasting errors are the table's fault, and so its error."""
     try:
         names: dict[str, Any] = (
@@ -147,7 +175,7 @@ def _track(part: Tracks, table: Measurements, arguments: dict[str, Any]) -> jt.T
 
 
 def _further_columns(
-    part: Tracks, track: jt.Track, levels: dict[str, np.ndarray], table: Measurements, accelerates: bool
+    part: TrackBatch, track: jt.Track, levels: dict[str, np.ndarray], table: Measurements, accelerates: bool
 ) -> dict[str, np.ndarray]:
     """Those that a table of single fixes does not have."""
     real = part.arrangement >= 0
@@ -171,7 +199,7 @@ def _times(table: Measurements, notes: list[str]) -> tuple[np.ndarray, pl.Series
     return (times.seconds - times.seconds.sort(nulls_last=True)[:1]).cast(pl.Float64).to_numpy(), times.typed
 
 
-def _as_fixes(part: Tracks, track: jt.Track) -> tuple[Batch, jt.Fix]:
+def _as_fixes(part: TrackBatch, track: jt.Track) -> tuple[Batch, jt.Fix]:
     """One after another, without the padding."""
     real, batch = part.arrangement >= 0, part.batch
     batch = replace(batch, fixes=batch.fixes[part.arrangement[real]], sources=[each[real] for each in batch.sources])

@@ -125,7 +125,7 @@ def _without_bias(measurements: Measurements) -> list[str]:
         return []
     if measurements.notation is not None:  # Dates and times of day are no flights.
         return []
-    what = "times of flight" if measurements.times else "true distances, as in two-way ranging"
+    what = "times of flight" if measurements.toa_column else "true distances, as in two-way ranging"
     return [f"if {values_of(measurements, 'range')} are {what}, give --no-bias"]
 
 

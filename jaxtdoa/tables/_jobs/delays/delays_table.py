@@ -39,41 +39,44 @@ def delays_table(
     report: Report | None = None,
     **options: Any,
 ) -> Any:
-    """Find when each station heard each event, by cross-correlating their recordings, as `jaxtdoa delays` does.
+    """Measure times of arrival by cross-correlating the stations' recordings, as `jaxtdoa delays` does.
 
-    The recordings are WAV, FLAC, MP3, SigMF or a KiwiSDR's IQ, and need the `signals` extra. They may differ in rate,
-    length and centre frequency, and are taken to start together unless they state their starts. A file or an event
-    that cannot be used is left out with a warning, and so is an event that no two stations heard.
+    The recordings may be WAV, FLAC, MP3, SigMF or KiwiSDR IQ files, and reading them needs the `signals` extra. They
+    may differ in sample rate, length and centre frequency. They are assumed to start together unless they state their
+    start times. A file or an event that cannot be used is left out with a warning, and so is an event that no two
+    stations heard.
 
     Args:
-        recordings: A file or a list of them, each of which holds all the stations as its channels. None if each
+        recordings: A path or a list of paths. Each file holds all the stations as its channels. Leave it out if each
             station has a file of its own.
-        stations: A table of `station`, its position, and its `file`, its `channel` from 1, or both. Files are looked
-            for beside the table, or in the working folder if it is a frame.
-        events: A table of `start` and `end`, in seconds from the first sample, and if wanted `epoch`, `target`, and
-            `low` and `high` in Hz. With neither this nor `every`, each recording is one event.
-        every: In place of `events`, the length in seconds of windows that follow one another.
-        band: The lowest and highest frequency to use, in Hz, where the events give none. For IQ they are either radio
-            frequencies or those about the first file's centre.
-        max_shift: The most by which two stations' frequencies can differ, in Hz. With it, Doppler is measured too.
-        output: A file to write the result to: `.csv`, `.tsv` or `.parquet`.
-        plot: A file to draw the correlations of some events in: `.png`, `.svg` or `.pdf`.
-        report: Is told what the command prints. Without it, each note or warning is a `UserWarning`.
-        **options: The command's options as keywords. `speed` is the signal's in m/s, by default that of light.
-            `carrier` is the frequency in Hz whose shift is measured. `position_sigma`, in metres, is passed on.
+        stations: A table of `station`, its position, and its `file`, its `channel` counted from 1, or both. Files are
+            looked for in the table's folder, or in the working folder if the table is a frame. It is required.
+        events: A table of `start` and `end`, in seconds from the first sample, and optionally `epoch`, `target`,
+            `file`, and `low` and `high` in Hz. With neither this nor `every`, each recording is one event.
+        every: In place of `events`, the length in seconds of consecutive windows.
+        band: The lowest and highest frequency to use, in Hz, for events that give none. For IQ they are either radio
+            frequencies or offsets from the first file's centre frequency.
+        max_shift: The largest frequency difference between two stations, in Hz. With it, Doppler is measured too.
+        output: A file for the arrivals: `.csv`, `.tsv` or `.parquet`.
+        plot: A file for a picture of the correlations of up to six events: `.png`, `.svg` or `.pdf`.
+        report: Receives the notes, hints and summary. By default all but the summary become a `UserWarning`.
+        **options: The shared options, which `list_options` describes with their units. Give `speed` for sound.
+            `carrier` is the frequency whose shift is measured. `position_sigma` widens the search for delays, and is
+            copied to the result.
 
     Returns:
-        A table that `solve_table` and `track_table` read with no option: `epoch`, `station`, `toa`, the station's
+        A table that `solve_table` and `track_table` read with no options: `epoch`, `station`, `toa`, the station's
         position, `signal_speed` and `range_sigma`. With `max_shift` it also has `doppler_hz`, `carrier_hz`,
-        `range_rate_sigma` and any velocities, and is solved with `drift=True`. It is a pandas frame if `stations` is.
+        `range_rate_sigma` and any velocities, and must be solved with `drift=True`. It is a pandas frame if `stations`
+        is one.
 
     Raises:
-        TableError: A table cannot be read or written, an option is wrong, the `signals` extra is missing, or no event
-            lies within the recordings of two stations.
+        TableError: If a table cannot be read or written, an option has an invalid value, the `signals` extra is
+            missing, or no event lies within the recordings of two stations.
 
     Example:
         >>> import pathlib, tempfile
-        >>> import numpy as np, polars as pl, soundfile
+        >>> import polars as pl, soundfile
         >>> from jaxtdoa.tables import delays_table
         >>> noise = np.random.default_rng(0).normal(0, 0.1, 4040)
         >>> stations = pl.DataFrame({"station": ["A", "B"], "x": [0, 3], "y": 0, "channel": [1, 2]})

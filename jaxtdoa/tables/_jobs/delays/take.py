@@ -38,7 +38,7 @@ class Faults:
 
 
 @dataclass(eq=False)
-class Source:
+class RecordedFile:
     """One file, and the stations that are in it."""
 
     recording: Recording
@@ -65,7 +65,7 @@ class Take:
 
     name: str | None
     """That of the recording which the stations share, if they share one."""
-    sources: list[Source]
+    sources: list[RecordedFile]
     rate: float
     centre: float | None
     """The radio frequency at 0 Hz of the samples that `cut` gives."""
@@ -178,7 +178,7 @@ def open_takes(
     return takes
 
 
-def _count(sources: Iterable[Source]) -> int:
+def _count(sources: Iterable[RecordedFile]) -> int:
     return sum(len(each.channels) for each in sources)
 
 
@@ -198,7 +198,7 @@ def _check_pairing(array: Array, shared: list[str], faults: Faults) -> None:
         faults.add(origin.message(f"it gives no {'channel' if shared else 'file'} for {listed(lacking)}"))
 
 
-def _source(path: str, stations: list[int], array: Array, faults: Faults, notes: list[str]) -> Source | None:
+def _source(path: str, stations: list[int], array: Array, faults: Faults, notes: list[str]) -> RecordedFile | None:
     try:
         recording = open_recording(path)
     except MissingExtra:
@@ -221,7 +221,7 @@ def _source(path: str, stations: list[int], array: Array, faults: Faults, notes:
         whose = listed(array.labels[each] for each in absent)
         faults.add(recording.origin.message(f"it has only {has}, and so lacks that of {whose}"))
     channels = {each: channel for each, channel in channels.items() if each not in absent}
-    return Source(recording, channels) if channels else None
+    return RecordedFile(recording, channels) if channels else None
 
 
 def _as_iq(stereo: Recording) -> Recording:
@@ -231,7 +231,7 @@ def _as_iq(stereo: Recording) -> Recording:
     return replace(stereo, channels=1, is_complex=True, read=read)
 
 
-def _in_tune(sources: list[Source], faults: Faults) -> list[Source]:
+def _in_tune(sources: list[RecordedFile], faults: Faults) -> list[RecordedFile]:
     """Without any IQ that lacks the frequency which most stations have. If no two have one, all are kept."""
     tuned = [each for each in sources if each.recording.is_complex and each.recording.centre is not None]
     groups = [[each for each in tuned if each.band[0] <= other.band[0] < each.band[1]] for other in tuned]
@@ -245,7 +245,7 @@ def _in_tune(sources: list[Source], faults: Faults) -> list[Source]:
     return [each for each in sources if each not in strays]
 
 
-def _in_time(sources: list[Source], faults: Faults) -> list[Source]:
+def _in_time(sources: list[RecordedFile], faults: Faults) -> list[RecordedFile]:
     """Those that overlap another, each with its lead from the start of the first that states one."""
     timed = [each for each in sources if each.recording.start is not None]
     first = timed[0].recording if timed else None
@@ -273,7 +273,7 @@ def _in_time(sources: list[Source], faults: Faults) -> list[Source]:
     return kept if len(kept) in (0, len(sources)) else _in_time([replace(each, lead=0.0) for each in kept], faults)
 
 
-def _joined(name: str | None, sources: list[Source], faults: Faults) -> Take:
+def _joined(name: str | None, sources: list[RecordedFile], faults: Faults) -> Take:
     """Raises `TableError` if the recordings have no frequencies in common."""
     first = sources[0].recording
     for other in (each.recording for each in sources):
@@ -297,7 +297,7 @@ def _joined(name: str | None, sources: list[Source], faults: Faults) -> Take:
     return Take(name, sources, rate, centre, band, start + Fraction(zero))
 
 
-def _common_band(sources: list[Source]) -> tuple[float, tuple[float, float]]:
+def _common_band(sources: list[RecordedFile]) -> tuple[float, tuple[float, float]]:
     """The centre of the slowest of these recordings of IQ, and the frequencies about it that they all have."""
     low, highest = max(((each.band[0], each.recording) for each in sources), key=itemgetter(0))
     high, lowest = min(((each.band[1], each.recording) for each in sources), key=itemgetter(0))

@@ -11,8 +11,7 @@ from jaxtyping import Float, Int
 
 from ..._columns import STATION_SIGMAS, VELOCITY
 from ..._errors import TableError, listed
-from ..sync.detections import Instants
-from ..sync.keeper import as_cells
+from ..instants import Instants, as_cells
 from .array import Array
 from .combine import LEAST_SIGMA, combine
 from .events import Event, events_named

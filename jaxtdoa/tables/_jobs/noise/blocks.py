@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 import jaxtdoa as jt
 
 from ...._equations.structure import Structure
-from .linearised import Rows
+from .linearised import LinearisedRows
 from .reml import GIVEN, Blocks, Matrices
 
 # The work on a block grows with the cube of its rows. Leaving some out loses precision, and biases nothing.
@@ -42,7 +42,11 @@ class Course(NamedTuple):
 
 
 def gather(
-    structure: Structure, rows: Rows, levels: Sequence[int], usable: Bool[np.ndarray, "*fixes"], course: Course | None
+    structure: Structure,
+    rows: LinearisedRows,
+    levels: Sequence[int],
+    usable: Bool[np.ndarray, "*fixes"],
+    course: Course | None,
 ) -> tuple[Blocks, Int[np.ndarray, "blocks rows"]]:
     """The blocks, and each row's place in the flattened `rows`. `levels` has a number or `GIVEN` for each kind."""
     live = (rows.sigma > 0) & usable[..., None] & np.isfinite(rows.design).all(-1)

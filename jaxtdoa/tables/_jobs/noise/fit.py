@@ -19,7 +19,7 @@ from ..._columns import STATION_SIGMAS
 from ..job import Job
 from ..packing.batches import Batch, batches
 from ..packing.settings import solver_arguments
-from ..packing.tracks import Tracks, tracks
+from ..packing.tracks import TrackBatch, tracks
 from .blocks import Course, gather, join
 from .levels import Level, scaled, wanted_levels
 from .linearised import linearise
@@ -43,7 +43,7 @@ class Tracking(NamedTuple):
     """What a track adds to the fit."""
 
     seconds: Float[np.ndarray, " fixes"]
-    smooth: Callable[[Tracks], jt.Track]
+    smooth: Callable[[TrackBatch], jt.Track]
     clocked: bool
     """Whether the bias runs on from one epoch to the next."""
     causal: bool

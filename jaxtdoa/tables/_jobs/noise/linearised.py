@@ -19,7 +19,7 @@ from ...._solver.arguments import as_observations, pack_observations
 from ..packing.batches import Batch
 
 
-class Rows(NamedTuple):
+class LinearisedRows(NamedTuple):
     """Each kind's rows in turn, and then those of any prior. Differences have a row for their reference too."""
 
     design: Float[np.ndarray, "*fixes rows columns"]
@@ -32,13 +32,13 @@ class Rows(NamedTuple):
     """How far the row moves with one sigma of each of that station's errors. The first is that of its offset."""
 
 
-def linearise(batch: Batch, state: jt.State) -> tuple[Structure, Rows]:
+def linearise(batch: Batch, state: jt.State) -> tuple[Structure, LinearisedRows]:
     """The equations at `state`, in which NaN counts as zero."""
     arrays = as_observations(batch.model, batch.observed)
     problem = pack(batch.model, arrays)
     structure = problem.structure
     operands = problem, pack_observations(batch.model, structure, arrays), pack_state(structure, "state", state)
-    return structure, Rows(*map(np.asarray, per_target(_tile, operands)))
+    return structure, LinearisedRows(*map(np.asarray, per_target(_tile, operands)))
 
 
 def _tile(operands: tuple[Problem, list[Any], dict[str, Any]]) -> tuple[Array, ...]:

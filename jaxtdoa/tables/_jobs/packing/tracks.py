@@ -21,7 +21,7 @@ _MOST_PADDING = 2
 
 
 @dataclass(frozen=True)
-class Tracks:
+class TrackBatch:
     """What one call of `track` takes. The batch's arrays have a track and an epoch in place of each fix."""
 
     batch: Batch
@@ -35,7 +35,7 @@ def target_numbers(measurements: Measurements) -> Int[np.ndarray, " fixes"]:
     return label_codes(labels["target"])[0] if "target" in labels.columns else np.zeros(labels.height, np.int32)
 
 
-def tracks(measurements: Measurements, seconds: Float[np.ndarray, " fixes"]) -> Iterator[Tracks]:
+def tracks(measurements: Measurements, seconds: Float[np.ndarray, " fixes"]) -> Iterator[TrackBatch]:
     """Every fix, once. Tracks of like lengths go together, so that a long one does not pad all the rest."""
     target, fix = target_numbers(measurements), measurements.rows[FIX].to_numpy()
     lengths, widths = np.bincount(target), np.zeros(target.max() + 1, np.int64)
@@ -58,7 +58,7 @@ def tracks(measurements: Measurements, seconds: Float[np.ndarray, " fixes"]) -> 
             slots = replace(own or by_rank(fixes, rows, small=False), arrangement=arrangement)
             time = np.append(seconds[fixes], np.nan)[arrangement]
             stations = None if own else _stations(slots, target)
-            yield Tracks(pack(measurements, slots), arrangement, time, stations)
+            yield TrackBatch(pack(measurements, slots), arrangement, time, stations)
 
 
 def _arrange(track: Int[np.ndarray, " fixes"], seconds: Float[np.ndarray, " fixes"]) -> Int[np.ndarray, "tracks _"]:

@@ -8,9 +8,10 @@ import numpy as np
 import polars as pl
 
 from ..._errors import inert, listed, quoted
-from .detections import Instants, Mask, Rows, runs
-from .inputs import Inputs
-from .keeper import KeptTime, as_cells
+from ..instants import Instants, as_cells
+from .detections import Indices, Mask, runs
+from .inputs import SyncInputs
+from .keeper import KeptTime
 from .synchronise import Fate, Synchronised
 
 if TYPE_CHECKING:
@@ -53,11 +54,11 @@ class _Jump(NamedTuple):
 
 
 class ClockReport:
-    def __init__(self, inputs: Inputs, synced: Synchronised, kept: KeptTime) -> None:
+    def __init__(self, inputs: SyncInputs, synced: Synchronised, kept: KeptTime) -> None:
         self.inputs, self.synced, self.kept = inputs, synced, kept
         self.detections, self.labels, rough = inputs.detections, inputs.stations.labels, synced.fit.rough
         tied = np.flatnonzero(synced.tied)
-        self.pieces: list[list[Rows]] = [[] for _ in self.labels]
+        self.pieces: list[list[Indices]] = [[] for _ in self.labels]
         """For each station, the tied detections of each of its pieces."""
         for station, own in zip(rough.station, runs(rough.piece[tied], len(rough.station))):
             if own.stop > own.start:
@@ -66,7 +67,7 @@ class ClockReport:
             pieces.sort(key=lambda rows: kept.of_rows(rows[:1]).since(synced.fit.origin)[0])
         self.jumps = list(self._find_jumps())
 
-    def _lead(self, rows: Rows) -> np.ndarray:
+    def _lead(self, rows: Indices) -> np.ndarray:
         """By how many seconds the readings are ahead of the keeper."""
         return self.detections.reading[rows].after(self.kept.of_rows(rows))
 

@@ -7,7 +7,7 @@ from fractions import Fraction
 import polars as pl
 
 from ..._files.table import Table
-from ..._files.times import DAY, EXACT
+from ..._files.timestamps import DAY, EXACT
 
 # The seconds in the 40-bit counter of the DW1000 and DW3000, which ticks 128 times in a cycle of 499.2 MHz.
 _DW1000 = Fraction(2**40, 128 * 499_200_000)

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...._problem.measurements import Station, Target, distance
 from ...._problem.vector import Vector
+from ..instants import Instants
 
-Rows = Int[np.ndarray, " rows"]
+Indices = Int[np.ndarray, " rows"]
 Numbers = Int[np.ndarray, " rows"]
 Seconds = Float[np.ndarray, " rows"]
 Metres = Float[np.ndarray, " rows"]
@@ -25,26 +26,6 @@ Points = Float[np.ndarray, "points axes"]
 NONE = -1
 # Paths that JAX is given at a time, so that it compiles for only two shapes.
 _FEW_PATHS, _PATHS = 2**6, 2**14
-
-
-@dataclass(frozen=True)
-class Instants:
-    """Times in two parts, as one float holds only a quarter of a microsecond since 1970."""
-
-    whole: Int[np.ndarray, " rows"]
-    rest: Seconds
-
-    def __getitem__(self, rows: Rows | Mask | slice) -> "Instants":
-        return Instants(self.whole[rows], self.rest[rows])
-
-    def since(self, whole: Numbers | int) -> Seconds:
-        return (self.whole - whole) + self.rest
-
-    def after(self, other: "Instants") -> Seconds:
-        return (self.whole - other.whole) + (self.rest - other.rest)
-
-    def less(self, seconds: Seconds) -> "Instants":
-        return Instants(self.whole, self.rest - seconds)
 
 
 @dataclass(frozen=True)
@@ -76,7 +57,7 @@ class Detections:
 
 
 @dataclass(frozen=True)
-class Network:
+class BeaconNetwork:
     """The stations and the beacons' places, in Cartesian metres."""
 
     position: Points
@@ -117,7 +98,7 @@ def runs(numbers: Numbers, count: int) -> list[slice]:
     return [slice(*ends) for ends in pairwise(edges)]
 
 
-def order_by(*keys: np.ndarray) -> Rows:
+def order_by(*keys: np.ndarray) -> Indices:
     """The rows in order of the first key, then the second, and so on. Polars sorts several times as fast as NumPy."""
     frame = pl.DataFrame({str(number): key for number, key in enumerate(keys)})
     return frame.select(pl.arg_sort_by(frame.columns)).to_series().to_numpy()

@@ -10,7 +10,7 @@ from ...._analysis.clocks.curves import Curves, Samples, knots_among, most_cells
 from ...._analysis.clocks.posterior import Prior, Unknowns
 from ...._analysis.clocks.posterior import Rows as Design
 from ...._analysis.clocks.wander import PerClock, free_wander, longest_cell
-from .detections import NONE, Detections, Metres, Network, Numbers, PerStation, Points, medians, runs
+from .detections import NONE, BeaconNetwork, Detections, Metres, Numbers, PerStation, Points, medians, runs
 from .fitted import FittedClocks
 from .rough import RoughClocks, Ties
 from .weights import Weighed, Weigher
@@ -24,7 +24,7 @@ _TIES_PER_CELL = 3
 class ClockEquations:
     """Holds what stays the same in all the passes, and makes the rows and the prior of each."""
 
-    def __init__(self, detections: Detections, ties: Ties, rough: RoughClocks, network: Network) -> None:
+    def __init__(self, detections: Detections, ties: Ties, rough: RoughClocks, network: BeaconNetwork) -> None:
         self.detections, self.ties, self.network, self.ping = detections, ties, network, ties.ping
         self.station, self.source = detections.station[ties.rows], detections.source[ties.rows]
         piece = rough.piece[ties.rows]

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from scipy import ndimage
 
-from .detections import NONE, Detections, Mask, Numbers, PerStation, Rows, Seconds
+from .detections import NONE, Detections, Indices, Mask, Numbers, PerStation, Seconds
 from .fitted import FittedClocks
 from .jumps import Jump
 
@@ -77,7 +77,7 @@ def misfit_paths(detections: Detections, fit: FittedClocks) -> Misfits:
     return Misfits(np.isin(target.astype(np.int64) * count + station, keys), beacons, misses)
 
 
-def out_of_step(detections: Detections, rows: Rows, ping: Numbers, time: Seconds, interval: Seconds) -> Mask:
+def out_of_step(detections: Detections, rows: Indices, ping: Numbers, time: Seconds, interval: Seconds) -> Mask:
     """The detections in stretches where a station hears the targets, but not when the others do.
 
     A periodic beacon hides a jump by whole periods, but the other targets show it. `rows` are those with a ping.

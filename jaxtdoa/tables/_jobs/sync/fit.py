@@ -11,9 +11,9 @@ import numpy as np
 from ...._analysis.clocks.posterior import Posterior
 from ...._analysis.clocks.wander import better_wander
 from .detections import (
+    BeaconNetwork,
     Detections,
     Metres,
-    Network,
 )
 from .equations import ClockEquations
 from .fitted import FittedClocks
@@ -29,7 +29,7 @@ def fit_clocks(
     detections: Detections,
     ties: Ties,
     rough: RoughClocks,
-    network: Network,
+    network: BeaconNetwork,
     earlier: FittedClocks | None,
     advance: Callable[[int], None],
 ) -> FittedClocks:

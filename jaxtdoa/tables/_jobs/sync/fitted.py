@@ -7,7 +7,8 @@ from jaxtyping import Float, Int
 
 from ...._analysis.clocks.posterior import Posterior, Unknowns
 from ...._analysis.clocks.wander import PerClock
-from .detections import NONE, Instants, Mask, Metres, Network, Numbers, PerStation, Points, Seconds
+from ..instants import Instants
+from .detections import NONE, BeaconNetwork, Mask, Metres, Numbers, PerStation, Points, Seconds
 from .rough import RoughClocks, Ties
 
 
@@ -19,7 +20,7 @@ class FittedClocks:
     curve: Int[np.ndarray, " pieces"]
     """`NONE` for a piece with no ties. A fitted slowness is one more curve, and the last."""
     origin: int
-    network: Network
+    network: BeaconNetwork
     posterior: Posterior
     unknowns: Unknowns
     position: Points

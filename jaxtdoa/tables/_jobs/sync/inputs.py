@@ -11,17 +11,18 @@ from ..._checked.scaling import scaled
 from ..._checked.sources import Gathered
 from ..._checked.station_table import StationsTable
 from ..._checked.target_table import target_table
-from ..._checked.timing import Clock, Times
+from ..._checked.timing import TimeColumn, Times
 from ..._columns import AXES, FIX_LABELS, GEODETIC, SCHEMA, TIMES
 from ..._errors import listed, quoted
 from ..._files import label_codes, label_keys, refuse_garbled
 from ..._files.table import LINE, Notation, Table
-from ..._files.times import EXACT
+from ..._files.timestamps import EXACT
 from ..._limits import MAX_SYNCHRONISED_STATIONS
 from ..._options import Options
 from ..._units import size_of
+from ..instants import Instants
 from .counters import unwrapped
-from .detections import NONE, Detections, Instants, Network, Numbers, Points
+from .detections import NONE, BeaconNetwork, Detections, Numbers, Points
 from .pings import repeats_later
 
 # Seconds. Whole ones of two readings can then be subtracted in 64 bits, and written with twelve decimals.
@@ -33,9 +34,9 @@ _MOST_REPEATS = 0.25
 
 
 @dataclass(frozen=True)
-class Inputs:
+class SyncInputs:
     detections: Detections
-    network: Network
+    network: BeaconNetwork
     stations: StationsTable
     earth_fixed: bool
     labels: pl.DataFrame
@@ -45,7 +46,7 @@ class Inputs:
     """How many rows became no detection, for each reason."""
 
 
-def check_inputs(source: Gathered, stations: StationsTable, beacons: Gathered, notes: list[str]) -> Inputs:
+def check_inputs(source: Gathered, stations: StationsTable, beacons: Gathered, notes: list[str]) -> SyncInputs:
     """Raises `TableError` if the tables do not fit together."""
     table, options = source.table, source.options
     refuse_garbled(stations.table, "station")
@@ -87,7 +88,7 @@ def check_inputs(source: Gathered, stations: StationsTable, beacons: Gathered, n
     position = np.where(takes_part[:, None], position, position[station[0]])
     spread = stations.table.filled("position_sigma", float(options.position_sigma or 0))
     spread = np.where(np.bincount(station, minlength=len(position)) > 0, spread, 0)
-    network = Network(
+    network = BeaconNetwork(
         position, spread, places, host, options.signal_speed, options.speed_sigma, stations.surface(options)
     )
     if station[0] == station[-1]:
@@ -100,7 +101,7 @@ def check_inputs(source: Gathered, stations: StationsTable, beacons: Gathered, n
     for name in stations.table.among("range_offset", "clock"):
         notes.append(stations.table.origin.message(f"{name} is left out: each station's clock is fitted by itself"))
     labels, earth_fixed = rows.drop("place", "whole", "rest"), stations.frame(options) == "ecef"
-    return Inputs(detections, network, stations, earth_fixed, labels, times.notation, unread)
+    return SyncInputs(detections, network, stations, earth_fixed, labels, times.notation, unread)
 
 
 def _seconds_in(name: str) -> Fraction:
@@ -116,7 +117,7 @@ def _times(table: Table, options: Options) -> Times:
     if table.notation == "date whose day or month may be first":
         raise table.origin.error(f"in {name} the day or the month may be first; give --dates day-first or month-first")
     if table.notation is not None:
-        return Clock(table, name, scale, options).read()
+        return TimeColumn(table, name, scale, options).read()
     # Whole numbers need no decimals. Those of a float are the shortest that give it, as they were typed.
     digits = column.cast(pl.String) if column.dtype.is_float() else column
     times = Times(scaled(digits.cast(EXACT), scale), column, None)

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
-from ..._files.table import Notation
-from .detections import Detections, Instants, Mask, Rows
+from ..instants import Instants
+from .detections import Detections, Indices, Mask
 from .fitted import FittedClocks
 
 
@@ -36,19 +35,6 @@ class KeptTime:
             lead = self.fit.lead(curve, np.clip(since + lead, *self.span))
         return time.less(-lead)
 
-    def of_rows(self, rows: Rows) -> Instants:
+    def of_rows(self, rows: Indices) -> Instants:
         """Of some detections that have a clock."""
         return self.from_common(self.fit.common(self.detections.reading[rows], self.fit.rough.piece[rows]))
-
-
-def as_cells(time: Instants, notation: Notation | None, digits: int) -> pl.Series:
-    """Dates as ISO 8601, and anything else as exact seconds, with so many decimals."""
-    ticks = np.round(time.rest * 10**digits).astype(np.int64)
-    whole, ticks = pl.Series(time.whole + ticks // 10**digits), pl.Series(ticks % 10**digits)
-    if notation is None or notation == "time of day":
-        exact = pl.Decimal(38, digits)
-        return whole.cast(exact) + ticks.cast(exact) / 10**digits
-    # Many rows share their second, and dates are slow to write.
-    seconds, place = np.unique(whole.to_numpy(), return_inverse=True)
-    dates = pl.Series(np.datetime_as_string(seconds.astype("datetime64[s]"))).gather(place)
-    return dates + "." + ticks.cast(pl.String).str.zfill(digits) + "Z" * (notation == "date with a zone")

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse import csgraph
 
-from .detections import NONE, Detections, Mask, Network, Numbers, Rows, Seconds
+from .detections import NONE, BeaconNetwork, Detections, Indices, Mask, Numbers, Seconds
 
 # How far two clocks' rates may differ: in the quick search, which allows for any two crystals, and in the thorough one.
 _CRYSTALS, _ANY_CLOCKS = 3e-4, 1e-3
@@ -47,7 +47,7 @@ class Matches(NamedTuple):
 class _Heard(NamedTuple):
     """One station's detections, in order of time."""
 
-    rows: Rows
+    rows: Indices
     target: Numbers
     time: Seconds
     """For a beacon, less the flight."""
@@ -72,7 +72,7 @@ class _Record:
     def times_of(self, target: int) -> Seconds:
         return self.time[slice(*np.searchsorted(self.target, [target, target + 1]))]
 
-    def nearest(self, target: Numbers, time: Seconds) -> tuple[Rows, Seconds]:
+    def nearest(self, target: Numbers, time: Seconds) -> tuple[Indices, Seconds]:
         """The nearest detection of each target, and by how much the given time is later. It has all the targets."""
         after = np.searchsorted(self.keys, target + 1j * time)
         sides = np.clip([after - 1, after], 0, len(self.keys) - 1)
@@ -91,7 +91,7 @@ class _Seed(NamedTuple):
 
 
 def match_beacons(
-    detections: Detections, usable: Mask, network: Network, interval: Float[np.ndarray, " targets"]
+    detections: Detections, usable: Mask, network: BeaconNetwork, interval: Float[np.ndarray, " targets"]
 ) -> Matches:
     """Number the beacons' pings, as far as pairs of stations can be matched."""
     is_beacon, time = detections.source != NONE, detections.elapsed.copy()
@@ -208,7 +208,7 @@ class _Pair:
         self.is_open = True
         return None
 
-    def _follow(self, heard: _Heard, order: Rows, seed: _Seed) -> Links:
+    def _follow(self, heard: _Heard, order: Indices, seed: _Seed) -> Links:
         """The places in `heard` and the rows of the record that match, from a seed until the offset jumps."""
         links, done, size = [np.zeros((2, 0), int)], 0, _QUICK_RUN
         while done < len(order):

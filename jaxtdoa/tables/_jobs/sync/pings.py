@@ -4,7 +4,8 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from .detections import NONE, Detections, Instants, Mask, Network, Numbers, Rows, Seconds, order_by
+from ..instants import Instants
+from .detections import NONE, BeaconNetwork, Detections, Indices, Mask, Numbers, Seconds, order_by
 
 PerTarget = Float[np.ndarray, " targets"]
 
@@ -32,7 +33,7 @@ def intervals(detections: Detections) -> PerTarget:
     return result
 
 
-def echoes(detections: Detections, network: Network, interval: PerTarget) -> Mask:
+def echoes(detections: Detections, network: BeaconNetwork, interval: PerTarget) -> Mask:
     """The detections that repeat an earlier one of the same ping at the same station."""
     if detections.ping is None:
         order, gaps = _gaps(detections.station, detections.target, detections.elapsed)
@@ -46,14 +47,14 @@ def echoes(detections: Detections, network: Network, interval: PerTarget) -> Mas
     return result
 
 
-def repeats_later(detections: Detections, network: Network) -> Mask:
+def repeats_later(detections: Detections, network: BeaconNetwork) -> Mask:
     """In no order, whether each detection repeats a ping's label at its station, too late for an echo."""
     assert detections.ping is not None
     gaps = _gaps(detections.station, detections.ping, detections.elapsed)[1]
     return np.isfinite(gaps) & (gaps > _LATEST_ECHO * network.baselines.max() + detections.resolution)
 
 
-def _gaps(station: Numbers, label: Numbers, time: Seconds) -> tuple[Rows, Seconds]:
+def _gaps(station: Numbers, label: Numbers, time: Seconds) -> tuple[Indices, Seconds]:
     """The rows in order of label, and the time since the one before with the same label and station, or infinity."""
     order = np.argsort(label, kind="stable")
     same = (np.diff(label[order], prepend=NONE) == 0) & (np.diff(station[order], prepend=NONE) == 0)
@@ -61,7 +62,7 @@ def _gaps(station: Numbers, label: Numbers, time: Seconds) -> tuple[Rows, Second
 
 
 def part_pings(
-    station: Numbers, target: Numbers, time: Seconds, network: Network, interval: PerTarget, noise: float
+    station: Numbers, target: Numbers, time: Seconds, network: BeaconNetwork, interval: PerTarget, noise: float
 ) -> Numbers:
     """Number the pings, from times on one clock. `NONE` marks detections of pings that overlap.
 
@@ -86,7 +87,7 @@ def _has_repeat(ping: Numbers, station: Numbers) -> Mask:
     return np.isin(ping, keys[1:][keys[1:] == keys[:-1]] // stations)
 
 
-def impossible(ping: Numbers, station: Numbers, time: Instants, network: Network, noise: Seconds) -> Mask:
+def impossible(ping: Numbers, station: Numbers, time: Instants, network: BeaconNetwork, noise: Seconds) -> Mask:
     """The detections that are too late or too early for one signal to have caused them and most others of their ping.
 
     Each is set against the ping's first, middle and last detection, and must contradict two of the three.

@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .detections import NONE, Detections, Instants, Network, Numbers, Rows, Seconds, medians, runs
+from ..instants import Instants
+from .detections import NONE, BeaconNetwork, Detections, Indices, Numbers, Seconds, medians, runs
 from .jumps import LASTING, Jump, doubtful_spans, examine, own_jumps
 
 PerPiece = Float[np.ndarray, " pieces"]
@@ -26,14 +27,14 @@ _SHOWS_DRIFT = 16
 class Ties(NamedTuple):
     """The detections of beacons that other stations heard too, in the order of the detections."""
 
-    rows: Rows
+    rows: Indices
     ping: Numbers
     """From 0, with none left out."""
     sent: Instants
     """The reading less the flight."""
 
     @staticmethod
-    def of(detections: Detections, ping: Numbers, network: Network) -> "Ties":
+    def of(detections: Detections, ping: Numbers, network: BeaconNetwork) -> "Ties":
         rows = np.flatnonzero((ping != NONE) & (detections.source != NONE))
         counts = np.bincount(ping[rows])
         rows = rows[counts[ping[rows]] > 1]
@@ -48,7 +49,7 @@ class Ties(NamedTuple):
         shared = heard @ heard.T
         return sparse.csr_array(shared - sparse.diags_array(shared.diagonal()))
 
-    def in_common(self, first: Rows, second: Rows) -> tuple[Rows, Rows]:
+    def in_common(self, first: Indices, second: Indices) -> tuple[Indices, Indices]:
         """Of two sets of ties, those of the same pings, in the order of the first."""
         _, own, other = np.intersect1d(self.ping[first], self.ping[second], return_indices=True)
         order = np.argsort(own)

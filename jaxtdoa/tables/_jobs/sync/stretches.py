@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from ...._analysis.clocks.wander import longest_gap
 from .detections import NONE, Detections, Mask, Numbers, PerStation, Seconds, runs
 from .fitted import FittedClocks
 from .jumps import LASTING
@@ -77,8 +78,7 @@ def _longest_silence(station: Numbers, time: Seconds, fit: FittedClocks) -> PerS
     for number, rows in enumerate(runs(station, len(usual))):
         if rows.stop - rows.start > 1:
             usual[number] = np.quantile(np.abs(np.diff(time[rows])), 0.9, method="lower")
-    # In the middle of a silence of length G, the wander q leaves a variance of q² G³ / 192.
-    predictable = (192 * (fit.noise / fit.wander[:-1]) ** 2) ** (1 / 3)
+    predictable = longest_gap(fit.wander[:-1], fit.noise)
     knots: Float[np.ndarray, " knots"] = fit.posterior.curves.knots
     return np.maximum(_USUAL_GAPS * usual, np.minimum(_SHARE_OF_RECORD * np.ptp(knots), predictable))
 

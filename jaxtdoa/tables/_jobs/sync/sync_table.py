@@ -16,7 +16,7 @@ from ..._report import Report
 from ..job import Job, like
 from .clock_table import ClockReport, periodic
 from .detections import NONE
-from .inputs import Inputs, check_inputs
+from .inputs import SyncInputs, check_inputs
 from .keeper import KeptTime
 from .synced_table import synced_table
 from .synchronise import Fate, NoTies, Synchronised, synchronise
@@ -43,33 +43,37 @@ def sync_table(
 ) -> Any:
     """Put the detections of unsynchronised stations on one clock, as `jaxtdoa sync` does.
 
-    The clocks may be any distance apart, and may drift, wander and jump. They are fitted to the detections of beacons,
-    whose places are known, and then all detections are corrected and gathered into pings. A detection that cannot be
-    trusted is left out, and counted by its reason.
+    The clocks may have any offset, and may drift, wander and jump. They are fitted to the detections of beacons (sync
+    tags) at known positions. All detections are then corrected and grouped into pings. A detection that cannot be
+    trusted is left out, and the summary counts it under its reason.
 
     Args:
-        detections: A frame, a path or a list of these, with `target`, `station`, and `toa` by the station's own
-            clock, in seconds or as dates. With `epoch`, the pings are already told apart.
-        stations: A table of `station` and its position.
-        beacons: A table of `target`, and either the `station` that it hangs at or a position. With `epoch`, it has a
-            position for each ping.
-        keeper: The label of the station whose clock is the time. By default the time is that of the median clock.
-        clocks: A file to write a row for each station's clock to, or True to be given those as a second frame.
-        output: A file to write the result to: `.csv`, `.tsv` or `.parquet`.
-        plot: A file to draw the clocks in: `.png`, `.svg` or `.pdf`.
-        report: Is told what the command prints. Without it, each note or warning is a `UserWarning`.
-        **options: The command's options as keywords. `speed` is the signal's, in m/s. `position_sigma`, in metres,
-            also fits the stations' positions, and `speed_sigma` the speed over time.
+        detections: A table or a list of tables, with `target`, `station`, and `toa` by the station's own clock, in
+            seconds or as dates. A table is a path, or a Polars or pandas frame. An optional `epoch` labels the pings.
+        stations: A table of `station` and its position, as for `solve_table`.
+        beacons: A table of `target`, and either the `station` at which that beacon is mounted or a position. A beacon
+            that moves has a row for each ping, labelled by `epoch`.
+        keeper: The label of the station whose clock defines the time. By default the time has the median offset and
+            the median drift of all clocks.
+        clocks: A file for a table of the clocks, or `True` to return it as a second frame. It has `station`, `offset`
+            (s), `drift` (s/s), `jumps`, `residual` (m), `unmatched` and `detections`.
+        output: A file for the corrected detections: `.csv`, `.tsv` or `.parquet`.
+        plot: A file for a picture of the clocks: `.png`, `.svg` or `.pdf`.
+        report: Receives the notes, hints and summary. By default all but the summary become a `UserWarning`.
+        **options: The shared options, which `list_options` describes with their units. Give `speed` for sound. Here
+            `position_sigma` also fits the stations' positions, and `speed_sigma` fits the speed as a function of time.
 
     Returns:
-        A table that `solve_table` and `track_table` read with no option: `epoch`, `target`, `station`, `toa`, the
-        station's position, `signal_speed` and `range_sigma`. It is a pandas frame if `detections` is one.
+        A table that `solve_table` and `track_table` read with no options: `epoch`, `target`, `station`, `toa`, the
+        station's position, `signal_speed` and `range_sigma`. It is a pandas frame if `detections`, or the first table
+        of a list, is one. With `clocks=True` the result is the pair `(measurements, clocks)`.
 
     Raises:
-        TableError: A table cannot be read or written, an option is wrong, or the beacons tie no two stations.
+        TableError: If a table cannot be read or written, `stations` or `beacons` is `None`, an option has an invalid
+            value, no two stations heard enough of the same beacon pings, or the beacons' times fit very badly.
 
     Example:
-        >>> import numpy as np, polars as pl
+        >>> import polars as pl
         >>> from jaxtdoa.tables import sync_table
         >>> sent = np.cumsum(np.random.default_rng(0).uniform(20, 40, 30))
         >>> heard = pl.concat(
@@ -112,7 +116,7 @@ def sync_table(
     return (like(first, rows), like(first, of_clocks)) if clocks is True else like(first, rows)
 
 
-def _number_of(keeper: str | int, inputs: Inputs) -> int:
+def _number_of(keeper: str | int, inputs: SyncInputs) -> int:
     stations = inputs.stations
     if (number := stations.places(pl.Series([str(keeper)]))[0]) is None:
         raise TableError(
@@ -124,7 +128,7 @@ def _number_of(keeper: str | int, inputs: Inputs) -> int:
     return number
 
 
-def _synchronised(inputs: Inputs, keeper: int | None, advance: Callable[[int], None]) -> Synchronised:
+def _synchronised(inputs: SyncInputs, keeper: int | None, advance: Callable[[int], None]) -> Synchronised:
     """Refuses clocks that could not be tied, or that fit too badly to be believed."""
     labels, network = inputs.stations.labels, inputs.network
     remedy = "check --speed, the unit of toa, and the places of the stations and the beacons"
@@ -155,7 +159,7 @@ def _synchronised(inputs: Inputs, keeper: int | None, advance: Callable[[int], N
     return synced
 
 
-def _survey_hints(inputs: Inputs, synced: Synchronised) -> list[str]:
+def _survey_hints(inputs: SyncInputs, synced: Synchronised) -> list[str]:
     """If most of the beacons' residuals are steady for each station and beacon, they are no noise."""
     fit, detections = synced.fit, inputs.detections
     rows, residual = fit.ties.rows[fit.inlier], fit.residual[fit.inlier]
@@ -171,7 +175,7 @@ def _survey_hints(inputs: Inputs, synced: Synchronised) -> list[str]:
     ]
 
 
-def _fitted(inputs: Inputs, synced: Synchronised) -> tuple[list[str], list[str]]:
+def _fitted(inputs: SyncInputs, synced: Synchronised) -> tuple[list[str], list[str]]:
     """Notes and warnings on the speed and the positions."""
     fit, stated, notes, warnings = synced.fit, inputs.network.speed, [], []
     is_asked = fit.network.speed_sigma is not None or fit.network.position_sigma.any()

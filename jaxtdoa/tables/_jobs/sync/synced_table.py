@@ -11,11 +11,12 @@ import jaxtdoa as jt
 
 from ..._columns import GEODETIC
 from ..._errors import TableError
+from ..instants import Instants, as_cells
 from ..job import Job
 from ..noise.fit import with_fitted_sigmas
-from .detections import NONE, Instants, Mask, Numbers, Seconds, order_by
-from .inputs import Inputs
-from .keeper import KeptTime, as_cells
+from .detections import NONE, Mask, Numbers, Seconds, order_by
+from .inputs import SyncInputs
+from .keeper import KeptTime
 from .synchronise import Synchronised
 
 Variances = Float[np.ndarray, " rows"]
@@ -31,7 +32,7 @@ _PIECE = 2**21
 _COARSEST_ROUNDING = 0.1
 
 
-def synced_table(inputs: Inputs, synced: Synchronised, kept: KeptTime, job: Job) -> tuple[pl.DataFrame, list[str]]:
+def synced_table(inputs: SyncInputs, synced: Synchronised, kept: KeptTime, job: Job) -> tuple[pl.DataFrame, list[str]]:
     """One row for each detection that is kept, in order of ping and time; and any warnings."""
     fit, detections = synced.fit, inputs.detections
     since = synced.time.since(fit.origin)
@@ -84,7 +85,7 @@ def _parts(ping: Numbers) -> list[slice]:
     return [slice(*ends) for ends in pairwise(edges)]
 
 
-def _clock_variances(inputs: Inputs, synced: Synchronised, rows: Numbers, ping: Numbers) -> Variances:
+def _clock_variances(inputs: SyncInputs, synced: Synchronised, rows: Numbers, ping: Numbers) -> Variances:
     """How well each clock is known against the others of its ping. What they share moves only the time of sending."""
     fit, detections = synced.fit, inputs.detections
     if not len(rows):
@@ -100,7 +101,7 @@ def _clock_variances(inputs: Inputs, synced: Synchronised, rows: Numbers, ping: 
     return at_knots + curves.unresolved(fit.curve[piece], time) * fit.wander[station] ** 2
 
 
-def _positions(inputs: Inputs, synced: Synchronised) -> pl.DataFrame:
+def _positions(inputs: SyncInputs, synced: Synchronised) -> pl.DataFrame:
     """The stations' own, in coordinates that need no option."""
     stations, position = inputs.stations, synced.fit.position
     if not inputs.earth_fixed:
@@ -110,7 +111,9 @@ def _positions(inputs: Inputs, synced: Synchronised) -> pl.DataFrame:
     return pl.DataFrame({name: np.asarray(part).round(decimals) for name, part, decimals in parts})
 
 
-def _given(labels: pl.DataFrame, inputs: Inputs, station: Numbers, name: str, option: float | str | None) -> pl.Series:
+def _given(
+    labels: pl.DataFrame, inputs: SyncInputs, station: Numbers, name: str, option: float | str | None
+) -> pl.Series:
     """A sigma: the detection's cell, else its station's, else the option, else null."""
     cells = pl.repeat(None if isinstance(option, str) else option, labels.height, dtype=pl.Float64, eager=True)
     if name in inputs.stations.table:

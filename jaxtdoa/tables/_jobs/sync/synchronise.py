@@ -7,7 +7,8 @@ from enum import IntEnum
 import numpy as np
 from jaxtyping import Int
 
-from .detections import NONE, Detections, Instants, Mask, Network, Numbers, Rows, Seconds, runs
+from ..instants import Instants
+from .detections import NONE, BeaconNetwork, Detections, Indices, Mask, Numbers, Seconds, runs
 from .faults import Misfits, doubled_readings, misfit_paths, out_of_step
 from .fit import fit_clocks
 from .fitted import FittedClocks
@@ -52,7 +53,7 @@ class Synchronised:
     misfits: Misfits
     tied: Mask
     fate: Int[np.ndarray, " detections"]
-    rows: Rows
+    rows: Indices
     """The detections that are kept."""
     ping: Numbers
     time: Instants
@@ -60,7 +61,7 @@ class Synchronised:
 
 
 def synchronise(
-    detections: Detections, network: Network, keeper: int | None, advance: Callable[[int], None]
+    detections: Detections, network: BeaconNetwork, keeper: int | None, advance: Callable[[int], None]
 ) -> Synchronised:
     """Raises `NoTies` if the beacons tie no station to the keeper."""
     interval = intervals(detections)
@@ -107,7 +108,12 @@ def _inside(detections: Detections, spans: list[list[Jump]]) -> Mask:
 
 
 def _placed(
-    detections: Detections, ping: Numbers, network: Network, jumps: list[list[Jump]], keeper: int | None, is_open: Mask
+    detections: Detections,
+    ping: Numbers,
+    network: BeaconNetwork,
+    jumps: list[list[Jump]],
+    keeper: int | None,
+    is_open: Mask,
 ) -> tuple[RoughClocks, Ties]:
     """The rough clocks, and the ties of the pieces that could be placed."""
     if len((ties := Ties.of(detections, ping, network)).rows):
@@ -137,7 +143,7 @@ def _contradicts_speed(fit: FittedClocks) -> bool:
     return share > _CONTRADICTION and share * fit.inlier.sum() > 50 and abs(change) < 3 * _SPEED_SHARE
 
 
-def _pings(detections: Detections, rows: Rows, fit: FittedClocks, interval: PerTarget) -> tuple[Numbers, Instants]:
+def _pings(detections: Detections, rows: Indices, fit: FittedClocks, interval: PerTarget) -> tuple[Numbers, Instants]:
     """The pings of some detections that have a clock, and their common times."""
     time = fit.common(detections.reading[rows], fit.rough.piece[rows])
     if detections.ping is not None:
@@ -149,7 +155,7 @@ def _pings(detections: Detections, rows: Rows, fit: FittedClocks, interval: PerT
 
 def _sorted_out(
     detections: Detections, fit: FittedClocks, is_echo: Mask, tied: Mask, is_open: Mask, interval: PerTarget
-) -> tuple[Numbers, Rows, Numbers, Instants]:
+) -> tuple[Numbers, Indices, Numbers, Instants]:
     """Each detection's fate, and those that are kept with their pings and times."""
     station, source, network = detections.station, detections.source, fit.network
     reasons = {
