@@ -14,6 +14,7 @@ from ..._solver.implicit import downhill
 from ..flow import States, each, lenient, matvec
 from ..smoother.dynamics import Dynamics, defect, motion_score, noise_times
 from ..smoother.kalman import group_traces
+from ..smoother.pairs import linear_solve
 from .layout import Layout, Path
 from .process import turned
 from .step import response
@@ -84,7 +85,7 @@ def _newton_step(tracks: TrackProblem, x: Path, push: Pair) -> Pair:
             zero = jax.tree.map(jnp.zeros_like, push)
             return lax.fori_loop(0, REFINEMENTS, refine, zero) if lopsided else solve_symmetric(push)
 
-    return lax.custom_linear_solve(restoring, push, solve, solve, symmetric=not lopsided)
+    return linear_solve(restoring, push, solve, symmetric=not lopsided)
 
 
 def _score(epochs: EpochData, density: Matrix | None, path: Column) -> tuple[Column, Matrix | None]:

@@ -16,10 +16,10 @@ from ..._arrays import exact_products
 from ..flow import lenient, matvec
 from ..series import earlier, later
 from .kalman import Smoothed, Stage, smooth
+from .pairs import Pair, linear_solve
 
 Matrices = Float[Array, "tracks epochs states states"]
 Ridge = Float[Array, "tracks groups"]
-Pair = tuple[Array, Array]
 
 
 @jax.custom_jvp
@@ -62,7 +62,7 @@ def _smooth_change(primals: tuple[Stage, Ridge], tangents: tuple[Any, ...]) -> t
         motion_score = matvec(step.mT, multiplier) - earlier(multiplier, jnp.zeros_like(multiplier[:, :1]))
         return matvec(own, mean) - motion_score, later(mean) - matvec(step, mean) - matvec(noise, multiplier)
 
-    d_mean, d_multiplier = lax.custom_linear_solve(restoring, (score, offset), _solver(links, ridge), symmetric=True)
+    d_mean, d_multiplier = linear_solve(restoring, (score, offset), _solver(links, ridge), symmetric=True)
     d_passed = gain @ d_beyond @ gain.mT - through_noise
     return found, Smoothed(d_mean, d_covariance, d_multiplier, slopes.sum((-2, -1)), d_passed, d_gain, None)
 
