@@ -2,9 +2,12 @@ import gc
 import os
 import subprocess
 import sys
+import weakref
 
 import jax
 import pytest
+
+from jaxtdoa._batch.xla import early, programs, routine
 
 # The suite's time is nearly all compiling, and unoptimised code takes a sixth off it in all. The tests of several
 # devices are optimised in full, as is everything under `XLA_FLAGS= pytest`.
@@ -17,6 +20,17 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+ROUTINES = weakref.WeakSet()
+
+
+def _recorded(self, *arguments, initialise=routine.Routine.__init__):
+    initialise(self, *arguments)
+    ROUTINES.add(self)
+
+
+routine.Routine.__init__ = _recorded
+
+
 def pytest_configure(config):
     """The workers share compiled code, and a later run finds it too. `--cache-clear` empties it."""
     if hasattr(config, "cache"):
@@ -24,11 +38,25 @@ def pytest_configure(config):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
+@pytest.fixture(autouse=True)
+def no_history():
+    """NumPy evaluates a function's early calls, and XLA's results differ from those in the last digits.
+
+    No test may cross from one to the other because of the calls that earlier tests have made.
+    """
+    for kept in ROUTINES:
+        kept.evaluated_calls, kept.evaluated_units = 0, 0.0
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """For tests of compiled programs: no call is evaluated by NumPy."""
+    monkeypatch.setattr(early, "MOST_TARGETS", 0)
+
+
 @pytest.fixture
 def optimised(monkeypatch):
     """For tests that run so many starts that unoptimised code would cost more than it saves."""
-    from jaxtdoa._batch.xla import programs
-
     monkeypatch.setitem(programs.COMPILER_OPTIONS, "xla_backend_optimization_level", 1)
 
 

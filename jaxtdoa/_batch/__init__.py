@@ -1,6 +1,6 @@
 """Running a function of a tile of targets over any batch, on any platform. It knows nothing of positioning."""
 
-from .apply import Operand, batch_of, jit_anywhere, pack_per_target, per_target
+from .apply import Operand, batch_of, jit_anywhere, jit_when_repeated, pack_per_target, per_target
 from .tile_function import SHORT_REDUCTION, Outcome, lane_count
 
 __all__ = [
@@ -9,6 +9,7 @@ __all__ = [
     "Outcome",
     "batch_of",
     "jit_anywhere",
+    "jit_when_repeated",
     "lane_count",
     "pack_per_target",
     "per_target",

@@ -1,7 +1,8 @@
 """`per_target`, which applies a function of a tile to a batch: by the tricks in `xla` if it can, and else plainly."""
 
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +13,7 @@ from jaxtyping import PyTree
 
 from .._arrays import FLOATS, Shape, common_batch, detached
 from . import plain
-from .tile_function import Direct, Iterative, Ranks, TileFunction
+from .tile_function import LOOP_CALLS, Direct, Iterative, Ranks, TileFunction
 from .xla import trick
 from .xla.dispatch import is_eager, on_this_thread
 
@@ -107,5 +108,23 @@ def jit_anywhere(function: Callable[..., Result]) -> Callable[..., Result]:
         result, mark = marked(*arguments)
         mark.block_until_ready()
         return result
+
+    return call
+
+
+def jit_when_repeated(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`jit_anywhere`, once arguments of the same structure have come often enough to be worth compiling for.
+
+    Until then the function runs as it is, so that `per_target` can evaluate it without compiling.
+    """
+
+    @functools.lru_cache(maxsize=256)
+    def for_structure(structure: Any) -> tuple[Iterator[int], Callable[..., Result]]:
+        return itertools.count(), jit_anywhere(lambda *leaves: function(*structure.unflatten(leaves)))
+
+    def call(*arguments: PyTree) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        calls, jitted = for_structure(structure)
+        return function(*arguments) if next(calls) < LOOP_CALLS else jitted(*leaves)
 
     return call

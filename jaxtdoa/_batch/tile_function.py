@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from .._arrays import Shape
 
 Ranks = tuple[int, ...]
+LOOP_CALLS = 16  # A solver that has been called so often is taken to be in a loop, and is worth compiling.
 SHORT_REDUCTION = 16  # Terms. A sum of no more, such as one over a vector's axes, is fast as it stands.
 
 

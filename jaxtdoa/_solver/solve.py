@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .._arrays import Numbers, is_at_hand
-from .._batch import jit_anywhere, pack_per_target, per_target
+from .._batch import jit_when_repeated, pack_per_target, per_target
 from .._equations.operands import pack, pack_region, pack_state
 from .._problem.losses import Loss
 from .._problem.model import Model
@@ -107,7 +107,7 @@ def _solve(*arguments: Any) -> Fix:
     return per_target(fix_tile, _request(*arguments), replay=replay_tile)
 
 
-_solve_jitted = jit_anywhere(_solve)
+_solve_jitted = jit_when_repeated(_solve)
 _options = functools.lru_cache(SolveOptions)  # `jit` matches an identical object faster than an equal one.
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import Numbers, is_at_hand, without_gradient
 from .._batch import Operand, batch_of
+from .._batch.accelerator import accelerator_of, led_from_the_host
 from .._problem.losses import Loss
 from .._problem.model import Model, expect_model
 from .._problem.motion import Clock, Motion
@@ -109,6 +110,9 @@ def track(
         >>> np.round(track.velocity[10], 2).tolist(), bool(track.ok.all())
         ([1.0, 0.5], True)
     """
+    arguments = dict(locals())
+    if device := accelerator_of(arguments):
+        return led_from_the_host(device, track, arguments)
     expect_model(model)
     moving = chosen_motion(acceleration, motion, clock)
     moving = at_rest(model, moving, acceleration=acceleration, motion=motion, control=control)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jaxtdoa._batch import Operand, Outcome, jit_anywhere, pack_per_target, per_target
-from jaxtdoa._batch.xla import chunks, routine, threads
+from jaxtdoa._batch.xla import chunks, early, routine, threads
 
 X = np.arange(5000.0)
 
@@ -76,7 +76,9 @@ def test_remembered_packing_follows_each_calls_own_arguments():
 
 
 @pytest.mark.parametrize("batch", [(2,), (16,), (3, 1, 5), (200,)], ids=str)
-def test_joined_results_come_apart_whole_and_outlast_the_next_call(batch):
+@pytest.mark.parametrize("most_evaluated", [0, 1000])
+def test_results_of_any_type_and_shape_outlast_the_next_call(batch, most_evaluated, monkeypatch):
+    monkeypatch.setattr(early, "MOST_TARGETS", most_evaluated)
     x = np.arange(6.0 * np.prod(batch)).reshape(*batch, 2, 3)
     first, _ = (per_target(_many_types, Operand("x", values, 2), replay=_many_types) for values in (x, -x))
     for got, expected in zip(first, [x > 7, x[..., 0, 0], x.astype(np.int32), x[..., :0, :], x[..., 1, :] > 3, 2 * x]):

@@ -11,6 +11,7 @@ import jaxtdoa as jt
 from jaxtdoa._batch import Operand, Outcome, per_target
 from jaxtdoa._batch.xla import one_kernel, programs
 
+pytestmark = pytest.mark.usefixtures("compiled")
 rng = np.random.default_rng(0)
 STATIONS = np.array([[0.0, 0], [100, 0], [0, 100], [100, 100], [50, 130]])
 MODEL = jt.Model(jt.Stations(STATIONS), [jt.Range(0.5, bias=False)])
@@ -66,6 +67,7 @@ def mixed():
     ranges = distances(truth) + 0.5 * rng.normal(size=(3000, 5))
     ranges[::97] = rng.uniform(0, 300, ranges[::97].shape)
     ranges[5::211] = np.nan
+    jt.solve(MODEL, [np.tile(ranges, (2, 1))])  # This batch is large enough to be compiled.
     return ranges, jt.solve(MODEL, [ranges])
 
 
@@ -146,18 +148,3 @@ def test_under_jit_a_result_that_nobody_reads_is_not_computed():
         lowered = jax.jit(function).lower(x)
         assert "tanh" not in lowered.as_text()
         np.testing.assert_allclose(lowered.compile()(x), expected)
-
-
-def test_few_targets_take_the_quicker_compilation_until_the_other_has_paid(compilations, monkeypatch):
-    def run(count):
-        start = np.arange(float(count))
-        np.testing.assert_array_equal(
-            per_target(own, Operand("start", start, 0), replay=closed_form), closed_form(start, None)
-        )
-        return len(compilations)
-
-    def own(start, allowance):
-        return count_down(start, allowance)
-
-    monkeypatch.setattr(programs, "PATIENCE", 600)
-    assert [run(count) for count in (200, 2, 256, 16, 256, 5000, 2)] == [1, 1, 1, 1, 2, 2, 2]

@@ -63,6 +63,7 @@ LOSSES = [
         "its compiler options": "from jaxtdoa._batch.xla import programs as p; p.COMPILER_OPTIONS['xla_unknown'] = 1",
         "quick results": "from jaxtdoa._batch.xla import dispatch; del dispatch._puts",
     },
+    {"evaluation by NumPy": "from jaxtdoa._batch.xla import early; del early.translate"},
     {"whole tiles as kernels": "del jax.experimental.xla_metadata.set_xla_metadata"},
     {"flat programs": "from jaxtdoa._batch.xla import flatten; del flatten.Literal"},
     {"its own primitive": "del jax.extend.core.jaxpr_as_fun"},
@@ -77,7 +78,8 @@ with warnings.catch_warnings(record=True) as caught:
     import jaxtdoa as jt
     model = jt.Model(jt.Stations([[3.0, 4.0], [6.0, 8.0]]), [jt.Range()])
     total = lambda position: jt.predict(model, jt.State(position))[0].sum()
-    print(total(np.zeros((100, 2))), round(float(jax.jit(jax.grad(total))(np.zeros((100, 2))).sum())))
+    total(np.zeros((100, 2)))  # NumPy evaluates this, and the larger batch is compiled.
+    print(total(np.zeros((5000, 2))) / 50, round(float(jax.jit(jax.grad(total))(np.zeros((100, 2))).sum())))
 print(*(warning.message for warning in caught), sep="\\n")
 """
 
@@ -101,4 +103,4 @@ def test_only_one_folder_uses_jaxs_inner_parts():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom | ast.Attribute) and inner.search(ast.unparse(node)):
                 users.add(path.parent)
-    assert users == {package / "_batch" / "xla"}
+    assert {path for path in users if not path.is_relative_to(package / "_batch" / "xla")} == set() != users

@@ -9,7 +9,7 @@ from jaxtdoa._cli import runtime
 
 posix = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="permissions are judged by POSIX's bits")
 
-# It prints its results, then how many programs it lowered and how many JAX's own cache served.
+# It prints each result and whether JAX traced or compiled for it, and then how many programs JAX's own cache served.
 RUN = """
 import jax, numpy as np
 from jaxtdoa import Huber
@@ -22,8 +22,10 @@ jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: events.append(event))
 count = lambda name: sum(event.endswith(name) for event in events)
 def double(x): return Huber(2 * x)  # The result is a record, as a fix is.
-print(np.asarray(per_target(double, Operand("x", np.ones(5), 0)).scale).sum(), count("mlir_module_duration"))
-events.clear()
+for size in 5, 5000:  # NumPy evaluates the first, and the second is compiled.
+    x = np.ones((size, 1 + size // 1000))
+    print(np.asarray(per_target(double, Operand("x", x, 1)).scale).mean(), len(events) > 0)
+    events.clear()
 print(jax.jit(jax.lax.sin)(1.0).dtype, count("cache_hits"))
 """
 
@@ -34,7 +36,7 @@ def test_a_later_run_traces_nothing_and_a_damaged_cache_heals(python, tmp_path):
         strict = "error::UserWarning,error::RuntimeWarning"
         return python(RUN, XDG_CACHE_HOME=tmp_path, JAXTDOA_CACHE=None, PYTHONWARNINGS=strict).split()
 
-    cold, warm = ["10.0", "1", "float64", "0"], ["10.0", "0", "float64", "1"]
+    cold, warm = ["2.0", "True", "2.0", "True", "float64", "0"], ["2.0", "False", "2.0", "False", "float64", "1"]
     assert run() == cold
     for entry in [*tmp_path.glob("jaxtdoa/program-*"), *tmp_path.glob("jaxtdoa/*sin*")]:
         entry.write_bytes(entry.read_bytes()[:-20])

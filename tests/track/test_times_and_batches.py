@@ -112,7 +112,7 @@ def test_a_batch_too_large_for_one_group_is_joined_in_order(monkeypatch):
     assert_close(run(ranges).position, whole.position, 1e-10)
 
 
-def test_a_new_length_or_number_of_tracks_compiles_nothing(compilations):
+def test_a_new_length_or_number_of_tracks_compiles_nothing(compilations, compiled):
     def track(count, epochs):
         time = np.tile(np.arange(epochs) / 10, (count, 1))
         return run(ranging(6, time, 10 * scenes.SQUARE, 0.0)[1] / 10, time)

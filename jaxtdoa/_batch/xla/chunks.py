@@ -29,10 +29,8 @@ MOST_SPARES, SPARE_BYTES = 32, 2**27
 def run(
     program: Program, slots: Sequence[Slot], arguments: Sequence[Any], batch: Shape, device: Any
 ) -> list[np.ndarray]:
-    if program.places:
-        return _run_joined(program, slots, arguments, batch)
     count, chunk, x64 = math.prod(batch), program.chunk, jax.enable_x64.value
-    readers = [_reader(argument, slot, batch, chunk) for argument, slot in zip(arguments, slots)]
+    readers = [reader(argument, slot, batch, chunk) for argument, slot in zip(arguments, slots)]
     results = [aligned((count, *slot.core), slot.dtype) for slot in program.results]
     workers = 1 if count <= TILE else min(threads.cores(), math.ceil(count / max(TILE, LEAST_SHARE * chunk)))
     calls = workers * math.ceil(count / (workers * chunk))
@@ -62,18 +60,6 @@ def run(
     for other in filter(None, others):
         other.result()
     return results if len(batch) == 1 else [result.reshape(batch + result.shape[1:]) for result in results]
-
-
-def _run_joined(program: Program, slots: Sequence[Slot], arguments: Sequence[Any], batch: Shape) -> list[np.ndarray]:
-    """One chunk, whose results come joined."""
-    rows = [
-        _shared(argument, slot) if slot.shared else _padded(argument, slot, batch, program.chunk)
-        for argument, slot in zip(arguments, slots)
-    ]
-    with _from_the_host():
-        parts = program.call(rows, np.int32(math.prod(batch)), None)
-    tables = [np.ndarray(batch, record, np.asarray(part)) for part, record in zip(parts, program.records)]
-    return [tables[part][field].copy() for part, field in program.places]
 
 
 def _from_the_host() -> contextlib.AbstractContextManager[Any]:
@@ -122,13 +108,7 @@ def _shared(array: Any, slot: Slot) -> Any:
     return array if fits else np.asarray(array, slot.dtype).reshape(slot.core)
 
 
-def _padded(array: Any, slot: Slot, batch: Shape, chunk: int) -> np.ndarray:
-    padded = np.empty((chunk, *slot.core), slot.dtype)
-    padded[: math.prod(batch)].reshape(batch + slot.core)[...] = np.asarray(array)
-    return padded
-
-
-def _reader(array: Any, slot: Slot, batch: Shape, chunk: int) -> Callable[[int, int], Any]:
+def reader(array: Any, slot: Slot, batch: Shape, chunk: int) -> Callable[[int, int], Any]:
     """A function that gives a chunk of an argument, from a start and a size. Rows past the size are never read."""
     if slot.shared:
         only = _shared(array, slot)

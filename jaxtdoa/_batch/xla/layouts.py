@@ -60,7 +60,8 @@ def tiled(
 ) -> list[Array]:
     """The first `count` targets, `lanes` at a time, written over the first rows of `blank`."""
     program = routine.program(lanes, outputs)
-    if not one_kernel.fits(program.jaxpr):
+    # XLA aborts on a kernel that has an array of no elements to write over.
+    if not one_kernel.fits(program.jaxpr) or any(result.size == 0 for result in blank):
         return _loose(routine, outputs, lanes, rows, count, blank)
     if all(slot.shared for slot in routine.slots):
         run = runner(routine, outputs, cpu=True)

@@ -21,14 +21,17 @@ from jaxtyping import Array, PyTree
 
 from ..._arrays import Shape, detached
 from .. import wide
+from ..accelerator import assisting, default_device
 from ..plain import not_debugging
 from ..sharding import Split, find_split, varying_alike, where_they_lie
 from ..tile_function import Derivative, Direct, Ranks, Slot, TileFunction, slots_and_batch
 from . import chunks, threads, trick
 from .dispatch import hand_over, is_eager
+from .early import evaluated
 from .layouts import lanes_for, runner, tiled
-from .programs import program_for
-from .routine import Outputs, Routine, routine_for
+from .offload import offloaded
+from .programs import compiled_program, ready_program
+from .routine import Finished, Outputs, Routine, routine_for
 
 
 def apply(function: TileFunction, arrays: Sequence[Any], ranks: Ranks) -> PyTree:
@@ -78,18 +81,23 @@ def _sharded(*arrays: Array, split: Split, **parameters: Any) -> Sequence[Array]
 def _on_the_host(arrays: Sequence[Any], function: TileFunction, ranks: Ranks, outputs: Outputs | None) -> Any:
     """Run a batch that lies on one CPU, or give None for any other."""
     pinned = {device for array in arrays if getattr(array, "committed", False) for device in array.devices()}
-    (device, *others), (slots, batch) = pinned or [_default_device()], slots_and_batch(arrays, ranks)
+    (device, *others), (slots, batch) = pinned or [default_device()], slots_and_batch(arrays, ranks)
     if device.platform != "cpu" or others or 0 in batch:
         return None
     with contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None), not_debugging():
-        program = program_for(routine_for(function, slots), outputs, math.prod(batch), device)
-        results = chunks.run(program, slots, arrays, batch, device)
-        return hand_over(results, program.results, batch, device, bool(pinned)), program.structure
+        results, types, structure = _finished(routine_for(function, slots), outputs, arrays, batch, device)
+        return hand_over(results, types, batch, device, bool(pinned)), structure
 
 
-def _default_device() -> Any:
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+def _finished(routine: Routine, outputs: Outputs | None, arrays: Sequence[Any], batch: Shape, device: Any) -> Finished:
+    """Run a batch on an assisting accelerator, or by NumPy while compiling has not paid, or else compiled."""
+    if (helper := assisting.get()) and (finished := offloaded(routine, outputs, arrays, batch, helper)):
+        return finished
+    if (program := ready_program(routine, outputs, device)) is None:
+        if finished := evaluated(routine, outputs, arrays, batch):
+            return finished
+        program = compiled_program(routine, outputs, device)
+    return Finished(chunks.run(program, routine.slots, arrays, batch, device), program.results, program.structure)
 
 
 @functools.partial(jax.jit, static_argnames=("function", "ranks", "outputs"))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jax.interpreters import partial_eval
 from jaxtyping import Array
@@ -23,14 +24,24 @@ ROUTINES, KEPT_FOR_EACH = 64, 12  # Past these, the oldest is dropped. A compile
 
 
 class Traced(NamedTuple):
-    """The function at one width. The program maps `(allowance, *arguments)` to `(*results, *joined, finished)`."""
+    """The function at one width. The program maps `(allowance, *arguments)` to `(*results, finished)`."""
 
     program: ClosedJaxpr
     structure: Any
     """Of the value, whose leaves are the first results. The rest are the memo."""
     results: tuple[Slot, ...]
-    joined: tuple[Slot, ...]
-    """For one lane, the value's leaves again, end to end in one array for each type."""
+
+    def chosen(self, outputs: Outputs | None) -> Outputs:
+        """The wanted results. None stands for those of the value."""
+        return tuple(range(self.structure.num_leaves)) if outputs is None else outputs
+
+
+class Finished(NamedTuple):
+    """A batch's results on the host, with their types and the structure of the function's value."""
+
+    arrays: list[np.ndarray]
+    types: tuple[Slot, ...]
+    structure: Any
 
 
 class Routine:
@@ -39,7 +50,7 @@ class Routine:
     def __init__(self, function: TileFunction, slots: tuple[Slot, ...], settings: Hashable) -> None:
         self.function, self.slots, self.settings = function, slots, settings
         self.kept: dict[Hashable, Any] = {}
-        self.one_at_a_time = 0  # How many targets have gone without vectors, where those would have been faster.
+        self.evaluated_calls, self.evaluated_units = 0, 0.0  # What NumPy has done in place of a compiled program.
         self._lock = threading.RLock()
 
     def once(self, key: Hashable, make: Callable[[], Made]) -> Made:
@@ -74,14 +85,12 @@ class Routine:
 
         def run(*arguments: Array) -> tuple[Any, ...]:
             value, memo, finished = self.function.run(*arguments)
-            leaves = [leaf.reshape(-1, 1) for leaf in jax.tree.leaves(value) if lanes == 1]
-            types = dict.fromkeys(leaf.dtype for leaf in leaves)
-            return (value, memo), [jnp.concatenate([a for a in leaves if a.dtype == each]) for each in types], finished
+            return (value, memo), finished
 
         with jax.disable_jit(False), without_mesh():
             program, shapes = jax.make_jaxpr(run, return_shape=True)(jax.ShapeDtypeStruct((), jnp.int32), *tile)
-            slots = (tuple(Slot(a.shape[:-1], a.dtype) for a in jax.tree.leaves(part)) for part in shapes[:2])
-            return Traced(flattened(program), jax.tree.structure(shapes[0][0]), *slots)
+            slots = tuple(Slot(leaf.shape[:-1], leaf.dtype) for leaf in jax.tree.leaves(shapes[0]))
+            return Traced(flattened(program), jax.tree.structure(shapes[0][0]), slots)
 
 
 def routine_for(function: TileFunction, slots: tuple[Slot, ...]) -> Routine:

@@ -1,6 +1,7 @@
-"""Whole compiled programs on disk, for the command. JAX's own cache is asked only after a program has been traced.
+"""Whole programs on disk, compiled or interpreted, for the command.
 
-Tracing and lowering would take a second and a half of each later run.
+JAX's own cache is asked only after a program has been traced and lowered, which would take a second and a half of
+each later run.
 """
 
 import contextlib
@@ -27,42 +28,74 @@ _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 folder: Path | None = None  # Its entries are code that will be run, so no one else may be able to write there.
 
 
-def fetch(routine: Any, variant: tuple[Any, ...], make: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
-    """What `make` gives, or gave in an earlier run: a program, then facts about it. `variant` ends in a device."""
-    if folder is None:
+def find(routine: Any, variant: tuple[Any, ...]) -> tuple[Any, ...] | None:
+    """A compiled program from an earlier run, and then facts about it. `variant` ends in a device."""
+    content = _read(_path(routine, variant))
+    return None if content is None else _load(content, variant[-1])
+
+
+def keep(routine: Any, variant: tuple[Any, ...], make: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+    """Compile a program by `make`, and store it for `find`."""
+    if (path := _path(routine, variant)) is None:
         return make()
-    *details, device = variant
-    try:
-        key = pickle.dumps(
-            (routine.function, routine.slots, repr(routine.settings), details, str(device), _surroundings())
-        )
-    except (pickle.PicklingError, AttributeError, TypeError):  # A user's function has no name that lasts.
-        return make()
-    path = folder / f"program-{hashlib.sha256(key).hexdigest()}-cache"
-    with contextlib.suppress(OSError):
-        entry = memoryview(path.read_bytes())
-        if hashlib.sha256(entry[32:]).digest() == entry[:32] and (found := _load(entry[32:], device)):
-            os.utime(path)  # The entries that were used longest ago are dropped first.
-            return found
     threshold = jax.config.values[_THRESHOLD]
     jax.config.update(_THRESHOLD, math.inf)
     try:
         made = make()
     finally:
         jax.config.update(_THRESHOLD, threshold)
-    if content := _dump(made):
-        with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=folder) as scratch:
+    _write(path, _dump(made))
+    return made
+
+
+def fetch_plain(routine: Any, variant: tuple[Any, ...], make: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+    """What `make` gives, or gave in an earlier run, if that holds no compiled code."""
+    if (path := _path(routine, variant)) is None:
+        return make()
+    if (content := _read(path)) is not None:
+        return pickle.loads(content)
+    made = make()
+    _write(path, _pickled(tuple(made)))
+    return made
+
+
+def _path(routine: Any, variant: tuple[Any, ...]) -> Path | None:
+    if folder is None:
+        return None
+    try:
+        key = pickle.dumps((routine.function, routine.slots, repr((routine.settings, variant)), _surroundings()))
+    except (pickle.PicklingError, AttributeError, TypeError):  # A user's function has no name that lasts.
+        return None
+    return folder / f"program-{hashlib.sha256(key).hexdigest()}-cache"
+
+
+def _read(path: Path | None) -> memoryview | None:
+    """An entry's content, unless it is missing or damaged."""
+    with contextlib.suppress(OSError):
+        entry = memoryview(path.read_bytes() if path else b"")
+        if path and hashlib.sha256(entry[32:]).digest() == entry[:32]:
+            os.utime(path)  # The entries that were used longest ago are dropped first.
+            return entry[32:]
+    return None
+
+
+def _write(path: Path, content: bytes | None) -> None:
+    if content:
+        with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=path.parent) as scratch:
             Path(scratch, "entry").write_bytes(hashlib.sha256(content).digest() + content)
             os.replace(Path(scratch, "entry"), path)
-    return made
+
+
+def _pickled(value: Any) -> bytes:
+    _Pickler(content := io.BytesIO()).dump(value)
+    return content.getvalue()
 
 
 @trick("stored programs", lambda made: None)
 def _dump(made: tuple[Any, ...]) -> bytes:
     from jax.experimental.serialize_executable import serialize
 
-    _Pickler(content := io.BytesIO()).dump((serialize(made[0]), made[1:]))
-    return content.getvalue()
+    return _pickled((serialize(made[0]), made[1:]))
 
 
 class _Pickler(pickle.Pickler):

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._arrays import detached, is_at_hand, is_traced, without_gradient
+from ..._batch.accelerator import assisting
 from ..._batch.sharding import Split, find_split, varying_alike, where_they_lie
 from ..filter.memory import empty
 from ..filter.window import advance
@@ -161,6 +162,7 @@ def _filter(tracks: TrackProblem, fixes: Fixes, options: TrackOptions) -> tuple[
 
     memory, parts = empty(chunk(0)[0]), []
     for start in range(0, epochs, size):
-        memory, reported = advance(memory, *chunk(start), options)
+        with jax.default_device(assisting.get() or jax.default_device.value):
+            memory, reported = advance(memory, *chunk(start), options)
         parts.append(jax.tree.map(xp.asarray, reported))
     return _joined(parts, 1), xp.asarray(memory.log_likelihood)
