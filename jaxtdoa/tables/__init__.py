@@ -1,4 +1,4 @@
-"""Tables of measurements in, tables and maps of fixes out. Each of the command's jobs is a function here."""
+"""Functions that read tables of measurements and write tables or maps of fixes. There is one for each subcommand."""
 
 from typing import TYPE_CHECKING
 

@@ -1,8 +1,8 @@
-"""The schema: one record for each column that means something, and the groups that follow from the records.
+"""The schema: one record for each standard column, and the groups of columns that follow from the records.
 
-Headers are matched, units converted, options checked and `inspect` written from these records. So a column that gives
-a known kind in other terms is one more record. This module imports neither JAX nor Polars, as the command's help
-does without them.
+These records drive the matching of headers, the conversion of units, the checks on options and the output of `inspect`.
+A column that gives a known kind of measurement in another form therefore needs only one more record. This module
+imports neither JAX nor Polars, so that the command's help starts quickly.
 """
 
 import math
@@ -20,7 +20,7 @@ STATION_SLOT, REFERENCE_SLOT = "{station}", "{reference}"
 
 
 class Spellings(NamedTuple):
-    """What people call a column. A header fits if it has one of `words`, and no other word but those `beside`."""
+    """The common names of a column. A header matches if it has one of `words`, and its other words are in `beside`."""
 
     words: str
     beside: str = ""
@@ -28,32 +28,32 @@ class Spellings(NamedTuple):
 
 @dataclass(frozen=True)
 class Column:
-    """All that is known of one of our columns."""
+    """The description of one standard column."""
 
     name: str
     meaning: str
     unit: str | None = None
-    """Its own unit, which also tells its quantity. A label has none."""
+    """The standard unit, which also determines the quantity. It is None for a label that is never a number."""
     tables: tuple[Role, ...] = ("measurements",)
     spellings: Spellings | None = None
     is_label: bool = False
     """Whether its cells are kept as they were typed."""
     kind: str | None = None
-    """For a measurement, the column that it becomes. A `range_rate` is solved as a `RangeRate`, and so on."""
+    """For a measurement, the column that it is converted to. A `range_rate` is solved as a `RangeRate`, and so on."""
     has_sigma: bool = False
-    """Whether there is a column, and an option, of its name and `_sigma`. If not, that of its kind serves."""
+    """Whether a column and an option named `<name>_sigma` exist. If not, the sigma of its kind is used."""
     is_remark: bool = False
-    """Tables often carry it as a remark, so it counts only where it has a sigma."""
+    """Whether tables often carry the column only for information, so that it is used only if it has a sigma."""
     is_clock_reading: bool = False
-    """It keeps every digit, and where there is a bias, the fix's earliest is taken off before it is converted."""
+    """Whether it is read exactly. If there is a bias, the fix's earliest value is subtracted before conversion."""
     needs: tuple[str, ...] = ()
-    """The columns without which it means nothing. They in turn count only beside a column that needs them."""
+    """The columns that this one requires. Those are in turn read only if the table has a column that requires them."""
     option: str | None = None
     """The option that fills its empty cells."""
     convert: "Callable[..., Expr] | None" = None
-    """From its values, and those of the columns that it `needs` and that are no labels, to the values of its kind."""
+    """The conversion to its kind, as a function of its values and those of the numeric columns that it `needs`."""
     sigma_factor: float = 1.0
-    """From its own sigma to that of its kind."""
+    """The factor that converts its sigma to the sigma of its kind."""
 
 
 STATION_WORDS = (
@@ -102,11 +102,11 @@ _LABELS = (
     ),
     Column(
         "transmitter",
-        "the station at which an echo's signal started",
+        "the station that transmitted the echo's signal",
         spellings=Spellings("transmitter tx", IDENTITY_WORDS),
         is_label=True,
     ),
-    Column("clock", "a label; each has a bias of its own", tables=_OF_STATIONS, is_label=True),
+    Column("clock", "the clock's label; each clock has its own bias", tables=_OF_STATIONS, is_label=True),
 )
 
 _TIME = Column(
@@ -137,7 +137,7 @@ _MEASUREMENTS = (
     ),
     Column(
         "range_difference",
-        "the range less the reference's",
+        "the range minus the reference station's range",
         "m",
         kind="range_difference",
         has_sigma=True,
@@ -145,7 +145,7 @@ _MEASUREMENTS = (
     ),
     Column(
         "range_rate_difference",
-        "the range rate less the reference's",
+        "the range rate minus the reference station's range rate",
         "m/s",
         kind="range_rate_difference",
         has_sigma=True,
@@ -165,7 +165,7 @@ _MEASUREMENTS = (
     ),
     Column(
         "bistatic_range",
-        "the echo's path less the direct path",
+        "the echo's path minus the direct path",
         "m",
         kind="bistatic_range",
         has_sigma=True,
@@ -181,7 +181,7 @@ _MEASUREMENTS = (
     ),
     Column(
         "toa",
-        "the time of arrival, or with no bias of flight",
+        "the time of arrival, or with --no-bias the time of flight",
         "s",
         spellings=Spellings("toa arrival tof flight travel traveltime pick phase onset", "time of utc"),
         kind="range",
@@ -191,7 +191,7 @@ _MEASUREMENTS = (
     ),
     Column(
         "toa_ns",
-        "the time of arrival, or with no bias of flight",
+        "the time of arrival, or with --no-bias the time of flight",
         "ns",
         kind="range",
         is_clock_reading=True,
@@ -200,7 +200,7 @@ _MEASUREMENTS = (
     ),
     Column(
         "doppler_hz",
-        "the Doppler shift, which is negative as the two move apart",
+        "the Doppler shift, which is negative when target and station move apart",
         "hz",
         spellings=Spellings("doppler", "shift"),
         kind="range_rate",
@@ -209,7 +209,7 @@ _MEASUREMENTS = (
     ),
     Column(
         "tdoa",
-        "the time of arrival less the reference's",
+        "the time of arrival minus that at the reference station",
         "s",
         spellings=Spellings("tdoa", "measured meas"),
         kind="range_difference",
@@ -234,7 +234,7 @@ _OF_SIGNALS = (
         "carrier_hz", "the carrier's frequency", "hz", spellings=Spellings("carrier frequency freq"), option="carrier"
     ),
     Column("signal_speed", "the speed of the signal", "m/s", option="speed"),
-    Column("lasting_sigma", "the part of a satellite's range_sigma that lasts", "m"),
+    Column("lasting_sigma", "the part of a satellite's range_sigma that persists between epochs", "m"),
 )
 
 _PLACES = (
@@ -263,7 +263,7 @@ _NOISE = tuple(
     if each.has_sigma
 )
 
-# How well a station's own numbers are known. Zero is exactly, as an empty cell is.
+# The standard deviations of a station's own values. Zero, or an empty cell, means that the value is exact.
 _STATION_ERRORS = (
     Column("position_sigma", "how well the station's position is known", "m", _OF_STATIONS),
     Column("velocity_sigma", "how well the station's velocity is known", "m/s", _OF_STATIONS),
@@ -271,7 +271,7 @@ _STATION_ERRORS = (
 )
 
 _OFFSETS = (
-    Column("range_offset", "the station's known delay, which is taken off", "m", _OF_STATIONS),
+    Column("range_offset", "the station's known delay, which is subtracted from its ranges", "m", _OF_STATIONS),
     Column("bias", "the target's clock bias", "m", ("targets",)),
     Column("drift", "the target's clock drift", "m/s", ("targets",)),
 )
@@ -314,27 +314,27 @@ LABELS = _where(lambda column: column.is_label)
 
 MEASURED = _where(lambda column: column.kind)
 KINDS = _where(lambda column: column.kind == column.name)
-# The columns that give each kind in other terms.
+# For each kind, the other columns that are converted to it, such as `toa` for `range`.
 STAND_INS = {
     kind: names for kind in KINDS if (names := _where(lambda column, kind=kind: column.kind == kind and column.convert))
 }
 TIMES = _where(lambda column: column.is_clock_reading)
 RATES = _where(lambda column: column.kind and SCHEMA[column.kind].unit == "m/s")
 REMARKS = _where(lambda column: column.is_remark)
-# An altitude is the target's own. All else is measured by a station.
+# An altitude belongs to the target. Every other measurement is made by a station.
 BY_STATIONS = tuple(name for name in MEASURED if name != "altitude")
 REFERENCED = users_of("reference")
 DIFFERENCES = tuple(name for name in REFERENCED if name in KINDS)
 BISTATIC = users_of("transmitter")
 TIMED = users_of("signal_speed")
-# The columns that count only beside one that needs them.
+# The columns that are read only if the table has a column that needs them.
 NEEDED = _where(lambda column: users_of(column.name))
 
-# Those that `sync` reads.
+# The columns that `sync` reads.
 DETECTION_COLUMNS = (*FIX_LABELS, "station", "time", *TIMES, "range_sigma", "altitude", "altitude_sigma")
 BEACON_COLUMNS = (*FIX_LABELS, "station", *AXES, *GEODETIC)
 
-# Those that `delays` reads.
+# The columns that `delays` reads.
 RECORDING_COLUMNS = tuple(column.name for column in _OF_RECORDINGS)
 RECORDER_COLUMNS = (*STATION_COLUMNS, "file", "channel")
 EVENT_COLUMNS = (*FIX_LABELS, "file", *_where(lambda column: "events" in column.tables))

@@ -1,4 +1,7 @@
-"""How a table is refused. The GNSS readers, which lie below `tables`, refuse their files in the same way."""
+"""The error for a bad table, and helpers for its messages.
+
+They live below `tables` as the GNSS readers use them too.
+"""
 
 from .._messages import Origin, TableError, inert, listed, quoted
 

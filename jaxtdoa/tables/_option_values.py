@@ -1,4 +1,4 @@
-"""The values of options, from the texts that the command line gives."""
+"""Parsing and checking the values of options, which the command line gives as text."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -9,7 +9,7 @@ from ._errors import TableError, listed, quoted
 from ._units import scale_of, units_of
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
-# As `{"x": (0, 40), "z": 1.5}`, or in the command's words, as `["x=0:40", "z=1.5"]`.
+# A box, given as `{"x": (0, 40), "z": 1.5}` or in the command's form `["x=0:40", "z=1.5"]`.
 Sides = Mapping[str, float | tuple[float | None, float | None]] | list[str] | None
 
 _DEGREES = {"latitude": (-90, 90), "longitude": (-360, 360)}
@@ -20,7 +20,7 @@ def _each(value: Any) -> list[Any]:
 
 
 def _assignments(value: Any, option: str, form: str) -> list[tuple[str, str]]:
-    """From `NAME=TEXT`, a list of such, or a dictionary whose values may be lists."""
+    """Return (name, text) pairs from `NAME=TEXT`, a list of those, or a dictionary whose values may be lists."""
     if isinstance(value, Mapping):
         return [(str(name).strip(), str(text).strip()) for name in value for text in _each(value[name])]
     parts = [str(text).partition("=") for text in _each(value)]
@@ -33,23 +33,26 @@ def _column_name(text: str, option: str) -> str:
     name = text.strip().lower().replace("-", "_")
     name = {"doppler": "doppler_hz", "carrier": "carrier_hz"}.get(name, name)
     if name not in COLUMNS:
-        raise TableError(f"{option} names {quoted(text)}, but our columns are {listed(COLUMNS, len(COLUMNS))}")
+        raise TableError(f"{option} names {quoted(text)}, but the standard columns are {listed(COLUMNS, len(COLUMNS))}")
     return name
 
 
 def parse_columns(value: Any) -> dict[str, tuple[str, ...]]:
-    """The headers that each of our names may have. Two tables may each have their own."""
+    """Return the headers that each standard name may have. There may be several, as two tables may differ."""
     columns: dict[str, tuple[str, ...]] = {}
     for text, header in _assignments(value, "--column", "NAME=HEADER, such as range=dist"):
         name = _column_name(text, "--column")
         if header.count(STATION_SLOT) > 1 or (STATION_SLOT in header and name in (*LABELS, "time")):
-            raise TableError(f"--column {name} cannot be {quoted(header)}: {STATION_SLOT} goes once, with numbers")
+            raise TableError(
+                f"--column {name} cannot be {quoted(header)}: {STATION_SLOT} may appear only once, "
+                "and only for a measurement or another numeric column"
+            )
         columns[name] = tuple(dict.fromkeys((*columns.get(name, ()), header)))
     return columns
 
 
 def parse_units(value: Any) -> dict[str, str]:
-    """The unit of each name, from such as `range=mm` or `x,y,z=ft`."""
+    """Return the unit of each column, from texts such as `range=mm` or `x,y,z=ft`."""
     units = {}
     for texts, unit in _assignments(value, "--unit", "NAME=UNIT, such as range=mm"):
         for name in (_column_name(text, "--unit") for text in texts.split(",")):
@@ -70,7 +73,7 @@ def parse_selection(value: Any) -> dict[str, tuple[str, ...]]:
 
 
 def parse_names(value: Any) -> tuple[str, ...]:
-    """From names with commas between them, or a list of names. The command gives a list of the former."""
+    """Parse comma-separated names, or a list of names. The command gives a list of the former, and its last is used."""
     names = _each(value)
     joined = bool(names) and all("," in str(name) for name in names)
     return tuple(str(name or "").strip() for name in (str(names[-1]).split(",") if joined else names))
@@ -81,7 +84,7 @@ def parse_words(value: Any) -> tuple[str, ...]:
 
 
 def parse_sigma(texts: list[str]) -> float | str:
-    """A number, or else a word such as `auto`. The last one counts."""
+    """Return the last of the texts as a number, or else as a word such as `auto`."""
     try:
         return float(texts[-1])
     except ValueError:
@@ -89,7 +92,7 @@ def parse_sigma(texts: list[str]) -> float | str:
 
 
 def parse_prior(texts: list[str]) -> dict[str, tuple[float, float]]:
-    """The mean and sigma of each axis, from such as `z=1.5:0.2`."""
+    """Return the mean and sigma of each axis, from texts such as `z=1.5:0.2`."""
     prior = {}
     for text in texts:
         try:
@@ -102,7 +105,7 @@ def parse_prior(texts: list[str]) -> dict[str, tuple[float, float]]:
 
 
 def parse_bounds(sides: Sides, option: str) -> Bounds:
-    """The ends of each axis, from such as `x=0:50`, `z=1.5` or `z=0:`. An end that is not given is None."""
+    """Return the limits of each axis, from texts such as `x=0:50`, `z=1.5` or `z=0:`. A missing limit is None."""
     bounds: dict[str, tuple[float | None, float | None]] = {}
     if isinstance(sides, Mapping):
         try:
@@ -125,7 +128,10 @@ def parse_bounds(sides: Sides, option: str) -> Bounds:
 
 
 def parse_within(texts: list[str]) -> tuple[list[float], list[float]] | Bounds:
-    """The lower and upper corner in x, y and z, with infinities for what is not given; or else the bounds by name."""
+    """Return the lower and upper corners in x, y and z, with infinities for missing limits.
+
+    If any other axis is named, return the bounds by name instead.
+    """
     bounds = parse_bounds(texts, "--within")
     check_bounds(bounds)
     if not bounds.keys() <= set(AXES):
@@ -135,7 +141,7 @@ def parse_within(texts: list[str]) -> tuple[list[float], list[float]] | Bounds:
 
 
 def check_bounds(bounds: Bounds) -> None:
-    """Of `--within`. Longitudes that fall cross the date line."""
+    """Check the bounds of `--within`. A range of longitudes may decrease, and then crosses the date line."""
     for name, sides in bounds.items():
         if name not in (*AXES, *GEODETIC):
             raise TableError(f"--within names {quoted(name)}, but can name only {listed((*AXES, *GEODETIC))}")
@@ -155,7 +161,7 @@ def check_bounds(bounds: Bounds) -> None:
 
 
 def check_corners(corners: Any) -> None:
-    """Of `within` as two corners."""
+    """Check a `within` that is given as two corners."""
     try:
         rising = all(low <= high for low, high in zip(*corners))
     except (TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""What a user says about a table beyond its cells.
+"""The options that say how a table is read and solved.
 
 Each field of `Options` is both a keyword of the functions and an option of the command, which builds its parameters
 and help from them. So this module imports neither JAX nor Polars.
@@ -28,13 +28,13 @@ from ._option_values import (
 
 READING, MODEL, SIGMAS, SOLVING = "Reading", "Model", "Standard deviations, where the table has none", "Solving"
 GNSS = "GNSS files"
-# In place of the sigma of a measurement: its level is fitted to the table.
+# This word may replace the sigma of a measurement, which is then fitted to the table.
 AUTO = "auto"
 _FIXING = ("solve", "track")
 _MEASURING = (*_FIXING, "calibrate")
 _OF_TABLES = ("column", "header", "stations_header", "unit", "missing", "only", "encoding", "decimal")
 _OF_PLACES = ("frame", "crs", "station_height", "position_sigma")
-# The jobs that fix no target take these options and no other.
+# The jobs that locate no target use only these options.
 OWN_OPTIONS = {
     "delays": (*_OF_TABLES, *_OF_PLACES, "surface", "speed", "carrier"),
     "survey": (*_OF_TABLES, *_OF_PLACES, "range_sigma"),
@@ -44,9 +44,10 @@ OWN_OPTIONS = {
 
 @dataclass(frozen=True)
 class Declaration:
-    """How the command offers an option, and what values it may have.
+    """How the command presents an option, and which values it may have.
 
-    Of its `type`, a `bool` is a switch, which is `--no-...` if the default is true, and a `Literal` is a choice.
+    If its `type` is `bool`, it is a switch, which is spelled `--no-...` if the default is true. A `Literal` is a
+    choice.
     """
 
     group: str
@@ -54,8 +55,8 @@ class Declaration:
     metavar: str | None
     default: Any = None
     positive: bool = False
-    parse: Callable[[list[str]], Any] | None = None  # for one that is given as texts, from those to its value
-    jobs: tuple[str, ...] | None = None  # the subcommands that take it, if not all do
+    parse: Callable[[list[str]], Any] | None = None  # converts the command's texts to the option's value
+    jobs: tuple[str, ...] | None = None  # the subcommands that use it, or None if all do
     # `list_options` fills in the rest.
     keyword: str = ""
     type: Any = None
@@ -67,7 +68,7 @@ class Declaration:
 
 
 def option(group: str, help: str, metavar: str | None = None, **more: Any) -> Any:
-    """A field of `Options`, from the arguments of its `Declaration`."""
+    """Make a field of `Options` from the arguments of its `Declaration`."""
     declared = Declaration(group, help, metavar, **more)
     return field(default=declared.default, metadata={Declaration: declared})
 
@@ -77,54 +78,61 @@ def _sigma(help: str, metavar: str, jobs: tuple[str, ...] | None = None) -> Any:
 
 
 def _noise(help: str, metavar: str) -> Any:
-    """The sigma of a measurement, which may be `AUTO`."""
+    """Make the field for the sigma of a measurement, which may be `AUTO`."""
     return option(SIGMAS, help, f"{metavar}|{AUTO}", positive=True, parse=parse_sigma)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The options of the jobs on tables. Lengths are metres and angles radians."""
+    """The options that the jobs on tables share. The docstring of `list_options` gives their units."""
 
     column: Mapping[str, Sequence[str]] | None = option(
         READING,
-        "The file's HEADER is our NAME, as range=dist. For a column for each station, as 'range={station} (mm)'.",
+        "Read the column HEADER as NAME, such as range=dist. If each station has a column, use 'range={station} (mm)'.",
         "NAME=HEADER",
         parse=parse_columns,
     )
     header: Sequence[str] | None = option(
         READING,
-        "Names, with commas, for a file that has none. An empty one skips its column.",
+        "Comma-separated column names for a file that has none. An empty name skips its column.",
         "NAMES",
         parse=parse_names,
     )
     stations_header: Sequence[str] | None = option(
-        READING, "The same for the stations table.", "NAMES", parse=parse_names
+        READING, "Column names for the stations table.", "NAMES", parse=parse_names
     )
     unit: Mapping[str, str] | None = option(
-        READING, "A column's unit, as range=mm, x,y,z=ft or time=ns, or a factor.", "NAME=UNIT", parse=parse_units
+        READING,
+        "A column's unit or conversion factor, such as range=mm, x,y,z=ft or time=ns.",
+        "NAME=UNIT",
+        parse=parse_units,
     )
     missing: Sequence[str] | None = option(
-        READING, "One more spelling of a missing value, as 99999.", "VALUE", parse=parse_words
+        READING, "A value that marks a missing cell, such as 99999.", "VALUE", parse=parse_words
     )
     only: Mapping[str, Sequence[str]] | None = option(
         READING,
-        "Read only the rows with this value, as phase=P.",
+        "Read only the rows with this value, such as phase=P.",
         "HEADER=VALUE",
         parse=parse_selection,
         jobs=_MEASURING,
     )
     window: float | None = option(
         READING,
-        "With no epoch, a fix takes the rows within this of its first.",
+        "If there is no epoch, a fix takes the rows within this time of its first row.",
         "SECONDS",
         positive=True,
         jobs=_MEASURING,
     )
-    carrier: float | None = option(READING, "Stands in for carrier_hz.", "HZ", positive=True, jobs=_MEASURING)
-    reference: str | None = option(READING, "Stands in for the column reference.", "STATION", jobs=_MEASURING)
+    carrier: float | None = option(
+        READING, "The carrier frequency, for rows with no carrier_hz.", "HZ", positive=True, jobs=_MEASURING
+    )
+    reference: str | None = option(
+        READING, "The reference station, for differences that name none.", "STATION", jobs=_MEASURING
+    )
     dates: Literal["day-first", "month-first", "year-first"] | None = option(READING, "What 03/04/26 means.")
-    encoding: str | None = option(READING, "Code page of text that is not Unicode, as cp1251.", "NAME")
-    decimal: Literal["point", "comma"] | None = option(READING, "Decimal mark, if the cells leave it open.")
+    encoding: str | None = option(READING, "The code page of text that is not Unicode, such as cp1251.", "NAME")
+    decimal: Literal["point", "comma"] | None = option(READING, "The decimal mark, if the numbers do not show it.")
 
     nav: Sequence[str] | None = option(
         GNSS, "A RINEX navigation file for the same hours. Repeatable.", "FILE", parse=tuple, jobs=_MEASURING
@@ -132,75 +140,83 @@ class Options:
     systems: str | None = option(
         GNSS, "Which of GPS, GLONASS, Galileo, BeiDou and QZSS to use; all by default.", "GRECJ", jobs=_MEASURING
     )
-    mask: float | None = option(GNSS, "Least elevation of a satellite; 10 by default.", "DEGREES", jobs=_MEASURING)
+    mask: float | None = option(GNSS, "The elevation mask for satellites; 10 by default.", "DEGREES", jobs=_MEASURING)
 
     bias: bool = option(MODEL, "Ranges have no clock bias, and times are flight times.", default=True)
     drift: bool = option(MODEL, "Range rates share an unknown clock drift.", default=False)
     static: bool = option(MODEL, "The target is at rest.", default=False)
-    earth_rotation: bool = option(MODEL, "Allow for the Earth's turn during the flight.", default=False)
-    uplink: bool = option(MODEL, "The same, where the target transmits and the stations receive.", default=False)
+    earth_rotation: bool = option(MODEL, "Correct for the Earth's rotation during the signal's flight.", default=False)
+    uplink: bool = option(MODEL, "Correct for the Earth's rotation, where the target transmits.", default=False)
     frame: Literal["local", "ecef"] | None = option(MODEL, "Whether z is up, or x y z are Earth-fixed.")
     crs: str | None = option(
-        MODEL, "x y z are in this projected system, as EPSG:32617. Fixes come back in it, and in degrees.", "SYSTEM"
+        MODEL, "The projected system of x y z, such as EPSG:32617. Fixes are written in it, and in degrees.", "SYSTEM"
     )
-    surface: bool = option(MODEL, "Signal and target are on the ground, as no heights imply.", default=False)
-    station_height: float | None = option(MODEL, "Stands in for the stations' column height.", "M")
-    speed: float | None = option(MODEL, "Speed of the signal; that of light by default.", "M_PER_S", positive=True)
+    surface: bool = option(
+        MODEL, "Signal and target are on the ground. Implied if the stations have no heights.", default=False
+    )
+    station_height: float | None = option(MODEL, "The height of stations that have none.", "M")
+    speed: float | None = option(MODEL, "The speed of the signal; that of light by default.", "M_PER_S", positive=True)
     speed_sigma: float | None = option(
-        MODEL, "How well that is known. Each fix then fits it.", "M_PER_S", positive=True
+        MODEL, "The standard deviation of --speed, which each fix then fits.", "M_PER_S", positive=True
     )
     prior: Mapping[str, tuple[float, float]] | None = option(
         MODEL,
-        "A Gaussian prior on x, y, z, latitude, longitude, height, vx, vy or vz, as z=1.5:0.2. The sigma of a latitude "
-        "or longitude is in metres. Repeatable.",
+        "A Gaussian prior on x, y, z, latitude, longitude, height, vx, vy or vz, such as z=1.5:0.2. The sigma of a "
+        "latitude or longitude is in metres. Repeatable.",
         "AXIS=MEAN:SIGMA",
         parse=parse_prior,
         jobs=(*_MEASURING, "map", "place"),
     )
 
-    range_sigma: float | str | None = _noise("Of a range, also when given as a time; 1 by default. auto fits it.", "M")
-    range_rate_sigma: float | str | None = _noise("Of a range rate, also when given in Hz; 1 by default.", "M_PER_S")
-    range_difference_sigma: float | str | None = _noise("One station's; --range-sigma by default.", "M")
-    range_rate_difference_sigma: float | str | None = _noise("One station's; --range-rate-sigma by default.", "M_PER_S")
-    bistatic_range_sigma: float | str | None = _noise("Of a bistatic range; 1 by default.", "M")
-    bistatic_range_rate_sigma: float | str | None = _noise("Of its rate; 1 by default.", "M_PER_S")
-    altitude_sigma: float | str | None = _noise("Makes altitude count.", "M")
-    azimuth_sigma: float | str | None = _noise("Makes azimuth count.", "RADIANS")
-    bearing_sigma: float | str | None = _noise("Makes bearing count.", "DEGREES")
-    elevation_sigma: float | str | None = _noise("Makes elevation count.", "RADIANS")
-    position_sigma: float | None = _sigma("Of a station's position, on each axis.", "M")
-    velocity_sigma: float | None = _sigma("Of a station's velocity, on each axis.", "M_PER_S")
-    offset_sigma: float | None = _sigma("Of a station's delay. A track fits one for each station.", "M")
+    range_sigma: float | str | None = _noise("For a range or a time of arrival; 1 by default. auto fits it.", "M")
+    range_rate_sigma: float | str | None = _noise("For a range rate or a Doppler shift; 1 by default.", "M_PER_S")
+    range_difference_sigma: float | str | None = _noise(
+        "For one station of a difference; --range-sigma by default.", "M"
+    )
+    range_rate_difference_sigma: float | str | None = _noise(
+        "For one station of a difference; --range-rate-sigma by default.", "M_PER_S"
+    )
+    bistatic_range_sigma: float | str | None = _noise("For a bistatic range; 1 by default.", "M")
+    bistatic_range_rate_sigma: float | str | None = _noise("For a bistatic range rate; 1 by default.", "M_PER_S")
+    altitude_sigma: float | str | None = _noise("For an altitude, which is ignored without one.", "M")
+    azimuth_sigma: float | str | None = _noise("For an azimuth, which is ignored without one.", "RADIANS")
+    bearing_sigma: float | str | None = _noise("For a bearing, which is ignored without one.", "DEGREES")
+    elevation_sigma: float | str | None = _noise("For an elevation, which is ignored without one.", "RADIANS")
+    position_sigma: float | None = _sigma("For a station's position, on each axis.", "M")
+    velocity_sigma: float | None = _sigma("For a station's velocity, on each axis.", "M_PER_S")
+    offset_sigma: float | None = _sigma("For a station's delay. A track fits one for each station.", "M")
 
     loss: Literal["huber", "cauchy", "nlos"] | None = option(
         SOLVING, "Give outliers less weight; nlos is for late arrivals.", jobs=_FIXING
     )
-    loss_scale: float | None = option(SOLVING, "Where the loss sets in.", "SIGMAS", positive=True, jobs=_FIXING)
+    loss_scale: float | None = option(
+        SOLVING, "The residual at which the loss starts to lower a weight.", "SIGMAS", positive=True, jobs=_FIXING
+    )
     exclude: int = option(SOLVING, "Drop up to K measurements from a poor fit.", "K", default=0, jobs=_FIXING)
     within: tuple[Sequence[float], Sequence[float]] | Mapping[str, Any] | None = option(
         SOLVING,
-        "Where the target can be, as z=0:, x=-50:50 or latitude=45.8:. Repeat for more axes.",
+        "Where the target can be, such as z=0:, x=-50:50 or latitude=45.8:. Repeat for more axes.",
         "AXIS=LOW:HIGH",
         parse=parse_within,
         jobs=_MEASURING,
     )
-    max_steps: int | None = option(SOLVING, "Most iterations for one fix.", "N", positive=True, jobs=_MEASURING)
+    max_steps: int | None = option(SOLVING, "The most iterations for one fix.", "N", positive=True, jobs=_MEASURING)
 
     @property
     def signal_speed(self) -> float:
-        """In m/s: `speed` if it was given, and otherwise that of light."""
-        from jaxtdoa import SPEED_OF_LIGHT  # It loads JAX, which the command's help does without.
+        """The speed of the signal in m/s: `speed` if it was given, and otherwise the speed of light."""
+        from jaxtdoa import SPEED_OF_LIGHT  # Imported here, so that the command's help need not load JAX.
 
         return SPEED_OF_LIGHT if self.speed is None else self.speed
 
     @property
     def fitted_sigmas(self) -> list[str]:
-        """The sigmas that are `AUTO`."""
+        """The names of the sigmas that are `AUTO`."""
         return [name for name in NOISE_SIGMAS if isinstance(getattr(self, name), str)]
 
     @property
     def rotation_flag(self) -> str | None:
-        """The option that asks for the Earth's turn, if any does."""
+        """The flag that asks for the correction for the Earth's rotation, or None if none was given."""
         return "--uplink" if self.uplink else "--earth-rotation" if self.earth_rotation else None
 
     def __post_init__(self) -> None:
@@ -234,7 +250,7 @@ class Options:
             try:
                 b"\0\0\0\0".decode(codecs.lookup(self.encoding).name, "ignore")
             except (LookupError, ValueError):
-                raise TableError(f"--encoding {quoted(self.encoding)} is no known text encoding") from None
+                raise TableError(f"--encoding {quoted(self.encoding)} is not a known text encoding") from None
 
 
 def _check_value(name: str, value: Any, annotation: Any, declaration: Declaration) -> None:

@@ -1,4 +1,4 @@
-"""How the tables are to be read. Guessing ends in a plan, `inspect` shows it, and the reader follows it."""
+"""The plan of how the tables are read. `_guess` makes it, `inspect` shows it, and `_checked` follows it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,27 +11,30 @@ from ._refusals import Offer
 
 # The labels of a wide column's station and, if its header has one, of its reference.
 Pair = tuple[str, str | None]
-# Among the spare columns: one such as `device`, which is never taken for the target, but may get a hint that it is.
+# The key in `Layout.spare` of a column such as `device`. It is never read as the target, but a hint may suggest that.
 DOUBTFUL = "doubtful"
 
 
 class Field(NamedTuple):
-    """Where one of our columns stands in a file. Several places are joined, as a date and a time of day are."""
+    """Where a standard column is in a file.
+
+    If it has several places, they are joined, as a date and a time of day are.
+    """
 
     places: tuple[int, ...]
     unit: str | None = None
-    """As the header, the cells or `--unit` state it."""
+    """The unit that the header, the cells or `--unit` state."""
     reason: str = "its name"
-    """What told its meaning."""
+    """How the column was recognised, for `inspect`."""
     scale: Fraction = Fraction(1)
-    """How many of our own unit one of its unit is."""
+    """The factor that converts its values to the standard unit."""
     suffix: str | None = None
     """The unit that follows the number in each cell, as it is typed there."""
 
 
 @dataclass
 class Layout:
-    """Which of a sheet's columns are read, under which of our names and in which unit."""
+    """Which of a sheet's columns are read, under which standard name and in which unit."""
 
     sheet: Sheet
     role: Role
@@ -39,25 +42,25 @@ class Layout:
     wide: dict[str, dict[Pair, Field]] = field(default_factory=dict)
     """The names that have a column for each station."""
     spare: dict[str, list[Field]] = field(default_factory=dict)
-    """What could be `epoch`, `target` or `time`, should the grouping need it."""
+    """The columns that could serve as `epoch`, `target` or `time`, if the grouping needs one."""
     ignored: dict[int, str] = field(default_factory=dict)
-    """Why a place is not read, where there is more to say than that its header is unknown."""
+    """Why the column at each place is not read, if there is a reason other than an unknown header."""
     selection: dict[str, int] = field(default_factory=dict)
     """The place of each header that `--only` names."""
     claimed: set[tuple[str, str]] = field(default_factory=set)
     """The values of `--column` that were found here."""
     station: str | None = None
-    """The station of all its rows, if the file is named after one."""
+    """The station that all rows belong to, if the file is named after one."""
     numbers_stations: bool = False
     """Whether it is a stations table with no labels, whose rows are numbered from 1."""
     own_names_only: bool = False
-    """Whether our own names, in our own units, were enough, so that no usual name stands in unless it must."""
+    """Whether the standard names and units made the table complete, so that other names are read only if needed."""
 
     def __contains__(self, name: str) -> bool:
         return name in self.columns or name in self.wide
 
     def among(self, *names: str) -> list[str]:
-        """Those of the names that it has."""
+        """Return those of the names that the layout has."""
         return [name for name in names if name in self]
 
     @property
@@ -71,44 +74,44 @@ class Layout:
         return "station" in self.wide
 
     def fields(self, name: str) -> list[Field]:
-        """The one that gives a name, or in a wide table one for each station."""
+        """Return the field that is read as `name`, or in a wide table one field for each station."""
         return [self.columns[name]] if name in self.columns else list(self.wide.get(name, {}).values())
 
     def unread(self) -> list[int]:
-        """The places that give none of our columns."""
+        """Return the places of the columns that are not read."""
         read = {place for name in (*self.columns, *self.wide) for each in self.fields(name) for place in each.places}
         return [place for place in range(len(self.sheet.cells)) if place not in read]
 
     def cell(self, column: Field) -> str:
-        """Its header."""
+        """Return a field's header."""
         return "+".join(self.sheet.cells[place] for place in column.places)
 
     def texts(self) -> dict[str, str]:
-        """What --column would name each of the columns by."""
+        """Return the header that `--column` would give for each standard column."""
         patterns = {name: text for name, text in self.claimed if STATION_SLOT in text}
         return {name: self.cell(column) for name, column in self.columns.items()} | patterns
 
     def time_scale(self, name: str) -> Fraction | None:
-        """The seconds in one unit of `time` or `epoch`, if one column is that or could be."""
+        """Return the seconds in one unit of `time` or `epoch`, if exactly one column is or could be that."""
         found = self.fields(name) or self.spare.get(name, ())
         return found[0].scale if len(found) == 1 else None
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """Which rows are one fix. Those of different targets never are."""
+    """The rule that says which rows make one fix. Rows of different targets are never in the same fix."""
 
     rule: Literal["epoch", "window", "line", "time", "all"]
     reason: str
     adopted: tuple[str, ...] = ()
-    """The spare columns that become `epoch`, `target` or `time` for it."""
+    """The spare columns that this rule reads as `epoch`, `target` or `time`."""
 
 
 class Doubt(NamedTuple):
-    """A sign in the rows that the grouping is not the one that was meant, with options that might mend it."""
+    """A sign in the rows that the grouping is not the intended one, with options that might correct it."""
 
     hint: str | None
-    """None if a note has said it."""
+    """The hint for the user, or None if a note has already reported the problem."""
     offers: Sequence[Offer] = ()
 
 

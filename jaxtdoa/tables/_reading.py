@@ -1,4 +1,4 @@
-"""From files and frames to checked tables. At each step a part of the plan is guessed, and then followed."""
+"""Reading files and frames into checked tables. Each step guesses a part of the plan, and then follows it."""
 
 import os
 from collections.abc import Sequence
@@ -46,7 +46,7 @@ class Inputs:
     measurements: Sequence[Input]
     stations: Input | None
     by_time: bool = False
-    """Whether the rows of one target and time are one fix, however few."""
+    """Whether the rows with the same target and time make one fix, however few they are."""
     before_targets: bool = False
     """Whether an option may be meant for a table of targets that is yet to be read."""
 
@@ -60,14 +60,20 @@ class Inputs:
         return Inputs(inputs, None if stations is None else Input(stations, "stations"), **how)
 
     def excerpt(self) -> "Inputs":
-        """The first rows, on which other options can be tried quickly. Of many files, those near the last opened."""
+        """Return the first rows, on which other options can be tried quickly.
+
+        If there are many files, only those near the last one that was opened are kept.
+        """
         opened = max((place for place, each in enumerate(self.measurements) if each.start is not None), default=0)
         first = max(0, min(opened - _MOST_FILES_TRIED // 2, len(self.measurements) - _MOST_FILES_TRIED))
         few = [each.excerpt() for each in self.measurements[first : first + _MOST_FILES_TRIED]]
         return replace(self, measurements=few, stations=self.stations and self.stations.excerpt())
 
     def read(self, options: Options, notes: list[str]) -> Measurements:
-        """Raises `TableError`, and adds to `notes` whatever it assumed or left out."""
+        """Read and check the tables, and add each assumption or omission to `notes`.
+
+        Raises `TableError` on bad input.
+        """
         purpose, known = Purpose("measurements", MEASUREMENT_COLUMNS, options), None
         if self.stations is not None:
             known = _stations(self.stations, options, notes)
@@ -90,13 +96,13 @@ def read_measurements(
     notes: list[str],
     **how: bool,
 ) -> Measurements:
-    """Read and check the tables. `how` has the switches of `Inputs`."""
+    """Read and check the tables. `how` holds the boolean fields of `Inputs`."""
     return Inputs.of(measurements, stations, **how).read(options, notes)
 
 
 def read_stations(source: Source, options: Options, notes: list[str]) -> StationsTable:
-    """A stations table that comes with no measurements, so that `header` can only be its own."""
-    # Names among which there is no position are those of the measurements, given here too.
+    """Read a stations table that comes with no measurements, so that `header` may apply to it."""
+    # If the names include no position, they are meant for the measurements, and were given to this job too.
     names = {*map(likely_name, options.header or ()), *(options.column or ())}
     if options.stations_header is None and names & {"x", "latitude"}:
         options = replace(options, stations_header=options.header)
@@ -108,7 +114,7 @@ def read_stations(source: Source, options: Options, notes: list[str]) -> Station
 def read_targets(
     source: Source, stations: StationsTable, options: Options, notes: list[str], labelled: bool = False
 ) -> Targets:
-    """The rows of a `survey` are to be joined to fixes, so usual names may stand in for their labels."""
+    """Read a table of targets. If it is `labelled`, for joining to fixes, its labels may have alternative names."""
     purpose = Purpose("targets", TARGET_COLUMNS, options, labelled=labelled)
     return target_table(_gathered([Input(source, "targets")], purpose, notes), stations, options, notes)
 
@@ -116,7 +122,7 @@ def read_targets(
 def read_survey(
     ranges: "Source | Sequence[Source]", stations: "Source | None", options: Options, notes: list[str]
 ) -> StationRanges:
-    """Ranges between stations, and a stations table in which any coordinate may be missing."""
+    """Read ranges between stations, and a stations table in which any coordinate may be missing."""
     inputs, known = Inputs.of(ranges, stations), None
     if inputs.stations is not None:
         known = _gathered([inputs.stations], Purpose("stations", STATION_COLUMNS, options, surveying=True), notes)
@@ -128,7 +134,7 @@ def read_survey(
 def read_detections(
     detections: "Source | Sequence[Source]", stations: Source, beacons: Source, options: Options, notes: list[str]
 ) -> tuple[Gathered, StationsTable, Gathered]:
-    """The three tables of `sync`, not yet joined."""
+    """Read the three tables of `sync`, without joining them."""
     inputs, known = Inputs.of(detections, None), _stations(Input(stations, "stations"), options, notes)
     labels, sigmas = Labels(known.labels), known.table.among(*SIGMAS)
     heard = _gathered(
@@ -142,7 +148,7 @@ def read_detections(
 def read_recorded(
     stations: Source, events: "Source | None", options: Options, notes: list[str]
 ) -> tuple[StationsTable, Table | None]:
-    """The tables of `delays`: stations with their files or channels, and any events."""
+    """Read the tables of `delays`: the stations with their files or channels, and any events."""
     source = _gathered([Input(stations, "stations")], Purpose("stations", RECORDER_COLUMNS, options), notes)
     known, listed = station_table(source, options, notes), None
     if events is not None:
@@ -156,7 +162,7 @@ def _stations(given: Input, options: Options, notes: list[str]) -> StationsTable
 
 
 def _gathered(inputs: Sequence[Input], purpose: Purpose, notes: list[str]) -> Gathered:
-    """Each file by a layout of its own, and all as one table."""
+    """Read each file with its own layout, and join them all into one table."""
     _refuse_twins(inputs)
     parts: list[tuple[Table, Layout]] = []
     raw = False
@@ -174,10 +180,10 @@ def _gathered(inputs: Sequence[Input], purpose: Purpose, notes: list[str]) -> Ga
         parts.append((load(layout, body, asked.options, own, rows), layout))
         del data, body  # A large file is not held beside the next, nor while the tables are joined.
         rows += parts[-1][0].rows.height
-        # What holds for every file is said once.
+        # A note that applies to every file is given only once.
         notes.extend(note for note in own if note.partition(": ")[2] not in said)
         said.update(note.partition(": ")[2] for note in own)
-        if raw:  # It took all the files.
+        if raw:  # The GNSS reader has read all the files at once.
             break
     if purpose.role == "measurements" and not raw:
         notes.extend(unused_options(purpose.options))

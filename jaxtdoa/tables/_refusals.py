@@ -1,4 +1,4 @@
-"""Refusals that other options would lift."""
+"""Errors in reading a table that other options might resolve."""
 
 import shlex
 from collections.abc import Sequence
@@ -15,10 +15,11 @@ _SHOWN_HEADERS = 40
 
 
 class Unclear(TableError):
-    """What a column means is not known.
+    """The error for a table in which the meaning of a column is not known.
 
-    The message lists the headers, and ends with `form`: the options that would say it, with blanks in capitals.
-    `offers` are guesses at how to fill them in, the likeliest first. None is shown unless a trial bears it out.
+    The message lists the headers. It ends with `form`, which is the options that would resolve it, with placeholders in
+    capitals. `offers` are guesses at how to fill those in, the likeliest first. An offer is shown to the user only if a
+    trial confirms it.
     """
 
     def __init__(self, table: Sheet | Table, cause: str, offers: Sequence[Offer] = (), form: str = "") -> None:
@@ -43,7 +44,7 @@ def column_form(*names: str) -> str:
 
 
 def arguments(offer: Offer) -> tuple[str, ...]:
-    """As the words of a command line."""
+    """Return an offer as the words of a command line."""
     return tuple(word for name, text in offer for word in (flag(name), text) if word is not None)
 
 

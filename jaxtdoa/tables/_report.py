@@ -1,4 +1,4 @@
-"""What a job tells its user, beside the table that it gives."""
+"""The messages and progress that a job reports to its user."""
 
 import inspect
 import warnings
@@ -62,7 +62,7 @@ class Report:
 
 
 def _depth() -> int:
-    """A warning points at the user's own line."""
+    """Return the stack level that makes a warning point at the user's own line."""
     frame, depth = inspect.currentframe(), 0
     while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         frame, depth = frame.f_back, depth + 1

@@ -1,4 +1,4 @@
-"""Units: how they are spelled, and how many of a column's own unit each one is."""
+"""The spellings of units, and the factors that convert them to each column's standard unit."""
 
 import math
 import re
@@ -51,7 +51,7 @@ _FREQUENCY = _spelled({"hz": 1, "khz": 10**3, "mhz": 10**6, "ghz": 10**9})
 
 _QUANTITIES = (_LENGTH, _TIME, _SPEED, _ANGLE, _FREQUENCY)
 _FACTOR = re.compile(r"\d{1,15}(\.\d{0,20})?(e[+-]?[01]?\d)?|\.\d{1,20}")
-# Outside these, a factor is a slip, and would overflow the exact type of times.
+# A factor outside these limits is surely a mistake, and would overflow the exact type that holds times.
 _LEAST_FACTOR, _MOST_FACTOR = Fraction(1, 10**15), 10**9
 
 
@@ -60,31 +60,31 @@ def is_unit(text: str) -> bool:
 
 
 def _quantity(name: str) -> tuple[dict[str, Fraction], str]:
-    """All the units of a column's quantity, and its own."""
+    """Return all the units of a column's quantity, and the column's standard unit."""
     own = (name in SCHEMA and SCHEMA[name].unit) or ""
     return next((units for units in _QUANTITIES if own in units), {}), own
 
 
 def units_of(name: str) -> list[str]:
-    """One spelling of each unit that a column may have, its own first. Empty for a label."""
+    """Return one spelling of each unit that a column may have, the standard one first. A label has none."""
     units, own = _quantity(name)
     first = {size: spelling for spelling, size in reversed(units.items())}
     return sorted(reversed(first.values()), key=lambda spelling: spelling != own)
 
 
 def unit_label(unit: str) -> str:
-    """As people write it, where that is not in lower case."""
+    """Return a unit with its usual capitals."""
     return {"hz": "Hz", "khz": "kHz", "mhz": "MHz", "ghz": "GHz"}.get(unit, unit)
 
 
 def size_of(name: str, unit: str) -> Fraction | None:
-    """A named unit in the column's own. None if it is no unit of that column's quantity."""
+    """Return the factor from a named unit to the column's standard unit, or None if the unit does not apply."""
     units, own = _quantity(name)
     return units[unit] / units[own] if unit in units else None
 
 
 def scale_of(name: str, unit: str) -> Fraction | None:
-    """As `size_of`, for a unit that an option gives: it may also be a number, and have a minus sign."""
+    """Like `size_of`, but for the value of `--unit`, which may also be a number and may have a minus sign."""
     sign, unit = (-1, unit[1:]) if unit.startswith("-") else (1, unit)
     if units_of(name) and _FACTOR.fullmatch(unit):
         return sign * Fraction(unit) if _LEAST_FACTOR <= Fraction(unit) <= _MOST_FACTOR else None

@@ -45,7 +45,7 @@ def test_no_delays_get_no_hint_and_no_file_of_offsets(command, refusal):
     write_log(0 * DELAYS)
     assert "hint" not in command(TRACK).err
     assert "needs --offset-sigma" in refusal(f"{TRACK} --offsets o.csv")
-    assert "need a name each" in refusal(f"{TRACK} --offset-sigma 1 --offsets o.csv -o o.csv")
+    assert "need different names" in refusal(f"{TRACK} --offset-sigma 1 --offsets o.csv -o o.csv")
     unnamed = pl.read_csv("m.csv").join(pl.read_csv("s.csv"), "station").drop("station")
     unnamed.write_csv("m.csv")
     assert "add a column 'station'" in refusal("track m.csv --no-bias --offset-sigma 1")

@@ -177,7 +177,7 @@ def many(count, labelled=True):
         ("map s.csv --plot s.csv", "", "would overwrite an input"),
         ("map s.csv --plot map.bmp", "", "name the picture .png"),
         ("map s.csv --plot absent/map.png -o map.csv", "", "its folder does not exist"),
-        ("map s.csv --plot a.png -o ./a.png", "", "need a name each"),
+        ("map s.csv --plot a.png -o ./a.png", "", "need different names"),
         ("simulate s.csv --count 9000000", "", "more than 40,000,000 rows"),
         ("simulate s.csv --targets t.csv --count 5", "x,y\n1,1\n", "cannot go with --targets"),
         ("simulate s.csv --targets t.csv -o t.csv", "x,y\n1,1\n", "would overwrite an input"),

@@ -121,7 +121,7 @@ def test_a_periodic_beacon_alone_leaves_the_periods_open():
     _, rows, _, said = sync(
         scene, drawn._replace(detections=drawn.detections.filter(of_beacon | (pl.col("station") != "R2")))
     )
-    assert "whole periods open at 'R2'," in said and set(rows["station"]) == {"R0", "R1", "R3"}
+    assert "whole periods open at 'R2':" in said and set(rows["station"]) == {"R0", "R1", "R3"}
 
 
 def test_the_speed_is_fitted_on_request_or_if_the_beacons_contradict_it():
@@ -207,7 +207,7 @@ def test_readings_that_a_clock_shows_twice_are_named_and_left_out():
     assert "'R3' from" in said and errors(rows, drawn, scene)["error"].abs().max() < 3 * scene.noise
 
 
-@pytest.mark.parametrize(("beacons", "warning"), [(4, "beacon 'B0' do not fit"), (2, "is misplaced")])
+@pytest.mark.parametrize(("beacons", "warning"), [(4, "beacon 'B0' disagree"), (2, "is misplaced")])
 def test_a_misplaced_beacon_gets_a_warning(beacons, warning):
     scene = replace(SHORT, beacons=beacons, beacon_kind="placed")
     drawn = draw(scene)

@@ -78,7 +78,7 @@ def test_rows_that_cannot_be_used_are_counted():
     ("change", "message"),
     [
         ({"beacons": None}, "sync needs --beacons"),
-        ({"keeper": "R7"}, "--keeper 'R7' is no station"),
+        ({"keeper": "R7"}, "--keeper 'R7' is not a station"),
         ({"beacons": DRAWN.beacons.with_columns(station=pl.lit("X"))}, "unknown station 'X'"),
         ({"beacons": pl.concat([DRAWN.beacons] * 2)}, "listed twice"),
         ({"beacons": DRAWN.beacons.with_columns(pl.col("target") + "x")}, "no beacon was detected"),
@@ -91,7 +91,7 @@ def test_rows_that_cannot_be_used_are_counted():
         ({"detections": DRAWN.detections.filter(station="R0")}, "all its detections are of station 'R0'"),
         ({"detections": DRAWN.detections.head(9).with_columns(toa=pl.lit("5/4/2026 10:02:01.8"))}, "give --dates"),
         ({"speed": None}, "check --speed"),
-        ({"output": "synced.kml"}, "no map"),
+        ({"output": "synced.kml"}, "cannot be written as a map"),
     ],
 )
 def test_refusals_name_the_cause(change, message):

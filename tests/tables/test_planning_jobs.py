@@ -82,7 +82,7 @@ def test_an_option_that_a_job_has_no_use_for_is_left_out_with_the_reason():
         (place_table, {"output": "b.kml"}, "for places on the Earth"),
         (place_table, {"hold": "AB"}, "unknown station 'AB'"),
         (simulate_table, {"count": 0}, "--count must be a whole number"),
-        (simulate_table, {"output": "m.gpx"}, "measurements are no map"),
+        (simulate_table, {"output": "m.gpx"}, "measurements cannot be written as a map"),
         (calibrate_table, {"stations": None}, "needs --stations"),
     ],
 )

@@ -169,7 +169,7 @@ def test_floats_too_short_for_a_northing_are_found_out(read):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"crs": "EPSG:999999"}, "is no known system"),
+        ({"crs": "EPSG:999999"}, "is not a known system"),
         ({"crs": "EPSG:4326"}, "not a projected system; name columns of degrees"),
         ({"crs": "EPSG:4978"}, "not a projected system; for Earth-fixed"),
         ({"crs": 27700}, "line 2: x and y lie far outside the area of OSGB36"),

@@ -88,7 +88,7 @@ def test_faults_between_two_tables(read, measurements, stations, message):
         ({"speed": float("nan")}, "--speed must be a number above 0"),
         ({"loss": "tukey"}, "--loss must be huber or cauchy"),
         ({"exclude": -1}, "--exclude"),
-        ({"encoding": "hex"}, "no known text encoding"),
+        ({"encoding": "hex"}, "not a known text encoding"),
         ({"earth_rotation": True}, "need a 'z' column"),
         ({"earth_rotation": True, "frame": "local"}, "--frame is local"),
         ({"prior": {"vx": (0, 1)}}, "--prior names 'vx', but here it can name only 'x', 'y'"),

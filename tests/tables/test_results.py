@@ -111,8 +111,8 @@ def test_two_kinds_on_one_row_have_a_residual_each():
     ("files", "cause"),
     [
         ({"output": "f.kml"}, "f.kml: this format is for places on the Earth"),
-        ({"residuals": "r.gpx"}, "residuals are no map"),
-        ({"output": "f.csv", "residuals": "./f.csv"}, "the table and the residuals need a name each"),
+        ({"residuals": "r.gpx"}, "residuals cannot be written as a map"),
+        ({"output": "f.csv", "residuals": "./f.csv"}, "the table and the residuals need different names"),
         ({"residuals": "s.csv"}, "would overwrite an input"),
     ],
 )

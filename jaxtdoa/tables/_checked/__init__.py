@@ -1,1 +1,1 @@
-"""The making of one checked table from what the files hold. Nothing past it knows where a row came from."""
+"""Making one checked table from the contents of the files. Later steps need not know a row's file format."""

@@ -1,4 +1,4 @@
-"""The measurement columns, brought to one column and one sigma for each kind, in metres and seconds."""
+"""Converting the measurements to one column of values and one of sigmas for each kind, in the standard units."""
 
 from collections.abc import Mapping, Sequence
 
@@ -37,7 +37,7 @@ SPEED = "signal_speed"
 _COARSEST_ROUNDING = 0.5
 _EARTH_RADIUS = 6.4e6
 _DISTANCES = ("range", "range_difference", "bistatic_range")
-# Metres, an hour at the speed of light. A float holds this much to a tenth of a millimetre.
+# Clocks are far apart beyond this many metres, which is an hour at the speed of light. A float resolves 0.1 mm there.
 _FAR_APART = 1e12
 
 
@@ -55,7 +55,8 @@ def fill_needs(table: Table, options: Options, notes: list[str]) -> Table:
             table = keyed.filled_with(name, str(value))
         else:
             table = table.filled_with(name, float(value))
-    # Their references get rows of their own before the other kinds are converted.
+    # Differences are converted first, because their references get rows of their own before the other kinds are
+    # converted.
     for name in table.among(*REFERENCED):
         if SCHEMA[name].convert:
             table = _converted(table, name, options, notes).without(name)
@@ -63,9 +64,9 @@ def fill_needs(table: Table, options: Options, notes: list[str]) -> Table:
 
 
 def _with_speeds(table: Table, options: Options, notes: list[str]) -> Table:
-    """A column of speeds is filled in. With none, the option serves all rows."""
+    """Fill the empty cells of any column of speeds. If there is no such column, the option applies to all rows."""
     timed = table.among(*TIMED)
-    # A fitted speed bears on metres too, as they were made from times.
+    # A fitted speed affects ranges in metres too, as those were computed from times.
     if options.speed is not None and options.speed_sigma is None and not timed:
         notes.append(table.origin.message("--speed converts nothing, as there is no toa, tdoa or doppler_hz"))
     if SPEED not in table:
@@ -78,13 +79,13 @@ def _with_speeds(table: Table, options: Options, notes: list[str]) -> Table:
 
 
 def signal_speeds(table: Table, options: Options) -> pl.Expr:
-    """Each row's, in m/s."""
+    """Return each row's signal speed, in m/s."""
     given = pl.lit(float(options.signal_speed))
     return pl.col(SPEED).fill_null(given) if SPEED in table else given
 
 
 def _in_own_kind(table: Table, name: str, values: pl.Expr, options: Options) -> pl.Expr:
-    """Values in the terms of the column `name`, by the conversion in its record."""
+    """Convert values of the column `name` to its kind, by the conversion in its schema record."""
     column = SCHEMA[name]
     assert column.convert is not None
     numbers = (each for each in column.needs if each not in LABELS)
@@ -94,7 +95,7 @@ def _in_own_kind(table: Table, name: str, values: pl.Expr, options: Options) -> 
 
 
 def _converted(table: Table, name: str, options: Options, notes: list[str]) -> Table:
-    """With the kind that the column `name` gives in other terms."""
+    """Add the column of the kind that the column `name` is converted to."""
     column, values = SCHEMA[name], pl.col(name)
     for needed in (each for each in column.needs if each not in (*LABELS, SPEED)):
         usable = ((pl.col(needed) > 0) & pl.col(needed).is_finite()).fill_null(False)
@@ -145,7 +146,7 @@ def convert_kinds(table: Table, options: Options, notes: list[str]) -> Table:
 
 
 def _past_midnight(table: Table, toa_column: str, options: Options) -> Table:
-    """With a day added where a signal arrives at some stations after midnight."""
+    """Add a day to the times of a signal that reached some of the stations after midnight."""
     if table.notation != "time of day" or not options.bias:
         return table
     toa = pl.col(toa_column)
@@ -153,7 +154,7 @@ def _past_midnight(table: Table, toa_column: str, options: Options) -> Table:
 
 
 def _in_seconds(ticks: pl.Expr, toa_column: str) -> pl.Expr:
-    """Exact, from the unit of the column `toa_column`."""
+    """Convert ticks in the unit of `toa_column` to exact seconds."""
     per_second = int(size_of(toa_column, "s") or 1)
     return ticks if per_second == 1 else ticks / per_second
 
@@ -165,7 +166,7 @@ def _earliest(table: Table, toa_column: str, *keys: str) -> pl.Expr:
 
 
 def _origins(table: Table, toa_column: str, options: Options) -> tuple[str, ...]:
-    """The columns whose rows count from one earliest time: a fix's, or each clock's if the clocks are far apart."""
+    """Return the keys of the rows that share an earliest time: the fix, and the clock if clocks are far apart."""
     if "clock" not in table:
         return (FIX,)
     lead = (_earliest(table, toa_column, FIX, "clock") - _earliest(table, toa_column, FIX)).cast(pl.Float64)
@@ -173,7 +174,10 @@ def _origins(table: Table, toa_column: str, options: Options) -> tuple[str, ...]
 
 
 def _since_earliest(table: Table, toa_column: str, options: Options, notes: list[str]) -> pl.Expr:
-    """Subtracted in the column's own exact type. Only what is left fits a float. With no bias it is a flight."""
+    """Subtract each fix's earliest time in the column's exact type, so that the remainder fits a float.
+
+    With no bias the values are times of flight, and are left as they are.
+    """
     if not options.bias:
         return pl.col(toa_column)
     if "clock" in (origins := _origins(table, toa_column, options)):
@@ -184,7 +188,7 @@ def _since_earliest(table: Table, toa_column: str, options: Options, notes: list
 
 
 def first_arrivals(table: Table, options: Options) -> pl.Series | None:
-    """The exact seconds that `convert_kinds` takes off each row's time of arrival, or None if it takes off none."""
+    """Return the exact seconds that `convert_kinds` subtracts from each time of arrival, if it subtracts any."""
     if (toa_column := next(iter(table.among(*TIMES)), None)) is None or not options.bias:
         return None
     table = _past_midnight(table, toa_column, options)
@@ -193,14 +197,14 @@ def first_arrivals(table: Table, options: Options) -> pl.Series | None:
 
 
 def _speeds_of_signals(table: Table) -> Table:
-    """A row that times no signal takes its fix's greatest speed, so that it never sets that."""
+    """Give a row that times no signal the greatest speed of its fix, so that its own cell has no effect."""
     timed = [pl.col(kind).is_not_null() for kind in table.among(*KINDS) if kind not in REMARKS]
     speed = pl.when(pl.any_horizontal(pl.lit(False), *timed)).then(SPEED)
     return table.with_columns(pl.coalesce(speed, speed.max().over(FIX), SPEED).alias(SPEED))
 
 
 def _check_resolution(table: Table, toa_column: str, options: Options, notes: list[str]) -> None:
-    """Times since 1970 that were stored as floats have lost tens of metres, and could still fit well."""
+    """Check that the times were stored finely enough. Unix times in floats lose tens of metres, yet can fit well."""
     if options.bias and table.rows["range"].max() == 0 and table.rows.drop_nulls("range")[FIX].is_duplicated().any():
         text = f"{toa_column} is the same at all stations of each fix; a spreadsheet may have rounded it, as to 1.7E+18"
         notes.append(table.origin.message(text))
@@ -214,9 +218,9 @@ def _check_resolution(table: Table, toa_column: str, options: Options, notes: li
 
 
 def coarse_fixes(table: Table, geodetic: bool, grid: Mapping[str, float]) -> pl.Series | None:
-    """The fixes with a number that was stored in a float too short for its sigma. None if there is no such fix.
+    """Return the fixes that have a value stored in a float too coarse for its sigma, or None if there are none.
 
-    `grid` has the size of x and y, where those were in a projected system.
+    If x and y were in a projected system, `grid` has their magnitudes.
     """
     steps: dict[str, list[pl.Expr]] = {kind: [] for kind in table.among(*KINDS)}
     for name, epsilon in table.epsilon.items():
@@ -258,9 +262,9 @@ def _without_offsets(table: Table) -> Table:
 
 
 def _given_sigmas(table: Table, names: Sequence[str], options: Options) -> pl.Expr:
-    """For each name in turn, the cell and then the option.
+    """Return the first sigma that is given: for each name in turn, the cell and then the option.
 
-    Where the level is to be fitted only the ratios count, and an empty cell takes the median of the others, or 1.
+    If the option is `auto`, only the ratios matter, and an empty cell takes the median of the others, or 1.
     """
     sources: list[pl.Expr] = []
     for name in names:
@@ -274,7 +278,7 @@ def _given_sigmas(table: Table, names: Sequence[str], options: Options) -> pl.Ex
 
 
 def _sigmas(table: Table, kind: str, options: Options, notes: list[str]) -> pl.Expr:
-    """A sigma is one station's, so a difference can take that of the plain kind."""
+    """Return a kind's sigmas. A sigma describes one station, so a difference can use that of the plain kind."""
     names = list(dict.fromkeys((f"{kind}_sigma", f"{kind.removesuffix('_difference')}_sigma")))
     given = table.with_columns(sigma=_given_sigmas(table, names, options))
     sigma, name = pl.col("sigma"), f"{kind}_sigma"

@@ -26,7 +26,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class NumberedFixes:
-    """`table` has `FIX` in place of the labels and the time, and keeps any `DOUBTFUL`."""
+    """A table whose rows are assigned to fixes.
+
+    `table` has `FIX` in place of the labels and time, and any `DOUBTFUL`.
+    """
 
     table: Table
     labels: pl.DataFrame  # the line, epoch and target of each fix
@@ -36,7 +39,10 @@ class NumberedFixes:
 
 
 def fix_times(measurements: "Measurements") -> Times | None:
-    """The time of each fix: its `time`, else its earliest `toa`, else its `epoch`. None if that is no time."""
+    """Return the time of each fix: its `time`, else its earliest `toa`, else its `epoch`.
+
+    It is None if that is not a time.
+    """
     if (clock := measurements.clock) is None or (times := clock.read_if_times()) is None:
         return None
     times = times.less_delays(clock.table)
@@ -44,7 +50,7 @@ def fix_times(measurements: "Measurements") -> Times | None:
 
 
 def number_fixes(source: Gathered, grouping: Grouping, by_time: bool, notes: list[str]) -> NumberedFixes:
-    """Follow the grouping. With `by_time`, the fixes' times are to be read, and so must be times."""
+    """Number the fixes as the grouping says. With `by_time`, their times will be needed, so those are checked too."""
     columns = FixLabels(source, notes)
     for name in grouping.adopted:
         columns.adopt(name)
@@ -73,7 +79,7 @@ def _by_lines(columns: FixLabels) -> NumberedFixes:
 
 
 def _by_equal_times(columns: FixLabels, by_time: bool) -> NumberedFixes:
-    """A `time` that cannot be read as one is still a label."""
+    """Group the rows that have equal times. A `time` that cannot be parsed still serves as a label."""
     fix, clock = columns.codes("target", "time"), columns.clock()
     assert clock is not None
     times = columns.checked_times(clock) if by_time else clock.read_if_times()
@@ -108,7 +114,10 @@ def _by_window(columns: FixLabels, window: float) -> NumberedFixes:
 def _finish(
     columns: FixLabels, fix: Codes, epoch: pl.Series | None = None, name: str = "", first: pl.Series | None = None
 ) -> NumberedFixes:
-    """`epoch` has a label for each row, from the column `name`. A fix takes that of its `first` row."""
+    """Label the fixes.
+
+    Any `epoch` has a label for each row, from the column `name`, and a fix takes its `first` row's.
+    """
     clock, table = columns.clock(), columns.table
     if clock is not None:
         clock = replace(clock, table=clock.table.with_columns(pl.Series(FIX, fix)))
@@ -125,12 +134,12 @@ def _finish(
     places = {each: column.places[0] for each, column in read.items() if single and column and len(column.places) == 1}
     remedy = "" if "epoch" in names else "; with no 'epoch' or 'time', all rows of a target are one fix"
     if remedy and clock is not None and clock.name in TIMES:
-        remedy += ", unless --window SECONDS parts them by their times of arrival"
+        remedy += ", unless --window SECONDS separates them by their times of arrival"
     elif remedy:
-        remedy += ", unless --column epoch=HEADER names what parts them"
+        remedy += ", unless --column epoch=HEADER names what separates them"
     if len(crowded := np.flatnonzero(np.bincount(fix) > MAX_STATIONS_PER_FIX)):
         cause = f"one fix has more than {MAX_STATIONS_PER_FIX:,} rows"
-        cause += remedy or "; name an epoch that parts them, with --column epoch=HEADER"
+        cause += remedy or "; name an epoch that separates them, with --column epoch=HEADER"
         if any(table.cells):
             cause += f"; the header has {listed(table.cells)}"
         raise table.origin.error(cause, labels[LINE][int(crowded[0])])

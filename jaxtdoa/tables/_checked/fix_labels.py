@@ -31,9 +31,9 @@ class FixLabels:
         self.columns = dict(source.layouts[0].columns)
 
     def adopt(self, name: str) -> Layout:
-        """Make the spare column for `name` that column. Gives the layout of the first file that has it."""
+        """Read the spare column for `name` as that column. Return the layout of the first file that has it."""
         layout = next(layout for layout in self.source.layouts if name in layout.spare)
-        # Some of several files may have it under our own name.
+        # If there are several files, some may have the column under its standard name.
         texts = [as_type(self.table.rows[each], pl.String()) for each in (name, SPARE[name]) if name in self.table]
         self.table = self.table.with_columns(pl.coalesce(texts or SPARE[name]).alias(name)).without(SPARE[name])
         self.columns[name] = layout.spare[name][0]
@@ -56,7 +56,7 @@ class FixLabels:
         return codes
 
     def clock(self) -> TimeColumn | None:
-        """With no bias, `toa` is a time of flight."""
+        """Return the column that gives the fixes' times. With no bias, `toa` is a time of flight and cannot serve."""
         if not (names := self.table.among("time", *(TIMES if self.options.bias else ()), "epoch")):
             return None
         name = names[0]
@@ -66,7 +66,7 @@ class FixLabels:
         return TimeColumn(self.table.with_rows(self.table.rows.select(columns)), name, scale, self.options)
 
     def checked_times(self, clock: TimeColumn) -> Times:
-        """Where the seconds themselves count, and not only which are equal."""
+        """Read the times and check their unit, for uses in which their values matter and not only their equality."""
         times = clock.read()
         if clock.name == "time":
             self.table.refuse(times.seconds.is_null(), "time is empty; every row needs its own")

@@ -1,4 +1,4 @@
-"""A sheet's rows, by its layout: the columns that are read, as numbers in our own units."""
+"""Loading the columns that a sheet's layout names, as numbers in the standard units."""
 
 from dataclasses import replace
 
@@ -18,12 +18,12 @@ from .wide import melt
 
 # The columns that may yet stand in for `epoch`, `target` and `time`.
 SPARE = {name: f"spare {name}" for name in (*FIX_LABELS, "time")}
-# These stay as they were typed until they are needed, and do not make a row of their own.
+# These columns stay as text until they are needed. A row that has only these counts as blank.
 ASIDE = ("time", TYPED, DOUBTFUL, *SPARE.values())
 
 
 def load(layout: Layout, body: Body, options: Options, notes: list[str], before: int) -> Table:
-    """The table may have no rows. `before` counts the rows of earlier files."""
+    """Load one file's table, which may have no rows. `before` is the number of rows in earlier files."""
     sheet, pairs = layout.sheet, layout.pairs
     if before + body.height * max(len(pairs), 1) > MAX_ROWS:
         each = f", one for each of {len(pairs):,} stations on each line" if pairs else " with the files before it"
@@ -43,7 +43,7 @@ def load(layout: Layout, body: Body, options: Options, notes: list[str], before:
     refuse_garbled(table, *FIX_LABELS, "clock")
 
     forms: dict[str, Form] = {name: _form(name) for name in (*columns, *layout.wide) if _form(name) != "label"}
-    # A row of dashes turns out blank only now.
+    # A row of dashes is seen to be blank only once it has been parsed.
     table = in_own_units(table, forms, layout, options, notes).without_blank_rows(*ASIDE)
     if layout.numbers_stations:
         table = table.with_columns(station=pl.int_range(1, pl.len() + 1).cast(pl.String))
@@ -59,7 +59,7 @@ def _key(column: Field) -> str:
 
 
 def _read(layout: Layout, body: Body, columns: dict[str, Field], options: Options, notes: list[str]) -> pl.DataFrame:
-    """The rows that are neither blank, nor the header over again, nor left out by --only."""
+    """Read the rows, except those that are blank, repeat the header, or are left out by `--only`."""
     sheet = layout.sheet
     joined = {name: column.places for name, column in columns.items() if len(column.places) > 1}
     wanted: dict[str, tuple[int, Form]] = {}
@@ -67,7 +67,8 @@ def _read(layout: Layout, body: Body, columns: dict[str, Field], options: Option
         if name in joined:
             wanted |= {f"{name} {place}": (place, "label") for place in column.places}
         else:
-            # A frame's `time` keeps its type, but a workbook gives the whole of a number only as one.
+            # A frame's `time` must keep its type, and a workbook gives all the digits of a number only in the form
+            # "time".
             exact = name in ("time", SPARE["time"]) and not sheet.separator
             wanted[name] = column.places[0], "time" if exact else _form(name)
     for name, each in layout.wide.items():
@@ -102,7 +103,7 @@ def _read(layout: Layout, body: Body, columns: dict[str, Field], options: Option
 
 
 def _read_cells(layout: Layout, body: Body, wanted: Wanted, notes: list[str]) -> pl.DataFrame:
-    """A logger that hears fewer stations writes a shorter row, and a group of columns that is not whole is none."""
+    """Read the cells. A logger that hears fewer stations writes a shorter row, and an incomplete group is dropped."""
     if not layout.grouped or body.read_ragged is None:
         return body.read(wanted)
     groups = [[each[pair] for each in layout.wide.values()] for pair in layout.wide["station"]]
@@ -114,7 +115,7 @@ def _read_cells(layout: Layout, body: Body, wanted: Wanted, notes: list[str]) ->
 
 
 def _without_headers(table: Table, layout: Layout, wanted: Wanted, notes: list[str]) -> Table:
-    """Logs that were joined repeat their header, which two columns of numbers are enough to show."""
+    """Drop the repeated headers of logs that were concatenated. Two numeric columns are enough to recognise them."""
     texts = [key for key, (_, form) in wanted.items() if form != "label" and table.rows[key].dtype == pl.String]
     names = {key: table.cells[wanted[key][0]] for key in texts[:2]}
     if not names or layout.sheet.header_line is None or any(map(is_value, names.values())):

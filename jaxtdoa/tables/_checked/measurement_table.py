@@ -38,13 +38,14 @@ from .unknowns import check_unknowns
 
 @dataclass(frozen=True)
 class Measurements:
-    """One row for each fix and station, in order of fix. A station that was measured twice has two.
+    """A checked table, with one row for each fix and station, sorted by fix. A repeated station has several rows.
 
-    In `rows`, `fix`, `station` and `clock` count from 0 and index `labels`, `stations` and `clocks`. The other
-    columns are the `axes`, each of the `kinds` and its sigma, and where they apply the stations' velocity,
-    `STATION_SIGMAS`, `signal_speed` and `is_reference`. If a fix has several references there are also `paired`,
-    which marks such fixes, and `reference`, which counts as `station` does. Echoes have their `transmitter` as it was
-    typed, with its position and any velocity.
+    In `rows`, the columns `fix`, `station` and `clock` count from 0, and index `labels`, `stations` and `clocks`. The
+    other columns are the `axes` and each of the `kinds` with its sigma. Where they apply, there are also the stations'
+    velocity, `STATION_SIGMAS`, `signal_speed` and `is_reference`.
+
+    If some fix has several references, `paired` marks such fixes, and `reference` is numbered as `station` is. Bistatic
+    rows have their `transmitter` as it was typed, with its position and any velocity.
     """
 
     rows: pl.DataFrame
@@ -56,17 +57,17 @@ class Measurements:
     frame: Literal["local", "ecef"]
     surface: bool  # whether the signal follows the ground
     toa_column: str | None  # the column of times that the ranges came from
-    notation: Notation | None  # how those were written, if not as numbers
+    notation: Notation | None  # how those times were written, if not as numbers
     origin: Origin
     label_columns: dict[str, int]  # where epoch and target stood in the source
     stations_table: StationsTable | None
     has_offsets: bool  # whether the measurements had a `range_offset` of their own
     given: dict[str, str]  # the column that each kind came from, such as `bearing` for `azimuth`
-    headers: dict[str, str]  # the user's header for each of our names, in either table
-    options: Options  # with those that the files' format implies
+    headers: dict[str, str]  # the user's header for each standard name, in either table
+    options: Options  # including any that the files' format implies
     gps_time: bool  # whether dates are in GPS time
     low_precision: Bool[np.ndarray, " fixes"]  # whether a number of the fix was stored too coarsely for its sigma
-    clock: TimeColumn | None  # what tells the fixes' times
+    clock: TimeColumn | None  # the column that gives the fixes' times
     plan: Plan  # how the tables were read
     first_arrivals: pl.Series | None = None  # for a track, the seconds that were taken off each row's time of arrival
     projection: Projection | None = None  # the system that the fixes are given back in; the rows are Earth-fixed
@@ -114,7 +115,7 @@ def check_measurements(
     low_precision = np.zeros(epochs.labels.height, bool)
     if (coarse := coarse_fixes(table, located.geodetic, grid)) is not None:
         low_precision[coarse.to_numpy()] = True
-        # Left out, they cannot spoil the other epochs of a track or a calibration.
+        # These measurements are dropped, so that they cannot spoil the other epochs of a track or a calibration.
         table = table.with_columns(pl.when(~pl.col(FIX).is_in(coarse.implode())).then(pl.col(*given)).name.keep())
         text = f"stored as short floats, {listed(table.epsilon)} cannot resolve the sigmas of {len(coarse):,} fixes"
         notes.append(table.origin.message(f"{text}, which are low_precision; store them as Float64 from the start"))
@@ -146,7 +147,7 @@ def check_measurements(
 
 
 def _in_units_of_system(table: Table, plan: Plan, options: Options) -> Table:
-    """Velocities with no unit, whose positions are in the stations table, have the system's unit as those do."""
+    """Read velocities that state no unit in the projected system's unit, if the stations table's positions use it."""
     assert options.crs is not None and plan.stations is not None
     own = open_system(options.crs).unit_metres
     if float(plan.stations.fields("x")[0].scale) != own[0]:
@@ -158,14 +159,14 @@ def _in_units_of_system(table: Table, plan: Plan, options: Options) -> Table:
 
 
 def _off_the_grid(table: Table, projection: Projection) -> Table:
-    """With Earth-fixed velocities and true azimuths, in place of those along the grid."""
+    """Convert velocities and azimuths along the grid to Earth-fixed velocities and true azimuths."""
     table = with_earth_fixed_velocities(table, projection.system)
     table = with_earth_fixed_velocities(table, projection.system, TRANSMITTER_AXES, TRANSMITTER_VELOCITY)
     return with_true_azimuths(table, projection.system) if "azimuth" in table else table
 
 
 def _check_stations(table: Table, axes: tuple[str, ...], options: Options, notes: list[str]) -> Table:
-    """Say what an empty cell about a station is taken for, and fill it in."""
+    """Fill in the empty cells that describe a station, and note what is assumed for them."""
     measures = pl.any_horizontal(pl.col(table.among(*BY_STATIONS)).is_not_null())
     if "station" in table:
         # A column left blank throughout does no harm where the rows have their own positions.

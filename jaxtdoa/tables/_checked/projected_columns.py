@@ -1,4 +1,4 @@
-"""A table's positions, velocities and azimuths in the system of `--crs`, brought onto the Earth."""
+"""Converting a table's positions, velocities and azimuths between the system of `--crs` and the Earth."""
 
 import math
 from collections.abc import Container, Sequence
@@ -14,18 +14,18 @@ from .._options import Options
 from .._plan import Field, Layout
 from .projected_system import METRES_PER_DEGREE, Points, System, open_system
 
-# Metres outside a system's area. Some countries stretch one UTM zone by 500 km, but none by this much.
+# Positions this many metres outside a system's area are refused. Some countries stretch one UTM zone by 500 km.
 _TOO_FAR = 1e6
-# Metres between a row's x and y and its own latitude and longitude. No rounding or datum explains more.
+# A row's x and y may be this many metres from its own latitude and longitude. No rounding or datum explains more.
 _CONTRADICTION = 2e3
-# The world's feet differ by less than this share, which over a false easting is still metres.
+# The various definitions of a foot differ by less than this share, which over a false easting still makes metres.
 _SAME_UNIT = 1e-4
-# Of a coordinate that is written back. It takes off the rounding of a change of unit.
+# The decimals of a coordinate that is written back. Rounding to them removes the error of a change of unit.
 _DECIMALS = 7
 
 
 def with_system_units(layout: Layout, options: Options, notes: list[str]) -> Layout:
-    """With the system's unit for the coordinates that state none, and for their rates."""
+    """Give the system's unit to the coordinates that state none, and to their rates."""
     if options.crs is None or "x" not in layout or has_gnss_convention(layout.sheet):
         return layout
     system, takes_unit = open_system(options.crs), not states_unit(layout.fields("x"))
@@ -48,7 +48,7 @@ def with_system_units(layout: Layout, options: Options, notes: list[str]) -> Lay
 
 
 def _lengths(columns: Container[str]) -> tuple[str, ...]:
-    """The columns that are in the system's units. Beside x and y alone, a `height` is their z."""
+    """Return the columns that are in the system's units. If there are only x and y, a `height` serves as their z."""
     return ("x", "y", "z" if "z" in columns or "latitude" in columns else "height", *VELOCITY)
 
 
@@ -57,12 +57,12 @@ def states_unit(columns: Sequence[Field]) -> bool:
 
 
 def is_projected(table: Table, options: Options) -> bool:
-    """Whether it has positions in the system of --crs."""
+    """Return whether a table has positions in the system of `--crs`."""
     return options.crs is not None and "x" in table and "y" in table
 
 
 def as_geodetic(table: Table, options: Options, notes: list[str]) -> Table:
-    """With latitude, longitude and any height in place of x, y and z. A row with no x or y keeps its own."""
+    """Replace x, y and z by latitude, longitude and any height. A row with no x or y keeps its own geodetic values."""
     if options.crs is None or not is_projected(table, options):
         return table
     system = open_system(options.crs)
@@ -105,7 +105,7 @@ def _check_places(table: Table, system: System, grid: Points, places: Points, no
 
 
 def as_written(rows: pl.DataFrame, options: Options) -> pl.DataFrame:
-    """A stations table in the system's own unit, so that it reads back the same."""
+    """Convert a stations table to the system's own unit, so that it reads back the same."""
     if options.crs is None or not {"x", "y"} <= set(rows.columns):
         return rows
     units = zip(_lengths(rows.columns), open_system(options.crs).unit_metres * 2)
@@ -115,7 +115,7 @@ def as_written(rows: pl.DataFrame, options: Options) -> pl.DataFrame:
 
 
 def with_degrees(rows: pl.DataFrame, options: Options) -> pl.DataFrame:
-    """What `as_written` gives, with the latitude, longitude and any height that a map needs."""
+    """Add the latitude, longitude and any height that a map needs to the result of `as_written`."""
     if options.crs is None or not {"x", "y"} <= set(rows.columns):
         return rows
     system, vertical = open_system(options.crs), _lengths(rows.columns)[2]
@@ -128,7 +128,10 @@ def with_degrees(rows: pl.DataFrame, options: Options) -> pl.DataFrame:
 def with_earth_fixed_velocities(
     table: Table, system: System, position: Sequence[str] = AXES, velocity: Sequence[str] = VELOCITY
 ) -> Table:
-    """From the rates of x, y and z, for rows whose positions are Earth-fixed already. An empty cell is 0."""
+    """Convert velocities along the grid to Earth-fixed ones.
+
+    The positions must be Earth-fixed, and an empty cell is 0.
+    """
     if not table.among(*velocity):
         return table
     rates = np.column_stack([table.filled(name, 0.0) for name in velocity])
@@ -139,7 +142,7 @@ def with_earth_fixed_velocities(
 
 
 def with_true_azimuths(table: Table, system: System) -> Table:
-    """From azimuths that turn from the grid's x towards its y, to those that turn from true east towards north."""
+    """Convert azimuths from the grid's x towards its y into azimuths from true east towards north."""
     azimuth = table.filled("azimuth", np.nan).copy()
     position = table.rows.select(AXES).to_numpy()
     if (known := np.isfinite(azimuth) & np.isfinite(position).all(-1)).any():

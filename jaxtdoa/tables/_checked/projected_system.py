@@ -1,7 +1,7 @@
-"""The projected system that `--crs` names: between its grid and the Earth. Only this module speaks to pyproj.
+"""Conversions between the Earth and the projected system that `--crs` names. Only this module uses pyproj.
 
-Grid coordinates here are easting, northing and height, all in metres whatever the system's own unit and axis order.
-They are only names for places. Every distance is measured between Earth-fixed positions.
+Grid coordinates here are easting, northing and height, all in metres, whatever the system's own unit and axis order.
+They only identify positions, and every distance is measured between Earth-fixed positions.
 """
 
 import functools
@@ -23,49 +23,49 @@ if TYPE_CHECKING:
 Points = Float[np.ndarray, "points 3"]
 Numbers = Float[np.ndarray, " points"]
 
-# Near enough to tell how far a place is from the system's area.
+# This is accurate enough to tell how far a position is from the system's area.
 METRES_PER_DEGREE = 111.2e3
-# Metres. Over this step, the Earth's curvature and the rounding of coordinates each change a slope by under 1e-7.
+# The step of the finite differences, in metres. Curvature and rounding each change a derivative by less than 1e-7.
 _STEP = 1.0
-# Metres. A point that names a place comes back from it at least this near.
+# A valid grid point returns to within this many metres when it is converted to the Earth and back.
 _ROUND_TRIP = 1.0
 
 
 @dataclass(frozen=True)
 class System:
-    """Coordinates that it cannot convert come out as NaN."""
+    """A projected coordinate system. Coordinates that it cannot convert come out as NaN."""
 
     name: str
-    """For people, such as `WGS 84 / UTM zone 17N`."""
+    """The name that messages use, such as `WGS 84 / UTM zone 17N`."""
     unit: str
     unit_metres: tuple[float, float, float]
     """The metres in its own unit of x, y and z. Unless it has a vertical part, z has the unit of the others."""
     area: tuple[float, float, float, float] | None
-    """Where it is meant for: west, south, east and north, in degrees."""
+    """The area of use: west, south, east and north, in degrees."""
     datum_shift: str | None
-    """How well its datum is tied to WGS84, if it is another."""
+    """A phrase that gives the accuracy of the shift to WGS84, or None if the datum is WGS84."""
     to_wgs84: "Transformer"
     to_earth_fixed: "Transformer"
     northing_first: bool
     """Whether `to_wgs84` takes the northing first."""
 
     def geodetic(self, grid: Points) -> Points:
-        """Longitude, latitude and height on WGS84. The height stays as it is."""
+        """Convert grid coordinates to longitude, latitude and height on WGS84. The height is not changed."""
         plane = grid[:, :2] / self.unit_metres[0]
         return _with_heights(_apply(self.to_wgs84, plane[:, ::-1] if self.northing_first else plane), grid)
 
     def is_sound(self, grid: Points) -> Bool[np.ndarray, " points"]:
-        """Whether points name places, and do not lie where the projection folds, repeats or ends."""
+        """Mark the grid points that are valid, and do not lie where the projection folds, repeats or ends."""
         return np.abs(self.from_geodetic(self.geodetic(grid)) - grid).max(-1) < _ROUND_TRIP
 
     def from_geodetic(self, places: Points) -> Points:
-        """From longitude, latitude and height to the grid."""
+        """Convert longitude, latitude and height to grid coordinates."""
         first = self._projected(places)
-        # A shift of datum and its published inverse differ by millimetres, which one more round takes off.
+        # A datum shift and its published inverse differ by millimetres, which one more iteration removes.
         return first if self.datum_shift is None else 2 * first - self._projected(self.geodetic(first))
 
     def position(self, grid: Points) -> Points:
-        """Earth-fixed."""
+        """Convert grid coordinates to Earth-fixed positions."""
         return _apply(self.to_earth_fixed, self.geodetic(grid))
 
     def grid(self, position: Points) -> Points:
@@ -77,12 +77,12 @@ class System:
         return _apply(self.to_earth_fixed, position, "INVERSE")
 
     def slopes(self, grid: Points) -> Float[np.ndarray, "points 3 3"]:
-        """The matrix that takes a small step on the grid to the Earth-fixed one."""
+        """Return the Jacobian of the Earth-fixed position with respect to the grid coordinates."""
         here = self.position(grid)
         return np.stack([self.position(grid + step) - here for step in _STEP * np.eye(3)], axis=-1) / _STEP
 
     def ground_slopes(self, grid: Points) -> Float[np.ndarray, "points 2 2"]:
-        """The matrix that takes a small step in x and y to true metres east and north."""
+        """Return the Jacobian of true metres east and north with respect to the grid's x and y."""
         longitude, latitude = np.radians(self.geodetic(grid)[:, :2]).T
         east = [-np.sin(longitude), np.cos(longitude), 0 * longitude]
         north = [-np.sin(latitude) * np.cos(longitude), -np.sin(latitude) * np.sin(longitude), np.cos(latitude)]
@@ -103,7 +103,7 @@ class System:
 
 @contextmanager
 def _offline() -> Iterator[None]:
-    """PROJ downloads grids if its user has let it, and a fix must not depend on that. The setting is put back."""
+    """Stop PROJ from downloading grids for the duration, since a fix must not depend on the user's network setting."""
     network: Any = importlib.import_module("pyproj.network")
     was_online = network.is_network_enabled()
     network.set_network_enabled(False)
@@ -130,16 +130,17 @@ def _with_heights(plane: Float[np.ndarray, "points 2"], others: Points) -> Point
 @functools.lru_cache(maxsize=8)
 def open_system(text: str) -> System:
     """The system with this code, PROJ string or WKT. Raises `TableError` unless it is a projected one."""
-    from pyproj import CRS  # Only --crs needs pyproj, so nothing else waits for it.
+    from pyproj import CRS  # Imported here, as only --crs needs pyproj.
     from pyproj.exceptions import ProjError
 
     try:
         with _offline(), warnings.catch_warnings():
-            # It warns of finer shifts of datum that it could download. A note gives the accuracy of the one in use.
+            # pyproj warns of more accurate datum shifts that it could download. A note gives the accuracy of the one in
+            # use.
             warnings.simplefilter("ignore")
             return _system(CRS.from_user_input(text), text)
     except ProjError:
-        raise TableError(f"--crs {quoted(text)} is no known system; give its code, as EPSG:32617") from None
+        raise TableError(f"--crs {quoted(text)} is not a known system; give its code, such as EPSG:32617") from None
 
 
 def _system(whole: "CRS", text: str) -> System:
@@ -147,7 +148,7 @@ def _system(whole: "CRS", text: str) -> System:
 
     name = inert(text if whole.name == "unknown" else whole.name)
     if not whole.is_projected:
-        remedy = "give one that is, as EPSG:32617"
+        remedy = "give one that is, such as EPSG:32617"
         if whole.is_geographic:
             remedy = "name columns of degrees latitude and longitude, which need no --crs"
         elif whole.is_geocentric:

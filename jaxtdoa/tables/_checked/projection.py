@@ -1,4 +1,4 @@
-"""How one problem stands to the system of `--crs`: its units, its site, and what `--within` and `--prior` mean there.
+"""One problem's use of the system of `--crs`: its units, its site, and the meaning of `--within` and `--prior`.
 
 The problem itself is Earth-fixed, as if the stations had been given by latitude and longitude.
 """
@@ -19,27 +19,28 @@ from .projected_system import METRES_PER_DEGREE, Points, System, open_system
 
 Box = Float[np.ndarray, "2 2"]  # the lower and the upper x and y
 
-# Metres. A station above this is a satellite, and says nothing of where the site is.
+# A station more than this many metres high is a satellite, and says nothing about where the site is.
 _SPACE = 100e3
-# Metres outside a system's area, past which a note doubts it. Sites often straddle the edge of a zone.
+# Positions this many metres outside a system's area get a note. Sites often straddle the edge of a zone.
 _OUTSIDE = 100e3
-# The rows that tell where the site is.
+# The number of rows that are sampled to locate the site.
 _SAMPLE_ROWS = 2000
-# A side of --within is followed for this share of the stations' span beyond them, at so many points.
+# Each side of --within is sampled at `_SIDE_POINTS` points, up to `_REACH` times the stations' span beyond them.
 _REACH, _SIDE_POINTS = 0.25, 65
-# Metres. A side that leaves this much room beyond the stations, and their span too, chooses between no rivals.
+# A side is ignored in choosing between solutions if it is beyond the stations by more than this many metres and their
+# span.
 _GENEROUS = 200e3
-# Degrees. A side that spans more longitude than this runs by a pole, where no meridian can stand for it.
+# A side that spans more degrees of longitude than this passes near a pole, where no meridian can approximate it.
 _MOST_TURN = 45
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """Lengths here are metres of the grid."""
+    """A problem's projected system and site. Lengths here are in metres of the grid."""
 
     system: System
     units: Float[np.ndarray, "3"]
-    """The metres in one unit of the x, y and z that are given back, and that options speak in."""
+    """The metres in one unit of x, y and z, as the output and the options use them."""
     projected: bool
     """Whether any stations came in x and y. Velocities and azimuths are then along the grid too."""
     site: Points
@@ -55,7 +56,7 @@ class Projection:
 def find_projection(
     table: Table, layouts: Sequence[Layout], projected: bool, options: Options, notes: list[str]
 ) -> Projection:
-    """For a table whose stations are Earth-fixed by now. Those of `layouts` that come first set the units."""
+    """Describe the projection of a table whose stations are now Earth-fixed. The first of `layouts` sets the units."""
     assert options.crs is not None
     system, units = open_system(options.crs), []
     for axis, own in zip(AXES, system.unit_metres):
@@ -94,7 +95,7 @@ def _units_note(projection: Projection) -> str:
 
 
 def direction_notes(projection: Projection, columns: Collection[str]) -> list[str]:
-    """Which north the angles among these columns count from, where the stations' x and y leave a doubt."""
+    """Note which north the angles among these columns count from, if the stations are given on the grid."""
     if not (projection.projected and len(projection.site)):
         return []
     east, north = projection.system.ground_slopes(projection.centre)[0, :, 1]
@@ -107,7 +108,7 @@ def direction_notes(projection: Projection, columns: Collection[str]) -> list[st
 
 
 def options_on_earth(projection: Projection, options: Options, notes: list[str]) -> tuple[Projection, Options]:
-    """With latitude, longitude and height in place of the x, y and z of --within and --prior."""
+    """Replace the x, y and z of `--within` and `--prior` by latitude, longitude and height."""
     prior = _prior_on_earth(projection, options.prior) if options.prior else None
     if options.within is None:
         return projection, replace(options, prior=prior)
@@ -137,7 +138,7 @@ def _refuse_both(option: str, names: Collection[str]) -> None:
 def _prior_on_earth(projection: Projection, known: Mapping[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
     _refuse_both("--prior", known)
     if moving := [name for name in VELOCITY if name in known]:
-        raise TableError(f"--prior {moving[0]} cannot go with --crs, whose axes turn from place to place")
+        raise TableError(f"--prior {moving[0]} cannot go with --crs, whose axes change direction from place to place")
     if ("x" in known) != ("y" in known):
         raise TableError("with --crs, --prior takes x and y together; latitude or longitude may stand alone")
     prior = {name: pair for name, pair in known.items() if name not in AXES}
@@ -155,9 +156,9 @@ def _prior_on_earth(projection: Projection, known: Mapping[str, tuple[float, flo
 
 
 def _graticule_around(projection: Projection, box: Box, notes: list[str]) -> dict[str, tuple[float, float]]:
-    """The parallels and meridians that just clear the box's sides near the stations, as the solver knows no grid.
+    """Return the parallels and meridians that enclose the box near the stations, since the solver knows no grid.
 
-    They choose between rivals. Whether a fix is `outside` is then judged by the box itself.
+    The solver uses them to choose between solutions. The box itself then decides whether a fix is `outside`.
     """
     system, reach = projection.system, box
     if len(site := projection.site[:, :2]):

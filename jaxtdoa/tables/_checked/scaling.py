@@ -1,4 +1,4 @@
-"""Cells, to numbers in our own units."""
+"""Converting cells to numbers in the standard units."""
 
 import math
 import re
@@ -19,13 +19,15 @@ from .._plan import Field, Layout
 # Times of arrival that were dates, as they were typed.
 TYPED = "typed"
 
-# A smaller number than this that marks a missing measurement, such as 0 or -1, is a fair coordinate.
+# A missing-value marker smaller than this, such as 0 or -1, is not applied to coordinates, where it is a plausible
+# value.
 _LEAST_MARK_OF_A_PLACE = 999
 _USUAL_MARKS = (0, -1, -999, -9999, 999, 9999, 99999, 999999, 100000, 2**16 - 1, 2**31 - 1, 2**32 - 1)
-# A mark lies this many times beyond any other range, among this many first rows.
+# A number looks like a marker if it is `_MARK_RATIO` times larger than any other range in the first `_ROWS_WITH_MARKS`
+# rows.
 _MARK_RATIO, _ROWS_WITH_MARKS = 1.5, 20_000
 
-# The columns of a wide table that give a name take turns down its rows. Any other name has one.
+# The fields that successive rows of a column came from. Those of a wide table take turns, and any other column has one.
 _Turns = Sequence[Field | None]
 
 
@@ -52,7 +54,7 @@ def in_own_units(table: Table, forms: Mapping[str, Form], layout: Layout, option
 
 
 def scaled(values: pl.Series, scale: Fraction) -> pl.Series:
-    """Whole numbers and decimals, which are times, keep every digit."""
+    """Multiply values by a scale. Integers and decimals, which are times, keep every digit."""
     if scale == 1:
         return values
     if values.dtype.is_float():
@@ -66,7 +68,7 @@ def scaled(values: pl.Series, scale: Fraction) -> pl.Series:
 
 
 def _scaled_by_turns(values: pl.Series, scales: Sequence[Fraction | None]) -> pl.Series:
-    """The rows take the scales in turn."""
+    """Multiply successive rows by the scales in turn."""
     first, *others = {scale for scale in scales if scale is not None}
     if others and not values.dtype.is_float():
         values = values.cast(EXACT)
@@ -89,7 +91,7 @@ def _without_suffix(table: Table, name: str, columns: Sequence[Field], options: 
 
 
 def _without_marks(table: Table, name: str, options: Options) -> pl.Series:
-    """A column, with the cells empty that --missing names as numbers."""
+    """Return a column with nulls in place of the numbers that `--missing` names."""
     values, marks = table.rows[name], missing_numbers(options)
     if name not in (*MEASURED, *SIGMAS, *NEEDED):
         marks = [mark for mark in marks if abs(mark) >= _LEAST_MARK_OF_A_PLACE]
@@ -98,7 +100,7 @@ def _without_marks(table: Table, name: str, options: Options) -> pl.Series:
 
 
 def _marks(ranges: pl.Series, options: Options) -> Iterator[str]:
-    """Notes on numbers that loggers write where a station did not answer. With a bias, 0 and -1 are fair ranges."""
+    """Note numbers that loggers write when a station did not answer. With a bias, 0 and -1 are plausible ranges."""
     first = ranges.head(_ROWS_WITH_MARKS).drop_nulls()
     marked = first.is_in([float(mark) for mark in _USUAL_MARKS])
     largest = first.filter(~marked).abs().to_numpy().max(initial=0)

@@ -19,23 +19,23 @@ from .wide import common_type
 
 @dataclass(frozen=True)
 class Gathered:
-    """A table, and what the making of its fixes needs to know of its files."""
+    """The joined table, with what is needed from its files to group the rows into fixes."""
 
     table: Table
     layouts: Sequence[Layout]
-    options: Options  # with those that the files' format implies
+    options: Options  # including any that the files' format implies
     gps_time: bool = False
 
     @property
     def by_rows(self) -> bool:
-        """Whether each line is an epoch: the files are wide, and no other holds more stations of the same epoch."""
+        """Whether each line is an epoch: the files are wide, and do not split the stations of an epoch between them."""
         stations = [set(layout.pairs) for layout in self.layouts]
         kinds = {frozenset(layout.wide) for layout in self.layouts}
         return len(kinds) == 1 and bool(set.intersection(*stations))
 
 
 def gather(parts: Sequence[tuple[Table, Layout]], options: Options, notes: list[str]) -> Gathered:
-    """Each file may have had its own format, header and units."""
+    """Join the tables of several files, each of which may have had its own format, header and units."""
     if all(table.rows.is_empty() for table, _ in parts):
         raise parts[0][0].origin.error("there are no rows below the header", parts[0][0].header_line)
     notes.extend(table.origin.message("it has no rows") for table, _ in parts if table.rows.is_empty())
@@ -48,7 +48,7 @@ def gather(parts: Sequence[tuple[Table, Layout]], options: Options, notes: list[
 
 
 def _refuse_unlike(tables: Sequence[Table], layouts: Sequence[Layout]) -> None:
-    """Files that give one thing in different terms cannot be one table."""
+    """Refuse files that give the same quantity in different forms, as those cannot be joined into one table."""
     first, timed = tables[0], [table for table in tables if table.among(*TIMES)]
     doubtful = [table for table in timed if table.notation == "date whose day or month may be first"]
     firsts = (time for table in timed if table.notation for time in table.rows["toa"].drop_nulls().head(1))
@@ -60,7 +60,7 @@ def _refuse_unlike(tables: Sequence[Table], layouts: Sequence[Layout]) -> None:
             forms = [f"a {each.notation}" if each.notation else "a number" for each in (table, timed[0])]
             raise table.origin.error(f"its toa is {forms[0]}, but that of {timed[0].origin.name} is {forms[1]}")
     types = [table.rows[table.among(*TIMES)[0]].dtype for table in timed]
-    if pl.Float32 in types and len(set(types)) > 1:  # Its rounding could not be judged once they are joined.
+    if pl.Float32 in types and len(set(types)) > 1:  # The rounding could not be judged once they are joined.
         cause = "its times are stored as Float32, but not those of all the others; store them alike"
         raise timed[types.index(pl.Float32())].origin.error(cause)
     for kind, names in STAND_INS.items():
@@ -76,7 +76,7 @@ def _refuse_unlike(tables: Sequence[Table], layouts: Sequence[Layout]) -> None:
     for layout in layouts:
         for name in ("time", "epoch"):
             if len({layouts[0].time_scale(name), layout.time_scale(name)} - {None}) > 1:
-                raise layout.sheet.origin.error(f"its time is in another unit than that of {first.origin.name}")
+                raise layout.sheet.origin.error(f"its time is in a different unit from that of {first.origin.name}")
         if layout.sheet.implied != layouts[0].sheet.implied:
             cause = f"its format implies other options than that of {first.origin.name}; solve them apart"
             raise layout.sheet.origin.error(cause)
@@ -105,7 +105,10 @@ def _stack(tables: Sequence[Table]) -> Table:
 
 
 def check_options_used(layouts: Sequence[Layout], options: Options, notes: list[str], alone: bool) -> None:
-    """A slip in --column or --unit must not pass unseen. Unless the tables are `alone`, another may have the column."""
+    """Report any `--column` or `--unit` that matched nothing.
+
+    Unless the tables are `alone`, it may be for the targets.
+    """
     claimed = {pair for layout in layouts for pair in layout.claimed}
     sheets = list({layout.role: layout.sheet for layout in layouts}.values())
     measured = any(layout.role == "measurements" for layout in layouts)

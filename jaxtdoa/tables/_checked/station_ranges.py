@@ -23,7 +23,7 @@ _MOST_NEGATIVE = 5
 
 @dataclass(frozen=True)
 class StationRanges:
-    """Stations count from 0: first those of the stations table, and then the others as the ranges name them."""
+    """A survey's input. Stations are numbered from 0: those of the stations table first, and then the others."""
 
     table: Table  # `RANGE_COLUMNS`, with no empty cell
     pairs: Int[np.ndarray, "ranges 2"]

@@ -49,7 +49,7 @@ class Located:
         return "ecef" if earth_fixed else "local"
 
     def surface(self, options: Options) -> bool:
-        """Whether the signal follows the ground."""
+        """Return whether the signal follows the ground."""
         return options.surface or self.heightless
 
 
@@ -68,7 +68,7 @@ class StationsTable(Located):
         return label_keys(labels).replace_strict(keys, pl.arange(0, len(keys), eager=True), default=None)
 
     def unknown(self, name: str, label: object) -> str:
-        """Why a label in the column `name` is refused."""
+        """Return the message for a label in the column `name` that is not in this table."""
         cause = f"unknown {name} {quoted(label)}: {self.table.origin.name} has {listed(self.given['station'])}"
         if self.layout.numbers_stations:
             cause += ", as its rows are numbered from 1; give it a column 'station' with the measurements' labels"
@@ -76,7 +76,7 @@ class StationsTable(Located):
 
 
 def station_table(source: Gathered, options: Options, notes: list[str]) -> StationsTable:
-    """One row for each station, each with a label of its own."""
+    """Check a stations table, which must have one row and a unique label for each station."""
     table = source.table
     stations = locate_stations(table, options, notes)
     table.refuse(pl.col("station").is_null(), "station is empty")
@@ -100,7 +100,7 @@ def missing_column(table: Table, names: str) -> TableError:
 
 
 def locate_stations(table: Table, options: Options, notes: list[str]) -> Located:
-    """As `locate`, with the heights that options stand in for. On the surface none is needed."""
+    """Like `locate`, but also apply `--crs`, and fill in heights from `--station-height` or `--surface`."""
     projected, table = is_projected(table, options), as_geodetic(table, options, notes)
     height = 0.0 if options.surface else options.station_height
     if height is not None and "latitude" in table and not ("x" in table and "y" in table):
@@ -148,7 +148,7 @@ def _from_geodetic(table: Table) -> Table:
 
 
 def with_delays(source: Gathered, stations: StationsTable | None) -> Gathered:
-    """With `DELAY`, where stations have offsets and their times of arrival tell when a fix was."""
+    """Add the column `DELAY`, if the stations have offsets and the times of arrival may give the time of a fix."""
     table = source.table
     offsets = [table.rows[name] for name in table.among("range_offset")]
     if not (source.options.bias and table.among(*TIMES)):

@@ -37,7 +37,7 @@ class Targets:
 
     @property
     def state(self) -> jt.State:
-        """What the table leaves out is zero."""
+        """The targets' states. Any part that the table does not give is zero."""
         velocity = np.stack([self.table.filled(name, 0.0) for name in VELOCITY[: len(self.axes)]], axis=-1)
         return jt.State(self.position, velocity, self.table.filled("bias", 0.0), self.table.filled("drift", 0.0))
 

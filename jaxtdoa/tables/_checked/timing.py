@@ -22,7 +22,8 @@ DELAY = "delay"
 SMALL_UNITS = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 # About the seconds from 1970 to 2000 and to 2100. A time that is a thousand times that is not in seconds.
 _OUR_CENTURY = (0.9e9, 4.2e9)
-# A spreadsheet's days for 2000 to 2050. They could be seconds too, which seldom advance by less than this step.
+# A spreadsheet's day numbers for 2000 to 2050. Seconds could lie in that range too, but seldom advance by less than
+# this step.
 _SPREADSHEET_DAYS, _SPREADSHEET_STEP = (36_526, 54_789), 1e-3
 _NEARLY_A_DAY = DAY * 23 / 24
 
@@ -60,7 +61,7 @@ class Times:
         return Times(self.seconds.gather(rows), self.typed.gather(rows), self.notation)
 
     def less_delays(self, table: Table) -> "Times":
-        """The times of a table's rows, with the seconds on one clock."""
+        """Subtract the stations' known delays from the times of a table's rows."""
         if DELAY not in table:
             return self
         return Times(self.seconds - table.rows[DELAY].cast(EXACT, strict=False).fill_null(0), self.typed, self.notation)
@@ -74,7 +75,7 @@ class Times:
 
 @dataclass(frozen=True)
 class TimeColumn:
-    """A column that tells the time. It is read only on demand, as most tables are solved without it."""
+    """A column that gives the time. It is parsed only on demand, as most tables are solved without it."""
 
     table: Table  # the column, `LINE`, any `DELAY`, and for dates that are read already, `TYPED`
     name: str
@@ -82,7 +83,7 @@ class TimeColumn:
     options: Options
 
     def read(self) -> Times:
-        """Of each row. Raises `TableError` if a cell is no time."""
+        """Return the time of each row. Raises `TableError` if a cell is not a time."""
         column, notation = self.table.rows[self.name], self.table.notation
         if TYPED in self.table:
             return Times(_past_midnight(column, notation), self.table.rows[TYPED], notation)
@@ -112,7 +113,7 @@ class TimeColumn:
 
 
 def _past_midnight(seconds: pl.Series, notation: Notation | None) -> pl.Series:
-    """Times of day that begin in the evening and go on in the morning, with the morning's a day later."""
+    """Add a day to the morning's times of day, in a log that begins in the evening and runs past midnight."""
     if notation != "time of day" or seconds.count() < 2:
         return seconds
     given = seconds.drop_nulls().cast(pl.Float64).to_numpy()

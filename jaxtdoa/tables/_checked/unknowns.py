@@ -1,4 +1,4 @@
-"""Refusing options and columns that speak of something that a table's problem does not have."""
+"""Refusing options and columns that refer to something that a table's problem does not have."""
 
 from collections.abc import Collection, Mapping
 

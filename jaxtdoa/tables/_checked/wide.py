@@ -1,4 +1,4 @@
-"""A wide table, with a column for each station, as one row for each epoch and station."""
+"""Reshaping a wide table, which has a column for each station, to one row for each epoch and station."""
 
 from collections.abc import Mapping, Sequence
 
@@ -28,7 +28,7 @@ def melt(
 
 
 def common_type(dtypes: Sequence[pl.DataType]) -> pl.DataType:
-    """Floats stay floats, since their rounding is still to be judged."""
+    """Return a type that holds all of `dtypes`. Floats stay floats, since their rounding has yet to be checked."""
     if all(dtype == dtypes[0] for dtype in dtypes):
         return dtypes[0]
     if all(dtype.is_numeric() for dtype in dtypes) and any(dtype.is_float() for dtype in dtypes):

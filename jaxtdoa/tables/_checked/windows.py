@@ -12,7 +12,7 @@ _LONGEST_SPAN = 9e9
 
 
 def number_windows(table: Table, target: Codes, times: Times, window: float) -> Codes:
-    """Each window begins at a target's first row that is past the one before."""
+    """Number the windows. Each begins at a target's first row that lies beyond the previous window."""
     since = times.seconds - times.seconds.min()
     table.refuse(since.cast(pl.Float64) > _LONGEST_SPAN, "its time is centuries after another row's")
     ticks = (since * 10**9).round(0).cast(pl.Int64).to_numpy()

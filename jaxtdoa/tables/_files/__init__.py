@@ -1,4 +1,8 @@
-"""Files and frames in and out. Only formats with fixed contents, such as GNSS files, name our columns."""
+"""Reading and writing files and frames.
+
+Most of this folder handles cells without knowing what they mean. Some parts do name standard columns: the readers of
+formats with fixed contents, the parser of degrees, the check on a workbook's `toa`, and the writers of maps.
+"""
 
 from .drafts import atomic_output
 from .frames import is_pandas, to_pandas

@@ -1,4 +1,4 @@
-"""gzip, bzip2 and a zip of one table, unpacked within the limit on size."""
+"""Unpacking gzip, bzip2 and a zip archive of one table, within the limit on size."""
 
 import bz2
 import gzip
@@ -18,7 +18,8 @@ _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _ENCRYPTED = 0x1  # among the flags of a zip's member
 
 _BLOCK_BYTES = 2**22
-# A stream states no size. Past this many bytes it is measured before it is kept, so that a refusal takes little memory.
+# A stream does not state its size. Beyond this many bytes it is measured before it is kept, so that a refusal takes
+# little memory.
 _TRUSTED_BYTES = 2**27
 # A stream is fed in at least this many pieces, so that its progress is known to a thousandth.
 _PIECES = 1000
@@ -30,7 +31,7 @@ _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
 def is_stream(data: bytes) -> bool:
-    """Whether it is gzip or bzip2."""
+    """Return whether the data are gzip or bzip2."""
     return bool(_GZIP.match(data) or _BZIP2.match(data))
 
 
@@ -54,7 +55,7 @@ def unpacked(data: bytes, origin: Origin, limit: int, too_large: str) -> tuple[b
 
 
 class _Pieces(io.BytesIO):
-    """Gives little at a time, so that its position shows how much a decompressor has used."""
+    """A stream that returns a little at a time, so that its position shows how much a decompressor has consumed."""
 
     def __init__(self, data: bytes) -> None:
         super().__init__(data)
@@ -91,7 +92,7 @@ def _from_stream(data: bytes, form: str, origin: Origin, limit: int, too_large: 
 
 
 def _from_zip(data: bytes, origin: Origin, limit: int, too_large: str) -> bytes | None:
-    """The one table in it, or None if it is a workbook."""
+    """Return the one table in a zip archive, or None if the archive is a workbook."""
     with reading(origin, "a workbook or a zip archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         if _WORKBOOK_PARTS & {name.lower().replace("\\", "/") for name in archive.namelist()}:
             return None

@@ -13,7 +13,7 @@ _ORDERS = {
     "month-first": ("last", "first", "next"),
     "year-first": ("first", "next", "last"),
 }
-# Taking days for years stretches a log of two days to a year, so a reading that spans fewer days than this is sound.
+# Mistaking days for years stretches a two-day log to a year, so an order that spans fewer days than this is plausible.
 _DAYS_OF_A_LOG = 300
 
 
@@ -32,7 +32,7 @@ def days_in(order: str) -> pl.Expr:
 
 
 def order_of_dates(parts: Table, name: str, given: str | None) -> tuple[str, bool]:
-    """The order, and whether it is known. It need not be for times on one day, which differ alike on any.
+    """Return the order, and whether it is known. It may stay unknown if all times are on one day, as it then cancels.
 
     `parts` has each cell's fields as `first`, `next` and `last`, and the `mark` between them.
     """

@@ -16,7 +16,7 @@ from .table import LINE, Body, Judge, Sheet, Wanted, counted
 
 _Record = tuple[int, list[str]]  # a row's line and cells
 
-# Rows held as Python objects at a time. With many more, the garbage collector takes most of the time.
+# The number of rows held as Python objects at a time. With many more, the garbage collector takes most of the time.
 _CHUNK_ROWS = 500
 # Polars would unpack text that begins as a zlib stream does.
 _LIKE_ZLIB = (b"x\x01", b"x^", b"x\x9c", b"x\xda")
@@ -25,7 +25,7 @@ _SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars",
 
 
 def open_delimited(data: bytes, judge: Judge, origin: Origin, notes: list[str]) -> tuple[Sheet, Body]:
-    """`data` is UTF-8 with line feeds."""
+    """Open delimited text. `data` must be UTF-8 with line feeds."""
     if not data or data.isspace():
         raise origin.error("the file is empty")
     head, start = head_of_text(data, judge, origin)
@@ -123,7 +123,7 @@ def _records(body: bytes, head: Sheet, needed: int, ragged: bool, notes: list[st
                     if len(row) > width and head.separator == ",":
                         cause += "; a cell that holds a comma needs quotes around it"
                     raise origin.error(cause, line)
-                # Loggers write such as "timeout" among their rows. With no digit, it hides no measurement.
+                # Loggers write words such as "timeout" among their rows. A row with no digit cannot hold a measurement.
                 remarks.append((line, words))
             line = head.above + 1 + reader.line_num
     except csv.Error as error:

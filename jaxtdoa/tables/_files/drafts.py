@@ -1,4 +1,4 @@
-"""A file is written as a draft beside its place, so that it is either whole or as it was, and no draft stays behind."""
+"""Atomic output. A file is written as a temporary draft and then renamed, so it is either complete or unchanged."""
 
 import os
 import secrets
@@ -28,7 +28,7 @@ def atomic_output(path: Path) -> Iterator[BinaryIO]:
     """A stream whose content takes the place of `path` only if the block ends without an error."""
     try:
         if (descriptor := _descriptor(path)) is not None:
-            # The shell has opened it, perhaps to append. To open it anew would empty it.
+            # The shell has opened it, perhaps to append. Opening it again would truncate it.
             for printed in filter(None, (sys.stdout, sys.stderr)):
                 printed.flush()
             with open(descriptor, "wb", closefd=False) as stream:
@@ -66,7 +66,7 @@ def _descriptor(path: Path) -> int | None:
 
 @contextmanager
 def _draft_of(target: Path) -> Iterator[Path]:
-    """A name that is gone afterwards. A signal is caught only meanwhile, and only if the program has no use for it."""
+    """Yield a temporary path that is removed afterwards. Meanwhile, catch termination signals that have no handler."""
     draft = target.with_name(f".jaxtdoa-{secrets.token_hex(8)}.part")
     is_main = threading.current_thread() is threading.main_thread()
     caught = [number for number in _ENDINGS if is_main and signal.getsignal(number) == signal.SIG_DFL]

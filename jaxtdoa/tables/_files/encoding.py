@@ -1,4 +1,4 @@
-"""Bytes in any encoding and with any line ends, to UTF-8 with line feeds."""
+"""Converting text in any encoding, and with any line ends, to UTF-8 with line feeds."""
 
 import codecs
 
@@ -54,7 +54,7 @@ def _decode(data: bytes, encoding: str, origin: Origin) -> str:
 
 
 def _decode_western(data: bytes) -> str:
-    """UTF-8 where it is valid and Windows-1252 elsewhere, so that a label matches in a file edited in both."""
+    """Decode as UTF-8 where that is valid and as Windows-1252 elsewhere, so labels match in a file edited in both."""
     text = data.decode(errors="surrogateescape")
     for byte in range(0x80, 0x100):
         # The five bytes that Windows-1252 leaves undefined stay distinct, so that no two labels merge.

@@ -1,4 +1,4 @@
-"""Formats that are not read, told by their content so that a refusal can name each and say what to do."""
+"""Recognising unsupported formats by their content, so that the error can name the format and say what to do."""
 
 import re
 from collections.abc import Callable
@@ -20,7 +20,7 @@ class Format(NamedTuple):
     name: str
     remedy: str
     start: bytes  # a pattern for its first bytes
-    textual: bool = False  # whether these bytes tell it even if no control code follows
+    textual: bool = False  # whether these bytes identify it even if no control code follows
 
 
 _EXPORT = "save the table in it as CSV or Parquet"
@@ -34,7 +34,7 @@ NUMPY = Format("a NumPy file (.npy or .npz)", f"{_EXPORT}, or pass its arrays to
 _UBX = Format("a u-blox UBX log", _TO_RINEX, rb"\xb5\x62")
 _RTCM = Format("an RTCM 3 stream", _TO_RINEX, rb"\xd3[\x00-\x03]")
 _SIGMF = Format("a SigMF recording", _DELAYS, rb'\s*\{.*"global"\s*:.*"core:datatype"\s*:')
-# Its samples have no header, so only the name tells them.
+# SigMF samples have no header, so only the file's name identifies them.
 _SIGMF_NAME = r"\.sigmf(-meta|-data|\.gz|\.xz|\.zip)?$"
 _FORMATS = (
     Format("a MATLAB .mat file", f"{_EXPORT}, as writetable does", rb"MATLAB \d\.\d MAT-file", True),

@@ -18,7 +18,7 @@ from .._limits import MAX_ROWS
 from .header_row import named, sample_height
 from .table import LINE, Body, Form, Sheet, Wanted, reading
 
-_Names = Sequence[str] | None  # those that an option gives in place of the frame's own
+_Names = Sequence[str] | None  # the column names that an option gives in place of the frame's own
 
 # A zone such as +05:30 in an Arrow schema, after its length. Polars knows whole hours, and panics at the rest.
 _ODD_ZONE = re.compile(rb"\x06\0\0\0[+-](?!(?:0\d|1[0-2]):00)\d\d:\d\d\0")
@@ -30,7 +30,7 @@ def is_pandas(source: object) -> bool:
 
 
 def open_parquet(data: bytes, names: _Names, origin: Origin, rows: int | None = None) -> tuple[Sheet, Body]:
-    """With `rows`, only that many first rows."""
+    """Open a Parquet file. If `rows` is given, only that many first rows are read."""
     with reading(origin, "Parquet"):
         frame = pl.scan_parquet(io.BytesIO(_with_known_zones(data)), n_rows=rows)
         sheet, body = open_polars(frame, names, Origin(origin.name, "row"), first_row=1)
@@ -38,7 +38,7 @@ def open_parquet(data: bytes, names: _Names, origin: Origin, rows: int | None = 
 
 
 def _with_known_zones(data: bytes) -> bytes:
-    """Timestamps are stored in UTC, and their zone only says how to show them. So UTC may stand in for any."""
+    """Replace time zones that Polars cannot read by UTC. Timestamps are stored in UTC, so no value changes."""
     stored = pl.read_parquet_metadata(io.BytesIO(data)).get("ARROW:schema", "").encode()
     schema, count = _ODD_ZONE.subn(_UTC_ZONE, base64.b64decode(stored))
     return data.replace(stored, base64.b64encode(schema)) if count else data
@@ -68,7 +68,7 @@ def open_pandas(frame: Any, names: _Names, origin: Origin) -> tuple[Sheet, Body]
 
 
 def to_pandas(fixes: pl.DataFrame, source: Any, labels: dict[str, int], rows: pl.Series) -> Any:
-    """`fixes` in pandas. The `labels` are taken from their columns of `source`, at `rows`, to keep their types."""
+    """Convert `fixes` to pandas. The `labels` are taken from `source`, at `rows`, so that they keep their types."""
     source = _with_index_as_columns(source)
     columns = {
         name: source.iloc[rows.to_numpy(), labels[name]].array if name in labels else fixes[name].to_numpy()

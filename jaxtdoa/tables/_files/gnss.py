@@ -1,4 +1,4 @@
-"""GNSS observation files, which are told by their content and become one frame in our own columns."""
+"""Reading GNSS observation files, which are recognised by content and become one frame of standard columns."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from .._options import Options, flag
 from .read import Input
 from .table import Sheet
 
-# What a table in the convention of GNSS needs no option for.
+# The options that a table of GNSS observations implies.
 IMPLIED = {"earth_rotation": True, "drift": True}
 
 
@@ -19,7 +19,7 @@ def is_gnss(data: bytes, options: Options) -> bool:
 
 
 def read_gnss(inputs: Sequence[Input], found: Input, data: bytes, options: Options, notes: list[str]) -> Input:
-    """All the inputs as one, since a receiver's files share their navigation. `data` is the content of `found`."""
+    """Read all the inputs as one table, since they share their navigation files. `data` is the content of `found`."""
     if other := next((each for each in inputs if each.path is None), None if found is inputs[0] else inputs[0]):
         raise found.origin.error(f"a GNSS file cannot be joined to a table, such as {other.origin.name}")
     files = [unpack(data if each is found else each.content(), each.origin) for each in inputs]

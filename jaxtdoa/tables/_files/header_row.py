@@ -23,7 +23,7 @@ _LONGEST_LINE = 2**20
 # The width of the data is that of most of this many last rows of the sample, which lie below any titles.
 _LAST_ROWS = 50
 _VALUE = re.compile(r"\s*[+−-]?[.,]?\d([\d.,:/ TZ+-]|[eE][+-]?\d)*\s*")
-# Such as `5.2 m` or `9:05 PM`, which show that an S or M in their row is a station and no unit.
+# Cells such as `5.2 m` or `9:05 PM` show that their row is data, in which an S or M is a station and not a unit.
 _MEASURED = re.compile(r"^[+-]?\d[^/]|\d:\d")
 _NO_UNITS = ("na", "nan", "none", "unitless")
 
@@ -36,14 +36,14 @@ def is_value(cell: str) -> bool:
 
 
 def named(names: Sequence[str], width: int, origin: Origin, line: int | None) -> list[str]:
-    """The header that an option gives. The columns past its end have no name."""
+    """Return the header that an option gives, padded with empty names to the table's width."""
     if any(names[width:]):
         raise origin.error(f"the header that was given has {len(names)} names, but there are {width} columns", line)
     return [*names[:width], *[""] * (width - len(names))]
 
 
 def note_unread(sheet: Sheet, names: Sequence[str] | None, notes: list[str]) -> None:
-    """Where an option gives the header, tell of the columns past its end, and of a last title that may be a row."""
+    """If an option gives the header, note any columns beyond its end, and a last title that may be a row of data."""
     if names is None:
         return
     if surplus := [cell for place in range(len(names), len(sheet.cells)) if (cell := sheet.first(place))]:
@@ -56,7 +56,7 @@ def note_unread(sheet: Sheet, names: Sequence[str] | None, notes: list[str]) -> 
 
 
 def first_lines(data: bytes) -> list[bytes]:
-    """Those that hold any titles, the header and the sample."""
+    """Return the lines that hold any titles, the header and the sample."""
     stream, lines, beyond = io.BytesIO(data), [], 0
     while len(lines) < MAX_TITLE_ROWS + SAMPLE_ROWS and beyond <= LEAST_SAMPLE_ROWS:
         if not (line := stream.readline(_LONGEST_LINE)):
@@ -71,7 +71,7 @@ def sample_height(width: int) -> int:
 
 
 def head_of_text(data: bytes, judge: Judge, origin: Origin) -> tuple[Sheet, int]:
-    """The head, and the offset of the data."""
+    """Find the header and the separator of some text. Return the sheet, and the byte offset of the data."""
     lines, names = first_lines(data), judge.names
     texts = [line.decode(errors="replace").strip("\n ") for line in lines]
     split = {separator: [_split(text, separator) for text in texts] for separator in _SEPARATORS_OF_DATA}
@@ -96,7 +96,7 @@ def head_of_text(data: bytes, judge: Judge, origin: Origin) -> tuple[Sheet, int]
 
 
 def head_of_rows(rows: _Rows, judge: Judge, names: Sequence[str] | None, origin: Origin) -> Sheet:
-    """For rows that are split already. `names` stand in for a header."""
+    """Find the header among rows that are already split. If `names` are given, they replace the header."""
     if names is not None:
         return _head(rows, None, names, origin, "")
     merit, place = _best_row(rows, judge)
@@ -118,7 +118,7 @@ def _best_row(rows: _Rows, judge: Judge) -> tuple[Merit, int]:
 
 
 def _convinces(merit: Merit) -> bool:
-    """One known name may be a word of a title."""
+    """Return whether a row has enough known names to be the header. A single one may be a word of a title."""
     given, own, total = merit
     return own > 1 or (given > 0 and total > 1)
 
@@ -134,7 +134,7 @@ def _width_of_data(rows: _Rows) -> tuple[int, int]:
 
 
 def _separator_of_data(split: dict[str, _Rows], names: Sequence[str] | None) -> str:
-    """The first that splits most rows of data into as many cells."""
+    """Return the first separator that splits most rows of data into the same number of cells."""
     widths = {separator: _width_of_data(rows) for separator, rows in split.items()}
     even = {separator: count for separator, (width, count) in widths.items() if width > 1}
     fitting = [separator for separator, count in even.items() if 2 * count > max(even.values())]
@@ -181,7 +181,7 @@ def _is_empty(cell: str) -> bool:
 
 
 def _shape(cell: str) -> str:
-    """What labels of one family share: `tagA` and `tagB`, `7F3A` and `C012`, or any two numbers."""
+    """Reduce a label to a form that similar labels share: `tagA` and `tagB`, `7F3A` and `C012`, or any two numbers."""
     cell = cell.strip()
     if is_value(cell) or re.fullmatch(r"[0-9A-F]{4,}|[0-9a-f]{4,}", cell):
         return "0"
@@ -245,18 +245,18 @@ def _with_units(cells: list[str], rows: _Rows, lines: int) -> tuple[list[str], i
     named = list(cells)
     for column, (cell, unit) in enumerate(zip(cells, units)):
         stated = cell.lower().rstrip(")] ").endswith(tuple(f"{mark}{unit.lower()}" for mark in "([_/ "))
-        # A word that is no known unit, such as yd, must not pass for ours.
+        # A word that is not a known unit, such as yd, is kept so that it is not mistaken for the standard unit.
         if (is_unit(unit.lower()) or (unit.isalpha() and unit.lower() not in _NO_UNITS)) and not stated:
             named[column] = f"{cell} ({unit})"
     return named, place + 1
 
 
 def _aligned(cells: list[str], below: _Rows, separator: str) -> list[str]:
-    """A header that stands over its own columns."""
+    """Adjust a header so that each name stands over its own column."""
     below = [row for row in below if row]
     width = _width_of_data(below)[0]
     if separator == " " and width < len(cells):
-        # Spaces also part a name from its unit, as in `range (mm)`.
+        # Spaces also separate a name from its unit, as in `range (mm)`.
         cells = re.sub(r"\n(?=[(\[])", " ", "\n".join(cells)).split("\n")
     if separator == " " and cells[0] in ("#", "%") and width == len(cells) - 1:
         return cells[1:]

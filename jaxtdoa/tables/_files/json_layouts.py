@@ -13,7 +13,7 @@ from .table import SAMPLE_ROWS, Judge
 
 _Objects = list[dict[str, Any]]
 
-# An object that has more tables than this is a map of something, and the first ones show as much.
+# An object with more tables than this is a dictionary of similar items, and the first ones are enough to show that.
 _MOST_LAYOUTS = 50
 # Fields that label a record, so that its key in an object need not.
 _LABELS = {"id", "name", "node"}
@@ -22,12 +22,12 @@ _LABELS = {"id", "name", "node"}
 class _Layout(NamedTuple):
     """One way to see an object as records."""
 
-    path: str  # of the field that holds them, or empty for the object itself
+    path: str  # the field that holds the records, or empty for the object itself
     records: list[Any]
 
 
 def parse_json(data: bytes, judge: Judge, first_epoch: int, origin: Origin, notes: list[str]) -> Records | None:
-    """None if the text is not JSON, or has some only as a title."""
+    """Parse JSON or JSON Lines. It returns None if the text is not JSON, or has JSON only as a title."""
     decoder = Decoder(judge.options.decimal)
 
     def flat(values: Iterable[Numbered], form: str, origin: Origin) -> Records:
@@ -52,7 +52,10 @@ def parse_json(data: bytes, judge: Judge, first_epoch: int, origin: Origin, note
 
 
 def _as_objects(values: Iterable[Numbered], origin: Origin) -> Iterator[Numbered]:
-    """An array of objects is the rows of one epoch. Any other array is a row, and the first may be the header."""
+    """Yield each value as an object.
+
+    An array of objects is one epoch's rows, and any other array is a row or the header.
+    """
     header: list[str] | None = None
     for line, value in values:
         if type(value) is dict:
@@ -74,7 +77,7 @@ def _as_objects(values: Iterable[Numbered], origin: Origin) -> Iterator[Numbered
 
 
 def _choose_layout(whole: dict[str, Any], judge: Judge, origin: Origin, notes: list[str]) -> _Layout:
-    """The one whose columns suit best, so that one file can hold both measurements and stations."""
+    """Choose the layout whose columns suit best, so that one file can hold both measurements and stations."""
     layouts = islice(_layouts(whole, "", 1, origin), _MOST_LAYOUTS)
     headers = ((_header(layout, judge, origin), layout) for layout in layouts)
     rated: list[tuple[Rating, _Layout]] = [(rate(names, judge), layout) for names, layout in headers if names]
@@ -108,7 +111,7 @@ def _header(layout: _Layout, judge: Judge, origin: Origin) -> list[str]:
 
 
 def _layouts(held: dict[str, Any], path: str, depth: int, origin: Origin) -> Iterator[_Layout]:
-    """The likeliest first: a header with its rows, arrays of records, whole columns, and records under their labels."""
+    """Yield layouts, likeliest first: a header with rows, arrays of records, whole columns, and records by label."""
     if depth > MAX_JSON_DEPTH:
         raise too_deep(origin, None)
     if records := _under_header(held):
@@ -156,7 +159,7 @@ def _points(held: dict[str, Any]) -> _Objects:
 
 
 def _from_lists(held: dict[str, Any]) -> Iterator[_Objects]:
-    """Lists of one length may be columns, or rows under their labels."""
+    """Yield the ways to read lists of one length: as columns, or as rows keyed by their labels."""
     lists = {key: each for key, each in held.items() if type(each) is list and each and not _holds_more(each)}
     if len(lists) > 1 and len(set(map(len, lists.values()))) == 1:
         yield [dict(zip(lists, row)) for row in zip(*lists.values())]
@@ -165,10 +168,10 @@ def _from_lists(held: dict[str, Any]) -> Iterator[_Objects]:
 
 
 def _from_objects(held: dict[str, dict[str, Any]]) -> Iterator[_Objects]:
-    """Objects that share fields may be rows under their labels, or the columns of pandas' usual layout."""
+    """Yield the ways to read objects that share fields: as rows keyed by label, or as the columns of pandas."""
     first, *others = held.values()
     alike = all(each.keys() == first.keys() for each in others)
-    # pandas numbers the rows, so the level with numbers for keys is theirs.
+    # pandas numbers the rows, so the level whose keys are numbers holds the rows.
     numbered = alike and all(map(is_value, first))
     rows = [_labelled(held, list(held.values()))] if set(first).intersection(*others) else []
     columns = [_labelled(first, [{key: held[key][row] for key in held} for row in first])] if alike else []

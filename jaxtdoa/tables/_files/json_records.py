@@ -17,9 +17,9 @@ from .table import LINE, SAMPLE_ROWS, Body, Judge, Sheet, Wanted, counted
 
 _Numbers = Int[np.ndarray, " rows"]
 
-# Records held as Python objects at a time. With many more, the garbage collector takes most of the time.
+# The number of records held as Python objects at a time. With many more, the garbage collector takes most of the time.
 _CHUNK_RECORDS = 500
-# Records with a field that the first ones lack join the excerpt, as far as this many chunks.
+# The excerpt also takes the chunks in which a new field first appears, up to this many chunks.
 _EXCERPT_CHUNKS = 8
 # A cell takes several bytes of JSON, so only records that share few fields make more cells than the file has bytes.
 # This many are allowed all the same, which take 300 MiB.
@@ -38,7 +38,7 @@ class Rating(NamedTuple):
 
 
 def rate(names: Sequence[str], judge: Judge) -> Rating:
-    """An option names a field in full, but what it holds shows in the last part of its name."""
+    """Rate some fields as a table. An option matches a field's full name, but its meaning comes from the last part."""
     ends = [name.rpartition(".")[2] for name in names]
     _, own, total = judge.merit(ends)
     return Rating(judge.merit(names)[0], tuple(judge.suits(ends)) if total else (), total > 0, own > 1)
@@ -131,7 +131,10 @@ class Records:
         return list(self.names[None] | self.names[rows_of])
 
     def _ranked_lists(self, judge: Judge) -> list[tuple[Rating, str | None]]:
-        """Each list with its rating, the best first. None is for records that are the table, whatever they list."""
+        """Return each list with its rating, the best first.
+
+        None stands for reading the records themselves as the rows.
+        """
         ratings = {name: rate(list(names), judge) for name, names in self.names.items()}
         own = ratings.pop(None)
         if not ratings or (own.has_own_names and not any(each.given or each.has_names for each in ratings.values())):
@@ -172,7 +175,7 @@ def _sample(columns: list[pl.Series]) -> list[list[str]]:
 def flatten(values: Iterable[Numbered], into: Records, size: int) -> Records:
     """Fill `into` with the records among `values`, from a file of `size` bytes.
 
-    If records share a line, they are told by their numbers instead.
+    If records share a line, messages identify them by their numbers instead.
     """
     flattener, remaining = _Flattener(into, size + _SPARE_CELLS), iter(values)
     while batch := list(islice(remaining, _CHUNK_RECORDS if into.chunks else SAMPLE_ROWS)):
@@ -193,7 +196,7 @@ class _Flattener:
 
     def __init__(self, records: Records, most_cells: int) -> None:
         self._records, self._cells_left, self._rows = records, most_cells, 0
-        # As those of `Records`, but by the record's number.
+        # These match the fields of `Records`, but hold record numbers in place of lines.
         self.objects: dict[str, int] = {}
         self.lists: dict[str, int] = {}
 
@@ -294,6 +297,6 @@ def _printable(text: str) -> str:
 
 
 def _by_place(lists: list[list[Any]]) -> Iterator[dict[str, Any]]:
-    """Each list's items under their numbers. A long list is a waveform or the like, and makes no columns."""
+    """Key each list's items by their numbers. A long list is a waveform or the like, and gives no columns."""
     numbers = [str(number) for number in range(1, MAX_SPREAD_ITEMS + 1)]
     return (dict(zip(numbers, each)) if len(each) <= MAX_SPREAD_ITEMS else {} for each in lists)

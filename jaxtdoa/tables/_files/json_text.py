@@ -24,7 +24,10 @@ _REMARKS = ("#", "//", "```")
 
 
 class Decoder(json.JSONDecoder):
-    """It keeps numbers as text, and in `repeated` the names that one object gave different values."""
+    """A decoder that keeps numbers as text.
+
+    `repeated` collects the names that had two different values in one object.
+    """
 
     def __init__(self, decimal: str | None = None) -> None:
         # JSON's numbers have points, which --decimal comma would misread.
@@ -74,7 +77,10 @@ def _is_whole(line: str) -> bool:
 
 
 def values_of_lines(data: bytes, decoder: Decoder, origin: Origin, notes: list[str]) -> Iterator[Numbered]:
-    """A log has banners and cut lines among its records. Each record stands alone, so the others are still sound."""
+    """Yield the records of JSON Lines.
+
+    Banners and truncated lines are skipped, as the other records do not depend on them.
+    """
     first, skipped, number, line = 0, 0, 0, ""
     for number, raw in enumerate(io.BytesIO(data), 1):
         line = raw.decode().strip(_AROUND_LINE)
@@ -102,7 +108,7 @@ class Document:
         self.is_array = self._text.startswith("[", self._skip(0))
 
     def only_object(self) -> tuple[dict[str, Any] | None, bool]:
-        """The object that is all of it, if one is; and whether what follows the first object is JSON too."""
+        """Return the object if the document is a single one, and whether what follows the first object is JSON too."""
         try:
             value, end = self._value(self._skip(0))
         except json.JSONDecodeError as error:

@@ -1,4 +1,4 @@
-"""Labels: matched by what they say, given back as typed, and never acted on by a spreadsheet or a terminal."""
+"""Matching labels by their meaning, and escaping them so that a spreadsheet or a terminal never acts on them."""
 
 import numpy as np
 import polars as pl
@@ -11,7 +11,7 @@ _CONTROL_CODES = [code for code in (*range(0x20), *range(0x7F, 0xA0)) if chr(cod
 
 
 def trimmed(cells: pl.Series) -> pl.Series:
-    """Without the spaces around them, and null where nothing is left."""
+    """Strip the spaces around cells, and make empty cells null."""
     if cells.dtype != pl.String:
         return cells.fill_nan(None) if cells.dtype.is_float() else cells
     text = pl.first().str.strip_chars(" \t\n\0\xa0\u200b\u3000\ufeff")
@@ -19,7 +19,7 @@ def trimmed(cells: pl.Series) -> pl.Series:
 
 
 def as_type(cells: pl.Series, dtype: pl.DataType, decimal: str | None = None) -> pl.Series:
-    """A cast whose text is as it would be typed: durations as seconds, and floats with the `decimal` mark."""
+    """Cast cells, giving text as it would be typed: durations as seconds, and floats with the `decimal` mark."""
     if dtype == pl.String and cells.dtype == pl.Duration:
         cells = cells.dt.total_seconds(fractional=True)
     if dtype == pl.String and cells.dtype.is_float():

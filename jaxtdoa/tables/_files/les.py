@@ -18,7 +18,8 @@ _NUMBER = r"-?[0-9]+(?:\.[0-9]+)?"
 _COMMA = r'"?[,;\t]"? ?'
 _PLACE = rf"(?P<x>{_NUMBER}){_COMMA}(?P<y>{_NUMBER}){_COMMA}(?P<z>{_NUMBER})"
 _ANCHOR = rf"(?P<station>[0-9A-Fa-f]{{4}})\[{_PLACE}\]=(?P<range>{_NUMBER})"
-# An anchor with all that touches it, so that one which lost a part, or ran into the next, is seen to be damaged.
+# This matches an anchor with all adjoining characters, so that one which lost a part or ran into the next is seen as
+# damaged.
 _CANDIDATE = r"[0-9A-Za-z]*\[[^\[\]]*\]=[0-9A-Za-z.-]*"
 # The echo of the command may run into the first anchor.
 _WHOLE = rf"^(?:l|le|les)?{_ANCHOR}$"
@@ -42,7 +43,7 @@ def is_les(data: bytes, judge: Judge) -> bool:
 
 @dataclass(frozen=True)
 class Log:
-    """The log's cells as text, under our own names, and `LINE`."""
+    """The log's cells as text, under the standard names, and `LINE`."""
 
     rows: pl.DataFrame
     origin: Origin
@@ -71,7 +72,7 @@ class Log:
 
 
 def parse_les(data: bytes, role: str, first_epoch: int, origin: Origin, notes: list[str]) -> Log:
-    """As stations it gives its anchors, and as targets the positions that the module estimated."""
+    """Parse a log. In the role of stations it gives its anchors, and in that of targets the module's own estimates."""
     if max(data.count(b"\n"), data.count(b"]=")) > MAX_ROWS:
         raise origin.error(f"more than {MAX_ROWS:,} rows; split the file")
     text = pl.col("text")

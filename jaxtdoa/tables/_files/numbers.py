@@ -1,4 +1,4 @@
-"""Cells to numbers, in whichever way the table writes them."""
+"""Parsing cells as numbers, in whichever style the table writes them."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -125,7 +125,7 @@ def _cast(text: pl.Series, form: Form) -> pl.Series:
 
 
 def _tidy(cells: pl.Series) -> pl.Series:
-    """Plain digits and signs, no spaces, and null for every spelling of a missing value."""
+    """Normalise cells to plain digits and signs with no spaces, and to null for every spelling of a missing value."""
     cells = trimmed(cells)
     odd = cells.str.contains(r"^[^0-9]*$|[^0-9.,eE+-]").arg_true()
     # Compatibility forms would also turn 10² into 102, so only full-width characters and spaces are mapped.
@@ -174,7 +174,7 @@ def _decimal_style(
         raise table.origin.error(cause, line)
     style = next(iter(proof), "comma" if commas and separator == ";" else "point")
     doubtful = find(_EITHER.replace(".,", _MARKS[_OTHER[style]])) if commas else None
-    # Among decimal points, 7,071 is as likely a slip of the finger, unless other cells show thousands separators.
+    # Among decimal points, 7,071 is as likely to be a typing error, unless other cells show thousands separators.
     if not proof and small_units:
         doubtful = find(_EITHER)
     if doubtful and not find(_grouped(style), _EITHER):

@@ -1,4 +1,4 @@
-"""Any source of a table, opened as a `Sheet`. A file's format is told from its content, not from its name."""
+"""Opening any source of a table as a `Sheet`. A file's format is recognised from its content, not from its name."""
 
 import os
 import sys
@@ -38,7 +38,7 @@ _BLOCK_BYTES = 2**24
 
 @dataclass
 class Input:
-    """A source with the part that it plays. It keeps the start of a file, since a pipe can be read only once."""
+    """A file or frame, with its role. It keeps the start of a file for trials, since a pipe can be read only once."""
 
     source: Any
     role: str  # measurements, stations or targets; it names a frame in messages
@@ -46,7 +46,7 @@ class Input:
     only_start: bool = False
     first_epoch: int = 1  # Where a reader numbers the epochs, it goes on from the files before this one.
     packing: Sequence[str] = ()  # the archives that the content was taken from, the innermost first
-    parsed: Parsed | None = None  # the start, of a format whose first lines may not be a file of that format
+    parsed: Parsed | None = None  # the parsed start, for a format whose first lines are not a valid file
 
     def __post_init__(self) -> None:
         if not (isinstance(self.source, str | os.PathLike | pl.DataFrame | pl.LazyFrame) or is_pandas(self.source)):
@@ -64,7 +64,10 @@ class Input:
         return Origin("standard input" if self.path == STANDARD_INPUT else self.path)
 
     def excerpt(self) -> "Input":
-        """Its first rows, on which other options can be tried quickly. Those may name any of the stations."""
+        """Return the first rows, for trying other options quickly.
+
+        A stations table stays whole, as any row may be needed.
+        """
         if self.path is None:
             return self if self.role == "stations" else Input(self.source.head(SAMPLE_ROWS), self.role)
         return replace(self, only_start=True)
@@ -88,7 +91,7 @@ class Input:
 
 
 def open_sheet(given: Input, data: bytes | None, judge: Judge, notes: list[str]) -> tuple[Sheet, Body]:
-    """`data` is the content, if `given` is a file."""
+    """Open an input. If it is a file, `data` is its content."""
     origin = given.origin
     if data is None:
         sheet, body = (open_pandas if is_pandas(given.source) else open_polars)(given.source, judge.names, origin)
@@ -159,14 +162,20 @@ def _too_large(spent: int) -> str:
 
 
 def refuse_totals(table: Table, labels: Sequence[str]) -> None:
-    """A last row of sums would pass for data. Only its label tells, as a rectangle's corner is a sum too."""
+    """Refuse a last row of totals.
+
+    Only its label can show it, since a rectangle's corner is also a sum of other rows.
+    """
     for label in labels:
         named = pl.col(label).cast(pl.String).str.contains(_TOTAL) & (pl.col(LINE) == pl.col(LINE).max())
         table.refuse(named, lambda row, label=label: f"{quoted(row[label])} looks like a row of totals; remove it")
 
 
 def refuse_garbled(table: Table, *labels: str) -> None:
-    """A wrong guess at the encoding changes no number, but would garble the `labels` that are given back."""
+    """Refuse `labels` that a guessed encoding has garbled.
+
+    A wrong guess changes no number, but labels are written back.
+    """
     for name in table.among(*labels) if table.guessed_encoding else ():
         if row := table.first(pl.col(name).str.contains(_NOT_WESTERN)):
             cause = (

@@ -15,7 +15,7 @@ from .._options import Options
 LINE = "line"
 # The rows below a header that are looked at to tell what the columns hold.
 SAMPLE_ROWS = 200
-# A very wide table is told from fewer rows: these many, or those within these many cells or bytes.
+# A very wide table has a smaller sample: what fits in these many cells or bytes, but at least `LEAST_SAMPLE_ROWS` rows.
 LEAST_SAMPLE_ROWS, SAMPLE_CELLS, SAMPLE_BYTES = 4, 20_000, 2**17
 
 # How a column's cells are kept: as typed, as floats, or with every digit.
@@ -24,12 +24,12 @@ Form = Literal["label", "number", "time"]
 Notation = Literal["time of day", "date", "date with a zone", "date whose day or month may be first"]
 # How well a row of cells would serve as the header: the names in it that options give, our own names, and all names.
 Merit = tuple[int, int, int]
-# The columns to read: the place and form of each key's.
+# The columns to read: for each key, the column's place and form.
 Wanted = Mapping[str, tuple[int, Form]]
 
 
 class Judge(Protocol):
-    """What the readers are told of the table that is looked for."""
+    """What a reader needs to know about the table that is wanted, to choose a header row, a sheet or a JSON array."""
 
     @property
     def options(self) -> Options: ...
@@ -56,7 +56,7 @@ class Sheet:
     epochs: int = 0  # how many epochs its reader numbered, from `Input.first_epoch`
 
     def filled(self, place: int) -> list[str]:
-        """Those of a column's first cells that are not empty."""
+        """Return those of a column's first cells that are not empty."""
         return list(filter(None, self.sample[place]))
 
     def first(self, place: int) -> str:
@@ -88,14 +88,14 @@ class Table:
     cells: Sequence[str]  # the header as it was saved
     header_line: int | None = None
     guessed_encoding: bool = False
-    epsilon: Mapping[str, float] = field(default_factory=dict)  # of the columns that were stored in a short float type
-    notation: Notation | None = None  # of the times of arrival
+    epsilon: Mapping[str, float] = field(default_factory=dict)  # the precision of columns stored in short floats
+    notation: Notation | None = None  # how the times of arrival were written
 
     def __contains__(self, column: str) -> bool:
         return column in self.rows.columns
 
     def among(self, *columns: str) -> list[str]:
-        """Those of the columns that it has."""
+        """Return those of the columns that the table has."""
         return [column for column in columns if column in self]
 
     def with_rows(self, rows: pl.DataFrame) -> "Table":
@@ -108,7 +108,7 @@ class Table:
         return self.with_rows(self.rows.drop(columns, strict=False))
 
     def without_blank_rows(self, *ignoring: str) -> "Table":
-        """A row is blank even if it has cells in the columns named."""
+        """Drop the blank rows. Cells in the columns that `ignoring` names do not make a row count as filled."""
         rows = self.rows
         columns = [column for column in rows if column.name not in (LINE, *ignoring)]
         if columns and all(column.has_nulls() for column in columns):
@@ -116,7 +116,7 @@ class Table:
         return self.with_rows(rows)
 
     def filled_with(self, column: str, fill: float | str) -> "Table":
-        """With `fill` where a cell is empty or the column absent."""
+        """Return the table with `fill` in a column's empty cells. The column is added if it is absent."""
         return self.with_columns((pl.col(column).fill_null(fill) if column in self else pl.lit(fill)).alias(column))
 
     def filled(self, column: str, fill: float) -> Float[np.ndarray, " rows"]:
@@ -140,13 +140,13 @@ class Table:
 
 
 def counted(text: str, rows: int) -> str:
-    """A note on the first of some rows."""
+    """Extend a note about the first of several rows with the number of further rows."""
     return f"{text} (and {rows - 1:,} more)" if rows > 1 else text
 
 
 @contextmanager
 def reading(origin: Origin, form: str) -> Iterator[None]:
-    """A damaged file fails in many ways, and a panic of a reader's Rust code is not even an `Exception`."""
+    """Turn any failure of a reader into a `TableError`. That includes a Rust panic, which is not an `Exception`."""
     try:
         yield
     except BaseException as error:

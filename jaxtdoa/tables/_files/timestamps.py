@@ -1,4 +1,4 @@
-"""Dates and times of day, to seconds with every digit."""
+"""Parsing dates and times of day as exact seconds."""
 
 import re
 
@@ -35,7 +35,7 @@ _PATTERNS = (
     _CLOCK.replace(r"\d\d?", r"\d{1,4}", 1) + _HALF + _ZONE,
     r"(?P<minute>\d\d?):(?P<second>\d\d)[.,](?P<fraction>\d+)",
 )
-# In the years that nanoseconds reach, and with no leap second.
+# This matches only years that a count of nanoseconds can hold, and no leap second.
 _ISO = re.compile(r"(?:19|20)[0-9-]{8}([T ])[0-9:]{6}[0-5][0-9](?:\.[0-9]{1,9})?(Z|[+-][0-9:]{5})?")
 _TICKS = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 
@@ -50,7 +50,10 @@ def is_time_of_day(cell: str) -> bool:
 
 
 def typed_seconds(column: pl.Series) -> tuple[pl.Series, Notation | None]:
-    """Of a column of dates, times or durations. The column's own ticks are divided, since nanoseconds may overflow."""
+    """Convert dates, times or durations to exact seconds.
+
+    The column's own ticks are used, as nanoseconds may overflow.
+    """
     dtype, ticks = column.dtype, column.to_physical().cast(EXACT)
     if isinstance(dtype, pl.Datetime):
         return ticks / _TICKS[dtype.time_unit], "date with a zone" if dtype.time_zone else "date"
@@ -60,7 +63,7 @@ def typed_seconds(column: pl.Series) -> tuple[pl.Series, Notation | None]:
 
 
 def parse_iso_times(text: pl.Series) -> tuple[pl.Series, Notation] | None:
-    """With Polars' own parser, which is many times as quick. None unless all cells are ISO 8601 of one form."""
+    """Parse with Polars, which is many times faster. It returns None unless all cells are ISO 8601 in one form."""
     if not (match := _ISO.fullmatch(next(iter(text.drop_nulls().head(1)), ""))):
         return None
     between, zone = match.groups()
@@ -95,9 +98,9 @@ def parse_times(table: Table, name: str, order: str | None) -> tuple[pl.Series, 
     half, hour = pl.col("half").str.to_lowercase(), number("hour")
     days, known = _days(parts, name, order)
     wrong = (hour > pl.when(half.is_null()).then(24).otherwise(12)) | (number("minute") > 59) | (number("second") > 60)
-    refuse((number("east") > 14) | (number("east_minutes") % 15 != 0), "whose offset from UTC is that of no zone")
+    refuse((number("east") > 14) | (number("east_minutes") % 15 != 0), "whose offset from UTC belongs to no time zone")
     is_dated = parts.first(dated) is not None
-    refuse(given & (dated & days.is_null() | wrong & (dated | (hour <= 24))), "which is no date and time")
+    refuse(given & (dated & days.is_null() | wrong & (dated | (hour <= 24))), "which is not a valid date and time")
     hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "p").cast(pl.Int64))
     east = (60 * number("east") + number("east_minutes")) * pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
     whole = DAY * days.fill_null(0) + 3600 * hour + 60 * (number("minute") - east) + number("second")
@@ -109,7 +112,7 @@ def parse_times(table: Table, name: str, order: str | None) -> tuple[pl.Series, 
 
 
 def _parts(table: Table, name: str) -> pl.DataFrame:
-    """The fields of each cell, as text. Each pattern in use is found from the first cell that those before it left."""
+    """Split each cell into its fields, as text. The first cell that is still unmatched selects each further pattern."""
     text, fields = table.rows[name], {field for pattern in _PATTERNS for field in re.compile(pattern).groupindex}
     parts: dict[str, pl.Series] = {}
     left, patterns = text.is_not_null(), list(_PATTERNS)
@@ -117,7 +120,7 @@ def _parts(table: Table, name: str) -> pl.DataFrame:
         pattern = next((each for each in patterns if re.fullmatch(each, row[name], re.ASCII)), None)
         if pattern is None:
             example = "such as 2026-03-04T09:42:21.5Z or 09:42:21.5"
-            raise table.origin.error(f"{name} is {quoted(row[name])}, which is no time {example}", row[LINE])
+            raise table.origin.error(f"{name} is {quoted(row[name])}, which is not a time {example}", row[LINE])
         patterns.remove(pattern)
         found = text.str.extract_groups("^" + pattern.replace(r"\d", "[0-9]") + "$").struct.unnest()
         parts |= {each.name: parts[each.name].fill_null(each) if each.name in parts else each for each in found}

@@ -107,7 +107,7 @@ def _are_dates(cells: pl.Series) -> bool:
 
 
 def _labels(text: pl.Series) -> pl.Series:
-    """A date cell comes with a time and a time cell with Excel's day zero, neither of which was typed."""
+    """Return labels as typed, without the midnight that Excel adds to a date or the day that it adds to a time."""
     text = _without_day_zero(text)
     only_days = text.str.contains(r"^(\d{4}-\d\d-\d\d 00:00:00)?$").all()
     return text.str.strip_suffix(" 00:00:00") if only_days else text
@@ -127,7 +127,11 @@ def _without_day_zero(text: pl.Series) -> pl.Series:
 
 
 def _numbers(form: Form, text: pl.Series, values: pl.Series) -> pl.Series:
-    """fastexcel rounds a number cell to nine decimals as text, and a text cell to 16 digits as a float."""
+    """Return a column's numbers, from whichever of its two readings keeps more digits.
+
+    fastexcel rounds a number cell to nine decimals when it is read as text, and a text cell to 16 digits when it is
+    read as a float.
+    """
     reread = text.cast(pl.Float64, strict=False)
     if reread.null_count() == text.null_count():
         # Times must stay floats only if they were stored so, because then their precision is checked.

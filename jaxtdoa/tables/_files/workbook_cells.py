@@ -20,8 +20,8 @@ from .._limits import MAX_BYTES, MAX_SHEET_CELLS
 _Attributes = dict[str, str]
 
 _REFERENCE = re.compile(r"([A-Za-z]*)(\d*)")
-_WIDE_GAP = 100  # Empty columns. No table has so many within it.
-_LARGE_SHEET = 1_000_000  # Cells. A smaller sheet is read sooner than it is rewritten.
+_WIDE_GAP = 100  # No table has this many empty columns within it.
+_LARGE_SHEET = 1_000_000  # A sheet with fewer cells is faster to read than to rewrite.
 
 
 @dataclass
@@ -34,7 +34,7 @@ class Cells:
     errors: list[str] = field(default_factory=list)
     uncomputed: dict[int, list[int]] = field(default_factory=dict)  # the rows of each column
     member: str = ""
-    """Its part of an .xlsx archive, if each of its cells says where it stands."""
+    """The sheet's file in the .xlsx archive. It is empty unless every cell states its position."""
     columns: set[int] = field(default_factory=set)
 
     @property
@@ -64,7 +64,10 @@ class Cells:
 
 
 def inspect_workbook(data: bytes, origin: Origin, notes: list[str]) -> dict[str, Cells]:
-    """Refuse a workbook that is past the limits. The old binary format cannot be: its sheets are small."""
+    """Summarise each sheet, and refuse a workbook that exceeds the limits.
+
+    Sheets of the old .xls format are all small.
+    """
     if not data.startswith(b"PK"):
         return {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:

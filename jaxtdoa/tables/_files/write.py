@@ -25,7 +25,7 @@ STANDARD_OUTPUT = Path("-")
 _PARQUET = (".parquet", ".pq")
 # Names that promise a format other than the text they would be given.
 _UNWRITTEN = (".xlsx", ".xlsm", ".xls", ".ods", ".json", ".gz", ".zip", ".zst", ".feather", ".arrow", ".kmz")
-# Rows turned into text at a time on standard output.
+# The number of rows that are turned into text at a time for standard output.
 _CHUNK_ROWS = 50_000
 
 
@@ -39,7 +39,7 @@ def check_output(path: Path, inputs: Iterable[Path | None]) -> None:
     if not os.access(path if os.path.exists(path) else path.parent, os.W_OK):
         raise origin.error("cannot write it: permission denied")
     for source in filter(None, inputs):
-        with suppress(OSError, AttributeError):  # The reader tells of a missing file or a closed standard input.
+        with suppress(OSError, AttributeError):  # The reader reports a missing file or closed input.
             status = os.fstat(sys.stdin.fileno()) if str(source) == STANDARD_INPUT else source.stat()
             if path.is_file() and os.path.samestat(status, path.stat()):
                 raise origin.error("the output would overwrite an input; choose another name")
@@ -96,7 +96,7 @@ def is_map(path: Path | None) -> bool:
 
 
 def write_files(contents: Mapping[Path, pl.DataFrame | bytes], lines: bool, times: pl.Series | None = None) -> None:
-    """If one file fails, none is written. `times` are the rows' dates, for a map."""
+    """Write several files, or none of them if one fails. `times` has the rows' dates, for a map."""
     with ExitStack() as drafts:
         for path, content in contents.items():
             if path == STANDARD_OUTPUT:
@@ -117,7 +117,7 @@ def write_files(contents: Mapping[Path, pl.DataFrame | bytes], lines: bool, time
 
 
 def _from_pandas(column: Any) -> pl.Series:
-    """Through NumPy, which needs no pyarrow."""
+    """Convert a pandas column through NumPy, which needs no pyarrow."""
     if column.dtype.kind == "M":
         return pandas_times(column)
     if column.dtype.kind in "iufb":
@@ -133,8 +133,8 @@ def _inert(frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def _print_csv(frame: pl.DataFrame) -> None:
-    """As UTF-8 whatever the locale, and through Python's stream so that a closed pipe is a `BrokenPipeError`."""
-    binary = getattr(sys.stdout, "buffer", None)  # A notebook's takes only text.
+    """Print CSV in UTF-8 whatever the locale. Python's stream is used, so that a closed pipe is a `BrokenPipeError`."""
+    binary = getattr(sys.stdout, "buffer", None)  # A notebook's stream takes only text.
     try:
         sys.stdout.flush()
         for start in range(0, max(frame.height, 1), _CHUNK_ROWS):

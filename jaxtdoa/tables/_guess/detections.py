@@ -1,4 +1,4 @@
-"""What the tables of `sync` need: detections, each with a time by its station's clock, and beacons."""
+"""Finding the columns of the tables of `sync`: detections, each timed by its station's clock, and beacons."""
 
 import re
 
@@ -15,16 +15,18 @@ _SET_ELSEWHERE = {"signal_speed": "--speed gives the speed", "x": _AT_REST, "lat
 
 
 def need_detections(draft: Draft) -> None:
-    """A vendor's export has one time, which is that of arrival whatever it is called."""
+    """Find the columns of the detections. A single column of times is the time of arrival, whatever its name."""
     if "time" in draft.columns and not draft.among(*TIMES):
         draft.take("toa", draft.columns.pop("time"))
-    draft.drop("time", "the times of arrival tell the time")
+    draft.drop("time", "the times of arrival are used instead")
     if not draft.among(*TIMES) and not needs.stand_in(
         draft, "toa", needs.usual(draft, "toa") or needs.usual(draft, "time")
     ):
         raise draft.refusal("missing column 'toa', the time of arrival", form=column_form("toa"))
     if len(times := draft.among(*TIMES)) > 1:
-        raise draft.refusal(f"columns '{times[0]}' and '{times[1]}' give the same; keep one", form=column_form("toa"))
+        raise draft.refusal(
+            f"columns '{times[0]}' and '{times[1]}' are both times of arrival; keep one", form=column_form("toa")
+        )
     if times[0] in draft.columns:
         draft.columns[times[0]] = with_date(draft, draft.columns[times[0]])
     for name in drop_idle(draft):
@@ -38,7 +40,7 @@ def need_detections(draft: Draft) -> None:
 
 
 def need_beacons(draft: Draft) -> None:
-    """Elsewhere a beacon is a kind of station, but here it is the target."""
+    """Find the columns of the beacons. In other tables `beacon` names a station, but here it names the target."""
     cells = draft.sheet.cells
     named = [place for place in draft.free() if re.search("(?i)beacon", cells[place])]
     _need_target(draft, needs.usual(draft, "target", "transmitter") or named or needs.usual(draft, "some label"))
@@ -51,7 +53,7 @@ def need_beacons(draft: Draft) -> None:
 
 
 def _need_target(draft: Draft, places: list[int]) -> None:
-    """Pings that are told apart need no target."""
+    """Find the column `target`, which is optional if `epoch` labels the pings."""
     if "target" in draft or (("target", "") in draft.claimed and "epoch" in draft):
         return
     if not needs.stand_in(draft, "target", places) and "epoch" not in draft:

@@ -16,7 +16,7 @@ _NEARLY_ALL = 0.8
 
 
 class Draft(Layout):
-    """It is filled in step by step, and knows what the sheet is read for."""
+    """A layout that is filled in step by step, and that knows what the sheet is read for."""
 
     def __init__(self, sheet: Sheet, purpose: Purpose, notes: list[str]) -> None:
         super().__init__(sheet, purpose.role)
@@ -55,7 +55,10 @@ class Draft(Layout):
         self.wide.pop(name, None)
 
     def counts(self, name: str) -> bool:
-        """A measurement that is often a mere remark counts only if it has a sigma."""
+        """Return whether a column is used.
+
+        One that is often given only for information is used only if it has a sigma.
+        """
         sigma, purpose = f"{name}_sigma", self.purpose
         if name not in REMARKS:
             return True
@@ -68,6 +71,6 @@ class Draft(Layout):
 
 
 def rivals(sheet: Sheet, name: str, cells: Sequence[str]) -> Unclear:
-    """The refusal of a sheet in which several headers could be one of our columns."""
+    """Return the error for a sheet in which several headers could be the same standard column."""
     offers = [column_offer((name, cell)) for cell in cells]
     return Unclear(sheet, f"any of {listed(cells)} could be '{name}'", offers, column_form(name))

@@ -1,4 +1,4 @@
-"""What a table of events needs: the start and end of each, under our names or those of Raven and its like."""
+"""Finding the columns of a table of events, under the standard names or those of Raven and similar programs."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""Which rows are one fix, by what the columns that could part them show."""
+"""Deciding which rows make one fix, from the columns that could separate the fixes."""
 
 import math
 from collections.abc import Iterator
@@ -20,13 +20,13 @@ from .._plan import DOUBTFUL, Doubt, Grouping
 from .._refusals import Offer, column_form, column_offer, shown
 from .draft import rivals
 
-# With more stations than this taking turns, the window that is offered keeps the margin of this many.
+# The suggested window is shorter than the period by half a station's turn, counting at most this many stations.
 _MOST_TURNS = 8
 # A log runs one way in time, but for late rows and restarts. If more steps go the other way, it has no period.
 _MOST_REVERSALS = 0.1
 _NO_ORDER = (
-    f"as the times jump to and fro, name what parts the fixes with {column_form('epoch')}, or if they are true "
-    "times, give --window SECONDS"
+    f"as the times jump to and fro, name the column that separates the fixes with {column_form('epoch')}, or if they "
+    "are true times, give --window SECONDS"
 )
 
 
@@ -54,7 +54,7 @@ class _Evidence(FixLabels):
         return min(map(len, samples), default=0) > 1
 
     def call_on(self, name: str, needed: bool = True) -> bool:
-        """Adopt the usual column for `name`, with a note, and tell whether the table has one then."""
+        """Adopt the spare column for `name`, with a note, and return whether the table now has that column."""
         for layout in self.source.layouts if needed and name not in self.table else ():
             if len(cells := [layout.cell(column) for column in layout.spare.get(name, ())]) > 1:
                 raise rivals(layout.sheet, name, cells)
@@ -70,11 +70,11 @@ class _Evidence(FixLabels):
         spare = next(iter(layout.spare.get("time" if name == "epoch" else name, ())), None)
         if column := self.columns.get("time", spare) if name == "epoch" else spare:
             cell = layout.cell(column)
-            text = f"column {quoted(cell)} is ignored, so it parts no fixes; --column {name}={cell} makes it do so"
+            text = f"column {quoted(cell)} is ignored; to separate the fixes by it, give --column {name}={cell}"
             self.notes.append(self.table.origin.message(text))
 
     def station_codes(self, by_position: bool = False) -> Codes | None:
-        """Rows with no label are one station's if they are at one place, unless our own names were enough."""
+        """Number the stations. Rows with no label are identified by position, unless the standard names were enough."""
         if "station" in self.table and self.table.rows["station"].is_not_null().any():
             return self.codes("station", "reference", "transmitter", "signal_speed", required=False)
         return self.codes(*AXES, *GEODETIC, required=False) if by_position or not self.own_names_only else None
@@ -90,7 +90,7 @@ class _Evidence(FixLabels):
         return bool(np.median(np.bincount(codes)[codes]) > 1)
 
     def gathers(self, name: str) -> bool:
-        """Whether most rows share their cell with another of the same target."""
+        """Return whether most rows share their value in this column with another row of the same target."""
         if name not in self.table:
             return True  # Several columns could be it, which `call_on` refuses.
         codes = self.codes("target", name, required=False)
@@ -102,7 +102,10 @@ class _Evidence(FixLabels):
         return self.options.drift or bool(self.table.among(*biased, *REFERENCED))
 
     def counter_serves(self) -> bool:
-        """A counter may count rows and not fixes, or start over. A `time` that gathers the rows comes before it."""
+        """Return whether a spare counter can be the epoch.
+
+        It cannot if it counts rows or restarts, and a `time` that groups the rows takes precedence.
+        """
         if not (self.has_spare("epoch") and self.gathers(SPARE["epoch"])):
             return False
         if "time" in self.table and self.gathers("time"):
@@ -111,7 +114,7 @@ class _Evidence(FixLabels):
 
 
 def guess_grouping(source: Gathered, by_time: bool, notes: list[str]) -> Grouping:
-    """With `by_time`, the rows of one target and time are one fix, however few they are."""
+    """Choose the grouping. With `by_time`, the rows of one target and time make one fix, however few they are."""
     evidence = _Evidence(source, notes)
     grouping = _first_rule(evidence, by_time)
     return Grouping(grouping.rule, grouping.reason, tuple(evidence.adopted))
@@ -142,7 +145,7 @@ def _first_rule(evidence: _Evidence, by_time: bool) -> Grouping:
         if not evidence.call_on("time", needed=False):  # Either would only label the lines.
             evidence.call_on("epoch", needed=False)
         return Grouping("line", "there is a column for each station")
-    # Under usual names, events that no station shares are apart too.
+    # In a table with alternative names, a column of events separates the fixes even if no station appears twice.
     events = not evidence.own_names_only and evidence.varies("epoch")
     if by_time or evidence.recur("target") or (events and evidence.counter_serves()):
         if evidence.counter_serves() and evidence.call_on("epoch"):
@@ -160,7 +163,7 @@ def _first_rule(evidence: _Evidence, by_time: bool) -> Grouping:
 
 
 def doubt_grouping(source: Gathered, grouping: Grouping, epochs: NumberedFixes, by_time: bool) -> list[Doubt]:
-    """What speaks against the fixes that a grouping gave."""
+    """Return any signs that a grouping gave the wrong fixes."""
     sizes = np.bincount(epochs.table.rows[FIX].to_numpy())
     doubts = list(_unread_targets(source, epochs, by_time))
     if grouping.rule == "time" and np.median(sizes) == 1 and not by_time:
@@ -177,7 +180,7 @@ def doubt_grouping(source: Gathered, grouping: Grouping, epochs: NumberedFixes, 
 
 
 def _station_of_each_row(epochs: NumberedFixes) -> Codes:
-    """Numbers each pair of a target and a station, which is told by its label or else by its place."""
+    """Number the pairs of a target and a station. A station is identified by its label, or else by its position."""
     table, labels = epochs.table, epochs.labels
     codes = np.zeros(table.rows.height, np.int32)
     if "target" in labels.columns:
@@ -215,7 +218,7 @@ def _out_of_order(epochs: NumberedFixes) -> bool:
 
 
 def _window(epochs: NumberedFixes) -> Offer:
-    """A little less than the time after which a station hears the same target again."""
+    """Suggest a window that is a little shorter than the time after which a station hears the same target again."""
     if epochs.clock is None or (times := epochs.clock.read_if_times()) is None:
         return ()
     stations = _station_of_each_row(epochs)
@@ -231,7 +234,7 @@ def _window(epochs: NumberedFixes) -> Offer:
 
 
 def _unread_targets(source: Gathered, epochs: NumberedFixes, by_time: bool) -> Iterator[Doubt]:
-    """A column such as `device` may name the targets. As it is not read, they would be merged in a track or a fix."""
+    """Warn of an unread column such as `device` that may name targets, which would then be merged in a track or fix."""
     table, layout = epochs.table, source.layouts[0]
     if DOUBTFUL not in table or "target" in epochs.labels.columns or DOUBTFUL not in layout.spare:
         return

@@ -21,9 +21,9 @@ from .units import choose_units
 
 
 def guess_layout(sheet: Sheet, purpose: Purpose, notes: list[str]) -> Layout:
-    """First the headers that options name, then our own names, and usual names for what the table still needs.
+    """Match the headers that options name, then the standard names, and then alternatives for what is still needed.
 
-    Raises `Unclear` if a column that the table needs cannot be told.
+    Raises `Unclear` if a column that the table needs cannot be identified.
     """
     draft = Draft(sheet, purpose, notes)
     if not any(sheet.cells):
@@ -52,7 +52,7 @@ def guess_layout(sheet: Sheet, purpose: Purpose, notes: list[str]) -> Layout:
 
 
 def _need_usual_columns(draft: Draft) -> None:
-    """Those of a table of measurements, of stations or of targets."""
+    """Find the columns that a table of measurements, stations or targets needs."""
     purpose = draft.purpose
     needs.keep_to_own_names(draft)
     if purpose.role == "measurements":
@@ -73,7 +73,7 @@ def _need_usual_columns(draft: Draft) -> None:
 
 
 def _drop_empty_positions(draft: Draft) -> None:
-    """Beside a stations table, an export's empty columns of coordinates say nothing."""
+    """Drop an export's empty coordinate columns, since a stations table gives the positions."""
     names = [name for name in (*AXES, *GEODETIC) if name in draft.columns]
     if not any(any(draft.sheet.sample[draft.columns[name].places[0]]) for name in names):
         for name in names:
@@ -88,7 +88,7 @@ def _find_selection(draft: Draft) -> None:
 
 
 def stations_named(paths: Sequence[str | None], labels: Labels | None) -> list[str | None]:
-    """The one station in each file's name, or else in its folder's. What all the names share is no station."""
+    """Return the one station in each file's name, or else in its folder's. A label in all the names is ignored."""
     if labels is not None and len(paths) > 1:
         parts = [PurePath(each or "") for each in paths]
         for texts in ([path.stem for path in parts], [path.parent.name for path in parts]):

@@ -1,4 +1,4 @@
-"""Matching header cells to our names: first those that --column gives, and then those that are spelled as ours."""
+"""Matching headers to standard columns: first those that `--column` names, and then those with a standard name."""
 
 import re
 from collections.abc import Sequence
@@ -26,12 +26,12 @@ from .patterns import fit, is_pattern
 from .spellings import SUFFIXED, letters, own_name, places_of, split_unit
 
 _POSITIONS = (AXES, GEODETIC)
-# A space may part these in several columns, which --header joins by naming each.
+# In a file separated by spaces, these values may span several columns, which `--header` joins if it repeats the name.
 _IN_PARTS = ("epoch", "time", "toa", "latitude", "longitude", "bearing")
 
 
 def take_given(draft: Draft) -> None:
-    """The columns that --column names. Each wins over any other that could give the same."""
+    """Take the columns that `--column` names. Each takes precedence over any other column with the same meaning."""
     sheet, purpose = draft.sheet, draft.purpose
     for name, text in purpose.given():
         if is_pattern(text):
@@ -43,7 +43,7 @@ def take_given(draft: Draft) -> None:
                 found = [sheet.cells[place] for place in places]
                 raise draft.refusal(f"--column {name}={text} could be {listed(found)}; give the whole header")
             if len(places) > 1 and "+" not in text and sheet.header_line is not None:
-                raise draft.refusal(f"two columns are named {quoted(text)}; name them anew with --header")
+                raise draft.refusal(f"two columns are named {quoted(text)}; rename them with --header")
             draft.claimed.add((name, text))
             # With two tables, a header that is meant for one may be in both.
             if name not in draft.columns or name != "station" or draft.names_stations(places[0]):
@@ -77,13 +77,13 @@ def _take_wide(draft: Draft, name: str, pattern: str) -> None:
 
 
 def take_own(draft: Draft) -> None:
-    """The columns that have one of our names."""
+    """Take the columns that have a standard name."""
     sheet, purpose = draft.sheet, draft.purpose
     barred = _outranked(draft) | {name for name, text in draft.claimed if not text and "range" in purpose.wanted}
     if purpose.labels is not None:
         barred.discard("station")  # Beside a stations table, `--column station=` is meant for that table.
     if draft.wide:
-        barred |= {"station", *AXES, *GEODETIC, *VELOCITY}  # Such a row's coordinates are no station's.
+        barred |= {"station", *AXES, *GEODETIC, *VELOCITY}  # The plain coordinates of a wide row belong to no station.
     if len(draft.pairs) > 1:
         barred.update(BY_STATIONS)  # Nor can one cell be the measurement of every station.
     found: dict[str, list[Field]] = {}
@@ -116,7 +116,7 @@ def take_own(draft: Draft) -> None:
 
 
 def _take_groups(draft: Draft, found: dict[str, list[Field]]) -> None:
-    """The names that come as often as `station` does, as in station,range,station,range."""
+    """Take the names that appear as often as `station` does, as in station,range,station,range."""
     count = len(found["station"])
     names = [name for name, columns in found.items() if len(columns) == count and name not in (*FIX_LABELS, "time")]
     for name in names if len(names) > 1 else ():
@@ -124,7 +124,7 @@ def _take_groups(draft: Draft, found: dict[str, list[Field]]) -> None:
 
 
 def _outranked(draft: Draft) -> set[str]:
-    """The names that would give the same as one that an option gave."""
+    """Return the names that would give the same quantity as a column that an option named."""
     groups = [{kind, *names} for kind, names in STAND_INS.items()]
     barred = {name for group in groups if draft.among(*group) for name in group}
     for own, other in (_POSITIONS, _POSITIONS[::-1]):
@@ -134,13 +134,16 @@ def _outranked(draft: Draft) -> set[str]:
 
 
 def drop_idle(draft: Draft) -> list[str]:
-    """Drop the columns that do not count, before anything in them is taken for a fault. Gives the remarks left out."""
+    """Drop the unused columns, so that their cells cause no errors.
+
+    Return the measurements dropped for lack of a sigma.
+    """
     left_out = [name for name in draft.among(*REMARKS) if not draft.counts(name)]
     for name in left_out:
         draft.drop(name, "it has no sigma")
     for name in draft.among(*NEEDED):
         if name != "signal_speed" and not draft.among(*users_of(name)):
-            # A `transmitter` that starts no echo may yet be the station or the target.
+            # In a table with no bistatic range, `transmitter` may still be the station or the target.
             draft.taken.difference_update(draft.columns[name].places if name in draft.columns else ())
             draft.drop(name, f"there is no {users_of(name)[0]}")
     if "bearing" not in draft:
@@ -152,7 +155,7 @@ def drop_idle(draft: Draft) -> list[str]:
 
 
 def with_date(draft: Draft, column: Field) -> Field:
-    """A time of day, joined to a column of dates beside it."""
+    """Join a column of times of day to a column of dates, if the sheet has one."""
     sheet, clock = draft.sheet, draft.sheet.first(column.places[0])
     dates = [place for place, cell in enumerate(sheet.cells) if letters(split_unit(cell).stem) == "date"]
     if len(dates) == len(column.places) == 1 and is_time_of_day(clock) and is_time(f"{sheet.first(dates[0])} {clock}"):

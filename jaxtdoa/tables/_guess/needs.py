@@ -1,4 +1,4 @@
-"""What a table needs, and the usual names that stand in for it. What could mean two things is refused."""
+"""Finding the columns that a table needs, under alternative names if necessary. Ambiguous headers are refused."""
 
 import re
 from collections.abc import Sequence
@@ -28,14 +28,14 @@ from .spellings import EXACT, SUFFIXED, usual_name
 
 _HEIGHTS = ("height", "z", "some altitude", "some elevation", "some depth")
 _POSITION_FORM = f"{column_form('x', 'y')}, or {column_form('latitude', 'longitude')}"
-# The options that speak of a table in other terms than ours, as --column does.
+# Like `--column`, these options show that the table does not follow the standard names and units.
 _OTHER_TERMS = ("header", "unit", "carrier", "reference")
 # Words in the headers of columns that often name what is located, but as often something else.
 _THINGS = re.compile(r"(?i)dev|phone|user|uid|imei|robot|uav|drone|badge|asset|object|fish|bird|source")
 
 
 def usual(draft: Draft, *names: str) -> list[int]:
-    """Exports often have columns that are empty throughout, and those stand in for nothing if there are rows."""
+    """Return the free columns that have an alternative name for any of `names`. Columns that are empty are skipped."""
     cells, sample = draft.sheet.cells, draft.sheet.sample
     return [at for at in draft.free() if usual_name(cells[at]) in names and (any(sample[at]) or not sample[at])]
 
@@ -52,10 +52,10 @@ def stand_in(draft: Draft, name: str, places: Sequence[int]) -> bool:
 
 
 def keep_to_own_names(draft: Draft) -> None:
-    """Where our exact names are enough, a column such as `z_mm` or `tdoa` is one more unknown one.
+    """Ignore columns such as `z_mm` or `tdoa` if the exact standard names make the table complete.
 
-    Whoever gives an option on headers or units has a table in other terms, so there such a column is read. Either way
-    a note says so.
+    If an option about headers or units is given, the table evidently has its own conventions, so such columns are read.
+    Either way, a note says so.
     """
     purpose, options = draft.purpose, draft.purpose.options
     exact = {name for name in draft.columns if draft.ranks[name] == EXACT}
@@ -73,7 +73,7 @@ def keep_to_own_names(draft: Draft) -> None:
             continue
         cell = draft.cell(column)
         if draft.own_names_only:
-            draft.drop(name, f"our own names are enough; --column {name}={cell} reads it")
+            draft.drop(name, f"the standard names are enough; --column {name}={cell} reads it")
             draft.note(f"column {quoted(cell)} is ignored; --column {name}={cell} reads it")
         elif not purpose.names:
             effect = ", so the problem is 3D" * (name == "z")
@@ -143,7 +143,10 @@ def _need(draft: Draft, name: str, missing: str) -> None:
 
 
 def need_station(draft: Draft) -> None:
-    """Such as `id` could be the target's too, so in measurements it counts only if its cells are stations' labels."""
+    """Find the column `station`.
+
+    In measurements, a header such as `id` is accepted only if it holds stations' labels.
+    """
     purpose = draft.purpose
     if "station" in draft or draft.wide:
         return
@@ -196,7 +199,7 @@ def need_position(draft: Draft) -> None:
 
 
 def need_height(draft: Draft) -> None:
-    """Positions with no third coordinate make a flat problem, which must not come of a header that went unseen."""
+    """Find the third coordinate. Without one the problem is 2D, which must not happen because a header was missed."""
     name = "z" if "x" in draft and "y" in draft else "height" if "latitude" in draft else None
     if name is None or name in draft or (name, "") in draft.claimed or (name == "z" and "height" in draft):
         return
@@ -220,13 +223,13 @@ def need_height(draft: Draft) -> None:
 
 
 def need_labels(draft: Draft) -> None:
-    """A survey is joined to the fixes by its labels."""
+    """Find the labels that join a table of true positions to the fixes."""
     stand_in(draft, "epoch", usual(draft, "time") or usual(draft, "epoch"))
     stand_in(draft, "target", usual(draft, "target"))
 
 
 def find_spares(draft: Draft) -> None:
-    """The columns that could tell the fixes apart. Whether they are needed shows only in all the rows."""
+    """Find the columns that could separate the fixes. Whether they are needed is known only once all rows are read."""
     unlabelled = "station" not in draft and not draft.wide and draft.purpose.labels is None
     if unlabelled and not draft.own_names_only and len(places := usual(draft, "station")) == 1:
         stand_in(draft, "station", places)
@@ -245,7 +248,7 @@ def find_spares(draft: Draft) -> None:
 
 
 def _find_doubtful_target(draft: Draft) -> None:
-    """Of the columns such as `device` or `id` whose cells repeat, the first that varies, or else the first."""
+    """Among columns such as `device` or `id` whose cells repeat, note the first that varies, or else the first."""
     sheet, vague = draft.sheet, usual(draft, "some label")
     places = [place for place in draft.free() if place in vague or _THINGS.search(sheet.cells[place])]
     variety = {place: len(set(sheet.filled(place))) for place in places}

@@ -14,7 +14,7 @@ _LONGEST_HEADER = 400
 
 
 class Labels:
-    """The stations table's labels, found as written or else whatever their case and leading zeros."""
+    """The stations table's labels. They are matched exactly, or else ignoring case and leading zeros."""
 
     def __init__(self, labels: Sequence[str]) -> None:
         self.all, self._exact = list(labels), set(labels)
@@ -52,10 +52,10 @@ def is_pattern(header: str) -> bool:
 
 
 def fit(pattern: str, cell: str, labels: Labels | None) -> Found | None:
-    """A unit may be in the pattern, or follow it in the cell."""
+    """Match a header cell to a pattern with `{station}`. A unit may be in the pattern, or follow it in the cell."""
     before, *inner, after = _SLOTS.split(unicodedata.normalize("NFKC", pattern))
     shape = re.compile(rf"[\s#%]*?{_spaced(before)}(.+?){_spaced(after)}\s*", re.IGNORECASE)
-    # One letter that runs into the label is a sort of station, as in H1 for a hydrophone, and no unit.
+    # A single letter that is joined to the label names a type of station, as in H1 for a hydrophone, and is not a unit.
     words = re.sub("(?<![A-Za-z])[A-Za-z]$", "", before)
     unit = split_unit("value " + f"{words} {after}".strip(" _-.:")).unit
     whole = unicodedata.normalize("NFKC", cell[:_LONGEST_HEADER]).strip()

@@ -1,4 +1,4 @@
-"""What the columns of a refused table might be. These guesses need not be good, as each is tried before it is shown."""
+"""Guesses at what the columns of a refused table are. They need not be good, as each is tried before it is shown."""
 
 import re
 from collections import Counter
@@ -23,7 +23,7 @@ _SIGNS = {
 }
 # A column of true or computed values fits best of all, but is not what was measured.
 _TRUTH = re.compile(r"(?i)true|truth|real|actual|expect|predict|ideal|(?<![a-z])gt(?![a-z])")
-# What the headers of a position's second and third coordinates have, where that of the first has the first of these.
+# Each entry has the axes, a pattern for the first coordinate's header, and the words that replace it in the other two.
 _SIBLINGS = (
     (GEODETIC, "lat(itude)?", ("lon", "lng", "long", "longitude"), ()),
     (AXES, "x", ("y",), ("z",)),
@@ -72,6 +72,7 @@ def _meaning_of_cells(draft: Draft, place: int) -> str:
 
 
 def _measured(draft: Draft, name: str, text: str) -> Offer:
+    """Return the offer that reads the header `text` as the measurement `name`."""
     if name == "bearing" and not draft.counts(name):
         return (*column_offer((name, text)), ("bearing_sigma", AUTO))
     # A round trip that is given as a time is twice the flight.
@@ -91,7 +92,7 @@ def measurement_form(draft: Draft, angles: Collection[str] = ()) -> str:
 
 
 def measurements(draft: Draft, angles: Mapping[str, str]) -> list[Offer]:
-    """`angles` has the headers of the azimuth or bearing that were left out for want of a sigma."""
+    """Propose columns as the measurement. `angles` has the headers of angles that were left out for lack of a sigma."""
     found = [_measured(draft, "bearing", cell) for cell in angles.values()]
     found += [(("azimuth_sigma", AUTO),)] * ("azimuth" in angles)
     cells, times = draft.sheet.cells, draft.columns["time"].places if "time" in draft.columns else ()
@@ -107,7 +108,7 @@ def measurements(draft: Draft, angles: Mapping[str, str]) -> list[Offer]:
 
 
 def _wide(draft: Draft) -> list[Offer]:
-    """Patterns that several headers fit, or else new names for a numbered run with a column for each station."""
+    """Propose patterns that several headers fit, or else station labels for a numbered run of columns."""
     labels, cells = draft.purpose.labels, draft.sheet.cells
     if labels is None or "station" in draft:
         return []
@@ -163,7 +164,7 @@ def stations(draft: Draft) -> list[Offer]:
 
 
 def references(draft: Draft) -> list[Offer]:
-    """Another column of labels, or the one station that has no difference of its own."""
+    """Propose another column of labels as the reference, or a station that has no difference of its own."""
     places = [place for place in draft.free() if draft.names_stations(place)]
     found = [_naming(draft, {"reference": place}) for place in places[:_MOST_OFFERS]]
     seen = {station for station, _ in draft.pairs}
@@ -179,7 +180,10 @@ def has_positions(draft: Draft) -> bool:
 
 
 def positions(draft: Draft) -> list[Offer]:
-    """Headers that differ only in an axis, as `gwLat` and `gwLng` do. In a stations table, else its first numbers."""
+    """Propose headers that differ only in an axis, such as `gwLat` and `gwLng`.
+
+    A stations table that has none gets its first numeric columns proposed.
+    """
     cells = draft.sheet.cells
     places = {cells[place].lower(): place for place in draft.free() if _numbers(draft, place)}
     found: list[Offer] = []
@@ -201,7 +205,7 @@ def height(name: str, cell: str, downward: bool) -> Offer:
 
 
 def _naming(draft: Draft, places: Mapping[str, int]) -> Offer:
-    """A column with no header of its own can be named only along with all the others."""
+    """Return the offer that names some columns. If one has no header, the offer must rename all the columns."""
     cells = draft.sheet.cells
     if all(cells[place] for place in places.values()):
         return column_offer(*((name, cells[place]) for name, place in places.items()))
@@ -218,7 +222,7 @@ def _renaming(draft: Draft, names: Mapping[int, str]) -> Offer:
 
 
 def header_form(draft: Draft) -> str:
-    """For a file that has no header."""
+    """Return the option to fill in for a file that has no header."""
     if draft.role == "targets" or not draft.sheet.cells:
         return ""
     width = len(draft.sheet.cells)
@@ -230,7 +234,7 @@ def header_form(draft: Draft) -> str:
 
 
 def names(draft: Draft) -> list[Offer]:
-    """Names for a file that has none."""
+    """Propose column names for a file that has none."""
     if draft.role == "targets":
         return []
     if draft.purpose.lists_stations([column[0] for column in draft.sheet.sample if column]):
@@ -241,7 +245,7 @@ def names(draft: Draft) -> list[Offer]:
 
 
 def _station_names(draft: Draft, numeric: Sequence[int]) -> Iterator[Offer]:
-    """Any label, and then the coordinates."""
+    """Propose names for a stations table: any label, and then the coordinates."""
     for label in (*labels(draft)[:1], None):
         places = [place for place in numeric if place != label]
         for axes in (AXES, GEODETIC) if len(places) > 1 else ():
@@ -249,7 +253,11 @@ def _station_names(draft: Draft, numeric: Sequence[int]) -> Iterator[Offer]:
 
 
 def _measurement_names(draft: Draft, numeric: list[int]) -> Iterator[Offer]:
-    """Any time, and then groups of columns, one measurement beside its station, or a run with one for each station."""
+    """Propose names for measurements.
+
+    After any time, they may be repeated groups of columns, one measurement beside its station, or a run with one column
+    for each station.
+    """
     width, known = len(draft.sheet.cells), draft.purpose.labels
     clocks = [place for place in range(width) if _holds_times(draft, place)]
     timed = {place: "time" for place in clocks if place - clocks[0] < 2}  # A date and a time of day.
@@ -277,7 +285,7 @@ def _measurement_names(draft: Draft, numeric: list[int]) -> Iterator[Offer]:
 
 
 def _groups(draft: Draft) -> dict[int, str]:
-    """A label and the same number of numbers, again and again: a range, or a position and a range."""
+    """Find repeated groups of a label followed by numbers, which are either a range, or a position and a range."""
 
     def sort(place: int) -> str:
         if draft.names_stations(place):

@@ -18,16 +18,16 @@ class Purpose:
     role: Role
     wanted: Collection[str]
     options: Options
-    labels: Labels | None = None  # those of the stations table
-    sigmas: Collection[str] = ()  # those that the stations table has
-    station: str | None = None  # the one that the file is named after
+    labels: Labels | None = None  # the labels in the stations table
+    sigmas: Collection[str] = ()  # the sigmas that the stations table has
+    station: str | None = None  # the station that the file is named after
     labelled: bool = False  # whether the rows of a table of targets need labels
     syncing: bool = False  # whether the measurements are detections, and the targets beacons
     surveying: bool = False  # whether ranges are between stations, whose positions may be known only in part
 
     @property
     def names(self) -> Sequence[str] | None:
-        """Those that an option gives in place of a header."""
+        """The column names that an option gives in place of a header."""
         header = self.options.header
         return {"measurements": header, "events": header, "stations": self.options.stations_header}.get(self.role)
 
@@ -39,7 +39,7 @@ class Purpose:
 
     def merit(self, cells: Sequence[str]) -> Merit:
         words = [cell for cell in cells if cell and not is_value(cell)]
-        # Such as `high` and `end` are common in cells, so they tell a header only where they are looked for.
+        # Words such as `high` and `end` are common in cells, so they indicate a header only in tables that need them.
         foreign = {None, *(name for name in RECORDING_COLUMNS if name not in self.wanted)}
         own = {match.name for cell in words if (match := own_name(cell)) and match.rank != SUFFIXED}
         own -= {"time", *foreign}

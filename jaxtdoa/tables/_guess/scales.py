@@ -13,7 +13,7 @@ from .._columns import GEODETIC, TIMED
 from .._refusals import Offer, column_offer
 from .._units import size_of
 
-# A wrong unit spoils every fix alike, so the first rows tell.
+# A wrong unit spoils every fix alike, so this many first rows are enough to detect it.
 SAMPLE_ROWS = 20_000
 # Two ranges differ by no more than their stations' distance. A wrong unit breaks that by a large factor, noise by
 # a few sigmas.
@@ -22,18 +22,20 @@ _TOO_WIDE, _NOISE_SIGMAS = 3, 5
 _TOO_NARROW = 2e-3
 # Another unit is worth a trial if it brings the ranges' spread to this share of the stations' span.
 _LIKELY_SPREAD = (0.02, 1.5)
-# In degrees, a site is a speck far from the origin. In metres, people put the origin on the site.
+# In degrees, a site's size is less than this share of its distance from the origin. In metres, the origin is usually on
+# the site.
 _SPECK = 0.1
 # Whole numbers that span this much are as likely centimetres or millimetres as metres.
 _WHOLE_SPAN = 300
-# Stations whose heights differ by under this share of their span hardly tell that of a target among them.
+# Stations whose heights differ by less than this share of their span hardly determine the height of a target among
+# them.
 _LEVEL = 0.02
-# Times of flight differ by at least this share, which the readings of a clock that began long ago do not. Their median
-# is within this factor of the least, which that of a clock that began with the log is not.
+# Times of flight differ by at least `_FLIGHT_SPREAD` of their size, unlike readings of a clock that started long ago.
+# Their median is within `_FLIGHT_RATIO` times the least, unlike readings of a clock that started with the log.
 _FLIGHT_SPREAD, _FLIGHT_RATIO = 0.02, 5
 
 _OTHER_LENGTHS, _OTHER_TIMES = ("mm", "cm", "km", "ft"), ("ms", "us", "ns")
-# Of sound in air and in water, in m/s. They only show that the signal is not light.
+# The speeds of sound in air and in water, in m/s. A fit with one of them shows only that the signal is not light.
 _SOUND = ("343", "1480")
 
 DEGREES = (
@@ -43,11 +45,11 @@ DEGREES = (
 
 
 class Spread(NamedTuple):
-    """By how much the ranges of one fix differ, beside how far apart its stations are."""
+    """How much the ranges of one fix differ, compared with how far apart its stations are."""
 
     kind: str
     share: float
-    """The median of the one over the other."""
+    """The median ratio of the ranges' spread to the stations' span."""
     too_wide: bool
     too_narrow: bool
 
@@ -55,11 +57,11 @@ class Spread(NamedTuple):
 class Rescaling(NamedTuple):
     offer: Offer
     blank: str = ""
-    """A clause on what stays open even if the fixes fit."""
+    """A clause about what remains undetermined even if the fixes fit."""
 
 
 def spread_of(measurements: Measurements) -> Spread | None:
-    """None if there are no ranges or differences, or no fix has two stations."""
+    """Return the spread of the ranges, or None if there are no ranges or differences, or no fix has two stations."""
     if (kind := next((kind for kind in ("range", "range_difference") if kind in measurements.kinds), None)) is None:
         return None
 
@@ -87,7 +89,7 @@ def span_of(measurements: Measurements) -> float:
 
 
 def common_height(measurements: Measurements) -> float | None:
-    """The z of stations that are level, as anchors on tripods or a ceiling are, where nothing tells the target's."""
+    """Return the z of level stations, such as anchors on a ceiling, if nothing else determines the target's z."""
     told = "z" in (measurements.options.prior or ()) or {"altitude", "elevation"} & set(measurements.kinds)
     if measurements.frame != "local" or "z" not in measurements.axes or told:
         return None
@@ -106,7 +108,7 @@ def looks_geodetic(rows: pl.DataFrame) -> bool:
 
 
 def looks_like_degrees(measurements: Measurements) -> bool:
-    """Whether x and y do, where nothing states their unit."""
+    """Return whether x and y look like degrees, and nothing states their unit."""
     local = measurements.frame == "local" and not states_unit(measurements, "x")
     return local and looks_geodetic(measurements.rows.head(SAMPLE_ROWS))
 
@@ -119,7 +121,7 @@ def states_unit(measurements: Measurements, name: str) -> bool:
 
 
 def unit_left_open(measurements: Measurements) -> str:
-    """A blank to fill in, if all lengths may be in a small unit. They then fit just as well as metres."""
+    """Return a `--unit` to fill in if all lengths may be in a small unit, which would fit just as well as metres."""
     names = [
         *measurements.axes,
         *(name for name in ("range", "range_difference") if measurements.given.get(name) == name),
@@ -133,7 +135,7 @@ def unit_left_open(measurements: Measurements) -> str:
 
 
 def as_degrees(measurements: Measurements) -> list[Offer]:
-    """x and y as a longitude and a latitude, in either order."""
+    """Offer to read x and y as a longitude and a latitude, in either order."""
     x, y = (measurements.headers.get(name) for name in ("x", "y"))
     if x is None or y is None or not looks_like_degrees(measurements):
         return []
@@ -141,7 +143,7 @@ def as_degrees(measurements: Measurements) -> list[Offer]:
 
 
 def as_round_trips(measurements: Measurements) -> Offer:
-    """Half the unit of `toa`, if its numbers could be flights: they are of one size, but not all alike."""
+    """Offer to halve the unit of `toa` if its values could be times of flight: of similar size, but not all equal."""
     layout = measurements.plan.measurements[0]
     if measurements.notation is not None or not (fields := layout.fields("toa")):
         return ()
@@ -168,7 +170,7 @@ def rescalings(measurements: Measurements) -> Iterator[Rescaling]:
 
 
 def _factors(measurements: Measurements, name: str) -> Iterator[tuple[Rescaling, float]]:
-    """Each with what it multiplies the spread's share by."""
+    """Yield each candidate rescaling, with the factor by which it multiplies `Spread.share`."""
     options, axes = measurements.options, ",".join(measurements.axes)
     free_axes = measurements.frame == "local" and not states_unit(measurements, "x")
     units: list[tuple[Offer, float]] = [((), 1.0)]

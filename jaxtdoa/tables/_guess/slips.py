@@ -9,7 +9,7 @@ from .._files.header_row import is_value
 from .draft import Draft
 from .spellings import own_name, usual_name
 
-# difflib's similarity of one wrong letter in seven. `range_true` is 0.8 from `range_rate`, and no typo.
+# This is difflib's similarity for one wrong letter in seven. `range_true` and `range_rate` score 0.8, which is no typo.
 _TYPO_SIMILARITY = 0.85
 
 
@@ -25,7 +25,7 @@ def note_typos(draft: Draft) -> None:
 
 
 def note_strangers(draft: Draft) -> None:
-    """Where the headers are bare labels, a column of numbers between them may be a station that the stations lack."""
+    """Note a numeric column among headers that are bare labels. It may be a station that is not listed."""
     if draft.wide and any(text == STATION_SLOT for _, text in draft.claimed):
         cells, sample, places = draft.sheet.cells, draft.sheet.sample, draft.wide_places
         beside = [at for at in draft.free() if min(places) - 1 <= at <= max(places) + 1 and cells[at]]

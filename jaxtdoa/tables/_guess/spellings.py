@@ -1,4 +1,4 @@
-"""What a header cell says: one of our names or a usual one in its place, and a unit."""
+"""Parsing a header cell into a standard or alternative name, and a unit."""
 
 import re
 import unicodedata
@@ -38,7 +38,7 @@ class Spelling(NamedTuple):
 
 
 class Match(NamedTuple):
-    """One of our own names. Of several cells that give it, that with the lowest rank is read."""
+    """A header that gives a standard name. If several cells give the same name, that with the lowest rank is read."""
 
     name: str
     unit: str | None
@@ -56,7 +56,7 @@ def letters(text: str) -> str:
 
 @lru_cache(2 * MAX_COLUMNS)
 def split_unit(cell: str) -> Spelling:
-    """The unit may be in brackets or at the end: `range (mm)`, `range_mm`, `x/m`, `RangeMeters`."""
+    """Split a header from its unit, which may be in brackets or at the end: `range (mm)`, `range_mm`, `RangeMeters`."""
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", cell[: 2 * LONGEST_NAME]))
     text = re.sub(r"(?<=\b[kmg]) (?=hz)", "", text.casefold().strip(" \t\"'"))
     if match := _BRACKETS.fullmatch(text):
@@ -89,16 +89,16 @@ def own_name(cell: str) -> Match | None:
 
 @lru_cache(2 * MAX_COLUMNS)
 def usual_name(cell: str) -> str | None:
-    """The column that people usually mean by a header, or one of the doubtful sorts, which begin with `some`."""
+    """Return the column that a header usually means, or an ambiguous category, whose name begins with `some`."""
     if len(cell) > LONGEST_NAME or not any(map(str.isalpha, cell)):
         return None
     stem, unit, _ = split_unit(cell)
     # ROS and pandas put the path of a field before its name.
     words = set(re.findall(r"[^\W_]+", stem)) - {"field", "msg", "data"} or {stem}
     if words == {"rtt"} and size_of("range", unit or ""):
-        return "range"  # Wi-Fi gives the distance under this name. As a time it would be there and back.
+        return "range"  # Wi-Fi logs give the distance under this name. As a time, it would be a round trip.
     if words <= {"pick", "phase", "flight", "travel"}:
-        return None  # These name a time only with the word beside them.
+        return None  # These words name a time only together with a word such as `time`.
     joined = {letters(stem).removesuffix(end) for end in ("", "id", "name")}
     for name, (main, beside) in _WORDS.items():
         if (joined & main or (words & main and words <= main | beside)) and _unit_fits(name, unit):
@@ -116,7 +116,7 @@ def _unit_fits(name: str, unit: str | None) -> bool:
 
 
 def places_of(header: str, cells: Collection[str]) -> list[int]:
-    """The cells that an option's HEADER names: exactly, else whatever their case and spacing, else without a unit."""
+    """Find the cells that an option's HEADER names: exactly, else ignoring case and spacing, else ignoring a unit."""
     wanted = letters(header)
     for same in (
         lambda cell: cell.strip() == header,

@@ -1,4 +1,4 @@
-"""What the tables of a survey need: two stations and a range on each row, and of positions whatever is known."""
+"""Finding the columns of a survey's tables: two stations and a range on each row, and any known coordinates."""
 
 import re
 
@@ -17,7 +17,7 @@ _AN_END = re.compile(
 
 
 def need_ranges_between(draft: Draft) -> None:
-    """Usual names stand in for the two stations only if there are just as many as are missing."""
+    """Find the range and its two stations. Alternative names are used only if there are exactly as many as needed."""
     cells = draft.sheet.cells
     if draft.wide:
         raise draft.refusal("a survey reads one range on each row", form=column_form(*_ENDS, "range"))

@@ -1,4 +1,4 @@
-"""The unit of each column that is read: that of `--unit`, else of its cells or its header, else our own."""
+"""Choosing each column's unit: that of `--unit`, else that of its cells or header, else the standard one."""
 
 import re
 from fractions import Fraction
@@ -32,7 +32,7 @@ def choose_units(draft: Draft) -> None:
 
 
 def _unit_in_cells(draft: Draft, name: str) -> str | None:
-    """That of cells such as `5.02 m`, unless the header has another."""
+    """Return the unit in cells such as `5.02 m`, unless the header states a different one."""
     columns = draft.fields(name)
     cells = (cell for column in columns for cell in draft.sheet.sample[column.places[0]])
     match = _WITH_UNIT.fullmatch(next((cell for cell in cells if any(map(str.isdigit, cell))), ""))
@@ -57,7 +57,7 @@ def _with_scale(draft: Draft, name: str, column: Field, suffix: str | None) -> F
 
 
 def _doubt_unit(draft: Draft, name: str, cell: str, unit: str) -> None:
-    """A header ends in something that is no unit of its quantity. If that is plainly meant as a unit, refuse."""
+    """Refuse a header that clearly ends in a wrong unit. If its ending may not be a unit, only add a note."""
     units, remedy = units_of(name), f"--unit {name}=... says which, or gives a factor"
     is_ours = (match := own_name(cell)) is not None and match.name == name
     if name != "time" and (is_ours or (split_unit(cell).bracketed and is_unit(unit))):
@@ -69,7 +69,7 @@ def _doubt_unit(draft: Draft, name: str, cell: str, unit: str) -> None:
 
 
 def _note_odd_units(draft: Draft, names: list[str]) -> None:
-    """Columns that are usually in one unit, of which only some have been given it."""
+    """Note columns that usually share a unit, if only some of them were given one."""
     converted = [name for name in names if any(abs(column.scale) != 1 for column in draft.fields(name))]
     bare = {name: [draft.cell(each) for each in draft.fields(name) if not (each.unit or each.suffix)] for name in names}
     unitless = {name for name in names if len(bare[name]) == len(draft.fields(name))}

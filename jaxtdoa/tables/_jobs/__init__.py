@@ -1,1 +1,1 @@
-"""The jobs on a checked table."""
+"""The jobs that work on a checked table. There is one for each subcommand."""

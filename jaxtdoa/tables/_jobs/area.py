@@ -18,26 +18,28 @@ from .packing.network import Network
 
 Points = Float[np.ndarray, "points axes"]
 
-# In the order of x, y and z, so that the last axis is up either way.
+# These follow the order of x, y and z, so that the last axis is up in both cases.
 _ON_EARTH = ("longitude", "latitude", "height")
-# Metres. Beyond the planets, and far from where squares overflow.
+# The largest coordinate, in metres. It is beyond the planets, yet far from where squares overflow.
 _FARTHEST = 1e15
 _LIMITS = {"latitude": 90, "longitude": 540}
-# It takes off the rounding of the way to the Earth and back, so that stations at one height give a flat box.
+# Rounding to these decimals removes the error of converting to ECEF and back, so that level stations give a flat box.
 _GRID_DECIMALS = 6
 
 
 class Area(eqx.Module):
+    """A box of target or station positions."""
+
     lower: Float[np.ndarray, " axes"]
     upper: Float[np.ndarray, " axes"]
     earth_fixed: bool = eqx.field(static=True)
     surface: bool = eqx.field(static=True, default=False)
     projection: Projection | None = eqx.field(static=True, default=None)
-    """With one, the coordinates are x, y and z in its system and units."""
+    """If there is one, the box's coordinates are x, y and z in its system and units."""
 
     @classmethod
     def around(cls, network: Network, *others: Points) -> Self:
-        """The box of the stations, widened sideways to hold `others`."""
+        """Return the stations' bounding box, widened horizontally to hold the points in `others`."""
         stations = network.position[np.isfinite(network.position).all(-1)]
         points = np.concatenate([stations, *others])
         if (projection := network.projection) is not None:
@@ -63,7 +65,7 @@ class Area(eqx.Module):
         return " ".join(f"{name}={low:.8g}" + (f":{high:.8g}" if high > low else "") for name, low, high in sides)
 
     def level(self, margin: float) -> "Area":
-        """The floor of the box, with a share of its longer side added all round."""
+        """Return the floor of the box, widened on all sides by `margin` times its longer side."""
         extra = margin * (self.upper - self.lower)[:2].max()
         lower, upper = self.lower.copy(), self.lower.copy()
         lower[:2], upper[:2] = self.lower[:2] - extra, self.upper[:2] + extra
@@ -72,7 +74,7 @@ class Area(eqx.Module):
         return replace(self, lower=lower, upper=upper)
 
     def with_bounds(self, bounds: Bounds, option: str) -> "Area":
-        """With the sides that the user gave in place of its own."""
+        """Return the box with the limits that the user gave in place of its own."""
         lower, upper = self.lower.copy(), self.upper.copy()
         for name, (low, high) in bounds.items():
             if name not in self.names:
@@ -80,7 +82,9 @@ class Area(eqx.Module):
             axis = self.names.index(name)
             lower[axis], upper[axis] = lower[axis] if low is None else low, upper[axis] if high is None else high
         if self.surface and (lower[2] or upper[2]):
-            raise TableError(f"{option} gives a height, but on the surface there is none; give the stations' heights")
+            raise TableError(
+                f"{option} gives a height, but targets on the surface have none; give the stations' heights"
+            )
         for name, low, high in zip(self.names, lower, upper):
             most = _LIMITS.get(name, _FARTHEST)
             if not -most <= low <= high <= most:
@@ -91,24 +95,27 @@ class Area(eqx.Module):
         return area
 
     def grid(self, shares: list[Float[np.ndarray, " _"]]) -> Points:
-        """Coordinates at the given shares of each side, the first axis running fastest. A flat side has one node."""
+        """Return the coordinates at the given fractions of each side, the first axis fastest.
+
+        A flat side has one point.
+        """
         sides = [np.unique(low + share * (high - low)) for low, high, share in zip(self.lower, self.upper, shares)]
         return np.stack(np.meshgrid(*sides[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, len(sides))
 
     def position(self, coordinates: Float[ArrayLike, "points axes"]) -> Float[Array, "points axes"]:
-        """The model's positions at coordinates such as `lower` and `upper`."""
+        """Convert coordinates such as `lower` and `upper` to positions in the model's frame."""
         if self.projection is not None:
             return jnp.asarray(self.projection.system.position(np.asarray(coordinates) * self.projection.units[None]))
         points = jnp.asarray(coordinates)
         return jt.geodetic_to_ecef(points[:, 1], points[:, 0], points[:, 2]) if self.earth_fixed else points
 
     def __call__(self, position: Float[Array, "points axes"]) -> Float[Array, "points axes"]:
-        """The nearest positions inside, as `optimize_placement` asks. On a grid, `ProjectedBox` gives them."""
+        """Project positions into the box, for `optimize_placement`. With `--crs`, `ProjectedBox` does this instead."""
         points = to_geodetic(position, (self.lower[0] + self.upper[0]) / 2) if self.earth_fixed else position
         return self.position(jt.Box(self.lower, self.upper)(points))
 
 
 def to_geodetic(position: Points | Array, near: float | Array) -> Float[Array, "points 3"]:
-    """With longitudes within half a turn of `near`, so that a box can lie across the date line."""
+    """Return longitude, latitude and height. Longitudes are within 180° of `near`, so a box can cross the date line."""
     latitude, longitude, height = jt.ecef_to_geodetic(position)
     return jnp.stack([longitude - 360 * jnp.round((longitude - near) / 360), latitude, height], axis=-1)

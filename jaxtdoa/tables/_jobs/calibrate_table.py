@@ -1,4 +1,4 @@
-"""A table of measurements in, the stations table with its range offsets out."""
+"""The job `calibrate`, which fits the stations' range offsets to a table of measurements."""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from .offsets import fit_offsets
 
 # Residuals this many times larger or smaller than their sigmas make the stated uncertainty misleading.
 _MISJUDGED = 1.5
-# With fewer degrees of freedom, chance alone does that.
+# With fewer degrees of freedom than this, chance alone can give such residuals.
 _LEAST_DOF = 30
 
 
@@ -72,7 +72,7 @@ def calibrate_table(
     """
     job = Job("calibrate", options, report, [measurements, stations, targets], output, plot)
     if stations is None:
-        raise TableError("calibrate writes the stations table anew, so it needs --stations")
+        raise TableError("calibrate writes a new stations table, so it needs --stations")
     with job.stage("Calibrating"):
         table = job.read(measurements, stations, before_targets=targets is not None)
         known = table.stations_table

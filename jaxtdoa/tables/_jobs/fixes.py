@@ -26,10 +26,10 @@ def fix_table(labels: pl.DataFrame, columns: Columns) -> pl.DataFrame:
 
 
 def fix_columns(fix: jt.Fix, batch: Batch, measurements: Measurements) -> Columns:
-    """Programs may read columns by their places, so a new one goes at the end."""
+    """Return the columns of one batch's fixes. Programs may read columns by position, so add any new one at the end."""
     count, axes = len(batch.fixes), measurements.axes
     biases = [f"bias_{clock}" for clock in measurements.clocks] or ["bias"]
-    # In the covariance's order: all the columns of each part, and those that this batch has.
+    # For each part of the state, in the covariance's order: its values, all its columns, and those that this batch has.
     parts = [
         (fix.position, axes, axes),
         (fix.bias, biases, [biases[clock] for clock in batch.clocks]),
@@ -70,9 +70,9 @@ def _position(position: Any, measurements: Measurements) -> Columns:
 
 
 def _east_north_up(fix: jt.Fix) -> Columns:
-    """The sigmas and the velocity on the axes of each fix's own place."""
+    """Return the sigmas and the velocity in each fix's own east, north and up."""
     rotation = np.asarray(jt.enu_rotation(fix.position))
-    # Slicing on the host compiles nothing.
+    # Slicing NumPy arrays avoids compiling a JAX operation.
     covariance = jax.tree.map(np.asarray, fix.covariance)
     columns = sigma_columns(_LOCAL_AXES, rotation, covariance.position)
     if fix.velocity is not None:
@@ -83,6 +83,6 @@ def _east_north_up(fix: jt.Fix) -> Columns:
 
 def sigma_columns(names: tuple[str, ...], rotation: Float[np.ndarray, "fixes 3 3"], covariance: Any) -> Columns:
     """The standard deviations along the rows of each fix's `rotation`."""
-    # On the surface the vertical variance is zero, and rounding can leave it below.
+    # On the surface the vertical variance is zero, and rounding can make it negative.
     variances = np.maximum(((rotation @ covariance) * rotation).sum(-1), 0)
     return {f"sigma_{name}": values for name, values in zip(names, np.sqrt(variances).T)}

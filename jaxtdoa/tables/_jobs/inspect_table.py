@@ -1,4 +1,4 @@
-"""How a table would be read, with nothing solved."""
+"""The job `inspect`, which shows how a table would be read."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -102,7 +102,7 @@ def inspect_table(
 
 
 def _file_names(plan: Plan) -> list[str]:
-    """One workbook may hold both tables."""
+    """Return a distinct name for each table, even if one workbook holds both."""
     names = [layout.sheet.origin.name for layout in plan.layouts]
     return [*names[:-1], f"{names[-1]} (stations)"] if names[-1] in names[:-1] else names
 
@@ -116,7 +116,7 @@ def _format(layout: Layout) -> str:
 
 
 def _describe(layout: Layout, plan: Plan) -> Iterator[tuple[int, str, str | None, str | None, str]]:
-    """A row of `Inspection.columns` for each of a file's columns, and more for one that has several meanings."""
+    """Yield a row of `Inspection.columns` for each of a file's columns, or several if it has several meanings."""
     adopted = {name: layout.spare[name] for name in plan.grouping.adopted if name in layout.spare}
     read = [*layout.columns.items(), *((name, found[0]) for name, found in adopted.items() if len(found) == 1)]
     meanings: dict[int, list[tuple[str, Field, str]]] = {}
@@ -131,7 +131,7 @@ def _describe(layout: Layout, plan: Plan) -> Iterator[tuple[int, str, str | None
     selecting = {place: cell for cell, place in layout.selection.items()}
     for place, cell in enumerate(layout.sheet.cells):
         for name, column, whose in meanings.get(place, ()):
-            told = "" if column.reason == Field(()).reason else f"; told by {column.reason}"
+            told = "" if column.reason == Field(()).reason else f"; recognised by {column.reason}"
             yield place + 1, cell, name, _unit(layout, name, column), f"{SCHEMA[name].meaning}{whose}{told}"
         if place not in meanings:
             reason = "it only selects rows, by --only" if place in selecting else layout.ignored.get(place)
@@ -180,7 +180,7 @@ def _counts(table: Measurements) -> dict[str, int]:
     labels = table.labels
     counts = {"files": len(table.plan.measurements), "rows": table.rows.height, "fixes": labels.height}
     counts["targets"] = labels["target"].n_unique() if "target" in labels.columns else 1
-    # Rows with no label are one station's if they are at one place.
+    # Rows with no label belong to one station if they have the same position.
     named = "station" in table.headers or any(layout.wide or layout.station for layout in table.plan.measurements)
     counts["stations"] = len(table.stations) if named else table.rows.select(table.axes).n_unique()
     return counts | {name: table.rows[kind].count() for kind, name in table.given.items()}

@@ -1,4 +1,4 @@
-"""What all jobs share: their options, files and notes, and float64."""
+"""What all jobs share: their options, output files and messages, and working in float64."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -26,22 +26,22 @@ from .advice.offers import Finding, better_reading, with_advice
 from .outputs import Outputs
 from .packing.settings import DRIFTING
 
-# Whoever gives the sigma of one of these expects a column to count, and its header may not have been recognised.
+# A user who gives the sigma of one of these expects such a column to be read, so a note says if none was recognised.
 EXPECTED = (*REMARKS, *BISTATIC)
 
 _UNUSED = {
-    "delays": "delays only measures arrivals, so give it to solve or track afterwards if it bears on those",
+    "delays": "delays only measures arrivals, so if the option applies, give it to solve or track afterwards",
     "calibrate": "calibrate fits by least squares, and leaves out gross blunders by itself",
-    "simulate": "simulate solves nothing, and gives metres for targets in --area",
+    "simulate": "simulate solves nothing, and only writes measurements of targets in --area",
     "map": "map solves nothing, and gives the bound in metres over --area",
     "place": "place solves nothing, and lowers the bound in metres over --area",
     "survey": "survey fits only distances between stations, and leaves out reflections by itself",
-    "sync": "sync only corrects times of arrival, so give it to solve or track afterwards if it bears on those",
+    "sync": "sync only corrects times of arrival, so if the option applies, give it to solve or track afterwards",
 }
 
 
 class Job:
-    """One run of a job. What it has to say waits until its files are written, so that a refusal is one message."""
+    """One run of a job. Its messages wait until its files are written, so that a failure gives only one message."""
 
     def __init__(
         self,
@@ -79,7 +79,11 @@ class Job:
             yield advance
 
     def read(self, measurements: Any, stations: Any, **how: bool) -> Measurements:
-        """`how` has the switches of `Inputs`. A refusal offers the options that a trial bears out, if any."""
+        """Read the tables.
+
+        If they are refused, the error offers any options that a trial confirms. `how` holds the boolean fields of
+        `Inputs`.
+        """
         self.inputs = Inputs.of(measurements, stations, **how)
         try:
             table = self.inputs.read(self.options, self.notes)
@@ -94,16 +98,18 @@ class Job:
         return table
 
     def retry(self) -> Finding | None:
-        """Other options for the tables that were read, if a trial bears any out."""
+        """Search for other options that make the tables fit. It returns None unless a trial confirms some."""
         with self.stage("Trying other units"):
             return self.inputs and better_reading(self.inputs, self.options)
 
     def write_stations(
         self, rows: pl.DataFrame, geodetic: bool, draw: Callable[[Any], object], residuals: pl.DataFrame | None = None
     ) -> None:
-        """A stations table anew. Unless it is `geodetic`, its positions are those in x, y and z."""
+        """Write a new stations table. Unless it is `geodetic`, its positions are in the columns x, y and z."""
         if converted := [name for name in self.options.unit or () if name in rows.columns]:
-            self.notes.append(f"the new table is in our own units, so read it with no --unit for {listed(converted)}")
+            self.notes.append(
+                f"the new table is in the standard units, so read it with no --unit for {listed(converted)}"
+            )
         if is_map(self.files.table) and not geodetic:
             with jax.enable_x64(True):
                 parts = jt.ecef_to_geodetic(rows.select(AXES).to_numpy())
@@ -111,7 +117,7 @@ class Job:
         self.files.write(with_degrees(rows, self.options) if is_map(self.files.table) else rows, draw, residuals)
 
     def finish(self, **remarks: list[str]) -> None:
-        """Say the notes, and then each other kind of remark."""
+        """Report the notes, and then each other kind of message."""
         for kind, texts in ({"note": self.notes} | remarks).items():
             for text in texts:
                 self.report.say(kind, text)
@@ -127,5 +133,5 @@ def source_name(targets: object) -> str:
 
 
 def like(source: object, table: pl.DataFrame) -> Any:
-    """`table`, in pandas if `source` is."""
+    """Return `table` as a pandas frame if `source` is one, and otherwise unchanged."""
     return to_pandas(table, source, {}, pl.Series()) if is_pandas(source) else table

@@ -12,7 +12,10 @@ _TICKS = {"seconds": 1, "milliseconds": 10**3, "microseconds": 10**6, "nanosecon
 
 
 def map_dates(measurements: Measurements, notes: list[str]) -> pl.Series | None:
-    """Each fix's date and time, in UTC where that is known. A note tells of times that are left out, or guessed at."""
+    """Return each fix's date and time, in UTC where the zone is known.
+
+    A note reports times that are dropped or guessed.
+    """
     times, header = fix_times(measurements), measurements.headers.get("time")
 
     def note(text: str) -> None:
@@ -25,7 +28,7 @@ def map_dates(measurements: Measurements, notes: list[str]) -> pl.Series | None:
     if times.dated:
         dates = _dates(times.seconds)
         if measurements.gps_time:
-            from jaxtdoa.gnss._time import gps_to_utc  # Only a GNSS file needs the package.
+            from jaxtdoa.gnss._time import gps_to_utc  # Imported here, as only GNSS files need it.
 
             dates = pl.Series(gps_to_utc(dates.to_numpy()))
         return dates.dt.replace_time_zone("UTC") if times.zoned or measurements.gps_time else dates
@@ -47,7 +50,7 @@ def _dates(seconds: pl.Series) -> pl.Series:
 
 
 def _unit_since_1970(numbers: pl.Series) -> str | None:
-    """The unit in which all the numbers are Unix times of this century."""
+    """Return the unit in which all the numbers are Unix times of this century, if there is one."""
     given = numbers.drop_nulls().cast(pl.Float64)
     fitting = (unit for unit, ticks in _TICKS.items() if (given / ticks).is_between(*_UNIX_TIMES).all())
     return next(fitting, None) if len(given) else None

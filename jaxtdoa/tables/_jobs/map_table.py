@@ -1,4 +1,4 @@
-"""A stations table in, the Cramér-Rao bound over an area out."""
+"""The job `map`, which computes the Cramér-Rao bound over an area."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ from .area import Area
 from .job import Job, check_count, like
 from .packing.network import Network, read_network
 
-# The share of the stations' span that is shown around them, where the bound falls off.
+# The map reaches this share of the stations' span beyond them, to show how the bound worsens there.
 _MARGIN = 0.25
 
 
@@ -117,5 +117,8 @@ def _hints(bounds: pl.Series, area: Area) -> list[str]:
         return []
     hint = "add stations, or give --no-bias if the ranges have no clock bias"
     if len(area.names) == 3 and not area.surface:
-        hint += f"; level with the stations, give another height (--area {area.names[2]}=...) or --altitude-sigma"
+        hint += (
+            f"; if the map is level with the stations, give another height (--area {area.names[2]}=...) "
+            "or --altitude-sigma"
+        )
     return [hint]

@@ -42,15 +42,19 @@ class MotionOptions:
     def of(
         acceleration: Given, jerk: Given, damping: Given, clock_noise: Given, control: Given, motion: Any
     ) -> "MotionOptions":
-        per_axis = "a number above 0, or one for each axis as 1,1,0.1"
+        per_axis = "a number above 0, or one for each axis, such as 1,1,0.1"
         parsed = MotionOptions(
             acceleration=_numbers("--acceleration", acceleration, per_axis),
             jerk=_numbers("--jerk", jerk, f"{per_axis}, or {AUTO}"),
             damping=_numbers("--damping", damping, f"a number of seconds above 0, or {AUTO}", count=1),
             clock_noise=_numbers(
-                "--clock-noise", clock_noise, f"BIAS,DRIFT, each 0 or more or {AUTO}, as 0.1,0.01", count=2, least=0
+                "--clock-noise",
+                clock_noise,
+                f"BIAS,DRIFT, each 0 or more or {AUTO}, such as 0.1,0.01",
+                count=2,
+                least=0,
             ),
-            control=_numbers("--control", control, "a number for each axis, as 0,0,-9.81", least=-math.inf),
+            control=_numbers("--control", control, "a number for each axis, such as 0,0,-9.81", least=-math.inf),
             motion=motion,
         )
         if motion is not None and not isinstance(motion, jt.Motion):
@@ -64,7 +68,7 @@ class MotionOptions:
         return [name for name, value in (given | {"motion": self.motion}).items() if value is not None]
 
     def too_stiff(self, table: Measurements) -> list[str]:
-        """The options whose numbers would make for poor fits if they were too small, each as part of a hint."""
+        """Return a clause of a hint for each motion or clock option that could cause poor fits by being too small."""
         given = {"--acceleration": self.acceleration, "--jerk": self.jerk}
         limits = [name for name, level in given.items() if _level(level) is not None and not table.gps_time]
         causes = [f"the target may also turn faster than {name} allows" for name in limits]
@@ -77,10 +81,11 @@ class MotionOptions:
         return causes
 
     def keywords(self, table: Measurements, notes: list[str]) -> dict[str, Any]:
-        """The keywords of `track` for a table."""
+        """Return the keywords of `track` for a table."""
         axes, keywords = len(table.axes), {}
         if table.projection is not None and table.surface:
-            # Its table is 2D, and so may its levels be. On the ground that of the third axis plays no part.
+            # The user's table is 2D, so a level may have two values. On the ground, the value for the third axis is not
+            # used.
             flat = {"acceleration": self.acceleration, "jerk": self.jerk}
             if whole := {
                 name: level[[0, 1, 1]] for name, level in flat.items() if level is not None and level.shape == (2,)
@@ -90,12 +95,12 @@ class MotionOptions:
             if values is not None and values.shape not in ((), (axes,)):
                 raise TableError(f"{name} takes one number, or one for each of the {axes} axes")
         if self.control is not None and table.projection is not None:
-            raise TableError("--control cannot go with --crs, whose axes turn from place to place")
+            raise TableError("--control cannot go with --crs, whose axes change direction from place to place")
         if self.control is not None and self.control.shape != (axes,):
             raise TableError(f"--control takes one number for each of the {axes} axes")
         if self.control is not None and table.frame == "ecef":
             raise TableError(
-                "--control is one constant along x, y and z, but on the Earth up turns with the place: give the "
+                "--control is one constant along x, y and z, but on the Earth the direction of up varies: give the "
                 "stations in local x y z, or call jaxtdoa.track with a control in Earth-fixed axes"
             )
         if self.clock_noise is not None:
@@ -117,7 +122,7 @@ class MotionOptions:
 
 
 def _numbers(flag: str, given: Given, wanted: str, count: int | None = None, least: float | None = None) -> Any:
-    """They must be finite, and above 0 or else at `least` so much. Levels may be `auto`, which gives NaN."""
+    """Parse an option's numbers, which must be finite, and positive or else at least `least`. `auto` becomes NaN."""
     if given is None:
         return None
     parts = given.split(",") if isinstance(given, str) else np.ravel(np.asarray(given, object)).tolist()
@@ -131,7 +136,7 @@ def _numbers(flag: str, given: Given, wanted: str, count: int | None = None, lea
     sound = np.isfinite(values) & (values > 0 if least is None else values >= least)
     if count and fitted.tolist() == [True]:
         values, fitted = np.ones(count), np.ones(count, bool)
-    # The axes of a motion are fitted as one, and a control is never fitted.
+    # A motion's level is fitted as one number for all axes, and a control is never fitted.
     may_fit = count is not None or (len(values) == 1 and least is None)
     if not sound.all() or not len(values) or count not in (None, len(values)) or (fitted.any() and not may_fit):
         raise TableError(f"{flag} takes {wanted}, not {quoted(given)}")
@@ -152,15 +157,15 @@ def _expect_clock(table: Measurements) -> None:
     if table.first_arrivals is not None and (table.clock is None or table.clock.name in TIMES):
         raise table.origin.error(
             "--clock-noise needs to know when each signal was due by the target's own clock, and times of arrival do "
-            "not tell: give that as --column time=HEADER"
+            "not show it: give that as --column time=HEADER"
         )
 
 
 def with_running_bias(table: Measurements) -> Measurements:
-    """With ranges whose bias runs on from one epoch to the next, as a clock's does.
+    """Return the table with ranges whose bias is continuous from one epoch to the next, as a clock's bias is.
 
-    Ranges that were made from times of arrival count from each epoch's earliest. That is added again here, less each
-    target's first, and less the epoch's time if the arrivals advance with it.
+    Ranges that were converted from times of arrival count from each epoch's earliest arrival. This adds that arrival
+    back, relative to each target's first. If the arrivals advance with the epochs' times, those times are subtracted.
     """
     if (arrivals := table.first_arrivals) is None or (times := fix_times(table)) is None:
         return table
@@ -180,7 +185,7 @@ def with_running_bias(table: Measurements) -> Measurements:
     rows = rows.with_columns(
         arrival=since_first(pl.col("arrival")), lag=since_first(pl.col("arrival") - pl.col("time"))
     )
-    # No clock drifts by half a second in a second, so the smaller of the two is its bias.
+    # No clock drifts by half a second per second, so the smaller of `lag` and `arrival` must be the bias.
     advances = pl.col("lag").abs().sum().over(keys) < pl.col("arrival").abs().sum().over(keys)
     seconds = rows.select(pl.when(advances).then("lag").otherwise("arrival").fill_null(0)).to_series()
     speed = pl.col(SPEED) if SPEED in table.rows.columns else table.options.signal_speed
@@ -188,7 +193,7 @@ def with_running_bias(table: Measurements) -> Measurements:
 
 
 def fitted_levels(track: jt.Track, keywords: dict[str, Any]) -> dict[str, np.ndarray]:
-    """By their columns' names, the levels that were fitted to each track."""
+    """Return the noise levels that were fitted to each track, by the names of their columns."""
     if "acceleration" in keywords and keywords["acceleration"] is None and track.levels is None:
         return {"acceleration": np.asarray(track.acceleration)[:, 0]}
     return {LEVEL_COLUMNS.get(name, name): np.asarray(level) for name, level in (track.levels or {}).items()}
@@ -197,6 +202,6 @@ def fitted_levels(track: jt.Track, keywords: dict[str, Any]) -> dict[str, np.nda
 def causal_note(levels: Sequence[str]) -> str:
     flags = dict.fromkeys("--clock-noise" if name.startswith("clock_") else f"--{name}" for name in levels)
     return (
-        "with --causal, later epochs still bear on earlier ones, as the whole recording is used to fit "
+        "with --causal, later epochs still affect earlier ones, as the whole recording is used to fit "
         f"{listed(levels)}; give numbers for {listed(flags)} to use only the past"
     )

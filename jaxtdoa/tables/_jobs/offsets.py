@@ -27,7 +27,7 @@ OFFSET, UNCERTAINTY = "range_offset", "sigma_range_offset"
 def fit_offsets(
     measurements: Measurements, stations: StationsTable, truth: Targets | None, notes: list[str]
 ) -> tuple[pl.DataFrame, jt.Calibration]:
-    """The stations table with its new offsets, and the fit. An offset that is not determined stays as it was."""
+    """Return the stations table with its new offsets, and the fit. An undetermined offset keeps its old value."""
     origin, places = measurements.origin, stations.places(measurements.stations)
     refuse_garbled(stations.table, "station")
     if measurements.has_offsets:
@@ -41,14 +41,14 @@ def fit_offsets(
     known = None if truth is None else jt.State(_surveyed(measurements, truth, notes))
     fit = jt.calibrate(batch.model, batch.observed, known=known, **solver_arguments(measurements))
     if "range_rate_difference" in measurements.kinds:
-        notes.append(origin.message("range_rate_difference is left out, since no offset shows in it"))
+        notes.append(origin.message("range_rate_difference is left out, since range offsets do not affect it"))
 
     ranges, heard = fit.model.kinds[0], places.is_not_null().to_numpy()
     assert isinstance(ranges, jt.Range)
     change, sigma = np.full((2, stations.given.height), np.nan)
     for column, values in ((change, ranges.offset), (sigma, fit.uncertainty.offset[0])):
         column[places.drop_nulls().to_numpy()] = np.asarray(values)[heard]
-    # The measurements were read less the old offsets, so what was fitted is the change.
+    # The old offsets were subtracted as the measurements were read, so the fit gives the change.
     offset = pl.Series(OFFSET, stations.table.filled(OFFSET, 0.0) + change)
     found = pl.Series(np.isfinite(sigma))
     old = stations.given.get_column(OFFSET, default=offset.clear(len(offset)))
@@ -59,7 +59,10 @@ def fit_offsets(
 
 
 def _as_ranges(measurements: Measurements) -> Measurements:
-    """Range differences are ranges with a bias, the reference's being zero, and so the reference may vary."""
+    """Treat range differences as ranges with a bias, where the reference's range is zero.
+
+    The reference may then vary from one fix to the next.
+    """
     rows, kinds, options = measurements.rows, measurements.kinds, measurements.options
     if ("range" in kinds) == ("range_difference" in kinds):
         raise measurements.origin.error("offsets are fitted to one of 'range', 'toa', 'toa_ns' and 'range_difference'")
@@ -76,7 +79,7 @@ def _as_ranges(measurements: Measurements) -> Measurements:
 
 
 def _once_each(measurements: Measurements, notes: list[str]) -> Measurements:
-    """A station has one slot, which goes to its first range in each fix."""
+    """Keep only a station's first range in each fix, because calibration has one slot for each station."""
     rows, first = measurements.rows, pl.struct(FIX, "station").is_first_distinct()
     if again := rows.select((~first).sum()).item():
         notes.append(
@@ -87,7 +90,7 @@ def _once_each(measurements: Measurements, notes: list[str]) -> Measurements:
 
 
 def calibration_batch(measurements: Measurements) -> Batch:
-    """All fixes at once, with station i in slot i."""
+    """Pack all fixes into one batch, with station i in slot i."""
     origin, fixes, stations = measurements.origin, measurements.labels.height, len(measurements.stations)
     if measurements.rows["range"].is_null().all():
         raise origin.error("every range is empty, so there is no offset to fit")
@@ -101,12 +104,12 @@ def calibration_batch(measurements: Measurements) -> Batch:
 
 
 def _linked(slots: Slots) -> Int[np.ndarray, " stations"]:
-    """The sets of stations that shared biases link, as clocks.
+    """Return a clock number for each group of stations that are linked by sharing the bias of some fix.
 
-    No fix compares two such sets, so each has a common offset of its own. Under one clock, that gap would leave
-    every station's offset undetermined.
+    No fix compares two such groups, so each has its own unobservable common offset. If all shared one clock, the
+    unknown difference between the groups would leave every station's offset undetermined.
     """
-    from scipy.sparse import coo_array, csgraph  # Slow to import, and only calibration needs it.
+    from scipy.sparse import coo_array, csgraph  # SciPy is slow to import, and only calibration needs this.
 
     rows = slots.rows.drop_nulls("range")
     station, first = rows.select("station", first=pl.col("station").first().over(FIX, "clock")).to_numpy().T
@@ -118,7 +121,7 @@ def _linked(slots: Slots) -> Int[np.ndarray, " stations"]:
 
 
 def _surveyed(measurements: Measurements, truth: Targets, notes: list[str]) -> Float[np.ndarray, "fixes axes"]:
-    """Each fix's position by the labels that the survey has, or NaN. One row with no labels is that of every fix."""
+    """Return each fix's true position, joined by its labels, or NaN. One row with no labels applies to all fixes."""
     table, names, labels = truth.table, truth.label_names, measurements.labels
     if not names:
         if table.rows.height > 1:

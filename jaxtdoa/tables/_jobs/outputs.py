@@ -1,4 +1,4 @@
-"""The files that a job leaves behind: its table, and on request residuals, offsets, clocks and a picture."""
+"""The files that a job writes: its table, and on request residuals, offsets, clocks and a picture."""
 
 import io
 import os
@@ -21,7 +21,7 @@ _INCHES, _DOTS_PER_INCH = (8, 6), 150
 
 
 class Outputs:
-    """What could not be written after the long work is refused before it. `residuals=True` names no file."""
+    """A job's output paths, which are checked before the long work starts. `residuals=True` names no file."""
 
     def __init__(
         self,
@@ -41,7 +41,9 @@ class Outputs:
         for role, path in (("residuals", self.residuals), ("offsets", self.offsets), ("clocks", self.clocks)):
             check_table_output(path, inputs)
             if is_map(path):
-                raise Origin(str(path)).error(f"{role} are no map; name the file .csv, .tsv or .parquet")
+                raise Origin(str(path)).error(
+                    f"{role} cannot be written as a map; name the file .csv, .tsv or .parquet"
+                )
         if self.picture is not None:
             check_output(self.picture, inputs)
             if self.picture.suffix.lower() not in _PICTURES:
@@ -49,7 +51,7 @@ class Outputs:
         taken: dict[str, str] = {}
         for role, path in vars(self).items():
             if path is not None and (other := taken.setdefault(os.path.realpath(path), role)) != role:
-                raise Origin(str(path)).error(f"the {other} and the {role} need a name each")
+                raise Origin(str(path)).error(f"the {other} and the {role} need different names")
 
     def check_frame(self, frame: str) -> None:
         """Refuse a map format for a problem in local coordinates."""
@@ -70,7 +72,7 @@ class Outputs:
         offsets: pl.DataFrame | None = None,
         clocks: pl.DataFrame | None = None,
     ) -> None:
-        """Those that were asked for. `lines` and `times` are for a map."""
+        """Write the files that were asked for. `lines` and `times` are used only by map formats."""
         picture = None if self.picture is None or draw is None else _render(draw, self.picture)
         beside = (self.picture, picture), (self.residuals, residuals), (self.offsets, offsets), (self.clocks, clocks)
         contents = *beside, (self.table, table)
@@ -86,7 +88,7 @@ def _paths(sources: Iterable[object]) -> Iterable[Path]:
 
 
 def _render(draw: "Callable[[Axes], object]", path: Path) -> bytes:
-    from matplotlib.figure import Figure  # Half a second, which only those who draw should wait.
+    from matplotlib.figure import Figure  # This import takes half a second, so it waits until a picture is drawn.
 
     figure, content = Figure(_INCHES, _DOTS_PER_INCH, layout="constrained"), io.BytesIO()
     with warnings.catch_warnings(), jax.enable_x64(True):
@@ -94,7 +96,7 @@ def _render(draw: "Callable[[Axes], object]", path: Path) -> bytes:
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         try:
             draw(ax := figure.add_subplot())
-            if legend := ax.get_legend():  # Below the map, where it hides no station.
+            if legend := ax.get_legend():  # The legend goes below the map, where it hides no station.
                 names = [text.get_text() for text in legend.get_texts()]
                 handles = list(filter(None, legend.legend_handles))
                 figure.legend(handles, names, loc="outside lower center", ncols=3, frameon=False)

@@ -1,4 +1,4 @@
-"""The jobs' pictures. Each imports `jaxtdoa.plot` as it draws, so that the others need no Matplotlib."""
+"""The jobs' pictures. Each function imports `jaxtdoa.plot` itself, so a job with no picture needs no Matplotlib."""
 
 import functools
 from dataclasses import replace
@@ -22,21 +22,21 @@ if TYPE_CHECKING:
 
 # More names, or longer ones, hide the picture.
 _MOST_NAMED, _LONGEST_NAME = 50, 24
-# Of moving stations, over all of them.
+# The most positions of moving stations that are drawn, for all stations together.
 _MOST_PLACES = 5000
-# Standard deviations on each side that hold 95%.
+# An error bar of this many standard deviations on each side holds 95%.
 _BAR = 1.96
 
 
 def positions_only(fix: jt.Fix) -> jt.Fix:
-    """A batch without the parts whose shapes differ from one batch to the next."""
+    """Return a batch of fixes without the parts whose shapes differ from one batch to the next."""
     covariance = jt.Covariance(fix.covariance.position, range(fix.position.shape[-1]), range(0))
     state, rival = jt.State(fix.position), jt.State(fix.alternate.position)
     return replace(fix, state=state, alternate=rival, covariance=covariance, residuals=[], used=[])
 
 
 def fixes(ax: "Axes", measurements: Measurements, fix: jt.Fix, track: np.ndarray | None) -> None:
-    """With `track`, each fix's target, they are in order of time."""
+    """Draw the fixes. If `track` gives each fix's target, they are in order of time and are drawn as tracks."""
     from jaxtdoa import plot
 
     count = len(measurements.stations)
@@ -52,7 +52,7 @@ def fixes(ax: "Axes", measurements: Measurements, fix: jt.Fix, track: np.ndarray
 
 
 def _drawn_kind(measurements: Measurements) -> jt.Range | jt.BistaticRange:
-    """A kind that only carries any transmitters to the picture, as a batch of one each."""
+    """Return a kind whose only purpose is to pass any transmitters to the picture, one in each entry of a batch."""
     if TRANSMITTER not in measurements.rows.columns:
         return jt.Range()
     places = measurements.rows.select(TRANSMITTER_AXES[: len(measurements.axes)]).drop_nulls()

@@ -1,4 +1,4 @@
-"""A stations table in, and out again with the stations moved."""
+"""The job `place`, which moves the stations to where they give the best bound."""
 
 import math
 from collections.abc import Sequence
@@ -26,9 +26,10 @@ from .job import Job, like, source_name
 from .packing.network import Network, read_network
 from .projected_box import ProjectedBox
 
-# Targets along each side of an area. The bound is smooth, so a finer grid gives the same placement later.
+# The number of targets along each side of an area. The bound is smooth, so a finer grid only takes longer.
 _CELLS = (16, 16, 4)
-# A micrometre, in metres and in degrees. It takes the rounding of a change of coordinates off a box's sides.
+# These decimals are a micrometre, in degrees and in metres. Rounding to them removes the error of converting
+# coordinates.
 _DECIMALS = {"latitude": 11, "longitude": 11, "height": 6}
 
 
@@ -94,7 +95,8 @@ def place_table(
         job.files.check_frame(network.model.stations.frame)
         if targets is None:
             box = Area.around(network).with_bounds(served, "--area")
-            # At the cells' centres: a station is often put on a corner, and a target on a station has no direction.
+            # Targets go at the cells' centres, as stations often end up on corners and a target at a station has no
+            # direction.
             centres = box.grid([(np.arange(cells) + 0.5) / cells for cells in _CELLS])
             states, source = jt.State(box.position(centres)), f"over {box}"
             reach = box.position(box.grid([np.array([0, 1])] * len(box.names)))
@@ -125,7 +127,7 @@ def _held(network: Network, labels: Sequence[str]) -> list[int]:
 
 
 def _place(network: Network, targets: jt.State, allowed: Area, held: list[int], **goal: Any) -> jt.Model:
-    """`goal` has further keywords of `optimize_placement`."""
+    """Optimise the placement. `goal` holds further keywords of `optimize_placement`."""
     origin, stations, count = network.stations.table.origin, len(network.position), len(targets.position)
     if stations > MAX_PLACED_STATIONS:
         raise origin.error(f"more than {MAX_PLACED_STATIONS} stations to place")
@@ -145,8 +147,8 @@ def _place(network: Network, targets: jt.State, allowed: Area, held: list[int], 
 
 
 def _shortest_moves(network: Network, new: Points, held: list[int]) -> Points:
-    """The search deals out the places at random. Stations that are alike swap theirs, so as to move the least."""
-    from scipy.optimize import linear_sum_assignment  # Slow to import, and only placement needs it.
+    """Swap the new positions of interchangeable stations so that they move least. The search assigns them at random."""
+    from scipy.optimize import linear_sum_assignment  # SciPy is slow to import, and only placement needs this.
 
     old, rows = network.position, network.stations.table.rows
     alike: dict[tuple[object, ...], list[int]] = {}
@@ -159,11 +161,11 @@ def _shortest_moves(network: Network, new: Points, held: list[int]) -> Points:
 
 
 def _moved_table(network: Network, model: jt.Model, station_height: float | None) -> pl.DataFrame:
-    """The stations table in its own coordinates. A station that did not move keeps its cells."""
+    """Return the new stations table in the coordinates of the old one. A station that did not move keeps its cells."""
     stations, position = network.stations, np.asarray(model.stations.position)
     moved = pl.Series(np.abs(position - network.position).sum(-1) > 0)
     if network.projection is not None and stations.projected:
-        # All are written on the grid, also those that came in degrees.
+        # All stations are written on the grid, including those that were given in degrees.
         grid = network.projection.system.grid(position).round(_DECIMALS["height"])
         if model.surface:  # Heights played no part.
             grid, given = grid[:, :2], stations.given.drop(GEODETIC[:2], strict=False)
@@ -181,7 +183,7 @@ def _moved_table(network: Network, model: jt.Model, station_height: float | None
             del columns["height"]  # Heights played no part, and a table that has none must still imply the surface.
         elif "height" not in given:
             given = given.with_columns(height=pl.lit(station_height, pl.Float64))
-    else:  # Geodetic columns beside x and y would still tell of the old places.
+    else:  # Geodetic columns beside x and y would still hold the old positions.
         given, columns = stations.given.drop(GEODETIC, strict=False), dict(zip(stations.axes, position.T))
     return given.with_columns(pl.Series(name, values).zip_with(moved, given[name]) for name, values in columns.items())
 

@@ -1,6 +1,6 @@
 """A box in the system of `--crs`, in a form that `optimize_placement` can trace and differentiate.
 
-JAX cannot see into pyproj, so polynomials stand for the projection and its inverse around the box.
+JAX cannot trace pyproj, so polynomials approximate the projection and its inverse around the box.
 """
 
 from typing import Self
@@ -17,16 +17,17 @@ from .area import Area, to_geodetic
 
 Plane = Float[np.ndarray, "points 2"]
 
-# Of the polynomials, and the points along each side that they are fitted to. They follow UTM over 1,000 km.
+# The polynomials' degree, and the number of points along each side that they are fitted to. They follow UTM over 1,000
+# km.
 _DEGREE, _NODES = 6, 17
-# The share of the box's size by which they may miss. No placement is that sensitive.
+# The polynomials may be wrong by this share of the box's size. No placement is sensitive to less.
 _TOLERANCE = 1e-5
-# Degrees, about a metre. It gives a box with a flat side something to fit to.
+# This margin, in degrees, is about a metre. It gives a box with a flat side some width to fit to.
 _MARGIN = 1e-5
 
 
 class _Polynomial(eqx.Module):
-    """From one plane to another."""
+    """A polynomial map from one plane to another."""
 
     centre: Float[np.ndarray, "1 2"]
     size: Float[np.ndarray, "1 2"]
@@ -47,12 +48,12 @@ def _monomials(points: Plane | Array) -> list:
 
 
 class ProjectedBox(eqx.Module):
-    """Calling it gives the nearest Earth-fixed positions inside."""
+    """A box on the grid. Calling it projects Earth-fixed positions into the box."""
 
     corners: Float[np.ndarray, "2 3"]
-    """The lower and the upper, in metres of the grid."""
+    """The lower and upper corners, in metres of the grid."""
     degrees: Float[np.ndarray, "2 2"]
-    """The same of the longitudes and latitudes that hold the box."""
+    """The lower and upper corners of the range of longitudes and latitudes that holds the box."""
     to_grid: _Polynomial
     to_degrees: _Polynomial
 
@@ -85,6 +86,6 @@ class ProjectedBox(eqx.Module):
 
 
 def _nodes(corners: Float[np.ndarray, "2 2"]) -> Float[np.ndarray, "points 3"]:
-    """Evenly over a rectangle, at a height of 0."""
+    """Return points that are spread evenly over a rectangle, at a height of 0."""
     sides = np.linspace(corners[0], corners[1], _NODES).T
     return np.stack(np.meshgrid(*sides, [0.0]), axis=-1).reshape(-1, 3)

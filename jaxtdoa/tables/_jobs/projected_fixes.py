@@ -1,4 +1,4 @@
-"""The columns of Earth-fixed fixes, given back in the system of `--crs`."""
+"""Converting the columns of Earth-fixed fixes to the system of `--crs`."""
 
 import jax
 import numpy as np
@@ -16,12 +16,12 @@ _ACCELERATION = ("ax", "ay", "az")
 _ALTERNATE = tuple(f"alternate_{axis}" for axis in AXES)
 # A target on the ground has x and y alone, as in any 2D table.
 _VERTICAL = ("z", "sigma_z", "vz", "sigma_vz", "az", "alternate_z")
-# The statuses that `OUTSIDE` goes before.
+# The statuses over which `OUTSIDE` takes precedence.
 _JUDGED_LATER = (jt.Status.OK, jt.Status.POOR_FIT, jt.Status.AMBIGUOUS)
 
 
 def in_system(columns: Columns, fix: jt.Fix, measurements: Measurements) -> Columns:
-    """With x, y and z, their rates and their sigmas on the grid. The east, north and up columns stay true ones."""
+    """Put x, y and z, their rates and their sigmas on the grid. The east, north and up columns are not changed."""
     if (projection := measurements.projection) is None:
         return columns
     system, units = projection.system, projection.units[None]
@@ -31,7 +31,7 @@ def in_system(columns: Columns, fix: jt.Fix, measurements: Measurements) -> Colu
     to_grid = np.full_like(slopes, np.nan)
     to_grid[known] = np.linalg.inv(slopes[known])
 
-    covariance = jax.tree.map(np.asarray, fix.covariance)  # Slicing on the host compiles nothing.
+    covariance = jax.tree.map(np.asarray, fix.covariance)  # Slicing NumPy arrays avoids compiling.
     found = dict(zip(AXES, (grid / units).T)) | dict(zip(_ALTERNATE, (rival / units).T))
     found |= sigma_columns(AXES, to_grid, covariance.position)
     if fix.velocity is not None:
@@ -47,7 +47,10 @@ def in_system(columns: Columns, fix: jt.Fix, measurements: Measurements) -> Colu
 
 
 def far_fix_notes(columns: Columns, measurements: Measurements) -> list[str]:
-    """Where satellites are the stations, only the fixes can show that the system is not that of their place."""
+    """Note any fixes that are far outside the system's area.
+
+    If the stations are satellites, only the fixes show that.
+    """
     if (projection := measurements.projection) is None or len(projection.site):
         return []
     return area_notes(projection.system, _vectors(columns, ("longitude", "latitude", "height")), "the fixes")

@@ -1,4 +1,4 @@
-"""A table with one row for each measurement: how far it lies from its fix, and whether it counted."""
+"""The table of residuals, which has a row for each measurement and says whether it was used."""
 
 import numpy as np
 import polars as pl
@@ -14,7 +14,7 @@ from .packing.batches import Batch
 
 
 def batch_residuals(fix: jt.Fix, batch: Batch, measurements: Measurements) -> pl.DataFrame:
-    """With fixes and stations by number, and the line of each measurement."""
+    """Return one batch's residuals, with fixes and stations as numbers, and the input line of each measurement."""
     parts = []
     for kind, source, residual, used in zip(measurements.kinds, batch.sources, fix.residuals, fix.used):
         rows = batch.rows.with_columns(kind=pl.lit(kind), sigma=f"{kind}_sigma")
@@ -34,25 +34,25 @@ def batch_residuals(fix: jt.Fix, batch: Batch, measurements: Measurements) -> pl
             # Bearings were solved as azimuths, which turn the other way.
             residual, sigma = pl.col("residual").degrees(), pl.col("sigma").degrees()
             found = found.with_columns(-residual, sigma, kind=pl.lit("bearing"))
-        # An altitude is the target's, on whichever station's row it stood.
+        # An altitude belongs to the target, whichever station's row held it.
         parts.append(found.drop("station") if kind == "altitude" else found)
     return pl.concat(parts, how="diagonal")
 
 
 def residual_table(parts: list[pl.DataFrame], labels: pl.DataFrame, measurements: Measurements) -> pl.DataFrame:
-    """In the order of the measurements' lines. `labels` has a row for each fix."""
+    """Join the batches' residuals in the order of the input lines. `labels` has a row for each fix."""
     rows = pl.concat(parts, how="diagonal").sort(LINE, maintain_order=True)
     stations = [
         measurements.stations.gather(rows[name]).alias(name) for name in ("station", "reference") if name in rows
     ]
     fixes = [column.gather(rows[FIX]) for column in labels]
-    # Programs may read columns by their places, so a new one goes at the end.
+    # Programs may read columns by position, so add any new one at the end.
     rest = [name for name in ("kind", "residual", "sigma", "used", TRANSMITTER) if name in rows]
     return pl.DataFrame([*fixes, *stations, *rows.select(rest)])
 
 
 def _against_references(rows: pl.DataFrame) -> pl.DataFrame:
-    """A difference has the noise of both its stations."""
+    """Combine each row's sigma with that of its reference, since a difference has the noise of both stations."""
     if "reference" not in rows.columns:
         rows = rows.with_columns(reference=pl.col("station").filter(IS_REFERENCE).first().over(FIX))
     others = rows.select(FIX, reference="station", other="sigma").unique([FIX, "reference"], keep="first")

@@ -1,4 +1,4 @@
-"""What `solve_table` and `track_table` gather from their batches, write and give back."""
+"""Collecting, writing and returning the results of `solve_table` and `track_table`."""
 
 from dataclasses import replace
 from typing import Any
@@ -26,9 +26,10 @@ from .residuals import batch_residuals, residual_table
 
 
 class Results:
-    """Keeps of each batch only what was asked for.
+    """Collects the results of a job's batches, and keeps only what was asked for.
 
-    `returns_residuals` asks for them as a frame. For tracks, `time` is each fix's and `order` that of the rows.
+    `returns_residuals` asks for the residuals as a frame. For tracks, `time` has the time of each fix, and `order` is
+    the order of the output's rows.
     """
 
     def __init__(
@@ -64,7 +65,10 @@ class Results:
             self.drawn.append((batch.fixes, pictures.positions_only(fix)))
 
     def write(self, source: object, offsets: pl.DataFrame | None = None) -> tuple[pl.DataFrame, Any]:
-        """Gives the table of fixes, and what the caller gets: in pandas if `source` is, and with any residuals."""
+        """Write the files.
+
+        Return the table of fixes, and the job's result: in pandas if `source` is, with any residuals.
+        """
         table, fixes = self.measurements, fix_table(self.labels, self.columns)[self.order]
         self.notes.extend(far_fix_notes(self.columns, table))
         residuals = residual_table(self.residuals, self.labels, table) if self.residuals else None
@@ -77,7 +81,7 @@ class Results:
         return fixes, (given, like(source, residuals)) if self.returns_residuals and residuals is not None else given
 
     def misfits(self) -> dict[str, float]:
-        """Each kind's median residual in sigmas, among the first poor fits."""
+        """Return each kind's median residual in sigmas, among the poor fits of the first batch that has any."""
         if self.first is None:
             return {}
         batch, fix = self.first

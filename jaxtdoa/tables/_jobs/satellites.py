@@ -1,7 +1,7 @@
-"""The errors of satellites' orbits and clocks, and of the atmosphere, in the covariance of a track.
+"""Adding the errors of satellite orbits and clocks, and of the atmosphere, to the covariance of a track.
 
-They last for many minutes, so a track cannot average them away, and its covariance cannot fall below what they give in
-one epoch. Fitting them as states instead takes reflections for such errors, and makes tracks in cities worse.
+These errors last for many minutes, so a track cannot average them away, and its covariance cannot fall below what they
+cause in one epoch. Fitting them as states would mistake multipath for such errors, and makes tracks in cities worse.
 """
 
 import dataclasses
@@ -16,12 +16,12 @@ from .._checked.measurement_table import Measurements
 from .packing.batches import Batch
 
 LASTING = "lasting_sigma"
-# Metres. Where a table does not say which part of a range's sigma lasts, it is all of it up to this.
+# If a table does not say which part of a range's sigma persists, all of it does, up to this many metres.
 _MOST_LASTING = 3.0
-# Metres from the Earth's centre. Navigation satellites fly higher than this.
+# Navigation satellites orbit farther than this many metres from the Earth's centre.
 _LEAST_ORBIT = 2e7
-# A track bridges a short loss of satellites. So where an epoch at most so many away has under this share of an epoch's
-# variance, it stands in for that.
+# A track bridges a short loss of satellites. So an epoch takes the floor of another that is at most `_NEARBY` epochs
+# away, if that one's variance is less than `_BETTER` times its own.
 _NEARBY, _BETTER = 10, 0.5
 
 
@@ -34,7 +34,7 @@ def is_gnss(measurements: Measurements) -> bool:
 
 
 def with_lasting_errors(track: jt.Track, batch: Batch, kind: int, causal: bool) -> jt.Track:
-    """A track whose position and biases allow for those errors. `kind` is the place of its ranges among the kinds."""
+    """Widen the covariance of a track's position and biases. `kind` is the index of the ranges among the kinds."""
     ranges: Any = batch.model.kinds[kind]
     rows, total = batch.rows, pl.col("range_sigma")
     stated = pl.col(LASTING) if LASTING in rows.columns else pl.lit(None, pl.Float64)
@@ -47,7 +47,7 @@ def with_lasting_errors(track: jt.Track, batch: Batch, kind: int, causal: bool) 
     model = jt.Model(jt.Stations(batch.model.stations.position, frame="ecef"), [alone])
     floor = _best_nearby(np.asarray(jt.crlb(model, jt.State(track.position)).matrix), causal)
 
-    # The track's own covariance has that share of the errors already, though averaged.
+    # The track's own covariance already includes that share of the errors, though averaged over epochs.
     matrix, size = np.array(track.covariance.matrix), floor.shape[-1]
     lacking = floor - share[..., None, None] * matrix[..., :size, :size]
     values, vectors = np.linalg.eigh(np.nan_to_num(lacking))
@@ -56,7 +56,10 @@ def with_lasting_errors(track: jt.Track, batch: Batch, kind: int, causal: bool) 
 
 
 def _best_nearby(covariance: np.ndarray, causal: bool) -> np.ndarray:
-    """For each epoch, (tracks, epochs, ...), its own covariance, a far better one nearby, or else the last one."""
+    """Choose each epoch's floor from `covariance`, which is (tracks, epochs, ...).
+
+    It is the epoch's own covariance or a much smaller one nearby. If none nearby is finite, the last choice is kept.
+    """
     size = np.nan_to_num(np.trace(covariance[..., :3, :3], axis1=-2, axis2=-1), nan=np.inf)
     epochs, reach = np.arange(size.shape[1]), (_NEARBY, 0 if causal else _NEARBY)
     padded = np.pad(size, ((0, 0), reach), constant_values=np.inf)

@@ -1,4 +1,4 @@
-"""Stations and targets in, a table of measurements out."""
+"""The job `simulate`, which makes a table of measurements from stations and targets."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -79,7 +79,9 @@ def simulate_table(
     check_count("--count", count, 1, MAX_ROWS)
     check_count("--seed", seed, 0, 2**32 - 1)
     if is_map(job.files.table):
-        raise Origin(str(output)).error("measurements are no map; name the output .csv, .tsv or .parquet")
+        raise Origin(str(output)).error(
+            "measurements cannot be written as a map; name the output .csv, .tsv or .parquet"
+        )
     with job.stage("Simulating"):
         network = read_network(stations, job.options, job.notes)
         known = None if targets is None else read_targets(targets, network.stations, job.options, job.notes)
@@ -99,7 +101,7 @@ def simulate_table(
 
 
 def _left_out(network: Network, targets: Targets) -> Iterator[str]:
-    """Notes on the targets' columns that the model has no place for."""
+    """Yield a note for each column of the targets that the model does not use."""
     model, causes = network.model, {}
     if not any(getattr(kind, "drift", False) for kind in model.kinds):
         causes["drift"] = "it needs --drift and --range-rate-sigma"
@@ -112,7 +114,7 @@ def _left_out(network: Network, targets: Targets) -> Iterator[str]:
 
 
 def _over_area(network: Network, area: Area, count: int, seed: int) -> pl.DataFrame:
-    """Fixes of targets at rest, drawn evenly over `area`. Each row ends with the truth, which `solve` ignores."""
+    """Simulate targets at rest, drawn uniformly over `area`. Each row ends with the truth, which `solve` ignores."""
     drawn = np.random.default_rng(seed).uniform(area.lower, area.upper, (count, len(area.names)))
     truth = pl.DataFrame({f"true_{name}": values for name, values in zip(area.names, drawn.T)})
     truth = truth.drop("true_z") if area.projection is not None and area.surface else truth
@@ -123,7 +125,7 @@ def _over_area(network: Network, area: Area, count: int, seed: int) -> pl.DataFr
 def _along_grid(
     azimuth: Float[np.ndarray, "targets stations"], system: System, stations: Float[np.ndarray, "stations 3"]
 ) -> Float[np.ndarray, "targets stations"]:
-    """From true azimuths to those that turn from the grid's x towards its y, as `solve` reads them."""
+    """Convert true azimuths to azimuths from the grid's x towards its y, which is how `solve` reads them."""
     slopes = system.ground_slopes(system.grid(stations))
     to_grid = np.linalg.inv(np.where(np.isfinite(slopes), slopes, np.eye(2)))
     x, y = np.einsum("sij,jts->its", to_grid, np.stack([np.cos(azimuth), np.sin(azimuth)]))
@@ -131,7 +133,7 @@ def _along_grid(
 
 
 def _measure(network: Network, state: jt.State, seed: int, labels: pl.DataFrame | None = None) -> pl.DataFrame:
-    """One fix for each target. The rows carry their sigmas, so that `solve` need not be told them again."""
+    """Simulate one epoch for each target. The rows carry their sigmas, so that `solve` need not be given them again."""
     labels = pl.DataFrame({"epoch": np.arange(1, len(state.position) + 1)}) if labels is None else labels
     model, shape = network.model, (labels.height, len(network.position))
     first = model.kinds[0]

@@ -1,4 +1,4 @@
-"""A table of measurements in, a table of fixes out."""
+"""The job `solve`, which computes a fix for each epoch of a table of measurements."""
 
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 

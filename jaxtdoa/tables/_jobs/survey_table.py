@@ -1,4 +1,4 @@
-"""A table of ranges between stations in, a stations table out."""
+"""The job `survey`, which finds the stations' positions from a table of ranges between them."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""A table of measurements in, each target's track out."""
+"""The job `track`, which estimates each target's track from a table of measurements."""
 
 import warnings
 from collections.abc import Sequence
@@ -148,7 +148,10 @@ def track_table(
 
 
 def _check_named(table: Measurements, notes: list[str]) -> None:
-    """Errors can last only for stations that are known again. With no names, the order of the rows tells them."""
+    """Check that stations can be recognised from epoch to epoch, which errors that persist require.
+
+    Stations with no labels are identified by the order of the rows.
+    """
     sigmas, place = {"offset_sigma", "position_sigma"} & set(table.rows.columns), pl.struct(table.axes)
     if not sigmas or "station" in table.headers:
         return
@@ -157,14 +160,16 @@ def _check_named(table: Measurements, notes: list[str]) -> None:
     cause = "the stations have no names, and do not keep their order and places"
     if "offset_sigma" in sigmas:
         raise table.origin.error(f"{cause}, so none can have an offset of its own: add a column 'station'")
-    if 2 * table.rows.select(place.n_unique()).item() < table.rows.height:  # They are not on the move.
+    if 2 * table.rows.select(place.n_unique()).item() < table.rows.height:  # The stations are not moving.
         notes.append(
-            table.origin.message(f"{cause}, so position_sigma counts as new at each epoch: add a column 'station'")
+            table.origin.message(
+                f"{cause}, so position_sigma is taken as independent between epochs: add a column 'station'"
+            )
         )
 
 
 def _track(part: TrackBatch, table: Measurements, arguments: dict[str, Any]) -> jt.Track:
-    """One call of `track`. Too many lasting errors are the table's fault, and so its error."""
+    """Call `track` on one batch. Too many persistent errors are the table's fault, so they raise `TableError`."""
     try:
         names: dict[str, Any] = (
             {} if part.stations is None else {"jackknife" if arguments["jackknife"] else "labels": part.stations}
@@ -177,7 +182,7 @@ def _track(part: TrackBatch, table: Measurements, arguments: dict[str, Any]) -> 
 def _further_columns(
     part: TrackBatch, track: jt.Track, levels: dict[str, np.ndarray], table: Measurements, accelerates: bool
 ) -> dict[str, np.ndarray]:
-    """Those that a table of single fixes does not have."""
+    """Return the columns that a track has and a table of single fixes does not."""
     real = part.arrangement >= 0
     columns = {name: level[np.nonzero(real)[0]] for name, level in levels.items()}
     if accelerates and track.motion_state is not None:
@@ -188,7 +193,7 @@ def _further_columns(
 
 
 def _times(table: Measurements, notes: list[str]) -> tuple[np.ndarray, pl.Series]:
-    """Each fix's seconds since the first, which a float holds to the nanosecond, and its time as it is given back."""
+    """Return each fix's seconds since the first fix, which a float holds precisely, and its time for the output."""
     if (times := fix_times(table)) is None:
         raise table.origin.error(
             "a track needs to know when each row was measured: give --column time=HEADER, or an epoch that is a number "
@@ -200,7 +205,7 @@ def _times(table: Measurements, notes: list[str]) -> tuple[np.ndarray, pl.Series
 
 
 def _as_fixes(part: TrackBatch, track: jt.Track) -> tuple[Batch, jt.Fix]:
-    """One after another, without the padding."""
+    """Flatten a batch of tracks into a batch of fixes, without the padding."""
     real, batch = part.arrangement >= 0, part.batch
     batch = replace(batch, fixes=batch.fixes[part.arrangement[real]], sources=[each[real] for each in batch.sources])
     parts = {field.name: getattr(track, field.name) for field in fields(jt.Fix)}

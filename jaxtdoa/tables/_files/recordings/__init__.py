@@ -16,15 +16,15 @@ _HEAD_BYTES = 64
 
 
 def open_recording(path: str) -> Recording:
-    """Read a file's header. SigMF is told by its name, and the rest by their content.
+    """Read a file's header. SigMF is recognised by its name, and other formats by their content.
 
     Raises:
-        TableError: The file is absent or empty, is no recording, or is damaged beyond use.
+        TableError: The file is absent or empty, is not a recording, or is damaged beyond use.
     """
     path, origin = sigmf_path(path), Origin(path)
     try:
         if not stat.S_ISREG(os.stat(path).st_mode):
-            raise origin.error("cannot read it: a recording must be a file, and no folder or pipe")
+            raise origin.error("cannot read it: a recording must be a file, not a folder or a pipe")
         with open(path, "rb") as stream:
             head = stream.read(_HEAD_BYTES)
     except (OSError, ValueError) as error:

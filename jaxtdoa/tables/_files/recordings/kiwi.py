@@ -26,13 +26,14 @@ _BYTES_PER_SAMPLE = 4
 # Receivers send 512 samples in a block. A header that claims a thousand times more is damaged.
 _MOST_BLOCK_BYTES = 2**21
 _BYTES_AT_A_TIME = 2**24
-# The age is the seconds since the receiver's last GPS solution. It stops counting here, and above means none at all.
+# A stamp's age is the seconds since the receiver's last GPS solution. From this value up, there is no usable solution.
 _NO_SOLUTION = 252
 # A solution comes every few seconds. After this many, a crystal that is 0.1 ppm off has lost about a kilometre.
 _OLD_SOLUTION = 30
 # The share by which the true rate may differ from the nominal one, which may be 12,000 Hz for 12,001.2.
 _RATE_TOLERANCE = 1e-3
-# Seconds. Neighbouring stamps agree to a tenth of this, and a lost sample is 25 times more.
+# The tolerance of a stamp, in seconds. Neighbouring stamps agree to a tenth of it, and a lost sample is 25 times
+# larger.
 _STAMP_TOLERANCE = 2e-6
 # Fewer stamps in a row than this may agree by chance, as the stale ones at the start can.
 _LEAST_RUN = 4
@@ -45,7 +46,7 @@ def is_kiwi(head: bytes) -> bool:
 
 
 def open_kiwi(path: str) -> Recording:
-    """Blocks whose stamps are stale, or have no GPS solution, are left out. Lost blocks become gaps."""
+    """Open a KiwiSDR file. Blocks with stale stamps or no GPS solution are left out, and lost blocks become gaps."""
     origin = Origin(path)
     with reading(origin, "a KiwiSDR's IQ"):
         nominal, block = _layout(path, origin)
@@ -98,7 +99,7 @@ def _layout(path: str, origin: Origin) -> tuple[float, np.dtype]:
 
 
 def _read_stamps(path: str, block: np.dtype) -> tuple[np.ndarray, bool]:
-    """Those of the blocks before any that is cut off or out of step, and whether that is all of the file."""
+    """Return the stamps of the blocks before the first damaged one, and whether those blocks make up the whole file."""
     parts, names = [np.zeros(0, _STAMP)], [name for name, _ in _STAMP]
     with open(path, "rb") as stream:
         stated = int.from_bytes(stream.read(_FIRST_BLOCK)[4:8], "little") + 8
@@ -116,7 +117,7 @@ def _read_stamps(path: str, block: np.dtype) -> tuple[np.ndarray, bool]:
 def _runs(
     solved: Int[np.ndarray, " blocks"], seconds: Float[np.ndarray, " stamps"], nominal: float
 ) -> tuple[list[Int[np.ndarray, " run"]], float]:
-    """The blocks whose stamps follow one another at the usual period, in runs that ascend in time; and that period."""
+    """Return the runs of blocks whose stamps advance at the usual period, in order of time, and that period."""
     steps = np.diff(seconds[solved]) / np.diff(solved)
     likely = steps[np.abs(steps / nominal - 1) < _RATE_TOLERANCE]
     if not len(likely):
@@ -135,7 +136,7 @@ def _runs(
 
 
 def _doubts(ages: Int[np.ndarray, " blocks"], blocks: int, stretches: list[Stretch], period: float) -> list[str]:
-    """The first stamp or two are always stale, which needs no telling."""
+    """Describe the faults in a file's stamps. The first stamp or two are always stale, so those are not reported."""
     doubts = []
     gaps = sum(max(after.time[0] - before.time[-1], 0) for before, after in pairwise(stretches))
     if gaps > period / 2:

@@ -13,7 +13,8 @@ from ..._errors import Origin, TableError
 
 Samples = Inexact[np.ndarray, "samples channels"]
 
-# Samples in a second. Seismic records are above the first, and the fastest oscilloscopes below the second.
+# The limits on the sample rate, in Hz. Seismic records are above the first, and the fastest oscilloscopes below the
+# second.
 _LEAST_RATE, _MOST_RATE = 1e-2, 1e12
 
 
@@ -22,7 +23,7 @@ class MissingExtra(TableError):
 
 
 def library(name: str) -> Any:
-    """One of the `signals` extra, or else a refusal that says how to get it."""
+    """Import a library of the `signals` extra, or raise an error that says how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -39,9 +40,9 @@ class Stretch:
     """Samples that follow one another with no gap. Between two knots their rate is steady."""
 
     sample: Float[np.ndarray, " knots"]
-    """Places in the file. The first is that of the stretch's first sample, and the last is one past its last."""
+    """The knots' indices in the file. The first is the stretch's first sample, and the last is one past its end."""
     time: Float[np.ndarray, " knots"]
-    """The seconds from the recording's start to those places."""
+    """The seconds from the recording's start to those knots."""
     centre: float | None = None
     """The radio frequency, in Hz, that IQ has at 0 Hz."""
 
@@ -59,9 +60,12 @@ class Recording:
     channels: int
     is_complex: bool
     stretches: list[Stretch]
-    """In order of time."""
+    """The runs of samples with no gap, in order of time."""
     read: Callable[[int, int], Samples]
-    """Gives so many samples from a place on, in 32-bit floats. It raises `TableError` where the file is damaged."""
+    """Returns `count` samples from the index `first`, in 32-bit floats.
+
+    It raises `TableError` if the file is damaged.
+    """
     close: Callable[[], None] = lambda: None
     """Frees what reading holds. The file may still be read afterwards."""
     start: Fraction | None = None
@@ -96,4 +100,6 @@ def check_rate(rate: object, origin: Origin) -> float:
 
 def cut_off(seconds: float, stated: float | None = None) -> str:
     """The fault of a file that ends early."""
-    return f"it is cut off after {seconds:.6g} s" + (f" of {stated:.6g} s" if stated else "") + ", and is used so far"
+    return (
+        f"it is cut off after {seconds:.6g} s" + (f" of {stated:.6g} s" if stated else "") + ", and is used up to there"
+    )

@@ -30,7 +30,7 @@ _MOST_FREQUENCY, _MOST_INDEX = 1e12, 2**53
 
 
 def sigmf_suffix(path: str) -> str:
-    """Empty if it has none."""
+    """Return a path's SigMF suffix, or an empty string if it has none."""
     return next((each for each in (_META, _DATA, _ARCHIVE, _COLLECTION, *_COMPRESSED) if path.endswith(each)), "")
 
 
@@ -74,7 +74,7 @@ def open_sigmf(path: str) -> Recording:
 
 @contextmanager
 def _quietly(origin: Origin) -> Iterator[None]:
-    """The library warns of what is told here in other words."""
+    """Silence the library's warnings, since this module reports the same faults in its own words."""
     with reading(origin, "SigMF"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
@@ -156,7 +156,7 @@ def _stretches(
     for capture, first, stop in zip(captures, firsts, [*firsts[1:], count]):
         centre = capture.get("core:frequency", centre)
         if centre is not None and not (isinstance(centre, int | float) and abs(centre) <= _MOST_FREQUENCY):
-            raise origin.error(f"its core:frequency is {quoted(centre)}, and no frequency in Hz")
+            raise origin.error(f"its core:frequency is {quoted(centre)}, and not a frequency in Hz")
         before = lost
         lost = _number(capture, "global_index", 0, origin) - first if "core:global_index" in capture else None
         is_counted = before is not None and lost is not None
@@ -180,9 +180,9 @@ def _stretches(
 
 
 def _utc(text: object, origin: Origin) -> tuple[Fraction, float]:
-    """Seconds since 1970 with every digit, as a microsecond is 300 m of radio; and the worth of the last digit."""
+    """Return the exact seconds since 1970, as a microsecond is 300 m of radio, and the value of the last digit."""
     if not (parts := _DATE.fullmatch(str(text))):
-        raise origin.error(f"its core:datetime is {quoted(text)}, and no time such as 2026-03-04T09:42:21.5Z")
+        raise origin.error(f"its core:datetime is {quoted(text)}, and not a time such as 2026-03-04T09:42:21.5Z")
     whole = datetime.fromisoformat(parts[1] + (parts[3] or "Z")).astimezone(UTC)
     digits = parts[2] or ""
     return int(whole.timestamp()) + Fraction(int(digits or 0), 10 ** len(digits)), 10.0 ** -len(digits)

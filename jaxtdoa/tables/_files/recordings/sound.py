@@ -12,7 +12,7 @@ import numpy as np
 from ..._errors import Origin
 from .recording import Recording, Samples, Stretch, check_rate, cut_off, library
 
-# Frames that are decoded at a time, where a file has to be gone through.
+# The number of frames that are decoded at a time, where a file has to be read in order.
 _BLOCK = 2**14
 # libsndfile's log gives the bytes of samples that a WAV or AIFF header states, and those that the file has.
 _SHORTFALL = re.compile(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", re.MULTILINE)
@@ -51,7 +51,7 @@ def open_sound(path: str) -> Recording:
 
 
 class _Reader:
-    """An MP3's frames lean on those before them, and a seek garbles some. So it is decoded `in_order`."""
+    """Reads samples. An MP3 is decoded `in_order`, since its frames depend on earlier ones and a seek garbles some."""
 
     def __init__(self, path: str, channels: int, in_order: bool) -> None:
         self.path, self.channels, self.in_order = path, channels, in_order
@@ -91,7 +91,7 @@ class _Reader:
 def _open(path: str) -> Any:
     class Sound(library("soundfile").SoundFile):
         def seekable(self) -> bool:
-            """Or else soundfile would seek after each reading, which garbles an MP3 and fails in a cut-off FLAC."""
+            """Stop soundfile from seeking after each read, which garbles an MP3 and fails in a truncated FLAC."""
             return False
 
     # Given a name, soundfile would take one that ends in .raw for samples with no header.
@@ -109,7 +109,7 @@ def _reaches_its_end(sound: Any) -> bool:
 
 
 def _has_lame_header(path: str) -> bool:
-    """It tells the decoder an MP3's length, and the encoder's delay that is to be taken off its start."""
+    """Return whether an MP3 has the header that gives its length and the encoder's delay, which the decoder removes."""
     with open(path, "rb") as stream:
         while len(tag := stream.read(10)) == 10 and tag.startswith(b"ID3"):  # Its size has seven bits in each byte.
             stream.seek(sum(byte << 7 * place for place, byte in enumerate(tag[:5:-1])), os.SEEK_CUR)
@@ -118,7 +118,7 @@ def _has_lame_header(path: str) -> bool:
 
 
 def _count_frames(path: str) -> int:
-    """Those that can be decoded."""
+    """Count the frames that can be decoded."""
     frames = 0
     with suppress(RuntimeError), _open(path) as sound:
         while count := len(_next(sound, _BLOCK // 16)):
@@ -128,7 +128,10 @@ def _count_frames(path: str) -> int:
 
 @contextmanager
 def _decoding(origin: Origin, quietly: bool) -> Iterator[None]:
-    """The MP3 decoder prints its own complaints, past Python, which `quietly` keeps from the terminal."""
+    """Turn decoding errors into `TableError`.
+
+    `quietly` hides what the MP3 decoder prints directly to standard error.
+    """
     with ExitStack() as restore:
         with suppress(OSError, ValueError):
             if quietly and sys.__stderr__ is not None:

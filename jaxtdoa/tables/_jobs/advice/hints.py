@@ -1,4 +1,4 @@
-"""What to say of a table's fixes: that nothing checked them, or a cause of their faults that the data support."""
+"""Hints about a table's fixes: that they have no redundancy, or a cause of their faults that the data support."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -35,15 +35,15 @@ def hints(
     tracked: bool = False,
     too_stiff: Sequence[str] = (),
 ) -> list[str]:
-    """Advice on a solved or tracked table; empty if all looks well.
+    """Return advice on a solved or tracked table. The list is empty if all looks well.
 
     Args:
         measurements: The table.
-        fixes: Its fixes.
-        misfits: Gives each kind's median residual, in sigmas.
-        retry: Tries other units and groupings on the first rows.
+        fixes: The table's fixes.
+        misfits: A function that returns each kind's median residual, in sigmas.
+        retry: A function that tries other units and groupings on the first rows.
         tracked: Whether the fixes are those of tracks.
-        too_stiff: A track's own causes of poor fits.
+        too_stiff: Clauses that name the motion or clock options that could cause poor fits.
     """
 
     def mostly(*statuses: str) -> bool:
@@ -77,12 +77,12 @@ def hints(
 
 
 def _passed_by_default(measurements: Measurements, fixes: pl.DataFrame) -> Iterator[str]:
-    """On a small site, the sigma that is assumed lets gross misfits pass as `ok`."""
+    """Warn of large residuals that pass as `ok` only because the default sigma is large for a small site."""
     checked = fixes.filter(pl.col("status").is_in(["ok", "ambiguous"]), pl.col("dof") >= 1)
     if checked.is_empty() or not _has_no_sigmas(measurements):
         return
     chi2, dof = checked["chi2"].to_numpy(), checked["dof"].to_numpy()
-    # Wilson and Hilferty's median of chi2. The sigma is 1 m, so the level of the noise is in metres.
+    # This uses Wilson and Hilferty's median of chi2. The sigma is 1 m, so the noise level comes out in metres.
     level, span = np.sqrt(np.median(chi2 / (dof * (1 - 2 / (9 * dof)) ** 3))), span_of(measurements)
     if level > _GROSS_MISFIT * span > 0:
         yield (
@@ -101,7 +101,7 @@ def _has_no_sigmas(measurements: Measurements) -> bool:
 
 
 def _unchecked(measurements: Measurements, fixes: pl.DataFrame, tracked: bool) -> list[str]:
-    """Where most fixes have no measurement to spare."""
+    """Return a hint if most fixes have no redundant measurement."""
     good = fixes.filter(pl.col("status").is_in(["ok", "ambiguous"]))
     if not tracked and 2 * (good["dof"] < 1).sum() > good.height:
         subject = "the fix has" if fixes.height == 1 else "most fixes have"
@@ -123,7 +123,7 @@ def _hears_no_more(measurements: Measurements) -> bool:
 def _without_bias(measurements: Measurements) -> list[str]:
     if "range" not in measurements.kinds or not measurements.options.bias or measurements.gps_time:
         return []
-    if measurements.notation is not None:  # Dates and times of day are no flights.
+    if measurements.notation is not None:  # Dates and times of day cannot be times of flight.
         return []
     what = "times of flight" if measurements.toa_column else "true distances, as in two-way ranging"
     return [f"if {values_of(measurements, 'range')} are {what}, give --no-bias"]
@@ -136,7 +136,10 @@ def _is_gross(measurements: Measurements, misfit: Mapping[str, float]) -> bool:
 
 
 def _poor_fit(measurements: Measurements, misfit: Mapping[str, float], poor: str) -> Iterator[str]:
-    """Outliers spoil a few residuals, and sigmas that are too small spoil them all. `poor` states the symptom."""
+    """Yield the clauses of a hint about poor fits.
+
+    Outliers enlarge a few residuals, while sigmas that are too small enlarge them all. `poor` states the symptom.
+    """
     options, kind = measurements.options, max(misfit, key=lambda kind: misfit[kind])
     robust = options.loss is not None or options.exclude > 0
     if measurements.gps_time and options.loss is None:
@@ -159,9 +162,9 @@ def _poor_fit(measurements: Measurements, misfit: Mapping[str, float], poor: str
     if kind == "bistatic_range" and _may_be_whole_paths(measurements):
         yield "no value is below its direct path: if they are the echoes' whole paths, take the direct path off each"
     if measurements.given[kind] == "toa" and (halved := as_round_trips(measurements)):
-        yield f"these may be times of flight: if they are there and back, give {shown(halved)}"
+        yield f"these may be times of flight: if they are round trips, give {shown(halved)}"
     if _may_be_correlated(measurements, kind):
-        yield "a correlation's sigmas leave out the survey and the air: give --position-sigma for those"
+        yield "a correlation's sigmas leave out errors in the positions and the propagation: give --position-sigma"
     if not robust:
         yield "against outliers, try --loss cauchy or --exclude 1"
     if measurements.given[kind] in TIMED and options.speed is not None and options.speed_sigma is None:
@@ -178,7 +181,7 @@ def _may_be_correlated(measurements: Measurements, kind: str) -> bool:
 
 
 def _may_be_whole_paths(measurements: Measurements) -> bool:
-    """An echo's whole path is never shorter than that from the transmitter to the station."""
+    """Return whether no bistatic range is shorter than the direct path, as is true of the echoes' whole paths."""
     gaps = (pl.col(own) - pl.col(other) for own, other in zip(measurements.axes, TRANSMITTER_AXES))
     direct = pl.sum_horizontal(gap**2 for gap in gaps).sqrt()
     return measurements.rows.head(SAMPLE_ROWS).select((pl.col("bistatic_range") >= direct).all()).item()

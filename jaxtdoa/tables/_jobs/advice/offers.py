@@ -1,4 +1,4 @@
-"""The search for options that read a table rightly. They are offered only if a trial singles them out."""
+"""The search for options that read a table correctly. They are offered only if a trial shows them to be the best."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,13 +14,13 @@ from ..._reading import Inputs
 from ..._refusals import Offer, Unclear, arguments, shown
 from .trial import Fit, fixes_to_try, try_fixes
 
-# Reading the first rows takes some hundredths of a second, and each new sort of model some seconds to compile.
+# Reading the first rows takes some hundredths of a second, and each new structure of model may take seconds to compile.
 _MOST_READINGS, _MOST_MODELS = 120, 4
 # The chance that any of the readings that were tried fits so well by luck may be at most this.
 _MOST_LUCK = 0.005
 # Of two readings that disagree, the better must have this much more evidence: a factor of 30.
 _DECISIVE = 1.5
-# With fewer degrees of freedom in the first fixes, a level of noise is not left to `auto`.
+# With fewer degrees of freedom than this in the first fixes, `auto` is not offered for the noise.
 _DOF_FOR_AUTO = 12
 _NO_BIAS: Offer = (("no_bias", None),)
 
@@ -31,7 +31,7 @@ class Finding:
 
     offer: Offer
     blanks: tuple[str, ...] = ()
-    """A clause on each thing that the fit cannot settle. With any, the options are no whole command."""
+    """A clause about each thing that the fit cannot determine. If there are any, the offer is not a whole command."""
 
     def __str__(self) -> str:
         if not self.blanks:
@@ -46,13 +46,13 @@ class _Reading:
     blank: str = ""
 
     def measured(self) -> set[tuple[int, ...]]:
-        """The places of the columns that it takes for measurements."""
+        """Return the places of the columns that this reading takes as measurements."""
         layout = self.measurements.plan.measurements[0]
         return {each.places for name in self.measurements.given.values() for each in layout.fields(name)}
 
 
 def with_advice(refusal: Unclear, inputs: Inputs, options: Options, may_fit_sigmas: bool) -> TableError:
-    """The refusal, with the options that a trial bears out in place of its blanks."""
+    """Return the error, with any options that a trial confirms in place of its placeholders."""
     if (finding := _Search(inputs, options, may_fit_sigmas).find(refusal.offers)) is None:
         return TableError(str(refusal))
     error = TableError(f"{refusal.cause}; {finding}")
@@ -61,7 +61,7 @@ def with_advice(refusal: Unclear, inputs: Inputs, options: Options, may_fit_sigm
 
 
 def better_reading(inputs: Inputs, options: Options) -> Finding | None:
-    """For a table that was read, but looks wrong: another unit or grouping that a trial bears out."""
+    """Search for another unit or grouping that a trial confirms, for a table that was read but looks wrong."""
     finding = _Search(inputs, options, may_fit_sigmas=True).find([()])
     return finding if finding is not None and finding.offer else None
 
@@ -90,14 +90,14 @@ class _Search:
         return replace(self.inputs, by_time=by_time).read(_with(self.options, offer), [])
 
     def _read(self, offer: Offer, blank: str = "") -> _Reading | None:
-        """As single fixes, even for a track."""
+        """Read the table with an offer, or return None. It is read as single fixes, even for a track."""
         try:
             return _Reading(offer, self._attempt(offer, by_time=False), blank)
         except TableError:
             return None
 
     def _readable(self, offers: Sequence[Offer], before: Offer) -> Iterator[Offer]:
-        """Each offer that reads the table, or that does with the offers of the refusals that follow it."""
+        """Yield each offer that makes the table readable, alone or with the offers of the errors that follow."""
         for offer in (before + each for each in offers if not (each and set(each) <= set(before))):
             try:
                 measurements = self._attempt(offer, self.inputs.by_time)
@@ -110,7 +110,7 @@ class _Search:
                 yield from self._readable(as_degrees(measurements), offer)
 
     def _variants(self, offer: Offer) -> Iterator[_Reading]:
-        """In the groupings that its rows suggest, if any, and then in each unit that is not ruled out."""
+        """Yield an offer's readings: in each grouping that the rows suggest, and in each unit that is not ruled out."""
         if (first := self._read(offer)) is None:
             return
         others = [self._read(offer + each) for doubt in first.measurements.plan.doubts for each in doubt.offers]
@@ -133,7 +133,7 @@ class _Search:
         return found
 
     def _finding(self, reading: _Reading, fit: Fit) -> Finding:
-        """With what the sigmas and the job still need."""
+        """Complete the best reading's offer with the sigmas and other options that the job still needs."""
         table, offer = reading.measurements, reading.offer
         blanks = [reading.blank]
         if form := unit_left_open(table):
@@ -157,13 +157,13 @@ class _Search:
 
 
 def _may_be_unbiased(reading: _Reading) -> bool:
-    """Times since some origin are no flights."""
+    """Return whether a reading is worth trying with no bias. Dates and times of day cannot be times of flight."""
     table = reading.measurements
     return "range" in table.kinds and table.notation is None and table.options.bias
 
 
 def _singled_out(fits: Sequence[tuple[_Reading, Fit]], trials: int) -> tuple[_Reading, Fit] | None:
-    """The reading with the most evidence, or the first that agrees with it. None if another could be right too."""
+    """Return the best-supported reading, or the first that agrees with it. It is None if another could be right too."""
     enough = math.log10(max(trials, 1) / _MOST_LUCK)
     if not any(fit.evidence >= enough for _, fit in fits):
         return None

@@ -1,8 +1,8 @@
-"""Whether the first fixes of a reading bear it out.
+"""Testing a reading of a table on its first fixes.
 
-A user's sigmas are often guesses, so chi2 alone cannot tell: with a sigma of 1 m, any numbers fit in a small room. The
-test here needs no sigma. The fixes are solved as they were read, and again with the stations shuffled among each
-fix's rows. Only under a right reading do the first fit far better than the second.
+A user's sigmas are often guesses, so chi2 alone cannot decide: with a sigma of 1 m, any numbers fit in a small room.
+This permutation test needs no sigma. The fixes are solved as they were read, and again with the stations shuffled among
+each fix's rows. Only under a correct reading do the originals fit far better than the shuffled copies.
 """
 
 from dataclasses import dataclass, replace
@@ -22,18 +22,18 @@ from ..packing.batches import batches
 
 # Every trial has this many fixes and shuffles of each, so that trials share their compiled code.
 _FIXES, _SHUFFLES = 16, 7
-# A fix with more rows is many fixes in one, and would take long to compile.
+# A fix with more rows than this is probably many fixes merged, and would take long to compile.
 _MOST_ROWS = 64
-# The residuals must be at most this share of the shuffled ones. Below the least, they are rounding.
+# The residuals must be at most `_MOST_SHARE` of the shuffled ones. Below `_LEAST_SHARE`, they are rounding error.
 _MOST_SHARE, _LEAST_SHARE = 0.25, 1e-4
-# Two fixes are checks of their own if they differ by this share, in their places and in the pattern of their values.
+# Two fixes are independent checks if they differ by this share, both in position and in the pattern of their values.
 _APART = 0.1
 _SOLVED = (jt.Status.OK, jt.Status.AMBIGUOUS, jt.Status.POOR_FIT)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """How a reading's first fixes fit, where they fit far better than the shuffled ones."""
+    """The result of a trial in which the fixes fitted far better than the shuffled copies."""
 
     evidence: float
     """Minus log10 of the chance that unrelated numbers would fit as well."""
@@ -41,7 +41,7 @@ class Fit:
     """The median of the fixes."""
     span: float
     dof: int
-    """Of all the fixes that were tried."""
+    """The total degrees of freedom of the fixes that were tried."""
     poor: bool
     """Whether most are `POOR_FIT`, as the sigmas are too small."""
     height_is_open: bool
@@ -55,7 +55,7 @@ class Fit:
 
 
 def fixes_to_try(measurements: Measurements) -> Int[np.ndarray, " fixes"]:
-    """Some fixes, spread over the table, that have a measurement to spare. None unless most have one."""
+    """Choose some redundant fixes, spread over the table. None are chosen unless most fixes are redundant."""
     sizes = np.bincount(measurements.rows[FIX].to_numpy(), minlength=measurements.labels.height)
     counts = _distinct_measurements(measurements)
     found = np.flatnonzero((counts > _unknowns(measurements)) & (sizes <= _MOST_ROWS))
@@ -65,7 +65,7 @@ def fixes_to_try(measurements: Measurements) -> Int[np.ndarray, " fixes"]:
 
 
 def _distinct_measurements(measurements: Measurements) -> Float[np.ndarray, " fixes"]:
-    """How many each fix has. One that is repeated from the same place is no further check on the reading."""
+    """Count each fix's measurements. A repeat from the same position is no further check, so it is not counted."""
     rows = measurements.rows
     ends = [name for name in (*measurements.axes, "reference", TRANSMITTER) if name in rows.columns]
     places = rows.group_by(FIX, *ends).agg(pl.col(measurements.kinds).is_not_null().any())
@@ -79,7 +79,10 @@ def _unknowns(measurements: Measurements) -> int:
 
 
 def try_fixes(measurements: Measurements, fixes: Int[np.ndarray, " fixes"]) -> Fit | None:
-    """None unless most fixes are solved, with a measurement to spare, and fit far better than the shuffled ones."""
+    """Run the trial.
+
+    It returns None unless most fixes are solved, are redundant, and fit far better than if shuffled.
+    """
     chi2, dof, status = np.full((3, (1 + _SHUFFLES) * _FIXES), np.nan)
     position, patterns_differ = np.full((len(chi2), len(measurements.axes)), np.nan), False
     for batch in batches(_with_shuffles(measurements, np.resize(fixes, _FIXES))):
@@ -108,7 +111,7 @@ def try_fixes(measurements: Measurements, fixes: Int[np.ndarray, " fixes"]) -> F
 def _solved(
     measurements: Measurements, status: Float[np.ndarray, " fixes"], position: Float[np.ndarray, "fixes axes"]
 ) -> Bool[np.ndarray, " fixes"]:
-    """Level stations leave the height of a target in their plane open, but its residuals still check the reading."""
+    """Mark the fixes that test the reading. A target in the plane of level stations counts, though it is degenerate."""
     solved = np.isin(status, _SOLVED)
     if common_height(measurements) is not None:
         # A fix that is degenerate because it ran far away checks nothing.
@@ -126,7 +129,7 @@ def _patterns_differ(values: Float[np.ndarray, "fixes slots"]) -> bool:
 
 
 def _with_shuffles(measurements: Measurements, fixes: Int[np.ndarray, " fixes"]) -> Measurements:
-    """These fixes, and then copies of them in which each measurement has some other row's station."""
+    """Return these fixes, followed by copies in which the stations are shuffled among each fix's measurements."""
     copies = np.tile(fixes, 1 + _SHUFFLES)
     starts = np.searchsorted(measurements.rows[FIX].to_numpy(), np.arange(measurements.labels.height + 1))
     fix = np.repeat(np.arange(len(copies), dtype=np.int32), np.diff(starts)[copies])

@@ -12,12 +12,12 @@ from ..._errors import quoted
 from ..._guess.scales import DEGREES, SAMPLE_ROWS, Spread, looks_like_degrees, spread_of
 from ..._refusals import column_offer, shown
 
-# A flight of over a day is a time of day or a date, not a flight.
+# A value of more than a day is a timestamp, and not a time of flight.
 _LONGEST_FLIGHT = 86_400
 
 
 def unit_hints(measurements: Measurements, failed: bool) -> list[str]:
-    """The weaker signs count only if the work on the measurements `failed`, or nothing checked it."""
+    """Return hints about units. Weak signs count only if `failed` says that the fit failed or had no redundancy."""
     return [*_length_hints(measurements, failed), *_angle_hints(measurements, failed)]
 
 
@@ -56,7 +56,7 @@ def _length_hints(measurements: Measurements, failed: bool) -> Iterator[str]:
 
 
 def _one_place(measurements: Measurements) -> str:
-    """Where nothing parted the rows, they may be those of several targets, or of one that moved."""
+    """Return a clause for when all rows became one fix, though they may be of several or moving targets."""
     if measurements.plan.grouping.rule != "all" or not measurements.plan.doubts:
         return ""
     return "; and as the rows are one fix, they must be of one target at rest"

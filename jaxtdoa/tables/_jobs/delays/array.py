@@ -1,4 +1,4 @@
-"""The stations that recorded: where each one's samples are, and how far apart their times can be."""
+"""The stations that made the recordings: where each one's samples are, and how much their arrival times can differ."""
 
 import os
 from dataclasses import dataclass
@@ -18,14 +18,14 @@ from ..._files import refuse_garbled
 from ..._limits import MAX_RECORDED_STATIONS
 from ..._options import Options
 
-# The search for a pair's delay goes past its baseline by this share, as the speed of sound is seldom known better,
+# The search for a pair's delay has three margins. This share of its baseline allows for an error in the speed of sound.
 _SPEED_MARGIN = 0.05
-# by this share of the usual baseline, for the survey of stations that are close together,
+# This share of the median baseline allows for position errors of stations that are close together.
 _SURVEY_MARGIN = 0.02
-# and by this many sigmas of whatever has one.
+# This many standard deviations allow for any stated `position_sigma` and `offset_sigma`.
 _SIGMAS = 3
 _EARTH_RADIUS = 6_371_000
-# Far more channels than any format holds.
+# This is far more channels than any format holds.
 _MOST_CHANNEL = 2**20
 
 
@@ -36,13 +36,13 @@ class Array:
     files: list[str | None]
     """Each station's own recording, if it has one."""
     channels: list[int | None]
-    """Counted from 0."""
+    """Each station's channel, counted from 0."""
     position: Float[np.ndarray, "n d"]
     velocity: Float[np.ndarray, "n d"] | None
 
     @staticmethod
     def of(stations: StationsTable, folder: str, options: Options, notes: list[str]) -> "Array":
-        """`folder` is that in which the files are. Raises `TableError` if a station has no place or no samples."""
+        """Check the stations, whose files are in `folder`. Raises `TableError` if they lack positions or recordings."""
         table, axes = stations.table, stations.axes
         stations.frame(options)
         refuse_garbled(table, "station", "file")
@@ -89,7 +89,7 @@ class Array:
         return self.stations.labels
 
     def max_delay(self, seconds: float) -> Float[np.ndarray, "n n"]:
-        """The most by which each pair's times can differ, in seconds, while the stations move for `seconds`."""
+        """Return the largest possible delay of each pair, in seconds, while the stations move for `seconds`."""
         table, options = self.stations.table, self.options
         baselines = _distances(self.position)
         if self.velocity is not None:
@@ -105,7 +105,7 @@ class Array:
         return (baselines + margin) / options.signal_speed
 
     def places(self, position: Float[np.ndarray, "rows d"]) -> pl.DataFrame:
-        """In coordinates that need no option."""
+        """Return positions as columns, in coordinates that `solve` reads with no option."""
         stations, options = self.stations, self.options
         if stations.frame(options) == "local":
             return pl.DataFrame(position, list(stations.axes), orient="row")
@@ -119,6 +119,6 @@ def _distances(position: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n n"]:
 
 
 def _path(folder: str, name: str) -> str:
-    """A table that was made on Windows has backslashes."""
+    """Return a recording's path, allowing for the backslashes of a table that was made on Windows."""
     path = os.path.join(folder, name)
     return path if os.path.exists(path) else os.path.join(folder, name.replace("\\", "/"))

@@ -1,7 +1,7 @@
-"""One time for each station, from the pieces of a long event.
+"""Combining the pieces of a long event into one time for each station.
 
-Each piece has an arbitrary common part. Some hear nothing, and some hear another source, so the result is that of the
-largest group of pieces that agree.
+The times of each piece share an arbitrary constant. Some pieces hear nothing and some hear another source, so the
+result comes from the largest group of pieces that agree.
 """
 
 import warnings
@@ -15,9 +15,10 @@ from .measure import Found
 Values = Float[np.ndarray, "pieces n"]
 Mask = Bool[np.ndarray, "pieces n"]
 
-# Two pieces agree on a station's time within this many sigmas, and the width of a peak.
+# Two pieces agree on a station's time if they differ by less than this many sigmas plus the width of a correlation
+# peak.
 _SIGMAS = 4
-# The pieces that are tried as the core of the group, of those that most stations heard.
+# This many pieces, from among those that the most stations heard, are tried as the core of the group.
 _CANDIDATES = 64
 # A sigma is not taken to be below this, in seconds or Hz, which keeps the weights finite.
 LEAST_SIGMA = 1e-12
@@ -32,7 +33,11 @@ class Combined(NamedTuple):
 
 
 def combine(pieces: Found, bandwidth: float, duration: float, wander: float) -> Combined:
-    """`duration` is that of a piece, and `wander` the seconds by which a delay may move and still be the same."""
+    """Combine one event's pieces.
+
+    `duration` is the length of a piece, and `wander` is how far a delay may move and still be the same one, both in
+    seconds.
+    """
     width = 1 / bandwidth + wander
     time, sigma = pieces.time, np.maximum(pieces.time_sigma, LEAST_SIGMA)
     counts = np.isfinite(time).sum(-1)
@@ -56,7 +61,7 @@ def combine(pieces: Found, bandwidth: float, duration: float, wander: float) -> 
 
 
 def _agreeing(differences: Values, tolerance: Values) -> Mask:
-    """The times that agree with a candidate's but for a common part, in those pieces in which most do."""
+    """Mark the times that agree with a candidate's up to a constant, in the pieces in which most times do."""
     close = np.abs(differences - _median(differences, -1)) < tolerance
     shared, agreed = np.isfinite(differences).sum(-1, keepdims=True), close.sum(-1, keepdims=True)
     return close & (agreed > 1) & (3 * agreed > 2 * shared)
@@ -71,9 +76,10 @@ def _median(values: Values, axis: int) -> Values:
 def _mean(
     values: Values, sigma: Values, kept: Mask, peak_width: float
 ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
-    """Least squares for each station's value, with a common part in each piece. Scatter widens the sigmas.
+    """Fit each station's value by least squares, with a free constant in each piece. Scatter widens the sigmas.
 
-    A sigma that is wider than a peak reaches to a rival peak. That doubt is the same in each piece, so it is kept.
+    A sigma that is wider than a correlation peak was widened to cover a second peak. That ambiguity is the same in
+    every piece, so averaging does not reduce it.
     """
     if not kept.any():
         return np.full(values.shape[1], np.nan), np.full(values.shape[1], np.nan)

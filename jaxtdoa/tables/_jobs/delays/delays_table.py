@@ -1,4 +1,4 @@
-"""Recordings in, a table of arrivals out."""
+"""The entry point of `delays`, which checks its options and runs its steps."""
 
 import math
 import os
@@ -22,7 +22,7 @@ from .picture import draw_correlations
 from .take import Faults, Take, open_takes
 from .timed import Timed, carriers_of
 
-# An array that the signal crosses in less than this share of a sample was given the wrong speed.
+# If the signal crosses the array in less than this share of a sample, the speed must be wrong.
 _LEAST_CROSSING = 0.01
 
 
@@ -91,7 +91,7 @@ def delays_table(
     if stations is None:
         raise TableError("delays needs --stations, with each station's position and its 'file' or 'channel'")
     if is_map(job.files.table):
-        raise TableError("delays writes measurements, which are no map; name the output .csv, .tsv or .parquet")
+        raise TableError("measurements cannot be written as a map; name the output .csv, .tsv or .parquet")
     _check_options(job, events is not None, every, max_shift)
     edges, faults = parse_band(band), Faults()
 

@@ -1,4 +1,4 @@
-"""What is to be timed: the rows of an events table, windows of one length, or each recording as a whole."""
+"""The events to be timed: the rows of an events table, windows of one length, or each recording as a whole."""
 
 import math
 import os
@@ -29,9 +29,9 @@ class Event(NamedTuple):
     take: Take
     start: float
     end: float
-    """In the take's seconds, and within its span."""
+    """`start` and `end` are in the take's seconds, and lie within its span."""
     band: Band
-    """In the frequencies of the take's samples, and within its band."""
+    """The band in the frequencies of the take's samples. It lies within the take's band."""
 
 
 class _Asked(NamedTuple):
@@ -45,7 +45,7 @@ class _Asked(NamedTuple):
 
 
 def parse_band(band: Any) -> Band:
-    """From `LOW:HIGH` or a pair, in which a side may be empty or None."""
+    """Parse `LOW:HIGH` or a pair of numbers. Either side may be empty or None."""
     if band is None:
         return OPEN
     try:
@@ -59,7 +59,7 @@ def parse_band(band: Any) -> Band:
 
 
 def check_events(table: Table, notes: list[str]) -> Table:
-    """Without repeated rows. If it has no `epoch`, each row is to be labelled by its number."""
+    """Check an events table, and drop repeated rows. If it has no `epoch`, each row is later labelled by its number."""
     refuse_garbled(table, "epoch", "target")
     refuse_totals(table, table.among("epoch"))
     for name in ("start", "end"):
@@ -91,10 +91,10 @@ def plan_events(
     faults: Faults,
     notes: list[str],
 ) -> list[Event]:
-    """Those that lie within their recordings, in the order in which they were given. The others are faults.
+    """Return the events that lie within their recordings, in the order given. The others are added to `faults`.
 
-    `names` are those of all the shared recordings that were given. One that could not be read still has its rows, and
-    still counts in the labels, so that its loss changes no other event.
+    `names` has all the shared recordings that were given. One that could not be read still claims its rows and still
+    counts in the labels, so that its loss changes no other event.
     """
     rows = None if table is None else _rows_by_take(table, [*names] or [None], faults, notes)
     if rows is None:
@@ -103,7 +103,7 @@ def plan_events(
         count = sum(len(rows[take.name]) for take in takes)
     if count > MAX_EVENTS:
         raise TableError(f"that makes more than {MAX_EVENTS:,} events; give a longer --every, or less at a time")
-    # An epoch that comes in several recordings has the name of each before it.
+    # If an epoch occurs in several recordings, each epoch gets its recording's name as a prefix.
     labels = [] if rows is None else [(row["epoch"], row.get("target")) for each in rows.values() for row in each]
     prefixed = len(names) > 1 and (every is not None or len(set(labels)) < len(labels))
 
@@ -127,7 +127,7 @@ def plan_events(
 def _rows_by_take(
     table: Table, names: list[str | None], faults: Faults, notes: list[str]
 ) -> dict[str | None, list[dict[str, Any]]]:
-    """A row is for the recording that its `file` names, or else its `epoch`. If no row names one, each is for all."""
+    """Assign each row to the recording that its `file` or `epoch` names. If no row names one, each applies to all."""
     if table.rows.height > MAX_EVENTS:
         raise table.origin.error(f"it has more than {MAX_EVENTS:,} events; give less at a time")
     rows = [{"epoch": str(number)} | row for number, row in enumerate(table.rows.iter_rows(named=True), 1)]
@@ -145,14 +145,14 @@ def _rows_by_take(
         found.get(name if name in found else recording_name(name), strangers).append(row)
     if strangers:
         which = listed(row["epoch"] for row in strangers)
-        faults.add(table.origin.message(f"left out, as they are of no recording that was given: {which}"))
+        faults.add(table.origin.message(f"left out, as they belong to none of the recordings: {which}"))
     if unused := [name for name in names if not found[name]]:
         notes.append(table.origin.message(f"it has no event in {listed(unused)}"))
     return found
 
 
 def _check_band(table: Table, band: Band, notes: list[str]) -> None:
-    """Refuse a `band` that leaves an event no frequencies, and tell of one that no event needs."""
+    """Refuse a `band` that leaves an event no frequencies, and note one that no event needs."""
     sides = dict(zip(("low", "high"), band))
     low, high = (pl.col(name).fill_null(end) if name in table else pl.lit(end) for name, end in sides.items())
     if table.among(*sides):
@@ -162,13 +162,13 @@ def _check_band(table: Table, band: Band, notes: list[str]) -> None:
 
 
 def _from_row(row: dict[str, Any], band: Band) -> _Asked:
-    """`band` stands in for empty cells."""
+    """Make an event from a row, with `band` in place of empty frequencies."""
     low, high = (end if (cell := row.get(name)) is None else cell for name, end in zip(("low", "high"), band))
     return _Asked(row["epoch"], row["start"], row["end"], (low, high), row.get("target"))
 
 
 def _windows(take: Take, every: float, band: Band, notes: list[str]) -> Iterator[_Asked]:
-    """Each is labelled by its number from 1, counted from the take's start."""
+    """Yield consecutive windows, each labelled by its number from 1, counted from the start of the take."""
     begin, end = take.span
     if every * take.rate < LEAST_SAMPLES:
         raise TableError(f"--every {every:g} is less than {LEAST_SAMPLES} samples at {take.rate:.9g} Hz")
@@ -204,7 +204,7 @@ def _within(take: Take, asked: list[_Asked], faults: Faults) -> Iterator[Event]:
 
 
 def events_named(epochs: list[str]) -> str:
-    """As the subject or object of a sentence."""
+    """Name some events, as the subject or object of a sentence."""
     return f"event {quoted(epochs[0])}" if len(epochs) == 1 else f"{len(epochs):,} events ({listed(epochs, 6)})"
 
 
@@ -213,7 +213,11 @@ def _tuning(take: Take) -> float:
 
 
 def _own_band(take: Take, band: Band) -> Band:
-    """For IQ, `band` may be radio frequencies, or those about the first file's centre. The one that fits is meant."""
+    """Convert a band to the take's frequencies.
+
+    For IQ, it may be radio frequencies or offsets from the first file's centre, and the reading that lies nearer the
+    take's band is used.
+    """
     shifts = [(take.first.centre or 0.0) * take.first.is_complex - _tuning(take), -_tuning(take)]
     readings = [(max(band[0] + shift, take.band[0]), min(band[1] + shift, take.band[1])) for shift in shifts]
     # An open side fits either way, so the numbers that are given decide.

@@ -17,23 +17,27 @@ from .events import Event
 from .resample import FADE
 from .take import Faults, Take
 
-# The samples of all stations in a batch. Its pieces may all be worked on at once, so this bounds the memory.
+# The most samples, of all stations together, in a batch. Its pieces may all be processed at once, so this bounds the
+# memory.
 _BATCH_SAMPLES = 2**21
-# Those of all stations in a piece: as a rule, and at the most where the array is so wide that it needs more.
+# The usual limit on the samples of all stations in a piece, and the absolute limit for an array so wide that it needs
+# more.
 _USUAL_SAMPLES, _MOST_SAMPLES = 2**20, 2**23
 # The most samples of one station in a piece: about five seconds of sound.
 _LONGEST = 2**18
-# The most that are read from one file for a piece, where it has a higher rate than the others.
+# The most samples that are read from one file for a piece, which matters if that file has a higher rate than the
+# others.
 _MOST_READ = 2**22
-# Shorter pieces cost no less, and would each compile.
+# The least size of a piece. Shorter ones would be no cheaper, and each size is compiled separately.
 _SHORTEST = 2**8
 # A piece is this many times longer than the signal takes to cross the array, so that the stations share most of it.
 _CROSSINGS = 4
 # Receivers with their own oscillators, hearing through the ionosphere, keep their phase for about this many seconds.
 _KIWI_COHERENCE = 3.0
-# The search over frequency grows with the square of a piece's length. This many cycles of the largest shift bound it.
+# The cost of the frequency search grows with the square of a piece's length, which is limited to this many cycles of
+# the largest shift.
 _MOST_CYCLES = 512
-# Padding this many more samples costs less than compiling for one more size. A piece is padded at most eightfold.
+# Padding with up to `_COMPILING` samples costs less than compiling one more size. A piece is padded at most eightfold.
 _COMPILING, _MOST_PADDING = 2**22, 8
 
 
@@ -44,7 +48,7 @@ class Piece(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """What makes a program of its own."""
+    """The properties of a piece that each need their own compiled program."""
 
     rate: float
     is_complex: bool
@@ -58,9 +62,9 @@ class Correlator:
     max_shift: float | None
 
     def pieces(self) -> list[Piece]:
-        """In the order of the events, with none in the recordings' gaps, which may be far longer than the samples.
+        """Cut the events into pieces, in order. None lies in a gap of the recordings, as gaps may be very long.
 
-        Each event goes on for the time that its signal takes to cross the array.
+        Each event is extended by the time that its signal takes to cross the array.
         """
         pieces, crossing = [], float(self.max_delay.max())
         for _, run in groupby(enumerate(self.events), lambda each: id(each[1].take)):
@@ -97,7 +101,7 @@ class Correlator:
     def measure(
         self, pieces: list[Piece], labels: list[str], faults: Faults, advance: Callable[[int], None]
     ) -> "Found":
-        """Each take is read once, from its start to its end."""
+        """Correlate all the pieces. Each take is read once, from its start to its end."""
         found = np.full((4, len(pieces), len(labels)), np.nan)
         shapes = self._shapes(pieces)
         batches = {shape: _Batch(shape, max(_BATCH_SAMPLES // (len(labels) * shape.size), 1)) for shape in set(shapes)}
@@ -114,7 +118,7 @@ class Correlator:
         return Found(*found)
 
     def _shapes(self, pieces: list[Piece]) -> list[Shape]:
-        """A size that few pieces have gives way to the next larger one."""
+        """Choose each piece's shape. If few pieces have some size, they are padded to the next larger size in use."""
         shapes = [shape_of(self.events[each.event].take, each.length) for each in pieces]
         chosen, larger = {}, None
         for shape, count in sorted(Counter(shapes).items(), reverse=True):
@@ -139,12 +143,12 @@ class Correlator:
         return count
 
     def reach(self, shape: Shape) -> Float[np.ndarray, "n n"]:
-        """`max_delay`, with a sample more for files whose samples lie between each other's."""
+        """Return `max_delay` plus one sample, which allows for files whose sampling instants differ."""
         return np.minimum(self.max_delay + 1 / shape.rate, (shape.size - 1) / shape.rate)
 
 
 class Found(NamedTuple):
-    """As `signals.Arrivals`, for pieces or for events."""
+    """The fields of `signals.Arrivals`, with a row for each piece or for each event."""
 
     time: Float[np.ndarray, "rows n"]
     time_sigma: Float[np.ndarray, "rows n"]
@@ -186,5 +190,5 @@ def runs_of(pieces: list[Piece]) -> Iterator[slice]:
 
 
 def _size(count: float) -> int:
-    """The next power of two."""
+    """Round a number of samples up to a power of two."""
     return max(1 << (math.ceil(count) - 1).bit_length(), _SHORTEST)

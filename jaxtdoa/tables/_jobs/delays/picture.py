@@ -13,7 +13,7 @@ from .timed import Timed
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# More than these cannot be read in one picture.
+# A picture with more events, stations or columns than these would be unreadable.
 _MOST_EVENTS, _MOST_STATIONS, _COLUMNS = 6, 10, 3
 _UNITS = ((1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
 # The tallest peak of an event fills this share of its row, and the mark of a delay shows this far below it.
@@ -21,10 +21,10 @@ _HEIGHT, _TICK = 0.8, 0.12
 
 
 def draw_correlations(ax: "Axes", timed: Timed, correlator: Correlator) -> None:
-    """A panel for each event, in which each station's row is its correlation with the one that heard it best."""
+    """Draw a panel for each event. A station's row shows its correlation with the station that heard the event best."""
     figure, heard = ax.figure, np.flatnonzero(np.isfinite(timed.found.time).any(-1))
     ax.set_axis_off()
-    # Those that were heard come first, and are spread over all of them.
+    # Events that were heard are preferred, and are chosen evenly from among all of them.
     shown = heard[np.unique(np.linspace(0, len(heard) - 1, min(len(heard), _MOST_EVENTS)).round().astype(int))]
     unheard = np.setdiff1d(np.arange(len(timed.events)), heard)
     shown = np.sort(np.append(shown, unheard[: _MOST_EVENTS - len(shown)]))
@@ -36,7 +36,7 @@ def draw_correlations(ax: "Axes", timed: Timed, correlator: Correlator) -> None:
     for place, number in enumerate(shown):
         _draw_event(figure.add_subplot(cells[place]), timed, correlator, number, count)
     ax.plot([], [], "C0", label="correlation")
-    ax.plot([], [], ":", color="0.5", label="least peak that is heard")
+    ax.plot([], [], ":", color="0.5", label="detection threshold")
     ax.plot([], [], "C3", label="chosen delay")
     ax.legend()
     if len(shown) < len(timed.events):
@@ -44,7 +44,7 @@ def draw_correlations(ax: "Axes", timed: Timed, correlator: Correlator) -> None:
 
 
 def _draw_event(ax: "Axes", timed: Timed, correlator: Correlator, number: int, count: int) -> None:
-    """It is padded to `count` samples, so that all panels share a program."""
+    """Draw one event. Its samples are padded to `count`, so that all panels share one compiled program."""
     event, piece, labels = timed.events[number], timed.best[number], timed.array.labels
     shape = shape_of(event.take, count)
     samples = blank(shape, len(labels))
@@ -54,7 +54,7 @@ def _draw_event(ax: "Axes", timed: Timed, correlator: Correlator, number: int, c
     order = np.lexsort((~samples.any(-1), np.nan_to_num(timed.found.time_sigma[number], nan=np.inf)))
     chosen = np.append(order[0], np.sort(order[1:_MOST_STATIONS]))
     reach = correlator.reach(shape)[np.ix_(chosen, chosen)]
-    np.fill_diagonal(reach, correlator.reach(shape).max())  # The largest entry shapes the program.
+    np.fill_diagonal(reach, correlator.reach(shape).max())  # The largest entry sets the program's shapes.
     found = signals.correlations(samples[chosen], shape.rate, reach, event.band, correlator.max_shift)
 
     # The first pairs are those of the reference with each of the others.

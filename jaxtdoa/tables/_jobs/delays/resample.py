@@ -1,4 +1,4 @@
-"""A piece of a recording, at the rate and centre frequency that the stations share."""
+"""Resampling a piece of a recording to the sample rate and centre frequency that the stations share."""
 
 import bisect
 import math
@@ -12,15 +12,16 @@ from ..._files.recordings import Recording, Stretch
 
 Channels = Inexact[np.ndarray, "channels samples"]
 
-# `signals.arrivals` fades about this share at each end of a piece. A gap within one is faded likewise.
+# `signals.arrivals` tapers about this share at each end of a piece. The edges of a gap within a piece are tapered
+# likewise.
 FADE = 1 / 22
 # At the ends of a piece, a fade of this many samples is enough to keep an interpolation from ringing.
 _SHORT_FADE = 16
-# Samples that stray from the grid by less than this share of one, over a whole piece, are taken as they are.
+# If samples stray from the grid by less than this share of a sample over a whole piece, they are not interpolated.
 _NEGLIGIBLE_DRIFT = 1e-3
-# Fewer samples than this are all edge.
+# A stretch with fewer samples than this would be all taper, and is not used.
 LEAST_SAMPLES = 16
-# Values that are read at a time, of a file that has more channels than are wanted.
+# The number of values that are read at a time, which bounds the memory if a file has many unwanted channels.
 _VALUES_AT_A_TIME = 2**22
 
 
@@ -28,7 +29,7 @@ class Grid(NamedTuple):
     """The samples that are wanted."""
 
     begin: float
-    """In seconds from the recording's start."""
+    """The time of the first sample, in seconds from the recording's start."""
     length: int
     rate: float
     centre: float | None
@@ -37,11 +38,12 @@ class Grid(NamedTuple):
 def resampled(
     recording: Recording, channels: list[int], grid: Grid
 ) -> tuple[Channels, float, Bool[np.ndarray, " channels"] | None]:
-    """The samples, with zeros where the recording has none.
+    """Return some channels' samples on a grid, with zeros where the recording has none.
 
     Returns:
-        The samples; the seconds by which they were taken later than the grid says, which is under one sample and
-        spares them an interpolation; and whether each channel varies, or None if nothing was recorded then.
+        Three values. The first is the samples. The second is the seconds by which they are later than the grid, which
+        is less than one sample and avoids an interpolation. The third says whether each channel varies, or is None if
+        nothing was recorded at that time.
     """
     out = np.zeros((len(channels), grid.length), np.complex64 if recording.is_complex else np.float32)
     end, varied, late = grid.begin + grid.length / grid.rate, None, 0.0
@@ -60,7 +62,7 @@ def resampled(
         start = max(round(place) if is_on_grid else math.floor(place), int(stretch.sample[0]))
         stop = min(start + (count if is_on_grid else math.ceil(count * step) + 1), int(stretch.sample[-1]))
         samples = _read(recording, channels, start, stop - start)
-        with np.errstate(invalid="ignore", over="ignore"):  # Samples that are no numbers are told of later.
+        with np.errstate(invalid="ignore", over="ignore"):  # Samples that are not finite are reported later.
             varied = (samples != samples[:, :1]).any(-1) | (False if varied is None else varied)
             long = max(round(FADE * (stop - start)), 1)
             short = min(round(_SHORT_FADE * step), long)
@@ -75,7 +77,7 @@ def resampled(
 
 
 def _places(stretch: Stretch, begin: float, count: int, rate: float) -> tuple[float, float]:
-    """Where in the file the first of some samples on a grid lies, and the step from each to the next."""
+    """Return the fractional index in the file of a grid's first sample, and the step from one sample to the next."""
     span = (count - 1) / rate
     first, last = np.interp([begin, begin + span], stretch.time, stretch.sample)
     return float(first), float(last - first) / (count - 1)
@@ -88,8 +90,8 @@ def _read(recording: Recording, channels: list[int], first: int, count: int) -> 
 
 
 def _faded(samples: Channels, rise: int, fall: int) -> Channels:
-    """Without the constant that a recorder adds, and with raised cosines of so many samples at the ends."""
-    samples = samples - samples[:, :1]  # So that a constant leaves exact zeros.
+    """Remove the recorder's DC offset, and taper the ends with raised cosines of `rise` and `fall` samples."""
+    samples = samples - samples[:, :1]  # This makes a constant signal exactly zero.
     samples -= samples.mean(-1, keepdims=True)
     for part in (samples[:, :rise], samples[:, : -fall - 1 : -1]):
         length = part.shape[-1]
@@ -100,12 +102,12 @@ def _faded(samples: Channels, rise: int, fall: int) -> Channels:
 def _interpolated(
     samples: Inexact[np.ndarray, " given"], place: float, step: float, index: Inexact[np.ndarray, " count"], turn: float
 ) -> Inexact[np.ndarray, " count"]:
-    """The band-limited signal at `place` and every `step` from there, by the chirp z-transform of its spectrum.
+    """Interpolate the band-limited signal at `place` and every `step` from there, by a chirp z-transform.
 
-    It is moved up by `turn` cycles in each step, with a phase of zero where `index` would be. What then lies outside
-    the new band is dropped, so that nothing is aliased.
+    The signal is shifted up in frequency by `turn` cycles per step, with zero phase at an `index` of zero. Whatever
+    then lies outside the new band is dropped, so that nothing is aliased.
     """
-    from scipy.signal import zoom_fft  # Half a second, which files of one rate need not wait.
+    from scipy.signal import zoom_fft  # This import takes half a second, and files of one rate do not need it.
 
     size = fft.next_fast_len(len(samples) + 2) or 0
     is_complex = np.iscomplexobj(samples)

@@ -1,4 +1,4 @@
-"""What the stations recorded at one time, on one axis of time and in one band, though their files differ in both."""
+"""A take: the stations' simultaneous recordings, brought to one time axis and one frequency band."""
 
 import bisect
 from collections.abc import Callable, Iterable
@@ -17,12 +17,12 @@ from ..._files.recordings.kiwi import WEEK
 from .array import Array
 from .resample import LEAST_SAMPLES, Grid, resampled
 
-# Metres in a second. A signal that is faster than this is radio or light, and no sound.
+# A signal that is faster than this, in m/s, is radio or light and not sound.
 _FASTEST_SOUND = 1e6
 
 
 class Faults:
-    """What is wrong with the recordings. Each is told once, however many events it touches."""
+    """Collects what is wrong with the recordings. Each fault is reported once, however many events it affects."""
 
     def __init__(self) -> None:
         self.texts: dict[str, None] = {}
@@ -31,7 +31,7 @@ class Faults:
         self.texts[text] = None
 
     def refusal(self, cause: str) -> TableError:
-        """For when the faults leave nothing to measure."""
+        """Return the error for the case in which the faults leave nothing to measure."""
         first, *others = [*self.texts] or [""]
         more = f" (and {len(others):,} more)" if others else ""
         return TableError(f"{cause}: {first}{more}" if first else cause)
@@ -43,7 +43,7 @@ class RecordedFile:
 
     recording: Recording
     channels: dict[int, int]
-    """Each station's."""
+    """The channel of each station that is in the file."""
     lead: float = 0.0
     """The seconds from the take's start to the recording's."""
 
@@ -54,25 +54,25 @@ class RecordedFile:
 
     @property
     def band(self) -> tuple[float, float]:
-        """The radio frequencies that it holds, if it is IQ."""
+        """The radio frequencies that the file covers, if it holds IQ."""
         centre, rate = self.recording.centre or 0.0, self.recording.rate
         return centre - rate / 2, centre + rate / 2
 
 
 @dataclass
 class Take:
-    """Its times count from the first sample of any station."""
+    """The recordings that the stations made together. Times count from the first sample of any station."""
 
     name: str | None
-    """That of the recording which the stations share, if they share one."""
+    """The name of the recording that the stations share, or None if each has its own."""
     sources: list[RecordedFile]
     rate: float
     centre: float | None
     """The radio frequency at 0 Hz of the samples that `cut` gives."""
     band: tuple[float, float]
-    """The frequencies of those samples that all stations have."""
+    """The band that all stations cover, in the frequencies of those samples."""
     start: Fraction
-    """On the recordings' own clock."""
+    """The time of the first sample, on the recordings' own clock."""
     sounding: dict[int, bool] = field(default_factory=dict)
     """For each station that has been read, whether its samples ever varied."""
     copies: list[list[int]] | None = None
@@ -80,17 +80,17 @@ class Take:
 
     @property
     def first(self) -> Recording:
-        """It is like all the others in its clock, and in being IQ or not."""
+        """The first recording. All the others have the same kind of clock, and are IQ if it is."""
         return self.sources[0].recording
 
     @cached_property
     def span(self) -> tuple[float, float]:
-        """From when two stations have begun to record, for as long as two have not ended."""
+        """The time from when the second station starts to record until the last but one stops."""
         begins, ends = zip(*(source.span for source in self.sources for _ in source.channels))
         return sorted(begins)[1], sorted(ends)[-2]
 
     def recorded(self, begin: float, end: float) -> list[tuple[float, float]]:
-        """The parts of this time in which at least two stations record, but for any that are too short to use."""
+        """Return the parts of this interval in which at least two stations record, except those too short to use."""
         first = bisect.bisect_right(self._shared, begin, key=lambda each: each[1])
         stop = bisect.bisect_left(self._shared, end, key=lambda each: each[0])
         parts = [(max(low, begin), min(high, end)) for low, high in self._shared[first:stop]]
@@ -127,7 +127,7 @@ class Take:
                 continue
             broken = ~np.isfinite(samples).all(-1, keepdims=True)
             if broken.any():
-                text = "some of its samples are no finite numbers, so it is left out of the events there"
+                text = "some of its samples are not finite numbers, so it is left out of the events there"
                 faults.add(source.recording.origin.message(text))
             out[stations, :count] = np.where(broken, 0, samples)
             for station, flag in zip(stations, () if varied is None else varied):
@@ -146,7 +146,7 @@ class Take:
         self.copies = groups
 
     def close(self, labels: list[str], faults: Faults) -> None:
-        """Once it has been read, tell of the stations that were silent, or copies of one another."""
+        """Close the files, and report any stations that were silent or were copies of one another."""
         for group in self.copies or ():
             if all(self.sounding.get(each) for each in group):
                 whose = listed(labels[each] for each in group)
@@ -161,7 +161,10 @@ class Take:
 def open_takes(
     array: Array, shared: list[str], faults: Faults, notes: list[str], advance: Callable[[int], None]
 ) -> list[Take]:
-    """One for each `shared` recording, or else one of the stations' own. A file that cannot be used is left out."""
+    """Open one take for each `shared` recording, or else one for the stations' own files.
+
+    Unusable files are left out.
+    """
     _check_pairing(array, shared, faults)
     takes = []
     for path in shared or [None]:
@@ -232,7 +235,7 @@ def _as_iq(stereo: Recording) -> Recording:
 
 
 def _in_tune(sources: list[RecordedFile], faults: Faults) -> list[RecordedFile]:
-    """Without any IQ that lacks the frequency which most stations have. If no two have one, all are kept."""
+    """Drop any IQ files that miss the frequency that most stations cover. If no two stations share one, keep all."""
     tuned = [each for each in sources if each.recording.is_complex and each.recording.centre is not None]
     groups = [[each for each in tuned if each.band[0] <= other.band[0] < each.band[1]] for other in tuned]
     largest = max(groups, key=_count, default=[])
@@ -246,7 +249,7 @@ def _in_tune(sources: list[RecordedFile], faults: Faults) -> list[RecordedFile]:
 
 
 def _in_time(sources: list[RecordedFile], faults: Faults) -> list[RecordedFile]:
-    """Those that overlap another, each with its lead from the start of the first that states one."""
+    """Keep the files that overlap another in time. Set each one's lead from the first file that states a start."""
     timed = [each for each in sources if each.recording.start is not None]
     first = timed[0].recording if timed else None
     for source in sources if first else ():
@@ -269,12 +272,12 @@ def _in_time(sources: list[RecordedFile], faults: Faults) -> list[RecordedFile]:
             kept.append(source)
         else:
             faults.add(source.recording.origin.message("by its stated start it overlaps no other, and is left out"))
-    # A lead from a file that is years off has lost its digits.
+    # Leads that were measured from a file that is years off have lost precision, so they are computed again.
     return kept if len(kept) in (0, len(sources)) else _in_time([replace(each, lead=0.0) for each in kept], faults)
 
 
 def _joined(name: str | None, sources: list[RecordedFile], faults: Faults) -> Take:
-    """Raises `TableError` if the recordings have no frequencies in common."""
+    """Join some files into a take. Raises `TableError` if they have no frequencies in common."""
     first = sources[0].recording
     for other in (each.recording for each in sources):
         if other.is_complex != first.is_complex:
@@ -298,7 +301,7 @@ def _joined(name: str | None, sources: list[RecordedFile], faults: Faults) -> Ta
 
 
 def _common_band(sources: list[RecordedFile]) -> tuple[float, tuple[float, float]]:
-    """The centre of the slowest of these recordings of IQ, and the frequencies about it that they all have."""
+    """Return the centre of the IQ recording with the lowest rate, and the band about it that all recordings cover."""
     low, highest = max(((each.band[0], each.recording) for each in sources), key=itemgetter(0))
     high, lowest = min(((each.band[1], each.recording) for each in sources), key=itemgetter(0))
     if low >= high:

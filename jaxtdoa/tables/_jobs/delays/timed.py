@@ -1,4 +1,4 @@
-"""The events' arrivals, as a table of measurements and as what is to be said of them."""
+"""The events' arrival times, as a table of measurements and as a summary and warnings."""
 
 import math
 from collections.abc import Iterator
@@ -32,15 +32,15 @@ class Timed:
     array: Array
     events: list[Event]
     found: Found
-    """For each event."""
+    """The times and shifts, with a row for each event."""
     middle: Float[np.ndarray, " events"]
-    """The time in its take for which each event's delays hold."""
+    """For each event, the time in its take at which its delays hold."""
     best: list[Piece]
     """The piece that shows each event best."""
     mixed: list[str]
     """The epochs whose pieces disagree."""
     has_shifts: bool
-    """Whether they were searched."""
+    """Whether Doppler shifts were searched for."""
 
     @staticmethod
     def of(array: Array, correlator: Correlator, pieces: list[Piece], found: Found) -> "Timed":
@@ -60,9 +60,10 @@ class Timed:
         return Timed(array, events, Found(*results), middle, best, mixed, correlator.max_shift is not None)
 
     def table(self, carriers: Float[np.ndarray, " events"] | None, is_moving: bool) -> pl.DataFrame:
-        """A row for each station that heard an event, at its position at the time for which the delays hold.
+        """Return a row for each event and each station that heard it, with the station's position when the delays hold.
 
-        With `is_moving` the stations' positions are those at the first sample, and otherwise at each event's middle.
+        If `is_moving`, the stations table gives positions at the first sample, and otherwise at the middle of each
+        event.
         """
         array, found, speed = self.array, self.found, self.array.options.signal_speed
         event, station = np.nonzero(np.isfinite(found.time))
@@ -96,7 +97,10 @@ class Timed:
         return rows.hstack([known.rows[name].gather(station) for name in passed])
 
     def _times(self, event: Int[np.ndarray, " rows"], station: Int[np.ndarray, " rows"]) -> pl.Series:
-        """An event's first arrival is put at its middle, to a microsecond. The others follow with every digit."""
+        """Return the column `toa`.
+
+        An event's first arrival is put at its middle, to a microsecond, and the others follow.
+        """
         dated = all(each.take.first.clock == "UTC" for each in self.events)
         instants = (each.take.start + Fraction(middle) for each, middle in zip(self.events, self.middle.tolist()))
         whole, micro = np.array([divmod(round(each * 10**6), 10**6) for each in instants], np.int64).T
@@ -142,7 +146,7 @@ class Timed:
             )
 
     def _heard_at_once(self) -> list[str]:
-        """The epochs in which three or more stations have one time, as what is electrical gives them."""
+        """Return the epochs in which three or more stations all have one time, as electrical noise causes."""
         time, crossing = self.found.time, self.array.max_delay(0).max()
         spread = np.fmax.reduce(time, -1) - np.fmin.reduce(time, -1)
         instant = _SAME_INSTANT * np.minimum([1 / each.take.rate for each in self.events], crossing)
@@ -150,7 +154,7 @@ class Timed:
         return [self.events[each].epoch for each in np.flatnonzero(at_once)]
 
     def _sounding(self) -> list[dict[int, bool]]:
-        """`sounding` of each take."""
+        """Return the `sounding` of each take."""
         return list({id(each.take): each.take.sounding for each in self.events}.values())
 
 
@@ -166,7 +170,9 @@ def carriers_of(events: list[Event], given: float | None, notes: list[str]) -> F
     carriers = np.array([_carrier(each) for each in events])
     if not (carriers > 0).all():
         lacking = "--band" if not events[np.argmin(carriers > 0)].take.first.is_complex else "a centre frequency"
-        raise TableError(f"a shift is a speed only beside its carrier: without {lacking}, --max-shift needs --carrier")
+        raise TableError(
+            f"converting a shift to a speed needs the carrier frequency: without {lacking}, --max-shift needs --carrier"
+        )
     if not all(each.take.first.is_complex for each in events):
         notes.append("carrier_hz is the middle of the band; --carrier gives another")
     return carriers

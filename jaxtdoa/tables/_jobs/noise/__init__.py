@@ -1,1 +1,4 @@
-"""`--range-sigma auto`, and the same for each kind: the step between reading and solving that fits the noise."""
+"""Fitting the noise for `--range-sigma auto` and the like, which is a step between reading and solving.
+
+A *level* is one fitted noise scale: the factor on the sigmas of one option, or the size of a track's process noise.
+"""

@@ -1,7 +1,7 @@
-"""Linearised rows, gathered into the blocks that the levels are fitted to: single fixes, or windows of a track.
+"""Gathering linearised rows into the blocks that the levels are fitted to: single fixes, or windows of a track.
 
-In a window the target moves on a parabola, from which it wanders by a white acceleration. That level is fitted with the
-noise, whatever motion was asked for, so that a motion which is too stiff cannot pass for noise.
+Within a window, the target follows a parabola plus a white acceleration. The level of that acceleration is fitted along
+with the noise, whatever motion model was asked for, so that too stiff a model is not mistaken for noise.
 """
 
 from collections.abc import Sequence
@@ -18,27 +18,28 @@ from .reml import GIVEN, Blocks, Matrices
 
 # The work on a block grows with the cube of its rows. Leaving some out loses precision, and biases nothing.
 MOST_ROWS = 64
-# A window has about so many rows, and at least so many epochs. Its parabola then takes a small share of them.
+# A window has about `_WINDOW_ROWS` rows and at least `_LEAST_EPOCHS` epochs, so its parabola uses few of its degrees of
+# freedom.
 _WINDOW_ROWS, _LEAST_EPOCHS = 40, 4
-# Of the largest singular value of A, with its columns scaled alike. The rest is rounding.
+# Singular values of A below this share of the largest, with its columns scaled alike, are rounding error.
 _RANK = 1e-10
-# The fractions of its multiples spread evenly, and keep step with no period in the data.
+# The fractional parts of this number's multiples spread evenly, and do not synchronise with any period in the data.
 GOLDEN = (5**0.5 - 1) / 2
 
 Slopes = Float[np.ndarray, "blocks rows _"]
 
 
 class Course(NamedTuple):
-    """What ties the epochs of tracks together."""
+    """The times, states and stations that link the epochs of a batch of tracks."""
 
     time: Float[np.ndarray, "tracks epochs"]
     state: jt.State
-    """Where the rows were linearised."""
+    """The states at which the rows were linearised."""
     stations: Int[np.ndarray, "tracks epochs slots"] | None
-    """Who fills each slot, unless each station has its own."""
+    """The station in each slot, or None if each station keeps its own slot."""
     places: Float[np.ndarray, "tracks epochs slots axes"]
     clocked: bool
-    """Whether the bias runs on from one epoch to the next."""
+    """Whether a clock model links the bias of each epoch to the next."""
 
 
 def gather(
@@ -48,7 +49,7 @@ def gather(
     usable: Bool[np.ndarray, "*fixes"],
     course: Course | None,
 ) -> tuple[Blocks, Int[np.ndarray, "blocks rows"]]:
-    """The blocks, and each row's place in the flattened `rows`. `levels` has a number or `GIVEN` for each kind."""
+    """Return the blocks, and each row's index in the flattened `rows`. `levels` has each kind's level, or `GIVEN`."""
     live = (rows.sigma > 0) & usable[..., None] & np.isfinite(rows.design).all(-1)
     live &= np.isfinite(rows.effect).all((-1, -2))
     width, measured = live.shape[-1], sum(structure.row_counts)
@@ -68,7 +69,7 @@ def gather(
         free, residual, wander = _along(structure, course, design, epoch, live)
         track = np.unique(epoch[:, 0] // course.time.shape[1], return_inverse=True)[1]
     projector = _projector(free, live)
-    # The levels of wandering start where it adds as much variance as the noise has.
+    # Each process noise starts at the level at which it adds as much variance as the measurement noise.
     size = np.einsum("bij,bkij->bk", projector, wander)
     for number in range(track.max(initial=-1) + 1):
         own = track == number
@@ -79,7 +80,7 @@ def gather(
 
 
 def join(parts: Sequence[Blocks]) -> Blocks:
-    """The blocks of several batches as one, with each batch's rows first in its own blocks."""
+    """Join the blocks of several batches, and pad the rows of each block at the end."""
     width, padded, tracks = max(part.residual.shape[1] for part in parts), [], 0
 
     def pad(values: np.ndarray, axes: int, fill: int = 0) -> np.ndarray:
@@ -96,7 +97,7 @@ def join(parts: Sequence[Blocks]) -> Blocks:
 def _choose(
     live: Bool[np.ndarray, "*fixes width"], slot: Int[np.ndarray, "*fixes width"], measured: int, windows: bool
 ) -> tuple[Int[np.ndarray, "blocks rows"], Bool[np.ndarray, "blocks rows"]]:
-    """Which rows each block has, and which of them are no padding. A crowded one keeps all the rows of some slots."""
+    """Choose each block's rows, and mark those that are not padding. A large block keeps all the rows of some slots."""
     width = live.shape[-1]
     rank = np.where(np.arange(width) < measured, slot * GOLDEN % 1, -1)
     rank, place = np.where(live, rank, np.inf), np.arange(live.size).reshape(live.shape)
@@ -119,7 +120,10 @@ def _station_errors(
     epoch: Int[np.ndarray, "blocks rows"],
     course: Course | None,
 ) -> Matrices:
-    """Rows share the errors of the stations that they have in common. Those of a place last while it stays the same."""
+    """Return the covariance of rows that share a station's errors.
+
+    A position error lasts while the station stays put.
+    """
     station, places = slot, np.zeros((*slot.shape, 0))
     if course is not None:
         places = course.places.reshape(-1, *course.places.shape[2:])[epoch[..., None], slot]
@@ -141,7 +145,7 @@ def _along(
     epoch: Int[np.ndarray, "blocks rows"],
     live: Bool[np.ndarray, "blocks rows"],
 ) -> tuple[Slopes, Float[np.ndarray, "blocks rows"], Float[np.ndarray, "blocks sorts rows rows"]]:
-    """A window's A, its residuals, and its covariances from wandering."""
+    """Return each window's design matrix A, its residuals, and the covariance that each process noise adds."""
     parts, first = structure.parts, epoch.min(1, keepdims=True)
 
     def since_first(values: object) -> Slopes:
@@ -172,13 +176,17 @@ def _along(
 
 
 def _white_acceleration(time: Slopes, by_position: Slopes, by_velocity: Slopes) -> Matrices:
-    """A kick at τ moves a later row by a − bτ. The covariance is the integral of that product up to the earlier row."""
+    """Return the covariance of the rows under a white acceleration of unit density.
+
+    An impulse at time τ moves a later row by a − bτ. The covariance of two rows is the integral of the product of those
+    terms, up to the time of the earlier row.
+    """
     a, b, earlier = by_position * time + by_velocity, by_position, np.minimum(time, time.mT)
     return (a @ a.mT) * earlier - (a @ b.mT + b @ a.mT) * earlier**2 / 2 + (b @ b.mT) * earlier**3 / 3
 
 
 def _projector(free: Slopes, live: Bool[np.ndarray, "blocks rows"]) -> Matrices:
-    """Onto the live rows' directions that no column of `free` has."""
+    """Return the projector onto the part of the live rows' space that is orthogonal to the columns of `free`."""
     size = np.linalg.norm(free, axis=1, keepdims=True)
     basis, values, _ = np.linalg.svd(free / np.where(size > 0, size, 1), full_matrices=False)
     basis *= values[:, None] > _RANK * values[:, None, :1]

@@ -1,7 +1,8 @@
-"""Fitting a table's levels: solve a sample, fit the levels to its linearised equations, and again until they settle.
+"""Fitting a table's noise levels: solve a sample, fit the levels to its linearised equations, and repeat.
 
-Each round leaves out the last one's outliers, so that they no longer drag the point at which the equations are
-linearised. A track takes its levels from single fixes if those tell them well, and otherwise from windows of epochs.
+Each round leaves out the previous round's outliers, so that they no longer bias the point at which the equations are
+linearised. A track takes its levels from single fixes if those determine them well, and otherwise from windows of
+epochs.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -28,8 +29,8 @@ from .reml import GIVEN, estimate
 from .sample import measurement_counts, some_fixes, some_stretches
 from .scales import magnitude, station_spread
 
-# The first round's sigmas: this share of the stations' spread for a length, and so many radians or m/s. They had better
-# be too large than too small, as a track then keeps clear of the noise.
+# The first round's sigmas: a share of the stations' spread for a length, and a number of radians or m/s. Too large is
+# better than too small, because a track then does not follow the noise.
 _FIRST_SHARE, _FIRST_ANGLE, _FIRST_RATE = 0.01, 0.02, 1.0
 # The rounds end when no level's logarithm changes by more than this, or than half its standard error.
 _SETTLED, _MOST_ROUNDS = 0.03, 8
@@ -40,18 +41,18 @@ PerLevel = Float[np.ndarray, " levels"]
 
 
 class Tracking(NamedTuple):
-    """What a track adds to the fit."""
+    """What the fit needs to know if the table is to be tracked."""
 
     seconds: Float[np.ndarray, " fixes"]
     smooth: Callable[[TrackBatch], jt.Track]
     clocked: bool
-    """Whether the bias runs on from one epoch to the next."""
+    """Whether a clock model links the bias of each epoch to the next."""
     causal: bool
 
 
 class _Solved(NamedTuple):
     batch: Batch
-    """With all its measurements, the outliers too."""
+    """The batch with all its measurements, including the outliers."""
     state: jt.State
     usable: Bool[np.ndarray, "*fixes"]
     course: Course | None
@@ -63,7 +64,7 @@ class _Fit(NamedTuple):
     exact: Bool[np.ndarray, " levels"]
 
 
-# For each batch, by its place, and each of its kinds: which measurements are outliers.
+# For each batch, by its index, and for each of its kinds: which measurements are outliers.
 _Outliers = dict[int, list[Bool[np.ndarray, "*fixes observations"]]]
 _Solver = Callable[[Measurements, _Outliers], Iterator[_Solved]]
 
@@ -71,10 +72,10 @@ _Solver = Callable[[Measurements, _Outliers], Iterator[_Solved]]
 def with_fitted_sigmas(
     table: Measurements, job: Job, tracking: Tracking | None = None
 ) -> tuple[Measurements, list[str]]:
-    """The table with a number for every sigma that is `auto`, and any warnings. The job gets a note of each level.
+    """Return the table with a number for every sigma that is `auto`, and any warnings. Each level gets a note.
 
     Raises:
-        TableError: The table cannot tell one of the levels.
+        TableError: The table does not determine one of the levels.
     """
     if not (levels := wanted_levels(table, job.notes)):
         return table, []
@@ -99,13 +100,13 @@ def with_fitted_sigmas(
 
 
 def _epochs_may_tell(sample: Measurements) -> bool:
-    """Whether single fixes can tell the levels of a track. To them, a station's lasting error looks like noise."""
+    """Return whether single fixes can determine a track's levels. They would mistake a persistent error for noise."""
     lasting = any((sample.rows[name] > 0).any() for name in STATION_SIGMAS if name in sample.rows.columns)
     return not lasting and measurement_counts(sample, sample.kinds).max() > len(sample.axes) - sample.surface
 
 
 def _settle(sample: Measurements, levels: list[Level], solve: _Solver, start: PerLevel | None) -> _Fit:
-    """The rounds, from the factors `start` if there are any yet."""
+    """Repeat the rounds until the levels settle, starting from the factors `start` if those are given."""
     ratios = np.array([level.typical(sample) for level in levels])
     least = _EXACT * np.array([magnitude(sample, level) for level in levels]) / ratios
     factor = np.array([_first_sigma(sample, level) for level in levels]) / ratios if start is None else start
@@ -113,7 +114,8 @@ def _settle(sample: Measurements, levels: list[Level], solve: _Solver, start: Pe
     error, outliers = np.full(len(levels), np.inf), {}
     for done in range(_MOST_ROUNDS):
         change, error, outliers = _round(solve(scaled(sample, levels, list(factor)), outliers), numbers, len(levels))
-        # A level that the other errors hide would fall without end, and its measurements then outweigh all the rest.
+        # A level that other errors hide would fall without limit, and its measurements would then outweigh all the
+        # rest.
         hidden = ~(error < 1)
         factor = factor * np.where(hidden, np.clip(change, 0.1, 10), change)
         settled = hidden | (np.abs(np.log(change)) < np.maximum(_SETTLED, error / 2))
@@ -129,7 +131,10 @@ def _first_sigma(sample: Measurements, level: Level) -> float:
 
 
 def _round(solved: Iterator[_Solved], numbers: Sequence[int], count: int) -> tuple[PerLevel, PerLevel, _Outliers]:
-    """By how much to change the levels, their standard errors, and the outliers. `numbers` has each kind's level."""
+    """Return the factors that correct the levels, their standard errors, and the outliers.
+
+    `numbers` has each kind's level.
+    """
     parts, origins = [], {}
     for number, each in enumerate(solved):
         if each.usable.any():
@@ -148,7 +153,7 @@ def _round(solved: Iterator[_Solved], numbers: Sequence[int], count: int) -> tup
 
 
 def _by_kind(structure: Structure, rows: Bool[np.ndarray, "*fixes rows"]) -> list[Bool[np.ndarray, "*fixes _"]]:
-    """In the shapes of the observations, which have no place for a prior or for the reference of differences."""
+    """Split a mask of rows into the shapes of the observations, which have no entries for a prior or a reference."""
     kinds = np.split(rows, np.cumsum(structure.row_counts), axis=-1)[:-1]
     references = map(structure.reference, range(len(kinds)))
     return [kind if place is None else np.delete(kind, place, -1) for kind, place in zip(kinds, references)]
@@ -163,7 +168,7 @@ def _without(batch: Batch, outliers: list[Bool[np.ndarray, "*fixes _"]] | None) 
 def _solve_fixes(sample: Measurements, outliers: _Outliers) -> Iterator[_Solved]:
     for number, batch in enumerate(batches(sample)):
         fix = jt.solve(batch.model, _without(batch, outliers.get(number)).observed, **solver_arguments(sample))
-        # Two circles that do not meet leave a residual and a degenerate fix, though nothing is to spare.
+        # Two circles that do not meet give a degenerate fix with a residual, although there is no redundancy.
         usable = np.isfinite(np.asarray(fix.position)).all(-1) & (np.asarray(fix.status) != jt.Status.DEGENERATE)
         yield _Solved(batch, fix.state, usable, None)
 

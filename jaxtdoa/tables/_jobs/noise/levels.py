@@ -14,14 +14,14 @@ from ..job import EXPECTED
 
 @dataclass(frozen=True)
 class Level:
-    """One option that is `auto`. The sigmas of its kinds hold only ratios until they are scaled."""
+    """One option that is `auto`. Until they are scaled, the sigmas of its kinds give only the ratios between rows."""
 
     option: str
     kinds: tuple[str, ...]
 
     @property
     def unit(self) -> str:
-        """The option's, which for a bearing is not that of its kind."""
+        """The option's unit. For a bearing it differs from the unit of the kind, which is an azimuth."""
         return str(SCHEMA[self.option].unit)
 
     def typical(self, table: Measurements) -> float:
@@ -33,19 +33,19 @@ class Level:
         return float(np.median(sigmas)) if len(sigmas) else np.nan
 
     def for_user(self, sigma: float) -> float:
-        """From the kinds' unit to the option's."""
+        """Convert a sigma from the kinds' unit to the option's unit."""
         return sigma / SCHEMA[self.option.removesuffix("_sigma")].sigma_factor
 
 
 def wanted_levels(table: Measurements, notes: list[str]) -> list[Level]:
-    """Those that the table has measurements for. Any other gets a note."""
+    """Return the levels for which the table has measurements. Any other option that is `auto` gets a note."""
     levels = []
     for option in table.options.fitted_sigmas:
         kinds = tuple(kind for kind in table.kinds if _option_of(table, kind) == option)
         name = option.removesuffix("_sigma")
         if any(table.rows[kind].is_not_null().any() for kind in kinds):
             levels.append(Level(option, kinds))
-        elif kinds or name not in EXPECTED:  # Reading has said so of the others already.
+        elif kinds or name not in EXPECTED:  # `Job.read` has already noted the others.
             notes.append(f"{flag(option)} auto is left out, as no measurement takes its sigma from it")
     return levels
 
@@ -57,10 +57,11 @@ def scaled(table: Measurements, levels: Sequence[Level], factors: Sequence[float
 
 
 def _option_of(table: Measurements, kind: str) -> str:
-    """The option that rules a kind's sigmas."""
+    """Return the option that sets a kind's sigmas."""
     column = table.given[kind]
     own = f"{column if SCHEMA[column].has_sigma else kind}_sigma"
     plain = kind.removesuffix("_difference")
-    # A column of the differences' own leaves the plain option to the plain kind, if the table has that.
+    # If the differences have a sigma column of their own, and the table also has the plain kind, the plain option
+    # applies only to that.
     has_own = getattr(table.options, own) is not None or (own in table.headers and plain in table.kinds)
     return f"{plain}_sigma" if kind in DIFFERENCES and not has_own else own

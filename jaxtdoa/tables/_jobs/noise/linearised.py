@@ -20,20 +20,20 @@ from ..packing.batches import Batch
 
 
 class LinearisedRows(NamedTuple):
-    """Each kind's rows in turn, and then those of any prior. Differences have a row for their reference too."""
+    """The rows of each kind in turn, and then those of any prior. Differences have a row for their reference too."""
 
     design: Float[np.ndarray, "*fixes rows columns"]
-    """A, with the residual in a last column."""
+    """The design matrix A, with the residual as a last column."""
     sigma: Float[np.ndarray, "*fixes rows"]
-    """Of the row's own noise. It is zero where there is no measurement."""
+    """The standard deviation of the row's own noise. It is zero where there is no measurement."""
     slot: Int[np.ndarray, "*fixes rows ends"]
-    """That of the row's station, and for changing pairs that of its reference as well."""
+    """The slot of the row's station and, for differences whose pairs change, also that of its reference."""
     effect: Float[np.ndarray, "*fixes rows ends errors"]
-    """How far the row moves with one sigma of each of that station's errors. The first is that of its offset."""
+    """The change in the row from one sigma of each of that station's errors. The first error is its offset."""
 
 
 def linearise(batch: Batch, state: jt.State) -> tuple[Structure, LinearisedRows]:
-    """The equations at `state`, in which NaN counts as zero."""
+    """Linearise the equations at `state`, in which NaN is treated as zero."""
     arrays = as_observations(batch.model, batch.observed)
     problem = pack(batch.model, arrays)
     structure = problem.structure

@@ -1,4 +1,4 @@
-"""What the user is told of a fitted level: its size, a doubt about the file, or why it cannot be known."""
+"""The messages about a fitted level: its value, a warning that the file was misread, or why it cannot be fitted."""
 
 import math
 
@@ -9,20 +9,20 @@ from ..satellites import is_gnss
 from .levels import Level
 from .scales import range_spread, station_spread
 
-# Standard errors of a level's logarithm. The first is that of 200 degrees of freedom, and a note gives any above it.
-# The second is that of between four and five, where one level in twenty is under half the truth.
+# These are standard errors of a level's logarithm. The first matches 200 degrees of freedom, and above it the note
+# gives an interval. The second matches four or five, where one estimate in twenty is less than half the truth.
 WELL_KNOWN, UNKNOWN = 0.05, 0.34
-# No instrument is laid out to have noise above this share of its stations' spread, but a wrong unit or column gives it.
+# No network is designed to have noise above this share of its stations' spread, but a wrong unit or column causes it.
 _SIZEABLE = 0.05
 # Only at the very centre of a ring do ranges differ by under this share of that spread. Ranges in too large a unit all
 # fit there, and their level is then as small as they are.
 _ALIKE = 0.01
-# Radians. The poorest direction finders reach 15°, and angles in the wrong unit or sense leave more.
+# The poorest direction finders have errors of 15°. Angles in the wrong unit or sense give larger ones.
 _WIDE_ANGLE = math.radians(15)
 
 
 def level_note(table: Measurements, level: Level, sigma: float, factor: float, error: float, causal: bool) -> str:
-    """`sigma` is the median one, in the kinds' unit, and `factor` is what the ratios were multiplied by."""
+    """Describe a fitted level. `sigma` is the median in the kinds' unit, and `factor` multiplied the table's sigmas."""
     value = level.for_user(sigma)
     text = f"{flag(level.option)} auto finds {value:.3g} {level.unit}"
     if {level.option, *(f"{kind}_sigma" for kind in level.kinds)} & table.headers.keys():
@@ -38,7 +38,7 @@ def level_note(table: Measurements, level: Level, sigma: float, factor: float, e
 
 
 def doubt(sample: Measurements, level: Level, sigma: float) -> str | None:
-    """A warning, if the level is more like that of a file that was read wrongly than like noise."""
+    """Return a warning if the level suggests that the file was read wrongly, and otherwise None."""
     stations, ranges = station_spread(sample, level), range_spread(sample, level)
     if level.unit in ("rad", "deg") and sigma > _WIDE_ANGLE:
         cause = "is more than direction finders have"
@@ -56,7 +56,7 @@ def doubt(sample: Measurements, level: Level, sigma: float) -> str | None:
 
 
 def cannot_know(table: Measurements, level: Level, exact: bool) -> TableError:
-    """The refusal of a level, where the measurements are `exact` or else too few."""
+    """Return the error for a level that cannot be fitted, because the measurements are `exact` or else too few."""
     cause = "too few fixes are solved with a measurement to spare"
     if exact:
         cause = "the measurements fit exactly"

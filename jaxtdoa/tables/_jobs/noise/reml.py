@@ -1,4 +1,4 @@
-"""Levels of noise from linear equations, by restricted maximum likelihood (REML) that allows for outliers.
+"""Estimating noise levels from linear equations, by restricted maximum likelihood (REML) that allows for outliers.
 
 The rows come in independent blocks, y = A x + e. The covariance of e is V = V₀ + Σ θₖ Cₖ, and each θ is a squared
 level. With the unknowns x eliminated, the information in y is
@@ -9,10 +9,10 @@ Row i has the redundancy rᵢ = θ Cᵢᵢ Pᵢᵢ and Baarda's test wᵢ = (Py)
 levels whatever the geometry. For the noise of a kind, the equation of REML says that the mean of w², weighted by r, is
 one. Two things make that robust:
 
-- An outlier spoils all the tests of its block. So the worst row is set aside, again and again, while its test fails.
-  That test still counts, for the redundancy that went with it.
-- Where a row has little redundancy, an outlier can pass its test. So the tests are taken as a mixture of a normal law
-  and a flat one, and each counts by its chance of being normal.
+- An outlier spoils all the tests of its block. So the worst row is set aside, repeatedly, for as long as its test
+  fails. That test still enters the mean, weighted by the redundancy that was removed with the row.
+- Where a row has little redundancy, an outlier can pass its test. So the tests are taken as a mixture of a normal
+  distribution and a uniform one, and each is weighted by its probability of being normal.
 """
 
 import math
@@ -27,20 +27,20 @@ PerRow = Float[np.ndarray, "blocks rows"]
 Tests = Float[np.ndarray, " tests"]
 
 GIVEN = -1
-"""In place of a level's number, for a row whose sigma is not fitted."""
+"""The level number of a row whose sigma is not fitted."""
 
-# One sound row in 2,000 fails a test at this many sigmas.
+# One good row in 2,000 fails a test at this many sigmas.
 _FAILS = 3.5
-# The flat law reaches this many sigmas either way. Far enough out, its height can be told from the normal law's tail.
+# The uniform distribution reaches this many sigmas either way, which is far enough to tell it from the normal tail.
 _REACH = 5.5
-# The share of outliers is fitted as if there were so many more sound tests, so that a handful of tests invents none.
+# The share of outliers is fitted as if there were this many more good tests, so that a handful of tests invents none.
 _SOUND_TESTS = 10.0
-_MEDIAN_SQUARE = 0.4549  # Of a standard normal variable.
+_MEDIAN_SQUARE = 0.4549  # The median square of a standard normal variable.
 # A row with less redundancy than this is checked by nothing, and its test is rounding.
 _LEAST_REDUNDANCY = 1e-7
-# Of a level's square. A step may be long, but the whole way must leave V well conditioned in float64.
+# The limits on one step in log θ, and on log θ itself. A step may be long, but V must stay well conditioned in float64.
 _LONGEST_STEP, _FARTHEST = math.log(100), math.log(1e6)
-# The fit stops once a step would move the levels by less than about these shares of their standard errors, squared.
+# The two stages stop once the squared step, in units of the levels' standard errors, is below about these values.
 _ROUGHLY, _CLOSELY = 4.0, 0.1
 _MOST_STEPS, _MIXTURE_STEPS = 25, 50
 
@@ -49,39 +49,39 @@ class Blocks(NamedTuple):
     """Equations that are padded to one size. Each row is divided by its present sigma, so every θ starts at one."""
 
     projector: Matrices
-    """It takes out of y whatever the unknowns can explain, and the padding."""
+    """The projector that removes from y the padding, and whatever the unknowns can explain."""
     residual: PerRow
     level: Int[np.ndarray, "blocks rows"]
     """Which level a row's own noise has, or `GIVEN`."""
     known: Matrices
     """The covariance from the errors of the stations."""
     wander: Float[np.ndarray, "blocks sorts rows rows"]
-    """That from each sort of wandering, of a track or of its clock. These levels are fitted too, and not reported."""
+    """The covariance from each process noise of a track or its clock. These levels are fitted but not reported."""
     track: Int[np.ndarray, " blocks"]
-    """Each has its own levels of wandering. They count from 0."""
+    """Each block's track, numbered from 0. Each track has its own levels of process noise."""
 
 
 class Estimate(NamedTuple):
     factor: Float[np.ndarray, " levels"]
     """What the present sigmas are to be multiplied by."""
     error: Float[np.ndarray, " levels"]
-    """The standard error of its logarithm, which is infinite where the rows say nothing."""
+    """The standard error of the factor's logarithm, which is very large if the rows do not determine it."""
     outlier: Bool[np.ndarray, "blocks rows"]
 
 
 class _Tested(NamedTuple):
     information: Matrices
-    """P, without the outliers."""
+    """The matrix P, without the outliers."""
     pull: PerRow
-    """Py, likewise."""
+    """The vector Py, without the outliers."""
     outlier: Bool[np.ndarray, "blocks rows"]
     square: Tests
-    """w², of the rows that were set aside and of the rest."""
+    """The squared tests w², of the rows that were set aside and then of the rest."""
     redundancy: Float[np.ndarray, "tests levels"]
 
 
 def estimate(blocks: Blocks, count: int) -> Estimate:
-    """Fit `count` levels: first by the tests' median, which finds them from afar, and then by the mixture."""
+    """Fit `count` levels: first by the median of the tests, which converges from far away, and then by the mixture."""
     sorts = blocks.wander.shape[1]
     logs = np.zeros(count + sorts * (blocks.track.max() + 1))
     logs, _, _ = _descend(blocks, count, logs, _by_median, _ROUGHLY)
@@ -94,7 +94,7 @@ def estimate(blocks: Blocks, count: int) -> Estimate:
 def _descend(
     blocks: Blocks, count: int, logs: np.ndarray, mean_square: Callable[[Tests, Tests], float], tolerance: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fisher's scoring in log θ. It gives these, twice their information, and the outliers."""
+    """Run Fisher scoring in log θ. Return log θ, twice its Fisher information, and the outliers."""
     sorts, steps = blocks.wander.shape[1], 0
     # For each block, the places in `logs` of the kinds' levels and of its own track's.
     places = np.tile(np.arange(count + sorts), (len(blocks.track), 1))
@@ -121,12 +121,13 @@ def _descend(
 
         score = weight * np.log(np.maximum(misfit, math.exp(-_FARTHEST)))
         score[(np.abs(logs) >= _FARTHEST) & (score * logs > 0)] = 0
-        # A level that has overshot gets a shorter rein, and the damping holds each near the length of its own.
+        # A level that has overshot gets a smaller limit on its step, and the damping keeps each step near its own
+        # limit.
         longest, before = np.where(score * before < 0, longest / 2, longest), score
         step = np.linalg.solve(fisher + np.diag(np.abs(score) / longest + _LEAST_REDUNDANCY), score)
         step, steps = np.clip(step, -longest, longest), steps + 1
         logs = np.clip(logs + step, -_FARTHEST, _FARTHEST)
-        # With few tests, a long step can be within the standard error, and still be on its way.
+        # With few tests, a long step can be within the standard error although the fit has not converged.
         gain = np.abs(step * score)
         if steps == _MOST_STEPS or (gain < tolerance * np.clip(weight / 100, 0.01, 1)).all():
             return logs, fisher, tested.outlier
@@ -149,14 +150,14 @@ def _test(
         diagonal = np.einsum("bii->bi", information)
         checked = (diagonal > least) & (np.einsum("bii->bi", projector) > _LEAST_REDUNDANCY) & ~outlier
         square = np.divide(pull**2, diagonal, out=np.zeros_like(pull), where=checked)
-        # With one degree of freedom all tests are equal. The best checked row can then be spared most easily.
+        # With one degree of freedom all tests are equal, so the row with the most redundancy is the one set aside.
         worst = np.argmax(square * (1 + 1e-6 * diagonal * variance), axis=1)
         (block,) = np.nonzero(square.max(1) > _FAILS**2)
         if not len(block):
             squares.append(square[checked])
             redundancies.append((own * diagonal[..., None])[checked])
             return _Tested(information, pull, outlier, np.concatenate(squares), np.concatenate(redundancies))
-        # To give a row an infinite variance is a change of rank one in P.
+        # Giving a row an infinite variance is a rank-one update of P.
         row = worst[block]
         root = np.sqrt(diagonal[block, row])[:, None]
         column = information[block, row] / root

@@ -1,4 +1,4 @@
-"""An evenly spread part of a table, so that the fit of the levels takes as long for any size of file."""
+"""Choosing an evenly spread sample of a table, so that fitting the levels takes the same time for any size of file."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +12,7 @@ from ..._checked.measurement_table import Measurements
 from ..packing.tracks import target_numbers
 from .blocks import GOLDEN, MOST_ROWS
 
-# Measurements. Even with one in five of them to spare, they tell a level to about 3%.
+# The number of measurements in a sample. Even if only one in five is redundant, they determine a level to about 3%.
 _SAMPLE = 8000
 # A large file is tracked in about so many stretches, each long enough for a track to settle.
 _STRETCHES = 8
@@ -27,7 +27,7 @@ def measurement_counts(table: Measurements, kinds: Sequence[str]) -> Int[np.ndar
 
 
 def some_fixes(table: Measurements, fitted: Sequence[Sequence[str]]) -> Measurements:
-    """For each level, fixes that have one of its kinds, and first those that seem to have a measurement to spare."""
+    """For each level, choose fixes that have one of its kinds, preferring those with redundant measurements."""
     counts = measurement_counts(table, table.kinds)
     unknowns = len(table.axes) - table.surface + (table.options.bias and "range" in table.kinds)
     chosen = []
@@ -44,7 +44,10 @@ def some_fixes(table: Measurements, fitted: Sequence[Sequence[str]]) -> Measurem
 def some_stretches(
     table: Measurements, seconds: Float[np.ndarray, " fixes"]
 ) -> tuple[Measurements, Float[np.ndarray, " chosen"]]:
-    """Runs of consecutive epochs, each as a target of its own, and their times. A small table is kept whole."""
+    """Choose runs of consecutive epochs, each labelled as a target of its own, and return their times too.
+
+    A small table is kept whole.
+    """
     counts = np.maximum(measurement_counts(table, table.kinds), 1)
     if counts.sum() <= _SAMPLE:
         return table, seconds
@@ -60,13 +63,13 @@ def some_stretches(
 
 
 def _spread(sizes: np.ndarray) -> Fixes:
-    """The places of evenly spread items whose sizes add up to about a sample."""
+    """Return the indices of evenly spread items whose sizes add up to about one sample."""
     share = _SAMPLE / max(sizes.sum(), 1)
     return np.flatnonzero(np.arange(len(sizes)) * GOLDEN % 1 < share)
 
 
 def _only(table: Measurements, fixes: Fixes) -> Measurements:
-    """The table of these fixes, which are in rising order, as far as packing needs it."""
+    """Return the table of these fixes, which are in ascending order. Only the fields that packing needs are updated."""
     number = np.full(table.labels.height, -1)
     number[fixes] = np.arange(len(fixes))
     fix = table.rows[FIX].to_numpy()

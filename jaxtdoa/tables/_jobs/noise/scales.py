@@ -1,4 +1,4 @@
-"""The sizes that a level is compared with: how far apart the stations are, and how far their measurements."""
+"""The scales that a level is compared with: the spread of the stations, and the spread and size of the measurements."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,10 @@ from .levels import Level
 
 
 def station_spread(table: Measurements, level: Level) -> float:
-    """That of the stations' places for a length, and of their velocities for a rate. It is 0 if there is none."""
+    """Return the spread of the stations' positions for a length, or of their velocities for a rate.
+
+    Otherwise it is 0.
+    """
     columns = {"m": table.axes, "m/s": VELOCITY[: len(table.axes)]}.get(level.unit, ())
     if not columns or columns[0] not in table.rows.columns:
         return 0.0
@@ -21,7 +24,7 @@ def station_spread(table: Measurements, level: Level) -> float:
 
 
 def range_spread(table: Measurements, level: Level) -> float:
-    """That of the ranges in a fix, if only their differences count. It is 0 for any other level."""
+    """Return the spread of the ranges within a fix, if only their differences matter. For any other level it is 0."""
     kind = level.kinds[0]
     if level.unit != "m" or not (kind in DIFFERENCES or (kind == "range" and table.options.bias)):
         return 0.0
@@ -36,7 +39,7 @@ def magnitude(table: Measurements, level: Level) -> float:
 
 
 def _spread(rows: pl.DataFrame, columns: Sequence[str], *keys: str) -> float:
-    """The root mean square distance from the mean: in the median group, or with no keys in all the rows."""
+    """Return the RMS distance from the mean: its median over the groups of `keys`, or with no keys that of all rows."""
     rows = rows.filter(pl.all_horizontal(pl.col(columns).is_finite()))
     spread = pl.sum_horizontal(pl.col(columns).var(ddof=0)).sqrt().alias("spread")
     spreads = rows.group_by(keys).agg(spread) if keys else rows.select(spread)

@@ -1,4 +1,4 @@
-"""Rows of measurements, to a `Model` and the arrays that `solve` takes."""
+"""Converting rows of measurements to a `Model` and the arrays that `solve` takes."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,24 +17,24 @@ from ..._options import Options
 from .settings import make_kind, model_settings
 from .slots import Slots, assign_slots, is_paired
 
-# Slots in one call of `solve`. It bounds the padded arrays' memory and paces the progress bar.
+# The most slots in one call of `solve`. It bounds the memory of the padded arrays, and paces the progress bar.
 _BATCH_SLOTS = 2**19
 
 
 @dataclass(frozen=True)
 class Batch:
-    """What one call of `solve` takes."""
+    """The arguments of one call of `solve`, and where they came from in the table."""
 
     fixes: Int[np.ndarray, " fixes"]
     model: jt.Model
     observed: list[Float[np.ndarray, "fixes _"]]  # in the order of `Measurements.kinds`
     clocks: Int[np.ndarray, " biases"]  # the clock of each of the model's biases
-    rows: pl.DataFrame  # those of these fixes
+    rows: pl.DataFrame  # the rows of these fixes
     sources: list[Int[np.ndarray, "fixes _"]]  # for each observation, its place in `rows`, or -1
 
 
 def batches(measurements: Measurements) -> Iterator[Batch]:
-    """Every fix, once."""
+    """Yield batches that together hold every fix exactly once."""
     for slots in assign_slots(measurements):
         fix = slots.rows[FIX].to_numpy()
         for fixes in np.array_split(slots.fixes, -(-len(slots.fixes) * slots.width // _BATCH_SLOTS)):
@@ -85,7 +85,7 @@ def pack(measurements: Measurements, slots: Slots) -> Batch:
 
 
 def _transmitters(grid: "Grid", measurements: Measurements) -> jt.Stations:
-    """One for each slot."""
+    """Return the transmitter of each slot."""
     position, velocity = (names[: len(measurements.axes)] for names in (TRANSMITTER_AXES, TRANSMITTER_VELOCITY))
     moving = velocity[0] in grid.slots.rows.columns
     return jt.Stations(
@@ -105,7 +105,7 @@ def _pairs(grid: "Grid", measurements: Measurements) -> Float[np.ndarray, "*fixe
 
 
 def _speeds(grid: "Grid", options: Options) -> Float[np.ndarray, "*fixes slots"]:
-    """One for each fix where that is enough, as such a model is cheaper to solve."""
+    """Return the signal speeds, as one for each fix if they do not vary within it, since that is cheaper to solve."""
     speeds = grid.padded(SPEED, np.nan)
     slowest, fastest = (extreme.reduce(speeds, axis=-1, keepdims=True) for extreme in (np.fmin, np.fmax))
     return speeds if (slowest < fastest).any() else np.nan_to_num(fastest, nan=options.signal_speed)
@@ -129,7 +129,7 @@ class Grid:
         return grid[:-1] if self.slots.arrangement is None else grid[self.slots.arrangement]
 
     def parameter(self, column: str, fill: float) -> Float[np.ndarray, "*fixes slots"]:
-        """One value for each slot if all fixes agree on it, which is cheaper to solve."""
+        """Return a padded column. If all fixes agree, it has one value for each slot, which is cheaper to solve."""
         if self.slots.share:
             values = self.slots.rows[column].fill_null(fill).to_numpy()
             shared = np.full(self.slots.width, fill)

@@ -1,4 +1,4 @@
-"""A stations table alone, as the `Model` of what its stations would measure."""
+"""Building a `Model` of what the stations would measure, from a stations table alone."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -27,7 +27,10 @@ from .settings import make_kind, model_settings
 
 @dataclass(frozen=True)
 class Network:
-    """The model has one station for each row of the table. A station lacks a kind where its sigma is infinite."""
+    """A stations table and its model.
+
+    There is one station for each row, and an infinite sigma marks a kind it lacks.
+    """
 
     stations: StationsTable
     model: jt.Model
@@ -44,7 +47,7 @@ class Network:
 
 
 def read_network(source: Source, options: Options, notes: list[str]) -> Network:
-    """Each kind that has a sigma is measured, and ranges are if no other is."""
+    """Read a stations table. Each kind that has a sigma is measured, and ranges are measured if nothing else is."""
     stations = read_stations(source, options, notes)
     table, axes = stations.table, stations.axes
     refuse_garbled(table, "station")
@@ -55,7 +58,7 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
     if table.first(~unplaced) is None:
         raise table.origin.error("no station has a position", table.header_line)
     table.note(unplaced, "the station has an empty coordinate, so it is left out", notes)
-    # With no measurements to contradict them, only a site under a metre wide gives degrees away.
+    # With no measurements to compare with, the only sign of degrees is a site that seems less than a metre wide.
     if stations.frame(options) == "local":
         position = table.rows.select("x", "y").drop_nulls().to_numpy()
         if 0 < np.ptp(position, axis=0).max() < 1 and looks_geodetic(table.rows):
@@ -72,7 +75,7 @@ def read_network(source: Source, options: Options, notes: list[str]) -> Network:
     if "azimuth" in kinds and "bearing" in kinds:
         raise table.origin.error("azimuth and bearing are the same measurement; give a sigma for one of them")
     for name in DIFFERENCES:
-        # They are made of the plain kind's measurements, which must not count twice.
+        # Differences are made from the plain kind's measurements, which must not count twice.
         if name in kinds and (plain := name.removesuffix("_difference")) in kinds:
             kinds.remove(plain if getattr(options, f"{name}_sigma") else name)
     if kinds in ([], ["altitude"]):
@@ -121,19 +124,19 @@ def _without_echoes(table: Table, options: Options, notes: list[str]) -> None:
 
 
 def _given(table: Table, name: str, options: Options) -> pl.Series:
-    """The cell, else the option, else null."""
+    """Return each station's value: its cell, else the option, else null."""
     option = pl.repeat(getattr(options, name), table.rows.height, dtype=pl.Float64, eager=True)
     return table.rows[name].fill_null(option) if name in table else option
 
 
 def _spread(table: Table, name: str, options: Options) -> Float[np.ndarray, " stations"] | None:
-    """The sigma of one of each station's own numbers, if any station has one."""
+    """Return the sigmas of the stations' positions, velocities or offsets, or None if no station has one."""
     given = _given(table, name, options)
     return given.fill_null(0).to_numpy() if given.is_not_null().any() else None
 
 
 def _sigmas(table: Table, kind: str, given: pl.Series, notes: list[str]) -> Float[np.ndarray, "*stations"]:
-    """An empty cell means what it does to `solve`."""
+    """Return a kind's sigmas. An empty cell has the same meaning as it has in `solve`."""
     name = f"{kind}_sigma"
     table.refuse(given <= 0, f"{name} is not above 0")
     if kind == "altitude":

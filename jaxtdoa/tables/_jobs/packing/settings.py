@@ -11,7 +11,7 @@ from ..._checked.measurement_table import Measurements
 from ..._columns import GEODETIC, VELOCITY
 from ..._options import Options
 
-# The kinds that --drift bears on.
+# The kinds that --drift applies to.
 DRIFTING = ("range_rate", "bistatic_range_rate")
 
 
@@ -21,7 +21,7 @@ def model_settings(options: Options, axes: tuple[str, ...], surface: bool) -> di
         "earth_rotation": "uplink" if options.uplink else options.earth_rotation,
         "prior": _prior(options.prior, axes) if options.prior else None,
         "surface": surface,
-        # It has done its work in the conversion of times, unless it is fitted.
+        # The speed was already used to convert the times, so the model needs it only if it is fitted.
         "speed": None if options.speed_sigma is None else options.signal_speed,
         "speed_sigma": options.speed_sigma,
     }
@@ -38,7 +38,7 @@ def _prior(known: Mapping[str, tuple[float, float]], axes: tuple[str, ...]) -> j
 
 
 def make_kind(name: str, sigma: Any, options: Options, **more: Any) -> Any:
-    """The kind that a column is named for: `range_rate` gives a `RangeRate`. `more` are further keywords of it."""
+    """Make the kind that a column is named after, such as `RangeRate` for `range_rate`, with `more` keywords."""
     unknowns = {"range": {"bias": options.bias}} | {rate: {"drift": options.drift} for rate in DRIFTING}
     return getattr(jt, name.title().replace("_", ""))(sigma=sigma, **unknowns.get(name, {}), **more)
 

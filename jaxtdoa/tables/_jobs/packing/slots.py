@@ -16,16 +16,16 @@ Chosen = Bool[np.ndarray, " fixes"]
 # is free, and shapes are made alike so that one file's compiled code serves the next.
 _FREE_SLOTS = 2**17
 _LEAST_WIDTH, _CLOCK_WIDTH_STEP = 8, 4
-# Above it, a bucket has at most this many slots for each row.
+# Above that size, a bucket has at most this many slots for each row.
 _MOST_PADDING = 2
 
 
 @dataclass(frozen=True)
 class Slots:
-    """Some fixes, as rows of one width."""
+    """The assignment of some fixes' rows to the slots of arrays of one width."""
 
     fixes: Int[np.ndarray, " fixes"]  # ascending
-    rows: pl.DataFrame  # those of these fixes
+    rows: pl.DataFrame  # the rows of these fixes
     slot: Int[np.ndarray, " rows"]
     clock: Int[np.ndarray, " slots"]  # a model has one clock for each slot, whichever station fills it
     reference: int = 0  # the slot that differences are taken against
@@ -63,9 +63,10 @@ def is_paired(rows: pl.DataFrame) -> bool:
 
 
 def buckets(counts: Int[np.ndarray, " fixes"], paired: Chosen) -> Iterator[tuple[Chosen, int]]:
-    """The fixes or tracks that can share a model, and the most rows or epochs that any of them `counts`.
+    """Yield each set of fixes or tracks that can share a model, and the largest of their `counts` of rows or epochs.
 
-    From the top down, each bucket is as wide as its padding allows. Changing pairs have a model of their own.
+    Starting from the largest count, each bucket takes as many smaller ones as the limit on padding allows. Fixes whose
+    reference changes need a different model, so they get their own buckets.
     """
     for sort in (~paired, paired):
         sizes, fixes = (values[::-1] for values in np.unique(counts[sort], return_counts=True))
@@ -77,7 +78,10 @@ def buckets(counts: Int[np.ndarray, " fixes"], paired: Chosen) -> Iterator[tuple
 
 
 def by_station(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, stations: int) -> Slots | None:
-    """Station i in slot i, so that all fixes share stations. None if one recurs, or a clock or the reference varies."""
+    """Put station i in slot i, so that all fixes share their stations.
+
+    It returns None if a station appears twice in a fix, or if a station's clock or the reference varies.
+    """
     slot, clock = rows["station"].to_numpy(), rows["clock"].to_numpy()
     if ((np.diff(slot) == 0) & (np.diff(rows[FIX].to_numpy()) == 0)).any():
         return None
@@ -91,7 +95,7 @@ def by_station(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, stations: i
 
 
 def by_rank(fixes: Int[np.ndarray, " fixes"], rows: pl.DataFrame, small: bool) -> Slots:
-    """Each clock has a run of slots, which a fix's rows fill from the left, its reference first."""
+    """Give each clock a run of slots, which a fix's rows fill from the left, starting with its reference."""
     keys = [FIX] if rows["clock"].max() == 0 else [FIX, "clock"]
     rank = pl.int_range(pl.len(), dtype=pl.Int32)
     if IS_REFERENCE in rows.columns:

@@ -14,7 +14,7 @@ from ..._limits import MAX_TRACK_SLOTS
 from .batches import Batch, Grid, pack
 from .slots import Slots, buckets, by_rank, by_station, paired_fixes
 
-# Slots in one call of `track`, unless a single track has more. It bounds the padded arrays' memory.
+# The most slots in one call of `track`, unless a single track has more. It bounds the memory of the padded arrays.
 _BATCH_SLOTS = 2**21
 # A station keeps one slot if that takes at most this many times the slots of the fullest epoch.
 _MOST_PADDING = 2
@@ -22,12 +22,12 @@ _MOST_PADDING = 2
 
 @dataclass(frozen=True)
 class TrackBatch:
-    """What one call of `track` takes. The batch's arrays have a track and an epoch in place of each fix."""
+    """The arguments of one call of `track`. The batch's arrays have axes of tracks and epochs in place of fixes."""
 
     batch: Batch
     arrangement: Int[np.ndarray, "tracks epochs"]  # each epoch's place in `batch.fixes`, or -1 for padding
     time: Float[np.ndarray, "tracks epochs"]
-    stations: Int[np.ndarray, "tracks epochs slots"] | None  # who fills each slot, unless each has its own
+    stations: Int[np.ndarray, "tracks epochs slots"] | None  # each slot's station, or None if that is fixed
 
 
 def target_numbers(measurements: Measurements) -> Int[np.ndarray, " fixes"]:
@@ -36,7 +36,7 @@ def target_numbers(measurements: Measurements) -> Int[np.ndarray, " fixes"]:
 
 
 def tracks(measurements: Measurements, seconds: Float[np.ndarray, " fixes"]) -> Iterator[TrackBatch]:
-    """Every fix, once. Tracks of like lengths go together, so that a long one does not pad all the rest."""
+    """Yield batches that hold every fix once. Tracks of similar length go together, which limits the padding."""
     target, fix = target_numbers(measurements), measurements.rows[FIX].to_numpy()
     lengths, widths = np.bincount(target), np.zeros(target.max() + 1, np.int64)
     np.maximum.at(widths, target, np.bincount(fix))
@@ -62,7 +62,7 @@ def tracks(measurements: Measurements, seconds: Float[np.ndarray, " fixes"]) -> 
 
 
 def _arrange(track: Int[np.ndarray, " fixes"], seconds: Float[np.ndarray, " fixes"]) -> Int[np.ndarray, "tracks _"]:
-    """In order of time. A fix that has no time comes last, among the padding."""
+    """Arrange the fixes by track and in order of time. A fix with no time comes last, next to the padding."""
     order, lengths = np.lexsort((seconds, track)), np.bincount(track)
     arrangement = np.full((len(lengths), lengths.max()), -1)
     arrangement[np.arange(lengths.max()) < lengths[:, None]] = order
@@ -70,7 +70,7 @@ def _arrange(track: Int[np.ndarray, " fixes"], seconds: Float[np.ndarray, " fixe
 
 
 def _stations(slots: Slots, target: Int[np.ndarray, " fixes"]) -> Int[np.ndarray, "tracks epochs slots"]:
-    """Each track counts its own stations from 0, as the jackknife takes a step for each number."""
+    """Number each track's stations from 0, because the jackknife takes one step for each number."""
     rows = slots.rows.select("station", target=target[slots.rows[FIX].to_numpy()])
     numbers = rows.select(pl.col("station").rank("dense").over("target") - 1).to_series()
     return Grid(slots).spread(numbers.to_numpy(), 0)

@@ -1,1 +1,1 @@
-"""The parts of `survey_table`: its coordinates, what it says, and its picture."""
+"""The parts of `survey_table`: its coordinates, its messages and its picture."""

@@ -1,4 +1,4 @@
-"""A survey from above: its stations by their verdict, its ranges, and where a rival layout has a station."""
+"""A plan view of a survey: its stations by status, its ranges, and the stations' positions in any second solution."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""A survey in the coordinates of its stations table. On the Earth it is made in east, north and up."""
+"""Running a survey in the coordinates of its stations table. On the Earth, it is computed in east, north and up."""
 
 from typing import NamedTuple
 
@@ -15,14 +15,15 @@ from ..._columns import AXES, GEODETIC
 from ..._options import Options
 
 Points = Float[np.ndarray, "stations axes"]
-# A micrometre, in metres and in degrees. It takes off the rounding of the fit and of a change of coordinates.
+# These decimals are a micrometre, in metres and in degrees. Rounding to them removes the error of the fit and of
+# converting coordinates.
 _METRE_DECIMALS, _DEGREE_DECIMALS = 6, 11
 
 
 class Surveyed(NamedTuple):
     found: jt.StationSurvey
     origin: Float[np.ndarray, " 3"] | None
-    """On the Earth, the Earth-fixed point from which the positions are east, north and up."""
+    """On the Earth, the Earth-fixed origin of the east, north and up axes."""
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -30,7 +31,7 @@ class Surveyed(NamedTuple):
 
 
 def survey_stations(data: StationRanges) -> Surveyed:
-    """On the Earth, a height tells a station's up only once its place is known, so the survey may be made twice."""
+    """Run the survey. On the Earth it may run twice, as a height gives a station's up only once its place is known."""
     ranges, sigma = (data.table.rows[name].to_numpy() for name in ("range", "range_sigma"))
 
     def survey(known: Points) -> jt.StationSurvey:
@@ -57,7 +58,7 @@ def survey_stations(data: StationRanges) -> Surveyed:
 
 
 def stations_rows(data: StationRanges, surveyed: Surveyed, options: Options) -> pl.DataFrame:
-    """The stations table anew, with any other of our columns that it had."""
+    """Return the new stations table, with any other standard columns that the old one had."""
     found, known = surveyed.found, data.known
     names, values, decimals = surveyed.axes, np.asarray(found.position), [_METRE_DECIMALS] * 3
     if data.stations is not None and data.geodetic:
@@ -81,7 +82,7 @@ def stations_rows(data: StationRanges, surveyed: Surveyed, options: Options) -> 
 
 
 def _degrees(surveyed: Surveyed) -> Points:
-    """Latitude, longitude and height."""
+    """Return the surveyed positions as latitude, longitude and height."""
     assert surveyed.origin is not None
     local = np.asarray(surveyed.found.position)
     position = jt.enu_to_ecef(np.pad(local, ((0, 0), (0, 3 - local.shape[1]))), surveyed.origin)

@@ -1,4 +1,4 @@
-"""What a survey says: the ranges that it left out, and the stations that cannot be believed, by their cause."""
+"""A survey's messages: the ranges that were left out, and the stations that cannot be trusted, with the cause."""
 
 import math
 
@@ -13,11 +13,11 @@ from ..._files.table import LINE, counted
 
 # More lines would bury the rest. The output and --residuals have them all.
 _MOST_NAMED = 20
-# Residuals this many times smaller than their sigmas make the sigmas, and so the verdict, misleading.
+# Residuals this many times smaller than their sigmas make the sigmas, and so the statuses, misleading.
 _MISJUDGED = 2.0
 # With fewer degrees of freedom, chance alone gives such small ones.
 _LEAST_DOF = 10
-# Known stations that are this share of their spread off a line or plane count as on it, for naming a cause.
+# When a cause is named, known stations count as on a line or plane if they are within this share of their spread of it.
 _FLAT = 0.02
 
 _CAUSES = {
@@ -30,7 +30,7 @@ _CAUSES = {
 
 
 def remarks(data: StationRanges, found: jt.StationSurvey) -> dict[str, list[str]]:
-    """By the kinds of `Report.say`."""
+    """Return the messages, keyed by the kinds that `Report.say` takes."""
     status, used = np.asarray(found.status), np.asarray(found.used)
     named = [cause.format(_named(data, status == each)) for each, cause in _CAUSES.items() if (status == each).any()]
     summary = [
@@ -88,7 +88,7 @@ def _hints(data: StationRanges, found: jt.StationSurvey) -> list[str]:
 
 
 def _open_frame(data: StationRanges, found: jt.StationSurvey, axes: int) -> str | None:
-    """What the known stations leave open about the network as a whole."""
+    """Describe the rotation or reflection of the whole network that the known stations leave undetermined, if any."""
     places = np.asarray(found.position)[np.isfinite(data.known[:, :2]).all(1), :axes]
     if not len(places := places[np.isfinite(places).all(1)]):
         return None

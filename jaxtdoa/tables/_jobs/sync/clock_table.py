@@ -1,4 +1,4 @@
-"""What `sync` tells of each station's clock: as a table, as a picture, and in words."""
+"""What `sync` reports about each station's clock, as a table, a picture and messages."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -27,13 +27,13 @@ _REASONS = {
     Fate.IMPOSSIBLE: "too late or early for their ping",
     Fate.ALONE: "heard by no other station",
 }
-# A step of fewer standard deviations between two pieces was no jump after all.
+# A step between two pieces is reported as a jump only if it exceeds this many standard deviations.
 _LEAST_JUMP = 4
-# Jumps and stretches that are named in one line.
+# The most jumps or stretches that one message names.
 _MOST_NAMED = 8
-# A stretch with fewer detections is only counted.
+# An untied stretch with fewer detections than this is counted, but not named.
 _LEAST_STRETCH = 3
-# A jump costs the detections between two beacons. More than these are named as a stretch.
+# A jump loses the detections between two beacon pings. If more than this many are lost, the stretch is named.
 _AROUND_A_JUMP = 50
 # A reason that takes this share of all detections gets a warning, with its likely cause.
 _SIZEABLE = 0.1
@@ -49,11 +49,13 @@ _UNITS = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
 class _Jump(NamedTuple):
     station: int
     row: int
-    """The first tied detection after it."""
+    """The first tied detection after the jump."""
     size: float
 
 
 class ClockReport:
+    """Describes the fitted clocks and the detections that were left out."""
+
     def __init__(self, inputs: SyncInputs, synced: Synchronised, kept: KeptTime) -> None:
         self.inputs, self.synced, self.kept = inputs, synced, kept
         self.detections, self.labels, rough = inputs.detections, inputs.stations.labels, synced.fit.rough
@@ -63,12 +65,12 @@ class ClockReport:
         for station, own in zip(rough.station, runs(rough.piece[tied], len(rough.station))):
             if own.stop > own.start:
                 self.pieces[station].append(tied[own])
-        for pieces in self.pieces:  # A clock that was reset has them out of order.
+        for pieces in self.pieces:  # The pieces of a clock that was reset are out of order.
             pieces.sort(key=lambda rows: kept.of_rows(rows[:1]).since(synced.fit.origin)[0])
         self.jumps = list(self._find_jumps())
 
     def _lead(self, rows: Indices) -> np.ndarray:
-        """By how many seconds the readings are ahead of the keeper."""
+        """Return the seconds by which these readings are ahead of the keeper's clock."""
         return self.detections.reading[rows].after(self.kept.of_rows(rows))
 
     def _find_jumps(self) -> Iterator[_Jump]:
@@ -85,7 +87,7 @@ class ClockReport:
                     yield _Jump(station, later[0], size)
 
     def table(self) -> pl.DataFrame:
-        """A row for each station. One that was never tied has no offset, drift or residual."""
+        """Return a row for each station. A station that was never tied has no offset, drift or residual."""
         synced, fit, count = self.synced, self.synced.fit, len(self.labels)
         offset, drift = np.full((2, count), np.nan)
         for station, pieces in enumerate(self.pieces):
@@ -109,7 +111,10 @@ class ClockReport:
         return pl.DataFrame({"station": self.inputs.stations.given["station"], **columns}, nan_to_null=True)
 
     def draw(self, ax: "Axes") -> None:
-        """What each clock has gained on the keeper since its first tied detection. A jump is a break in its line."""
+        """Draw what each clock has gained on the keeper since its first tied detection.
+
+        A jump is a break in its line.
+        """
         lines = {}
         for label, pieces in zip(self.labels, self.pieces):
             if pieces:
@@ -134,7 +139,7 @@ class ClockReport:
             ax.legend()
 
     def summary(self, pings: int) -> list[str]:
-        """Every row of the input is kept, or counted here."""
+        """Return the summary, which accounts for every row of the input."""
         counts, fit = np.bincount(self.synced.fate, minlength=len(Fate)), self.synced.fit
         left = self.inputs.unread | {text: counts[fate] for fate, text in _REASONS.items()}
         reasons = ", ".join(f"{count:,} {text}" for text, count in left.items() if count)
@@ -160,7 +165,7 @@ class ClockReport:
             yield f"there are no detections at {listed(silent)}"
 
     def warnings(self) -> Iterator[str]:
-        """The stations and the stretches that give no fix, and what else was lost."""
+        """Yield warnings about the stations and stretches of time that were left out, and about other large losses."""
         synced, station = self.synced, self.detections.station
         never = np.isin(np.arange(len(self.labels)), station) & ~np.array([bool(each) for each in self.pieces])
         is_open = np.isin(np.arange(len(self.labels)), station[synced.fate == Fate.PERIODIC])
@@ -174,7 +179,7 @@ class ClockReport:
             named = listed(
                 self.inputs.labels["target"][int(np.argmax(self.detections.target == each))] for each in beacons
             )
-            yield f"the times of the beacon {named} do not fit the others', and count for little: check its place"
+            yield f"the times of the beacon {named} disagree with the others, and get little weight: check its position"
         if (names := np.flatnonzero(synced.misfits.stations)).size:
             named, most = listed(self.labels[each] for each in names), synced.misfits.stations.max()
             yield (
@@ -186,7 +191,7 @@ class ClockReport:
                 yield f"{share:.0%} of the detections are left out, {_REASONS[fate]}: {cause}"
 
     def _stretches(self, never: Mask) -> Iterator[str]:
-        """Those of the stations that are tied at other times."""
+        """Yield a warning about the untied stretches of stations that are tied at other times."""
         synced = self.synced
         lost = np.isin(synced.fate, (Fate.UNTIED, Fate.PERIODIC, Fate.AT_A_JUMP)) & ~never[self.detections.station]
         rows = np.flatnonzero(lost)
@@ -206,7 +211,10 @@ class ClockReport:
 
 
 def periodic(labels: list[str]) -> str:
-    return f"a periodic beacon leaves whole periods open at {listed(labels)}, and the other targets do not settle them"
+    return (
+        f"a periodic beacon leaves whole periods open at {listed(labels)}: the clock's offset is ambiguous, "
+        "and the other targets do not resolve it"
+    )
 
 
 def _some(named: list[str], count: int) -> str:

@@ -1,4 +1,4 @@
-"""Readings of counters that start over, as those of UWB anchors and LoRa gateways do."""
+"""Unwrapping the readings of counters that wrap around, as those of UWB anchors and LoRa gateways do."""
 
 import math
 from decimal import Decimal
@@ -9,17 +9,17 @@ import polars as pl
 from ..._files.table import Table
 from ..._files.timestamps import DAY, EXACT
 
-# The seconds in the 40-bit counter of the DW1000 and DW3000, which ticks 128 times in a cycle of 499.2 MHz.
+# The period, in seconds, of the 40-bit counter of the DW1000 and DW3000. It ticks 128 times per cycle of 499.2 MHz.
 _DW1000 = Fraction(2**40, 128 * 499_200_000)
-# A counter's readings come at least this near to its period.
+# The largest reading of a counter that wraps must be at least this share of its period.
 _FULL = 0.9
 
 
 def unwrapped(table: Table, tick: Fraction, notes: list[str]) -> Table:
-    """With whole periods added to `seconds`, if the rows are in order of time and show counters that start over.
+    """Add whole periods to `seconds`, if the rows are in order of time and show that the counters wrap around.
 
-    The period is a power of two of the column's own unit, `tick`, or a day, a week or the DW1000's. A period that a
-    station misses altogether is left to be found as a jump.
+    The period is a day, a week, that of the DW1000, or a power of two times `tick`, which is the column's unit. If a
+    station misses a whole period, that is found later as a jump.
     """
     reading = pl.col("seconds").cast(pl.Float64)
     least, most = table.rows.select(least=reading.min(), most=reading.max()).row(0)
@@ -35,7 +35,7 @@ def unwrapped(table: Table, tick: Fraction, notes: list[str]) -> Table:
     period, own = periods[0], ["place", *table.among("target")]
     step = reading.diff().fill_null(0) / float(period)
     falls = (step < -0.5).sum()
-    # A table that is in order of target starts over with each target, but never within one.
+    # If a table is sorted by target, its times fall at each new target but never within one. That is not a wrap.
     counts = table.rows.select(
         of_stations=falls.over("place").max(),
         of_targets=falls.over(own).max(),
@@ -46,9 +46,9 @@ def unwrapped(table: Table, tick: Fraction, notes: list[str]) -> Table:
     of_stations, of_targets, disorder, across, usual = counts.row(0)
     if not of_targets or of_stations > 1.1 * of_targets + 1 or disorder > 0.1 * of_stations:
         return table
-    if across > 3 * usual:  # Files that were given out of order, say.
+    if across > 3 * usual:  # This happens with files that were given out of order, for example.
         return table
-    # Rows that are a little out of order go back over the wrap.
+    # Rows that are slightly out of order may step back across a wrap.
     laps = ((step < -0.5).cast(pl.Int64) - (step > 0.95).cast(pl.Int64)).cum_sum().over("place")
     exact = pl.lit(Decimal(f"{round(period * 10**EXACT.scale)}e-{EXACT.scale}"), EXACT)
     notes.append(table.origin.message(f"the clocks start over every {float(period):.6g} s, so whole periods are added"))

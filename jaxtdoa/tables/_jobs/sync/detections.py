@@ -1,4 +1,4 @@
-"""Detections and stations as arrays, which is all that the steps of `sync` know of the tables."""
+"""The detections and stations as arrays. The steps of `sync` work on these, and not on the tables."""
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -22,25 +22,25 @@ Mask = Bool[np.ndarray, " rows"]
 PerStation = Float[np.ndarray, " stations"]
 Points = Float[np.ndarray, "points axes"]
 
-# In place of the number of a ping, a piece or a place.
+# This replaces the number of a ping, a piece or a source where there is none.
 NONE = -1
-# Paths that JAX is given at a time, so that it compiles for only two shapes.
+# The sizes of the batches of paths that JAX is given, so that it compiles for only two shapes.
 _FEW_PATHS, _PATHS = 2**6, 2**14
 
 
 @dataclass(frozen=True)
 class Detections:
-    """In order of station, and then of its clock's reading."""
+    """All detections, sorted by station and then by the reading of that station's clock."""
 
     station: Numbers
     target: Numbers
     reading: Instants
     ping: Numbers | None
-    """If the table tells the pings apart."""
+    """Each detection's ping, or None if the table does not label the pings."""
     source: Numbers
-    """For a beacon's detection, the row of `Network.sources` that it was sent from. Otherwise `NONE`."""
+    """For a beacon's detection, the row of `BeaconNetwork.sources` that it was sent from. Otherwise `NONE`."""
     resolution: float
-    """The seconds to which the readings were rounded."""
+    """The step, in seconds, to which the readings were rounded."""
     stations: int
     slices: list[slice] = field(init=False)
     """The rows of each station."""
@@ -50,7 +50,7 @@ class Detections:
 
     @cached_property
     def elapsed(self) -> Seconds:
-        """The readings as plain floats, each from the middle of its station's record."""
+        """The readings as plain floats, each counted from the middle of its station's record."""
         middle = [self.reading.whole[(rows.start + rows.stop) // 2] for rows in self.slices if rows.stop > rows.start]
         counts = [rows.stop - rows.start for rows in self.slices if rows.stop > rows.start]
         return self.reading.since(np.repeat(middle, counts))
@@ -58,14 +58,14 @@ class Detections:
 
 @dataclass(frozen=True)
 class BeaconNetwork:
-    """The stations and the beacons' places, in Cartesian metres."""
+    """The positions of the stations and the beacons, in Cartesian metres."""
 
     position: Points
     position_sigma: PerStation
-    """Zero where it is not fitted."""
+    """The prior sigma of each station's position, which is zero if the position is not fitted."""
     sources: Points
     host: Int[np.ndarray, " points"]
-    """The station at which each source hangs, or `NONE`."""
+    """The station at which each source is mounted, or `NONE`."""
     speed: float
     speed_sigma: float | None
     surface: bool
@@ -78,9 +78,9 @@ class BeaconNetwork:
         return lengths.reshape(len(self.position), -1) / self.speed
 
     def flights(self, source: Numbers, station: Numbers, moved: Points | None = None) -> tuple[Seconds, Points]:
-        """The metres from sources to stations, and their slopes in the stations' positions.
+        """Return the distances in metres from sources to stations, and their gradients in the stations' positions.
 
-        With `moved` for the positions, a beacon that hangs at a station has moved with it.
+        If `moved` gives new positions of the stations, a beacon that is mounted at a station moves with it.
         """
         position = self.position if moved is None else moved
         sources = np.where(self.host[:, None] == NONE, self.sources, position[self.host])
@@ -93,19 +93,19 @@ class BeaconNetwork:
 
 
 def runs(numbers: Numbers, count: int) -> list[slice]:
-    """The rows of each number, which are sorted."""
+    """Return the slice of rows that holds each number from 0 to `count` − 1. `numbers` must be sorted."""
     edges = np.searchsorted(numbers, np.arange(count + 1)).tolist()
     return [slice(*ends) for ends in pairwise(edges)]
 
 
 def order_by(*keys: np.ndarray) -> Indices:
-    """The rows in order of the first key, then the second, and so on. Polars sorts several times as fast as NumPy."""
+    """Return the order that sorts by the first key, then the second, and so on. Polars sorts faster than NumPy."""
     frame = pl.DataFrame({str(number): key for number, key in enumerate(keys)})
     return frame.select(pl.arg_sort_by(frame.columns)).to_series().to_numpy()
 
 
 def medians(group: Numbers, values: Float[np.ndarray, " rows"], count: int = 0) -> Float[np.ndarray, " groups"]:
-    """Of each group, of which there are at least `count`. An empty one has zero."""
+    """Return the median of each group, for at least `count` groups. An empty group gets zero."""
     found = pl.DataFrame({"group": group, "value": values}).group_by("group").median()
     result = np.zeros(max(group.max(initial=0) + 1, count))
     result[found["group"].to_numpy()] = found["value"].to_numpy()
@@ -113,7 +113,7 @@ def medians(group: Numbers, values: Float[np.ndarray, " rows"], count: int = 0) 
 
 
 def paths(source: Points, station: Points, surface: bool) -> tuple[Seconds, Points]:
-    """The lengths of some paths, and their slopes in the stations' positions."""
+    """Return the lengths of some paths, and their gradients in the stations' positions."""
     size = _FEW_PATHS if len(source) <= 16 * _FEW_PATHS else _PATHS
     ends = np.pad(np.stack([source, station]), ((0, 0), (0, -len(source) % size), (0, 0)))
     parts = [_paths(*ends[:, start : start + size], surface) for start in range(0, ends.shape[1], size)]

@@ -15,14 +15,14 @@ from .fitted import FittedClocks
 from .rough import RoughClocks, Ties
 from .weights import Weighed, Weigher
 
-# Successive residuals that correlate more than this show wander between the knots.
+# If successive residuals correlate more than this, the clock wanders between the knots.
 _CORRELATED = 0.15
-# A cell has two unknowns for each clock, so it needs a few ties of each.
+# A cell between two knots has two unknowns for each clock, so it needs a few ties of each clock.
 _TIES_PER_CELL = 3
 
 
 class ClockEquations:
-    """Holds what stays the same in all the passes, and makes the rows and the prior of each."""
+    """Holds what stays the same in all passes of the fit, and builds each pass's design matrix and prior."""
 
     def __init__(self, detections: Detections, ties: Ties, rough: RoughClocks, network: BeaconNetwork) -> None:
         self.detections, self.ties, self.network, self.ping = detections, ties, network, ties.ping
@@ -35,7 +35,7 @@ class ClockEquations:
         self.origin = int(np.median(self.common.whole))
         self.time = self.common.since(self.origin)
         self.ping_time = medians(self.ping, self.time)
-        # Each tie counts from one of its ping, so that it keeps all its digits.
+        # Each tie's time is counted from another tie of the same ping, so that it keeps all its digits.
         first = np.empty(len(self.ping_time), int)
         first[self.ping] = np.arange(len(piece))
         self.lead = self.common.after(self.common[first[self.ping]]) * network.speed
@@ -60,7 +60,7 @@ class ClockEquations:
         self.most_cells = int(np.clip(np.quantile(self.counts[self.counts > 0], 0.75) // _TIES_PER_CELL, 1, memory))
 
     def weigher(self) -> Weigher:
-        # The rounding of the readings, or else of the arithmetic.
+        # The noise cannot be less than the rounding of the readings, or of the arithmetic.
         rounding = self.detections.resolution * self.network.speed / 12**0.5
         least = max(rounding, 1e-12 * float(np.median(np.abs(self.lead))), 1e-9)
         return Weigher(self.station, self.ping, self.network.host[self.source] == self.station, len(self.counts), least)
@@ -78,10 +78,10 @@ class ClockEquations:
         return (position - self.network.position)[self.free].ravel()
 
     def curvature(self, position: Points, weighed: Weighed) -> Unknowns:
-        """The size of what Gauss-Newton leaves out of each station's Hessian, by which its step is damped.
+        """Return the size of the term that Gauss-Newton omits from each station's Hessian. It is used to damp the step.
 
-        Beacons at rest leave some directions to the prior, such as the depths of a flat array. There the bend of
-        thousands of paths outweighs it, and plain steps would swing ever wider.
+        With stationary beacons, only the prior determines some directions, such as the depths of a flat array. In
+        those, the curvature of thousands of paths outweighs the prior, and undamped steps would oscillate and diverge.
         """
         if not len(self.free):
             return np.zeros(0)
@@ -99,14 +99,17 @@ class ClockEquations:
         return np.repeat(np.sqrt(squares[self.free]), axes)
 
     def slowness(self, curves: Curves) -> Samples:
-        """At each tie, if it is fitted."""
+        """Return the samples of the slowness curve at each tie. That curve exists only if the speed is fitted."""
         return curves.sample(np.full(len(self.ping), len(self.clock) - 1), self.ping_time[self.ping])
 
     def curves(self, cells: int) -> Curves:
         return Curves(knots_among(np.sort(self.ping_time), cells), self.begin, self.end)
 
     def misfit_of(self, earlier: FittedClocks) -> Metres:
-        """What an earlier fit leaves of these ties, but for a constant in each piece, as it may have missed a jump."""
+        """Return these ties' residuals from an earlier fit.
+
+        Each piece's median is removed, as that fit may have missed a jump.
+        """
         rows, known = self.ties.rows, earlier.covers()[self.ties.rows]
         time = earlier.common(self.detections.reading[rows[known]], earlier.rough.piece[rows[known]])
         first = np.zeros(len(self.ping_time), int)
@@ -119,7 +122,7 @@ class ClockEquations:
         return misfit
 
     def rows(self, curves: Curves, position: Points, slowness: Metres, weight: Metres) -> tuple[Design, Metres, Metres]:
-        """The whitened design, the values that it is to fit, and what whitens those."""
+        """Return the whitened design matrix, the values to be fitted, and the factors that whiten those values."""
         root, near, count = np.sqrt(weight), self.ping_time[self.ping], len(weight)
         length, slope = self.lengths(position)
         design = _scaled(curves.sample(self.curve, near), root).matrix(curves.size)
@@ -137,23 +140,23 @@ class ClockEquations:
         return Design(design, sparse.csr_array(statics * root[:, None]), own), values, root
 
     def gain(self, curves: Curves, unknowns: Unknowns) -> Metres:
-        """What each clock gains between its ping's time, at which the rows take it, and the tie's own.
+        """Return what each clock gains between the ping's time, where the design matrix samples it, and the tie's time.
 
-        It is small, and is taken from the pass before. In the rows it would let a rate that all clocks share pass for
-        another speed of the signal, or shrink the noise by slowing time down.
+        This is small, and is taken from the previous pass. If it were in the design matrix, a rate that all clocks
+        share could be mistaken for a different signal speed, or could shrink the noise by slowing time down.
         """
         own, shared = (curves.sample(self.curve, time).of(unknowns) for time in (self.time, self.ping_time[self.ping]))
         return own - shared
 
     def _in_positions(self, station: Numbers, slope: Points) -> sparse.csr_array:
-        """Design with a slope in the position of one station each, if that is fitted."""
+        """Return the rows' derivatives in the fitted positions, where each row depends on one station."""
         rows, axes = np.flatnonzero(np.isin(station, self.free)), slope.shape[1]
         columns = axes * np.searchsorted(self.free, station[rows])[:, None] + np.arange(axes)
         entries = slope[rows].ravel(), (np.repeat(rows, axes), columns.ravel())
         return sparse.csr_array(entries, (len(slope), axes * len(self.free)))
 
     def _noise_of_curves(self, noise: PerStation) -> PerClock:
-        """With that of the slowness last, which shows over about the width of the array."""
+        """Return each clock's noise, and then that of the slowness, which is measured over the array's width."""
         return np.append(noise, np.median(noise) / max(self.network.baselines.max() * self.network.speed, noise.max()))
 
     def _precision(self, curves: Curves, noise: PerStation) -> PerClock:
@@ -161,7 +164,7 @@ class ClockEquations:
         return np.maximum(ties, 1) / self._noise_of_curves(noise) ** 2
 
     def bounded(self, wander: PerClock | None, curves: Curves, noise: PerStation) -> PerClock:
-        """The wander within its limits. The speed changes by no more than its sigma in a cell."""
+        """Clip the wander to its limits. Within one cell, the speed may change by no more than its sigma."""
         wander = free_wander(curves, self._noise_of_curves(noise)) if wander is None else wander.copy()
         if (sigma := self.network.speed_sigma) is not None:
             wander[-1] = min(wander[-1], sigma / self.network.speed / curves.spacing**1.5)
@@ -175,7 +178,7 @@ class ClockEquations:
         return Prior(wander[self.clock], self._precision(curves, noise)[self.clock], start, statics)
 
     def cells_wanted(self, curves: Curves, cells: int, wander: PerClock, noise: PerStation, weighed: Weighed) -> int:
-        """More cells, if the curves cannot follow some clock, or if residuals show wander that the knots step over."""
+        """Return more cells if the curves cannot follow some clock, or if the residuals are correlated."""
         heard = np.append(self.counts > 0, self.network.speed_sigma is not None)
         wanted = cells * curves.spacing / longest_cell(wander[heard], self._noise_of_curves(noise)[heard])
         signs = np.nan_to_num(np.clip(weighed.score, -2, 2))

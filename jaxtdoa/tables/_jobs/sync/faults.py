@@ -1,4 +1,4 @@
-"""Signs of faults that the fit itself would pass over."""
+"""Detecting faults that the fit of the clocks would not notice."""
 
 from typing import NamedTuple
 
@@ -10,19 +10,21 @@ from .detections import NONE, Detections, Indices, Mask, Numbers, PerStation, Se
 from .fitted import FittedClocks
 from .jumps import Jump
 
-# Readings were shown twice where at least so many of a run of a beacon's gaps are short. Two trains of pings that are
-# laid over each other have about half of their gaps under this share of one train's lower quartile.
+# A clock repeated its readings where at least `_DOUBLED` of `_GAPS` successive gaps between a beacon's pings are short.
+# A gap is short if it is under `_SHORT` times the beacon's lower quartile, as about half are when two trains of pings
+# overlap.
 _DOUBLED, _GAPS, _SHORT = 8, 20, 0.6
-# A path from a beacon to a station is off if the median of at least so many ties misses by so many sigmas.
+# A path from a beacon to a station is biased if it has at least `_TIES` ties, whose median residual exceeds `_OFF`
+# sigmas.
 _TIES, _OFF = 8, 4.0
-# A beacon is at fault, and not the stations, if this share of its paths are off.
+# A beacon is at fault, and not the stations, if this share of its paths are biased.
 _OF_A_BEACON = 0.4
-# A station is out of step where at least so many of a run of its detections match no ping that the others heard.
+# A station is out of step where at least `_ASTRAY` of `_DETECTIONS` successive detections match no ping of the others.
 _ASTRAY, _DETECTIONS = 10, 12
 
 
 def doubled_readings(detections: Detections, usable: Mask) -> list[list[Jump]]:
-    """For each station, the spans in which its clock showed the readings twice, as at the end of summer time.
+    """Return, for each station, the spans of readings that its clock showed twice, as at the end of summer time.
 
     A beacon at rest then seems to ping twice as often. This also shows where all clocks were set back together.
     """
@@ -48,13 +50,13 @@ def doubled_readings(detections: Detections, usable: Mask) -> list[list[Jump]]:
 
 
 class Misfits(NamedTuple):
-    """Paths whose ties all miss alike, as a wrong position or a lasting reflection makes them."""
+    """The paths whose ties all have the same error, which a wrong position or a persistent reflection causes."""
 
     ties: Mask
     beacons: Numbers
     """The targets that are at fault."""
     stations: PerStation
-    """For the other such paths, by how many metres their station misses."""
+    """For each station, its largest error in metres on such paths, leaving out those of faulty beacons."""
 
 
 def misfit_paths(detections: Detections, fit: FittedClocks) -> Misfits:
@@ -62,7 +64,7 @@ def misfit_paths(detections: Detections, fit: FittedClocks) -> Misfits:
     ties = pl.DataFrame({"station": station, "target": target, "miss": fit.residual})
     heard_well = fit.network.host[detections.source[fit.ties.rows]] != station
     miss = pl.col("miss")
-    # The station's own noise would include what its paths miss by.
+    # The noise is measured within each path, as the station's fitted noise would include the paths' biases.
     noise = (1.48 * (miss - miss.median()).abs().median()).clip(float(np.median(fit.noise)))
     paths = ties.filter(heard_well).group_by("station", "target").agg(miss.median(), pl.len(), noise=noise)
     paths = paths.filter(pl.col("len") >= _TIES).with_columns(off=miss.abs() > _OFF * pl.col("noise"))
@@ -78,16 +80,18 @@ def misfit_paths(detections: Detections, fit: FittedClocks) -> Misfits:
 
 
 def out_of_step(detections: Detections, rows: Indices, ping: Numbers, time: Seconds, interval: Seconds) -> Mask:
-    """The detections in stretches where a station hears the targets, but not when the others do.
+    """Mark the detections in stretches where a station hears the targets, but not when the other stations do.
 
-    A periodic beacon hides a jump by whole periods, but the other targets show it. `rows` are those with a ping.
+    A periodic beacon hides a jump of whole periods, but the other targets reveal it. `ping` and `time` belong to
+    `rows`.
     """
     of_targets = (detections.source[rows] == NONE) & (ping != NONE)
     rows, ping, time = rows[of_targets], ping[of_targets], time[of_targets]
     target, size, result = detections.target[rows], np.bincount(ping)[ping], np.zeros(len(detections.station), bool)
     if not (size > 1).any():
         return result
-    # A target that only one station can hear is alone too, but then the others hear nothing of it.
+    # A target that only one station can hear also gives lone detections, but then no other station hears it around that
+    # time.
     together = np.sort(target[size > 1] + 1j * time[size > 1])
     reach = 2 * np.where(np.isfinite(interval), interval, 0)[target]
     first, last = (np.searchsorted(together, target + 1j * (time + side * reach)) for side in (-1, 1))

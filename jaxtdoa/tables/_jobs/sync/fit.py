@@ -1,7 +1,7 @@
-"""The fine fit: what the rough clocks leave, as smooth curves, with the stations' positions and the speed on request.
+"""The fine fit: smooth curves for what the rough clocks leave, and on request the stations' positions and the speed.
 
-The knots start far apart and close in until the curves follow the clocks. Each pass weighs the ties by Cauchy's loss
-at the noise that the last one left, so ever smaller outliers lose their say.
+The knots start far apart, and are refined until the curves follow the clocks. Each pass weights the ties by Cauchy's
+loss at the noise that the previous pass found, so that ever smaller outliers lose their influence.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from .rough import RoughClocks, Ties
 
 # The passes end when the corrections move by less than this share of the noise, in the root mean square.
 _SETTLED, _MOST_PASSES = 0.05, 40
-# Nor may the logarithms of the median wander, or of any noise, move by more than these.
+# The logarithms of the median wander, and of every station's noise, must also change by less than these.
 _STEADY_WANDER, _STEADY_NOISE = 0.2, 0.05
 
 
@@ -33,7 +33,10 @@ def fit_clocks(
     earlier: FittedClocks | None,
     advance: Callable[[int], None],
 ) -> FittedClocks:
-    """The ties are those of placed pieces. An `earlier` fit, of other ties or pieces, is where this one starts."""
+    """Fit the clocks to the ties of the placed pieces.
+
+    The fit starts from `earlier`, which may have had other pieces.
+    """
     equations = ClockEquations(detections, ties, rough, network)
     position, wander, cells = network.position, None, 1
     misfit, noise = equations.lead - equations.lengths(position)[0], None
@@ -57,7 +60,7 @@ def fit_clocks(
         if network.speed_sigma is not None:
             slowness = equations.slowness(curves).of(unknowns)
 
-        # The noise, the weights and the wander that this step shows.
+        # Update the noise, the weights and the wander from this step's residuals.
         fitted, roughness = (rows.curves @ of_curves + rows.statics @ statics) / root, posterior.roughness(unknowns)
         decided = np.bincount(equations.clock, roughness[1] + 2, len(wander))[:-1]
         old_noise, old_weighed, old_wander = noise, weighed, wander
@@ -69,7 +72,8 @@ def fit_clocks(
 
         moves = (weighed.residual - old_weighed.residual) / noise[equations.station]
         moves = moves[weighed.inlier & old_weighed.inlier]
-        # In the prior's sigmas: the positions' step, and the most that the damping can have held back.
+        # This is the positions' step in units of the prior's sigma, enlarged by the most that the damping can have
+        # shortened it.
         step = np.abs(statics - shifts) * (prior.statics + damping) / np.sqrt(prior.statics)
         settled = (
             finer <= cells
@@ -81,7 +85,7 @@ def fit_clocks(
         if settled or passes == _MOST_PASSES:
             break
         cells = max(cells, finer)
-        del posterior, rows  # The next factor needs their room.
+        del posterior, rows  # The next factorisation needs their memory.
     speed_misfit = _speed_misfit(posterior, equations.lengths(position)[0] * root, weighed.residual * root)
     return FittedClocks(
         rough=rough,
@@ -101,7 +105,7 @@ def fit_clocks(
 
 
 def _speed_misfit(posterior: Posterior, lengths: Metres, residual: Metres) -> tuple[float, float]:
-    """A score test: the residuals against the part of the lengths that the other unknowns cannot absorb."""
+    """Run a score test for a wrong speed, on the part of the path lengths that the other unknowns cannot absorb."""
     left = posterior.residuals(lengths, posterior.solve(lengths))
     information, score = left @ lengths, left @ residual
     if not information > 1e-6 * (lengths @ lengths) or not residual.any():

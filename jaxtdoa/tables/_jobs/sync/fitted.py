@@ -1,4 +1,4 @@
-"""The clocks as they were fitted."""
+"""The result of fitting the clocks."""
 
 from dataclasses import dataclass
 
@@ -14,11 +14,14 @@ from .rough import RoughClocks, Ties
 
 @dataclass(frozen=True)
 class FittedClocks:
-    """The clocks of the pieces that have ties. Curves are in metres, over the rough common time since `origin`."""
+    """The clocks of the pieces that have ties.
+
+    Curves are in metres, and their time is the rough common time since `origin`.
+    """
 
     rough: RoughClocks
     curve: Int[np.ndarray, " pieces"]
-    """`NONE` for a piece with no ties. A fitted slowness is one more curve, and the last."""
+    """Each piece's curve, or `NONE` if it has no ties. If the slowness is fitted, it is one more curve at the end."""
     origin: int
     network: BeaconNetwork
     posterior: Posterior
@@ -26,21 +29,21 @@ class FittedClocks:
     position: Points
     noise: PerStation
     wander: PerClock
-    """Of each station, and then of the slowness."""
+    """The wander of each station's clock, followed by that of the slowness."""
     ties: Ties
-    """Those that were fitted."""
+    """The ties that were fitted."""
     residual: Metres
     inlier: Mask
-    """Whether a tie agrees with another of its ping."""
+    """Whether each tie agrees with another tie of its ping."""
     speed_misfit: tuple[float, float] = (0, 0)
-    """The change of a steady slowness that would fit best, and the share of chi2 that it would take off."""
+    """The constant change of slowness that would fit best, and the share of chi2 that it would remove."""
 
     def covers(self) -> Mask:
-        """The detections that have a clock."""
+        """Mark the detections whose clock was fitted."""
         return (self.rough.piece != NONE) & (self.curve[self.rough.piece] != NONE)
 
     def lead(self, curve: Numbers, time: Seconds) -> Seconds:
-        """By how much some clocks are ahead of their rough lines."""
+        """Return the seconds by which some clocks are ahead of their rough straight lines."""
         return self.posterior.curves.sample(curve, time).of(self.unknowns) / self.network.speed
 
     def common(self, reading: Instants, piece: Numbers) -> Instants:
@@ -56,7 +59,7 @@ class FittedClocks:
 
     @property
     def position_sigma(self) -> PerStation:
-        """On each axis, in the root mean square."""
+        """The posterior sigma of each station's position, as the root mean square over the axes."""
         result, axes = np.zeros(len(self.position)), self.position.shape[1]
         result[self.network.position_sigma > 0] = np.diag(self.posterior.static_covariance).reshape(-1, axes).mean(-1)
         return np.sqrt(result)

@@ -25,9 +25,9 @@ from .counters import unwrapped
 from .detections import NONE, BeaconNetwork, Detections, Numbers, Points
 from .pings import repeats_later
 
-# Seconds. Whole ones of two readings can then be subtracted in 64 bits, and written with twelve decimals.
+# The largest reading, in seconds. Two readings can then be subtracted in 64 bits, and written with twelve decimals.
 _LARGEST_READING = 1e15
-# The readings that tell how they were rounded.
+# The number of readings that are sampled to find how they were rounded.
 _SAMPLE = 2000
 # The share of detections that may repeat a ping's label too late for an echo, as false ones do.
 _MOST_REPEATS = 0.25
@@ -47,7 +47,7 @@ class SyncInputs:
 
 
 def check_inputs(source: Gathered, stations: StationsTable, beacons: Gathered, notes: list[str]) -> SyncInputs:
-    """Raises `TableError` if the tables do not fit together."""
+    """Check and join the three tables. Raises `TableError` if they do not fit together."""
     table, options = source.table, source.options
     refuse_garbled(stations.table, "station")
     table = table.without(*(name for name in table.among(*FIX_LABELS) if not table.rows[name].count()))
@@ -105,12 +105,12 @@ def check_inputs(source: Gathered, stations: StationsTable, beacons: Gathered, n
 
 
 def _seconds_in(name: str) -> Fraction:
-    """In the own unit of a column of times."""
+    """Return the seconds in the standard unit of a column of times."""
     return size_of("toa", SCHEMA[name].unit or "") or Fraction(1)
 
 
 def _times(table: Table, options: Options) -> Times:
-    """In exact seconds."""
+    """Read the times of arrival as exact seconds."""
     name = table.among(*TIMES)[0]
     column, scale = table.rows[name], _seconds_in(name)
     table.refuse(column.cast(pl.Float64).abs() * float(scale) > _LARGEST_READING, f"{name} is too large for a time")
@@ -118,7 +118,7 @@ def _times(table: Table, options: Options) -> Times:
         raise table.origin.error(f"in {name} the day or the month may be first; give --dates day-first or month-first")
     if table.notation is not None:
         return TimeColumn(table, name, scale, options).read()
-    # Whole numbers need no decimals. Those of a float are the shortest that give it, as they were typed.
+    # A float is read as the shortest decimal that rounds to it, which is what was typed. Integers need no such step.
     digits = column.cast(pl.String) if column.dtype.is_float() else column
     times = Times(scaled(digits.cast(EXACT), scale), column, None)
     if name == "toa" and name not in (options.unit or {}) and (unit := times.unit_since_1970()):
@@ -129,7 +129,7 @@ def _times(table: Table, options: Options) -> Times:
 def _readable(
     table: Table, stations: StationsTable, position: Points, notes: list[str]
 ) -> tuple[Table, dict[str, int]]:
-    """Without the rows that lack a time, a label or a placed station, and how many those are."""
+    """Drop the rows that lack a time, a label or a station with a position, and count them by reason."""
     unplaced = pl.col("place").is_null() | pl.col("place").is_in(np.flatnonzero(np.isnan(position).any(-1)).tolist())
     lacking = pl.any_horizontal(pl.col("seconds", "station", *table.among(*FIX_LABELS)).is_null())
     table.note(lacking, "the row lacks its time or a label, so it is left out", notes)
@@ -146,7 +146,7 @@ def _readable(
 
 
 def _resolution(reading: Instants, given: pl.Series) -> float:
-    """The last decimal place that the readings use, or the spacing of the floats that they were stored in."""
+    """Return the last decimal place that the readings use, or the spacing of the floats that stored them."""
     rest = reading.rest[:: max(len(reading.rest) // _SAMPLE, 1)]
     digits = next((each for each in range(12) if np.abs(rest - rest.round(each)).max() < 1e-14), 12)
     spacing = 0.0
@@ -158,7 +158,7 @@ def _resolution(reading: Instants, given: pl.Series) -> float:
 def _beacons(
     beacons: Gathered, heard: Table, stations: StationsTable, position: Points, options: Options, notes: list[str]
 ) -> tuple[Points, Int[np.ndarray, " places"], Numbers]:
-    """The places that beacons sent from, the station that each hangs at, and each detection's place."""
+    """Return the beacons' positions, the station at which each is mounted, and each detection's source."""
     table = beacons.table
     table = table.without(*(name for name in table.among(*FIX_LABELS) if not table.rows[name].count()))
     names = [name for name in table.among(*FIX_LABELS) if name in heard]
@@ -225,6 +225,6 @@ def _beacons(
 
 
 def _keys(labels: pl.Series) -> pl.Series:
-    """As `label_keys`, which is slow, and so is given each label once."""
+    """Return `label_keys` of the labels. That function is slow, so it is given each distinct label only once."""
     codes, first = label_codes(labels)
     return label_keys(labels.gather(first)).gather(codes)

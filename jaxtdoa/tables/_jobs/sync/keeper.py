@@ -1,4 +1,4 @@
-"""From the fit's common time to the keeper's, and from there to the cells of a table."""
+"""Converting the fit's common time to the time of the keeper's clock."""
 
 from dataclasses import dataclass
 
@@ -11,12 +11,18 @@ from .fitted import FittedClocks
 
 @dataclass(frozen=True)
 class KeptTime:
-    """The fit lets the keeper's clock wander too. Adding that wander to all times gives the keeper's own back."""
+    """The keeper's time.
+
+    The fit lets the keeper's clock wander too, and adding that wander to all times restores it.
+    """
 
     fit: FittedClocks
     detections: Detections
     span: tuple[float, float] | None
-    """While the keeper is tied and has not jumped. Outside it, the other clocks carry the time. None with no keeper."""
+    """The times in which the keeper is tied and has not jumped, or None if there is no keeper.
+
+    At other times, the other clocks carry the time.
+    """
 
     @staticmethod
     def of(fit: FittedClocks, detections: Detections, tied: Mask, keeper: int | None) -> "KeptTime":
@@ -36,5 +42,5 @@ class KeptTime:
         return time.less(-lead)
 
     def of_rows(self, rows: Indices) -> Instants:
-        """Of some detections that have a clock."""
+        """Return the keeper's time of some detections, whose clocks must have been fitted."""
         return self.from_common(self.fit.common(self.detections.reading[rows], self.fit.rough.piece[rows]))

@@ -1,9 +1,9 @@
-"""Which detections of a beacon at two stations are of one ping, while their clocks may be any distance apart.
+"""Matching two stations' detections of the same beacon pings, while the offset between their clocks is unknown.
 
-The irregular intervals between pings are a fingerprint. A short run of one station's detections is slid along the
-other's record, and gives a seed: an offset at which far more of them coincide than at any other. From there the offset
-is followed both ways until it jumps, and what is left is seeded anew. A beacon that is strictly periodic has no
-fingerprint, so the other targets' detections are asked then.
+The irregular intervals between pings identify them. A short run of one station's detections is slid along the other
+station's record. This gives a seed, which is an offset at which far more detections coincide than at any other. From
+the seed, the offset is followed forwards and backwards until it jumps, and the remaining detections get new seeds. A
+strictly periodic beacon fits at many offsets, so the other targets' detections then decide.
 """
 
 from collections import deque
@@ -20,17 +20,18 @@ from .detections import NONE, BeaconNetwork, Detections, Indices, Mask, Numbers,
 
 # How far two clocks' rates may differ: in the quick search, which allows for any two crystals, and in the thorough one.
 _CRYSTALS, _ANY_CLOCKS = 3e-4, 1e-3
-# Detections in the run of each search.
+# The number of detections in the run of the quick search, and of the thorough one.
 _QUICK_RUN, _THOROUGH_RUN = 32, 96
-# The thorough search tries up to so many rates, and sorts about so many differences.
+# The thorough search tries up to `_RATES` clock rates, and sorts about `_MOST_DIFFERENCES` time differences in all.
 _RATES, _MOST_DIFFERENCES = 40, 4_000_000
 # A seed must have at least so many more coincidences than any other offset.
 _LEAST_LEAD = 5
-# For each pair of stations, the searches that may fail. The first ones are thorough.
+# The number of searches that may fail for one pair of stations, and how many of the first ones are thorough.
 _FAILURES, _THOROUGH_FAILURES = 8, 2
 # The share of the flight between two stations by which a wrong speed or position may shift a beacon's detection.
 _MISJUDGED = 0.2
-# Each station is matched with so many others, so that any one of them may be out of service.
+# Each station is matched with `_PARTNERS` others, so that any one of them may be out of service. It is given up after
+# `_MOST_TRIES` failures.
 _PARTNERS, _MOST_TRIES = 3, 6
 _LONGEST_BLOCK = 2048
 
@@ -39,9 +40,9 @@ Links = Int[np.ndarray, "2 links"]
 
 class Matches(NamedTuple):
     ping: Numbers
-    """For each detection, or `NONE` if it was not matched."""
+    """Each detection's ping, or `NONE` if it was not matched."""
     open: Bool[np.ndarray, " stations"]
-    """Whether a station's detections fitted another's at several offsets alike."""
+    """Whether a station's detections fitted those of another equally well at several offsets."""
 
 
 class _Heard(NamedTuple):
@@ -50,7 +51,7 @@ class _Heard(NamedTuple):
     rows: Indices
     target: Numbers
     time: Seconds
-    """For a beacon, less the flight."""
+    """The clock's reading. For a beacon, the time of flight is subtracted."""
 
     def only(self, chosen: Mask | slice) -> "_Heard":
         return _Heard(self.rows[chosen], self.target[chosen], self.time[chosen])
@@ -73,7 +74,10 @@ class _Record:
         return self.time[slice(*np.searchsorted(self.target, [target, target + 1]))]
 
     def nearest(self, target: Numbers, time: Seconds) -> tuple[Indices, Seconds]:
-        """The nearest detection of each target, and by how much the given time is later. It has all the targets."""
+        """Return each target's nearest detection, and how much later the given time is.
+
+        Every target must be in the record.
+        """
         after = np.searchsorted(self.keys, target + 1j * time)
         sides = np.clip([after - 1, after], 0, len(self.keys) - 1)
         late = np.where(self.target[sides] == target, time - self.time[sides], np.inf)
@@ -82,7 +86,7 @@ class _Record:
 
 
 class _Seed(NamedTuple):
-    """At a reading of the second station, its clock is ahead of the first's by `offset`, give or take `doubt`."""
+    """At the second station's reading `time`, its clock is `offset` ahead of the first one, to within `doubt`."""
 
     time: float
     offset: float
@@ -132,7 +136,7 @@ def match_beacons(
 
 
 def _pairs(beacons: list[_Record]) -> Iterator[tuple[int, int]]:
-    """The pairs of stations that hear the same beacons, and first those that hear most of them."""
+    """Yield the pairs of stations that hear the same beacons, starting with those that share the most detections."""
     labels = np.unique(np.concatenate([each.target for each in beacons]))
     counts = np.array([np.bincount(np.searchsorted(labels, each.target), minlength=len(labels)) for each in beacons])
     shared = np.triu([np.minimum(own, counts).sum(-1) for own in counts], 1)
@@ -141,7 +145,7 @@ def _pairs(beacons: list[_Record]) -> Iterator[tuple[int, int]]:
 
 
 def _joined(links: Links, count: int) -> Numbers:
-    """A number for each set of linked detections."""
+    """Number the sets of linked detections. A detection with no link gets `NONE`."""
     graph = sparse.coo_array((np.ones(links.shape[1], bool), tuple(links)), (count, count))
     sets = csgraph.connected_components(graph, directed=False)[1]
     return np.where(np.bincount(sets)[sets] > 1, sets, NONE)
@@ -166,7 +170,7 @@ class _Pair:
         self.is_open = False
 
     def links(self) -> Links:
-        """Pairs of rows that are of one ping."""
+        """Return the pairs of rows that belong to the same ping."""
         links, stretches, failures = [np.zeros((2, 0), int)], deque([(0, len(self.heard.rows))]), 0
         while stretches and failures < _FAILURES:
             start, stop = stretches.popleft()
@@ -209,7 +213,10 @@ class _Pair:
         return None
 
     def _follow(self, heard: _Heard, order: Indices, seed: _Seed) -> Links:
-        """The places in `heard` and the rows of the record that match, from a seed until the offset jumps."""
+        """Follow the offset from a seed until it jumps.
+
+        Return the indices in `heard` and the record's rows that match.
+        """
         links, done, size = [np.zeros((2, 0), int)], 0, _QUICK_RUN
         while done < len(order):
             steps = np.arange(done, min(done + size, len(order)))
@@ -239,12 +246,12 @@ class _Pair:
         return np.concatenate(links, axis=1)
 
     def _agree(self, time: Seconds, offset: Seconds, lag: int = 1) -> Mask:
-        """Whether each offset is what an earlier one leads one to expect."""
+        """Return whether each offset agrees with the one `lag` places before it."""
         return np.abs(offset[lag:] - offset[:-lag]) <= self.slack + _CRYSTALS * np.abs(time[lag:] - time[:-lag])
 
 
 def _in_runs(agrees: Mask) -> Mask:
-    """Of items that each may agree with the next, those in a run of at least three."""
+    """Given whether each item agrees with the next, mark the items that are in a run of at least three."""
     middles, result = agrees[1:] & agrees[:-1], np.zeros(len(agrees) + 1, bool)
     for shift in range(3):
         result[shift : shift + len(middles)] |= middles
@@ -252,7 +259,10 @@ def _in_runs(agrees: Mask) -> Mask:
 
 
 def _vote(record: _Record, run: _Heard, slack: float, thorough: bool) -> tuple[_Seed | None, bool]:
-    """The offset at which most of a run coincides with the record, if it stands out, and whether rivals fit as well."""
+    """Return the offset at which most of a run coincides with the record, or None if no offset is clearly the best.
+
+    The second result says whether several offsets fit well.
+    """
     if len(run.rows) <= _LEAST_LEAD:
         return None, False
     parts = [time - record.times_of(target) for target, time in zip(run.target, run.time)]
@@ -270,7 +280,7 @@ def _vote(record: _Record, run: _Heard, slack: float, thorough: bool) -> tuple[_
             counts[np.abs(offsets - peaks[-1][1]) <= 2 * (slack + span * widest)] = 0
     best, offset, drift = max(peaks)
     rival = max((count for count, other, _ in peaks if abs(other - offset) > 2 * (slack + span * widest)), default=0)
-    # Chance moves a count by about its root.
+    # A count varies by about its square root through chance alone.
     if best - rival >= max(_LEAST_LEAD, min(0.55 * best, 2.5 * np.sqrt(best))):
         return _Seed(middle, offset, drift, width), False
     return None, rival > max(_LEAST_LEAD, len(run.rows) / 3)

@@ -1,4 +1,4 @@
-"""Echoes, and which detections are of one ping once they are on one clock."""
+"""Finding echoes, and grouping detections into pings once they are on one clock."""
 
 import numpy as np
 import polars as pl
@@ -9,16 +9,16 @@ from .detections import NONE, BeaconNetwork, Detections, Indices, Mask, Numbers,
 
 PerTarget = Float[np.ndarray, " targets"]
 
-# An echo may be this many crossings of the array late.
+# An echo may be late by this many times the time that the signal takes to cross the array.
 _LATEST_ECHO = 10
-# The stated speed may be too high by about this much, and a signal is then so much later than it should be.
+# The stated speed may be too high by about this factor, which makes a signal later than expected.
 _SLOWER = 1.1
-# Standard deviations of one time that count as noise, where two times are compared.
+# When two times are compared, a difference of this many standard deviations is still put down to noise.
 _MARGIN = 10
 
 
 def intervals(detections: Detections) -> PerTarget:
-    """About the least time between each target's pings: a low quantile of its gaps at one station, without echoes."""
+    """Estimate each target's least time between pings, as a low quantile of its gaps at a station, without echoes."""
     order, gaps = _gaps(detections.station, detections.target, detections.elapsed)
     found = pl.DataFrame({"target": detections.target[order], "gap": gaps}).filter(
         pl.col("gap").is_between(0, np.inf, "none")
@@ -48,14 +48,14 @@ def echoes(detections: Detections, network: BeaconNetwork, interval: PerTarget) 
 
 
 def repeats_later(detections: Detections, network: BeaconNetwork) -> Mask:
-    """In no order, whether each detection repeats a ping's label at its station, too late for an echo."""
+    """Mark the detections that repeat a ping's label at their station too late to be echoes. The order is arbitrary."""
     assert detections.ping is not None
     gaps = _gaps(detections.station, detections.ping, detections.elapsed)[1]
     return np.isfinite(gaps) & (gaps > _LATEST_ECHO * network.baselines.max() + detections.resolution)
 
 
 def _gaps(station: Numbers, label: Numbers, time: Seconds) -> tuple[Indices, Seconds]:
-    """The rows in order of label, and the time since the one before with the same label and station, or infinity."""
+    """Return the rows in order of label, and each one's time since the last with its label and station, or infinity."""
     order = np.argsort(label, kind="stable")
     same = (np.diff(label[order], prepend=NONE) == 0) & (np.diff(station[order], prepend=NONE) == 0)
     return order, np.where(same, np.diff(time[order], prepend=0), np.inf)
@@ -67,7 +67,7 @@ def part_pings(
     """Number the pings, from times on one clock. `NONE` marks detections of pings that overlap.
 
     A ping ends where a target is silent for as long as its signal needs to cross the array, or for half its interval.
-    Where that leaves a station twice in a ping, it also ends between two detections that no one signal could cause.
+    Where that leaves a station twice in a ping, it also ends between two detections that no single signal explains.
     """
     order = order_by(target, time)
     station, target, gap = station[order], target[order], np.diff(time[order], prepend=0)
@@ -88,9 +88,9 @@ def _has_repeat(ping: Numbers, station: Numbers) -> Mask:
 
 
 def impossible(ping: Numbers, station: Numbers, time: Instants, network: BeaconNetwork, noise: Seconds) -> Mask:
-    """The detections that are too late or too early for one signal to have caused them and most others of their ping.
+    """Mark the detections that are too late or too early to come from the same signal as most others of their ping.
 
-    Each is set against the ping's first, middle and last detection, and must contradict two of the three.
+    Each is compared with the ping's first, middle and last detection, and is marked if it contradicts two of the three.
     """
     since = time.since(int(time.whole[0])) if len(ping) else time.rest
     order = order_by(ping, since)

@@ -1,6 +1,6 @@
 """Rough clocks: each station's record is cut at its jumps, and each piece is a straight line against the common time.
 
-The lines take off offsets and drifts of any size in exact arithmetic. What they leave is small enough for floats.
+The lines remove offsets and drifts of any size in exact arithmetic. What remains is small enough for floats.
 """
 
 from collections.abc import Sequence
@@ -18,9 +18,9 @@ from .jumps import LASTING, Jump, doubtful_spans, examine, own_jumps
 
 PerPiece = Float[np.ndarray, " pieces"]
 
-# A station's jumps are sought against so many others.
+# A station's jumps are looked for against this many other stations.
 _WITNESSES = 5
-# With fewer pings in common, two pieces do not show their drift, and each keeps that of its station.
+# If two pieces have fewer pings in common than this, no drift is fitted, and the piece keeps its station's drift.
 _SHOWS_DRIFT = 16
 
 
@@ -29,9 +29,9 @@ class Ties(NamedTuple):
 
     rows: Indices
     ping: Numbers
-    """From 0, with none left out."""
+    """Each tie's ping, numbered from 0 with no gaps."""
     sent: Instants
-    """The reading less the flight."""
+    """The reading minus the time of flight."""
 
     @staticmethod
     def of(detections: Detections, ping: Numbers, network: BeaconNetwork) -> "Ties":
@@ -42,7 +42,7 @@ class Ties(NamedTuple):
         return Ties(rows, (np.cumsum(counts > 1) - 1)[ping[rows]], detections.reading[rows].less(flights))
 
     def shared(self, group: Numbers, count: int) -> sparse.csr_array:
-        """How many pings each two groups of ties have in common."""
+        """Count the pings that each pair of groups of ties has in common."""
         inside = group != NONE
         shape = count, self.ping.max(initial=0) + 1
         heard = sparse.csr_array((np.ones(inside.sum()), (group[inside], self.ping[inside])), shape)
@@ -50,14 +50,14 @@ class Ties(NamedTuple):
         return sparse.csr_array(shared - sparse.diags_array(shared.diagonal()))
 
     def in_common(self, first: Indices, second: Indices) -> tuple[Indices, Indices]:
-        """Of two sets of ties, those of the same pings, in the order of the first."""
+        """Return the ties of the pings that two sets of ties share, in the order of the first set."""
         _, own, other = np.intersect1d(self.ping[first], self.ping[second], return_indices=True)
         order = np.argsort(own)
         return first[own[order]], second[other[order]]
 
 
 def find_jumps(detections: Detections, ties: Ties, keeper: int | None) -> list[list[Jump]]:
-    """Each station's, from its offsets against the stations that heard most of the same pings."""
+    """Find each station's jumps, from its offsets against the stations with which it shares the most pings."""
     station, time = detections.station[ties.rows], detections.elapsed[ties.rows]
     shared = ties.shared(station, detections.stations).toarray()
     members = [np.arange(each.start, each.stop) for each in runs(station, detections.stations)]
@@ -72,7 +72,7 @@ def find_jumps(detections: Detections, ties: Ties, keeper: int | None) -> list[l
 
 
 def _offsets(first: Instants, second: Instants) -> tuple[int, Seconds]:
-    """The differences of some times: the whole seconds of a typical one, and what is left of each."""
+    """Return the differences of two sets of times, as the median whole seconds and the remainder of each."""
     whole = int(np.median(first.whole - second.whole))
     return whole, Instants(first.whole - whole, first.rest).after(second)
 
@@ -82,10 +82,10 @@ class RoughClocks:
     """A piece's reading is ahead of the common time by `whole + offset + drift * (reading - centre)`."""
 
     piece: Numbers
-    """Of each detection. It is `NONE` around a jump."""
+    """Each detection's piece, which is `NONE` around a jump."""
     station: Int[np.ndarray, " pieces"]
     placed: Bool[np.ndarray, " pieces"]
-    """Whether the beacons lead from it to the keeper."""
+    """Whether a chain of ties links the piece to the keeper."""
     centre: Int[np.ndarray, " pieces"]
     whole: Int[np.ndarray, " pieces"]
     offset: PerPiece
@@ -98,7 +98,10 @@ class RoughClocks:
         return Instants(reading.whole - self.whole[piece], reading.rest - lead)
 
     def set_line(self, piece: int, reading: Instants, common: Instants, drift: float) -> None:
-        """A robust line through a piece's readings of some instants, in order. If they are few, `drift` serves."""
+        """Fit a robust line to a piece's readings at known common times, in order.
+
+        If they are too few, `drift` is used.
+        """
         self.whole[piece], offsets = _offsets(reading, common)
         elapsed, half = reading.since(self.centre[piece]), len(offsets) // 2
         spans = elapsed[half : 2 * half] - elapsed[:half]
@@ -118,11 +121,12 @@ def rough_clocks(
     shared = ties.shared(piece, count)
     shared.data[shared.data < LASTING - 1] = 0
     shared.eliminate_zeros()
-    # A station's own pieces lead to one another only as a last resort, as where all clocks were set at once.
+    # Two pieces of one station are linked only as a last resort, such as when all clocks were set at the same moment.
     same = np.flatnonzero(np.diff(clocks.station) == 0)
     trust = np.where(clocks.station[same] == keeper, 0.6, 0.5)
     graph = shared + sparse.csr_array((trust, (same, same + 1)), shared.shape)
-    # A clock that was reset has its pieces out of order, but most clocks of a ping tell about when that was.
+    # The pieces of a clock that was reset are out of order. The median reading of all clocks for a ping gives their
+    # true order.
     when = medians(ties.ping, detections.elapsed[ties.rows])[ties.ping]
     when = medians(piece[piece != NONE], when[piece != NONE], count)
     root = _root(clocks, graph, np.asarray(shared.sum(1)), when, keeper)
@@ -148,7 +152,7 @@ def rough_clocks(
 
 
 def _cut(detections: Detections, jumps: Sequence[Sequence[Jump]]) -> RoughClocks:
-    """The pieces, with none placed yet."""
+    """Cut each station's record into pieces at its jumps. No piece is placed yet."""
     piece, stations = np.empty(len(detections.station), int), []
     for station, (rows, own) in enumerate(zip(detections.slices, jumps)):
         spans, time = doubtful_spans(own), detections.elapsed[rows]
@@ -163,7 +167,11 @@ def _cut(detections: Detections, jumps: Sequence[Sequence[Jump]]) -> RoughClocks
 
 
 def _root(clocks: RoughClocks, graph: sparse.csr_array, weight: PerPiece, when: PerPiece, keeper: int | None) -> int:
-    """The keeper's first piece that is no mere scrap, or else the best tied piece of the largest set of stations."""
+    """Choose the piece to place first.
+
+    It is the keeper's first piece that has a fair share of its ties. With no keeper, it is the piece with the most ties
+    in the largest linked set of stations.
+    """
     if keeper is not None:
         own = np.flatnonzero(clocks.station == keeper)
         own = own[np.argsort(when[own])]
@@ -181,7 +189,7 @@ def _follow_the_median(clocks: RoughClocks, ties: Sequence[int]) -> None:
     centres = clocks.common(Instants(clocks.centre, np.zeros(len(weight))), np.arange(len(weight)))
     now = int(np.median(centres.whole[main]))
     since = centres.since(now)
-    # The lower median is some station's own, even where two groups of clocks are years apart.
+    # The lower median is the offset of an actual station, even if two groups of clocks are years apart.
     leads = clocks.whole + clocks.offset - clocks.drift * since
     median = main[np.argsort(leads[main])[(len(main) - 1) // 2]]
     drift = np.median(clocks.drift[main])

@@ -1,6 +1,7 @@
-"""Which detections the beacons tie to the keeper.
+"""Deciding which detections the beacons tie to the keeper.
 
-A curve goes on through any silence, but a clock may jump in one, or wander more than it has so far.
+A fitted curve continues through any gap in the beacons. But during a gap, a clock may jump, or wander more than it has
+so far.
 """
 
 import numpy as np
@@ -13,9 +14,9 @@ from .detections import NONE, Detections, Mask, Numbers, PerStation, Seconds, ru
 from .fitted import FittedClocks
 from .jumps import LASTING
 
-# A silence is bridged if it lasts at most so many of a station's usual gaps between ties,
+# A gap in a station's ties is bridged if it lasts at most this many of its usual gaps.
 _USUAL_GAPS = 10
-# or at most this share of the record, as long as the clock's wander over it stays within the noise.
+# A longer gap is bridged if it is at most this share of the record, and the wander over it stays within the noise.
 _SHARE_OF_RECORD = 0.05
 # Past its last tie, a clock is trusted for this share of the longest silence that would be bridged.
 _REACH = 0.3
@@ -24,9 +25,9 @@ _ALIKE = 4
 
 
 def tied_detections(detections: Detections, fit: FittedClocks, misfit: Mask, keeper: int | None) -> Mask:
-    """Those that lie between two ties that are close enough, or shortly before or after one.
+    """Mark the detections that lie between two ties that are close enough, or shortly before or after a tie.
 
-    The ties that are `misfit` miss all along, and so say nothing against their clock at any one time.
+    The ties in `misfit` have a constant error, so they are no evidence against their clock at any particular time.
     """
     rows, piece = fit.ties.rows, fit.rough.piece
     station, reading = detections.station[rows], detections.elapsed
@@ -35,7 +36,7 @@ def tied_detections(detections: Detections, fit: FittedClocks, misfit: Mask, kee
     sound = fit.inlier.copy()
     window = 3 * np.median(longest[station[sound]]) if sound.any() else 1
     sound[sound] = _with_keeper(station[sound], fit.ties.ping[sound], time[sound], window, keeper)
-    # A tie speaks against its clock if it contradicts two others.
+    # A tie is evidence against its clock if it contradicts two other ties of its ping.
     contrary = ~fit.inlier & (np.bincount(fit.ties.ping, fit.inlier)[fit.ties.ping] > 1)
     contrary &= ~misfit
     sound &= np.bincount(piece[rows], sound)[piece[rows]] >= LASTING
@@ -55,7 +56,7 @@ def tied_detections(detections: Detections, fit: FittedClocks, misfit: Mask, kee
     bridged = has_before & has_after & (reading[after] - reading[before] <= limit)
     bridged &= against[after] - against[before] < LASTING
     for side, has, way in ((before, has_before, 1), (after, has_after, -1)):
-        # What speaks against the clock within reach may be the sign of a jump.
+        # Evidence against the clock within this reach may be the sign of a jump.
         farthest = _within_reach(detections, side, way * _REACH * limit)
         clear = (
             (against[farthest] == against[side]) if way > 0 else (against[side] == against[np.maximum(farthest - 1, 0)])
@@ -65,7 +66,7 @@ def tied_detections(detections: Detections, fit: FittedClocks, misfit: Mask, kee
 
 
 def _within_reach(detections: Detections, rows: Numbers, seconds: Seconds) -> Numbers:
-    """For each detection, the farthest one of its station within so many seconds of the row that is given for it."""
+    """For each detection, return the farthest one of its station that is within `seconds` of its entry in `rows`."""
     result = np.empty(len(rows), int)
     for own in detections.slices:
         found = np.searchsorted(detections.elapsed[own], detections.elapsed[rows[own]] + seconds[own])
@@ -84,9 +85,9 @@ def _longest_silence(station: Numbers, time: Seconds, fit: FittedClocks) -> PerS
 
 
 def _with_keeper(station: Numbers, ping: Numbers, time: Seconds, window: float, keeper: int | None) -> Mask:
-    """Whether pings lead from each tie to the keeper, within one window of time.
+    """Mark the ties that a chain of pings links to the keeper, within one window of time.
 
-    With no keeper, or where it has no ties, the largest set of stations that are tied together keeps the time.
+    If there is no keeper, or it has no ties in a window, the largest linked set of stations takes its place.
     """
     if not len(ping):
         return np.zeros(0, bool)
@@ -96,7 +97,7 @@ def _with_keeper(station: Numbers, ping: Numbers, time: Seconds, window: float, 
     nodes, node = np.unique(windows * stations + station, return_inverse=True)
     links = sparse.coo_array((np.ones(len(node), bool), (node, node[first[ping]])), (len(nodes),) * 2)
     sets = csgraph.connected_components(links, directed=False)[1]
-    # Of two sets of one size, the same one must win in every window.
+    # If two sets have the same size, the same one must win in every window.
     favourite = np.bincount(station).argmax() if keeper is None else keeper
     bonus = np.where(nodes % stations == favourite, 0.5 if keeper is None else stations, 0)
     merit = np.bincount(sets, 1 + bonus)[sets]

@@ -1,4 +1,4 @@
-"""Detections on drifting clocks in, a table of measurements on one clock out."""
+"""The entry point of `sync`, which runs its steps and refuses results that cannot be trusted."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,11 +21,12 @@ from .keeper import KeptTime
 from .synced_table import synced_table
 from .synchronise import Fate, NoTies, Synchronised, synchronise
 
-# Beacons whose noise is this share of the stations' usual distance were misread or misplaced.
+# If the beacons' noise exceeds this share of the stations' typical distance, the data were misread or a position is
+# wrong.
 _GROSS_NOISE = 0.05
 # People know the speed of sound to about this share.
 _USUAL_DOUBT = 0.01
-# Ties of one station and beacon whose mean has little noise left.
+# With this many ties of one station and beacon, their mean has little noise left.
 _SHOWS_STEADY = 10
 
 
@@ -94,7 +95,7 @@ def sync_table(
             )
     assert stations is not None and beacons is not None
     if is_map(job.files.table):
-        raise TableError("sync writes measurements, which are no map; name the output .csv, .tsv or .parquet")
+        raise TableError("measurements cannot be written as a map; name the output .csv, .tsv or .parquet")
     with job.stage("Reading"):
         inputs = check_inputs(*read_detections(detections, stations, beacons, job.options, job.notes), job.notes)
     number = None if keeper is None else _number_of(keeper, inputs)
@@ -120,7 +121,7 @@ def _number_of(keeper: str | int, inputs: SyncInputs) -> int:
     stations = inputs.stations
     if (number := stations.places(pl.Series([str(keeper)]))[0]) is None:
         raise TableError(
-            f"--keeper {quoted(keeper)} is no station: {stations.table.origin.name} has {listed(stations.labels)}"
+            f"--keeper {quoted(keeper)} is not a station: {stations.table.origin.name} has {listed(stations.labels)}"
         )
     if (inputs.detections.source[inputs.detections.slices[number]] == NONE).all():
         remedy = "choose another, or if it sends a beacon, list its times of sending as its detections"
@@ -129,11 +130,11 @@ def _number_of(keeper: str | int, inputs: SyncInputs) -> int:
 
 
 def _synchronised(inputs: SyncInputs, keeper: int | None, advance: Callable[[int], None]) -> Synchronised:
-    """Refuses clocks that could not be tied, or that fit too badly to be believed."""
+    """Fit the clocks, and raise `TableError` if they cannot be tied or fit too badly to be believed."""
     labels, network = inputs.stations.labels, inputs.network
     remedy = "check --speed, the unit of toa, and the places of the stations and the beacons"
     if network.speed == jt.SPEED_OF_LIGHT:
-        remedy += "; with no --speed, the signal is taken for radio"
+        remedy += "; with no --speed, the speed of light is assumed"
     rounding = inputs.detections.resolution
     if rounding > _GROSS_NOISE * network.baselines.max():
         remedy = (
@@ -152,7 +153,7 @@ def _synchronised(inputs: SyncInputs, keeper: int | None, advance: Callable[[int
     noise = float(np.median(synced.fit.noise))
     if noise > _GROSS_NOISE * np.quantile(network.baselines, 0.75) * network.speed > 0:
         raise TableError(
-            f"the beacons' times miss by {noise:.3g} m on any clocks, at {network.speed:.9g} m/s: {remedy}"
+            f"the beacons' times miss by {noise:.3g} m even on the best clocks, at {network.speed:.9g} m/s: {remedy}"
         )
     if not (synced.fate == Fate.KEPT).any():
         raise TableError(f"no ping was heard by two stations whose clocks are tied; {remedy}")
@@ -160,7 +161,7 @@ def _synchronised(inputs: SyncInputs, keeper: int | None, advance: Callable[[int
 
 
 def _survey_hints(inputs: SyncInputs, synced: Synchronised) -> list[str]:
-    """If most of the beacons' residuals are steady for each station and beacon, they are no noise."""
+    """Suggest `--position-sigma` if the beacons' residuals are mostly constant for each pair of station and beacon."""
     fit, detections = synced.fit, inputs.detections
     rows, residual = fit.ties.rows[fit.inlier], fit.residual[fit.inlier]
     paths = pl.DataFrame({"station": detections.station[rows], "source": detections.source[rows], "residual": residual})
@@ -176,7 +177,7 @@ def _survey_hints(inputs: SyncInputs, synced: Synchronised) -> list[str]:
 
 
 def _fitted(inputs: SyncInputs, synced: Synchronised) -> tuple[list[str], list[str]]:
-    """Notes and warnings on the speed and the positions."""
+    """Return the notes and the warnings about the fitted speed and positions."""
     fit, stated, notes, warnings = synced.fit, inputs.network.speed, [], []
     is_asked = fit.network.speed_sigma is not None or fit.network.position_sigma.any()
     if is_asked and np.ptp(inputs.detections.source[fit.ties.rows]) == 0:

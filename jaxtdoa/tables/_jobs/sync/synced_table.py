@@ -1,4 +1,4 @@
-"""The table of measurements that `sync` gives, with sigmas that allow for the clocks and for the targets' own noise."""
+"""The table of measurements that `sync` returns. Its sigmas allow for the clocks and for the targets' own noise."""
 
 from itertools import pairwise
 
@@ -21,19 +21,19 @@ from .synchronise import Synchronised
 
 Variances = Float[np.ndarray, " rows"]
 
-# Rows from which the targets' noise is fitted, and how many must be to spare for a fit to within a fifth.
+# The number of rows to which the targets' noise is fitted, and the degrees of freedom needed to fit it to within 20%.
 _SAMPLE, _LEAST_SPARE = 8000, 12
-# Targets that seem less than this much noisier than the beacons are not. The doubt of that fit, added to all stations
-# alike, would swamp those that are far better than the others.
+# Targets get extra noise only if they seem noisier than the beacons by more than this factor. Otherwise the error of
+# that estimate, added to all stations alike, would swamp the stations that are far better than the others.
 _NOISIER = 1.1
-# Rows whose clocks' variances are worked out at a time.
+# The number of rows whose clock variances are computed at a time.
 _PIECE = 2**21
 # Nine decimals are written, or twelve if a nanosecond is more than this share of the noise.
 _COARSEST_ROUNDING = 0.1
 
 
 def synced_table(inputs: SyncInputs, synced: Synchronised, kept: KeptTime, job: Job) -> tuple[pl.DataFrame, list[str]]:
-    """One row for each detection that is kept, in order of ping and time; and any warnings."""
+    """Return a row for each detection that is kept, in order of ping and time, and any warnings."""
     fit, detections = synced.fit, inputs.detections
     since = synced.time.since(fit.origin)
     sent = np.full(synced.ping.max(initial=0) + 1, np.inf)
@@ -80,13 +80,16 @@ def synced_table(inputs: SyncInputs, synced: Synchronised, kept: KeptTime, job: 
 
 
 def _parts(ping: Numbers) -> list[slice]:
-    """Runs of whole pings."""
+    """Split the rows into slices that hold whole pings."""
     edges = [0, *np.searchsorted(ping, ping[_PIECE::_PIECE]), len(ping)]
     return [slice(*ends) for ends in pairwise(edges)]
 
 
 def _clock_variances(inputs: SyncInputs, synced: Synchronised, rows: Numbers, ping: Numbers) -> Variances:
-    """How well each clock is known against the others of its ping. What they share moves only the time of sending."""
+    """Return each clock's variance relative to the others of its ping.
+
+    A shared error moves only the time of sending.
+    """
     fit, detections = synced.fit, inputs.detections
     if not len(rows):
         return np.zeros(0)
@@ -96,13 +99,13 @@ def _clock_variances(inputs: SyncInputs, synced: Synchronised, rows: Numbers, pi
     samples = curves.sample(fit.curve[piece], (np.bincount(ping, time) / counts)[ping])
     share = fit.noise[station] ** -2 / np.bincount(ping, fit.noise[station] ** -2)[ping]
     means = sparse.csr_array((share, np.arange(len(ping)), np.append(0, np.cumsum(counts))))
-    # The mean takes that share of each error with it.
+    # Subtracting the weighted mean removes that share of each clock's error, which is restored here.
     at_knots = fit.posterior.variances(samples, means) / np.maximum(1 - share, 0.1)
     return at_knots + curves.unresolved(fit.curve[piece], time) * fit.wander[station] ** 2
 
 
 def _positions(inputs: SyncInputs, synced: Synchronised) -> pl.DataFrame:
-    """The stations' own, in coordinates that need no option."""
+    """Return the stations' positions, in coordinates that `solve` reads with no option."""
     stations, position = inputs.stations, synced.fit.position
     if not inputs.earth_fixed:
         return pl.DataFrame(position, list(stations.axes), orient="row").select(pl.all().round(6))
@@ -114,7 +117,7 @@ def _positions(inputs: SyncInputs, synced: Synchronised) -> pl.DataFrame:
 def _given(
     labels: pl.DataFrame, inputs: SyncInputs, station: Numbers, name: str, option: float | str | None
 ) -> pl.Series:
-    """A sigma: the detection's cell, else its station's, else the option, else null."""
+    """Return a sigma for each detection: its own cell, else its station's, else the option, else null."""
     cells = pl.repeat(None if isinstance(option, str) else option, labels.height, dtype=pl.Float64, eager=True)
     if name in inputs.stations.table:
         cells = inputs.stations.table.rows[name].gather(station).fill_null(cells)
@@ -124,7 +127,7 @@ def _given(
 def _extra_variance(
     table: pl.DataFrame, time: Instants, ping: Numbers, chosen: Mask, unknowns: int, job: Job
 ) -> tuple[float | None, list[str]]:
-    """What moving targets have beyond the noise of the beacons, from the residuals of some of their fixes."""
+    """Estimate the variance that targets have beyond that of the beacons, from the residuals of some of their fixes."""
     if np.maximum(np.bincount(ping[chosen]) - unknowns, 0).sum() < _LEAST_SPARE:
         return None, []
     pings = np.unique(ping[chosen])

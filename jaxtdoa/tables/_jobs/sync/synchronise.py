@@ -1,4 +1,4 @@
-"""From detections to fitted clocks and pings, in rounds: each fit matches more pings, and may show more jumps."""
+"""Fitting the clocks and grouping the pings, in rounds. Each fit matches more pings, and may reveal more jumps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,13 +19,16 @@ from .rough import RoughClocks, Ties, find_jumps, rough_clocks
 from .stretches import tied_detections
 
 _MOST_ROUNDS = 5
-# Another round is worth its time if it has this share more ties.
+# Another round is run if it would have at least this share more ties.
 _MORE_TIES = 0.02
-# The beacons contradict the stated speed if another takes this share off chi2. It is then fitted, within this share.
+# The beacons contradict the stated speed if another speed removes `_CONTRADICTION` of chi2. The speed is then fitted,
+# with a sigma of `_SPEED_SHARE` of its value.
 _CONTRADICTION, _SPEED_SHARE = 0.02, 0.1
-# Nobody misjudges the speed of radio waves. What looks like it is the keeper's rate, or a wrong position.
+# A speed above this, in m/s, is that of radio waves and is known. An apparent error in it is the keeper's rate or a
+# wrong position.
 _FASTEST_FITTED = 1e6
-# A fitted speed that is further than this share from the stated one takes its place, in crossing times and in metres.
+# A fitted speed that differs from the stated one by more than this share replaces it, for crossing times and for
+# converting to metres.
 _REBASED = 0.03
 
 
@@ -44,7 +47,7 @@ class Fate(IntEnum):
 
 
 class NoTies(Exception):
-    """No two stations could be tied. Its argument says for each station whether that is for a periodic beacon."""
+    """No two stations could be tied. Its argument says, for each station, whether a periodic beacon is the cause."""
 
 
 @dataclass(frozen=True)
@@ -57,13 +60,13 @@ class Synchronised:
     """The detections that are kept."""
     ping: Numbers
     time: Instants
-    """Of each of those, in the fit's common time."""
+    """The time of each kept detection, in the fit's common time."""
 
 
 def synchronise(
     detections: Detections, network: BeaconNetwork, keeper: int | None, advance: Callable[[int], None]
 ) -> Synchronised:
-    """Raises `NoTies` if the beacons tie no station to the keeper."""
+    """Fit the clocks and group the detections. Raises `NoTies` if the beacons tie no station to the keeper."""
     interval = intervals(detections)
     is_echo = echoes(detections, network, interval)
     doubled = doubled_readings(detections, ~is_echo)
@@ -125,7 +128,7 @@ def _placed(
 
 
 def _add_jumps(jumps: list[list[Jump]], detections: Detections, fit: FittedClocks) -> bool:
-    """Add those that each clock shows against the fit of all the others, and tell whether there are any."""
+    """Add the jumps that each clock shows against the fit of all the others, and return whether there were any."""
     others = np.bincount(fit.ties.ping, fit.inlier)[fit.ties.ping] - fit.inlier
     rows, found = fit.ties.rows[others > 1], False
     piece = fit.rough.piece[rows]
@@ -156,7 +159,7 @@ def _pings(detections: Detections, rows: Indices, fit: FittedClocks, interval: P
 def _sorted_out(
     detections: Detections, fit: FittedClocks, is_echo: Mask, tied: Mask, is_open: Mask, interval: PerTarget
 ) -> tuple[Numbers, Indices, Numbers, Instants]:
-    """Each detection's fate, and those that are kept with their pings and times."""
+    """Return each detection's fate, and the rows, pings and times of the detections that are kept."""
     station, source, network = detections.station, detections.source, fit.network
     reasons = {
         Fate.ECHO: is_echo,

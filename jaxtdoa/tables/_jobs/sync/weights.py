@@ -6,31 +6,32 @@ import numpy as np
 
 from .detections import Mask, Metres, Numbers, PerStation, medians, runs
 
-# In standard deviations: the scale of Cauchy's loss, and where an outlier begins.
+# The scale of Cauchy's loss and the threshold for an outlier, both in standard deviations.
 _LOSS_SCALE, _OUTLIER = 3.0, 5.0
-# A receiver hears a beacon beside it poorly, so such a tie counts this little wherever the station has others.
+# A receiver times a beacon beside it poorly, so such a tie gets this weight if the station has enough others.
 _OWN_WEIGHT = 0.01
-# A station's noise starts from the median one, as if that had been seen so many times, and stays above this share of
-# it. A station that is far better than all the others shows only that it is.
+# A station's noise is shrunk towards the median of all stations, which counts as `_BORROWED` observations. It stays
+# above `_QUIETEST` times that median, since the residuals cannot show how much better than all the others a station is.
 _BORROWED, _QUIETEST = 10, 0.02
 
 
 class Weighed(NamedTuple):
     residual: Metres
-    """Less the ping's time of sending."""
+    """Each tie's residual, after its ping's time of sending is removed."""
     weight: Metres
     score: Metres
-    """The residual in its own standard deviations."""
+    """The residual divided by its own standard deviation."""
     inlier: Mask
 
 
 class Weigher:
-    """Weighs some ties, which are in order of station.
+    """Estimates the noise and the weights of some ties, which are sorted by station.
 
     Args:
-        station, ping: Of each tie.
-        own: Whether a tie's beacon hangs at its station.
-        stations: How many there are.
+        station: Each tie's station.
+        ping: Each tie's ping.
+        own: Whether each tie's beacon is mounted at its station.
+        stations: The number of stations.
         least: The least noise that rounding allows, in metres.
     """
 
@@ -42,7 +43,10 @@ class Weigher:
         self.trust = np.where(own & (2 * of_others >= of_own)[station], _OWN_WEIGHT, 1)
 
     def weigh(self, misfit: Metres, noise: PerStation | None, decided: PerStation) -> tuple[PerStation, Weighed]:
-        """Each station's noise, and the ties' weights at that. `decided` counts the unknowns that each clock took."""
+        """Return each station's noise and the ties' weights.
+
+        `decided` is the effective number of unknowns of each clock.
+        """
         residual = misfit - medians(self.ping, misfit)[self.ping]
         least = self.least
         noise = np.full(len(self.counts), max(np.quantile(np.abs(residual), 0.75), least)) if noise is None else noise
@@ -59,7 +63,7 @@ class Weigher:
         return noise, self._centred(residual, noise)
 
     def _centred(self, residual: Metres, noise: PerStation) -> Weighed:
-        """One step towards each ping's robust time of sending."""
+        """Take one reweighted step towards each ping's robust time of sending."""
         plain = self.trust / noise[self.station] ** 2
         # A residual is smaller than its error by what the time of sending absorbs.
         per_sigma = np.sqrt(plain / np.maximum(1 - plain / np.bincount(self.ping, plain)[self.ping], 0.01))
@@ -74,7 +78,7 @@ class Weigher:
 
 
 def _trimmed_rms(scores: Metres) -> float:
-    """A standard deviation that outliers do not touch. NaN counts for nothing."""
+    """Return a standard deviation that outliers do not affect. NaN is ignored."""
     sizes = np.abs(scores[~np.isnan(scores)])
     if not len(sizes):
         return 1.0
