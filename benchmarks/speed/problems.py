@@ -1,12 +1,7 @@
-"""Every kind, loss and option as a call to time, on the usual scene, and processes that time them in turns."""
+"""Every kind, loss and option as a call to time, on the usual scene."""
 
 import functools
-import multiprocessing
-import os
-import sys
-import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,7 +15,7 @@ EARTH = np.array([4_000_000.0, 1_000_000, 4_850_000])
 
 
 def problems(targets: int) -> dict[str, Callable[[], Callable[[], Any]]]:
-    """For each name, a function that makes the call. The package is imported only now: it may be another version."""
+    """Map each name to a function that prepares the call. The package, of any version, is imported only now."""
     import jax
     import jax.numpy as jnp
 
@@ -51,6 +46,13 @@ def problems(targets: int) -> dict[str, Callable[[], Callable[[], Any]]]:
     def distance(target: Any, station: Any) -> Any:
         return jnp.linalg.norm(target.position - station.position)
 
+    def scaled_distance(target: Any, station: Any, row: Any) -> Any:
+        return row[0] * distance(target, station)
+
+    def bistatic(*kinds: Any) -> Any:
+        transmitter = jt.Stations([[2000.0, -3000, 500]])
+        return simulated(*(kind(transmitter, sigma) for kind, sigma in zip(kinds, (RANGE, RATE))))
+
     def near() -> Any:
         return jt.State(start[..., :3], start[..., 4:], start[..., 3])
 
@@ -66,13 +68,19 @@ def problems(targets: int) -> dict[str, Callable[[], Callable[[], Any]]]:
         "within": lambda: solve(within=([-1e4] * 3, [1e4] * 3)),
         "prior": lambda: solve(ranging(prior=jt.Prior(jt.State([0, 0, 0]), sigma=jt.State([800] * 3)))),
         "position_sigma": lambda: solve(ranging(jt.Stations(position, velocity, 1.0))),
+        "velocity_sigma": lambda: solve(ranging(jt.Stations(position, velocity, velocity_sigma=0.05))),
+        "offset_sigma": lambda: simulated(jt.Range(RANGE, offset_sigma=1.0), jt.RangeRate(RATE)),
         "one full V": lambda: solve(ranging(covariance=full)),
         "a full V for each target": lambda: solve(ranging(covariance=np.tile(full, (targets, 1, 1))[rows])),
         "ranges": lambda: simulated(jt.Range(RANGE)),
         "ranges, 2D": lambda: simulated(jt.Range(RANGE), axes=2),
         "two clock groups": lambda: simulated(jt.Range(RANGE, groups=[0, 1] * 4)),
+        "two drift groups": lambda: simulated(jt.Range(RANGE), jt.RangeRate(RATE, drift=True, groups=[0, 1] * 4)),
         "ranges and altitude": lambda: simulated(jt.Range(RANGE), jt.Altitude(10.0)),
         "Earth rotation": lambda: simulated(jt.Range(RANGE), moved=EARTH, frame="ecef", earth_rotation=True),
+        "uplink": lambda: simulated(jt.Range(RANGE), moved=EARTH, frame="ecef", earth_rotation="uplink"),
+        "bistatic ranges": lambda: bistatic(jt.BistaticRange),
+        "bistatic ranges and rates": lambda: bistatic(jt.BistaticRange, jt.BistaticRangeRate),
         "TDOA and FDOA": lambda: simulated(jt.RangeDifference(RANGE), jt.RangeRateDifference(RATE)),
         "changing pairs": lambda: simulated(jt.RangeDifference(RANGE, pairs=[(i + 1, i) for i in range(7)])),
         "times, with a fitted speed": lambda: simulated(jt.TimeOfArrival(0.002), speed=1500.0, speed_sigma=15.0),
@@ -82,56 +90,8 @@ def problems(targets: int) -> dict[str, Callable[[], Callable[[], Any]]]:
         "bearings, 2D": lambda: simulated(jt.Bearing(ANGLE), axes=2),
         "azimuths and elevations": lambda: simulated(jt.Azimuth(ANGLE), jt.Elevation(ANGLE)),
         "Custom": lambda: simulated(jt.Custom(distance, RANGE)),
+        "Custom with data": lambda: simulated(jt.Custom(scaled_distance, RANGE, data=np.linspace(1, 2, 8)[:, None])),
         "jit": lambda: jitted(lambda observed: solve(observed=observed)()),
         "jit, position alone": lambda: jitted(lambda observed: solve(observed=observed)().position),
         "jit, gradient": lambda: jitted(jax.grad(lambda observed: jnp.nansum(solve(observed=observed)().position))),
     }
-
-
-def process(package: str | None = None, skipped: Sequence[str] = (), **variables: str) -> ProcessPoolExecutor:
-    """A fresh process, with no cache on disk. It may import the package from another folder, or skip some tricks."""
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare, (package, skipped, variables))
-
-
-def _prepare(package: str | None, skipped: Sequence[str], variables: dict[str, str]) -> None:
-    os.environ.update(JAX_ENABLE_X64="True", JAX_ENABLE_COMPILATION_CACHE="False", **variables)
-    sys.path[:0] = [package] if package else []
-    if skipped:
-        from jaxtdoa._batch import xla
-
-        xla.skipped.update(skipped)
-
-
-@functools.lru_cache(maxsize=4)
-def _call(name: str, targets: int) -> Callable[[], Any]:
-    return problems(targets)[name]()
-
-
-def clock() -> float:
-    """The wall clock or, for a busy machine, with BENCHMARK_CLOCK=process_time, the processor's."""
-    return getattr(time, os.environ.get("BENCHMARK_CLOCK", "perf_counter"))()
-
-
-def seconds(name: str, targets: int, calls: int = 1, pick: Callable[..., float] = min) -> float:
-    """The best time of some calls, or what else `pick` makes of their times."""
-    import jax
-
-    call, times = _call(name, targets), []
-    for _ in range(calls):
-        began = clock()
-        jax.block_until_ready(call())
-        times.append(clock() - began)
-    return pick(times)
-
-
-def in_turns(
-    processes: Sequence[ProcessPoolExecutor],
-    name: str,
-    targets: int,
-    calls: int,
-    turns: int,
-    pick: Callable[..., float] = min,
-) -> list[float]:
-    """Each process's best time. A shared machine's speed drifts, and turns give each a share of its quiet moments."""
-    times = [[each.submit(seconds, name, targets, calls, pick).result() for each in processes] for _ in range(turns)]
-    return np.min(times, axis=0).tolist()

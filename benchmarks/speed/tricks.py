@@ -6,8 +6,9 @@ python -m benchmarks.speed.tricks [WORD ...]
 import statistics
 import sys
 
-from .problems import PLAIN, in_turns, process
+from .problems import PLAIN
 from .report import number, table
+from .timing import in_turns, process
 
 TRICKS = [
     "its own primitive",
