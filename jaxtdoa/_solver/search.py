@@ -18,10 +18,10 @@ from .starts.sequence import Starts, Turn, prepare
 
 
 class Settings(NamedTuple):
-    """What the caller says about the search."""
+    """The caller's settings for the search."""
 
     initial: Unknowns | None
-    """NaN where it is not known."""
+    """The caller's start, with NaN where it is not known."""
     within: Region | None
     loss: Loss | None
     max_steps: int
@@ -32,7 +32,7 @@ class Settings(NamedTuple):
 
 
 def search(system: System, settings: Settings, active: Mask, stragglers: Stragglers) -> tuple[Ranking, Stragglers]:
-    """The best least-squares fit, and then, from it, the best robust one."""
+    """Find the best least-squares fit and, if there is a loss, go on from it to the best robust fit."""
     starts = prepare(system, settings.initial, settings.within, active, cold=settings.cold, partial=settings.partial)
     if (loss := settings.loss) is None and not settings.cold:
         limit = jnp.full(system.lanes, jnp.inf, system.structure.dtype)
@@ -68,7 +68,9 @@ def _try_each(
             limit = jnp.where(loss.on, limit, cost_limit(within, ranking.best))
         new, stragglers = minimise(system, x, loss, position_only, limit, settings.max_steps, wanted, stragglers)
         spurious = starts.is_spurious(turn, new, ranking.best)
-        ranking = rank(within, ranking, new._replace(abandoned=new.abandoned | spurious), starts.has_run_off)
+        new = new._replace(abandoned=new.abandoned | spurious)
+        turn = starts.record(turn, new, ranking.best)
+        ranking = rank(within, ranking, new, starts.has_run_off)
         turn, more = starts.following(turn, ranking.best)
         return (turn, ranking), running & more, stragglers
 

@@ -30,22 +30,25 @@ from ..._problem.vector import Scalar, Vector, dot, norm, reciprocal_norm
 from .chart import Chart, on_chart
 from .plain_ranges import Ranges, plain_ranges
 
-# The form is trusted when the data spread over 10 sigma or more in every direction but the weakest.
+# The closed form is trusted when the data spread over 10 sigma or more in every direction but the weakest.
 LEAST_INFORMATION = 100.0
-MOST_PAIRED = 32  # Stations. Turning pairs into ranges takes memory as their square, and time as their cube.
+# Pairs are turned into ranges for at most this many stations, since memory grows as their square and time as the cube.
+MOST_PAIRED = 32
 
 
 class Roots(NamedTuple):
+    """The two positions that the closed form gives. The first fits better."""
+
     first: Float[Array, "axes lanes"]
     second: Float[Array, "axes lanes"]
     usable: Mask
-    """Whether every good fit lies near the line through the two."""
+    """Whether every good fit lies near the line through the two roots."""
     separation: Scalar
-    """How clearly the second is ruled out, as a chi2 of the linear system."""
+    """How clearly the second root is ruled out, as a chi2 of the linear system."""
 
 
 def ranging_channel(structure: Structure) -> int | None:
-    """The first channel of ranges that the closed form takes, or else the first of bistatic ranges."""
+    """Find the first channel of ranges that the closed form takes, or else the first channel of bistatic ranges."""
     few = structure.stations <= MOST_PAIRED
     forms = [channel.closed_form if few or not channel.pairs else None for channel in structure.channels]
     return next((forms.index(form) for form in ("ranges", "bistatic") if form in forms), None)
@@ -59,7 +62,7 @@ def weighted_mean(points: Float[Array, "stations size lanes"], weight: Float[Arr
 
 
 def weakest_direction(scatter: Matrix) -> Column:
-    """Of a positive semi-definite matrix with a trace of 1."""
+    """Estimate the eigenvector with the least eigenvalue, of a positive semi-definite matrix with a trace of 1."""
     identity = jnp.eye(len(scatter), dtype=scatter.dtype)[..., None]
     inverse = invert(scatter + rank_tolerance(scatter.dtype) * identity, jnp.zeros_like(scatter[0]))
     direction, largest = largest_column(inverse, len(scatter))
@@ -68,7 +71,7 @@ def weakest_direction(scatter: Matrix) -> Column:
 
 
 def solve_squared(system: System, index: int, *, roughly: bool = False) -> Roots:
-    """The roots for a channel; or `roughly`, as a guess that rules nothing out, with the speeds taken as right."""
+    """Return the roots for one channel. `roughly` takes the speeds as exact, so the roots are then only a guess."""
     structure, problem = system.structure, system.problem
     ranges, chart = plain_ranges(system, index, roughly=roughly), None
     if structure.surface:
@@ -78,17 +81,17 @@ def solve_squared(system: System, index: int, *, roughly: bool = False) -> Roots
         error = jnp.abs(metres) * jnp.minimum(problem.speed_sigma / problem.fastest, 1)[None]
         ranges = ranges._replace(error=error if ranges.error is None else error + ranges.error)
     roots = _roots(ranges, chart)
-    # The errors of pairs are not independent, and bistatic ranges have a root with negative distances as a rule.
-    if structure.channels[index].pairs or ranges.signed:  # So the form rules out nothing.
+    # The errors of pairs are not independent, and bistatic ranges usually have a root with negative distances.
+    if structure.channels[index].pairs or ranges.signed:  # Neither root can then be ruled out.
         return roots._replace(separation=jnp.zeros_like(roots.separation))
     return roots._replace(separation=roots.separation / _inflation(system, index))
 
 
 def _inflation(system: System, index: int) -> Scalar | float:
-    """At most how many times the ranges' variance, in any combination, exceeds what the closed form takes it for."""
+    """Bound the factor by which the variance of any combination of ranges exceeds what the closed form assumes."""
     inflation, weight, channel = 1.0, system.weight[index], system.structure.channels[index]
     weight = weight / system.problem.speed if channel.in_seconds else weight
-    if system.correlation is not None:  # Gershgorin's bound on the largest eigenvalue.
+    if system.correlation is not None:  # This is Gershgorin's bound on the largest eigenvalue.
         rows = slice(first := sum(system.structure.row_counts[:index]), first + len(weight))
         inflation = across(jnp.maximum, across(jnp.add, jnp.abs(system.correlation[rows, rows])))
     if (spread := system.problem.position_sigma) is not None:
@@ -97,7 +100,7 @@ def _inflation(system: System, index: int) -> Scalar | float:
 
 
 def _centred(ranges: Ranges, weight: Array) -> tuple[Column, Scalar | float]:
-    """The stations' centroid, and the level that a bias lets us take off the ranges."""
+    """Return the stations' centroid, and the mean range if there is a bias that can absorb it, or else zero."""
     centre = weighted_mean(ranges.stations, weight)
     return centre, weighted_mean(ranges.metres[:, None], weight)[0] if ranges.biased else 0.0
 
@@ -132,7 +135,7 @@ def _roots(ranges: Ranges, chart: Chart | None) -> Roots:
 
     a, b, c = lorentz(along, along), lorentz(origin, along), lorentz(origin, origin) - interval * per_mass
     real = b * b >= a * c
-    # Complex roots give starts as far apart as their imaginary parts: midway there may be a saddle, which would hold.
+    # Complex roots give starts as far apart as their imaginary parts: the point midway may be a saddle.
     q = -b - jnp.where(b < 0, -1, 1) * jnp.sqrt(jnp.abs(b * b - a * c))
     t = jnp.stack([jnp.where(real, c / q, -(2 * b + q) / a), q / a])
     t = jnp.where(jnp.isfinite(t), t, 0)

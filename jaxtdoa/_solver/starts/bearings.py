@@ -17,13 +17,16 @@ _Sums = tuple[Matrix, Column]
 
 
 def has_only_angles(structure: Structure) -> bool:
-    """Each angle confines the target to a convex wedge, so that a sharp fit to angles alone has no distant rival."""
+    """Whether the model has only angles, with or without an altitude.
+
+    Each angle confines the target to a convex wedge, so a sharp fit to angles alone has no distant rival.
+    """
     forms = {channel.closed_form for channel in structure.channels}
     return not forms.isdisjoint(_HORIZONTAL) and forms <= {*_HORIZONTAL, "elevation", "altitude"}
 
 
 def triangulate(system: System) -> Point:
-    """The point nearest to all the planes, or NaN where they do not meet in a point."""
+    """Return the point nearest to all the planes, or NaN where they do not meet in a point."""
     structure, stations = system.structure, system.problem.position
     found = {c.closed_form: (system.observed[k], system.weight[k]) for k, c in enumerate(structure.channels)}
     azimuths, elevations, altitude = map(found.get, ("azimuth", "elevation", "altitude"))
@@ -36,7 +39,7 @@ def triangulate(system: System) -> Point:
         return sums[0] + (weight**2 * normal)[:, None] * normal, sums[1] + weight**2 * offset * normal
 
     def direction(place: Point, *components: Scalar | float) -> Column:
-        """From its parts east, north and up at `place`."""
+        """Build a vector from its east, north and up components at `place`."""
         if structure.frame == "ecef":
             frame = earth.east_north_up(Vector(place))
             components = tuple(total(part * axis[k] for part, axis in zip(components, frame)) for k in range(axes))

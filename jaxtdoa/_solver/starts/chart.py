@@ -16,9 +16,9 @@ from ..._problem.region import Point
 from ..._problem.vector import Scalar, Vector, dot, norm, unit
 from .plain_ranges import Ranges
 
-RADIUS = 6_371_000.0  # m. The ellipsoid's own radii of curvature are within 0.6% of it.
-LEAST_SCALE = 0.1  # Of g_i. A station with less is too far round the globe for the chart, and is left out.
-FAR_SIDE_SPREAD = 100e3  # m. Stations that are spread less widely are taken to hear their own side of the Earth.
+RADIUS = 6_371_000.0  # This is in metres. The ellipsoid's own radii of curvature are within 0.6% of it.
+LEAST_SCALE = 0.1  # A station with a smaller g_i is too far round the globe for the chart, and is left out.
+FAR_SIDE_SPREAD = 100e3  # Stations spread over fewer metres are taken to hear only their own side of the Earth.
 
 
 class Chart(NamedTuple):
@@ -27,7 +27,7 @@ class Chart(NamedTuple):
     is_wide: Mask
 
     def point(self, root: Column) -> Point:
-        """The place on the ground of a root: P, and then −S if there is a bias."""
+        """Map a root to its place on the ground. A root holds P, and then −S if there is a bias."""
         east, north, *rest = root / RADIUS
         up = 1 - (east**2 + north**2 - sum(part**2 for part in rest)) / 4
         direction = unit(Vector((east, north, up)))
@@ -39,7 +39,7 @@ class Chart(NamedTuple):
 
 
 def on_chart(ranges: Ranges, centre: Point, level: Scalar | float) -> tuple[Ranges, Chart]:
-    """The ranges on a plane, about the stations' centre and the ranges' mean level."""
+    """Map the ranges onto a plane, about the stations' centre and the ranges' mean level."""
     origin = earth.foot(unit(Vector(centre)) * RADIUS)
     axes = earth.east_north_up(origin)
     offset = (earth.foot(Vector(ranges.stations.swapaxes(0, 1))) - _by_station(origin)) * (1 / RADIUS)
@@ -50,7 +50,7 @@ def on_chart(ranges: Ranges, centre: Point, level: Scalar | float) -> tuple[Rang
     stretch = RADIUS * reciprocal(scale, scale > LEAST_SCALE)
     weight = jnp.where(scale > LEAST_SCALE, ranges.weight * scale, 0)
     place, metres = Vector((east * stretch, north * stretch)), jnp.sin(arc) * stretch
-    # What the sphere gets wrong of the ellipsoid: about the flattening, but far less of a short range.
+    # Taking the ellipsoid for a sphere gives a relative error of about the flattening, but far less at short range.
     error = earth.FLATTENING * (norm(place) + jnp.abs(metres) * jnp.minimum(jnp.abs(arc), 1))
     used = (ranges.weight > 0).astype(weight.dtype)
     is_wide = across(jnp.add, used * dot(offset, offset)) > (FAR_SIDE_SPREAD / RADIUS) ** 2 * across(jnp.add, used)

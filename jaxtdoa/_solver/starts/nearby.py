@@ -17,13 +17,14 @@ from ..._problem.vector import Scalar, Vector, dot, norm, reciprocal_norm, total
 from ..gauss_newton import Candidate
 from .scatter import Survey
 
-# In root mean square errors of the position. Over small arrays, no rival of this sort was seen beyond 9.
+# A fit is beside a station if it is within this many RMS errors of it. Over small arrays, no rival of this sort was
+# seen beyond 9.
 REACH = 12.0
 COUNT = 12
 
 
 def nearest_station(system: System, position: Point, information: Triangle) -> tuple[Point, Mask]:
-    """Of the stations and transmitters in use, and whether the fit lies beside it."""
+    """Return the nearest station or transmitter in use, and whether the fit lies beside it."""
 
     def nearer(old: tuple[Point, Scalar], row: tuple[Point, Mask]) -> tuple[tuple[Point, Scalar], None]:
         square = jnp.where(row[1], dot(row[0] - position, row[0] - position), jnp.inf)
@@ -35,7 +36,7 @@ def nearest_station(system: System, position: Point, information: Triangle) -> t
 
 
 def nearby(structure: Structure, number: Int[Array, " lanes"], best: Candidate, station: Point, array: Survey) -> Point:
-    """One of `COUNT` starts about the best fit and its nearest station."""
+    """Return one of `COUNT` starts around the best fit and its nearest station."""
     position, (centre, spread, _) = best.x[: structure.dimension], array
     weakest, variance = largest_column(small_inverse(best.information), len(position))
     sigma = jnp.sqrt(variance)
@@ -60,7 +61,7 @@ def nearby(structure: Structure, number: Int[Array, " lanes"], best: Candidate, 
 
 
 def is_returning(new: Candidate, best: Candidate) -> Mask:
-    """Whether a start nearby stalled in the best fit's own valley, and so found no rival.
+    """Whether a start near a station stalled in the best fit's own valley, and so found no rival.
 
     It either ran out of steps, or overshot to where the position is undetermined though the slope leads back.
     """

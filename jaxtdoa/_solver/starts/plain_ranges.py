@@ -1,4 +1,4 @@
-"""Times, several speeds, changing pairs and bistatic ranges, as the plain ranges that the closed form takes."""
+"""Conversions of times, several speeds, pairs and bistatic ranges to the plain ranges that the closed form takes."""
 
 from typing import NamedTuple
 
@@ -21,15 +21,15 @@ class Ranges(NamedTuple):
     metres: ByStation
     weight: ByStation
     biased: bool
-    """Whether they share an unknown bias."""
+    """Whether the ranges share an unknown bias."""
     error: ByStation | None = None
-    """How far each may be from a straight path's length, beyond its noise."""
+    """How far each range may be from a straight path's length, beyond its noise."""
     signed: bool = False
-    """Whether one of them, less the bias, may be a distance's negative."""
+    """Whether a range, less the bias, may be the negative of a distance."""
 
 
 def plain_ranges(system: System, index: int, *, roughly: bool = False) -> Ranges:
-    """As many of a channel's measurements as share one bias; or `roughly`, with their speeds' differences ignored."""
+    """Convert the largest subset of a channel that shares one bias. `roughly` ignores differences between speeds."""
     structure, problem = system.structure, system.problem
     channel, values, weight = structure.channels[index], system.observed[index], system.weight[index]
     biased = bool(structure.sees(index, "bias") or channel.pairs) or index in structure.hidden
@@ -49,10 +49,10 @@ def plain_ranges(system: System, index: int, *, roughly: bool = False) -> Ranges
 
 
 def _from_bistatic(system: System, index: int, bistatic: Ranges) -> Ranges:
-    """Of the paths that share one end: a transmitter that many stations hear, or a station that hears many.
+    """Convert the paths that share one end: a transmitter that many stations hear, or a station that hears many.
 
-    With its baseline added, each is the range to its other end, with the distance r to the shared end as a bias. The
-    shared end is then one more station, whose range is zero: squared, |L − end| = r reads the same as |L − end| = −r.
+    With its baseline added, a path is the range to its other end, with the distance r to the shared end as a bias. The
+    shared end is then one more station with a range of zero, since |L − end| = r and |L − end| = −r have one square.
     That does not hold if the clock adds a bias of its own.
     """
     stations, metres, weight = bistatic[:3]
@@ -77,7 +77,7 @@ def _from_bistatic(system: System, index: int, bistatic: Ranges) -> Ranges:
 
 
 def _from_pairs(system: System, index: int) -> tuple[ByStation, ByStation]:
-    """The values whose differences fit the pairs best, for the stations that pairs connect to the best-measured one."""
+    """Fit a value to each station from the pairs' differences. Only those linked to the best measured count."""
     count, dtype = system.structure.stations, system.structure.dtype
     stations = jnp.arange(count, dtype=jnp.int32)[:, None]
 
@@ -98,7 +98,7 @@ def _from_pairs(system: System, index: int) -> tuple[ByStation, ByStation]:
 
 
 def _largest_group(system: System, index: int, weight: ByStation) -> ByStation:
-    """The weights of the clock group with the most ranges: the form has room for one bias."""
+    """Keep only the weights of the clock group with the most ranges, since the closed form has one bias."""
     structure = system.structure
     if structure.groups is None or not structure.sees(index, "bias"):
         return weight
@@ -111,7 +111,7 @@ def _largest_group(system: System, index: int, weight: ByStation) -> ByStation:
 
 
 def _of_one_speed(speed: ByStation, weight: ByStation) -> ByStation:
-    """The weights of the fastest signal or of the slowest, whichever reached more stations."""
+    """Keep only the weights of the fastest signal or of the slowest, whichever reached more stations."""
     used = weight > 0
     fast = used & (speed == across(jnp.maximum, jnp.where(used, speed, 0)))
     slow = used & (speed == across(jnp.minimum, jnp.where(used, speed, jnp.inf)))

@@ -18,28 +18,29 @@ from ..._problem.vector import Scalar, Vector, dot, reciprocal_norm, unit
 from .bancroft import ranging_channel, solve_squared, weakest_direction, weighted_mean
 from .chart import FAR_SIDE_SPREAD
 
-MIRROR, MIDDLE = 2, 3  # Their places among the starts, after the closed form's two roots.
+MIRROR, MIDDLE = 2, 3  # These starts come after the closed form's two roots.
 MOST_STARTS = 96
-RADII = (0.3, 30.0)  # The scatter's nearest and farthest, in multiples of the stations' spread.
-FAR_SIDE_EVERY = 3  # On the surface, every so many starts of a wide network lie on the far side of the Earth.
+RADII = (0.3, 30.0)  # The scattered starts lie between these multiples of the stations' spread.
+FAR_SIDE_EVERY = 3  # On the surface, one in this many starts of a wide network lies on the far side of the Earth.
 
 
 class Survey(NamedTuple):
-    """Of the stations and transmitters in use."""
+    """The centroid, RMS radius and best plane of the stations and transmitters in use."""
 
     centre: Point
     spread: Scalar
     normal: Point
-    """Of the plane that fits them best."""
+    """The unit normal of the plane that fits them best."""
 
 
 def scattered(system: System, array: Survey, within: Region | None, index: Int[Array, ""], best: Point) -> Point:
+    """Return the main start with this index, for a target that does not take a root of the closed form there."""
     structure, (centre, spread, normal) = system.structure, array
     offset = jnp.asarray(_scatter(system.structure.dimension), centre.dtype)[index][:, None]
     point = centre + spread * offset
     if structure.surface:
         point = jnp.where((index % FAR_SIDE_EVERY == 1) & (spread > FAR_SIDE_SPREAD), -point, point)
-    elif structure.frame == "ecef":  # Most targets are near the ground, which satellites' centroid is not.
+    elif structure.frame == "ecef":  # Most targets are near the ground, but the centroid of satellites is not.
         grounded = point * reciprocal_norm(Vector(point)) * earth.EQUATORIAL_RADIUS
         point = jnp.where(index % 2 == MIDDLE % 2, grounded, point)
     point = moved_inside(within, point)
@@ -54,7 +55,7 @@ def scattered(system: System, array: Survey, within: Region | None, index: Int[A
 
 
 def _guess(system: System, index: Int[Array, ""], otherwise: Point) -> Point:
-    """A root at the stated speeds, for when the form cannot be trusted. It is still near the fix as a rule."""
+    """Return a root at the stated signal speeds. It rules nothing out, but it is usually near the fix."""
     if (channel := ranging_channel(system.structure)) is None:
         return otherwise
     roots = solve_squared(system, channel, roughly=True)
@@ -62,7 +63,7 @@ def _guess(system: System, index: Int[Array, ""], otherwise: Point) -> Point:
 
 
 def _at_geodetic_prior(system: System, point: Point) -> Point:
-    """A point with the coordinates that the prior speaks of set to their means."""
+    """Move a point so that each geodetic coordinate that has a prior is at its mean."""
     assert system.constraints is not None
     weight, mean = system.constraints
     values = zip(GEODETIC, coordinates(Vector(point)))
@@ -82,7 +83,7 @@ def survey(system: System) -> Survey:
     scatter, _ = lax.scan(add, jnp.zeros((len(centre), *centre.shape), structure.dtype), (stations, used))
     size = trace(scatter)
     spread = jnp.sqrt(size / jnp.maximum(across(jnp.add, used), 1))
-    if structure.surface:  # The mirror stands upright.
+    if structure.surface:  # On the surface, the plane of the mirror image must be vertical.
         up = jnp.stack(unit(Vector(centre)).components)
         scatter, size = scatter + size * up[:, None] * up, 2 * size
     normal = weakest_direction(scatter * reciprocal(size, size > 0))
@@ -98,8 +99,8 @@ def _scatter(dimension: int) -> Float[np.ndarray, "starts axes"]:
 
 
 def spiral(dimension: int, count: int, radii: tuple[float, float]) -> Float[np.ndarray, "starts axes"]:
-    """Points spread evenly over directions and over the logarithm of the radius, from a low-discrepancy sequence."""
-    plastic = 1.2207440846  # The root of x⁴ = x + 1, which is to three dimensions what the golden ratio is to one.
+    """Spread points evenly over direction and the logarithm of the radius, by a low-discrepancy sequence."""
+    plastic = 1.2207440846  # This root of x⁴ = x + 1 generalises the golden ratio to three dimensions.
     turn, height, size = (0.5 + np.arange(1, count + 1) * plastic ** -np.arange(1.0, 4)[:, None]) % 1
     z = 2 * height - 1 if dimension == 3 else 0 * height
     flat = np.sqrt(1 - z**2) * np.exp(2j * np.pi * turn)

@@ -1,8 +1,9 @@
-"""The order of the starts, and how many of them a target deserves.
+"""The order of the starts, and how many of them each target gets.
 
-First come a closed form's two roots, the best fit's mirror image, the middle of the array and a scatter, as far as
-they are called for. A fit that lies beside a station then gets some starts nearby. One that has few measurements to
-spare, and that the form does not vouch for, gets all of these and then a sweep about every station.
+The main starts are the closed form's two roots, the best fit's mirror image, the middle of the array, and points that
+are scattered around it. A target takes only as many of these as it needs. If its fit lies beside a station, it then
+gets some starts near that station. If it has few measurements to spare, and the closed form does not rule out other
+minima, it gets all of these and then a sweep of starts around every station.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..._equations.linalg import Mask, rank_tolerance
+from ..._equations.linalg import Mask, quadratic_form, rank_tolerance, small_inverse, trace
 from ..._equations.operands import Unknowns
 from ..._equations.system import System
 from ..._problem.region import Point, Region
@@ -22,27 +23,37 @@ from ..statistics import GROSS_CHI2, RIVAL_MARGIN, chi2_limit
 from . import nearby, sweep
 from .bancroft import Roots, ranging_channel, solve_squared
 from .bearings import has_only_angles, triangulate
-from .scatter import MIRROR, MOST_STARTS, Survey, scattered, survey
+from .scatter import MIDDLE, MIRROR, MOST_STARTS, Survey, scattered, survey
 
-# How many are tried with a closed form for ranges and without one, while the best fit is good and while it is poor.
+# These are the numbers of main starts with and without a closed form. Each pair is for a good best fit and a poor one.
 WITH_ROOTS, WITHOUT_ROOTS = (4, 10), (32, MOST_STARTS)
-# Two points that both fit within some chi2 are at most 4 times that apart. The rest is a margin for second-order terms.
+# After n scattered starts have found w minima, the posterior mean of the number of minima is w (n − 1) / (n − w − 2)
+# (Boender and Rinnooy Kan, 1987). It rounds to w = 1 from n = 8. The starts up to `MIDDLE` are not scattered.
+IF_ALL_AGREE = MIDDLE + 1 + 8
+# That rule can miss a rival with a small basin. Such rivals lie in the long valley of a loose fit, so the rule applies
+# only if the nearest station is this many RMS errors away. Over small arrays, none was missed beyond 23.
+SHARP = 100.0
+# If two points both fit within some chi2, their squared Mahalanobis distance is at most 4 times that chi2. The further
+# factor of 4 is a margin for second-order terms.
 UNIQUE = 16.0
-# Where the form is not the whole problem, the rest can have several minima in the region that the form allows. With few
-# measurements to spare, that region must be small beside the distance between the roots.
+# If the closed form solves only part of the problem, the rest can have several minima in the region that the form
+# allows. With few measurements to spare, that region must be very small compared with the distance between the roots.
 UNIQUE_WITH_FEW = 1e4
-UNLUCKY = 1.5  # A chi2 within so many times its limit comes of bad luck, and not of a false minimum.
+UNLUCKY = 1.5  # A chi2 within this many times its limit is put down to noise, and not to a false minimum.
 Counts = Int[Array, " lanes"]
 
 
 class Turn(NamedTuple):
-    """Which start is next."""
+    """The position in the sequence of starts."""
 
     place: Int[Array, ""]
+    """The index of the next main start."""
     nearby: Counts
-    """The number of a target's start nearby, or −1 until it comes to those. The sweep's follow on."""
+    """The index of a target's next start near a station, or −1 before those. The sweep's starts are numbered on."""
     station: Point
-    """The nearest to the best fit."""
+    """The station that is nearest to the best fit."""
+    unanimous: Mask | None
+    """Whether every start so far has converged to one minimum. It is None if the model has a closed form."""
 
 
 class _Seeds(NamedTuple):
@@ -54,25 +65,30 @@ class _Seeds(NamedTuple):
 
 
 class Starts(NamedTuple):
+    """What is needed to compute any start of a tile's targets."""
+
     system: System
     within: Region | None
     initial: Unknowns
     """The caller's start, with zero for what it leaves out."""
     given: Mask
-    """Whether that has a position. It is then the only start."""
+    """Whether the caller's start has a position. It is then the only start."""
     position_only: Mask
     roots: Roots | None
-    """None if every target has a start."""
+    """The closed form's roots, or None if the caller gave every target a start."""
     array: Survey | None
-    """None if no target can get the sweep."""
+    """The array's shape, or None if no target can get the sweep."""
     seeds: _Seeds | None = None
 
     def first(self) -> Turn:
         none = jnp.full(self.system.lanes, -1, jnp.int32)
-        return Turn(jnp.int32(0), none, self.initial[: self.system.structure.dimension])
+        structure = self.system.structure
+        has_form = has_only_angles(structure) or ranging_channel(structure) is not None
+        unanimous = None if has_form else jnp.ones_like(self.given)
+        return Turn(jnp.int32(0), none, self.initial[: structure.dimension], unanimous)
 
     def point(self, turn: Turn, best: Candidate, wanted: Mask) -> tuple[Unknowns, Mask]:
-        """A start, and whether only its position is known. It is NaN for a target that has no such start."""
+        """Return this turn's start, which is NaN if a target has none, and whether only its position is known."""
         x, seeds = self.initial, self.seeds
         seeded = jnp.bool_(False) if seeds is None else seeds.on & (turn.place < MIRROR)
         if self.roots is not None:
@@ -82,23 +98,35 @@ class Starts(NamedTuple):
             x = jnp.where(seeded, jnp.where(turn.place == 0, seeds.ranking.best.x, seeds.ranking.rival), x)
         return x, self.position_only & ~seeded
 
+    def record(self, turn: Turn, new: Candidate, best: Candidate) -> Turn:
+        """Note whether this turn's start converged to the same minimum as the best of the earlier starts."""
+        if turn.unanimous is None:
+            return turn
+        same = (turn.place == 0) | (quadratic_form(best.information, new.x - best.x) < 1)
+        return turn._replace(unanimous=turn.unanimous & same & new.converged & ~new.singular & ~new.abandoned)
+
     def following(self, turn: Turn, best: Candidate) -> tuple[Turn, Mask]:
-        """The next turn, given the best fit so far, and which targets have a start in it."""
+        """Return the next turn, given the best fit so far, and which targets have a start in it."""
         station, near = turn.station, jnp.zeros_like(self.given)
         if self.roots is not None:
             station, near = nearby.nearest_station(self.system, best.x[: len(station)], best.information)
             near &= ~(self.given | best.abandoned | best.singular | (best.normal.cost > GROSS_CHI2))
         count, later = self._count(best, near, robust=False), nearby.COUNT
+        if turn.unanimous is not None:
+            distance = norm(Vector(station - best.x[: len(station)]))
+            sharp = distance**2 > SHARP**2 * trace(small_inverse(best.information))
+            good = count == WITHOUT_ROOTS[0]  # A poor fit has a larger count, and keeps it.
+            count = jnp.where(turn.unanimous & sharp & good, IF_ALL_AGREE, count)
         if self.array is not None:
             sweeps = self._sweeps(best, near)
             near, later = near | sweeps, nearby.COUNT + sweep.COUNT * jnp.int32(sweeps)
             count = jnp.where(sweeps, jnp.maximum(count, WITHOUT_ROOTS[0]), count)
         count = count if self.seeds is None else jnp.where(self.seeds.on, self.seeds.starts, count)
         number = jnp.where((turn.place + 1 < count) & (turn.nearby < 0), -1, turn.nearby + 1)
-        return Turn(turn.place + 1, number, station), (number < 0) | (near & (number < later))
+        return Turn(turn.place + 1, number, station, turn.unanimous), (number < 0) | (near & (number < later))
 
     def is_spurious(self, turn: Turn, new: Candidate, best: Candidate) -> Mask:
-        """Whether a start ended at a point that is no candidate."""
+        """Whether a start ended at a point that should not count as a candidate."""
         far_side, late = self.system.is_far_side(new.x), turn.nearby >= 0
         stalled = nearby.is_returning(new, best)
         if self.array is not None:
@@ -109,25 +137,27 @@ class Starts(NamedTuple):
         """Whether an iteration that ended where the position is undetermined found no minimum there.
 
         With no measurement to spare, every minimum that is not an exact fit is such a point: two loci pass close by
-        each other there, and are parallel. A closed form that is the whole problem has those only when it has no root.
+        each other there, and are parallel. If the closed form solves the whole problem, that happens only when it has
+        no real root.
         """
         if self.array is None:
             return singular
-        # Distance alone leaves a position undetermined at about the square of this many spreads, so a runaway ends far
-        # beyond it. It is 1,350 in float64 and 24 in float32.
+        # The horizon is 1,350 times the array's spread in float64, and 24 times in float32. Distance alone leaves a
+        # position undetermined at about the square of that, so an iteration that diverges ends far beyond it.
         horizon = rank_tolerance(self.system.structure.dtype) ** -0.25
         centre, spread, _ = self.array
         return singular & (norm(Vector(x[: len(centre)] - centre)) > horizon * spread)
 
     def after(self, plain: Ranking, on: Bool[Array, ""]) -> "Starts":
-        """The starts of a robust fit, where `on`, given the least-squares fit."""
-        # An outlier can drag or flip the least-squares fix out of the robust fix's basin. Then search again.
+        """Return the starts of a robust fit, given the least-squares fit. They apply only if `on` is true."""
+        # An outlier can drag or flip the least-squares fix out of the robust fix's basin, so a poor fit is
+        # searched again.
         poor = ~(plain.best.normal.chi2 <= chi2_limit(self.system.structure, self.system.spare_rows()))
         again = self._count(plain.best, jnp.zeros_like(poor), robust=True) - 1
         return self._replace(seeds=_Seeds(on, plain, MIRROR + jnp.where(self.given, 1, jnp.where(poor, again, 0))))
 
     def _count(self, best: Candidate, near: Mask, robust: bool) -> Counts:
-        """How many starts to try before those nearby."""
+        """Return the number of main starts that each target gets."""
         roots, dof, limit = self.roots, self.system.spare_rows(), cost_limit(self.within, best)
         if roots is None:
             return jnp.ones_like(dof)
@@ -137,21 +167,21 @@ class Starts(NamedTuple):
             unique, rooted = roots.usable & (misfit < UNLUCKY) & best.converged & ~best.singular, False
         else:
             unique, rooted = roots.separation > UNIQUE * limit, roots.usable
-            if not robust:  # Any good fit is near a root, so a gross misfit there is the data's.
+            if not robust:  # Any good fit is near a root, so a gross misfit there is a fault in the data.
                 poor &= ~(rooted & (limit > GROSS_CHI2) & (limit < jnp.inf))
         with_roots, without = (jnp.where(poor, jnp.int32(many), few) for few, many in (WITH_ROOTS, WITHOUT_ROOTS))
-        one = self.given | (dof < 0) | (unique & ~near)  # No other start mends a lack of rows.
+        one = self.given | (dof < 0) | (unique & ~near)  # No start makes up for too few measurements.
         return jnp.where(one, 1, jnp.where(rooted, with_roots, without))
 
     def _sweeps(self, best: Candidate, near: Mask) -> Mask:
-        """Which targets get the sweep."""
+        """Decide which targets get the sweep."""
         assert self.roots is not None
         system, limit = self.system, cost_limit(self.within, best)
         if has_only_angles(system.structure):
             in_doubt = self._count(best, near, robust=False) > 1
         else:
             in_doubt = near | ~(self.roots.separation > UNIQUE_WITH_FEW * limit)
-        if sweep.form_is_exact(system.structure):  # As in `_count`, a gross misfit at the roots is the data's.
+        if sweep.form_is_exact(system.structure):  # As in `_count`, a gross misfit is a fault in the data.
             in_doubt &= ~(self.roots.usable & (best.normal.cost > GROSS_CHI2))
         sweeps = in_doubt & sweep.has_few_spare(system) & (system.spare_rows() >= 0) & ~self.given
         return sweeps if self.seeds is None else sweeps & ~self.seeds.on

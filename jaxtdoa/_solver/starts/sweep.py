@@ -1,8 +1,8 @@
-"""Starts about every station, for a fit that no closed form vouches for and that has few measurements to spare.
+"""Starts around every station, for a fit with few spare measurements whose rivals no closed form rules out.
 
 Each spare measurement is one more test that a false minimum must pass, so rivals are common only where there are few.
-A measurement changes on the scale of the distance to its station. The sweep therefore adds the small scales about each
-station, which the scatter about the whole array lacks.
+A measurement changes on the scale of the distance to its station. The sweep therefore adds the small scales around each
+station, which the starts that are scattered around the whole array lack.
 """
 
 import jax.numpy as jnp
@@ -17,13 +17,13 @@ from ..._problem.region import Point
 from .bancroft import ranging_channel
 from .scatter import Survey, spiral
 
-FEW_SPARE = 3  # Degrees of freedom.
+FEW_SPARE = 3  # A fit with at most this many degrees of freedom can get the sweep.
 COUNT = 48
-RADII = (0.01, 0.7)  # The nearest and farthest about a station, in multiples of the stations' spread.
+RADII = (0.01, 0.7)  # A start's distance from its station is between these multiples of the stations' spread.
 
 
 def form_is_exact(structure: Structure) -> bool:
-    """Whether the closed form solves the model's ranges as they are, and not a part or a likeness of them."""
+    """Whether the closed form solves the model's ranges exactly, rather than a subset or an approximation of them."""
     index = ranging_channel(structure)
     if index is None or structure.channels[index].closed_form != "ranges" or structure.channels[index].pairs:
         return False
@@ -33,8 +33,8 @@ def form_is_exact(structure: Structure) -> bool:
 def may_sweep(system: System) -> bool:
     """Whether the sweep is compiled at all.
 
-    It is not where the closed form is the whole problem. Nor is it where the form is exact and the model has many rows
-    to spare when every station is heard, so that the usual large batch of ranges and rates pays nothing for it.
+    It is left out if the closed form solves the whole problem. It is also left out if the form is exact and the model
+    has many rows to spare when every station is heard, so the usual large batch of ranges and rates pays nothing.
     """
     structure = system.structure
     if not form_is_exact(structure):
@@ -50,7 +50,7 @@ def has_few_spare(system: System) -> Mask:
 
 
 def swept(system: System, array: Survey, number: Int[Array, " lanes"]) -> Point:
-    """One of `COUNT` starts."""
+    """Return one of the sweep's `COUNT` starts."""
     structure = system.structure
     offsets = jnp.asarray(spiral(structure.dimension, COUNT, RADII).T, structure.dtype)
     point = _station(system, number) + jnp.take(offsets, number, axis=1, mode="clip") * array.spread
@@ -58,7 +58,7 @@ def swept(system: System, array: Survey, number: Int[Array, " lanes"]) -> Point:
 
 
 def _station(system: System, number: Int[Array, " lanes"]) -> Point:
-    """The stations and transmitters in use take turns."""
+    """Return the station for the start with this number. The stations and transmitters in use take turns."""
     places, used = system.places()
     wanted = number % jnp.maximum(count_rows(used), 1)
 
