@@ -38,6 +38,8 @@ from .dynamics import Dynamics
 PIECE = 16  # Links. A tile of such pieces stays in the second-level cache.
 # Traced code is compiled for each level, so there a level of up to this many epochs, or pieces, is left whole.
 WHOLE_EPOCHS, WHOLE_PIECES = 32, 256
+# A CPU gains little by cutting a few short tracks, since pieces double the arithmetic and triple the compiling.
+FEW_TRACKS, WHOLE_EPOCHS_ON_A_CPU = 16, 4096
 
 GroupValues = Float[Array, "groups lanes"]
 Information = tuple[Matrix, Column]
@@ -125,8 +127,7 @@ def smooth(links: Link, ridge: Float[Array, "tracks groups"]) -> Smoothed:
     The first state's information is raised by the share `ridge` in each group, so that it has an inverse.
     """
     xp, (tracks, count) = namespace(ridge), links.score.shape[:2]
-    whole = 0 if is_numpy(ridge) else WHOLE_EPOCHS if isinstance(links, Stage) else WHOLE_PIECES
-    size = count if count <= whole else PIECE
+    size = count if not is_numpy(ridge) and count <= _longest_whole(links) else PIECE
     padded = _padded(links, -count % size) if isinstance(links, Piece) else links
     pieces = jax.tree.map(lambda a: a.reshape(tracks, -1, size, *a.shape[2:]), padded)
     if count > size:
@@ -138,6 +139,13 @@ def smooth(links: Link, ridge: Float[Array, "tracks groups"]) -> Smoothed:
     sweep = _sweep_without_gain if is_numpy(ridge) or isinstance(links, Piece) else _sweep
     swept = each(sweep, pieces, beyond, first, ridges)
     return jax.tree.map(lambda a: a.reshape(tracks, -1, *a.shape[3:])[:, :count], swept)
+
+
+def _longest_whole(links: Link) -> int:
+    """The most links that traced code solves as one piece. How a track is cut changes only the rounding."""
+    if isinstance(links, Piece):
+        return WHOLE_PIECES
+    return WHOLE_EPOCHS_ON_A_CPU if len(links.score) <= FEW_TRACKS and jax.default_backend() == "cpu" else WHOLE_EPOCHS
 
 
 def multiplier_covariance(dynamics: Dynamics, passed: Matrix, covariance: Matrix) -> Matrix:
