@@ -12,7 +12,7 @@ from .._plan import Pair
 def melt(
     shared: pl.DataFrame, pairs: Sequence[Pair], columns: Mapping[str, Mapping[Pair, pl.Series]], decimal: str | None
 ) -> pl.DataFrame:
-    """One row for each of the rows and `pairs`. `shared` has the columns that hold for a whole row."""
+    """Return one row for each line and each of `pairs`. `shared` has the columns that apply to a whole line."""
     height, width = shared.height, len(pairs)
     row, pair = np.divmod(np.arange(height * width, dtype=np.uint32), np.uint32(width))
     long = [] if "station" in columns else [pl.Series("station", [station for station, _ in pairs]).gather(pair)]

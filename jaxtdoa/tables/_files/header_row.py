@@ -15,7 +15,8 @@ from .table import LEAST_SAMPLE_ROWS, SAMPLE_BYTES, SAMPLE_CELLS, SAMPLE_ROWS, J
 
 COMMENTS = ("#", "```")
 
-# In order of preference. Spaces count only where no other separator finds a header, since titles are full of them.
+# The separators, in order of preference. Spaces are tried only if no other finds a header, since titles are full of
+# them.
 _SEPARATORS = ",;\t|"
 # Where several split the data evenly, commas may be decimal marks, and spaces may be within dates.
 _SEPARATORS_OF_DATA = ";\t|, "

@@ -97,7 +97,7 @@ def without_words(table: Table, names: Iterable[str], options: Options) -> Table
 
 
 def missing_numbers(options: Options) -> list[float]:
-    """Those spellings of a missing value that are numbers, which match however they are written."""
+    """Return the values of `--missing` that are numbers. These match however a cell writes them."""
     return [float(word) for word in options.missing or () if _is_number(word)]
 
 

@@ -22,7 +22,8 @@ LEAST_SAMPLE_ROWS, SAMPLE_CELLS, SAMPLE_BYTES = 4, 20_000, 2**17
 Form = Literal["label", "number", "time"]
 # How times were written, if not as numbers. A zone makes a date and time UTC.
 Notation = Literal["time of day", "date", "date with a zone", "date whose day or month may be first"]
-# How well a row of cells would serve as the header: the names in it that options give, our own names, and all names.
+# How well a row would serve as the header: its counts of names that options give, of standard names, and of all known
+# names.
 Merit = tuple[int, int, int]
 # The columns to read: for each key, the column's place and form.
 Wanted = Mapping[str, tuple[int, Form]]
@@ -68,7 +69,7 @@ class Body(NamedTuple):
 
     height: int  # at most this many rows
     read: Callable[[Wanted], pl.DataFrame]  # it gives `LINE` too
-    # As `read`, for text whose rows may end early, though not within the given number of cells.
+    # This is like `read`, but lets a row of text end early, as long as it has the given number of cells.
     read_ragged: Callable[[Wanted, int], pl.DataFrame] | None = None
 
 

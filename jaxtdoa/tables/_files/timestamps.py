@@ -77,7 +77,7 @@ def parse_iso_times(text: pl.Series) -> tuple[pl.Series, Notation] | None:
 
 
 def parse_times(table: Table, name: str, order: str | None) -> tuple[pl.Series, Notation]:
-    """Seconds since 1970, or since midnight, of a column of trimmed text. `order` is that of --dates."""
+    """Parse a column of trimmed text as seconds since 1970 or since midnight. `order` is the value of `--dates`."""
     text = table.rows[name]
     parts = table.with_rows(_parts(table, name).with_columns(table.rows[LINE], text.alias("cell")))
 

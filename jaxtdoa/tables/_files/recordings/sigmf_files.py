@@ -151,7 +151,7 @@ def _stretches(
     if firsts != sorted(firsts):
         raise origin.error("its captures are not in order of core:sample_start")
     stretches: list[Stretch] = []
-    # `lead` is the seconds by which the samples are later than their places in the file tell, for those that were lost.
+    # Lost samples make the later ones late. `lead` is that delay, in seconds, relative to their index in the file.
     start, centre, lead, lost = None, None, 0.0, None
     for capture, first, stop in zip(captures, firsts, [*firsts[1:], count]):
         centre = capture.get("core:frequency", centre)

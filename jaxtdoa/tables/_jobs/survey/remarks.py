@@ -15,7 +15,7 @@ from ..._files.table import LINE, counted
 _MOST_NAMED = 20
 # Residuals this many times smaller than their sigmas make the sigmas, and so the statuses, misleading.
 _MISJUDGED = 2.0
-# With fewer degrees of freedom, chance alone gives such small ones.
+# With fewer degrees of freedom than this, chance alone can give such small residuals.
 _LEAST_DOF = 10
 # When a cause is named, known stations count as on a line or plane if they are within this share of their spread of it.
 _FLAT = 0.02

@@ -101,7 +101,7 @@ def out_of_step(detections: Detections, rows: Indices, ping: Numbers, time: Seco
         inside = slice(*np.searchsorted(rows, [own.start, own.stop]))
         counts = ndimage.convolve1d(astray[inside].astype(int), np.ones(_DETECTIONS, int), mode="constant")
         lost = ndimage.maximum_filter1d(counts, _DETECTIONS + 1) >= _ASTRAY
-        # From the last detection that was in step to the next.
+        # Each lost stretch runs from the last detection that was in step to the next one that is.
         edges = np.concatenate([[own.start - 1], rows[inside], [own.stop]])
         for begin, end in np.flatnonzero(np.diff(lost, prepend=False, append=False)).reshape(-1, 2):
             result[edges[begin] + 1 : edges[end + 1]] = True
