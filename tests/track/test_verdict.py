@@ -5,6 +5,7 @@ import pytest
 
 import jaxtdoa as jt
 from jaxtdoa import Status
+from jaxtdoa._track.search import candidates, windows
 from tests import reference
 from tests.reference import assert_close
 from tests.track.scenes import LINE, SQUARE, anchors, assert_no_wrong_ok, ranging, statuses
@@ -24,6 +25,22 @@ def test_one_range_at_a_time_needs_no_start(start):
     assert statuses(track) == {"OK"}
     assert_close(track.position, run(ranges, initial=jt.State(position)).position, 1e-4)
     assert_no_wrong_ok(track, position)
+
+
+@pytest.mark.parametrize(
+    ("stations", "start", "one_is_enough"),
+    [(SQUARE, (12.0, 9.0), True), (SQUARE, (-40.0, 70.0), False), (LINE, (12.0, 9.0), False)],
+)
+def test_a_window_gets_one_start_only_among_stations_that_surround_it(monkeypatch, stations, start, one_is_enough):
+    refined, refine = [], candidates.minimise
+
+    def counting(tracks, *arguments, **options):
+        refined.append(tracks.dt.shape[1] == windows.WINDOW)
+        return refine(tracks, *arguments, **options)
+
+    monkeypatch.setattr(candidates, "minimise", counting)
+    run(ranging(0, TIME, stations, one_at_a_time=True, start=start)[1], stations)
+    assert sum(refined) == 1 if one_is_enough else sum(refined) >= 6
 
 
 @dense_and_sparse

@@ -19,13 +19,13 @@ from .process import position_noise
 from .starts import Fixes, Geometry, Moments, best_plane, geometry, station_moments
 from .tracks import TrackProblem
 
-# An epoch with too few stations to span a plane takes those of the epochs so near it too.
+# An epoch with too few stations to span a plane also uses those of this many epochs on each side.
 POOLED = 4
 # Stations are flat if they lie off their best plane by less than this share of their spread.
 FLAT = 0.25
 # Two epochs count as heard by the same stations if the centres of those are within this share of their spread.
 SAME_STATIONS = 0.05
-# A path may change sides where it comes within so many squared sigmas of its image. That is far, because a path that
+# A path may change sides where it comes within this many squared sigmas of its image. That is far, because a path that
 # turns back where the target went through is a compromise, and keeps well off the mirror.
 NEAR = 1e4
 
@@ -79,14 +79,12 @@ def find_mirrors(
 
 
 def _mirrors(tracks: TrackProblem, moments: Moments, geometry: Geometry, fixes: Fixes, shared: bool) -> Mirrors:
-    """Halfway between an epoch's fix and its rival, if it has one. Otherwise its stations' plane, if they are flat."""
+    """Each epoch's mirror lies halfway between its fix and its rival.
+
+    Without a rival it is the plane of its stations, if they are flat.
+    """
     xp, axes = namespace(tracks.dt), tracks.layout.axes
-    sums = (moments.stations, *moments.about(geometry.centre))
-    count, first, second = choose(moments.stations >= axes, sums, tuple(nearby_totals(part, POOLED) for part in sums))
-    count = xp.maximum(count, 1)[..., None]
-    offset = first / count
-    scatter = second / count[..., None] - offset[..., None] * offset[..., None, :]
-    point = geometry.centre[:, None] + offset
+    point, scatter = nearby_stations(moments, geometry)
     planes = Mirrors(point, *each(_flat_plane, tracks.structure, point, scatter))
 
     best, rival = fixes.best[..., :axes], fixes.rival[..., :axes]
@@ -96,6 +94,16 @@ def _mirrors(tracks: TrackProblem, moments: Moments, geometry: Geometry, fixes: 
     halfway = _from_nearest(halfway, moments, geometry) if shared else halfway
     mirrors = choose(halfway.exists, halfway, planes)
     return mirrors._replace(exists=mirrors.exists & tracks.epochs.present)
+
+
+def nearby_stations(moments: Moments, geometry: Geometry) -> tuple[Vectors, Float[Array, "tracks epochs axes axes"]]:
+    """The mean and covariance of the positions of each epoch's stations, pooled with its neighbours' if too few."""
+    xp, axes = namespace(moments.centre), moments.centre.shape[-1]
+    sums = (moments.stations, *moments.about(geometry.centre))
+    count, first, second = choose(moments.stations >= axes, sums, tuple(nearby_totals(part, POOLED) for part in sums))
+    count = xp.maximum(count, 1)[..., None]
+    offset = first / count
+    return geometry.centre[:, None] + offset, second / count[..., None] - offset[..., None] * offset[..., None, :]
 
 
 def _from_nearest(mirrors: Mirrors, moments: Moments, geometry: Geometry) -> Mirrors:
@@ -117,7 +125,10 @@ def _flat_plane(structure: Structure, centre: Column, scatter: Matrix) -> tuple[
 
 
 def distance_to_image(tracks: TrackProblem, mirrors: Mirrors, candidate: Candidate) -> PerEpoch:
-    """In squared sigmas of the position or, if that is less, of the step to the next epoch."""
+    """The distance from a path to its mirror image, in squared sigmas.
+
+    The sigmas are those of the position or of the step to the next epoch, whichever gives less.
+    """
     xp, image = namespace(tracks.dt), mirrors.image(candidate.x)
     apart = (image - candidate.x)[..., : tracks.layout.axes]
     by_step = inner(apart, apart) / position_noise(tracks.layout, tracks.steps)

@@ -23,20 +23,21 @@ from ..flow import EpochMask, TrackMask, among, choose, namespace, repeat, switc
 from ..series import nearby_totals, peaks, places, typical
 from .ranking import Ranking, rank
 
-# A stretch is taken for a false minimum if it costs so many times what is expected, and what is usual in its track.
+# A stretch counts as a false minimum if its cost is this multiple of both the expected cost and its track's median.
 STRAY_COST, STRAY_REACH = 6.0, 4
-# A path may change sides at an epoch if none so near comes closer to its mirror, or if none so near costs more.
+# A path may change sides at the epoch that is closest to its mirror, or that costs most, within these many epochs.
 APPROACH_REACH, KINK_REACH = 6, 24
-# Both are judged by sums over the epochs so near, since single ones are noisy.
+# Both are judged by sums over this many epochs on each side, since single epochs are noisy.
 SMOOTHING = 2
-# One round ignores both, and changes sides after every so many epochs. Near a station, neither shows the way.
+# One "blind" round ignores both and changes sides at regular intervals, since near a station neither shows where to.
 BLIND_ROUND, BLIND_STRETCH = 2, 32
-# By how many sigmas the path is moved aside, and in the blind round. A rival that lies much nearer does little harm.
+# The sigmas by which the path is moved aside, in ordinary rounds and in the blind one. A much nearer rival does little
+# harm.
 ASIDE = 12.0, 30.0
 
 
 class Scene(NamedTuple):
-    """What the starts are made from."""
+    """The data from which the starts are made."""
 
     tracks: TrackProblem
     fixes: Fixes
@@ -60,7 +61,7 @@ class Start(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """A search. Each round begins by refining the best path as it stands.
+    """The plan of a search. Each round begins by refining the best path as it stands.
 
     Only the last start of each list may be wanted by a track that is not in doubt.
     """
@@ -68,9 +69,9 @@ class Plan(NamedTuple):
     origins: Callable[[Scene, Ranking], list[Start]]
     """The other starts of the first round."""
     variations: Callable[[Scene, Ranking, Any], list[Start]]
-    """Those of each later round. The last argument says whether to vary the path blindly."""
+    """The starts of each later round. The last argument says whether it is the blind round."""
     later_rounds: int
-    """The most that there may be."""
+    """The largest number of later rounds."""
 
 
 def _track_origins(scene: Scene, ranking: Ranking) -> list[Start]:
@@ -89,17 +90,17 @@ def _track_variations(scene: Scene, ranking: Ranking, blindly: Any) -> list[Star
     (tracks, _, geometry, mirrors, doubt, _), best = scene, ranking.best
 
     def approaches() -> EpochMask:
-        """Where the path comes closest to its mirror. A rival that fits as well would part from it there."""
+        """Mark where the path comes closest to its mirror. An equally good rival would part from it there."""
         distance = distance_to_image(tracks, mirrors, best)
         smoothed = nearby_totals(distance**0.5, SMOOTHING) / nearby_totals((distance >= 0) * 1, SMOOTHING)
         return peaks(-smoothed, APPROACH_REACH) & (distance < NEAR)
 
     def kinks() -> EpochMask:
-        """Where it costs most. A path on the wrong side has had to swerve somewhere to get there."""
+        """Mark where the path costs most. A path on the wrong side has had to swerve somewhere to get there."""
         return peaks(nearby_totals(nearby_totals(best.cost - best.dof, SMOOTHING + 1), SMOOTHING + 1), KINK_REACH)
 
     def changing_sides(turns: Callable[[], EpochMask], phase: int, parity: int) -> Start:
-        """Every other stretch between the turns, mirrored. The ranking can then join any two sides at any turn."""
+        """Mirror every other stretch between the turns. The ranking can then join any two sides at any turn."""
 
         def flipped() -> EpochMask:
             marked = choose(blindly, doubt[:, None] & (places(best.cost) % BLIND_STRETCH == phase), turns())
@@ -156,15 +157,20 @@ SHORT_WINDOW = Plan(
     ],
     later_rounds=1,
 )
-"""For a window that has no start of its own. Its first is the first of those at rest."""
+"""The plan for a window that has no start of its own. It begins from the first of the starts at rest."""
 
 
 _Progress = tuple[Ranking, TrackMask, TrackMask]
 """The ranking, the tracks that take part in the next round, and those whose best path has yet to be varied."""
 
 
-def search(plan: Plan, scene: Scene, first: Path, limits: Limits) -> Ranking:
-    """Carry out a plan from the path `first`. All the starts of all the rounds share one loop, to compile once."""
+def search(
+    plan: Plan, scene: Scene, first: Path, limits: Limits, is_unique: Callable[[Candidate], TrackMask] | None = None
+) -> Ranking:
+    """Carry out a plan from the path `first`. All the starts of all the rounds share one loop, to compile once.
+
+    No further start is tried for a track whose best path `is_unique`.
+    """
     xp, tracks, nobody = namespace(first), scene.tracks, Candidate.none(scene.tracks, first)
     everyone, begun = scene.doubt | True, Ranking.of(nobody)
     origins, variations = len(plan.origins(scene, begun)), len(plan.variations(scene, begun, np.False_))
@@ -184,6 +190,8 @@ def search(plan: Plan, scene: Scene, first: Path, limits: Limits) -> Ranking:
         def attempt(slot: Any, state: tuple[Ranking, list[Candidate]]) -> tuple[Ranking, list[Candidate]]:
             (ranking, candidates), is_best = state, xp.asarray(slot == 0)
             sought = scene.doubt | (slot == count)
+            if is_unique is not None:
+                sought = sought & ~is_unique(ranking.best)
             index = xp.where(is_best, 0, xp.where(slot <= count, offset + slot, origins + variations + 1))
             allowed = (open_to_more & sought) | is_best
             wanted = when(
@@ -226,7 +234,10 @@ def search(plan: Plan, scene: Scene, first: Path, limits: Limits) -> Ranking:
 
 
 def _refined(scene: Scene, x: Path, limits: Limits, is_new: Any) -> Candidate:
-    """From one start. One that `is_new` has yet to have its clock fitted, and one at rest must not leap too far."""
+    """Refine one start.
+
+    If it `is_new`, its clock is fitted first. The first step from rest is limited to about the stations' spread.
+    """
     xp, tracks, spread = namespace(x), scene.tracks, scene.geometry.spread
     resting = (x[:, :1, : tracks.layout.axes] == x[..., : tracks.layout.axes]).all((1, 2))
     reach = xp.where(resting & scene.doubt & (spread > 0), spread, xp.inf)
@@ -235,7 +246,7 @@ def _refined(scene: Scene, x: Path, limits: Limits, is_new: Any) -> Candidate:
 
 
 def first_start(tracks: TrackProblem, fixes: Fixes) -> Path:
-    """Through the certain fixes, if there are any."""
+    """The path through the unambiguous fixes or, if there are none, along one side of the ambiguous ones."""
     certain = fixes.certain()
     x = starts.through(tracks, fixes.best, certain)
     return when(

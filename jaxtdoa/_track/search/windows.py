@@ -1,27 +1,35 @@
 """Fixes for the epochs that have none of their own, from short windows that are fitted as tracks."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 from jaxtyping import Array
 
-from ..fit.gauss_newton import Limits
-from ..fit.starts import NEAR_SIGMAS, Fixes, at_rest
+from ..fit.distances import squared_sigmas
+from ..fit.gauss_newton import Candidate, Limits
+from ..fit.mirrors import nearby_stations
+from ..fit.starts import NEAR_SIGMAS, Fixes, at_rest, station_moments
 from ..fit.tracks import TrackProblem
 from ..fit.verdict import TRACK_MARGIN, variances
-from ..flow import EpochMask, TrackMask, among, choose, namespace, when
+from ..flow import EpochMask, TrackMask, among, choose, is_numpy, namespace, when
 from ..series import at, neighbours, places, typical
 from ..smoother.dynamics import idle_where
 from .candidates import SHORT_WINDOW, Scene, search
 
-WINDOW = 32  # Epochs: enough for one measurement at a time from a dozen stations, with outliers among them.
-# An epoch needs no fix of its own if a certain one is so few epochs away, and within `NEAR_SIGMAS`.
+# The epochs in a window: enough for one measurement at a time from a dozen stations, some of them outliers.
+WINDOW = 32
+# An epoch needs no fix of its own if an unambiguous fix is within this many epochs, and within `NEAR_SIGMAS`.
 NEAR_EPOCHS = 8
 DOUBTFUL_SHARE = 0.1  # With more ambiguous fixes than this in a window, the others there may be mirrored too.
+# A position is precise if its sigma is below this share of the stations' spread. A reflection in stations that are only
+# just not flat then moves some of them by 15 sigmas.
+PRECISE = 1 / 30
+GOOD_FIT = 2.0  # A window fits well if its cost is below this for each degree of freedom.
 
 
 def complete(tracks: TrackProblem, fixes: Fixes, given: TrackMask, limits: Limits) -> Fixes:
-    """The fixes, with those of windows wherever single epochs give none."""
+    """Complete the fixes by fitting windows wherever single epochs give none."""
     lost = _unsupported(tracks, fixes) & ~fixes.found & ~given[:, None]
 
     def cut(array: Array) -> Array:
@@ -41,7 +49,8 @@ def complete(tracks: TrackProblem, fixes: Fixes, given: TrackMask, limits: Limit
 def _window_fixes(limits: Limits, windows: TrackProblem, known: Fixes) -> Fixes:
     xp, always = namespace(windows.dt), namespace(windows.dt).ones(len(windows.dt), "bool")
     scene = Scene.of(windows, known, always, ~always)
-    best, rival, margin, _ = search(SHORT_WINDOW, scene, at_rest(scene.geometry, 0, known.best), limits)
+    first = at_rest(scene.geometry, 0, known.best)
+    best, rival, margin, _ = search(SHORT_WINDOW, scene, first, limits, _test_of_uniqueness(scene))
     sigma = xp.sqrt(variances(windows.layout, best.covariance)[..., 0])
     found = windows.measured() & xp.isfinite(best.cost + sigma)
     # A window's few starts do not show where a path changes sides, so under flat stations its fixes are never certain.
@@ -50,8 +59,37 @@ def _window_fixes(limits: Limits, windows: TrackProblem, known: Fixes) -> Fixes:
     return Fixes(best.x, rival, found, flat | (margin < TRACK_MARGIN), known.ok, sigma)
 
 
+def _test_of_uniqueness(scene: Scene) -> Callable[[Candidate], TrackMask] | None:
+    """Make a test of whether a window's path can have no rival, so that its other starts may be skipped.
+
+    Ranges and angles have a second solution only if the stations are flat or the target lies outside them. So a path
+    is unique if it fits well with measurements to spare, and at every epoch is precise and lies among stations that
+    have no mirror. "Among" means within the ellipsoid of their covariance that passes through the corners of a simplex:
+    with a bias, the regions of two solutions begin at those corners. No such rule is known for other kinds, for pairs
+    or for clock groups.
+    """
+    windows, structure, axes = scene.tracks, scene.tracks.structure, scene.tracks.layout.axes
+    other_kinds = any(channel.closed_form in (None, "bistatic") for channel in structure.channels)
+    # Traced code runs a start for all windows if any wants it, so there the test would only add to the compiling.
+    if other_kinds or structure.has_pairs or structure.groups or not is_numpy(windows.dt):
+        return None
+    xp, measured = namespace(windows.dt), windows.measured()
+    centre, scatter = nearby_stations(station_moments(windows), scene.geometry)
+    largest_variance = PRECISE**2 * xp.einsum("...ii", scatter)
+
+    def is_unique(path: Candidate) -> TrackMask:
+        surrounded = squared_sigmas(scatter, path.x[..., :axes] - centre) < axes
+        precise = variances(windows.layout, path.covariance)[..., 0] < largest_variance
+        clear = (surrounded & precise & ~scene.mirrors.exists) | ~measured
+        spare = path.dof.sum(1) - windows.layout.states
+        fits = path.converged & (spare >= windows.layout.states) & (path.cost.sum(1) < GOOD_FIT * spare)
+        return fits & clear.all(1)
+
+    return is_unique
+
+
 def _unsupported(tracks: TrackProblem, fixes: Fixes) -> EpochMask:
-    """The measured epochs that no certain fix vouches for."""
+    """The measured epochs that neither have an unambiguous fix nor lie near one."""
     xp, certain = namespace(tracks.dt), fixes.certain()
     lacking = tracks.measured() & ~certain
 
