@@ -20,11 +20,14 @@ from ..flow import lenient
 
 BUILT_IN = (ConstantVelocity, ConstantAcceleration, OrnsteinUhlenbeck)
 TRIAL_SECONDS = 1.0  # The step at which a user's matrices are checked.
-ASYMMETRY = 1e-5  # Of the largest entry of Q: more than float32 rounds by.
+ASYMMETRY = 1e-5  # The asymmetry allowed in Q, as a share of its largest entry. It exceeds float32's rounding.
 
 
 def chosen_motion(acceleration: Numbers | None, motion: Motion | None, clock: Clock | None) -> Motion:
-    """The motion that the arguments name. `acceleration` is checked track by track, so a bad one is only a status."""
+    """The motion that the arguments specify.
+
+    `acceleration` is checked later, track by track, so a bad value gives a status and not an error.
+    """
     if not isinstance(motion, Motion | None):
         raise TypeError(f"motion must be a Motion, such as ConstantVelocity(0.5), not {motion!r}")
     if not isinstance(clock, Clock | None):
@@ -44,18 +47,27 @@ def chosen_motion(acceleration: Numbers | None, motion: Motion | None, clock: Cl
 
 
 def at_rest(model: Model, motion: Motion, /, **named: Any) -> Motion:
-    """`motion`, unless the model says that the target is at rest. The `named` arguments then get a warning."""
+    """Return `motion`, or no motion if the model is static.
+
+    In that case, warn of any `named` argument that was given.
+    """
     if not model.static:
         return motion
-    if unused := [name for name, value in named.items() if value is not None]:
-        warnings.warn(f"With Model.static the target is at rest, so it has no {' or '.join(unused)}", stacklevel=3)
+    warn_of_unused_motion(stacklevel=4, **named)
     return chosen_motion(0.0, None, None)
+
+
+def warn_of_unused_motion(*, stacklevel: int = 3, **named: Any) -> None:
+    """Warn that a target at rest has no use for those of the `named` arguments that were given."""
+    if unused := [name for name, value in named.items() if value is not None]:
+        message = f"With Model.static the target is at rest, so it has no {' or '.join(unused)}"
+        warnings.warn(message, stacklevel=stacklevel)
 
 
 def pack_process(
     motion: Motion, clock: Clock | None, control: Numbers | None, axes: int, targets: Shape, *, timed: bool
 ) -> tuple[Process, int]:
-    """The process, and how many states of its own the motion has. If `timed`, the last of `targets` is time."""
+    """Pack the process, and count the motion's further states. If `timed`, the last axis of `targets` is time."""
     by_axis = type(motion) in BUILT_IN
     paths, tree = jax.tree.flatten_with_path((motion, clock))
     arrays, constants, bounds = [], [], []
@@ -65,7 +77,7 @@ def pack_process(
         if by_axis or model is clock:
             name = "acceleration" if name == "ConstantVelocity.acceleration" else name
             if model is clock and np.shape(leaf)[-1:] == targets[: len(targets) - timed][-1:] != (1,) and np.ndim(leaf):
-                leaf = leaf[..., None]  # A clock has no axes, so these are the tracks'.
+                leaf = leaf[..., None]  # A clock has no spatial axes, so this last axis must run over the tracks.
             arrays.append(_pack_level(name, leaf, axes if model is motion else 1, timed))
             bounds.append("positive" if name.endswith(".seconds") else "level")
         elif eqx.is_array(leaf) or isinstance(leaf, float):
@@ -97,7 +109,7 @@ def pack_control(control: Numbers | None, axes: int) -> Operand | None:
 
 
 def _pack_level(name: str, level: Numbers, axes: int, timed: bool) -> Operand:
-    """A level as (..., 1) or (..., axes)."""
+    """Pack a level with the shape (..., 1) or (..., axes)."""
     array = floats_in_place(name, level)
     array = np.asarray(array) if is_at_hand(array) else array
     if array.shape[-1:] not in ((), (1,)):
@@ -107,7 +119,10 @@ def _pack_level(name: str, level: Numbers, axes: int, timed: bool) -> Operand:
 
 
 def unset_levels(motion: Motion, clock: Clock | None) -> list[str]:
-    """The levels of our own models that are None. Which fields a user's motion needs shows only once it is called."""
+    """The names of the built-in models' levels that are None.
+
+    Which fields a user's motion needs is known only once it has been called.
+    """
     return [*_unset(motion) * (type(motion) in BUILT_IN), *(f"clock_{name}" for name in _unset(clock))]
 
 
@@ -119,7 +134,7 @@ def _unset(model: Motion | Clock | None) -> list[str]:
 
 @functools.lru_cache(maxsize=64)
 def _inspect(recipe: Recipe, types: tuple[Any, ...], unset: tuple[str, ...], axes: int) -> tuple[list[str], int]:
-    """Of a user's motion: the unset fields that it cannot do without, and how many states of its own it has."""
+    """Trace a user's motion, to find the unset fields that it needs and the number of its further states."""
     arrays = [jax.ShapeDtypeStruct(*each) for each in types]
 
     @lenient()
@@ -157,7 +172,7 @@ def _inspect(recipe: Recipe, types: tuple[Any, ...], unset: tuple[str, ...], axe
 
 
 def expect_covariance(motion: Motion, process: Process, axes: int) -> None:
-    """Raise unless a user's Q is a covariance matrix at one trial step. One that is traced cannot be looked at."""
+    """Raise unless a user's Q is a covariance matrix at one trial step. A traced Q cannot be checked."""
     if process.recipe.by_axis or is_traced((motion, jax.device_put(np.zeros(())))):
         return
     for owner, name in process.recipe.fitted:
@@ -165,7 +180,7 @@ def expect_covariance(motion: Motion, process: Process, axes: int) -> None:
     with lenient():
         noise = np.asarray(motion.noise(jnp.asarray(TRIAL_SECONDS), axes), float)
     if not np.isfinite(noise).all():
-        return  # The tracks' status says so.
+        return  # The tracks will get the status BAD_INPUT.
     call, slack = f"{type(motion).__name__}.noise({TRIAL_SECONDS}, {axes})", ASYMMETRY * np.abs(noise).max()
     if np.abs(noise - noise.T).max() > slack:
         raise ValueError(f"{call} must be a covariance matrix, but is not symmetric")
@@ -174,7 +189,10 @@ def expect_covariance(motion: Motion, process: Process, axes: int) -> None:
 
 
 def warn_of_levels_by_epoch(process: Process, others: Shape) -> None:
-    """A level of shape (T, 1) looks like one for each epoch, but makes T tracks. `others` is the rest's batch."""
+    """Warn of a level of shape (T, 1), which looks like one for each epoch but makes T tracks.
+
+    `others` is the batch shape of the other arguments.
+    """
     epochs = others[-1]
     for operand, bound in zip(process.arrays, process.recipe.bounds):
         tracks = operand.array.shape[:-2]

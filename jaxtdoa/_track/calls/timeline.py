@@ -1,4 +1,4 @@
-"""From the times that users give to the steps between epochs, before any narrower float type can round them."""
+"""Turning the user's times into steps between epochs, before a narrower float type can round them."""
 
 from typing import Any, NamedTuple
 
@@ -16,16 +16,19 @@ COARSEST_SHARE, COARSEST_TIME = 0.1, 1e-3
 
 
 class Timeline(NamedTuple):
-    """Arrays of the times' shape, or their operands."""
+    """Each epoch's time step and status, as arrays of the times' shape or as operands."""
 
     dt: Any
-    """To the next epoch. In a causal track, since the one before."""
+    """The seconds until the next epoch or, in a causal track, since the previous one."""
     status: Any
     """`OK`, or why the time rules the epoch out. Padding is `TOO_FEW`."""
 
 
 def seconds(name: str, time: Any) -> Float[Array | np.ndarray, "..."]:
-    """Dates count from 1970. What is known now stays in NumPy, which keeps float64 whatever JAX is set to."""
+    """Convert times to seconds, with dates counted from 1970.
+
+    Concrete values stay in NumPy, which keeps float64 however JAX is configured.
+    """
     if isinstance(time, jax.Array):
         known = not is_traced(time) and time.is_fully_addressable and len(time.devices()) == 1
         return floats_in_place(name, np.asarray(time) if known else time)
@@ -37,7 +40,10 @@ def seconds(name: str, time: Any) -> Float[Array | np.ndarray, "..."]:
 
 @lenient()
 def timeline(given: Any, *, causal: bool) -> Timeline:
-    """Times that decrease raise an error if they are those of one track, and are otherwise that track's status."""
+    """Find each epoch's time step and status.
+
+    Decreasing times raise an error for a single track, and give the status `BAD_INPUT` in a batch.
+    """
     time = seconds("time", given)
     if time.ndim == 0 or time.shape[-1] == 0:
         raise ValueError(f"time has shape {time.shape}, but needs (..., T): a time for each epoch, and at least one")
@@ -52,10 +58,34 @@ def timeline(given: Any, *, causal: bool) -> Timeline:
     if is_numpy(time) and time.ndim == 1 and wrong.any():
         place = int(np.argmax(wrong))
         raise ValueError(f"time must be finite and never decrease, but time[{place}] is {time[place]}: sort the epochs")
-    rounding = xp.abs(filled) * float(np.finfo(time.dtype).eps)
-    coarse = follows & (rounding > COARSEST_TIME) & (rounding > COARSEST_SHARE * dt)
+    coarse = follows & _is_coarse(filled, dt)
     if not causal:
         dt, coarse = xp.roll(dt, -1, 1), coarse | later(coarse)
     disordered = wrong.any(1, keepdims=True)
     status = xp.select([~present, disordered, coarse], [Status.TOO_FEW, Status.BAD_INPUT, Status.LOW_PRECISION])
     return Timeline(xp.where(disordered, 0, dt).reshape(time.shape), status.astype("int32").reshape(time.shape))
+
+
+@lenient()
+def since(last: Any, given: Any) -> tuple[Any, Timeline]:
+    """Apply the rules of `timeline` to one new epoch. Return each target's latest time, and the epoch's timeline."""
+    now = seconds("now", given)
+    last = np.full((), np.nan, now.dtype) if last is None else seconds("now", last)
+    xp = namespace(now) if is_numpy(last) else namespace(last)
+    dt = now - last  # It is NaN for padding and at the first epoch, and then fails every comparison.
+    if xp is np and dt.ndim == 0 and (dt < 0 or np.isinf(now)):
+        raise ValueError(f"now must be finite and never decrease, but is {now} after {last}")
+    status = xp.where(_is_coarse(now.astype(dt.dtype), dt), int(Status.LOW_PRECISION), int(Status.OK))
+    status = xp.where(xp.isfinite(now), xp.where(dt < 0, int(Status.BAD_INPUT), status), int(Status.TOO_FEW))
+    dt = xp.where(xp.isfinite(dt) & (dt >= 0), dt, 0)
+    return xp.where(is_refused(status), last, now), Timeline(dt, status.astype("int32"))
+
+
+def is_refused(status: Any) -> Any:
+    """Whether an epoch's time is missing or out of order, so that it does not move a filter's clock on."""
+    return (status == int(Status.TOO_FEW)) | (status == int(Status.BAD_INPUT))
+
+
+def _is_coarse(time: Any, dt: Any) -> Any:
+    rounding = abs(time) * float(np.finfo(time.dtype).eps)
+    return (rounding > COARSEST_TIME) & (rounding > COARSEST_SHARE * dt)
