@@ -2,6 +2,8 @@
 
     python -m benchmarks.tracks length     # one long track, many short ones, and memory
     python -m benchmarks.tracks options    # a fitted level, a loss, the jackknife, offsets, one range at a time
+    python -m benchmarks.tracks motions    # each motion, and a clock
+    python -m benchmarks.tracks stations   # 1,000 stations, of which six are heard at a time
     python -m benchmarks.tracks tracker    # causal=True and Tracker.update
     python -m benchmarks.tracks others --python PYTHON   # an interpreter that has gtsam and stonesoup
 
@@ -9,6 +11,7 @@ Each time is the best of a few calls, after one that compiles. `--shrink N` divi
 """
 
 import argparse
+import functools
 import subprocess
 import sys
 import tempfile
@@ -107,6 +110,36 @@ def options(shrink: int) -> None:
     )
 
 
+def motions(shrink: int) -> None:
+    unit, epochs = fix_cost(), 30_000 // shrink
+    for motion in (
+        jt.ConstantVelocity(ACCELERATION),
+        jt.ConstantAcceleration(0.1),
+        jt.OrnsteinUhlenbeck(ACCELERATION, 100.0),
+    ):
+        row(type(motion).__name__, tracking(1, epochs, acceleration=None, motion=motion), unit)
+    times, truth, (_, rates) = scene(1, epochs)
+    rng, clock = np.random.default_rng(2), jt.Clock(0.1, 0.01)
+    bias = 100 + rng.normal(0, clock.bias * LAPSE**0.5, (1, epochs, 1)).cumsum(1)
+    ranges = np.linalg.norm(truth[..., None, :3] - STATIONS, axis=-1) + bias + rng.normal(0, RANGE_SIGMA, rates.shape)
+    options = {"acceleration": ACCELERATION, "clock": clock}
+    row("ConstantVelocity and a Clock", lambda: jt.track(MODEL, [ranges, rates], times, **options), unit)
+
+
+def stations(shrink: int) -> None:
+    """A target drives along a road that is lined with stations, and hears the nearest six."""
+    unit, rng, number = fix_cost(), np.random.default_rng(0), np.arange(1000 // shrink)
+    times = np.arange(10_000 // shrink) * LAPSE
+    places = np.stack([5.0 * number, np.where(number % 2, 15, -15) + rng.uniform(-3, 3, len(number))], 1)
+    ranges = np.linalg.norm(np.stack([4.9 * times, 5 * np.sin(times / 5)], 1)[:, None] - places, axis=-1)
+    heard = ranges <= np.partition(ranges, 5, 1)[:, 5:6]
+    observed = [np.where(heard, ranges + rng.normal(0, 0.1, ranges.shape), np.nan)]
+    model = jt.Model(jt.Stations(places), [jt.Range(0.1, bias=False)])
+    run = functools.partial(jt.track, model, observed, times, acceleration=ACCELERATION)
+    row(f"{len(number):,} stations, {len(times):,} epochs", run, unit, 1)
+    row("  with the jackknife", functools.partial(run, jackknife=True), unit, 1)
+
+
 def tracker(shrink: int) -> None:
     unit = fix_cost()
     print(f"first causal call: {seconds(tracking(1, 300, causal=True), 1):.1f} s")
@@ -154,7 +187,8 @@ def others(shrink: int, python: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("section", choices=["length", "options", "tracker", "others"])
+    sections = {section.__name__: section for section in (length, options, motions, stations, tracker)}
+    parser.add_argument("section", choices=[*sections, "others"])
     parser.add_argument("--shrink", type=int, default=1)
     parser.add_argument("--python", default=sys.executable)
     arguments = parser.parse_args()
@@ -162,4 +196,4 @@ if __name__ == "__main__":
     if arguments.section == "others":
         others(arguments.shrink, arguments.python)
     else:
-        {"length": length, "options": options, "tracker": tracker}[arguments.section](arguments.shrink)
+        sections[arguments.section](arguments.shrink)
