@@ -1,4 +1,4 @@
-"""Looking along the time axis of (tracks, epochs, ...) arrays."""
+"""Operations along the time axis of (tracks, epochs, ...) arrays."""
 
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -14,7 +14,7 @@ def places(like: Array) -> Int[Array, " epochs"]:
 
 
 def at(values: Array, index: Indices) -> Array:
-    """The values at other epochs. An index beyond either end gives that end's."""
+    """Take the values at other epochs. An index beyond either end gives the value at that end."""
     xp = namespace(values)
     index = xp.clip(index, 0, values.shape[1] - 1)
     return xp.take_along_axis(values, index[(..., *[None] * (values.ndim - 2))], 1)
@@ -31,21 +31,24 @@ def later(values: Array) -> Array:
 
 
 def last_marked(marked: EpochMask) -> Indices:
-    """The nearest marked epoch at or before each, or −1."""
+    """For each epoch, the index of the nearest marked epoch at or before it, or −1 if there is none."""
     xp = namespace(marked)
     index = xp.where(marked, places(marked), -1)
     return xp.maximum.accumulate(index, 1) if is_numpy(index) else lax.cummax(index, 1)
 
 
 def neighbours(marked: EpochMask) -> tuple[Indices, Indices]:
-    """The nearest marked epochs at or before each, and at or after. Where one side has none, both are the other's."""
+    """For each epoch, the indices of the nearest marked epochs at or before it and at or after it.
+
+    If one side has none, both indices are those of the other side.
+    """
     xp, count = namespace(marked), marked.shape[1]
     before, after = last_marked(marked), count - 1 - last_marked(marked[:, ::-1])[:, ::-1]
     return xp.where(before < 0, after, before), xp.where(after == count, before, after)
 
 
 def interpolate(values: Float[Array, "tracks epochs size"], known: EpochMask, elapsed: PerEpoch) -> Array:
-    """Straight lines between the known epochs, and their values held beyond."""
+    """Interpolate linearly between the known epochs, and hold the first and last known values beyond them."""
     xp, (before, after) = namespace(values), neighbours(known)
     start, span = at(elapsed, before), at(elapsed, after) - at(elapsed, before)
     share = xp.where(span > 0, (elapsed - start) / span, 0)[..., None]
@@ -66,7 +69,7 @@ def runs_holding(member: EpochMask, marked: EpochMask) -> EpochMask:
 
 
 def peaks(values: PerEpoch, reach: int) -> EpochMask:
-    """The epochs with the greatest value among those at most `reach` away. Of equal ones, it is the last."""
+    """Mark the epochs whose value is the greatest within `reach` epochs. Of equal values, the last is marked."""
     xp, count = namespace(values), values.shape[1]
     padded = xp.pad(values, ((0, 0), (reach, reach)), constant_values=-xp.inf)
     highest = xp.ones(values.shape, "bool")
@@ -83,7 +86,7 @@ def nearby_totals(values: Float[Array, "tracks epochs *core"], reach: int) -> Ar
 
 
 def typical(values: PerEpoch, counted: EpochMask) -> PerTrack:
-    """The median of each track's counted values, or zero."""
+    """The median of each track's counted values, or zero if it has none."""
     xp, count = namespace(values), counted.sum(1, keepdims=True)
     middle = at(xp.sort(xp.where(counted, values, xp.inf), 1), (count - 1) // 2)
     return xp.where(count > 0, middle, 0)[:, 0]

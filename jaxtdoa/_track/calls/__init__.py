@@ -1,1 +1,1 @@
-"""The arguments of the entry points: checking them, shaping them, and running them where they lie."""
+"""Checking the arguments of the entry points, reshaping them, and running them on their device."""

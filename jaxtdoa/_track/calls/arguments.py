@@ -1,4 +1,4 @@
-"""The arguments of `track`, `Tracker.update` and the bound, as operands."""
+"""Packing the arguments of `track`, `Tracker.update` and the Cramér-Rao bound as operands."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ from .timeline import Timeline, timeline
 
 
 class OwnFixes(NamedTuple):
-    """What `solve` makes of each epoch alone."""
+    """The fix that `solve` gives for each epoch alone."""
 
     state: dict[str, Any]
     alternate: dict[str, Any]
@@ -51,7 +51,7 @@ class Request(NamedTuple):
     labels: Any = None
     """The number of the station in each place, if lasting errors or the jackknife need it."""
     left_out: Any = None
-    """For the jackknife, the pass that leaves out the station in each place."""
+    """For the station in each place, the number of the jackknife's pass that leaves it out."""
     unheard: Any = None
     """For a filter whose levels were fitted, the epochs that the whole recording leaves undetermined."""
 
@@ -67,7 +67,7 @@ def pack_request(
     loss: Loss | None = None,
     timed: bool = True,
 ) -> Request:
-    """All but the times and the starts. If `timed`, the last target axis is time."""
+    """Check and pack every argument but the times and the starts. If `timed`, the last target axis is time."""
     arrays = as_observations(model, observed)
     expect_loss(loss)
     bare = pack(model if model.prior is None else _with_prior(model, None), arrays)
@@ -92,7 +92,7 @@ def pack_request(
 
 
 def with_times(request: Request, time: Numbers, *, causal: bool) -> Request:
-    """With a time for each epoch."""
+    """Add a time for each epoch to the request."""
     timing = Timeline(*(Operand("time", part, 0) for part in timeline(time, causal=causal)))
     request = request._replace(timeline=timing)
     epochs = batch_of(request)[-1]
@@ -102,7 +102,7 @@ def with_times(request: Request, time: Numbers, *, causal: bool) -> Request:
 
 
 def pack_states(layout: Layout, name: str, states: State) -> dict[str, Any]:
-    """The parts of a track's states that it has unknowns for."""
+    """Pack those parts of the given states that the track has unknowns for."""
     packed = pack_state(layout.reported, name, states)
     if layout.structure.static:
         packed.pop("velocity", None)
@@ -119,7 +119,10 @@ def has_one_prior(request: Request, *, timed: bool = True) -> bool:
 
 
 def _prior_parts(model: Model, measured: Structure, clock: Clock | None) -> tuple[str, ...]:
-    """The states that no kind measures, and that the prior speaks of. A track has them, so the prior must count."""
+    """The parts of the state that the prior covers and no kind measures.
+
+    A track has unknowns for them, so their prior must count.
+    """
     prior, candidates = model.prior, [*["velocity"] * (not model.static), *["drift"] * (clock is not None)]
     lacking = tuple(part for part in candidates if not measured.parts[part])
     if prior is None or prior.mean is None:
@@ -130,7 +133,8 @@ def _prior_parts(model: Model, measured: Structure, clock: Clock | None) -> tupl
     if size in ((measured.dimension,), (measured.public,)):
         return ()
     alone = [part for part in lacking if size == (dataclasses.replace(measured, extra_parts=(part,)).public,)]
-    return tuple(alone) or lacking  # Of any other size, the message is to name that of all the track's unknowns.
+    # If the covariance has any other size, the error message should give the size of all the track's unknowns.
+    return tuple(alone) or lacking
 
 
 def _with_prior(model: Model, prior: Any) -> Model:
@@ -149,7 +153,10 @@ def _for_single_fixes(model: Model, structure: Structure) -> Model:
 def with_own_fixes(
     request: Request, model: Model, within: Within | None, loss: Loss | None, options: TrackOptions
 ) -> Request:
-    """With each epoch's own fix, unless none can have enough measurements. The solver then need not be compiled."""
+    """Add each epoch's own fix to the request.
+
+    If no epoch can have enough measurements for one, the solver is not called, and so is not compiled.
+    """
     structure, observed = request.problem.structure, [values.array for values in request.observed]
     model, observed, within, loss = without_gradient((model, observed, within, loss))
     most = sum(values.shape[-1] for values in observed)

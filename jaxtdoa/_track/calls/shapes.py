@@ -1,4 +1,4 @@
-"""From a request of any shape to (tracks, epochs), and from there back to the user's shape."""
+"""Reshaping a request to (tracks, epochs), and reshaping the results back to the user's shape."""
 
 import dataclasses
 import functools
@@ -44,7 +44,10 @@ class Form:
         return np.broadcast_shapes(*(array.shape[: array.ndim - rank] for array, rank in zip(arrays, self.ranks)))
 
     def flattened(self, arrays: list[Any], multiple: int) -> Request:
-        """Each array as (tracks, epochs, ...), padded to a `multiple` of epochs, or as (1, 1, ...) if all share it."""
+        """Reshape each array to (tracks, epochs, ...), padded to a `multiple` of epochs.
+
+        An array that all tracks and epochs share becomes (1, 1, ...).
+        """
         shape, request = self.shape(arrays), self.tree.unflatten(arrays)
         tracks, epochs = (math.prod(shape[:-1]), shape[-1]) if self.timed else (math.prod(shape), 1)
         dtype, padding = request.problem.structure.dtype, -epochs % multiple
@@ -57,7 +60,7 @@ class Form:
             array = xp.broadcast_to(array, shape + core).reshape(tracks, epochs, *core)
             return xp.pad(array, ((0, 0), (0, padding), *[(0, 0)] * rank), "edge") if padding else array
 
-        # A `Tracker` shares nothing that it remembers, since its model may change from one epoch to the next.
+        # A `Tracker` keeps a copy of the model for each epoch, since the model may change from one to the next.
         shared = ("process", *("problem", "within", "loss", "labels", "left_out") * self.timed)
         fields = zip(Request._fields, request, self.tree.unflatten(self.ranks))
         request = Request(*(jax.tree.map(functools.partial(flat, name in shared), *field) for name, *field in fields))
@@ -66,14 +69,14 @@ class Form:
         return request._replace(timeline=Timeline(where(real, dt, 0), where(real, status, int(Status.TOO_FEW))))
 
     def restored(self, arrays: list[Any], by_epoch: Any, by_track: Any) -> tuple[Any, Any]:
-        """Results over (tracks, epochs), and others over the tracks, in the user's shape."""
+        """Reshape the results for each epoch, and those for each track, to the user's shape."""
         shape = self.shape(arrays)
         tracks, epochs = (shape[:-1], shape[-1]) if self.timed else (shape, 1)
         by_epoch = jax.tree.map(lambda a: a[:, :epochs].reshape(shape + a.shape[2:]), by_epoch)
         return by_epoch, jax.tree.map(lambda a: a.reshape(tracks + a.shape[1:]), by_track)
 
     def track(self, arrays: list[Any], reported: Reported, of_tracks: dict[str, Any]) -> Track:
-        """From what `summary` gives."""
+        """Assemble a `Track` from the results of `summary`."""
         (fix, motion_state, clock_jump, _), of_tracks = self.restored(arrays, reported, of_tracks)
         fields = {field.name: getattr(fix, field.name) for field in dataclasses.fields(fix)}
         return Track(**fields, **of_tracks, motion_state=motion_state, clock_jump=clock_jump)
@@ -85,7 +88,10 @@ def apart(request: Request, *, timed: bool) -> tuple[Form, list[Any]]:
 
 
 def as_tracks(request: Request, options: TrackOptions) -> tuple[TrackProblem, Statuses]:
-    """The problem, and each epoch's status by its time, its motion and its control. One that is refused is padding."""
+    """Build the problem, and give each epoch a status for its time, motion and control.
+
+    An epoch whose status is not `OK` is treated as padding.
+    """
     (dt, status), layout = request.timeline, request.layout
     xp, timed = namespace(dt), status != int(Status.TOO_FEW)
     process, bad = _screened_process(request.process, timed, options.causal and dt.shape[1] > 1)
@@ -114,7 +120,7 @@ def as_tracks(request: Request, options: TrackOptions) -> tuple[TrackProblem, St
 
 
 def _forgetting(mask: EpochMask, steps: Dynamics) -> Dynamics:
-    """With steps after which nothing is known of the motion's states, in the place of the marked ones."""
+    """Replace the marked steps by steps with so much noise that nothing is known of the motion's states after them."""
     idle = idle_where(mask, steps)
     motion, *clock = idle.blocks
     wide = (mask[..., None, None] & np.eye(motion.noise.shape[-1], dtype=bool)).astype(motion.noise.dtype)
@@ -122,7 +128,7 @@ def _forgetting(mask: EpochMask, steps: Dynamics) -> Dynamics:
 
 
 def _screened_process(process: Process, timed: EpochMask, looks_back: bool) -> tuple[Process, EpochMask]:
-    """A process with nothing bad in it, and the epochs that had something bad.
+    """Replace the bad values of a process by harmless ones, and mark the epochs that had any.
 
     Each step gets the control of the last epoch before it that has a time. If it `looks_back`, an epoch's step is the
     one that leads to it.
@@ -141,7 +147,7 @@ def _screened_process(process: Process, timed: EpochMask, looks_back: bool) -> t
 
 
 def as_fixes(request: Request, tracks: TrackProblem) -> tuple[Fixes, TrackMask]:
-    """The epochs' own fixes or the user's initial track, and which tracks have the second."""
+    """The epochs' own fixes, replaced by the user's initial track where there is one; and which tracks have one."""
     xp, layout, dt, own = namespace(tracks.dt), tracks.layout, tracks.dt, request.fixes
     axes, present = layout.axes, tracks.epochs.present
     fixes = Fixes.none(layout.to_path({}, dt))
@@ -166,7 +172,7 @@ def summary(
     labels: Labels | None,
     labelled: int,
 ) -> tuple[Reported, dict[str, Any]]:
-    """Each epoch's results, with the statuses of those that were refused; and the fields of each whole track.
+    """Put the statuses of refused epochs into the results, and gather the fields that belong to each whole track.
 
     Offsets are given for so many `labelled` stations or, with no `labels`, for each place.
     """

@@ -1,4 +1,4 @@
-"""Which station is in which of the model's n places, and fewer places where few stations are heard together.
+"""Identifying the station in each of the model's n places, and using fewer places if few stations are heard together.
 
 Lasting errors and the jackknife both cost a pass for each station, and both need to know one when it changes places.
 """
@@ -25,7 +25,7 @@ MOST_ERRORS = 6000  # Their information is a full matrix, which takes seconds to
 APART = 64
 
 Places = Int[np.ndarray, "*tracks epochs places"]
-"""For each of the fewer places, the model's place that fills it at an epoch, or −1."""
+"""For each place of the narrowed model, the original place that fills it at an epoch, or −1 if it is empty."""
 
 
 class TooManyErrors(ValueError):
@@ -33,14 +33,14 @@ class TooManyErrors(ValueError):
 
 
 class Names(NamedTuple):
-    """The stations as numbers from zero."""
+    """The stations' labels, renumbered from zero."""
 
     numbers: Int[np.ndarray, "*tracks stations"]
     stations: int
 
 
 def named(argument: str, given: Any, places: int) -> Names:
-    """From any integers, in their order."""
+    """Renumber any integer labels from zero, keeping their order."""
     if is_traced(given):
         raise TypeError(f"{argument} sets the number of passes, so it must be concrete, not traced")
     names = np.asarray(given)
@@ -56,7 +56,10 @@ def named(argument: str, given: Any, places: int) -> Names:
 def with_stations(
     request: Request, options: TrackOptions, labels: Any, jackknife: Any, *, smooths: bool
 ) -> tuple[Request, TrackOptions]:
-    """With the labels of the stations, if lasting errors or the jackknife need them. Only a smoother has a limit."""
+    """Add the stations' labels to the request, if lasting errors or the jackknife need them.
+
+    The number of errors is limited only if the call `smooths`.
+    """
     places, own = request.problem.structure.stations, errors_of_a_station(request.problem)
     by_flag = isinstance(jackknife, bool | np.bool_)
     if labels is not None and not by_flag:
@@ -82,7 +85,7 @@ def with_stations(
 
 
 def with_colours(request: Request, options: TrackOptions) -> tuple[Request, TrackOptions]:
-    """With the sets of stations that the jackknife leaves out in turn."""
+    """Add to the request the sets of stations that the jackknife leaves out in turn."""
     if not options.stations:
         return request, options
     request, heard = request._replace(left_out=request.labels), _heard(request)
@@ -98,7 +101,7 @@ def with_colours(request: Request, options: TrackOptions) -> tuple[Request, Trac
 
 
 def in_fewer_places(request: Request, options: TrackOptions) -> tuple[Request, Places | None]:
-    """The same problem with each epoch's stations gathered into as few places as will do, where that pays.
+    """Gather each epoch's stations into as few places as possible, if that saves enough work.
 
     The filter also needs each station to keep its place, whatever that costs.
     """
@@ -115,7 +118,7 @@ def in_fewer_places(request: Request, options: TrackOptions) -> tuple[Request, P
         return request, None
 
     def gathered(part: Any, empty: float | None = None) -> Any:
-        """An operand whose first axis of its own is the stations'."""
+        """Gather an operand whose first core axis runs over the stations."""
         if part is None or part.rank == 0 or (part.array.shape[-part.rank] == 1 and empty is None):
             return part
         xp: Any = np if is_at_hand(part.array) else jnp
@@ -147,7 +150,7 @@ def in_fewer_places(request: Request, options: TrackOptions) -> tuple[Request, P
 
 
 def in_given_places(track: Track, request: Request, places: Places | None) -> Track:
-    """With the residuals in the places that the `request` had before `in_fewer_places`."""
+    """Put the residuals back in the places that the `request` had before `in_fewer_places`."""
     if places is None:
         return track
     structure = request.problem.structure
@@ -165,7 +168,7 @@ def in_given_places(track: Track, request: Request, places: Places | None) -> Tr
 
 
 def _heard(request: Request) -> Bool[np.ndarray, "*tracks epochs stations"] | None:
-    """Which places have a measurement, or None if that cannot be looked at."""
+    """Mark the places that have a measurement, or return None if the values are traced or on another device."""
     structure, shape = request.problem.structure, batch_of(request)
     arrays = without_gradient([request.problem.position.array, *(values.array for values in request.observed)])
     if 0 in shape or not all(map(is_at_hand, arrays)):
@@ -186,7 +189,10 @@ def _first_places(heard: Bool[np.ndarray, "*tracks epochs stations"]) -> Places:
 
 
 def _kept_places(labels: np.ndarray, heard: Bool[np.ndarray, "*tracks epochs stations"]) -> Places:
-    """Each run of epochs that hears a station, with no gap over `APART`, gets the first place that is free for it."""
+    """Give each station the first place that is free throughout a run of epochs that hear it.
+
+    A gap of more than `APART` epochs ends a run.
+    """
     track, epoch, source = np.nonzero(heard.reshape(-1, *heard.shape[-2:]))
     name = labels.reshape(-1, *heard.shape[-2:])[track, epoch, source]
     # A station that is measured twice in an epoch needs two places, so its second measurements are a run of their own.
@@ -211,5 +217,5 @@ def _kept_places(labels: np.ndarray, heard: Bool[np.ndarray, "*tracks epochs sta
 
 
 def _changes(*keys: np.ndarray) -> np.ndarray:
-    """Where any of some keys, none of them negative, differs from the entry before."""
+    """Mark the entries where any key differs from the entry before. No key may be negative."""
     return np.logical_or.reduce([np.diff(key, prepend=-1) != 0 for key in keys])

@@ -1,1 +1,1 @@
-"""The filter: each epoch from itself and earlier ones, at constant cost."""
+"""The filter, which estimates each epoch from itself and earlier epochs, at a constant cost."""

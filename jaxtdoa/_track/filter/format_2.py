@@ -62,7 +62,7 @@ _put_stand_ins()
 
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
-    """Today's fields of a tracker, from those of format 2."""
+    """Convert a tracker's fields from format 2 to the current format."""
     options, memory = state["_options"], state["_memory"]
     return {
         "acceleration": state["acceleration"],
@@ -79,7 +79,10 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
 
 @lenient()
 def _memory(old: Any) -> Memory:
-    """Its window had an acceleration for each epoch in place of F and Q, and did not keep the epochs' own fixes."""
+    """Convert a memory of format 2.
+
+    Its window had an acceleration for each epoch in place of F and Q, and did not keep the epochs' own fixes.
+    """
     epochs: Any = old.window.epochs
     dt: Any = np.asarray(old.window.dt)
     channels = tuple(_with_closed_form(channel) for channel in epochs.problem.structure.channels)
@@ -108,7 +111,7 @@ def _memory(old: Any) -> Memory:
 
 
 def _with_closed_form(channel: Channel) -> Channel:
-    """Format 2 told it by the channel's function."""
+    """Set a channel's closed form, which format 2 inferred from the channel's function."""
     forms: dict[Any, Any] = {
         measurements.pseudorange: "ranges",
         measurements.azimuth: "azimuth",

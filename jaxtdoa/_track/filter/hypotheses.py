@@ -36,22 +36,22 @@ from .memory import HORIZON, HYPOTHESES, Hypothesis, for_all_hypotheses, has_his
 # A hypothesis has the history of one of the last update's, by its rank there, or it has none. Then it is either a new
 # start, or the best's own mirror image, which would have parted from it before the window.
 BEST, FRESH, PARTED = 0, HYPOTHESES, HYPOTHESES + 1
-FORGOTTEN = 100.0  # A rival whose deviance is so much greater is let go.
-DISTINCT = 4.0  # Squared sigmas. Hypotheses whose newest positions and velocities are closer than this are one.
-MISSED = 4.0  # Sigmas. An epoch's own fix that lies so far from the best path may belong to another minimum.
+FORGOTTEN = 100.0  # A rival is dropped once its deviance exceeds that of the best hypothesis by this much.
+DISTINCT = 4.0  # Two hypotheses are the same if their newest states are within this many squared sigmas.
+MISSED = 4.0  # An epoch's own fix that is this many sigmas from the best path may belong to another minimum.
 
 
 class Triggers(NamedTuple):
-    """What the filter's past says of where to look."""
+    """The conditions, taken from the filter's past, that decide which starts to try."""
 
     alive: Bool[Array, "tracks hypotheses"]
-    """Which of the last update's hypotheses there are."""
+    """Which of the last update's hypotheses exist."""
     unsure: EpochMask
-    """The epochs since it was last sure. Other starts replace only these."""
+    """The epochs since the filter was last sure of the position. Other starts replace only these epochs."""
     recheck: TrackMask
-    """To try the mirror image, and if it is unsure, all other starts."""
+    """Whether to try the mirror image and, if the filter is unsure, all other starts."""
     lost: TrackMask
-    """To try all starts, without its history."""
+    """Whether to try all starts, without the filter's history."""
 
 
 class Refined(NamedTuple):
@@ -59,29 +59,32 @@ class Refined(NamedTuple):
 
     x: Path
     covariance: Array
-    """Of the newest position and velocity."""
+    """The covariance of the newest position and velocity."""
     deviance: PerTrack
-    """Of the window and of the history, with the handicap. It is infinite for an empty place in the ranking."""
+    """The deviance of the window and the history, with the handicap.
+
+    It is infinite for an empty place in the ranking.
+    """
     misfit: PerTrack
     """The cost of the window alone."""
     history: Int[Array, " tracks"]
     charge: PerTrack
-    """The arrival cost of one that has no history."""
+    """The arrival cost that is charged to a hypothesis that has no history."""
     handicap: PerTrack
     """What the prior on the track's first state adds to the deviance."""
 
 
 class Standing(NamedTuple):
-    """Where the search stands."""
+    """The state of the search within one update."""
 
     best: Candidate
     ranked: Refined
-    """The best first."""
+    """The hypotheses, with the best first."""
     margin: PerTrack
-    """By how much the deviance of the best rival that is elsewhere at the newest epoch exceeds the best's."""
+    """The excess deviance of the best hypothesis that lies clearly elsewhere at the newest epoch."""
     rival: Path
     polished: TrackMask
-    """Whether the best has been refined to full precision."""
+    """Whether the best hypothesis has been refined to full precision."""
     searching: TrackMask
     """Whether all the starts are to be tried."""
 
@@ -98,19 +101,19 @@ class Standing(NamedTuple):
 
 
 class Situation(NamedTuple):
-    """What the filter searches from."""
+    """The data from which one update searches."""
 
     window: TrackProblem
     hypotheses: Hypothesis
-    """Those of the last update, carried to the newest epoch."""
+    """The last update's hypotheses, extended to the newest epoch."""
     handicaps: Float[Array, "tracks hypotheses"]
-    """Those of the last update's hypotheses, counted from the best's."""
+    """The handicaps of the last update's hypotheses, relative to that of the best."""
     fixes: Fixes
     """The own fixes of the window's epochs."""
     triggers: Triggers
 
     def arrivals(self, history: Int[Array, "tracks some"], charge: Array) -> Belief:
-        """What the histories of some hypotheses say of the window's first state."""
+        """The beliefs about the window's first state that the histories of some hypotheses give."""
         kept = jax.tree.map(lambda array: at(array, history), self.hypotheses.arrival)
         return choose(history < FRESH, kept, jax.tree.map(jnp.zeros_like, kept)._replace(cost=charge))
 
@@ -123,7 +126,7 @@ class _Start(NamedTuple):
     path: Callable[[], Path]
     history: Int[Array, " tracks"]
     replaced: EpochMask
-    """The epochs that it puts in a new place, whose clock has to be fitted anew."""
+    """The epochs that the start puts in a new place. Their clock has to be fitted again."""
 
 
 class _Approach(NamedTuple):
@@ -135,7 +138,7 @@ class _Approach(NamedTuple):
     image: Path
     """The whole path reflected."""
     parting: PerTrack
-    """What it adds to the deviance to be both on the mirror and moving along it as the window begins."""
+    """The extra deviance of a path that lies on the mirror, and moves along it, at the start of the window."""
 
 
 class _Round(NamedTuple):
@@ -145,7 +148,7 @@ class _Round(NamedTuple):
 
 
 def search_excluding(situation: Situation, options: TrackOptions) -> tuple[Standing, Kept]:
-    """Search, and again after each row that the newest epoch drops: without it, a rival may fit."""
+    """Search, and search again after each row that the newest epoch drops, since a rival may fit without that row."""
     if not options.exclude:
         return _search(situation, options.max_steps), None
     present = situation.window.epochs.present
@@ -165,7 +168,10 @@ def search_excluding(situation: Situation, options: TrackOptions) -> tuple[Stand
 
 
 def _search(situation: Situation, max_steps: int) -> Standing:
-    """Refine each start that some track wants, in turn. The first and the last are the best's, to full precision."""
+    """Refine in turn each start that some track wants.
+
+    The first and the last start refine the best hypothesis, and only they run to full precision.
+    """
     window, triggers, x = situation.window, situation.triggers, situation.hypotheses.x[:, BEST]
     uncertain, was_rivalled = ~situation.fixes.certain()[:, -1], triggers.alive[:, 1]
     doubt = uncertain | was_rivalled
@@ -260,9 +266,9 @@ def _starts(situation: Situation, geometry: Geometry, approach: _Approach, stand
 def _refined(
     situation: Situation, standing: Standing, start: Any, parting: PerTrack, limits: Limits, reach: PerTrack
 ) -> tuple[Candidate, Refined]:
-    """From a start whose path has been worked out."""
+    """Refine a start whose path has been computed, and find the deviance of the resulting hypothesis."""
     leader, size = standing.leader(), 2 * situation.window.layout.axes
-    # One with no history is charged what the best pays for its own, so that the window alone decides.
+    # A hypothesis with no history is charged the best hypothesis's arrival cost, so that the window alone decides.
     new = leader._replace(history=start.history, charge=situation.arrival(leader).at(leader.x)[0] + parting)
     arrival = situation.arrival(new)
     window = situation.window._replace(arrival=arrival)
@@ -270,7 +276,7 @@ def _refined(
     found = minimise(window, x, limits, reach, to_rank=start.wanted)
     cost, log_determinant = (found.cost + outside_cost(window, found)).sum(1), found.log_determinant.sum(1)
     any_history = has_history(situation.hypotheses.arrival, situation.triggers.alive)
-    # A history also pins a path more tightly, and that must not count against the best either.
+    # A history also raises the log determinant, and that must not count against the best hypothesis either.
     looser = standing.best.log_determinant.sum(1) - log_determinant
     excused = jnp.where(any_history & (start.history >= FRESH), looser, 0)
     inherited = jnp.where(start.history < FRESH, at(situation.handicaps, start.history[:, None])[:, 0], leader.handicap)
@@ -292,7 +298,7 @@ def _sheds_history(situation: Situation, leader: Refined, new: Refined) -> Track
 
 
 def _entered(situation: Situation, old: Standing, found: Candidate, new: Refined) -> Standing:
-    """With one more hypothesis in the ranking. It displaces any that is in the same state and less likely."""
+    """Enter a hypothesis in the ranking. It displaces any less likely hypothesis that is in the same state."""
     leader, ranked, axes = old.leader(), old.ranked, situation.window.layout.axes
     apart = (new.x[:, None] - ranked.x)[:, :, -1, : 2 * axes]
     covariances = jnp.stack([ranked.covariance, jnp.broadcast_to(new.covariance[:, None], ranked.covariance.shape)], 1)
@@ -327,13 +333,16 @@ def _entered(situation: Situation, old: Standing, found: Candidate, new: Refined
 
 
 def _with_rival(window: TrackProblem, standing: Standing) -> Standing:
-    """With the margin and the rival that its ranking gives. Where the cost is flat, even polishing changes them."""
+    """Update the margin and the rival from the ranking.
+
+    Where the cost is flat, even a final refinement changes them.
+    """
     excess = _excess_elsewhere(standing.ranked, window.layout.axes)
     return standing._replace(margin=excess.min(1), rival=at(standing.ranked.x, excess.argmin(1)[:, None])[:, 0])
 
 
 def _excess_elsewhere(ranked: Refined, axes: int) -> Float[Array, "tracks hypotheses"]:
-    """By how much each deviance exceeds the best's, or infinity for a hypothesis that is not clearly elsewhere."""
+    """Each hypothesis's deviance less that of the best, or infinity for one that does not lie clearly elsewhere."""
     excess = ranked.deviance - ranked.deviance[:, :1]
     covariance = jnp.broadcast_to(ranked.covariance[:, :1], ranked.covariance.shape)
     elsewhere = squared_sigmas(covariance, (ranked.x - ranked.x[:, :1])[:, :, -1, :axes]) > RIVAL_MARGIN

@@ -41,7 +41,7 @@ from .memory import (
     with_unknown_errors,
 )
 
-TOLERANCE = 1e-4  # Squared sigmas. The next update goes on from there.
+TOLERANCE = 1e-4  # In squared sigmas. It can be loose, since the next update refines the fit further.
 
 
 class Refitted(NamedTuple):
@@ -52,12 +52,12 @@ class Refitted(NamedTuple):
     rival: Path
     margin: PerTrack
     corrections: Float[Array, "tracks hypotheses"]
-    """What each hypothesis's deviance lacked, beside the best's."""
+    """The correction to each hypothesis's deviance, relative to that of the best hypothesis."""
     hypotheses: JointHypothesis
 
 
 def without_oldest(old: MemoryOfErrors, oldest: TrackProblem) -> MemoryOfErrors:
-    """With the window's oldest epoch taken into each belief, by the Kalman filter's `update` and `predict`."""
+    """Take the window's oldest epoch into each joint belief, by the Kalman filter's `update` and `predict`."""
     states = oldest.layout.states
 
     def filtered(hypothesis: JointHypothesis) -> Belief:
@@ -117,7 +117,10 @@ def with_newest_stations(memory: Memory) -> Memory:
 
 
 def upgraded(memory: Memory) -> Memory:
-    """A memory that was saved before errors lasted. Its deviance has the window's normalisation already."""
+    """Add lasting errors to a memory that was saved without them.
+
+    Its deviance already includes the window's normalisation.
+    """
     errors = with_unknown_errors(memory).errors
     assert errors is not None
     counted = rows_at(memory.window, None, memory.hypotheses.x[:, BEST]).normalisation.sum(1)
@@ -144,7 +147,7 @@ def refit(
     first = jax.tree.map(lambda array: array[:, BEST], (starts.arrival, found))
     joint = joint_posterior(_by_place(window, first[0]), first[1].errors, first[1].best)
 
-    # The search has its own way to set a path with no history beside one that has one, and that stands.
+    # The search has its own rule for comparing a path without a history to one with a history, and that rule is kept.
     deviances = ranked.deviance, found.deviance + ranked.handicap
     searched, refitted = (deviance - deviance[:, BEST, None] for deviance in deviances)
     difference = jnp.where(alive, finite(refitted - searched), 0)
@@ -186,7 +189,7 @@ def _nothing(joint: Belief, states: int) -> Belief:
 
 
 def _with_constants(step: Dynamics, count: int) -> Dynamics:
-    """A step with so many further states, which stay as they are."""
+    """Extend a step by `count` further states that stay constant."""
     one = jnp.ones_like(step.blocks[0].noise[..., :1, :1])
     constants = Block(one, 0 * one, one * jnp.eye(count, dtype=one.dtype))
     push = None if step.push is None else jnp.pad(step.push, ((0, 0), (0, 0), (0, count)))
@@ -195,7 +198,7 @@ def _with_constants(step: Dynamics, count: int) -> Dynamics:
 
 @exact_products()
 def _anew(hypothesis: JointHypothesis, ended: Bool[Array, "tracks errors"]) -> JointHypothesis:
-    """With some errors integrated out of the belief, and new ones in their places."""
+    """Integrate the errors that have `ended` out of the belief, and start new errors in their places."""
     anchor, information, score, cost = hypothesis.arrival
     gone = jnp.pad(ended, ((0, 0), (anchor.shape[-1] - ended.shape[-1], 0)))
     both, identity = gone[..., None] & gone[:, None], jnp.eye(anchor.shape[-1], dtype=anchor.dtype)

@@ -40,26 +40,26 @@ class JointHypothesis(NamedTuple):
 
 
 class MemoryOfErrors(NamedTuple):
-    """What is remembered of lasting errors: a twin of each hypothesis, and the station last seen in each place."""
+    """The filter's memory of lasting errors: a joint version of each hypothesis, and the last station in each place."""
 
     hypotheses: JointHypothesis
     position: Float[Array, "tracks slots axes"]
     velocity: Float[Array, "tracks slots axes"]
     labels: Int[Array, "tracks slots"]
     deviance: PerTrack
-    """What the window's own share of −2 log likelihood leaves out."""
+    """The part of −2 log likelihood that the window does not account for."""
 
 
 class Memory(NamedTuple):
-    """Each count in it passes over the epochs that have no measurement."""
+    """The filter's state between epochs. Its counters ignore the epochs that have no measurement."""
 
     window: TrackProblem
-    """The newest epoch is last. The first few are padding until the window has filled."""
+    """The problem over the window. The newest epoch is last, and the first few are padding until the window fills."""
     fixes: Fixes
     """The own fixes of the window's epochs."""
     hypotheses: Hypothesis
     alive: Bool[Array, "tracks hypotheses"]
-    """Which of them there are."""
+    """Which of the hypotheses exist."""
     reliable: EpochMask
     """Whether an epoch's linearisation is worth keeping once it leaves the window."""
     unsure: EpochMask
@@ -67,11 +67,14 @@ class Memory(NamedTuple):
     poor: EpochMask
     """The epochs that were `POOR_FIT` when they were the newest."""
     newest_counts: TrackMask
-    """If not, the next epoch takes its place, and no measurement has to leave the window for it."""
+    """Whether the newest epoch has a measurement.
+
+    If it has none, the next epoch replaces it, so that no measurement leaves the window.
+    """
     covariance: Float[Array, "tracks states states"]
-    """Of the newest state."""
+    """The covariance of the newest state."""
     variances: tuple[PerTrack, PerTrack]
-    """Of the position and the velocity at the last epoch that counted."""
+    """The traces of the position's and the velocity's covariance, at the last epoch that counted."""
     contradictions: Int[Array, " tracks"]
     """How many epochs in a row have had a good fix of their own that the track misses by far."""
     successes: Int[Array, " tracks"]
@@ -79,9 +82,9 @@ class Memory(NamedTuple):
     updates: Int[Array, " tracks"]
     """How many epochs have counted since the filter began, or last forgot its track."""
     counted: Int[Array, " tracks"]
-    """How many have counted in all."""
+    """How many epochs have counted in all."""
     deviance: PerTrack
-    """What the window's own share of −2 log likelihood leaves out."""
+    """The part of −2 log likelihood that the window does not account for."""
     log_likelihood: PerTrack
     errors: MemoryOfErrors | None = None
     handicaps: Float[Array, "tracks hypotheses"] | None = None
@@ -127,7 +130,7 @@ def empty(tracks: TrackProblem) -> Memory:
 
 
 def with_handicaps(memory: Memory) -> Memory:
-    """With handicaps of zero, if it has none: it is new, or was saved before format 4."""
+    """Give handicaps of zero to a memory that has none, because it is new or was saved before format 4."""
     if memory.handicaps is not None:
         return memory
     return memory._replace(handicaps=namespace(memory.deviance).zeros_like(memory.hypotheses.arrival.cost))
@@ -149,7 +152,7 @@ def with_unknown_errors(memory: Memory) -> Memory:
 
 
 def joint_belief(belief: Belief, count: int) -> Belief:
-    """A belief about a state, with so many errors beside it that have only their prior."""
+    """Extend a belief about a state by `count` errors, which have only their prior."""
     xp, states, more = namespace(belief.cost), belief.anchor.shape[-1], (0, count)
     batch = [(0, 0)] * belief.cost.ndim
     prior = np.diag(np.arange(states + count) >= states).astype(belief.cost.dtype)
@@ -158,17 +161,17 @@ def joint_belief(belief: Belief, count: int) -> Belief:
 
 
 def for_all_hypotheses(one: Any) -> Any:
-    """The same for each of the hypotheses."""
+    """Repeat one hypothesis along a new axis for the hypotheses."""
     return jax.tree.map(lambda array: namespace(array).repeat(array[:, None], HYPOTHESES, 1), one)
 
 
 def for_each(mask: TrackMask, chosen: Any, otherwise: Any) -> Any:
-    """`choose`, which leaves an array that all tracks share as it is."""
+    """Like `choose`, but an array that all tracks share is taken from `chosen`."""
     return jax.tree.map(lambda a, b: a if len(a) != len(mask) else choose(mask, a, b), chosen, otherwise)
 
 
 def with_newest_estimate(fresh: Memory, memory: Memory) -> Memory:
-    """An `empty` memory that begins from another's newest estimate. It serves when the model changes its shape.
+    """Start an `empty` memory from the newest estimate of another. This is used when the model changes its shape.
 
     If the clock's groups have changed too, only the motion's states are kept.
     """
@@ -198,7 +201,7 @@ def with_newest_estimate(fresh: Memory, memory: Memory) -> Memory:
 
 
 def _with_priors_of(old: TrackProblem, fresh: TrackProblem) -> TrackProblem:
-    """An empty window that shows which prior was counted last, so that a target at rest counts only a new one."""
+    """Copy the last counted prior into an empty window, so that a target at rest does not count it again."""
     before, now = old.epochs.priors(), fresh.epochs.priors()
     if jax.tree.map(jnp.shape, before) == jax.tree.map(jnp.shape, now):
         prior, geodetic = jax.tree.map(lambda kept, like: kept.astype(like.dtype), before, now)

@@ -72,12 +72,12 @@ _NAMES = {record: name for name, record in RECORDS.items()}
 
 
 def saved(fields: dict[str, Any]) -> dict[str, Any]:
-    """A tracker's fields, as what is pickled."""
+    """Convert a tracker's fields to the plain data that is pickled."""
     return {"format": FORMAT, "fields": {name.lstrip("_"): _plain(value) for name, value in fields.items()}}
 
 
 def opened(state: dict[str, Any]) -> dict[str, Any]:
-    """A tracker's fields, from what this version or any earlier one pickled."""
+    """Restore a tracker's fields from what this version or any earlier one pickled."""
     if "format" not in state:
         return format_2.migrated(state)
     if state["format"] > FORMAT:
@@ -91,7 +91,7 @@ def opened(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def adapted(window: TrackProblem, like: TrackProblem) -> TrackProblem:
-    """A window with what it lacks of another's form and need not forget its epochs for.
+    """Adapt a window to the form of another, in the ways that do not require it to forget its epochs.
 
     That is a push of zero, when the first control is given, and the `Custom` functions that were not saved.
     """

@@ -33,17 +33,17 @@ from .kalman import predict, update
 from .lasting import refit, with_newest_stations, without_oldest
 from .memory import HORIZON, Hypothesis, Memory, empty, for_each, has_history, with_unknown_errors
 
-RECHECK_EVERY = HORIZON // 2  # Updates. Other starts cost several updates each, so they are not tried every time.
-PROBATION = 4  # Updates. A first good fix from few measurements may have rivals that only the next ones bring out.
-LOST_FROM = 3  # Epochs of the window that fit poorly. The filter then looks for a better path, without its history.
-# When so many epochs in a row each have a good fix of their own, yet miss the track by so much chi2 for each degree of
+RECHECK_EVERY = HORIZON // 2  # The updates between trials of other starts. Each start costs as much as several updates.
+PROBATION = 4  # A first good fix from few measurements must hold for this many updates, which may reveal its rivals.
+LOST_FROM = 3  # If this many epochs of the window fit poorly, the filter seeks a better path without its history.
+# If CONTRADICTIONS epochs in a row have a good fix of their own, yet miss the track by CONTRADICTING chi2 per degree of
 # freedom, it is the track that is wrong. The filter forgets it.
 CONTRADICTIONS, CONTRADICTING = 3, 10.0
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def advance(memory: Memory, tracks: TrackProblem, fixes: Fixes, options: TrackOptions) -> tuple[Memory, Reported]:
-    """Take in some epochs. Here each has the step that leads to it, and not the one that follows it."""
+    """Take in some epochs. Here each epoch has the step that leads to it, and not the step that follows it."""
     count, tracks = tracks.dt.shape[1], tracks._replace(process=None)
 
     def step(memory: Memory, index: Array) -> tuple[Memory, Reported]:
@@ -60,7 +60,7 @@ def advance(memory: Memory, tracks: TrackProblem, fixes: Fixes, options: TrackOp
 
 
 def _take_in(memory: Memory, epoch: TrackProblem, own: Fixes, options: TrackOptions) -> tuple[Memory, Reported]:
-    """One epoch: make room for it, find the best path through the window and its rival, and judge the newest state."""
+    """Take in one epoch: make room for it, find the best path and its rival, and judge the newest state."""
     memory, triggers = _admit(_make_room(memory), epoch, own)
     if memory.errors is not None:
         memory = with_newest_stations(memory)
@@ -97,7 +97,7 @@ def _take_in(memory: Memory, epoch: TrackProblem, own: Fixes, options: TrackOpti
     memory = memory._replace(handicaps=finite(ranked.handicap - ranked.handicap[:, :1]))
     own = own.doubting(window.excluded()[:, -1:] > 0) if options.exclude else own
     memory = _with_outcome(memory, posterior, own, reported, margin < TRACK_MARGIN)
-    # An epoch that the next will replace leaves behind what its nuisances took up.
+    # An epoch that the next will replace must leave its nuisances' normalisation in the running deviance.
     left = jnp.where(memory.newest_counts, 0, posterior.terms.normalisation()[:, -1])
     summed = deviance(tracks, posterior).sum(1)
     if joint is None or memory.errors is None:
@@ -112,7 +112,7 @@ def _take_in(memory: Memory, epoch: TrackProblem, own: Fixes, options: TrackOpti
 
 
 def _with_outcome(memory: Memory, posterior: Posterior, own: Fixes, reported: Reported, close: TrackMask) -> Memory:
-    """Note how the newest epoch fared. `close` says whether it has a close rival."""
+    """Record the outcome of the newest epoch. `close` says whether it has a close rival."""
     status, chi2, dof = reported.fix.status[:, 0], reported.fix.chi2[:, 0], posterior.terms.dof[:, -1]
     counts, covariance = dof > 0, posterior.covariance()[:, -1]
     sure = (status == int(Status.OK)) | ((status == int(Status.POOR_FIT)) & ~close)
@@ -137,7 +137,7 @@ def _with_outcome(memory: Memory, posterior: Posterior, own: Fixes, reported: Re
 
 
 def _make_room(memory: Memory) -> Memory:
-    """Move the window on by one epoch. What the oldest said goes into each hypothesis's belief."""
+    """Move the window on by one epoch. The oldest epoch's information goes into each hypothesis's belief."""
     oldest = jax.tree.map(lambda array: array[:, :1], memory.window)
     unreliable = ~memory.reliable[:, :1, None]
     oldest = oldest.with_epochs(observed=[jnp.where(unreliable, jnp.nan, rows) for rows in oldest.epochs.observed])

@@ -22,10 +22,10 @@ from .step import cost_after, linear_step, moved
 from .terms import CostTerms, terms_at
 from .tracks import Jumps, TrackProblem
 
-# A step is a jump if freeing it lowers chi2 by so much, or by so many times the track's misfit for each degree of
-# freedom. By chance that happens to one step in twenty million. One that is taken is kept down to the second figure.
+# A step is a jump if freeing it lowers chi2 by this much, or by this multiple of the track's misfit per degree of
+# freedom. By chance that happens to one step in twenty million. A jump is then kept while it passes the second limit.
 SIGNIFICANT, STILL_SIGNIFICANT = 30.0, 20.0
-# Before there is a track to test, a step is suspected if it is so many times as large as the usual one.
+# Before there is a track to test, a step is suspected if it is this many times as large as the typical step.
 SUSPECT = 10.0
 # A jump also raises the test of the steps around it. So one round takes a step only if none so near has a higher test,
 # and its own is at least this share of the highest in its track.
@@ -35,7 +35,7 @@ NORMAL_MEDIAN = 0.675  # The median size of a standard normal draw.
 
 
 def fit_clock(tracks: TrackProblem, x: Path, wanted: EpochMask) -> Path:
-    """A start in which the `wanted` epochs have the bias and drift that suit their own measurements."""
+    """Give the `wanted` epochs of a start the bias and drift that fit their own measurements."""
     if not tracks.layout.has_clock:
         return x
     xp, columns, alone = namespace(x), np.arange(tracks.layout.states), tracks._replace(arrival=None)
@@ -50,7 +50,7 @@ def fit_clock(tracks: TrackProblem, x: Path, wanted: EpochMask) -> Path:
 
 
 class RoughClock(NamedTuple):
-    """What the epochs' own biases say of the clock, before any track is fitted."""
+    """A first estimate of the clock, from the epochs' own biases, before any track is fitted."""
 
     x: Path
     """The start, with those biases."""
@@ -98,7 +98,7 @@ class _Series(NamedTuple):
     before: Int[Array, "tracks epochs"]
     """The last earlier epoch that measured it, or −1."""
     span: PerEpoch
-    """Seconds since then."""
+    """The seconds since that epoch."""
 
     @staticmethod
     def of(values: PerEpoch, heard: EpochMask, elapsed: PerEpoch) -> "_Series":
@@ -116,7 +116,10 @@ class _Series(NamedTuple):
         return xp.where(self.follows, self.values - at(self.values, self.before), xp.nan)
 
     def without_spikes(self, drift: Float[Array, "tracks 1"], elapsed: PerEpoch) -> "_Series":
-        """Each value becomes the median of itself and of what its two neighbours foretell. That keeps a true step."""
+        """Replace each value by the median of itself and of its two neighbours' predictions.
+
+        A true jump survives this.
+        """
         xp, after = namespace(self.values), later(neighbours(self.heard)[1])
         one, other = (at(self.values, side) + drift * (elapsed - at(elapsed, side)) for side in (self.before, after))
         median = xp.clip(self.values, xp.minimum(one, other), xp.maximum(one, other))
@@ -124,7 +127,10 @@ class _Series(NamedTuple):
 
 
 def _freedom(dtype: np.dtype) -> float:
-    """A jump's variance, over that with which the data know its size: nearly free, and yet far from the rounding."""
+    """The ratio of a jump's prior variance to the variance of its estimated size.
+
+    It is large enough to leave the size nearly free, and small enough to avoid rounding errors.
+    """
     return float(np.finfo(dtype).eps) ** -0.25
 
 
@@ -135,7 +141,7 @@ class _Review(NamedTuple):
 
 
 def review_jumps(tracks: TrackProblem, x: Path) -> tuple[Jumps, TrackMask]:
-    """The jumps that the problem calls for when it is linearised at `x`, and the tracks in which they are new."""
+    """Find the jumps of the problem as linearised at `x`, and mark the tracks whose set of jumps has changed."""
     assert tracks.jumps is not None
     xp = namespace(x)
     first = _Review(tracks.jumps, xp.zeros(len(x), "int32"), xp.ones(len(x), "bool"))
@@ -144,7 +150,7 @@ def review_jumps(tracks: TrackProblem, x: Path) -> tuple[Jumps, TrackMask]:
 
 
 def _review(given: tuple[TrackProblem, CostTerms, Path], old: _Review) -> _Review:
-    """One round. It lets go of jumps that are no longer needed, or if there are none, takes on new ones."""
+    """Do one round of the review: drop the jumps that are no longer significant or, if there are none, add new ones."""
     tracks, terms, x = given
     xp, layout, tracks = namespace(x), tracks.layout, tracks._replace(jumps=old.jumps)
     smoothed = linear_step(tracks, terms, x, xp.zeros_like(terms.score))

@@ -1,4 +1,4 @@
-"""Whether an ellipse can stand for a position's uncertainty.
+"""Testing whether an error ellipse describes a position's uncertainty.
 
 Where few stations hear a target, its likely positions lie along an arc, and the covariance describes only the tangent.
 The test moves every epoch a few sigmas along its weakest axis, both ways. The measurements bend away from their
@@ -26,11 +26,12 @@ from .tracks import EpochData, TrackProblem, screened
 
 # If the arc leaves the axis by BENT sigmas at PROBE sigmas along it, then one error in a million is ten sigmas off.
 PROBE, BENT = 4.0, 5.0
-# A bend counts up to so many of the measurements' sigmas. That refuses its own epoch, and spares those far from it.
+# A bend is capped at this many of the measurements' sigmas. That refuses its own epoch but spares distant ones.
 LARGEST_BEND = 30.0
 # A range bends by (PROBE × sigma)² / (2 × distance). Where that is below this share of BENT, nothing is probed.
 WORTH_PROBING = 0.2
-ON_STATION = 2.0  # Sigmas of the neighbouring epochs. So near a station, a rate or an angle has no useful slope.
+# Within this many of the neighbouring epochs' sigmas of a station, a rate or an angle has no useful slope.
+ON_STATION = 2.0
 
 
 def is_curved(tracks: TrackProblem, posterior: Posterior) -> EpochMask:
@@ -50,7 +51,7 @@ def is_curved(tracks: TrackProblem, posterior: Posterior) -> EpochMask:
 
 
 def _places(problem: Problem) -> list[Array]:
-    """The stations, and any transmitters."""
+    """The positions of the stations and of any transmitters."""
     return [problem.position, *(own[TRANSMITTER] for own in problem.station_parameters if TRANSMITTER in own)]
 
 

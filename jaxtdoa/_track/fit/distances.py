@@ -12,7 +12,7 @@ from .gauss_newton import Candidate
 from .layout import Path
 from .tracks import TrackProblem
 
-# What an epoch adds to a candidate's deviance by lying clearly outside `within`. Any sound fit inside then beats it.
+# The deviance that an epoch adds by lying clearly outside `within`. Any good fit inside the region then wins.
 OUTSIDE_COST = 1e3
 
 
@@ -23,7 +23,7 @@ def squared_sigmas(covariance: Array, apart: Float[Array, "tracks epochs size"])
 
 
 def is_elsewhere(tracks: TrackProblem, candidate: Candidate, x: Path) -> EpochMask:
-    """Where another path's position is so far from a candidate's that it counts as a rival."""
+    """Mark the epochs where another path is so far from a candidate that it counts as a rival."""
     return squared_sigmas(candidate.covariance, (x - candidate.x)[..., : tracks.layout.axes]) > RIVAL_MARGIN
 
 
@@ -38,7 +38,10 @@ def outside_cost(tracks: TrackProblem, candidate: Candidate) -> PerEpoch:
 
 
 def _clearly_outside(within: Region, position: Column, covariance: Matrix) -> Mask:
-    """The way back into the region is half the way to a start that is reflected in its side."""
+    """Whether a position is over three sigmas outside.
+
+    `moved_inside` reflects it in the boundary, so the boundary is halfway to its result.
+    """
     way = (moved_inside(within, position) - position) / 2
     return dot(way, way) ** 2 > RIVAL_MARGIN * dot(way, times(covariance, way))
 

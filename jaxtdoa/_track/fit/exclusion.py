@@ -23,7 +23,7 @@ from .verdict import is_outlier
 # A fault drags other epochs into fitting poorly too. So in one round an epoch drops a row only if none so near is
 # worse, and its w-test is at least this share of the worst in its track.
 REACH, SHARE = 4, 1 / 4
-ROUNDS_FOR_EACH = 30  # Of the rows that an epoch may drop.
+ROUNDS_FOR_EACH = 30  # The most rounds for each row that an epoch may drop.
 
 
 class _Round(NamedTuple):
@@ -34,7 +34,7 @@ class _Round(NamedTuple):
 
 
 def exclude_faults(tracks: TrackProblem, best: Candidate, limits: Limits, most: int) -> tuple[Kept, Candidate]:
-    """The rows that are kept, and the tracks without the others."""
+    """Exclude faulty rows. Return the rows that are kept, and the tracks as fitted to those rows."""
 
     def advance(tracks: TrackProblem, old: _Round) -> _Round:
         kept, dropped = drop_worst(tracks.with_epochs(kept=old.kept), old.best, most, tracks.epochs.present)
@@ -53,7 +53,7 @@ def without_poor_epochs(tracks: TrackProblem, x: Path) -> Kept:
 
 
 def drop_worst(tracks: TrackProblem, best: Candidate, most: int, open_to: EpochMask) -> tuple[Kept, TrackMask]:
-    """One round: the rows that are kept, and which tracks dropped any. Only the epochs `open_to` it do."""
+    """Do one round of exclusion among the epochs `open_to` it. Return the kept rows, and which tracks dropped any."""
     xp, terms = namespace(best.x), terms_at(tracks, best.x)
     may_drop = tracks.excluded() < most
     # An epoch that keeps a fault pulls its neighbours, which must not lose their sound rows for that. One that is only
@@ -72,7 +72,10 @@ def drop_worst(tracks: TrackProblem, best: Candidate, most: int, open_to: EpochM
 def _worst(
     epochs: EpochData, path: Column, states: Matrix, nuisances: Nuisances | None, chi2: Scalar, dof: Array
 ) -> tuple[Scalar, list[Array]]:
-    """The worst row's w-test, or zero if the epoch fits well or no one row is to blame; and by kind, the other rows."""
+    """The worst row's w-test, and for each kind a mask of the other rows.
+
+    The test is zero if the epoch fits well, or if no single row is to blame.
+    """
     system, _ = screened(epochs)
     layout, structure = epochs.layout, system.structure
     covariance = layout.matrix_to_solver(full_covariance(layout, states, nuisances))

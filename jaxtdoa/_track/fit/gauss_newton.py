@@ -19,22 +19,25 @@ from .tracks import TrackProblem
 
 PerStretch = Float[Array, "tracks stretches"]
 
-STRETCH = 16  # Epochs.
+STRETCH = 16  # The number of epochs in a stretch.
 # Steps are measured by their squared length in sigmas, over a stretch. Trial starts need less than the result.
 TOLERANCE, LOOSE_TOLERANCE = 1e-9, 1e-2
-TRIAL_STEPS = 30  # The most for a start that is only a guess.
-SAME_COST = 0.1  # Such a start converges only so far that its cost can be told from another's by this much.
-SHORT = 1e-3  # A step this short is taken without another look.
-ROUNDING_MARGIN = 30.0  # No step can be told to be shorter than this many times the chi2 of rounding.
+TRIAL_STEPS = 30  # The most iterations from a start that is only a guess.
+SAME_COST = 0.1  # Trial starts converge only loosely, so costs that differ by less than this count as equal.
+SHORT = 1e-3  # A step whose squared length is below this is taken without checking the cost after it.
+ROUNDING_MARGIN = 30.0  # A step's squared length counts only beyond this multiple of the chi2 of rounding errors.
 FORESEEN = 0.25  # A step that misses its predicted gain by less than this share of its curvature needs no damping.
-DAMPING_FACTOR = 4.0  # By which damping grows after a refused step, and at most shrinks after one that is taken.
-SHORTENED = 0.9  # Of a refused step's squared length.
-MOST_MOMENTUM = 3.0  # The most of its last step that a stretch adds to the next.
-NUISANCE_ROUNDS = 3  # Of reweighting the nuisances alone. From a plain mean, that sheds an outlier of any size.
+# Damping grows by this factor after a refused step, and shrinks by at most this after an accepted one.
+DAMPING_FACTOR = 4.0
+SHORTENED = 0.9  # Damping has shortened a refused step if its squared length falls below this share.
+MOST_MOMENTUM = 3.0  # The largest multiple of its last step that a stretch adds to the next.
+# Rounds of reweighting the nuisances alone. Starting from a plain mean, three rounds remove the effect of an outlier of
+# any size.
+NUISANCE_ROUNDS = 3
 
 
 class Limits(NamedTuple):
-    """Only traced code may give each track its own."""
+    """When Gauss-Newton stops. Only traced code may give each track its own limits."""
 
     most_steps: Int[Array, "*tracks"] | int
     tolerance: Float[Array, "*tracks"] | float = TOLERANCE
@@ -44,12 +47,12 @@ class Limits(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """Where Gauss-Newton ends from one start."""
+    """The result of Gauss-Newton from one start."""
 
     x: Path
     multiplier: States
     cost: PerEpoch
-    """Of each epoch, with the motion to the next."""
+    """The cost of each epoch, including that of the motion to the next."""
     log_determinant: PerEpoch
     """Each epoch's share of the log determinant of the information. It grows as the path is more tightly pinned."""
     covariance: Float[Array, "tracks epochs states states"]
@@ -77,7 +80,7 @@ class Candidate(NamedTuple):
 
     @staticmethod
     def none(tracks: TrackProblem, x: Path) -> "Candidate":
-        """A start as it stands, with a cost that anything beats."""
+        """An unrefined start, with an infinite cost."""
         xp, states = namespace(x), tracks.layout.states
         zero = xp.zeros_like(tracks.dt)
         return Candidate(
@@ -99,21 +102,21 @@ class _Point(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """From the accepted point."""
+    """A Gauss-Newton step from the last accepted point."""
 
     states: States
     multiplier: States
     noise: States
-    """What that change of the multipliers adds to each step's noise."""
+    """The change in each step's process noise that the change in the multipliers implies."""
     total_score: States
     driving_score: States
-    """What the step answers to: the total score, and the momentum's."""
+    """The score from which the step was solved: the total score plus the momentum term."""
     gain: PerEpoch
     """The predicted fall in each epoch's own cost."""
     curvature: PerEpoch
-    """sᵀJs."""
+    """The measurements' part of the step's squared length, sᵀJs."""
     bending: PerEpoch
-    """The same for the motion."""
+    """The motion's part of the step's squared length."""
     covariance: Float[Array, "tracks epochs states states"]
     log_determinant: PerEpoch
 
@@ -123,9 +126,12 @@ class _Iterate(NamedTuple):
     step: _Step
     damping: PerStretch
     length: PerTrack
-    """Of the step, in its longest stretch."""
+    """The step's squared length in the stretch where that is greatest."""
     comparable: TrackMask
-    """Whether the point obeys its multipliers. Only then is its cost known, and a step from it can be refused."""
+    """Whether the path agrees with the noise that its multipliers imply.
+
+    Only then is its cost known, so that a step from it can be refused.
+    """
     steps: Int[Array, " tracks"]
     converged: TrackMask
     running: TrackMask
@@ -136,7 +142,7 @@ def by_stretch(values: PerEpoch) -> PerStretch:
 
 
 def fit_nuisances(tracks: TrackProblem, x: Path) -> Path:
-    """A start with nuisances that suit it. A robust loss would take a wrong bias for a set of outliers."""
+    """Fit a start's nuisances to its states. A robust loss would mistake a wrong bias for a set of outliers."""
     states = tracks.layout.states
     if tracks.epochs.loss is None or x.shape[-1] == states:
         return x
@@ -191,7 +197,7 @@ def _iterate(limits: Limits, given: tuple[TrackProblem, PerTrack], old: _Iterate
         driving = score + xp.repeat(momentum, STRETCH, 1)[..., None] * old.step.driving_score
     step, lengths = _step(tracks, point, score, driving, xp.repeat(damping, STRETCH, 1))
     length, steps = lengths.max(1), old.steps + 1
-    # While steps shrink steadily, this one leaves about as much as the next would be.
+    # While the steps shrink at a steady rate, that rate predicts the error that is left after this one.
     left = length * xp.where(old.length > length, length / old.length, 1)
     converged = taken & (length <= xp.maximum(limits.tolerance, SHORT)) & (left <= limits.tolerance)
     converged &= steps < limits.most_steps
@@ -202,7 +208,7 @@ def _iterate(limits: Limits, given: tuple[TrackProblem, PerTrack], old: _Iterate
 
 
 def _momentum(last: _Step, score: States) -> PerStretch:
-    """How much further along the last step its slopes put the minimum than the linear model does."""
+    """Estimate from the slopes how far the minimum lies along the last step, beyond where the linear model puts it."""
     xp, slope = namespace(score), by_stretch(inner(score, last.states))
     modelled = by_stretch(last.curvature + last.bending)
     met = by_stretch(inner(last.total_score, last.states)) - slope
@@ -259,7 +265,7 @@ def _overstated(tracks: TrackProblem, point: _Point) -> PerTrack:
 
 
 def _candidate(tracks: TrackProblem, last: _Iterate, to_rank: TrackMask | None) -> Candidate:
-    """If the iteration has converged, its last short step is taken too."""
+    """Make a candidate of the last iterate. If the iteration has converged, its last short step is taken too."""
     point, step, terms = last.point, last.step, last.point.terms
     x, multiplier, cost = choose(
         last.converged,

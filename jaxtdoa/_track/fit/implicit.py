@@ -22,14 +22,16 @@ from .terms import tempered
 from .tracks import EpochData, TrackProblem, screened
 
 Pair = tuple[Path, States]
-"""Unknowns and multipliers, or the scores and defects, which are zero at the minimum."""
+"""Either the unknowns and the multipliers, or the scores and the defects, which are zero at the minimum."""
 
-REFINEMENTS = 4  # Uncertain stations make the Hessian slightly lopsided. Each round gains its small relative size.
+# Rounds of iterative refinement. Uncertain stations make the Hessian slightly asymmetric, and each round multiplies the
+# error by the relative size of that asymmetry.
+REFINEMENTS = 4
 
 
 @jax.custom_jvp
 def solution(tracks: TrackProblem, x: Path, multiplier: States) -> Pair:
-    """`x` and `multiplier` themselves, known to minimise the cost, and so moving with the tracks."""
+    """Return `x` and `multiplier`, with the derivatives that they have as the minimum of the cost."""
     return x, multiplier
 
 
@@ -37,7 +39,7 @@ def solution(tracks: TrackProblem, x: Path, multiplier: States) -> Pair:
 def _solution_change(primals: tuple[TrackProblem, Path, States], tangents: tuple[Any, ...]) -> tuple[Pair, Pair]:
     with lenient():
         tracks = primals[0]
-        x, multiplier = solution(*primals)  # Again, for higher derivatives.
+        x, multiplier = solution(*primals)  # Calling the rule's own function makes higher derivatives work.
         _, push = jax.jvp(lambda tracks: _conditions(tracks, x, multiplier), (tracks,), (tangents[0],))
         return (x, multiplier), _newton_step(tracks, x, push)
 
@@ -56,7 +58,7 @@ def _with_motion(dynamics: Dynamics, score: Path, x: Path, multiplier: States) -
 
 
 def _newton_step(tracks: TrackProblem, x: Path, push: Pair) -> Pair:
-    """The change that meets the conditions again, by the true Hessian: AᵀV⁻¹A alone would give a wrong gradient."""
+    """The change that restores the conditions. It uses the true Hessian, since AᵀV⁻¹A would give a wrong gradient."""
     states = push[1].shape[-1]
     hessian, density = each(_hessian, tracks.epochs, tracks.local_density(), x)
     dynamics = Dynamics(tracks.dynamics(density).blocks)  # A change in the path has no push.

@@ -25,7 +25,7 @@ INDISPENSABLE = 100.0  # A track cannot do without a station whose loss multipli
 def widening(
     tracks: TrackProblem, posterior: Posterior, labels: Int[Array, "tracks epochs stations"], count: int
 ) -> PerEpoch:
-    """What each epoch's covariance is multiplied by. `labels`, from 0 to `count` − 1, name the stations."""
+    """The factor by which to widen each epoch's covariance. `labels` numbers the stations from 0 to `count` − 1."""
     xp, (x, multiplier, _, smoothed, _), problem = namespace(posterior.x), posterior, tracks.epochs.problem
     variance, _ = each(_horizontal, tracks.structure, x, smoothed.covariance, smoothed.mean)
 

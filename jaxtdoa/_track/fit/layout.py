@@ -16,7 +16,10 @@ Path = Float[Array, "tracks epochs unknowns"]
 """The unknowns of every epoch, in the order of a `Layout`."""
 
 Name = tuple[str, int]
-"""One unknown: a part of a `State`, "own" for the motion's own states or "hidden", and its place in that part."""
+"""The name of one unknown: its part and its index in that part.
+
+The part is a field of `State`, "own" for the motion's further states, or "hidden" for the offsets of differences.
+"""
 
 
 @jax.tree_util.register_static
@@ -29,7 +32,7 @@ class Layout:
     """
 
     structure: Structure
-    """Of the measurements."""
+    """The structure of the measurements, as `solve` has it."""
     own_states: int = 0
     has_clock: bool = False
 
@@ -92,7 +95,7 @@ class Layout:
         return [known.get(name) for name in self.names]
 
     def to_solver(self, values: Array, structure: Structure | None = None) -> Array:
-        """From a path's order to that of a structure, along the first axis. By default it is the measurements'."""
+        """Reorder the first axis from a path's order to that of a structure, by default the measurements'."""
         columns = self.columns(structure)
         return jnp.stack([values[columns.index(column)] for column in range((structure or self.structure).size)])
 
@@ -100,11 +103,11 @@ class Layout:
         return self.to_solver(self.to_solver(matrix, structure).swapaxes(0, 1), structure).swapaxes(0, 1)
 
     def from_solver(self, values: Array) -> Array:
-        """From the solver's order to a path's, along the first axis, with zero for what is not measured."""
+        """Reorder the first axis from the solver's order to a path's, with zero for what is not measured."""
         return jnp.stack([jnp.zeros_like(values[0]) if column is None else values[column] for column in self.columns()])
 
     def to_path(self, parts: dict[str, Array], like: PerEpoch) -> Path:
-        """From the parts of a `State`, with NaN for the others."""
+        """Build a path from some parts of a `State`, with NaN for the other unknowns."""
         xp, pieces = namespace(like), []
         for part, size in {part: place + 1 for part, place in self.names}.items():
             values = (

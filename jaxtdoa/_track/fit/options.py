@@ -1,4 +1,4 @@
-"""The arguments of a track that are no arrays. Each choice of them compiles once."""
+"""The arguments of a track that are not arrays. Each combination of them is compiled once."""
 
 import dataclasses
 
@@ -15,7 +15,7 @@ class TrackOptions:
     fits_levels: bool = False
     """Whether the levels that are None have yet to be fitted."""
     stations: int = 0
-    """How many stations, or sets of them, the jackknife leaves out in turn. Zero is no jackknife."""
+    """How many stations, or sets of stations, the jackknife leaves out in turn. Zero turns the jackknife off."""
     one_prior: bool = False
     """Whether the target is at rest and its prior has no time axis, so that the prior on its position counts once."""
     labelled: int = 0

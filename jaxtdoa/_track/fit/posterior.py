@@ -17,23 +17,23 @@ from .tracks import TrackProblem
 
 
 class Posterior(NamedTuple):
-    """A path, its terms, and the linear step from it, which is next to zero at a minimum."""
+    """A path, its terms, and the Gauss-Newton step from it, which is nearly zero at a minimum."""
 
     x: Path
     multiplier: States
     terms: CostTerms
     smoothed: Smoothed
     spread: Float[Array, "tracks epochs unknowns unknowns"] | None = None
-    """What the stations' lasting errors add to the covariance. The smoother's is that with them known."""
+    """The covariance that the stations' lasting errors add. The smoother's covariance treats them as known."""
 
     def covariance(self) -> Float[Array, "tracks epochs states states"]:
-        """Of the states, in all."""
+        """The covariance of the states, including what lasting errors add."""
         own = self.smoothed.covariance
         return own if self.spread is None else own + self.spread[..., : own.shape[-1], : own.shape[-1]]
 
 
 def posterior_at(tracks: TrackProblem, best: Candidate) -> Posterior:
-    """As a differentiable function of the tracks."""
+    """The posterior at a minimum, as a differentiable function of the problem."""
     x, multiplier = finite(best.x), finite(best.multiplier)
     if not is_numpy(x):
         x, multiplier = solution(tracks, x, multiplier)
@@ -50,9 +50,9 @@ def deviance(tracks: TrackProblem, posterior: Posterior) -> PerEpoch:
 
 
 def log_likelihood(tracks: TrackProblem, summed: PerTrack, counted: Int[Array, " tracks"]) -> PerTrack:
-    """From the summed deviance, and the number of epochs that counted."""
+    """The log likelihood, from the summed deviance and the number of epochs that counted."""
     xp, layout = namespace(summed), tracks.layout
     summed = summed - layout.states * math.log(2 * math.pi)
-    if tracks.structure.static:  # The velocity is no unknown, and what held it must not count.
+    if tracks.structure.static:  # The velocity is not an unknown, so remove the terms that held it at zero.
         summed = summed - layout.axes * xp.log(xp.maximum(counted, 1).astype(summed.dtype) / (2 * math.pi))
     return -summed / 2

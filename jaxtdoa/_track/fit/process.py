@@ -31,18 +31,18 @@ class Recipe:
     """How to make a `Motion` and a `Clock` again from their arrays."""
 
     tree: Any
-    """Of the pair, with None for no clock."""
+    """The tree structure of the pair (motion, clock), with None for no clock."""
     constants: tuple[Any, ...]
-    """Their leaves that are not arrays, with None in the place of each that is."""
+    """The pair's leaves that are not arrays, with None in the place of each array."""
     bounds: tuple[str | None, ...]
     """For each array: "level" if it must be finite and not negative, "positive", or None if it is a user's."""
     by_axis: bool
-    """Whether the motion is one of ours, whose F and Q are Kronecker products."""
+    """Whether the motion is built in, so that its F and Q are Kronecker products."""
     fitted: tuple[tuple[str, str], ...]
     """The fields that are None and so are fitted, each as "motion" or "clock" and the field's name."""
 
     def names(self) -> list[str]:
-        """Of the fitted levels, as a `Track` gives them."""
+        """The names of the fitted levels, as `Track.levels` gives them."""
         return [name if owner == "motion" else f"{owner}_{name}" for owner, name in self.fitted]
 
     def make(self, arrays: Any, levels: Any) -> tuple[Motion, Clock | None]:
@@ -55,13 +55,13 @@ class Recipe:
 
 
 class Process(NamedTuple):
-    """All that decides the steps of the tracks, apart from their lengths in time."""
+    """Everything that determines the steps of the tracks, apart from their durations."""
 
     recipe: Recipe
     arrays: list[Any]
     """The given fields of the motion and the clock."""
     levels: Any
-    """The fitted ones, (tracks, epochs, levels), or None if there are none."""
+    """The fitted levels, (tracks, epochs, levels), or None if there are none."""
     control: Any
     """The known acceleration over each step, (tracks, epochs, axes), or None."""
 
@@ -78,7 +78,7 @@ def position_noise(layout: Layout, steps: Dynamics) -> PerEpoch:
 
 
 def tile_steps(layout: Layout, process: Process, dt: Scalar) -> Dynamics:
-    """`steps_of`, for a tile."""
+    """Compute the same as `steps_of`, for one tile."""
     arguments = process.arrays, process.levels, process.control, dt
     lanes = lane_count(arguments)
     # What all lanes share stays one array, so that a motion with large parameters is not copied for each.
@@ -121,7 +121,10 @@ def _motion_step(
 
 
 def _clock_step(layout: Layout, clock: Clock, dt: Array) -> Block:
-    """All groups get the same step, so that their differences stay as they are. The biases grow by the first drift."""
+    """The clock's block.
+
+    All clock groups get the same step, so their differences stay constant, and the biases grow by the first drift.
+    """
     places = layout.clock_directions.argmax(1)
 
     def spread(matrix: Array) -> Array:
@@ -138,14 +141,14 @@ def turns_with_position(structure: Structure, by_axis: bool) -> bool:
 
 
 def local_axes(structure: Structure, position: Column) -> Matrix:
-    """By row: east, north and up on the Earth, and otherwise the stations' own axes."""
+    """A matrix whose rows are east, north and up on the Earth. In any other frame it is the identity."""
     if structure.frame != "ecef":
         return jnp.eye(structure.dimension, dtype=position.dtype)[..., None]
     return jnp.stack([jnp.stack(axis.components) for axis in earth.east_north_up(Vector(position))])
 
 
 def turned(structure: Structure, density: Matrix | None, position: Column) -> Matrix | None:
-    """A density in the local axes of a position, in the stations' axes."""
+    """Rotate a density from the local axes at a position into the stations' axes."""
     if density is None:
         return None
     rotation = local_axes(structure, position)

@@ -26,24 +26,24 @@ from .verdict import Verdict, judge
 
 
 class Findings(NamedTuple):
-    """What the whole track says of an epoch."""
+    """The results for one epoch that depend on the whole track."""
 
     x: Column
     rival: Column
     covariance: Matrix
-    """Of the state."""
+    """The covariance of the state."""
     widening: Scalar
-    """What the jackknife multiplies the covariance by."""
+    """The factor by which the jackknife widens the covariance."""
     spread: Matrix | None
-    """What lasting errors then add to it, for the nuisances too."""
+    """The covariance that lasting errors add after that widening. It covers the nuisances too."""
     nuisances: Nuisances | None
     verdict: Verdict
     steps: Int[Array, " lanes"]
     jump: Scalar | None
-    """Of the clock's bias, since the epoch before."""
+    """The jump of the clock's bias since the epoch before."""
 
     def with_poor(self, epochs: EpochMask) -> "Findings":
-        """With some more epochs that outliers elsewhere have spoilt."""
+        """Mark further epochs as fitting poorly, because outliers elsewhere have pulled them."""
         evidence = self.verdict.evidence
         evidence = evidence._replace(poor_nearby=evidence.poor_nearby | epochs)
         return self._replace(verdict=self.verdict._replace(evidence=evidence))
@@ -56,7 +56,7 @@ class Reported(NamedTuple):
     motion_state: Any
     clock_jump: Any
     offsets: Any = None
-    """Of the station in each place, if they are fitted."""
+    """The offset of the station in each place, if offsets are fitted."""
 
 
 def findings(tracks: TrackProblem, posterior: Posterior, best: Candidate, rival: Path, margin: PerEpoch) -> Findings:
@@ -70,7 +70,7 @@ def findings(tracks: TrackProblem, posterior: Posterior, best: Candidate, rival:
         widening=xp.ones_like(terms.chi2),
         spread=spread,
         nuisances=terms.nuisances,
-        verdict=verdict._replace(evidence=verdict.evidence._replace(chi2=terms.chi2)),  # With its gradient.
+        verdict=verdict._replace(evidence=verdict.evidence._replace(chi2=terms.chi2)),  # This chi2 keeps its gradient.
         steps=xp.zeros_like(terms.dof) + best.steps[:, None],
         jump=jump,
     )

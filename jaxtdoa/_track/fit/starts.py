@@ -20,16 +20,16 @@ from .gauss_newton import Candidate
 from .layout import Layout, Path
 from .tracks import EpochData, TrackProblem, screened
 
-# Where a track at rest is put, from the stations' centre and in multiples of their spread. The first is near the middle
+# The positions of the starts at rest, from the stations' centre in units of their spread. The first is near the middle
 # but not on it, where a symmetric array has a saddle. The others are on all sides of it, near and far.
 OFFSETS = np.array([[0.2, 0.1, 0.2], [2.0, 1.1, -1.3], [-3.1, 2.3, 0.9], [1.7, -4.2, 2.5], [-5.5, -3.6, -4.4]])
-# A fix is a safe start for a later or earlier epoch while the target cannot have wandered by so many of its sigmas.
+# A fix is a safe start for a nearby epoch if the target cannot have wandered by this many of the fix's sigmas.
 NEAR_SIGMAS = 10.0
 ORBIT = 1e5  # Metres. Stations that lie this far above the ground are satellites, and the target is then sought below.
 
 
 class Fixes(NamedTuple):
-    """What single epochs, or short windows, say of themselves."""
+    """The fixes of single epochs, or of short windows, each found from its own measurements."""
 
     best: Path
     rival: Path
@@ -40,7 +40,7 @@ class Fixes(NamedTuple):
     ok: EpochMask
     """Whether `solve` calls the epoch's own fix `OK`."""
     sigma: PerEpoch
-    """Of the position, in all axes together."""
+    """The square root of the trace of the position's covariance."""
 
     @staticmethod
     def none(x: Path) -> "Fixes":
@@ -52,15 +52,18 @@ class Fixes(NamedTuple):
         return self.found & ~self.rivalled
 
     def doubting(self, epochs: EpochMask) -> "Fixes":
-        """Without the certain fixes of epochs that have dropped a row, which may be what made them so."""
+        """Discard the unambiguous fixes of the marked epochs, which have dropped a row.
+
+        That row may be all that made them unambiguous.
+        """
         return self._replace(found=self.found & (self.rivalled | ~epochs))
 
 
 class Moments(NamedTuple):
-    """Of the positions of the stations that each epoch uses."""
+    """The moments of the positions of the stations that each epoch uses."""
 
     stations: PerEpoch
-    """How many there are."""
+    """The number of stations."""
     centre: Float[Array, "tracks epochs axes"]
     scatter: Float[Array, "tracks epochs axes axes"]
     """The sum of the outer products of their offsets from the centre."""
@@ -73,14 +76,14 @@ class Moments(NamedTuple):
 
 
 class Geometry(NamedTuple):
-    """Of all the stations that a track uses."""
+    """The geometry of all the stations that a track uses."""
 
     centre: Float[Array, "tracks axes"]
     spread: PerTrack
     normal: Float[Array, "tracks axes"]
-    """Of the plane that fits them best."""
+    """The normal of the plane that fits the stations best."""
     points: Float[Array, "tracks offsets axes"]
-    """To start from, at the `OFFSETS`."""
+    """The positions of the starts at rest, one for each of the `OFFSETS`."""
 
     @staticmethod
     def none(tracks: TrackProblem) -> "Geometry":
@@ -90,14 +93,17 @@ class Geometry(NamedTuple):
 
 
 def through(tracks: TrackProblem, x: Path, known: EpochMask) -> Path:
-    """Straight lines between the `known` epochs of a path."""
+    """Interpolate a path linearly between its `known` epochs."""
     x = finite(x)
     everywhere = namespace(x) is np and (known | ~tracks.epochs.present).all()
     return x if everywhere else interpolate(x, known, tracks.elapsed())
 
 
 def along_one_side(tracks: TrackProblem, fixes: Fixes, other: bool) -> Path:
-    """Through the fixes, keeping to one side of the line between each and its rival. Equal fits come in any order."""
+    """A path that takes either each epoch's fix or its rival, so as to keep to one side.
+
+    `solve` gives two equally good solutions in any order, so always taking the first would zigzag.
+    """
     xp, axes, paired = namespace(fixes.best), tracks.structure.dimension, fixes.found & fixes.rivalled
     apart = xp.where(paired[..., None], (fixes.best - fixes.rival)[..., :axes], 0)
     exchanged = (inner(apart, at(apart, earlier(last_marked(paired)))) < 0).cumsum(1) % 2 == 1
@@ -105,13 +111,13 @@ def along_one_side(tracks: TrackProblem, fixes: Fixes, other: bool) -> Path:
 
 
 def at_rest(geometry: Geometry, offset: int, like: Path) -> Path:
-    """At one of the `OFFSETS`, with zero for all other unknowns."""
+    """A path at rest at one of the `OFFSETS`, with zero for all other unknowns."""
     xp, point = namespace(like), geometry.points[:, offset, None]
     return xp.broadcast_to(xp.pad(point, ((0, 0), (0, 0), (0, like.shape[-1] - point.shape[-1]))), like.shape)
 
 
 def aside(tracks: TrackProblem, geometry: Geometry, best: Candidate, sigmas: Array) -> Path:
-    """A path moved by so many `sigmas` along each epoch's weakest axis, where another minimum is likeliest to lie."""
+    """Move a path by `sigmas` along each epoch's weakest axis, where another minimum is most likely to lie."""
     xp, axes = namespace(best.x), tracks.layout.axes
     step = finite(each(_weakest_axis, tracks.layout, best.covariance))
     position = step[..., :axes]
@@ -126,7 +132,7 @@ def _weakest_axis(layout: Layout, covariance: Matrix) -> Column:
 
 
 def rough_path(tracks: TrackProblem, fixes: Fixes) -> Path:
-    """Through the fixes or, for a track that has none, at rest among its stations."""
+    """A path through the fixes or, for a track that has none, at rest among its stations."""
     x, lost = along_one_side(tracks, fixes, False), ~fixes.found.any(1)
     return when(lost.any(), lambda: choose(lost, at_rest(geometry(tracks, station_moments(tracks)), 0, x), x), x)
 

@@ -15,12 +15,15 @@ Scale = Float[Array, "tracks epochs groups"]
 
 
 def ridge(scale: Scale) -> Scale:
-    """Information at the level of rounding, in every direction. It keeps the smoother exact across a gap of hours."""
+    """A small information that is added in every direction, at the level of rounding.
+
+    It keeps the smoother accurate across a gap of hours.
+    """
     return scale * rank_tolerance(scale.dtype)
 
 
 def total_score(tracks: TrackProblem, terms: CostTerms, multiplier: States) -> States:
-    """Half the downward slope of the whole cost. It is zero at a minimum."""
+    """Minus half the gradient of the whole cost. It is zero at a minimum."""
     return terms.score + motion_score(tracks.steps, multiplier)
 
 
@@ -57,7 +60,7 @@ def response(
     damping: PerEpoch | None = None,
     stiffer: float = 1.0,
 ) -> Smoothed:
-    """How the states and multipliers answer to a `score` at each epoch and an `offset` in each step."""
+    """The changes in the states and multipliers that a `score` at each epoch and an `offset` in each step cause."""
     xp, added = namespace(score), ridge(scale) * stiffer
     if damping is not None:
         added = xp.concatenate([added[..., :1] + damping[..., None], added[..., 1:]], -1)
@@ -73,7 +76,7 @@ def cost_after(tracks: TrackProblem, terms: CostTerms, step: Smoothed) -> PerEpo
 
 
 def moved(x: Path, terms: CostTerms, step: States) -> Path:
-    """After a step in the states, with the nuisances at their best for it."""
+    """Take a step in the states, and move the nuisances to their best values for it."""
     if (own := terms.nuisances) is None:
         return x + step
     return x + namespace(x).concatenate([step, own.step - matvec(own.gains, step)], -1)

@@ -21,16 +21,16 @@ from .tracks import Density, EpochData, TrackProblem, screened
 
 
 class Nuisances(NamedTuple):
-    """What it takes to restore the nuisances, once the state is known."""
+    """The quantities from which the nuisances are recovered once the state is known."""
 
     gains: Float[Array, "tracks epochs nuisances states"]
-    """By how much their best values fall as the state rises."""
+    """Minus the derivative of the nuisances' best values with respect to the state."""
     step: Float[Array, "tracks epochs nuisances"]
-    """To their best values, while the state stays."""
+    """The step to the nuisances' best values, with the state held fixed."""
     covariance: Float[Array, "tracks epochs nuisances nuisances"]
-    """Given the state. It is zero for one that the epoch says nothing of."""
+    """The nuisances' covariance given the state. It is zero for a nuisance that the epoch does not measure."""
     log_determinant: PerEpoch
-    """Of their information."""
+    """The log determinant of the nuisances' information matrix."""
 
 
 class CostTerms(NamedTuple):
@@ -60,14 +60,14 @@ class CostTerms(NamedTuple):
         return rows if self.nuisances is None else rows + self.nuisances.log_determinant
 
     def without(self, epochs: EpochMask) -> "CostTerms":
-        """With nothing said of the state at some epochs."""
+        """Remove the information and the score of the marked epochs."""
         where = namespace(epochs).where
         information = where(epochs[..., None, None], 0, self.information)
         return self._replace(information=information, score=where(epochs[..., None], 0, self.score))
 
     @staticmethod
     def zero(tracks: TrackProblem, x: Path) -> "CostTerms":
-        """Terms of the right shapes that say nothing."""
+        """Terms of the right shapes that are all zero."""
         xp, layout = namespace(x), tracks.layout
         states, rest = layout.states, x.shape[-1] - layout.states
 
@@ -168,7 +168,7 @@ def _terms(epochs: EpochData, density: Matrix | None, path: Column, temper: bool
 
 
 def _nuisances_first(layout: Layout, normal: Normal) -> Triangle:
-    """The normal equations with the nuisances before the state, and zeros for what is not measured."""
+    """Reorder the normal equations to put the nuisances before the state, with zeros for what is not measured."""
     structure, columns = layout.structure, layout.columns()
     columns = [*columns[layout.states :], *columns[: layout.states], structure.size]
     order = (*structure.order, structure.size)
@@ -183,7 +183,7 @@ def _nuisances_first(layout: Layout, normal: Normal) -> Triangle:
 
 
 def _eliminated(done: Factor) -> Nuisances:
-    """By back substitution in the rows that were eliminated."""
+    """Find the `Nuisances` by back substitution in the rows that were eliminated."""
     count, states, dtype = len(done.rows), len(done.rows[-1]) - 2, done.rows[0].dtype
     solved: list[Array] = []
     for place, (row, scale) in reversed(list(enumerate(zip(*done)))):

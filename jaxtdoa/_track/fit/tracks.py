@@ -20,13 +20,13 @@ from .layout import Layout, Path
 from .process import Levels, Process, position_noise, steps_of, turns_with_position
 
 Kept = list[Bool[Array, "tracks epochs rows"]] | None
-"""By kind, the rows that have not been excluded. None stands for all."""
+"""For each kind, the rows that have not been excluded. None means all rows."""
 Density = Float[Array, "tracks epochs axes axes"] | None
 """The spectral density of the motion's noise, where it turns with the position. Otherwise it is None."""
 
 
 class EpochData(NamedTuple):
-    """All that belongs to single epochs."""
+    """The data that belong to single epochs."""
 
     layout: Layout
     problem: Problem
@@ -34,7 +34,7 @@ class EpochData(NamedTuple):
     within: Any
     loss: Any
     present: EpochMask
-    """False for padding."""
+    """Which epochs count. It is false for padding."""
     kept: Kept = None
     repeats_prior: EpochMask | None = None
     """For a target at rest, the epochs whose prior on the position has been counted already."""
@@ -51,10 +51,13 @@ class Jumps(NamedTuple):
 
     size: Float[Array, "tracks epochs 2"]
     variance: Float[Array, "tracks epochs 2"]
-    """Added to the step's noise. It is zero where there is no jump, and elsewhere so wide that the size is free."""
+    """The variance that is added to the step's noise.
+
+    It is zero where there is no jump, and elsewhere so large that the jump's size is free.
+    """
 
     def normalisation(self) -> PerEpoch:
-        """What takes that wide variance out of −2 log likelihood again, and leaves a flat prior on each jump's size."""
+        """The term that cancels that large variance in −2 log likelihood, leaving a flat prior on each jump."""
         xp = namespace(self.variance)
         return -xp.log(xp.where(self.variance > 0, 2 * math.pi * self.variance, 1)).sum(-1)
 
@@ -65,7 +68,7 @@ class Jumps(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """What some measurements say of a state s, as their share of −2 log likelihood.
+    """The information that some measurements give about a state s, as their share of −2 log likelihood.
 
     With d = s − anchor, that is cost + dᵀ(information d − 2 score). The information may be singular.
     """
@@ -90,7 +93,7 @@ class Lasting(NamedTuple):
     labels: Int[Array, "tracks epochs slots"]
     """The number of the station in each place."""
     arrival: Belief | None = None
-    """In the filter, what earlier epochs say of the first state and the errors together."""
+    """In the filter, the belief that earlier epochs give about the first state and the errors together."""
 
 
 class TrackProblem(NamedTuple):
@@ -100,15 +103,15 @@ class TrackProblem(NamedTuple):
     dt: PerEpoch
     """Seconds to the next epoch, and zero after the last."""
     steps: Dynamics
-    """To the next epoch, as the motion and the clock give them."""
+    """F and Q of the step to the next epoch, as the motion and the clock give them."""
     process: Process | None = None
-    """What the steps were made from. The filter does not keep it."""
+    """The motion, clock and control from which the steps were made. The filter does not keep them."""
     jumps: Jumps | None = None
-    """None without a clock."""
+    """The clock's jumps, or None without a clock."""
     arrival: Belief | None = None
-    """In the filter, what the epochs before these say of the first state."""
+    """In the filter, the arrival cost: the belief that earlier epochs give about the first state."""
     lasting: Lasting | None = None
-    """None if no station has an uncertain offset, position or velocity."""
+    """The lasting errors, or None if no station has an uncertain offset, position or velocity."""
 
     @property
     def layout(self) -> Layout:
@@ -154,21 +157,22 @@ class TrackProblem(NamedTuple):
         return self._replace(epochs=self.epochs._replace(**fields))
 
     def with_one_prior(self) -> "TrackProblem":
-        """With the prior on the position only at the first epoch that counts."""
+        """Count the prior on the position only once, at the first epoch that counts."""
         counts = each(_counts, self.epochs._replace(repeats_prior=None))
         return self.with_epochs(repeats_prior=counts.cumsum(1) - counts > 0)
 
     def with_levels(self, levels: Levels) -> "TrackProblem":
-        """With other values for the levels that are fitted."""
+        """Set the fitted levels to other values, and compute the steps again."""
         assert self.process is not None
         everywhere = namespace(self.dt).broadcast_to(levels[:, None], (*self.dt.shape, levels.shape[-1]))
         process = self.process._replace(levels=everywhere)
         return self._replace(process=process, steps=steps_of(self.layout, process, self.dt))
 
     def wander_over(self, seconds: PerTrack) -> PerTrack:
-        """The variance that the motion's noise adds to the position in so many seconds, on its widest axis."""
+        """The variance that the process noise adds to the position over `seconds`, on the axis where it is largest."""
         assert self.process is not None
-        first = jax.tree.map(lambda array: array[:, :2], (self.process, self.dt))  # As two, they share compiled code.
+        # With two epochs, this shares its compiled code with whole tracks.
+        first = jax.tree.map(lambda array: array[:, :2], (self.process, self.dt))
         steps = steps_of(self.layout, first[0], namespace(self.dt).zeros_like(first[1]) + seconds[:, None])
         return position_noise(self.layout, steps)[:, 0]
 

@@ -1,4 +1,4 @@
-"""Judging each epoch of a track: the evidence for the table of status rules. Converged does not mean right."""
+"""Gathering the evidence from which each epoch of a track gets its status. A converged track may still be wrong."""
 
 from typing import NamedTuple
 
@@ -21,36 +21,41 @@ from .tracks import TrackProblem
 
 ByGroup = Float[Array, "tracks epochs groups"]
 
-# A rival is ruled out once its deviance is so much greater, which is odds of a thousand to one. However often a filter
-# looks, a false path ever gains such odds with no more than that chance. A single fix has one look, and a lower margin.
+# A rival is ruled out once its deviance is greater by this much, which is odds of 1,000 to 1. However often a filter
+# tests, a false path reaches such odds with a probability of at most 1/1,000. A single fix, tested once, needs less.
 TRACK_MARGIN = 14.0
-# What may be left of the way to the minimum, in squared sigmas over a stretch, if the steps did not run out.
+# If Gauss-Newton converged, the remaining step may be this long, in squared sigmas over a stretch.
 STILL_CLOSE = 1e-1
-# If they did, a stretch must have all but stopped. Under a loss, short steps can add up to several sigmas.
+# If it ran out of steps, the limit is far tighter. Under a loss, short steps can add up to several sigmas.
 STOPPED = 10 * TOLERANCE
-# Where a ridge so many times as stiff halves a variance, the data do not determine it.
+# If a ridge that is this many times as large halves a variance, the data do not determine that state.
 STIFFER = 16.0
-# An epoch also answers for those so near it, at a rate of false alarms that adds little to its own test's.
+# Each epoch is also tested together with this many on each side, at a false alarm rate that adds little to its own.
 NEARBY, NEARBY_FALSE_ALARMS = 8, 1e-5
-# An epoch whose chi2 is so many times its limit is an outlier. One that it pulls by so many sigmas is as poor.
+# An epoch is an outlier if its chi2 is OUTLIER times its limit. Epochs that it pulls by PULLED sigmas are poor fits.
 OUTLIER, PULLED = 2.0, 2.0
-# Rounding is judged by an epoch's own measurements, as for a fix. It must also be under so many of the track's sigmas.
+# Rounding is judged against an epoch's own measurements, as for a fix. It must also be less than this many of the
+# track's sigmas.
 COARSEST_IN_TRACK = 10.0
-MOST_TAKEN_BY_RIDGE = 0.2  # The share of the variance that lasting errors give, summed over their directions.
+# The ridge may remove this share of the variance that lasting errors add, summed over their directions.
+MOST_TAKEN_BY_RIDGE = 0.2
 
 
 class Verdict(NamedTuple):
-    """What the whole track says of each epoch."""
+    """The evidence about each epoch that the whole track gives."""
 
     evidence: Evidence
     open_states: Bool[Array, "tracks epochs states"]
     """The states that the data do not determine."""
     curved: EpochMask
-    """The position is too uncertain for the measurements' tangents to stand for them."""
+    """The epochs whose position is so uncertain that the measurements are not linear across its error ellipse."""
 
 
 def judge(tracks: TrackProblem, posterior: Posterior, margin: PerEpoch, converged: TrackMask) -> Verdict:
-    """`margin` is by how much each epoch's best rival is less likely, and `converged` how Gauss-Newton ended."""
+    """Judge each epoch.
+
+    `margin` is the excess deviance of its best rival, and `converged` says whether Gauss-Newton converged.
+    """
     xp, terms, layout = namespace(margin), posterior.terms, tracks.layout
     open_states, curved = open_states_of(tracks, posterior), is_curved(tracks, posterior)
     alone = True if tracks.arrival is None else tracks.arrival.information[:, :1, 0] == 0
@@ -101,7 +106,10 @@ def open_states_of(tracks: TrackProblem, posterior: Posterior) -> Bool[Array, "t
 
 
 def _magnitude(layout: Layout, posterior: Posterior) -> PerEpoch:
-    """An epoch's own, or for one with no measurement its neighbours'."""
+    """The magnitude by which each epoch's rounding is judged.
+
+    An epoch with no measurement takes that of its neighbours.
+    """
     x, _, terms, smoothed, spread = posterior
     if layout.structure.resolution == np.finfo(np.float64).eps:
         return terms.magnitude
@@ -116,7 +124,7 @@ def _magnitude(layout: Layout, posterior: Posterior) -> PerEpoch:
 
 
 def _shared_with_empty(tracks: TrackProblem, terms: CostTerms, fault: EpochMask) -> EpochMask:
-    """An epoch with no measurement rests on its neighbours, and so has their faults."""
+    """Extend a fault to the adjacent epochs that have no measurement, since they rest on their neighbours."""
 
     def shared() -> EpochMask:
         before, after = neighbours(tracks.measured() & (terms.dof > 0))
@@ -126,7 +134,10 @@ def _shared_with_empty(tracks: TrackProblem, terms: CostTerms, fault: EpochMask)
 
 
 def _unconverged(tracks: TrackProblem, posterior: Posterior, converged: TrackMask) -> EpochMask:
-    """Where one more step would move a stretch or the next; everywhere, if the steps ran out with half moving."""
+    """Mark the stretches that one more step would move, and their neighbours.
+
+    If the steps ran out while half of the stretches were still moving, mark the whole track.
+    """
     xp, (_, _, terms, smoothed, _) = namespace(converged), posterior
     lengths = inner(smoothed.mean, matvec(terms.information, smoothed.mean)) - ROUNDING_MARGIN * terms.rounding
     lengths = by_stretch(lengths + motion_cost(tracks.dynamics(terms.density), smoothed.multiplier))
@@ -136,7 +147,11 @@ def _unconverged(tracks: TrackProblem, posterior: Posterior, converged: TrackMas
 
 
 def _fits_poorly_nearby(tracks: TrackProblem, posterior: Posterior) -> EpochMask:
-    """By the chi2 and the motion around an epoch, where an outlier counts only up to its limit, or by its pull."""
+    """Mark the epochs whose neighbourhood fits poorly, or that an outlier has pulled.
+
+    The neighbourhood's cost is that of its measurements and its motion, in which an outlier counts only up to its
+    limit.
+    """
     xp, terms, structure = namespace(posterior.x), posterior.terms, tracks.structure
     most = (2 * NEARBY + 1) * (sum(structure.row_counts) + 2 * structure.public)
     nearby, dof = xp.asarray(chi2_points(most, NEARBY_FALSE_ALARMS), structure.dtype), xp.maximum(terms.dof, 0)
@@ -162,7 +177,7 @@ def _far_above(limit: PerEpoch, tracks: TrackProblem, terms: CostTerms) -> Epoch
 
 
 def _pulled(tracks: TrackProblem, posterior: Posterior, outlier: EpochMask) -> EpochMask:
-    """Where the track would move far without the outliers, by one linear step."""
+    """Mark the epochs that one linear step without the outliers would move by over `PULLED` sigmas."""
     xp, (x, multiplier, terms, smoothed, _) = namespace(outlier), posterior
     move = linear_step(tracks, terms.without(outlier), x, multiplier).mean - smoothed.mean
     far = move**2 > PULLED**2 * xp.einsum("...ii->...i", smoothed.covariance)

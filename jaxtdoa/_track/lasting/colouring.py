@@ -12,7 +12,7 @@ from jaxtyping import Bool, Int
 
 from ..series import neighbours
 
-FEW = 16  # Stations. So many get a pass each, which is exact.
+FEW = 16  # With at most this many stations, each gets its own pass, which is exact.
 
 
 class Colouring(NamedTuple):
@@ -35,7 +35,7 @@ class Colouring(NamedTuple):
 def find_colouring(
     labels: Int[np.ndarray, "tracks epochs slots"], heard: Bool[np.ndarray, "tracks epochs slots"], count: int, gap: int
 ) -> Colouring | None:
-    """Colours for `count` stations, of which two share one only if they are never heard within `gap` epochs.
+    """Colour `count` stations, so that two share a colour only if they are never heard within `gap` epochs.
 
     It is None where that would not halve the passes.
     """

@@ -29,7 +29,8 @@ Square = Float[Array, "tracks errors errors"]
 ByRow = Float[Array, "tracks epochs rows"]
 
 FIRST_GAP, WIDENING = 32, 4  # Epochs between stations that share a pass, and the factor by which that grows.
-# Where they are too near, the information comes out lopsided. It may be so by this much, beside the prior's 1.
+# If such stations are too near, the information matrix comes out asymmetric. This much is allowed; the prior's
+# information is 1.
 LOPSIDED = 1e-3
 
 
@@ -37,12 +38,12 @@ class Rows(NamedTuple):
     """Each epoch's whitened rows, with the weights of a loss, and less what its nuisances can absorb."""
 
     states: Float[Array, "tracks epochs rows states"]
-    """A."""
+    """A, the derivative of the rows with respect to the states."""
     errors: Float[Array, "tracks epochs rows slots own"]
-    """B."""
+    """B, the derivative of the rows with respect to the errors."""
     residual: ByRow
     gains: Float[Array, "tracks epochs nuisances slots own"] | None
-    """By how much the nuisances' best values fall as each error rises."""
+    """Minus the derivative of the nuisances' best values with respect to the errors."""
     normalisation: PerEpoch
     """What V, the priors and a loss add to −2 log likelihood."""
 
@@ -60,26 +61,26 @@ class Rows(NamedTuple):
 
 
 class Eliminated(NamedTuple):
-    """What is left of the problem when every state is at its best for the errors."""
+    """The problem in the errors alone, once every state is at its best value for them."""
 
     covariance: Square
-    """Σ."""
+    """Σ, the errors' posterior covariance."""
     log_determinant: PerTrack
-    """Of the errors' information."""
+    """The log determinant of the errors' information matrix."""
     gains: Float[Array, "tracks epochs unknowns columns"]
     """G, for the nuisances too. It has a column for each error, or for each error of a colour."""
     owners: Int[np.ndarray, "tracks epochs columns"] | None
     """With colours, the error that a column stands for at each epoch."""
 
     def moves(self, errors: Errors) -> Path:
-        """By how much the unknowns fall as the errors rise by so much."""
+        """G times a change in the errors, which is minus the resulting change in the unknowns."""
         if self.owners is None:
             return matvec(self.gains, errors[:, None])
         return matvec(self.gains, np.take_along_axis(errors[:, None], self.owners, 2))  # pyright: ignore
 
     @exact_products()
     def spread(self) -> Float[Array, "tracks epochs unknowns unknowns"]:
-        """G Σ Gᵀ."""
+        """G Σ Gᵀ, the covariance that the errors add to the track."""
         if self.owners is None:
             return self.gains @ self.covariance[:, None] @ self.gains.mT
         spread = np.empty((*self.gains.shape[:3], self.gains.shape[2]), self.gains.dtype)
@@ -92,7 +93,7 @@ class Eliminated(NamedTuple):
 
 
 def rows_at(tracks: TrackProblem, terms: CostTerms | None, x: Path, *, temper: bool = True) -> Rows:
-    """Of a corrected problem. Without `terms`, the nuisances are left as they are."""
+    """The rows of a corrected problem at the path `x`. Without `terms`, the nuisances are not eliminated."""
     assert tracks.lasting is not None
     return each(
         _rows if temper else _untempered_rows,
@@ -104,7 +105,7 @@ def rows_at(tracks: TrackProblem, terms: CostTerms | None, x: Path, *, temper: b
 
 
 def error_score(tracks: TrackProblem, rows: Rows, x: Path, errors: Errors, step: States | None = None) -> Errors:
-    """Half the cost's downward slope in the errors, after a `step` in the states."""
+    """Minus half the cost's gradient with respect to the errors, after a `step` in the states."""
     assert tracks.lasting is not None
     residual = rows.residual
     if step is not None:
@@ -115,7 +116,10 @@ def error_score(tracks: TrackProblem, rows: Rows, x: Path, errors: Errors, step:
 
 
 def pull_on_states(tracks: TrackProblem, rows: Rows, in_slots: BySlot, errors: Errors | None) -> States:
-    """By how much the states' score falls as the errors rise. Only the filter needs them as `errors` too."""
+    """Minus the change in the states' score that a change in the errors causes.
+
+    The change is given `in_slots`; only the filter also needs it as `errors`.
+    """
     assert tracks.lasting is not None
     score = rows.score_of_states(rows.of_errors(in_slots))
     if (arrival := tracks.lasting.arrival) is None or errors is None:
@@ -125,7 +129,10 @@ def pull_on_states(tracks: TrackProblem, rows: Rows, in_slots: BySlot, errors: E
 
 
 def eliminate(tracks: TrackProblem, terms: CostTerms, rows: Rows, count: int) -> Eliminated:
-    """For `count` stations. On NumPy arrays, those that are heard far apart share their passes."""
+    """Eliminate the states, leaving the errors of `count` stations.
+
+    On NumPy arrays, stations that are heard far apart share their passes of the smoother.
+    """
     assert tracks.lasting is not None
     xp, own, arrival = namespace(rows.residual), rows.errors.shape[-1], tracks.lasting.arrival
     found = _with_colours(tracks, terms, rows, count) if is_numpy(rows.residual) else None
@@ -153,12 +160,15 @@ def _inverted(information: Square) -> tuple[Square, PerTrack]:
 def _with_colours(
     tracks: TrackProblem, terms: CostTerms, rows: Rows, count: int
 ) -> tuple[Square, Array, np.ndarray] | None:
-    """By shared passes, with the least gap between stations of one colour that loses nothing; or None if none saves."""
+    """Try shared passes, widening the gap between stations of one colour until the result is accurate.
+
+    Return None if that would save too few passes.
+    """
     assert tracks.lasting is not None
     heard, gap = np.asarray((rows.errors != 0).any((2, 4))), FIRST_GAP
     while (colouring := find_colouring(np.asarray(tracks.lasting.labels), heard, count, gap)) is not None:
         information, gains, owners = _by_shared_passes(tracks, terms, rows, colouring, heard)
-        sound = np.nan_to_num(information, posinf=0, neginf=0)  # A track that has failed has no say.
+        sound = np.nan_to_num(information, posinf=0, neginf=0)  # Failed tracks are ignored.
         rounding = 100 * np.finfo(sound.dtype).eps * np.abs(sound).max()
         if np.abs(sound - sound.mT).max() <= LOPSIDED + rounding:
             return information, gains, owners
@@ -182,7 +192,10 @@ def _by_own_passes(tracks: TrackProblem, terms: CostTerms, rows: Rows, count: in
 def _by_shared_passes(
     tracks: TrackProblem, terms: CostTerms, rows: Rows, colouring: Colouring, heard: np.ndarray
 ) -> tuple[Any, Any, np.ndarray]:
-    """The same by one pass for each error of a colour, and for each epoch the errors that those passes stand for."""
+    """The information and the gains, by one pass for each error of a colour.
+
+    Also return, for each epoch, the errors that those passes stand for.
+    """
     assert tracks.lasting is not None
     labels, own = np.broadcast_to(tracks.lasting.labels, heard.shape), rows.errors.shape[-1]
     colours, owners = np.take_along_axis(colouring.colours[:, None], labels, 2), colouring.owners(labels, heard)

@@ -34,7 +34,7 @@ def errors_of_a_station(problem: Problem) -> int:
 
 
 def as_shifts(problem: Problem, values: Array, axis: int) -> Shifts:
-    """From one number for each of a station's errors, along `axis`, to the parts that they belong to."""
+    """Split an array with one entry along `axis` for each of a station's errors into offsets, position and velocity."""
     xp, channels, axes = namespace(values), offset_channels(problem), problem.structure.dimension
     _, position, velocity = xp.split(
         values, [len(channels), len(channels) + axes * (problem.position_sigma is not None)], axis
@@ -47,7 +47,10 @@ def as_shifts(problem: Problem, values: Array, axis: int) -> Shifts:
 
 
 def find_lasting(tracks: TrackProblem, given: Labels | None, count: int, *, causal: bool) -> Lasting | None:
-    """An offset's error always lasts. That of a position or a velocity does if the station keeps that throughout.
+    """Find the errors that last.
+
+    An offset's error always does. The error of a position or a velocity lasts if the station is given the same one
+    throughout.
 
     A filter cannot know what is to come. It takes every error to last, until the station changes.
     """
@@ -81,7 +84,10 @@ def in_slots(lasting: Lasting, errors: Errors) -> BySlot:
 
 
 def over_labels(labels: Labels, values: BySlot, count: int, combine: str = "add", start: float = 0) -> Array:
-    """For each of `count` stations, (tracks, count, own), the sum over all its places and epochs, or the "maximum"."""
+    """Sum values over all the places and epochs of each station, or take their "maximum".
+
+    The result is (tracks, count, own).
+    """
     xp, tracks = namespace(values), max(len(labels), len(values))
     if labels.shape[1] == 1:
         values = values.sum(1, keepdims=True) if combine == "add" else values.max(1, keepdims=True)
@@ -95,7 +101,7 @@ def over_labels(labels: Labels, values: BySlot, count: int, combine: str = "add"
 
 
 def corrected(tracks: TrackProblem, errors: Errors, fitted: TrackMask | None = None) -> TrackProblem:
-    """The problem given the errors: with the stations moved by them, and with a V that no longer holds them.
+    """The problem given the errors: the stations are moved by them, and V no longer includes them.
 
     A track whose errors are not yet `fitted` keeps them in V, as if they were new at each epoch. That is a safe problem
     to search, however large they are beside the noise.
@@ -120,7 +126,7 @@ def corrected(tracks: TrackProblem, errors: Errors, fitted: TrackMask | None = N
 
 
 def prior_terms(lasting: Lasting, x: Path, errors: Errors) -> tuple[PerTrack, Errors]:
-    """The cost of the errors, and their score, by what was known of them beforehand.
+    """The cost and the score of the errors under their prior.
 
     In the filter, the arrival cost of the `corrected` problem has that cost already.
     """
@@ -132,7 +138,7 @@ def prior_terms(lasting: Lasting, x: Path, errors: Errors) -> tuple[PerTrack, Er
 
 
 def _given(joint: Belief, errors: Errors) -> Belief:
-    """A belief about a state and the errors, as one about the state where the errors are known."""
+    """Condition a belief about a state and the errors on given values of the errors."""
     states = joint.anchor.shape[-1] - errors.shape[-1]
     anchor = joint.anchor[:, :states]
     cost, score = joint.at(jnp.concatenate([anchor, errors], -1)[:, None])
@@ -152,12 +158,12 @@ def _is_steady(vectors: Array, labels: Labels, count: int) -> Any:
 
 
 def _by_slot(values: Array, slots: int) -> Array:
-    """From one number for all the stations, or one for each, to one for each."""
+    """Broadcast one number for all the stations, or one for each, to one for each."""
     values = values if values.ndim == 3 else values[..., None]
     return namespace(values).broadcast_to(values, (*values.shape[:2], slots))
 
 
 def _shared_or_whole(array: Array, tracks: TrackProblem) -> Array:
-    """An array is either (1, 1, ...), or has every track and epoch."""
+    """Broadcast an array to every track and epoch, unless it is (1, 1, ...) and so shared by all."""
     shared = array.shape[:2] == (1, 1)
     return array if shared else namespace(array).broadcast_to(array, (*tracks.dt.shape, *array.shape[2:]))

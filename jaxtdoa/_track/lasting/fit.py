@@ -43,10 +43,10 @@ from .equations import Eliminated, Rows, Square, eliminate, error_score, pull_on
 from .errors import Errors, corrected, in_slots, prior_terms
 
 # Steps are measured by their squared length in the errors' posterior sigmas.
-SHORT = 1.0  # A step this short is taken without another look, as rounding may swamp its gain.
-LONG = 100.0  # After a longer one the information is worked out again.
-INNER_SHARE = 1e-3  # Of the last step's squared length: the tolerance of the path.
-HOPE = 10.0  # A fit may yet gain so many times what its next round promises.
+SHORT = 1.0  # A step this short is always accepted, since rounding may swamp its gain.
+LONG = 100.0  # After a step longer than this, the information matrix is computed again.
+INNER_SHARE = 1e-3  # The path's tolerance, as a share of the squared length of the last step in the errors.
+HOPE = 10.0  # A fit is assumed able to gain at most this multiple of its next round's predicted gain.
 MOST_ROUNDS, STEPS_IN_A_ROUND = 50, 30
 
 
@@ -65,15 +65,17 @@ class _Round(NamedTuple):
     covariance: Square
     log_determinant: PerTrack
     step: Errors
-    """To try next, in the errors."""
+    """The step in the errors to try next."""
     move: Path
-    """What goes with it in the path."""
+    """The change in the path that goes with that step."""
     rounds: Int[Array, " tracks"]
     running: TrackMask
 
 
 def fit_errors(tracks: TrackProblem, start: FittedErrors, wanted: TrackMask, limits: Limits) -> FittedErrors:
-    """For the `wanted` tracks. The start's path is near the minimum, or near that with the errors taken as noise.
+    """Fit the errors of the `wanted` tracks.
+
+    The start's path is near the minimum, with the errors as given or as noise.
 
     The start's deviance is the most that is of any interest. A fit that cannot come under it is given up.
     """
@@ -156,19 +158,19 @@ class Joint(NamedTuple):
     tracks: TrackProblem
     """The corrected problem."""
     posterior: Posterior
-    """Given the errors, with what they add to its covariance as its `spread`."""
+    """The track's posterior given the errors. Its `spread` is the covariance that they add."""
     errors: Errors
     variances: Errors
     deviance: PerTrack
     """What the errors add to −2 log likelihood."""
     normalisation: PerEpoch
-    """What V, the priors and a loss add to it."""
+    """What V, the priors and a loss add to −2 log likelihood."""
     pulled: EpochMask
-    """Where outliers move the track far by way of the errors, however long ago they were."""
+    """The epochs that outliers move far by biasing the errors, however distant in time those outliers are."""
 
 
 def joint_posterior(given: TrackProblem, errors: Errors, best: Candidate) -> Joint:
-    """At their minimum, as a differentiable function of the tracks."""
+    """The joint posterior at its minimum, as a differentiable function of the problem."""
     errors = finite(errors)
     if not is_numpy(errors):
         errors = _solution(given, errors, finite(best.x), finite(best.multiplier))
@@ -191,7 +193,7 @@ def joint_posterior(given: TrackProblem, errors: Errors, best: Candidate) -> Joi
 def _pulled(
     tracks: TrackProblem, posterior: Posterior, rows: Rows, eliminated: Eliminated, errors: Errors
 ) -> EpochMask:
-    """By one linear step without the epochs that are outliers."""
+    """Mark the epochs that one linear step without the outliers would move by over `PULLED` sigmas."""
     xp, (x, multiplier, terms, *_), axes = namespace(errors), posterior, tracks.layout.axes
     outlier = is_outlier(tracks, terms)
 
@@ -206,7 +208,7 @@ def _pulled(
 
 @jax.custom_jvp
 def _solution(tracks: TrackProblem, errors: Errors, x: Path, multiplier: Array) -> Errors:
-    """The errors themselves, known to minimise the cost, and so moving with the tracks."""
+    """Return the errors, with the derivatives that they have as the minimum of the cost."""
     return errors
 
 
@@ -216,7 +218,7 @@ def _solution_change(
     primals: tuple[TrackProblem, Errors, Path, Array], tangents: tuple[Any, ...]
 ) -> tuple[Errors, Errors]:
     given, _, x, multiplier = primals
-    errors = _solution(*primals)  # Again, for higher derivatives.
+    errors = _solution(*primals)  # Calling the rule's own function makes higher derivatives work.
 
     def score(given: TrackProblem, errors: Errors) -> Errors:
         tracks = corrected(given, errors)

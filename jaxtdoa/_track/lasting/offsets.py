@@ -12,14 +12,17 @@ from .fit import Joint
 
 
 class Offsets(NamedTuple):
-    """For the first kind whose offsets are uncertain: by epoch and place, or by station. NaN is for no station."""
+    """The fitted offsets of the first kind that has uncertain ones.
+
+    They are by epoch and place, or by station, with NaN where there is no station.
+    """
 
     value: Float[Array, "tracks *epochs stations"]
     sigma: Float[Array, "tracks *epochs stations"]
 
 
 def offsets_by_epoch(joint: Joint) -> Offsets | None:
-    """Of the station in each place."""
+    """The offset of the station in each place at each epoch."""
     (_, problem, *_), lasting, xp = joint.tracks.epochs, joint.tracks.lasting, namespace(joint.errors)
     if lasting is None or not (channels := offset_channels(problem)):
         return None
@@ -29,7 +32,7 @@ def offsets_by_epoch(joint: Joint) -> Offsets | None:
 
 
 def latest_offsets(offsets: Offsets, labels: Labels, count: int) -> Offsets:
-    """For each of `count` stations, as they are at the last epoch that has it, or that has a sigma for it."""
+    """The offset of each of `count` stations, from its last epoch with a positive sigma, or else its last epoch."""
     xp, epochs = namespace(offsets.value), offsets.value.shape[1]
     rank = (places(offsets.value)[:, None] + epochs * (offsets.sigma > 0)).astype(offsets.value.dtype)
     rank = xp.where(xp.isfinite(offsets.value), rank, -1)

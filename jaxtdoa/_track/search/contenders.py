@@ -19,7 +19,7 @@ from ..lasting.fit import FittedErrors, fit_errors
 from ..series import runs_holding
 from .ranking import Ranking, challenged
 
-FAR = 100.0  # A rival whose deviance is so much greater with errors of its own is looked at no further.
+FAR = 100.0  # A rival is dropped if, even with its own errors, its deviance exceeds the best by this much.
 
 
 class Contenders(NamedTuple):
@@ -33,7 +33,7 @@ class Contest(NamedTuple):
     """A search's outcome, for which the errors are to be fitted."""
 
     tracks: TrackProblem
-    """With the stations as they were given."""
+    """The problem with the stations as they were given."""
     fixes: Fixes
     ranking: Ranking
     wanted: TrackMask
@@ -44,7 +44,10 @@ class Contest(NamedTuple):
 def fit_with_contenders(
     contest: Contest, errors: Errors, old: Contenders, limits: Limits
 ) -> tuple[FittedErrors, Contenders, TrackMask]:
-    """The likeliest path with its errors, the rivals, and whether it is a new path. `errors` are the best's so far.
+    """Fit errors to the best path and its rivals.
+
+    Return the likeliest fit, the remaining rivals, and whether the likeliest path is a new one. `errors` are those of
+    the best path so far.
 
     The others are its closest rival, the closest that the search has ruled out, and the mirror images of the first two.
     """
@@ -95,7 +98,9 @@ def _ranked_by(fitted: FittedErrors) -> PerTrack:
 
 
 def _closest(ranking: Ranking, among: EpochMask) -> Path:
-    """The best path, with its rival in the stretch where that is closest among some epochs."""
+    """The best path, replaced by its rival along the stretch where the rival's margin is least `among` the marked
+    epochs.
+    """
     xp = namespace(among)
     least = xp.where(among, ranking.margin, xp.inf).min(1, keepdims=True) + SAME_COST
     within = (ranking.margin <= least) & (least < xp.inf)

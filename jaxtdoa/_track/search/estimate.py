@@ -1,4 +1,4 @@
-"""A batch of whole tracks from input to result: search, revise the problem and search again, judge, report."""
+"""Estimating a batch of whole tracks: search, revise the problem, search again, judge and report."""
 
 import functools
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ from .windows import complete, in_doubt
 
 
 class Found(NamedTuple):
-    """What a search leaves for the report. Each field but the first is None where it has no part in the problem."""
+    """The result of a search. Each field but the first is None if it does not apply to the problem."""
 
     ranking: Ranking
     levels: Levels | None
@@ -51,7 +51,7 @@ class Found(NamedTuple):
         return tracks if self.errors is None else corrected(tracks, self.errors, self.has_errors)
 
     def apart_from_errors(self, tracks: TrackProblem) -> TrackProblem:
-        """The same, with the stations as they were given."""
+        """The problem as the search has left it, but without correcting the stations for their lasting errors."""
         tracks = tracks.with_epochs(kept=self.kept, unheard=self.unheard)._replace(jumps=self.jumps)
         return tracks if self.levels is None else tracks.with_levels(self.levels)
 
@@ -64,11 +64,11 @@ class _Turn(NamedTuple):
     stale: TrackMask
     """Whether the problem has changed since the last search."""
     misfitted: TrackMask
-    """Whether it has changed since the levels were fitted."""
+    """Whether the problem has changed since the levels were fitted."""
     challenger: Fitted | None
-    """A rival with levels of its own. Its deviance counts from the best's."""
+    """A rival that has its own fitted levels. Its deviance is relative to that of the best path."""
     contenders: Contenders | None
-    """Likewise, rivals with lasting errors of their own."""
+    """The rivals that have their own lasting errors. Their deviances are also relative."""
     revised: TrackMask
     """Whether the problem or the best path may have changed since the errors were fitted."""
 
@@ -77,7 +77,7 @@ class _Turn(NamedTuple):
 
 
 def find_minimum(tracks: TrackProblem, fixes: Fixes, given: TrackMask, options: TrackOptions) -> Found:
-    """The most probable paths. Nothing here can be differentiated.
+    """Find the most probable paths. Nothing here can be differentiated.
 
     Finding the clock's jumps, fitting the levels or the lasting errors, and excluding faults each change the cost by
     which rivals are compared, so a new search follows each. The searches are one loop, to compile once.
@@ -91,7 +91,10 @@ def find_minimum(tracks: TrackProblem, fixes: Fixes, given: TrackMask, options: 
         return _fit_with_rival(tracks.with_epochs(kept=kept), old, ~own_fixes & ~given)
 
     def fit_despite_faults(old: _Turn) -> _Turn:
-        """Under plain least squares, faults would pass for motion, and a level so inflated would then hide them."""
+        """Fit the levels under a robust loss.
+
+        With plain least squares, faults would pass for motion, and the inflated level would then hide them.
+        """
         scale = xp.full((1, 1), CAUCHY_SCALE, tracks.dt.dtype)
         robust = tracks.with_epochs(loss=tracks.epochs.loss or jax.tree.map(lambda _: scale, Cauchy()))
         return _fit_with_rival(robust, old, ~own_fixes & ~given)._replace(misfitted=old.misfitted)
@@ -176,7 +179,7 @@ def find_minimum(tracks: TrackProblem, fixes: Fixes, given: TrackMask, options: 
 
 
 def _begin(tracks: TrackProblem, fixes: Fixes, given: TrackMask, options: TrackOptions) -> tuple[Found, Fixes]:
-    """The first start, with guesses of the levels and the jumps; and the fixes, with those of windows."""
+    """Make the first start, with guesses of the levels and the jumps, and complete the fixes with those of windows."""
     scatter = None
     if tracks.layout.has_clock:
         _, jumps, scatter = rough_clock(tracks, starts.rough_path(tracks, fixes))

@@ -29,15 +29,16 @@ from ..series import at, places, typical
 from ..smoother.dynamics import Dynamics
 from ..smoother.kalman import multiplier_covariance
 
-STRIDE = 4  # Epochs. A first guess looks this far either way, past any burst of nearly simultaneous measurements.
+STRIDE = 4  # A first guess looks this many epochs each way, to see past any burst of nearly simultaneous measurements.
 TIME_CONSTANT = ("motion", "seconds")
-PRECISION = 0.01  # Of a level's logarithm.
-SHORT = 0.1  # After a step this short, the fit is near enough to keep its curvature and foresee its pace.
+PRECISION = 0.01  # The fit stops once a level's logarithm is known to within this.
+SHORT = 0.1  # After a step this short, the fit reuses its curvature and can predict its rate of convergence.
 LONGEST_STEP = math.log(8)
 # Once the slope of the deviance in a level's logarithm has fallen below this, no further change of that level matters.
 LEVEL_SLOPE = 0.02
 MOST_ROUNDS, STEPS_IN_A_ROUND = 40, 8
-LINEAR = 16.0  # Squared sigmas. A path that moves no further than this with its levels needs only the one linear step.
+# If new levels move the path by fewer squared sigmas than this, one linear step is enough to follow them.
+LINEAR = 16.0
 
 
 def guess_levels(tracks: TrackProblem, fixes: Fixes, clock_scatter: PerTrack | None) -> Levels:
@@ -67,7 +68,7 @@ def _usual_step(tracks: TrackProblem) -> PerTrack:
 
 
 def _least_levels(tracks: TrackProblem) -> Levels:
-    """Zero, but for a time constant, which is at least a step.
+    """The lower bounds of the levels. They are zero, except that a time constant is at least one step.
 
     The data cannot tell shorter ones apart. And the first velocity, which has no prior, would then bear on nothing, so
     that the likelihood would grow without end.
@@ -78,7 +79,9 @@ def _least_levels(tracks: TrackProblem) -> Levels:
 
 
 def _bending(tracks: TrackProblem, fixes: Fixes) -> PerTrack:
-    """The density of a white acceleration that bends as the fixes do, and by about one sigma at least."""
+    """The density of a white acceleration that would bend the path as much as the fixes do, and by at least about one
+    sigma.
+    """
     xp, elapsed, axes = namespace(tracks.dt), tracks.elapsed(), tracks.structure.dimension
     x, index = starts.along_one_side(tracks, fixes, False), xp.zeros(elapsed.shape, "int32") + places(elapsed)
     before, after = elapsed - at(elapsed, index - STRIDE), at(elapsed, index + STRIDE) - elapsed
@@ -106,7 +109,7 @@ class _Fit(NamedTuple):
     longest: Levels
     """The longest step that each logarithm may take. It is halved whenever the slope changes sign."""
     length: PerTrack
-    """Of the last step."""
+    """The length of the last step."""
     far: TrackMask
     """Whether the path has to be refined before the next round."""
     rounds: Int[Array, " tracks"]
@@ -114,7 +117,10 @@ class _Fit(NamedTuple):
 
 
 def fit_levels(tracks: TrackProblem, levels: Levels, x: Path, wanted: TrackMask, *, far: TrackMask) -> Fitted:
-    """For the `wanted` tracks, from their present levels. `x` is near its minimum under those, unless it is `far`."""
+    """Fit the levels of the `wanted` tracks, starting from `levels`.
+
+    The path `x` is near its minimum under those levels, unless `far` marks it.
+    """
     xp = namespace(x)
     zero = xp.zeros_like(levels)
     begun = Fitted(levels, x, zero[:, 0] + xp.inf)
@@ -181,7 +187,7 @@ def _improve(given: tuple[TrackProblem, Levels], fit: _Fit) -> _Fit:
 
 
 def _newton_step(curvature: Matrix, slope: Column, longest: Column) -> Column:
-    """It is damped so that no level goes much further than its `longest`, however flat the deviance is."""
+    """A Newton step, damped so that no level moves further than its `longest`, however flat the deviance is."""
     floor = jnp.abs(slope) / longest + jnp.finfo(slope.dtype).tiny ** 0.5
     return jnp.clip(solve_pivoted(curvature + identity(curvature) * floor, -slope)[1], -longest, longest)
 
@@ -189,7 +195,7 @@ def _newton_step(curvature: Matrix, slope: Column, longest: Column) -> Column:
 def _slopes(
     layout: Layout, process: Process, dt: Scalar, state: Column, multiplier: Column, passed: Matrix, covariance: Matrix
 ) -> tuple[Column, Matrix]:
-    """By level: a step's share of the deviance's slope in its logarithm, and the push that this change amounts to."""
+    """For each level, one step's share of the deviance's slope in its logarithm, and the equivalent push."""
 
     def matrices(levels: Column) -> tuple[tuple[Matrix, Matrix, Column], Dynamics]:
         steps = tile_steps(layout, process._replace(levels=levels), dt)

@@ -36,11 +36,11 @@ class Ranking(NamedTuple):
 
     best: Candidate
     rival: Path
-    """The best path itself, where it has none."""
+    """Each epoch's best rival, or the best path itself where there is none."""
     margin: PerEpoch
-    """By how much the rival's deviance exceeds the best's. It is infinite where there is none."""
+    """The rival's deviance less that of the best path. It is infinite where there is no rival."""
     spliced: TrackMask
-    """The best is not simply the first candidate, so it has yet to be refined in full."""
+    """Whether the best path uses candidates other than the first, and so has yet to be refined in full."""
 
     @staticmethod
     def of(best: Candidate) -> "Ranking":
@@ -49,7 +49,10 @@ class Ranking(NamedTuple):
 
 
 def rank(tracks: TrackProblem, candidates: Sequence[Candidate]) -> Ranking:
-    """A candidate that was not tried for a track has an infinite cost there."""
+    """Find the best path through the candidates, and each epoch's rival.
+
+    A candidate that was not tried for a track has an infinite cost there.
+    """
     xp, first, axes = namespace(tracks.dt), candidates[0], tracks.layout.axes
     if is_numpy(tracks.dt):
         candidates = [first, *(other for other in candidates[1:] if np.isfinite(other.cost).any())]
@@ -76,7 +79,7 @@ def rank(tracks: TrackProblem, candidates: Sequence[Candidate]) -> Ranking:
 
 
 def _switching_costs(tracks: TrackProblem, candidates: Sequence[Candidate], paths: Array) -> ByPair:
-    """What it adds to the cost to leave one candidate after an epoch, and go on along another.
+    """The extra cost of leaving one candidate after an epoch and going on along another.
 
     Either the two paths bend to meet, within their uncertainty, or the step's own noise carries the target across.
     """
@@ -121,7 +124,10 @@ def _best_way(deviance: ByCandidate, switching: ByPair) -> tuple[Int[Array, "tra
 
 
 def challenged(tracks: TrackProblem, ranking: Ranking, x: Path, excess: PerEpoch) -> Ranking:
-    """With one more rival, whose deviance exceeds the best's by `excess`: by epoch, or as (tracks, 1) throughout."""
+    """Add one more rival.
+
+    Its deviance exceeds that of the best path by `excess`, which is (tracks, epochs) or (tracks, 1).
+    """
     xp = namespace(x)
 
     def with_rival() -> Ranking:

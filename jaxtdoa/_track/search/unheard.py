@@ -18,16 +18,17 @@ from ..fit.verdict import variances
 from ..flow import EpochMask, PerEpoch, PerTrack, choose, namespace, repeat, when
 from ..series import nearby_totals, runs_holding, typical
 
-# An epoch is thinly heard, or unheard, if its variance is so many times the usual one in its track.
+# An epoch is thinly heard, or unheard, if its variance is these multiples of the usual variance in its track.
 THINLY_HEARD, UNHEARD = 2.0, 16.0
-# The steps so near a thinly heard epoch may be those in which the target set off or stopped, and prove nothing.
+# The target may have set off or stopped within this many steps of a thinly heard epoch, so those steps are no evidence.
 EDGE = 4
-# The well heard steps bear out a level if their deviance is so much greater without it. By chance that is 1 in 1,000.
+# The well heard steps support a level if their deviance is this much greater without it. That happens by chance once in
+# 1,000.
 EVIDENCE = 10.0
 
 
 def find_unheard(tracks: TrackProblem, best: Candidate, guess: Levels, fixed: EpochMask) -> EpochMask:
-    """The unheard stretches of the tracks whose level of motion is not borne out. `fixed` epochs have a good own fix.
+    """Mark the unheard stretches of tracks whose level the data do not support. `fixed` marks epochs with a good fix.
 
     How well an epoch is heard shows in its variance under the `guess`, which is a motion so free that each epoch is
     known only from the measurements near it.
@@ -55,13 +56,16 @@ def find_unheard(tracks: TrackProblem, best: Candidate, guess: Levels, fixed: Ep
 
 
 def _over_usual(variance: PerEpoch, measured: EpochMask) -> PerEpoch:
-    """Over the lower quartile of the measured epochs', since the well heard part of a track may be its lesser part."""
+    """Divide variances by the lower quartile of the measured epochs' variances.
+
+    The median would not do, since less than half of a track may be well heard.
+    """
     median = typical(variance, measured)[:, None]
     return variance / typical(variance, measured & (variance <= median))[:, None]
 
 
 def _evidence(tracks: TrackProblem, free: TrackProblem, left_free: EpochMask, best: Candidate) -> PerTrack:
-    """By how much the deviance rises when the motion has no noise, but in the steps that are `left_free`."""
+    """The rise in deviance when the process noise is set to zero in all steps but those that are `left_free`."""
     xp, (motion, *clock) = namespace(best.x), tracks.steps.blocks
 
     def add(turn: Any, rise: PerTrack) -> PerTrack:

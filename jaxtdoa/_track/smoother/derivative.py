@@ -24,7 +24,7 @@ Ridge = Float[Array, "tracks groups"]
 
 @jax.custom_jvp
 def differentiable_smooth(links: Stage, ridge: Ridge) -> Smoothed:
-    """`smooth`, with the derivatives of this file."""
+    """Run `smooth`, with the derivative rule below."""
     return smooth(links, ridge)
 
 
@@ -33,19 +33,19 @@ def differentiable_smooth(links: Stage, ridge: Ridge) -> Smoothed:
 @exact_products()
 def _smooth_change(primals: tuple[Stage, Ridge], tangents: tuple[Any, ...]) -> tuple[Smoothed, Smoothed]:
     (links, ridge), change = primals, tangents[0]
-    found = differentiable_smooth(links, ridge)  # Again, for higher derivatives.
+    found = differentiable_smooth(links, ridge)  # Calling the rule's own function makes higher derivatives work.
     (own, step, noise), (d_own, d_step, d_noise) = jax.jvp(_matrices, (links,), (change,))
     gain, passed, covariance = found.gain, _twice(found.passed) / 2, found.covariance
     kept, ahead, spread = gain.mT @ step, step @ covariance @ step.mT, gain.mT @ noise
 
-    # Backwards, the change in the information about each state.
+    # The backward recursion gives the change in the information about each state.
     through_noise = passed @ d_noise @ passed
     source = d_own + _twice(d_step.mT @ passed @ step) - step.mT @ through_noise @ step
     d_information = _accumulate(kept.mT, source, reverse=True)
     d_beyond = jnp.concatenate([d_information[:, 1:], jnp.zeros_like(source[:, :1])], 1)
     d_gain = -gain @ d_beyond @ spread - passed @ d_noise @ gain
 
-    # Forwards, the change in its covariance.
+    # The forward recursion gives the change in each state's covariance.
     source = _twice(gain.mT @ (ahead @ d_gain + d_step @ covariance @ kept.mT))
     source += gain.mT @ d_noise @ gain - spread @ d_beyond @ spread
     first = -covariance[:, :1] @ d_information[:, :1] @ covariance[:, :1]
@@ -77,7 +77,7 @@ def _solver(links: Stage, ridge: Ridge) -> Callable[[Any, Pair], Pair]:
 
 
 def _matrices(links: Stage) -> tuple[Matrices, Matrices, Matrices]:
-    """J, F and Q."""
+    """The full matrices J, F and Q of each link."""
 
     def of_one(link: Stage) -> tuple[Array, ...]:
         link = jax.tree.map(lambda array: array[..., None], link)
@@ -93,7 +93,7 @@ def _twice(matrices: Matrices) -> Matrices:
 
 
 def _accumulate(factors: Matrices, sources: Matrices, *, reverse: bool) -> Matrices:
-    """X = factor X factorᵀ + source, from epoch to epoch."""
+    """Run the recursion X = factor X factorᵀ + source from epoch to epoch."""
 
     def advance(total: Array, pair: Pair) -> tuple[Array, Array]:
         total = pair[0] @ total @ pair[0].mT + pair[1]

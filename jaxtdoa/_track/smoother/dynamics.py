@@ -36,7 +36,7 @@ class Dynamics(NamedTuple):
 
     blocks: tuple[Block, ...]
     push: Array | None = None
-    """What is known to be added, by a control or a jump of the clock."""
+    """The known part of the change in the state, which comes from a control or a jump of the clock."""
 
     def forward(self, states: Array) -> Array:
         """F times a column or a matrix."""
@@ -47,7 +47,7 @@ class Dynamics(NamedTuple):
         return self._multiply(scores, lambda block: block.transition.swapaxes(0, 1))
 
     def noise(self) -> Matrix:
-        """Q."""
+        """The covariance Q of the process noise, as a full matrix."""
         sizes = [len(block.noise) * len(block.density) for block in self.blocks]
         rows, before = [], 0
         for block, size in zip(self.blocks, sizes):
@@ -100,12 +100,12 @@ def motion_cost(dynamics: Dynamics, multiplier: States) -> PerEpoch:
 
 
 def defect(dynamics: Dynamics, states: States, noise: States | float) -> States:
-    """By how much F s + push + w misses the next state."""
+    """The defect of each step: the amount by which F s + push + w misses the next state."""
     return (carried(dynamics, states) - later(states)) + noise
 
 
 def motion_score(dynamics: Dynamics, multiplier: States) -> States:
-    """Half the downward slope, in an epoch's state, of the cost of the steps before and after it."""
+    """Minus half the gradient, with respect to an epoch's state, of the cost of the steps before and after it."""
     onward = _by_block(dynamics, multiplier, lambda block, part: matrix_product(block.transition.mT, part))
     return onward - earlier(multiplier, namespace(multiplier).zeros_like(multiplier[:, :1]))
 
@@ -120,7 +120,7 @@ def noise_variances(dynamics: Dynamics) -> States:
 
 
 def joined(first: Dynamics, second: Dynamics) -> Dynamics:
-    """Two steps in a row, as one. The density is taken to be the second's in both."""
+    """Combine two consecutive steps into one. The second step's density is used for both."""
     blocks = []
     for one, other in zip(first.blocks, second.blocks):
         noise = matrix_product(matrix_product(other.transition, one.noise), other.transition.mT) + other.noise
@@ -129,7 +129,7 @@ def joined(first: Dynamics, second: Dynamics) -> Dynamics:
 
 
 def idle_where(mask: EpochMask, dynamics: Dynamics) -> Dynamics:
-    """With steps that change nothing in the place of the marked ones."""
+    """Replace the marked steps by steps that change nothing."""
     xp = namespace(mask)
     zero = jax.tree.map(xp.zeros_like, dynamics)
     blocks = tuple(

@@ -35,15 +35,15 @@ from ..._problem.vector import Scalar, total
 from ..flow import PerEpoch, States, each, is_numpy, namespace
 from .dynamics import Dynamics
 
-PIECE = 16  # Links. A tile of such pieces stays in the second-level cache.
-# Traced code is compiled for each level, so there a level of up to this many epochs, or pieces, is left whole.
+PIECE = 16  # The number of links in a piece. A tile of such pieces fits in the second-level cache.
+# Traced code is compiled once for each level of the recursion, so it does not cut up this many epochs or pieces.
 WHOLE_EPOCHS, WHOLE_PIECES = 32, 256
 # A CPU gains little by cutting a few short tracks, since pieces double the arithmetic and triple the compiling.
 FEW_TRACKS, WHOLE_EPOCHS_ON_A_CPU = 16, 4096
 
 GroupValues = Float[Array, "groups lanes"]
 Information = tuple[Matrix, Column]
-"""J and η."""
+"""An information matrix J and its score η."""
 
 
 class Stage(NamedTuple):
@@ -52,7 +52,7 @@ class Stage(NamedTuple):
     information: Matrix
     score: Column
     damping: GroupValues
-    """Added to the information of each state in a group."""
+    """The amount that is added to the information of each state in a group."""
     offset: Column
     dynamics: Dynamics
 
@@ -70,7 +70,9 @@ class Stage(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """Several links as one: what they say of their first state, and given that, of the state after their last."""
+    """Several links combined: their information about their first state, and the distribution of the state after their
+    last link, given the first.
+    """
 
     information: Matrix
     score: Column
@@ -102,13 +104,13 @@ class Smoothed(NamedTuple):
     multiplier: States
     """Q⁻¹w, for the step to the next epoch. It is finite where Q is zero."""
     log_determinant: PerEpoch
-    """Its sum is that of the normal matrix and of every Q."""
+    """Each epoch's share of the log determinants of the normal matrix and of every Q."""
     passed: Any
-    """For an epoch, the information of its `Passage`."""
+    """The information of each epoch's `Passage`. It is None for pieces."""
     gain: Any
-    """For an epoch, the gain of its `Passage`. Only derivatives need it, so it is left out on NumPy arrays."""
+    """The gain of each epoch's `Passage`. Only derivatives need it, so it is None on NumPy arrays."""
     beyond: Any
-    """For a piece, the information from all later ones."""
+    """The information that each piece gets from all later pieces. It is None for epochs."""
 
 
 class Passage(NamedTuple):
@@ -170,13 +172,13 @@ def on_diagonal(values: GroupValues, states: int) -> Matrix:
 
 
 def group_traces(matrix: Matrix, groups: int) -> GroupValues:
-    """The sizes of a matrix's diagonal entries, summed over each group."""
+    """The absolute values of a matrix's diagonal entries, summed over each group."""
     ends = np.cumsum(group_sizes(len(matrix), groups))[:-1]
     return jnp.stack([total(part) for part in jnp.split(jnp.abs(diagonal(matrix)), ends)])
 
 
 def _padded(pieces: Piece, count: int) -> Piece:
-    """With `count` more links that change nothing."""
+    """Append `count` links that change nothing."""
     if not count:
         return pieces
     xp = namespace(pieces.score)
@@ -209,7 +211,7 @@ def _sum_up(links: Link) -> Piece:
 
 
 def _sweep(links: Link, beyond: Information, first: tuple[Matrix, Column], ridge: GroupValues) -> Smoothed:
-    """One piece, from the information beyond it and its first covariance and mean.
+    """Smooth one piece, given the information beyond it and the covariance and mean of its first state.
 
     A `ridge` below zero says that those are given. Otherwise the piece begins its track.
     """
