@@ -3,6 +3,7 @@
 python -m benchmarks.speed.gpu [WORD ...] [--targets N] [--quick]
 python -m benchmarks.speed.gpu --on-cpu    # with no GPU: its programs, compiled for the CPU, which show no GPU's speed
 
+With --on-cpu, `signals` and the track without `jit` run as they do on any CPU.
 The exit status is 1 if results differ or a row fails. Only JAX, NumPy, SciPy, Equinox, jaxtyping and Optax are needed.
 """
 
@@ -40,6 +41,8 @@ class Work(NamedTuple):
     differ: Callable[[Any, Any, float], np.ndarray]
     """From the device's results, the CPU's and a tolerance, this marks the targets, epochs or events that differ."""
     jitted: bool = True
+    portable: bool = True
+    """Whether a CPU can run the GPU's program, which it cannot if that calls one of CUDA's libraries."""
 
 
 def lowered_for_cuda(function: Callable[[Any], Any], observed: Any) -> Callable[[Any], Any]:
@@ -95,7 +98,7 @@ def works(targets: int, precision: str) -> list[Work]:
         Work("track under jit", track, whole, fixes_differ),
         # The first call on the second length shows whether a new length compiles anew.
         Work("track without jit", track, whole | shorter, fixes_differ, jitted=False),
-        Work("signals", listen, {f"{events:,} events": samples.astype(precision)}, arrivals_differ),
+        Work("signals", listen, {f"{events:,} events": samples.astype(precision)}, arrivals_differ, portable=False),
     ]
 
 
@@ -116,7 +119,7 @@ def compare(work: Work, precision: str, device: Any) -> Iterator[tuple[str, list
     cpu, program, compiling, working = jax.devices("cpu")[0], work.function, 0.0, math.nan
     if work.jitted:
         began, example = clock(), jax.device_put(next(iter(work.inputs.values())), device)
-        function = lowered_for_cuda(work.function, example) if device == cpu else work.function
+        function = lowered_for_cuda(work.function, example) if device == cpu and work.portable else work.function
         program = jax.jit(function).lower(example).compile()
         compiling, working = clock() - began, program.memory_analysis().temp_size_in_bytes
     for case, given in work.inputs.items():
