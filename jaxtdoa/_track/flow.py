@@ -11,6 +11,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -98,6 +99,18 @@ def repeat(count: int, function: Callable[[Any, Tree], Tree], state: Tree) -> Tr
     if count > 1 and not is_numpy(jax.tree.leaves(state)[0]):
         return lax.fori_loop(0, count, lambda index, state: alike(function(index, state)), alike(state))
     return functools.reduce(lambda state, index: function(index, state), range(count), state)
+
+
+def collect(count: int, function: Callable[[Any, Tree], tuple[Tree, Any]], state: Tree) -> tuple[Tree, list[Any]]:
+    """Like `repeat`, where each turn gives a result beside the next state. The results come back as a list."""
+    if is_numpy(jax.tree.leaves(state)[0]):
+        results = []
+        for index in range(count):
+            state, result = function(index, state)
+            results.append(result)
+        return state, results
+    state, stacked = lax.scan(lambda state, index: alike(function(index, state)), alike(state), jnp.arange(count))
+    return state, [jax.tree.map(operator.itemgetter(index), stacked) for index in range(count)]
 
 
 def stacked_over(count: int, function: Callable[[Any], Tree], like: Array) -> Tree:

@@ -19,7 +19,7 @@ from ..fit.mirrors import NEAR, Mirrors, distance_to_image, find_mirrors, in_one
 from ..fit.starts import OFFSETS, Fixes, Geometry
 from ..fit.tracks import TrackProblem
 from ..fit.verdict import TRACK_MARGIN
-from ..flow import EpochMask, TrackMask, among, choose, namespace, repeat, switch, when, with_entry
+from ..flow import EpochMask, TrackMask, among, choose, collect, namespace, repeat, switch, when
 from ..series import nearby_totals, peaks, places, typical
 from .ranking import Ranking, rank
 
@@ -187,8 +187,8 @@ def search(
         before, open_to_more, unsettled = state
         offset, count = xp.where(number == 0, 0, origins), xp.where(number == 0, origins, variations)
 
-        def attempt(slot: Any, state: tuple[Ranking, list[Candidate]]) -> tuple[Ranking, list[Candidate]]:
-            (ranking, candidates), is_best = state, xp.asarray(slot == 0)
+        def attempt(slot: Any, ranking: Ranking) -> tuple[Ranking, Candidate]:
+            is_best = xp.asarray(slot == 0)
             sought = scene.doubt | (slot == count)
             if is_unique is not None:
                 sought = sought & ~is_unique(ranking.best)
@@ -205,9 +205,9 @@ def search(
             found = among(wanted & allowed, refine, (scene, ranking), nobody)
             best = choose(wanted & is_best, found, ranking.best)
             found = choose(is_best, best, found)
-            return ranking._replace(best=best), with_entry(candidates, slot, found)
+            return ranking._replace(best=best), found
 
-        standing, candidates = repeat(slots, attempt, (before, [nobody] * slots))
+        standing, candidates = collect(slots, attempt, before)
         standing = standing._replace(spliced=everyone & False)
         contested = functools.reduce(xp.logical_or, (xp.isfinite(one.cost).any(1) for one in candidates[1:]))
         ranking = among(contested, lambda given, _: rank(*given), (tracks, candidates), standing)

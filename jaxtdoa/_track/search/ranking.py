@@ -6,7 +6,7 @@ tell, for each epoch, how much worse the best way is that goes somewhere else.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -16,7 +16,19 @@ from ..fit.distances import information_of, is_elsewhere, outside_cost
 from ..fit.gauss_newton import SAME_COST, Candidate
 from ..fit.layout import Path
 from ..fit.tracks import TrackProblem
-from ..flow import PerEpoch, TrackMask, each, finite, inner, is_numpy, matrix_product, namespace, scan, when
+from ..flow import (
+    PerEpoch,
+    TrackMask,
+    each,
+    finite,
+    inner,
+    is_numpy,
+    matrix_product,
+    namespace,
+    scan,
+    stacked_over,
+    when,
+)
 from ..series import places
 from ..smoother.dynamics import noise_variances
 
@@ -85,14 +97,16 @@ def _switching_costs(tracks: TrackProblem, candidates: Sequence[Candidate], path
     """
     xp, size = namespace(paths), 2 * tracks.layout.axes
     states, step_variances = paths[..., :size], noise_variances(tracks.steps)[:, :, None, :size]
-    covariances = xp.concatenate([one.covariance[..., :size, :size] for one in candidates])
-    bending, stepping = [], []
-    for one, information in zip(candidates, xp.split(each(information_of, covariances), len(candidates))):
-        apart = states - one.x[:, :, None, :size]
-        bending.append(xp.abs(inner(apart, matrix_product(apart, information))))
-        stepping.append(CORRELATION * (apart**2 / step_variances).sum(-1))
-    either = xp.stack(bending, 2)
-    square = xp.nan_to_num(xp.fmin(xp.maximum(either, either.mT), xp.stack(stepping, 2)), nan=HUGE_COST)
+    covariances = xp.stack([one.covariance[..., :size, :size] for one in candidates], 2)
+    informations = each(information_of, covariances, axes=3)
+
+    def from_one(index: Any) -> tuple[Array, Array]:
+        apart = states - states[:, :, index, None]
+        bending = xp.abs(inner(apart, matrix_product(apart, informations[:, :, index])))
+        return bending, CORRELATION * (apart**2 / step_variances).sum(-1)
+
+    bending, stepping = stacked_over(len(candidates), from_one, paths)
+    square = xp.nan_to_num(xp.fmin(xp.maximum(bending, bending.mT), stepping), nan=HUGE_COST)
     cost = xp.minimum(square + 2 * PULL * xp.sqrt(square) + SAME_COST, 100 * HUGE_COST)
     return xp.where(np.eye(len(candidates), dtype=bool), 0, cost)
 
