@@ -66,7 +66,10 @@ def pack_per_target(
 def _packed(
     function: Any, replay: Any, pack: Any, structure: Any, types: Any, x64: bool
 ) -> tuple[TileFunction, list[Any], Ranks] | None:
-    """Each operand as its place among the arguments' leaves, or as a constant. None if a leaf needs converting."""
+    """Find each operand among the arguments' leaves, or else keep it as a constant.
+
+    The result is None if some leaf is not yet an array of floats, since packing must then convert it in each call.
+    """
     for sort, _, dtype in types:
         if not ((sort is np.ndarray or issubclass(sort, jax.Array | jax.core.Tracer)) and dtype in FLOATS):
             return None
@@ -96,7 +99,7 @@ def _primitive() -> Any:
 
 
 def jit_anywhere(function: Callable[..., Result]) -> Callable[..., Result]:
-    """`jax.jit`, for short work. No NumPy array among the arguments is read once a call returns."""
+    """`jax.jit`, with less overhead for short work. No NumPy array among the arguments is read once a call returns."""
     jitted = jax.jit(function)
     marked = jax.jit(lambda *arguments: (function(*arguments), on_this_thread(jnp.bool_(True))))
 

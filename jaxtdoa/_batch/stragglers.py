@@ -15,9 +15,9 @@ class Stragglers(NamedTuple):
     """The targets that a tile has set aside. Nested loops pass this on, and need not look inside."""
 
     allowance: Int[Array, ""]
-    """How many the tile may set aside in all."""
+    """How many targets the tile may set aside in all."""
     deferred: Mask
-    """Their results are thrown away."""
+    """The lanes that have been set aside. Their results are thrown away."""
 
 
 def while_running(

@@ -26,13 +26,13 @@ class Outcome(NamedTuple):
 
     value: PyTree
     memo: PyTree = None
-    """What its `replay` needs."""
+    """What the function's `replay` needs in order to give the same value by differentiable steps."""
     finished: Bool[Array, " lanes"] | None = None
-    """False for a target that was set aside, so as not to hold up the rest. It is run again later."""
+    """It is false for a target that was set aside, so as not to hold up the rest, and is to be run again later."""
 
 
 class Slot(NamedTuple):
-    """One argument or result, as each target sees it."""
+    """The shape and type of one argument or result for one target, and whether all targets share it."""
 
     core: Shape
     dtype: np.dtype
@@ -58,6 +58,8 @@ def _slots_and_batch(types: tuple[tuple[Shape, Any], ...], ranks: Ranks, x64: bo
 
 
 class TileFunction:
+    """A function of a tile's arrays. Equal instances compute the same, and so share their compiled code."""
+
     iterative = False
 
     def run(self, allowance: Int[Array, ""], *arrays: Array) -> Outcome:
@@ -70,12 +72,14 @@ class TileFunction:
         return Outcome(self.smooth(arrays, ()))
 
     def smooth(self, arrays: Sequence[Array], memo: Sequence[Array]) -> PyTree:
-        """The same value, by steps that JAX can differentiate."""
+        """Compute the same value by steps that JAX can differentiate."""
         raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True)
 class Direct(TileFunction):
+    """A function that JAX can differentiate as it stands. `structure` rebuilds its argument from the arrays."""
+
     function: Callable[[Any], PyTree]
     structure: Any
 
@@ -85,6 +89,8 @@ class Direct(TileFunction):
 
 @dataclasses.dataclass(frozen=True)
 class Iterative(TileFunction):
+    """A function with loops, which JAX differentiates through `replay` instead."""
+
     function: Callable[[Any, Array], Outcome]
     replay: Callable[[Any, Sequence[Array]], PyTree]
     structure: Any
@@ -108,7 +114,7 @@ class Derivative(TileFunction):
     outputs: tuple[int, ...]
     """Which results matter."""
     results: tuple[Slot, ...] = ()
-    """Known beforehand, so that a JVP which is only to be transposed is never traced."""
+    """The results' types. They are given beforehand, so that a JVP which is only to be transposed is never traced."""
     reverse: bool = False
 
     def smooth(self, arrays: Sequence[Array], memo: Sequence[Array]) -> PyTree:

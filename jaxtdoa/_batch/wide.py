@@ -19,10 +19,11 @@ from .tile_function import Outcome, Slot
 Run = Callable[..., Outcome]  # It takes the allowance, then a tile's arrays.
 Results = TypeVar("Results")
 
-WIDEST = 2**16  # Lanes: enough to fill a large GPU. It bounds the working memory.
+WIDEST = 2**16  # The most lanes in a tile. They fill a large GPU, and bound the working memory.
 SLOW_SHARE = 1 / 40  # So many targets may be set aside, and they are run again in tiles of this share of the batch.
-NARROWEST = 256  # Lanes. A narrower tile is no cheaper, so a smaller batch waits for its slow targets.
-WIDE_ENOUGH = WIDEST // 3  # Lanes. From here on the tiles for slow targets serve for all, which halves the program.
+NARROWEST = 256  # A tile of fewer lanes is no cheaper, so a smaller batch waits for its slow targets.
+# If the tiles for slow targets have this many lanes, they serve for all targets, which halves the program.
+WIDE_ENOUGH = WIDEST // 3
 
 
 def as_rows(arrays: Sequence[Array], slots: Sequence[Slot], batch: Shape) -> list[Array]:
@@ -33,11 +34,13 @@ def as_rows(arrays: Sequence[Array], slots: Sequence[Slot], batch: Shape) -> lis
 
 
 def as_one_tile(run: Run, allowance: Int[Array, ""] | int, rows: Sequence[Array]) -> Outcome:
+    """Run all the rows together, setting at most `allowance` of them aside."""
     outcome = run(jnp.int32(allowance), *(jnp.moveaxis(array, 0, -1) for array in rows))
     return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), outcome)
 
 
 def in_wide_tiles(run: Run, rows: Sequence[Array], iterative: bool) -> Outcome:
+    """Run a batch in tiles of at most `WIDEST` lanes, and then run again the slow targets that those set aside."""
     count = max(map(len, rows))
     lanes, again = math.ceil(count / math.ceil(count / WIDEST)), min(int(count * SLOW_SHARE), WIDEST)
     again = again if iterative and again >= NARROWEST else 0
@@ -76,7 +79,7 @@ def _gathered(rows: Sequence[Array], targets: Int[Array, " lanes"]) -> list[Arra
 
 
 def _finish(run: Run, rows: Sequence[Array], lanes: int, outcome: Outcome, untried: int) -> Outcome:
-    """Run the targets from `untried` on, and then all that were set aside, among their like, `lanes` at a time."""
+    """Run the targets from `untried` on, and then all that were set aside, `lanes` at a time."""
     count, lane = max(map(len, rows)), jnp.arange(lanes, dtype=jnp.int32)
 
     def run_tile(carry: tuple[Array, Any]) -> tuple[Array, Outcome]:

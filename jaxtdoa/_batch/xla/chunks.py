@@ -22,13 +22,14 @@ from .layouts import TILE
 from .programs import Program
 from .routine import cleared_with_jax
 
-LEAST_SHARE = 1 / 16  # Of a chunk. Less is not worth waking another thread.
-MOST_SPARES, SPARE_BYTES = 32, 2**27
+LEAST_SHARE = 1 / 16  # Less than this share of a chunk is not worth waking another thread for.
+MOST_SPARES, SPARE_BYTES = 32, 2**27  # The limits on the chunks of results that are kept between calls.
 
 
 def run(
     program: Program, slots: Sequence[Slot], arguments: Sequence[Any], batch: Shape, device: Any
 ) -> list[np.ndarray]:
+    """Run a compiled program over a batch, and give its results as NumPy arrays."""
     count, chunk, x64 = math.prod(batch), program.chunk, jax.enable_x64.value
     readers = [reader(argument, slot, batch, chunk) for argument, slot in zip(arguments, slots)]
     results = [aligned((count, *slot.core), slot.dtype) for slot in program.results]

@@ -11,7 +11,7 @@ from ..._arrays import Shape
 from ..tile_function import Slot
 from . import trick
 
-KEEPS_CALLBACKS = (0, 12, 1)  # An older JAX leaves a program with one out of its cache on disk, which matters more.
+KEEPS_CALLBACKS = (0, 12, 1)  # An older JAX does not cache a program with a callback, which matters more.
 
 
 @trick("its own primitive", lambda: False)
@@ -69,7 +69,7 @@ def _device_put(
 def hand_over(
     arrays: list[np.ndarray], slots: tuple[Slot, ...], batch: Shape, device: Any, pinned: bool
 ) -> list[Array]:
-    """Our own NumPy arrays as JAX arrays, past the checks of `device_put`, which nearly double a small call."""
+    """Turn our own NumPy arrays into JAX arrays, without the checks of `device_put` that nearly double a small call."""
     return [put([array], [device], pinned) for put, array in zip(_puts(slots, batch, device), arrays)]
 
 

@@ -27,7 +27,9 @@ REDUCTIONS = {
     "reduce_or": lax.bitwise_or,
     "reduce_sum": lax.add,
 }
-SHORT_PRODUCT = 4  # Terms. A library is faster for more, or for a result that outgrows its operands, as in a network.
+# A matrix product of at most so many terms is written out. A library is faster for more, or for a result that outgrows
+# its operands, as in a neural network.
+SHORT_PRODUCT = 4
 
 
 def variables(atoms: Sequence[Any]) -> KeysView[Var]:
@@ -52,7 +54,7 @@ def rewrite_bodies(change: Callable[[Jaxpr], Jaxpr], equation: JaxprEqn) -> Jaxp
 
 @trick("flat programs", lambda program: program)
 def flattened(program: ClosedJaxpr) -> ClosedJaxpr:
-    """The result cannot be differentiated: its custom rules are gone."""
+    """Flatten a program. The result cannot be differentiated, as its custom rules are gone."""
     return rewrite(_flatten, program)
 
 
@@ -84,7 +86,7 @@ class _Flat:
             body = getattr(body, "jaxpr", body)
             return self.inline(body, dict(zip(body.invars, inputs, strict=True)))
         if equation.primitive.name == "add" and _is_zero(inputs[1]) and inputs[0].aval == equation.outvars[0].aval:
-            return inputs[:1]  # A nudge for `jacfwd`, which would hide that its values are the plain ones.
+            return inputs[:1]  # `jacfwd` adds a zero, which would hide that later values are repeats.
         key = (equation.primitive, *map(_identity, inputs), *equation.params.items())
         if equation.effects or key not in self.known:
             self.known[key] = outputs = [Var(variable.aval) for variable in equation.outvars]

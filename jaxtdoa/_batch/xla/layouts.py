@@ -18,9 +18,9 @@ from .narrow import drain
 from .routine import Outputs, Routine
 from .sharing import marks_for, share
 
-# Enough vectors to hide the latency of a square root, few enough to stay in the first-level cache.
+# So many lanes are enough to hide the latency of a square root, and few enough to stay in the first-level cache.
 TILE = 64
-# So few targets take no longer one at a time than as one tile, and their program compiles sooner.
+# Under `jit`, so few targets take no longer one at a time than as one tile, and their program compiles sooner.
 ALONE = 16
 # A tile that is not one kernel pays a dispatch for each operation, and must be wide to make up for it.
 LOOSE_TILE = 1024
@@ -45,6 +45,7 @@ def runner(routine: Routine, outputs: Outputs, *, cpu: bool) -> wide.Run:
 def _loose(
     routine: Routine, outputs: Outputs, lanes: int, rows: Sequence[Array], count: Any, blank: list[Array]
 ) -> list[Array]:
+    """Do as `tiled` does, for a function that cannot be one kernel."""
     run, lanes = runner(routine, outputs, cpu=True), min(max(map(len, rows)), LOOSE_TILE)
     return wide.tile_by_tile(lambda tile: wide.as_one_tile(run, 0, tile).value, rows, lanes, count, blank)
 
@@ -58,7 +59,7 @@ def tiled(
     count: Int[Array, ""] | int,
     blank: list[Array],
 ) -> list[Array]:
-    """The first `count` targets, `lanes` at a time, written over the first rows of `blank`."""
+    """Run the first `count` targets, `lanes` at a time, and write their results over the first rows of `blank`."""
     program = routine.program(lanes, outputs)
     # XLA aborts on a kernel that has an array of no elements to write over.
     if not one_kernel.fits(program.jaxpr) or any(result.size == 0 for result in blank):

@@ -1,4 +1,7 @@
-"""Narrow tiles, as a CPU wants them, from a queue. Targets that a tile sets aside join its end, among their like."""
+"""Running a batch in narrow tiles, as a CPU wants it. The tiles are filled from a queue of targets.
+
+The slow targets that a tile sets aside join the end of the queue, where they share tiles with other slow ones.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +12,7 @@ from jaxtyping import Array, UInt32
 
 # A tile goes on without its slowest targets once so few are left: running them again later is cheaper than waiting.
 SLOW_SHARE = 1 / 8
-LAST_TILES = 4  # A pass this short waits for them instead: they would not fill a tile of their own.
+LAST_TILES = 4  # A pass of so few tiles waits for its slow targets, as they would not fill a tile of their own.
 
 
 class _Pass(NamedTuple):

@@ -15,8 +15,8 @@ from .chunks import reader
 from .layouts import runner
 from .routine import Finished, Outputs, Routine
 
-CHUNK_BYTES = 2**25  # Of a chunk's arguments. It bounds the accelerator's working memory.
-LEAST_SHARE = 1 / 8  # Of a chunk. A smaller batch would be mostly padding, and stays on the host.
+CHUNK_BYTES = 2**25  # The most bytes of arguments in a chunk. It bounds the accelerator's working memory.
+LEAST_SHARE = 1 / 8  # A batch that fills less of a chunk would be mostly padding, and stays on the host.
 
 
 def offloaded(

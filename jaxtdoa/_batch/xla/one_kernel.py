@@ -21,7 +21,7 @@ from .flatten import CALLS, LOOPS, REDUCTIONS, variables
 # A function of more operations is cut into stages, as XLA compiles kernels side by side, but each on one core.
 # On two cores that takes a third off compiling, for under a tenth of the speed.
 LONGEST = 2000
-LEAST_SHARE = 1 / 14  # Of the function, for each stage.
+LEAST_SHARE = 1 / 14  # Each stage holds at least this share of the function's operations.
 
 # What XLA can compile inside one kernel. Anything else it may hand to a library, and then the compilation fails.
 _INLINE = (CALLS | LOOPS).union(
@@ -35,6 +35,7 @@ _LIBRARY_REDUCTION = 4096  # XLA hands a reduction of this many elements to a li
 
 
 def fits(program: Jaxpr) -> bool:
+    """Whether XLA can compile every operation of a program inside one kernel."""
     for equation in program.eqns:
         if equation.primitive.name in REDUCTIONS:
             if math.prod(getattr(equation.invars[0].aval, "shape", ())) >= _LIBRARY_REDUCTION:
@@ -62,6 +63,7 @@ def _as_kernel(function: Callable[[PyTree, PyTree], PyTree], inputs: PyTree, upd
 
 
 def length(program: Jaxpr) -> int:
+    """The number of operations, with those of each branch and loop counted once."""
     return sum(map(_length, program.eqns))
 
 

@@ -15,24 +15,26 @@ from .dispatch import by_fast_path, on_one, on_this_thread
 from .layouts import TILE, tiled
 from .routine import Outputs, Routine
 
-# Targets in one call from a thread. The bytes bound its working memory, and keep its results in cache.
+# The most targets, and bytes, in one call from a thread. They bound its working memory and keep its results in cache.
 CHUNK, CHUNK_BYTES = 16384, 2**24
 # Only an outermost `jit` takes options. Without these a first call takes a tenth longer.
 COMPILER_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # XLA's default is 256 bits even where the processor has 512.
-    # The first would make one kernel of the stages again. The others take a quarter of compiling, in vain.
+    # The first pass would join the stages into one kernel again. The others take a quarter of compiling, in vain.
     "xla_disable_hlo_passes": "small-while-loop-hoisting,while-loop-invariant-code-motion,simplify-while-loops,"
     "while-loop-trip-count-annotator,cpu-parallel-task-assigner",
 }
 
 
 class Program(NamedTuple):
+    """A compiled program for chunks of `chunk` targets."""
+
     call: Any
     """It maps a chunk's arguments, how many of its rows count, and arrays to write over, to those arrays."""
     chunk: int
     results: tuple[Slot, ...]
     structure: Any
-    """Of the function's value."""
+    """The tree structure of the function's value."""
     result_bytes: int
 
 
@@ -46,6 +48,7 @@ def ready_program(routine: Routine, outputs: Outputs | None, device: Any) -> Pro
 
 
 def compiled_program(routine: Routine, outputs: Outputs | None, device: Any) -> Program:
+    """Compile the program for the wanted results, unless another thread has just done so."""
     key = outputs, device
     return routine.once(key, lambda: Program(*store.keep(routine, key, functools.partial(_compile, routine, *key))))
 

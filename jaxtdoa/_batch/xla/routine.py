@@ -28,7 +28,7 @@ class Traced(NamedTuple):
 
     program: ClosedJaxpr
     structure: Any
-    """Of the value, whose leaves are the first results. The rest are the memo."""
+    """The tree structure of the value, whose leaves are the first results. The other results are the memo."""
     results: tuple[Slot, ...]
 
     def chosen(self, outputs: Outputs | None) -> Outputs:
@@ -69,7 +69,7 @@ class Routine:
         return self.once(lanes, functools.partial(self._trace, lanes))
 
     def any_traced(self, lanes: int) -> Traced:
-        """For the results' types, which are the same at every width."""
+        """A trace at any width, for the results' types. It is made at `lanes` only if there is none yet."""
         traces = [kept for kept in self.kept.copy().values() if isinstance(kept, Traced)]
         return traces[0] if traces else self.traced(lanes)
 

@@ -21,7 +21,7 @@ from jaxtyping import Array
 from . import trick
 from .flatten import LOOPS, rewrite, rewrite_bodies, variables
 
-# These count loads and operations, for each element.
+# The costs below count the loads and operations for each element.
 STORING = 3  # What a mark costs for each use.
 WORTH_SHARING = 6  # What it must save in all, as it is also one more loop to compile and run.
 WORTH_SHARING_ALONE = 100  # The same for one lane, whose values LLVM shares by itself.
@@ -34,6 +34,8 @@ _COSTLY = _JOINS | {"div", "dynamic_slice", "sqrt"}  # Fused into a user, a dyna
 
 
 class Marks(NamedTuple):
+    """The least saving that is worth a mark, the usual mark, and the mark that also gives a value its own loop."""
+
     worth: int
     once: Primitive
     apart: Primitive
@@ -95,14 +97,15 @@ def _either(a: Array, b: Array) -> Array:
 
 
 def _as_reduction(value: Array) -> Array:
-    """XLA neither repeats this nor fuses it into a user."""
+    """An identity, written as a reduction. XLA neither repeats it nor fuses it into a user."""
     return lax.reduce(lax.broadcast(value, (2,)), value.dtype.type(0), _either, [0])
 
 
 def _as_quotient(value: Array) -> Array:
-    """The runtime allocates for the other marks' bodies in each call, which costs more than a few targets do.
+    """An identity, written as a division by one, which XLA learns only when it has stopped simplifying.
 
-    This has none: XLA learns that the divisor is one only when it has stopped simplifying. Vectors run better on a map.
+    The other marks have bodies, for which the runtime allocates in each call, and that costs more than a few targets
+    do. This mark therefore serves for one lane. Vectors run better on a map.
     """
     if value.dtype.kind in "iu":
         return value
@@ -112,7 +115,7 @@ def _as_quotient(value: Array) -> Array:
 
 @trick("shared values", lambda context, value: [value])
 def _as_map(context: Any, value: Any) -> Any:
-    """XLA does not repeat this, but fuses it into a user that is the only one, so a needless mark costs no loop."""
+    """An identity, written as a map. XLA does not repeat it, but fuses it into a sole user, so it may cost no loop."""
     from jax.extend.mlir import ir
     from jax.extend.mlir.dialects import stablehlo
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 
 def cores() -> int:
+    """How many cores this process may use, by its affinity and its container's quota."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min([allowed, *_quotas(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))])
 
