@@ -7,9 +7,10 @@ from .contenders.contract import Fixes, from_states
 from .contenders.with_numpy import refine
 from .scene import Scene
 
-TOLERANCE = 0.02  # Of a standard deviation for a coordinate, and of the product of two for a covariance.
+# A coordinate must agree to this share of its standard deviation, and a covariance to this share of the product of two.
+TOLERANCE = 0.02
 ENOUGH = 0.99  # The share of fixes that must agree. In poor geometry a few targets have two minima, or none.
-SAMPLE = 2**14  # Ranges, of targets spread evenly from the batch's first to its last.
+SAMPLE = 2**14  # This many ranges are checked, from targets that are spread evenly through the batch.
 
 
 def check(scene: Scene, fixes: Fixes) -> Agreement:

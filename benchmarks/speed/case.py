@@ -19,11 +19,11 @@ class Agreement(NamedTuple):
     """How a contender's fixes compare with those that all are checked against."""
 
     share: float
-    """Of the fixes checked, how many agree."""
+    """The share of the checked fixes that agree."""
     worst: float
     """The largest difference in any coordinate, in its standard deviations."""
     steps: float | None
-    """Iterations, on average."""
+    """The mean number of iterations."""
     covariance: bool
     """Whether there was a covariance to check."""
 
@@ -39,7 +39,7 @@ class Measurement(NamedTuple):
     call_peak: float
     """How far one call raises the memory, with its results."""
     working: float
-    """The same without its results."""
+    """How far one call raises the memory, without its results."""
     scratch: float
     """The temporary buffers that XLA plans for a call."""
     agreement: Agreement
@@ -50,7 +50,7 @@ class Measurement(NamedTuple):
 
 
 class Absent(NamedTuple):
-    """In place of a measurement."""
+    """The reason why a case was not measured."""
 
     reason: str
     failed: bool

@@ -12,7 +12,7 @@ from .contenders import CONTENDERS
 
 
 def describe() -> str:
-    import jax  # Not in the main process, which must not hold a GPU's memory.
+    import jax  # It is imported only here, since the main process must not hold a GPU's memory.
 
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     processor = next(iter(re.findall(r"model name\s*: (.*)", info)), platform.machine())

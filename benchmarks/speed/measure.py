@@ -25,7 +25,7 @@ _kept: dict[Case, Solver] = {}
 
 
 def measure(cases: list[Case], quick: bool) -> Results:
-    """The cases share contender and precision. Only the first pays for what the contender compiles once."""
+    """Measure cases of one contender and precision. Only the first pays for what the contender compiles once."""
     contender = CONTENDERS[cases[0].contender]
     if not (shutil.which("cc") if contender.needs == "cc" else importlib.util.find_spec(contender.needs)):
         return dict.fromkeys(cases, Absent(f"skipped: {contender.needs} is not installed", failed=False))
@@ -45,7 +45,7 @@ def measure(cases: list[Case], quick: bool) -> Results:
         events.clear()
         try:
             results[case] = _one(case, lambda built: function(built, *contender.options), events, quick)
-        except Exception as error:  # Such as a device out of memory. The other cases still count.
+        except Exception as error:  # A device may run out of memory, for example. The other cases still count.
             traceback.print_exc()
             results[case] = Absent(f"failed: {type(error).__name__}", failed=True)
     return results
@@ -73,7 +73,7 @@ def _one(case: Case, prepare: Callable[[scene.Scene], Solver], events: list[str]
 
 
 def time_again(quick: bool) -> dict[Case, float]:
-    """One more turn for the cases that this process has measured."""
+    """Take one more turn at timing the cases that this process has measured."""
     return {case: _best(solver, CALLS, 0 if quick else SECONDS) for case, solver in _kept.items()}
 
 

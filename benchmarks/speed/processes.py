@@ -24,7 +24,7 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def measure_all(cases: Iterable[Case], quick: bool) -> Results:
-    """Each case once. Those that can share compiled code share a process, in the order given."""
+    """Measure each case once. Those that can share compiled code share a process, in the order given."""
     problems: dict[str, dict[str, list[Case]]] = {}
     for case in dict.fromkeys(cases):
         problem = f"{case.problem}; {case.precision}; {case.stations} stations"

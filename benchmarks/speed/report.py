@@ -14,12 +14,12 @@ RELATIONS = {"≥": operator.ge, ">": operator.gt, "≤": operator.le, "<": oper
 
 
 def value(results: Results, case: Case, field: str = "rate") -> float:
-    """One figure of a case, or NaN if it was not measured."""
+    """Return one figure of a case, or NaN if it was not measured."""
     return getattr(results.get(case), field, math.nan)
 
 
 def number(figure: float) -> str:
-    """To three significant digits."""
+    """Format a figure to three significant digits."""
     if not math.isfinite(figure):
         return NOTHING
     rounded = float(f"{figure:.3g}")
@@ -42,7 +42,7 @@ def thresholds(rows: Iterable[tuple[str, float, str, float]]) -> str:
 
 
 def comparison(results: Results, cases: Sequence[Case]) -> str:
-    """Contenders on one problem, side by side."""
+    """Tabulate the contenders on one problem."""
     plain = next(value(results, case) for case in cases if case.contender == PLAIN)
 
     def cells(found: Measurement | Absent) -> list[str]:
@@ -59,7 +59,7 @@ def comparison(results: Results, cases: Sequence[Case]) -> str:
 
 
 def faults(results: Results) -> list[str]:
-    """The cases that failed to run, or whose fixes are not the others'."""
+    """List the cases that failed to run, or whose fixes disagree with the others."""
     lines = []
     for case, found in results.items():
         if isinstance(found, Absent):
@@ -70,7 +70,7 @@ def faults(results: Results) -> list[str]:
 
 
 def methods(results: Results) -> str:
-    """What each contender does, and how well it agrees in its worst case."""
+    """Tabulate what each contender does, and how well it agrees in its worst case."""
     rows = []
     for name, contender in CONTENDERS.items():
         own = [found for case, found in results.items() if case.contender == name]

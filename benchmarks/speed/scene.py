@@ -21,9 +21,9 @@ class Scene(NamedTuple):
     position: np.ndarray
     velocity: np.ndarray
     observed: list[np.ndarray]
-    """(targets, n) for each kind. Differences are from the first station."""
+    """The observations, (targets, n) for each kind. Differences are from the first station."""
     start: np.ndarray
-    """(targets, unknowns), near the truth."""
+    """A start near the truth, (targets, unknowns)."""
     sound: np.ndarray
     """Which targets have no trouble."""
 
@@ -32,13 +32,13 @@ class Scene(NamedTuple):
         return self.problem == RATES
 
     def select(self, rows: np.ndarray) -> "Scene":
-        """Some of the targets, in float64."""
+        """Select some of the targets, in float64."""
         observed = [array[rows].astype(float) for array in self.observed]
         stations = self.position.astype(float), self.velocity.astype(float)
         return Scene(self.problem, *stations, observed, self.start[rows].astype(float), self.sound[rows])
 
     def with_bias(self) -> tuple[np.ndarray, np.ndarray]:
-        """Starts, and all observations side by side, with differences restated as ranges that share a bias.
+        """Return the starts and all observations side by side, with differences restated as ranges that share a bias.
 
         That has the same solution and the same position covariance, and needs no correlated noise.
         """

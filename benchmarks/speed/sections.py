@@ -35,10 +35,10 @@ class Scale(NamedTuple):
     batch: int
     """The usual number of targets."""
     sizes: tuple[int, ...]
-    """Each is ten times the last."""
+    """The sizes of the batches, each ten times the last."""
 
     def case(self, contender: str, stations: int = 8, **changes: Any) -> Case:
-        """The usual batch, or a smaller one for many stations or a slow contender."""
+        """Return the usual batch size, or a smaller one for many stations or a slow contender."""
         batch = self.batch if stations <= 8 else self.batch // 8
         targets = min(batch, CONTENDERS[contender].most * 8 // stations)
         return Case(contender, targets, stations=stations, **changes)
@@ -50,7 +50,7 @@ FULL, QUICK = Scale(2**16, tuple(10**power for power in range(7))), Scale(200, (
 class Section(NamedTuple):
     title: str
     cases: list[Case]
-    """In the order of measuring. A contender's first case is the one whose first call is reported."""
+    """The cases, in the order of measuring. The first call is reported for a contender's first case."""
     render: Callable[[Results], str]
 
 

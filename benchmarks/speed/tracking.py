@@ -16,7 +16,7 @@ class Scene(NamedTuple):
     stations: np.ndarray
     time: np.ndarray
     ranges: np.ndarray
-    """(epochs, stations), with no bias."""
+    """The ranges, (epochs, stations), with no bias."""
     rates: np.ndarray
 
 

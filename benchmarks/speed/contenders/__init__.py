@@ -15,9 +15,9 @@ GRADIENTS = {steps: f"value and gradient, max_steps={steps}" for steps in (20, 2
 
 class Contender(NamedTuple):
     function: str
-    """`module:name`, from a scene and `options` to a `Solver`."""
+    """The `module:name` of a function that makes a `Solver` from a scene and `options`."""
     needs: str
-    """A package, or `cc`."""
+    """The package that it needs, or `cc` for a C compiler."""
     most: int
     """The largest batch that it is given, with 8 stations."""
     method: str

@@ -8,7 +8,7 @@ import numpy as np
 
 LAST_STEP = 0.1  # A step of fewer standard deviations than this is the last one.
 MAX_STEPS = 20
-FIXED_STEPS = 5  # For those that do not test for convergence.
+FIXED_STEPS = 5  # Contenders that do not test for convergence take this many steps.
 
 
 class Fixes(NamedTuple):
@@ -21,7 +21,7 @@ class Fixes(NamedTuple):
 
 
 def from_states(state: Any, covariance: Any = None, steps: Any = None) -> Fixes:
-    """Fixes from states in the order position, bias, velocity."""
+    """Make fixes from states in the order position, bias, velocity."""
     state, covariance, steps = (None if part is None else np.asarray(part) for part in (state, covariance, steps))
     return Fixes(state[:, :3], state[:, 4:] if state.shape[1] > 4 else None, covariance, steps)
 

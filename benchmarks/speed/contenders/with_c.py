@@ -1,4 +1,4 @@
-"""`kernel.c`, compiled for this processor and this problem: the limit."""
+"""`kernel.c`, compiled for this processor and this problem. It shows the limit of the hardware."""
 
 import ctypes
 import functools

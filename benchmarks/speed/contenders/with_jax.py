@@ -12,11 +12,11 @@ from .contract import FIXED_STEPS, Solver
 
 
 def whitened(scene: Scene) -> tuple[Callable[[jax.Array], jax.Array], np.ndarray]:
-    """One target's measurement function and all targets' observations, both scaled to independent unit noise."""
+    """Return one target's measurement function and all the observations, scaled to independent unit noise."""
     position, velocity = scene.position.T, scene.velocity.T
 
     def geometry(state: jax.Array) -> tuple[list[jax.Array], jax.Array]:
-        offset = [state[k] - position[k] for k in range(3)]  # By component, which XLA fuses best.
+        offset = [state[k] - position[k] for k in range(3)]  # XLA fuses best by component.
         return offset, jnp.sqrt(sum(part * part for part in offset))
 
     def ranges(state: jax.Array) -> jax.Array:

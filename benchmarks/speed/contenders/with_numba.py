@@ -140,7 +140,7 @@ def _kernel(dtype: np.dtype, stations: int, rates: bool, lanes: int) -> Callable
 
     @numba.njit(parallel=True, **OPTIONS)
     def solve(position: Any, velocity: Any, start: Any, seen: Any, states: Any, covariances: Any, counts: Any) -> None:
-        if len(start) <= lanes:  # Not worth waking the threads.
+        if len(start) <= lanes:  # So few targets are not worth waking the threads.
             tile(np.int64(0), (position, velocity, start, seen, states, covariances, counts))
             return
         for index in numba.prange((len(start) + lanes - 1) // lanes):

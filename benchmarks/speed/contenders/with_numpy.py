@@ -8,11 +8,11 @@ import numpy as np
 from ..scene import RANGE_SIGMA, RATE_SIGMA, Scene
 from .contract import LAST_STEP, MAX_STEPS, Solver
 
-BLOCK = 2**15  # Observations.
+BLOCK = 2**15  # A block holds this many observations.
 
 
 def linearise(scene: Scene, state: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The whitened Jacobians, (targets, unknowns, observations), and residuals."""
+    """Return the whitened Jacobians, (targets, unknowns, observations), and residuals."""
     stations = len(scene.position)
     jacobian = np.zeros((*state.shape, seen.shape[1]), state.dtype)
     offset = state[:, :3, None] - scene.position.T
@@ -30,7 +30,7 @@ def linearise(scene: Scene, state: np.ndarray, seen: np.ndarray) -> tuple[np.nda
 
 
 def refine(scene: Scene, state: np.ndarray, seen: np.ndarray, last_step: float) -> tuple[np.ndarray, ...]:
-    """States, covariances and iterations."""
+    """Return the states, their covariances and the numbers of iterations."""
     steps, length = 0, np.inf
     while steps < MAX_STEPS and length >= last_step**2:
         jacobian, residual = linearise(scene, state, seen)
