@@ -11,6 +11,7 @@ from jax import lax
 import jaxtdoa as jt
 from jaxtdoa._batch import Operand, Outcome, per_target
 from jaxtdoa._batch.tile_function import LOOP_CALLS
+from jaxtdoa._batch.workload import working_on
 from jaxtdoa._batch.xla import early
 from jaxtdoa._batch.xla.flatten import flattened
 from jaxtdoa._batch.xla.interpreter import Tally, UnknownOperationError, translate
@@ -140,6 +141,13 @@ def test_a_function_is_compiled_when_that_pays(compilations, calls, compiled):
         return len(compilations)
 
     assert [run(*call) for call in calls] == compiled
+
+
+def test_a_small_batch_of_a_large_job_is_compiled_at_once(compilations):
+    with working_on(early.MOST_TARGETS + 1):
+        assert per_target(lambda x: 2 * x, Operand("x", np.ones(2), 0)).tolist() == [2, 2]
+    assert per_target(lambda x: 3 * x, Operand("x", np.ones(2), 0)).tolist() == [3, 3]
+    assert len(compilations) == 1
 
 
 def test_a_first_fix_batch_and_track_compile_nothing(python):

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._arrays import Shape, aligned
 from ..tile_function import LOOP_CALLS, Slot
+from ..workload import workload
 from . import store, trick
 from .interpreter import Interpreted, Tally, UnknownOperationError, translate
 from .one_kernel import length
@@ -22,7 +23,7 @@ from .routine import Finished, Outputs, Routine
 # Compiling takes about a millisecond for each operation of a program, and for EMPTY_PROGRAM more. A unit of the
 # interpreter's work takes about a microsecond.
 UNITS_PER_OPERATION, EMPTY_PROGRAM = 1000, 100
-MOST_TARGETS = 4096  # A larger batch is compiled at once.
+MOST_TARGETS = 4096  # A larger batch or job is compiled at once.
 # A call of NumPy costs as much as some hundreds of elements, so tiles are wide unless the first batch is very small.
 NARROW, WIDE = 16, 256
 
@@ -43,7 +44,8 @@ def evaluated(routine: Routine, outputs: Outputs | None, arguments: Sequence[Any
     No batch is run partly one way and partly the other, as the two can differ in the last digits.
     """
     count = math.prod(batch)
-    if count > MOST_TARGETS or (routine.function.iterative and routine.evaluated_calls >= LOOP_CALLS):
+    in_a_loop = routine.function.iterative and routine.evaluated_calls >= LOOP_CALLS
+    if in_a_loop or max(count, workload.get()) > MOST_TARGETS:
         return None
     key, prepare = (
         ("early", outputs),

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from ..._arrays import detached, is_at_hand, is_traced, without_gradient
 from ..._batch.accelerator import assisting
 from ..._batch.sharding import Split, find_split, varying_alike, where_they_lie
+from ..._batch.workload import working_on
 from ..filter.memory import empty
 from ..filter.window import advance
 from ..fit.options import TrackOptions
@@ -77,7 +78,7 @@ def _run(request: Request, options: TrackOptions) -> Track:
     if _is_staged() or not all(map(is_at_hand, fixed)) or (options.causal and is_traced(arrays)):
         split = find_split(arrays, _with_time(form, arrays))
         return _traced(varying_alike(detached(arrays)), None, form, options, split)
-    with lenient():
+    with lenient(), working_on(math.prod(shape)):
         flat = form.flattened([np.asarray(array) for array in fixed], WINDOW)
         if is_traced(arrays):  # Only differentiation leaves the values known, and the search needs none.
             return _traced(detached(arrays), _in_groups(_search, flat, options), form, options, None)
