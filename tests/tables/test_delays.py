@@ -176,7 +176,7 @@ def test_pieces_are_averaged_without_their_common_parts_and_outliers():
     time[100:120, 2] += 0.004  # An echo.
     time[rng.random(time.shape) < 0.2] = np.nan
     sigma = np.where(np.isnan(time), np.nan, 2.5e-6)
-    (mean, stated, *_), used, _ = combine(measure.Found(time, sigma, time * np.nan, sigma * np.nan), 1e4, 1, 0)
+    (mean, stated, *_), used, _ = combine(measure.Delays(time, sigma, time * np.nan, sigma * np.nan), 1e4, 1, 0)
     assert not used[:100].any() and used.sum() > 280
     np.testing.assert_allclose(mean, true, atol=2e-6)
     np.testing.assert_allclose(stated, 1e-5 / np.sqrt(240), rtol=0.15)
@@ -185,7 +185,7 @@ def test_pieces_are_averaged_without_their_common_parts_and_outliers():
 def test_a_doubt_between_peaks_is_not_averaged_away_over_pieces():
     """A signal that repeats every 4 ms, and shifts that are in doubt by 50 Hz, at the second of two stations."""
     value, sigma = np.zeros((400, 2)), np.ones((400, 1))
-    pieces = measure.Found(value, sigma * [1e-6, 4e-3], value, sigma * [0.01, 50])
+    pieces = measure.Delays(value, sigma * [1e-6, 4e-3], value, sigma * [0.01, 50])
     _, time_sigma, _, shift_sigma = combine(pieces, 1e4, 1, 0).found
     np.testing.assert_allclose([time_sigma, shift_sigma], [[1e-6 / 20, 4e-3], [0.01 / 20, 50]])
 

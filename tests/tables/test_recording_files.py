@@ -11,7 +11,7 @@ import soundfile
 
 from jaxtdoa.tables import TableError
 from jaxtdoa.tables._files.recordings import open_recording, recording_name
-from jaxtdoa.tables._jobs.delays.resample import FADE, Grid, resampled
+from jaxtdoa.tables._jobs.delays.resample import FADE, SampleGrid, resampled
 from tests.tables.recorded import Tones, kiwi_bytes, save_sigmf
 
 SOUND = np.random.default_rng(0).uniform(-0.5, 0.5, (48_000, 2))
@@ -141,7 +141,9 @@ def survives(path):
         for stretch in recording.stretches:
             assert (np.diff(stretch.time) > 0).all() and (np.diff(stretch.sample) > 0).all()
             count = min(round((stretch.time[-1] - stretch.time[0]) * recording.rate), 4096)
-            resampled(recording, [0], Grid(stretch.time[-1] - count / recording.rate, count, recording.rate, None))
+            resampled(
+                recording, [0], SampleGrid(stretch.time[-1] - count / recording.rate, count, recording.rate, None)
+            )
     except TableError:
         return False
     return True
@@ -188,7 +190,7 @@ def test_iq_is_brought_to_another_rate_start_and_centre(rate, centre, tmp_path):
     outside = 0.1 * np.exp(2j * np.pi * 7000 * time) * (rate > 15_000)
     iq = (signal(time) + outside) * np.exp(-2j * np.pi * centre * time)
     recording = opened(save_sigmf(tmp_path / "a", iq, rate, [{"frequency": 1e6 + centre}]))
-    (samples,), late, _ = resampled(recording, [0], Grid(0.05003, 2000, 10_000, 1e6))
+    (samples,), late, _ = resampled(recording, [0], SampleGrid(0.05003, 2000, 10_000, 1e6))
     inner = slice(round(3000 * FADE), -round(3000 * FADE))
     expected = signal(0.05003 + late + np.arange(2000) / 10_000)[inner]
     got, expected = samples[inner] - samples[inner].mean(), expected - expected.mean()

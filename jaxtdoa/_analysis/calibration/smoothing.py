@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from ..clocks.curves import Curves, PerCurve, Samples, knots_among, most_cells
-from ..clocks.posterior import Posterior, Prior, Rows
+from ..clocks.posterior import CurvePosterior, CurvePrior, Design
 from ..clocks.wander import better_wander, free_wander, longest_cell
 from .iterate import BLUNDER
 
@@ -90,7 +90,7 @@ class _Smoother:
         averaged = np.where(self.group_shows_rate[:, None], self.groups * self.shows_rate, self.groups)
         self.shares = averaged / averaged.sum(-1, keepdims=True)
 
-    def posterior(self, cells: int, wander: PerCurve, weight: PerTarget) -> tuple[Posterior, Samples]:
+    def posterior(self, cells: int, wander: PerCurve, weight: PerTarget) -> tuple[CurvePosterior, Samples]:
         """The factored normal equations, and the samples of each curve at each target's time, in order of target."""
         terms, count = self.terms, len(self.free)
         curves, height = self.curves(cells), terms.values.size
@@ -102,12 +102,14 @@ class _Smoother:
             of_samples = sparse.bsr_array((slope[..., self.free], blocks[:-1], blocks)).tocsr()
             of_curves = of_samples @ samples.matrix(curves.size)
         statics = sparse.csr_array(slope[..., self.offsets :].reshape(height, -1))
-        rows = Rows(of_curves, statics, sparse.csr_array((0, height)))
+        rows = Design(of_curves, statics, sparse.csr_array((0, height)))
 
         with np.errstate(divide="ignore"):
             belief = np.minimum(terms.sigma**-2, _HELD * np.maximum(terms.gross.sum(0), 1))
         start = np.stack([belief[self.free], np.zeros(count)], axis=-1)
-        return Posterior(curves, rows, Prior(wander, self.precision(cells), start, belief[self.offsets :])), samples
+        return CurvePosterior(
+            curves, rows, CurvePrior(wander, self.precision(cells), start, belief[self.offsets :])
+        ), samples
 
     def curves(self, cells: int) -> Curves:
         always = np.full(len(self.free), np.inf)
@@ -132,7 +134,7 @@ class _Smoother:
         result[..., self.free] = values
         return result
 
-    def shifts(self, posterior: Posterior, samples: Samples, unknowns: np.ndarray) -> tuple[Offsets, Statics]:
+    def shifts(self, posterior: CurvePosterior, samples: Samples, unknowns: np.ndarray) -> tuple[Offsets, Statics]:
         offsets = self.centre(samples.of(unknowns).reshape(self.targets, -1))
         return self.spread_out(offsets), unknowns[posterior.curves.size :]
 
@@ -181,7 +183,7 @@ def _misfits(terms: Linearised, offsets: Offsets, statics: Statics) -> PerTarget
     return ((terms.values - np.einsum("trs,ts->tr", terms.slope, shifts)) ** 2).sum(-1) / np.maximum(terms.dof, 1)
 
 
-def _as_tuned(fit: _Smoother, tuning: Tuning) -> tuple[Posterior, Samples]:
+def _as_tuned(fit: _Smoother, tuning: Tuning) -> tuple[CurvePosterior, Samples]:
     return fit.posterior(int(tuning.cells), np.asarray(tuning.wander, float)[fit.free], np.asarray(tuning.kept, float))
 
 

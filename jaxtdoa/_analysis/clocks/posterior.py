@@ -33,7 +33,7 @@ _UNSEEN = 1e-6
 _PIECE = 2**20
 
 
-class Rows(NamedTuple):
+class Design(NamedTuple):
     """The whitened design matrix: the columns of J for the curves and for the static unknowns, and Q."""
 
     curves: sparse.csr_array
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
         return values - self.own.T @ (self.own @ values)
 
 
-class Prior(NamedTuple):
+class CurvePrior(NamedTuple):
     """The Gaussian prior on the curves and the static unknowns. All its means are zero."""
 
     wander: PerCurve
@@ -59,10 +59,10 @@ class Prior(NamedTuple):
     """The information on each static unknown."""
 
 
-class Posterior:
+class CurvePosterior:
     """The factored normal equations: they solve for any right-hand side, and give variances."""
 
-    def __init__(self, curves: Curves, rows: Rows, prior: Prior) -> None:
+    def __init__(self, curves: Curves, rows: Design, prior: CurvePrior) -> None:
         self.curves, self.rows, self.prior = curves, rows, prior
         self.transitions, self.curve_of_transition = curves.transitions(prior.wander, prior.precision)
         self._bends = self.transitions.matrix(curves.size)

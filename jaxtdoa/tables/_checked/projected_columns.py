@@ -12,7 +12,7 @@ from .._files.gnss import has_gnss_convention
 from .._files.table import LINE, Table
 from .._options import Options
 from .._plan import Field, Layout
-from .projected_system import METRES_PER_DEGREE, Points, System, open_system
+from .projected_system import METRES_PER_DEGREE, Points, ProjectedSystem, open_system
 
 # Positions this many metres outside a system's area are refused. Some countries stretch one UTM zone by 500 km.
 _TOO_FAR = 1e6
@@ -82,7 +82,7 @@ def as_geodetic(table: Table, options: Options, notes: list[str]) -> Table:
     )
 
 
-def _check_places(table: Table, system: System, grid: Points, places: Points, notes: list[str]) -> None:
+def _check_places(table: Table, system: ProjectedSystem, grid: Points, places: Points, notes: list[str]) -> None:
     """Refuse x and y that cannot be of this system."""
     given, (longitude, latitude, _) = np.isfinite(grid).all(-1), places.T
     returns = system.is_sound(grid)
@@ -126,7 +126,7 @@ def with_degrees(rows: pl.DataFrame, options: Options) -> pl.DataFrame:
 
 
 def with_earth_fixed_velocities(
-    table: Table, system: System, position: Sequence[str] = AXES, velocity: Sequence[str] = VELOCITY
+    table: Table, system: ProjectedSystem, position: Sequence[str] = AXES, velocity: Sequence[str] = VELOCITY
 ) -> Table:
     """Convert velocities along the grid to Earth-fixed ones.
 
@@ -141,7 +141,7 @@ def with_earth_fixed_velocities(
     return table.with_columns(*(pl.Series(name, values) for name, values in zip(velocity, rates.T)))
 
 
-def with_true_azimuths(table: Table, system: System) -> Table:
+def with_true_azimuths(table: Table, system: ProjectedSystem) -> Table:
     """Convert azimuths from the grid's x towards its y into azimuths from true east towards north."""
     azimuth = table.filled("azimuth", np.nan).copy()
     position = table.rows.select(AXES).to_numpy()

@@ -32,7 +32,7 @@ _ROUND_TRIP = 1.0
 
 
 @dataclass(frozen=True)
-class System:
+class ProjectedSystem:
     """A projected coordinate system. Coordinates that it cannot convert come out as NaN."""
 
     name: str
@@ -128,7 +128,7 @@ def _with_heights(plane: Float[np.ndarray, "points 2"], others: Points) -> Point
 
 
 @functools.lru_cache(maxsize=8)
-def open_system(text: str) -> System:
+def open_system(text: str) -> ProjectedSystem:
     """The system with this code, PROJ string or WKT. Raises `TableError` unless it is a projected one."""
     from pyproj import CRS  # Imported here, as only --crs needs pyproj.
     from pyproj.exceptions import ProjError
@@ -143,7 +143,7 @@ def open_system(text: str) -> System:
         raise TableError(f"--crs {quoted(text)} is not a known system; give its code, such as EPSG:32617") from None
 
 
-def _system(whole: "CRS", text: str) -> System:
+def _system(whole: "CRS", text: str) -> ProjectedSystem:
     from pyproj.transformer import Transformer, TransformerGroup
 
     name = inert(text if whole.name == "unknown" else whole.name)
@@ -164,7 +164,7 @@ def _system(whole: "CRS", text: str) -> System:
     # `always_xy` puts an easting first, but not a westing.
     directions = [axis.direction for axis in (shift.source_crs or flat).axis_info]
     horizontal, vertical = axes[0].unit_conversion_factor, axes[-1].unit_conversion_factor
-    return System(
+    return ProjectedSystem(
         name=name,
         unit=axes[0].unit_name,
         unit_metres=(horizontal, horizontal, vertical),

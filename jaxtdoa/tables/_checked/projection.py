@@ -15,7 +15,7 @@ from .._errors import TableError
 from .._files.table import Table
 from .._options import Options
 from .._plan import Layout
-from .projected_system import METRES_PER_DEGREE, Points, System, open_system
+from .projected_system import METRES_PER_DEGREE, Points, ProjectedSystem, open_system
 
 Box = Float[np.ndarray, "2 2"]  # the lower and the upper x and y
 
@@ -38,7 +38,7 @@ _MOST_TURN = 45
 class Projection:
     """A problem's projected system and site. Lengths here are in metres of the grid."""
 
-    system: System
+    system: ProjectedSystem
     units: Float[np.ndarray, "3"]
     """The metres in one unit of x, y and z, as the output and the options use them."""
     projected: bool
@@ -74,7 +74,7 @@ def find_projection(
     return projection
 
 
-def area_notes(system: System, places: Points, subject: str) -> list[str]:
+def area_notes(system: ProjectedSystem, places: Points, subject: str) -> list[str]:
     """A note if most of these longitudes and latitudes are well outside the system's area."""
     beyond = system.beyond_area(places[:, 0], places[:, 1])
     if not len(beyond := beyond[np.isfinite(beyond)]) or (typical := np.median(beyond)) < _OUTSIDE:

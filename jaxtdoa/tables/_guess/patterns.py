@@ -40,7 +40,7 @@ def _loosened(label: str) -> str:
     return re.sub(r"^0+(?=\d)", "", unicodedata.normalize("NFKC", label).casefold())
 
 
-class Found(NamedTuple):
+class HeaderMatch(NamedTuple):
     """A header cell that fits a pattern. `pair` is None if its station is not in the stations table."""
 
     pair: Pair | None
@@ -51,7 +51,7 @@ def is_pattern(header: str) -> bool:
     return STATION_SLOT in header
 
 
-def fit(pattern: str, cell: str, labels: Labels | None) -> Found | None:
+def fit(pattern: str, cell: str, labels: Labels | None) -> HeaderMatch | None:
     """Match a header cell to a pattern with `{station}`. A unit may be in the pattern, or follow it in the cell."""
     before, *inner, after = _SLOTS.split(unicodedata.normalize("NFKC", pattern))
     shape = re.compile(rf"[\s#%]*?{_spaced(before)}(.+?){_spaced(after)}\s*", re.IGNORECASE)
@@ -66,8 +66,8 @@ def fit(pattern: str, cell: str, labels: Labels | None) -> Found | None:
     for text, unit in tries if labels else tries[::-1]:
         if match := shape.fullmatch(text):
             if pair := _pair(match[1], inner, labels) or _pair(match[1].lstrip("#% "), inner, labels):
-                return Found(pair, unit)
-            found = Found(None, unit)
+                return HeaderMatch(pair, unit)
+            found = HeaderMatch(None, unit)
     # With nothing around the slot, any header would fit.
     return found if (before + after).strip() else None
 

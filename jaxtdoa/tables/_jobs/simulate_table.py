@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 import jaxtdoa as jt
 
-from .._checked.projected_system import System
+from .._checked.projected_system import ProjectedSystem
 from .._checked.target_table import Targets
 from .._columns import STATION_SIGMAS, VELOCITY
 from .._errors import Origin, TableError
@@ -123,7 +123,7 @@ def _over_area(network: Network, area: Area, count: int, seed: int) -> pl.DataFr
 
 
 def _along_grid(
-    azimuth: Float[np.ndarray, "targets stations"], system: System, stations: Float[np.ndarray, "stations 3"]
+    azimuth: Float[np.ndarray, "targets stations"], system: ProjectedSystem, stations: Float[np.ndarray, "stations 3"]
 ) -> Float[np.ndarray, "targets stations"]:
     """Convert true azimuths to azimuths from the grid's x towards its y, which is how `solve` reads them."""
     slopes = system.ground_slopes(system.grid(stations))

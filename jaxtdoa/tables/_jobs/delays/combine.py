@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .measure import Found
+from .measure import Delays
 
 Values = Float[np.ndarray, "pieces n"]
 Mask = Bool[np.ndarray, "pieces n"]
@@ -26,13 +26,13 @@ LEAST_SIGMA = 1e-12
 
 class Combined(NamedTuple):
     found: Float[np.ndarray, "4 n"]
-    """The fields of `Found`."""
+    """The fields of `Delays`."""
     used: Bool[np.ndarray, " pieces"]
     best: int
     """The piece at the core of the group."""
 
 
-def combine(pieces: Found, bandwidth: float, duration: float, wander: float) -> Combined:
+def combine(pieces: Delays, bandwidth: float, duration: float, wander: float) -> Combined:
     """Combine one event's pieces.
 
     `duration` is the length of a piece, and `wander` is how far a delay may move and still be the same one, both in

@@ -100,7 +100,7 @@ class Correlator:
 
     def measure(
         self, pieces: list[Piece], labels: list[str], faults: Faults, advance: Callable[[int], None]
-    ) -> "Found":
+    ) -> "Delays":
         """Correlate all the pieces. Each take is read once, from its start to its end."""
         found = np.full((4, len(pieces), len(labels)), np.nan)
         shapes = self._shapes(pieces)
@@ -115,7 +115,7 @@ class Correlator:
             self.events[pieces[numbers[0]].event].take.close(labels, faults)
         for batch in (each for each in batches.values() if each.numbers):
             advance(self._correlate(batch, found))
-        return Found(*found)
+        return Delays(*found)
 
     def _shapes(self, pieces: list[Piece]) -> list[Shape]:
         """Choose each piece's shape. If few pieces have some size, they are padded to the next larger size in use."""
@@ -147,7 +147,7 @@ class Correlator:
         return np.minimum(self.max_delay + 1 / shape.rate, (shape.size - 1) / shape.rate)
 
 
-class Found(NamedTuple):
+class Delays(NamedTuple):
     """The fields of `signals.Arrivals`, with a row for each piece or for each event."""
 
     time: Float[np.ndarray, "rows n"]

@@ -25,7 +25,7 @@ LEAST_SAMPLES = 16
 _VALUES_AT_A_TIME = 2**22
 
 
-class Grid(NamedTuple):
+class SampleGrid(NamedTuple):
     """The samples that are wanted."""
 
     begin: float
@@ -36,7 +36,7 @@ class Grid(NamedTuple):
 
 
 def resampled(
-    recording: Recording, channels: list[int], grid: Grid
+    recording: Recording, channels: list[int], grid: SampleGrid
 ) -> tuple[Channels, float, Bool[np.ndarray, " channels"] | None]:
     """Return some channels' samples on a grid, with zeros where the recording has none.
 

@@ -15,7 +15,7 @@ from ..._errors import Origin, TableError, listed, quoted
 from ..._files.recordings import MissingExtra, Recording, Stretch, open_recording, recording_name
 from ..._files.recordings.kiwi import WEEK
 from .array import Array
-from .resample import LEAST_SAMPLES, Grid, resampled
+from .resample import LEAST_SAMPLES, SampleGrid, resampled
 
 # A signal that is faster than this, in m/s, is radio or light and not sound.
 _FASTEST_SOUND = 1e6
@@ -119,7 +119,7 @@ class Take:
         """Fill `out` with `count` samples of each station, and give the seconds after `begin` at which each starts."""
         late = np.zeros(len(out))
         for source in self.sources:
-            stations, grid = list(source.channels), Grid(begin - source.lead, count, self.rate, self.centre)
+            stations, grid = list(source.channels), SampleGrid(begin - source.lead, count, self.rate, self.centre)
             try:
                 samples, late[stations], varied = resampled(source.recording, list(source.channels.values()), grid)
             except TableError as damage:

@@ -15,7 +15,7 @@ from ..instants import Instants, as_cells
 from .array import Array
 from .combine import LEAST_SIGMA, combine
 from .events import Event, events_named
-from .measure import Correlator, Found, Piece, runs_of
+from .measure import Correlator, Delays, Piece, runs_of
 
 # A picosecond is 0.3 mm of light.
 _DECIMALS = 12
@@ -31,7 +31,7 @@ _SAME_INSTANT = 0.05
 class Timed:
     array: Array
     events: list[Event]
-    found: Found
+    found: Delays
     """The times and shifts, with a row for each event."""
     middle: Float[np.ndarray, " events"]
     """For each event, the time in its take at which its delays hold."""
@@ -43,12 +43,12 @@ class Timed:
     """Whether Doppler shifts were searched for."""
 
     @staticmethod
-    def of(array: Array, correlator: Correlator, pieces: list[Piece], found: Found) -> "Timed":
+    def of(array: Array, correlator: Correlator, pieces: list[Piece], found: Delays) -> "Timed":
         events, wander = correlator.events, _WANDER * correlator.max_delay.max()
         results, middle = np.empty((4, len(events), len(array.labels))), np.empty(len(events))
         best, mixed = [], []
         for number, (event, run) in enumerate(zip(events, runs_of(pieces))):
-            own, parts = Found(*(each[run] for each in found)), pieces[run]
+            own, parts = Delays(*(each[run] for each in found)), pieces[run]
             seconds = np.array([each.length for each in parts]) / event.take.rate
             results[:, number], used, core = combine(own, event.band[1] - event.band[0], seconds.max(), wander)
             middle[number] = (event.start + event.end) / 2
@@ -57,7 +57,7 @@ class Timed:
                 middle[number] = np.average(middles[used], weights=seconds[used])
                 mixed += [event.epoch] * bool(used.sum() < _LEAST_AGREEMENT * np.isfinite(own.time).any(-1).sum())
             best.append(parts[core])
-        return Timed(array, events, Found(*results), middle, best, mixed, correlator.max_shift is not None)
+        return Timed(array, events, Delays(*results), middle, best, mixed, correlator.max_shift is not None)
 
     def table(self, carriers: Float[np.ndarray, " events"] | None, is_moving: bool) -> pl.DataFrame:
         """Return a row for each event and each station that heard it, with the station's position when the delays hold.

@@ -61,7 +61,7 @@ class Blocks(NamedTuple):
     """Each block's track, numbered from 0. Each track has its own levels of process noise."""
 
 
-class Estimate(NamedTuple):
+class LevelEstimate(NamedTuple):
     factor: Float[np.ndarray, " levels"]
     """What the present sigmas are to be multiplied by."""
     error: Float[np.ndarray, " levels"]
@@ -80,7 +80,7 @@ class _Tested(NamedTuple):
     redundancy: Float[np.ndarray, "tests levels"]
 
 
-def estimate(blocks: Blocks, count: int) -> Estimate:
+def estimate(blocks: Blocks, count: int) -> LevelEstimate:
     """Fit `count` levels: first by the median of the tests, which converges from far away, and then by the mixture."""
     sorts = blocks.wander.shape[1]
     logs = np.zeros(count + sorts * (blocks.track.max() + 1))
@@ -88,7 +88,7 @@ def estimate(blocks: Blocks, count: int) -> Estimate:
     logs, fisher, outlier = _descend(blocks, count, logs, _by_mixture, _CLOSELY)
     # The information in the logarithms of the variances is half of `fisher`, and a sigma is their square root.
     error = np.sqrt(np.abs(np.linalg.inv(fisher + _LEAST_REDUNDANCY * np.eye(len(logs))).diagonal()) / 2)
-    return Estimate(np.exp(logs[:count] / 2), error[:count], outlier)
+    return LevelEstimate(np.exp(logs[:count] / 2), error[:count], outlier)
 
 
 def _descend(

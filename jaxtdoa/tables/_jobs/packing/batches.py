@@ -45,7 +45,7 @@ def batches(measurements: Measurements) -> Iterator[Batch]:
 
 def pack(measurements: Measurements, slots: Slots) -> Batch:
     """The model and observations of the fixes of `slots`, with NaN in the empty slots."""
-    grid, options = Grid(slots), measurements.options
+    grid, options = SlotGrid(slots), measurements.options
     velocity = VELOCITY[: len(measurements.axes)]
     sigmas = {name: grid.parameter(name, 0.0) for name in STATION_SIGMAS if name in slots.rows.columns}
     stations = jt.Stations(
@@ -84,7 +84,7 @@ def pack(measurements: Measurements, slots: Slots) -> Batch:
     return Batch(slots.fixes, model, observed, clocks, slots.rows, sources)
 
 
-def _transmitters(grid: "Grid", measurements: Measurements) -> jt.Stations:
+def _transmitters(grid: "SlotGrid", measurements: Measurements) -> jt.Stations:
     """Return the transmitter of each slot."""
     position, velocity = (names[: len(measurements.axes)] for names in (TRANSMITTER_AXES, TRANSMITTER_VELOCITY))
     moving = velocity[0] in grid.slots.rows.columns
@@ -93,7 +93,7 @@ def _transmitters(grid: "Grid", measurements: Measurements) -> jt.Stations:
     )
 
 
-def _pairs(grid: "Grid", measurements: Measurements) -> Float[np.ndarray, "*fixes slots 2"]:
+def _pairs(grid: "SlotGrid", measurements: Measurements) -> Float[np.ndarray, "*fixes slots 2"]:
     """The two slots of the difference that stands in each slot. Rows that repeat a station use its first slot."""
     rows = grid.slots.rows.with_columns(slot=grid.slots.slot)
     about = (*measurements.axes, *VELOCITY, *STATION_SIGMAS, *(f"{kind}_sigma" for kind in DIFFERENCES))
@@ -104,14 +104,14 @@ def _pairs(grid: "Grid", measurements: Measurements) -> Float[np.ndarray, "*fixe
     return np.stack([grid.spread(end.to_numpy(), np.nan) for end in ends], axis=-1)
 
 
-def _speeds(grid: "Grid", options: Options) -> Float[np.ndarray, "*fixes slots"]:
+def _speeds(grid: "SlotGrid", options: Options) -> Float[np.ndarray, "*fixes slots"]:
     """Return the signal speeds, as one for each fix if they do not vary within it, since that is cheaper to solve."""
     speeds = grid.padded(SPEED, np.nan)
     slowest, fastest = (extreme.reduce(speeds, axis=-1, keepdims=True) for extreme in (np.fmin, np.fmax))
     return speeds if (slowest < fastest).any() else np.nan_to_num(fastest, nan=options.signal_speed)
 
 
-class Grid:
+class SlotGrid:
     """Spreads the rows' columns over (fixes, slots)."""
 
     def __init__(self, slots: Slots) -> None:

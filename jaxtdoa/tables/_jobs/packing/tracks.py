@@ -11,7 +11,7 @@ from ..._checked.conversions import FIX
 from ..._checked.measurement_table import Measurements
 from ..._files import label_codes
 from ..._limits import MAX_TRACK_SLOTS
-from .batches import Batch, Grid, pack
+from .batches import Batch, SlotGrid, pack
 from .slots import Slots, buckets, by_rank, by_station, paired_fixes
 
 # The most slots in one call of `track`, unless a single track has more. It bounds the memory of the padded arrays.
@@ -73,4 +73,4 @@ def _stations(slots: Slots, target: Int[np.ndarray, " fixes"]) -> Int[np.ndarray
     """Number each track's stations from 0, because the jackknife takes one step for each number."""
     rows = slots.rows.select("station", target=target[slots.rows[FIX].to_numpy()])
     numbers = rows.select(pl.col("station").rank("dense").over("target") - 1).to_series()
-    return Grid(slots).spread(numbers.to_numpy(), 0)
+    return SlotGrid(slots).spread(numbers.to_numpy(), 0)

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ...._analysis.clocks.curves import Curves, Samples, knots_among, most_cells
-from ...._analysis.clocks.posterior import Prior, Unknowns
-from ...._analysis.clocks.posterior import Rows as Design
+from ...._analysis.clocks.posterior import CurvePrior, Design, Unknowns
 from ...._analysis.clocks.wander import PerClock, free_wander, longest_cell
 from .detections import NONE, BeaconNetwork, Detections, Metres, Numbers, PerStation, Points, medians, runs
 from .fitted import FittedClocks
@@ -170,12 +169,12 @@ class ClockEquations:
             wander[-1] = min(wander[-1], sigma / self.network.speed / curves.spacing**1.5)
         return np.maximum(wander, curves.least_wander(self._precision(curves, noise)))
 
-    def prior(self, curves: Curves, wander: PerClock, noise: PerStation) -> Prior:
+    def prior(self, curves: Curves, wander: PerClock, noise: PerStation) -> CurvePrior:
         start, network = np.zeros((len(self.clock), 2)), self.network
         if network.speed_sigma is not None:
             start[-1] = (np.array([1, np.ptp(curves.knots)]) * network.speed / network.speed_sigma) ** 2
         statics = np.repeat(network.position_sigma[self.free] ** -2, network.position.shape[1])
-        return Prior(wander[self.clock], self._precision(curves, noise)[self.clock], start, statics)
+        return CurvePrior(wander[self.clock], self._precision(curves, noise)[self.clock], start, statics)
 
     def cells_wanted(self, curves: Curves, cells: int, wander: PerClock, noise: PerStation, weighed: Weighed) -> int:
         """Return more cells if the curves cannot follow some clock, or if the residuals are correlated."""

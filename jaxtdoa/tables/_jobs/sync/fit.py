@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...._analysis.clocks.posterior import Posterior
+from ...._analysis.clocks.posterior import CurvePosterior
 from ...._analysis.clocks.wander import better_wander
 from .detections import (
     BeaconNetwork,
@@ -52,7 +52,7 @@ def fit_clocks(
         wander = equations.bounded(wander, curves, noise)
         rows, values, root = equations.rows(curves, position, slowness, weighed.weight)
         prior, damping = equations.prior(curves, wander, noise), equations.curvature(position, weighed)
-        posterior = Posterior(curves, rows, prior._replace(statics=prior.statics + damping))
+        posterior = CurvePosterior(curves, rows, prior._replace(statics=prior.statics + damping))
         shifts = equations.shifts(position)
         unknowns = posterior.solve((values - gain) * root, np.concatenate([np.zeros(curves.size), damping * shifts]))
         of_curves, statics = np.split(unknowns, [curves.size])
@@ -104,7 +104,7 @@ def fit_clocks(
     )
 
 
-def _speed_misfit(posterior: Posterior, lengths: Metres, residual: Metres) -> tuple[float, float]:
+def _speed_misfit(posterior: CurvePosterior, lengths: Metres, residual: Metres) -> tuple[float, float]:
     """Run a score test for a wrong speed, on the part of the path lengths that the other unknowns cannot absorb."""
     left = posterior.residuals(lengths, posterior.solve(lengths))
     information, score = left @ lengths, left @ residual

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...._analysis.clocks.posterior import Posterior, Unknowns
+from ...._analysis.clocks.posterior import CurvePosterior, Unknowns
 from ...._analysis.clocks.wander import PerClock
 from ..instants import Instants
 from .detections import NONE, BeaconNetwork, Mask, Metres, Numbers, PerStation, Points, Seconds
@@ -24,7 +24,7 @@ class FittedClocks:
     """Each piece's curve, or `NONE` if it has no ties. If the slowness is fitted, it is one more curve at the end."""
     origin: int
     network: BeaconNetwork
-    posterior: Posterior
+    posterior: CurvePosterior
     unknowns: Unknowns
     position: Points
     noise: PerStation
