@@ -106,12 +106,13 @@ class Range(Kind):
         offset_sigma: Numbers | None = 0.0,
     ) -> None:
         super().__init__(sigma)
-        self.offset = floats("Range.offset", offset)
-        self.offset_sigma = _unless_zero("Range.offset_sigma", offset_sigma)
-        self.bias = flag("Range.bias", bias)
-        self.groups = _groups("Range.groups", groups)
+        name = type(self).__name__
+        self.offset = floats(f"{name}.offset", offset)
+        self.offset_sigma = _unless_zero(f"{name}.offset_sigma", offset_sigma)
+        self.bias = flag(f"{name}.bias", bias)
+        self.groups = _groups(f"{name}.groups", groups)
         if groups is not None and not bias:
-            raise ValueError("Range.groups gives each group a bias, so it needs bias=True")
+            raise ValueError(f"{name}.groups gives each group a bias, so it needs bias=True")
 
     def _channel(self) -> tuple[Channel, tuple[Array, ...]]:
         uses = ("bias",) if self.bias else ()
