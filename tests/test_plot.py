@@ -326,6 +326,12 @@ def test_residuals_have_the_unit_of_their_kind(ax, mixed, kind, unit):
     assert ax.get_ylabel() == f"{kind.__name__} residual ({unit})"
 
 
+@pytest.mark.parametrize(("kind", "unit"), [(jt.BistaticRange, "m"), (jt.BistaticRangeRate, "m/s")])
+def test_bistatic_residuals_have_a_unit(ax, mixed, kind, unit):
+    plot.residuals(jt.Model(jt.Stations(SOLID), [kind(jt.Stations(SOLID[:1]))]), mixed[1], ax=ax)
+    assert ax.get_ylabel() == f"{kind.__name__} residual ({unit})"
+
+
 def test_the_surface_has_no_vertical_bound_to_draw(ax):
     model = jt.Model(jt.Stations(ORIGIN + SOLID @ ENU, frame="ecef"), [jt.Range()], surface=True)
     with pytest.raises(ValueError, match="on the surface"):

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._arrays import expect
-from .._problem import kinds
+from .._problem import bistatic, kinds
 from .._problem.model import Model
 from .._solver.fix import Fix
 from ._canvas import BAD, FAINT, GOOD, INK, axes, counted, legend, sample
@@ -13,8 +13,8 @@ from ._stations import AS_TYPED, Labels, station_names
 # The first entry that matches is used, because a `TimeOfArrival` is a `Range` too.
 UNITS = {
     (kinds.TimeOfArrival, kinds.TimeDifference): " (s)",
-    (kinds.Range, kinds.RangeDifference, kinds.Altitude): " (m)",
-    (kinds.RangeRate, kinds.RangeRateDifference): " (m/s)",
+    (kinds.Range, kinds.RangeDifference, kinds.Altitude, bistatic.BistaticRange): " (m)",
+    (kinds.RangeRate, kinds.RangeRateDifference, bistatic.BistaticRangeRate): " (m/s)",
     (kinds.Azimuth, kinds.Elevation): " (rad)",
     (kinds.Bearing,): " (°)",
 }
