@@ -62,8 +62,7 @@ def arrivals(
 def correlations(
     samples: Numbers, rate: float, max_delay: Numbers, band: Numbers | None = None, max_shift: float | None = None
 ) -> Correlations:
-    """Compute the cross-correlations from which `arrivals` chooses, and the peaks that it uses, to inspect or plot
-    them.
+    """Compute the cross-correlations from which `arrivals` chooses, and the peaks that it uses, for inspection.
 
     Args:
         samples: (..., n, N), the N real or complex samples of each of n stations, as for `arrivals`.

@@ -190,7 +190,7 @@ class Options:
         SOLVING, "Give outliers less weight; nlos is for late arrivals.", jobs=_FIXING
     )
     loss_scale: float | None = option(
-        SOLVING, "The residual at which the loss starts to lower a weight.", "SIGMAS", positive=True, jobs=_FIXING
+        SOLVING, "The residual beyond which the loss discounts a measurement.", "SIGMAS", positive=True, jobs=_FIXING
     )
     exclude: int = option(SOLVING, "Drop up to K measurements from a poor fit.", "K", default=0, jobs=_FIXING)
     within: tuple[Sequence[float], Sequence[float]] | Mapping[str, Any] | None = option(

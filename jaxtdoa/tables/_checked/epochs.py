@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 class NumberedFixes:
     """A table whose rows are assigned to fixes.
 
-    `table` has `FIX` in place of the labels and time, and any `DOUBTFUL`.
+    `table` has the column `FIX` in place of the labels and the time. It keeps any column `DOUBTFUL`.
     """
 
     table: Table

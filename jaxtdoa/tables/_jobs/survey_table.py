@@ -43,8 +43,8 @@ def survey_table(
 
     Returns:
         One row for each station, with its position, `position_sigma`, the sigma on each axis in metres, and `status`.
-        A station that is not `ok` has the size of the network as its `position_sigma`. It is a pandas frame if `ranges`
-        is one.
+        A station that is not `ok` has a `position_sigma` of at least the size of the network. It is a pandas frame if
+        `ranges` is one.
 
     Raises:
         TableError: If a table cannot be read or written, an option has an invalid value, or there are more than 500
