@@ -37,20 +37,18 @@ class Motion(eqx.Module):
     two methods need is `None`, `track` fits it as one positive number for each track.
 
     Example:
-        >>> class Turning(jt.Motion):
-        ...     rate: float  # The known rate of a turn in the plane, in radians a second.
-        ...     acceleration: float | None = None
+        In this model the velocity is constant, and the position also takes a random walk.
+
+        >>> class Drifting(jt.Motion):
+        ...     walk: float | None = None  # In m per √s.
         ...
         ...     def transition(self, dt, axes):
-        ...         c, s, w = jnp.cos(self.rate * dt), jnp.sin(self.rate * dt), self.rate
-        ...         return jnp.array(
-        ...             [[1, 0, s / w, (c - 1) / w], [0, 1, (1 - c) / w, s / w], [0, 0, c, -s], [0, 0, s, c]]
-        ...         )
+        ...         return jnp.kron(jnp.array([[1, dt], [0, 1]]), jnp.eye(axes))
         ...
         ...     def noise(self, dt, axes):
-        ...         return self.acceleration**2 * jt.ConstantVelocity(1.0).noise(dt, axes)
-        >>> Turning(0.1, 0.5).transition(1.0, 2).shape
-        (4, 4)
+        ...         return jnp.kron(jnp.array([[self.walk**2 * dt, 0], [0, 0]]), jnp.eye(axes))
+        >>> np.diag(Drifting(0.5).noise(2.0, 2)).tolist()
+        [0.5, 0.5, 0.0, 0.0]
     """
 
     @abc.abstractmethod
