@@ -45,8 +45,8 @@ def log_likelihood(
         state: The states at which to evaluate it, with positions of shape (..., d) in metres. A part that is left out
             is zero. The batch broadcasts with that of the observations, so a grid of states against one target's
             observations gives a map.
-        loss: A robust loss. Each whitened residual then has a density in proportion to exp(−cost / 2). The manual's page
-            on models says how that density is normalised.
+        loss: A robust loss. Each whitened residual then has a density in proportion to exp(−cost / 2). The manual's
+            page on models says how that density is normalised.
 
     Returns:
         One number for each target, (...), with gradients in all the arguments. It is zero where nothing was measured.

@@ -107,9 +107,8 @@ class _Smoother:
         with np.errstate(divide="ignore"):
             belief = np.minimum(terms.sigma**-2, _HELD * np.maximum(terms.gross.sum(0), 1))
         start = np.stack([belief[self.free], np.zeros(count)], axis=-1)
-        return CurvePosterior(
-            curves, rows, CurvePrior(wander, self.precision(cells), start, belief[self.offsets :])
-        ), samples
+        prior = CurvePrior(wander, self.precision(cells), start, belief[self.offsets :])
+        return CurvePosterior(curves, rows, prior), samples
 
     def curves(self, cells: int) -> Curves:
         always = np.full(len(self.free), np.inf)

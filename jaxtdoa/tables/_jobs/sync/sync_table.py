@@ -149,7 +149,7 @@ def _synchronised(inputs: SyncInputs, keeper: int | None, advance: Callable[[int
                 f"{periodic([labels[each] for each in np.flatnonzero(is_open)])}; number the pings in a column 'epoch'"
             ) from None
         whom = "two stations together" if keeper is None else f"a station to the keeper {quoted(labels[keeper])}"
-        # A clock is tied by `jumps.LASTING` pings, but `matching` needs more than that to tell which pings are the same.
+        # A clock is tied by `jumps.LASTING` pings, but `matching` needs more to tell which pings are the same.
         least = "six" if inputs.detections.ping is None else "four"
         raise TableError(
             f"no beacon ties {whom}: they must hear at least {least} of the same pings; {remedy}"
