@@ -19,11 +19,13 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxtdoa as jt
+from jaxtdoa._batch.xla import early
 
 STATIONS = np.random.default_rng(0).uniform(-1000, 1000, (8, 3))
 RANGE_SIGMA, RATE_SIGMA, ACCELERATION, LAPSE = 1.0, 0.1, 0.5, 0.1
@@ -62,8 +64,10 @@ def fix_cost() -> float:
 
 
 def row(name: str, function: Callable[[], jt.Track], unit: float, calls: int = 2) -> None:
-    ok = np.asarray(function().ok)
-    cost = seconds(function, calls) / ok.size
+    """Time compiled code. Left to itself, a short track would be evaluated by NumPy for its first several calls."""
+    with mock.patch.object(early, "MOST_TARGETS", 0):
+        ok = np.asarray(function().ok)
+        cost = seconds(function, calls) / ok.size
     print(f"{name:44}{1e6 * cost:12.2f}{cost / unit:8.1f}{ok.mean():9.2%}", flush=True)
 
 
@@ -151,8 +155,8 @@ def tracker(shrink: int) -> None:
         current, fix = current.update(MODEL, [values[0, epoch] for values in observed], now)
         jax.block_until_ready(fix)
         costs.append(time.perf_counter() - start)
-    early, late = (1e3 * np.median(half) for half in np.array_split(costs[1:], 2))
-    print(f"Tracker.update: {costs[0]:.1f} s for the first; median {early:.2f} ms early, {late:.2f} late")
+    first, second = (1e3 * np.median(half) for half in np.array_split(costs[1:], 2))
+    print(f"Tracker.update: {costs[0]:.1f} s for the first; median {first:.2f} ms early, {second:.2f} late")
 
 
 def others(shrink: int, python: str) -> None:

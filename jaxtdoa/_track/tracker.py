@@ -164,7 +164,7 @@ class Tracker(eqx.Module):
             warn_of_unused_motion(motion=own["motion"], control=control)
         time, timing = since(own["_time"], now)
         settings = (own[name] for name in ("acceleration", "motion", "clock", "within", "loss", "_options"))
-        call = _Call(model, as_observations(model, observed), *settings, timing, _as_labels(labels))
+        call = _Call._make((model, as_observations(model, observed), *settings, timing, _as_labels(labels), None))
         call, control = _with_control(call, own["_control"], None if model.static else control)
 
         memory = own["_memory"]
@@ -206,7 +206,7 @@ class _Call(NamedTuple):
     options: TrackOptions
     timing: Timeline
     labels: Any
-    control: Any = None
+    control: Any
     """The control that has acted since the last update."""
 
     def chosen_motion(self) -> Motion:
