@@ -36,6 +36,8 @@ class Motion(eqx.Module):
     stations' own axes, and all tracks share its fields. Its array and float fields have gradients. If a field that the
     two methods need is `None`, `track` fits it as one positive number for each track.
 
+    A motion is an Equinox module, which is a frozen dataclass, so declare each parameter as an annotated field.
+
     Example:
         In this model the velocity is constant, and the position also takes a random walk.
 
