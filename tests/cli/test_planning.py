@@ -187,7 +187,7 @@ def many(count, labelled=True):
         ("simulate earth.csv --targets t.csv", "x,y\n1,1\n", "missing column 'z'"),
         ("simulate earth.csv --targets t.csv", "x,y,z\n1,1,1\n", "line 2: x, y and z are not Earth-fixed"),
         ("place s.csv --hold 7", "", "unknown station '7': s.csv has '007'"),
-        ("place s.csv --hold \udcff", "", "--hold has bytes that are no text"),
+        ("place s.csv --hold \udcff", "", "--hold has bytes that are not text"),
         ("place s.csv --separation -1", "", "--separation must be a number above 0"),
         ("place s.csv --targets t.csv --area x=0:1", "x,y\n1,1\n", "cannot go with --targets"),
         ("place t.csv", many(201), "more than 200 stations"),

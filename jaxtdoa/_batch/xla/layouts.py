@@ -20,7 +20,7 @@ from .sharing import marks_for, share
 
 # So many lanes are enough to hide the latency of a square root, and few enough to stay in the first-level cache.
 TILE = 64
-# Under `jit`, so few targets take no longer one at a time than as one tile, and their program compiles sooner.
+# So few targets take no longer one at a time than as one tile, and their program compiles sooner.
 ALONE = 16
 # A tile that is not one kernel pays a dispatch for each operation, and must be wide to make up for it.
 LOOSE_TILE = 1024

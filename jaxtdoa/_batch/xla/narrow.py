@@ -12,7 +12,6 @@ from jaxtyping import Array, UInt32
 
 # A tile goes on without its slowest targets once so few are left: running them again later is cheaper than waiting.
 SLOW_SHARE = 1 / 8
-LAST_TILES = 4  # A pass of so few tiles waits for its slow targets, as they would not fill a tile of their own.
 
 
 class _Pass(NamedTuple):
@@ -56,7 +55,8 @@ def drain(
 
         tile = {k: jnp.zeros((*a.shape[1:], lanes), a.dtype) for k, a in enumerate(arrays) if not shared[k]}
         tile = lax.fori_loop(zero, jnp.uint32(lanes), read, tile)
-        allowance = jnp.where(end > LAST_TILES * lanes, jnp.int32(int(SLOW_SHARE * lanes)), 0)
+        # A pass of one tile waits for its slow targets, so the queue is sure to empty.
+        allowance = jnp.where(end > lanes, jnp.int32(int(SLOW_SHARE * lanes)), 0)
         *values, finished = program(
             allowance, *(jnp.moveaxis(array, 0, -1) if shared[k] else tile[k] for k, array in enumerate(arrays))
         )

@@ -93,10 +93,10 @@ def _finished(routine: Routine, outputs: Outputs | None, arrays: Sequence[Any], 
     """Run a batch on an assisting accelerator, or by NumPy while compiling has not paid, or else compiled."""
     if (helper := assisting.get()) and (finished := offloaded(routine, outputs, arrays, batch, helper)):
         return finished
-    if (program := ready_program(routine, outputs, device)) is None:
+    if (program := ready_program(routine, outputs, batch, device)) is None:
         if finished := evaluated(routine, outputs, arrays, batch):
             return finished
-        program = compiled_program(routine, outputs, device)
+        program = compiled_program(routine, outputs, batch, device)
     return Finished(chunks.run(program, routine.slots, arrays, batch, device), program.results, program.structure)
 
 
