@@ -97,7 +97,7 @@ def with_times(request: Request, time: Numbers, *, causal: bool) -> Request:
     request = request._replace(timeline=timing)
     epochs = batch_of(request)[-1]
     if epochs != timing.dt.array.shape[-1]:
-        raise ValueError(f"time has shape {times.dt.array.shape}, but needs (..., {epochs}): one for each epoch")
+        raise ValueError(f"time has shape {timing.dt.array.shape}, but needs (..., {epochs}): one for each epoch")
     return request
 
 
