@@ -116,7 +116,7 @@ def _load(content: bytes, device: Any) -> tuple[Any, ...]:
 
 def _surroundings() -> str:
     """All else that a program depends on."""
-    libraries = [getattr(sys.modules.get(name), "__version__", "") for name in ("jax", "jaxlib", "equinox")]
+    libraries = [getattr(sys.modules.get(name), "__version__", "") for name in ("jax", "jaxlib", "equinox", "numpy")]
     settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS"), sorted(skipped)
     return repr((sys.version, libraries, settings, _source_and_processor()))
 
