@@ -12,7 +12,7 @@ import jaxtdoa as jt
 from jaxtdoa._batch import Operand, Outcome, per_target
 from jaxtdoa._batch.tile_function import LOOP_CALLS
 from jaxtdoa._batch.workload import working_on
-from jaxtdoa._batch.xla import early
+from jaxtdoa._batch.xla import early, skipped
 from jaxtdoa._batch.xla.flatten import flattened
 from jaxtdoa._batch.xla.interpreter import Tally, UnknownOperationError, translate
 
@@ -110,6 +110,20 @@ def test_an_operation_that_numpy_lacks_is_compiled_instead(compilations):
         translate(jax.make_jaxpr(lax.lgamma)(1.0))
     np.testing.assert_allclose(np.exp(per_target(lax.lgamma, Operand("x", np.array([4.0, 5.0]), 0))), [6, 24])
     assert len(compilations) == 1
+
+
+def test_the_greatest_of_no_values_is_its_initial_value():
+    greatest = per_target(lambda x: x[:0].max(0, initial=3.0), Operand("x", np.ones((2, 1)), 1))
+    assert greatest.tolist() == [3, 3] and "evaluation by NumPy" not in skipped
+
+
+def test_an_error_in_the_function_is_not_blamed_on_numpy():
+    def faulty(x):
+        raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        per_target(faulty, Operand("x", np.ones(2), 0))
+    assert "evaluation by NumPy" not in skipped
 
 
 def count_down(start, allowance):

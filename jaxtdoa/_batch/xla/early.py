@@ -15,7 +15,7 @@ import numpy as np
 from ..._arrays import Shape, aligned
 from ..tile_function import LOOP_CALLS, Slot
 from ..workload import workload
-from . import store, trick
+from . import store
 from .interpreter import Interpreted, Tally, UnknownOperationError, translate
 from .one_kernel import length
 from .routine import Finished, Outputs, Routine
@@ -37,7 +37,6 @@ class _Early(NamedTuple):
     structure: Any
 
 
-@trick("evaluation by NumPy", lambda *arguments: None)
 def evaluated(routine: Routine, outputs: Outputs | None, arguments: Sequence[Any], batch: Shape) -> Finished | None:
     """The results for a batch, or None if it is time to compile.
 

@@ -30,7 +30,7 @@ from .dispatch import hand_over, is_eager
 from .early import evaluated
 from .layouts import lanes_for, runner, tiled
 from .offload import offloaded
-from .programs import compiled_program, ready_program
+from .programs import Program, compiled_program, ready_program
 from .routine import Finished, Outputs, Routine, routine_for
 
 
@@ -94,9 +94,22 @@ def _finished(routine: Routine, outputs: Outputs | None, arrays: Sequence[Any], 
     if (helper := assisting.get()) and (finished := offloaded(routine, outputs, arrays, batch, helper)):
         return finished
     if (program := ready_program(routine, outputs, batch, device)) is None:
-        if finished := evaluated(routine, outputs, arrays, batch):
-            return finished
-        program = compiled_program(routine, outputs, batch, device)
+        return _evaluated_or_compiled(routine, outputs, arrays, batch, device)
+    return _run(program, routine, arrays, batch, device)
+
+
+def _compiled(routine: Routine, outputs: Outputs | None, arrays: Sequence[Any], batch: Shape, device: Any) -> Finished:
+    return _run(compiled_program(routine, outputs, batch, device), routine, arrays, batch, device)
+
+
+@trick("evaluation by NumPy", _compiled)  # An error in a user's function is raised both ways, so NumPy is not blamed.
+def _evaluated_or_compiled(
+    routine: Routine, outputs: Outputs | None, arrays: Sequence[Any], batch: Shape, device: Any
+) -> Finished:
+    return evaluated(routine, outputs, arrays, batch) or _compiled(routine, outputs, arrays, batch, device)
+
+
+def _run(program: Program, routine: Routine, arrays: Sequence[Any], batch: Shape, device: Any) -> Finished:
     return Finished(chunks.run(program, routine.slots, arrays, batch, device), program.results, program.structure)
 
 

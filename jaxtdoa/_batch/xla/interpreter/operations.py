@@ -76,7 +76,7 @@ def operation_for(name: str, parameters: dict[str, Any], inputs: Sequence[Any], 
     partial, shape, dtype = functools.partial, output.shape, output.dtype
     if name in _UFUNCS:
         return _UFUNCS[name] if parameters.get("out_dtype") is None else None
-    if name in _REDUCTIONS:
+    if name in _REDUCTIONS and (inputs[0].size or _REDUCTIONS[name].identity is not None):
         return partial(_REDUCTIONS[name].reduce, axis=tuple(parameters["axes"]), dtype=dtype)
     match name:
         case "reshape" if parameters["dimensions"] is None:
