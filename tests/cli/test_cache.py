@@ -1,11 +1,19 @@
 """The command's cache of compiled code: it serves the next run, heals, stays small, and is nobody else's to write."""
 
+import dataclasses
 import os
+import pickle
 import sys
 
+import jax
+import numpy as np
 import pytest
 
+import jaxtdoa as jt
+from jaxtdoa._batch.tile_function import Direct, Slot
+from jaxtdoa._batch.xla.routine import Routine
 from jaxtdoa._cli import runtime
+from jaxtdoa._equations.operands import pack
 
 posix = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="permissions are judged by POSIX's bits")
 
@@ -41,6 +49,24 @@ def test_a_later_run_traces_nothing_and_a_damaged_cache_heals(python, tmp_path):
     for entry in [*tmp_path.glob("jaxtdoa/program-*"), *tmp_path.glob("jaxtdoa/*sin*")]:
         entry.write_bytes(entry.read_bytes()[:-20])
     assert (run(), run()) == (cold, warm)
+
+
+def test_a_program_has_one_key_before_and_after_it_is_traced(monkeypatch, tmp_path):
+    def key(structure, dtype=None):
+        function = Direct(abs, jax.tree.structure(structure))
+        return runtime.store._path(
+            Routine(function, (Slot((), np.dtype("f8")), Slot((), np.dtype("f8") if dtype is None else dtype)), ()), ()
+        )
+
+    def structure(bias):
+        return pack(jt.Model(jt.Stations(np.eye(3)), [jt.Range(bias=bias)]), [np.ones(3)]).structure
+
+    monkeypatch.setattr(runtime.store, "folder", tmp_path)
+    fresh = dataclasses.replace(structure(True))
+    before = key(fresh)
+    assert fresh.order and key(fresh) == before  # Tracing reads such cached properties.
+    assert key(fresh, pickle.loads(pickle.dumps(np.dtype("f8")))) == before  # A stored type is an equal copy.
+    assert key(structure(False)) != before
 
 
 @pytest.fixture

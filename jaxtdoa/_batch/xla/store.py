@@ -5,6 +5,7 @@ each later run.
 """
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import io
@@ -62,11 +63,21 @@ def fetch_plain(routine: Any, variant: tuple[Any, ...], make: Callable[[], tuple
 def _path(routine: Any, variant: tuple[Any, ...]) -> Path | None:
     if folder is None:
         return None
+    pickler = _KeyPickler(key := io.BytesIO())
+    pickler.fast = True  # Otherwise the bytes would depend on which equal parts happen to be one object.
     try:
-        key = pickle.dumps((routine.function, routine.slots, repr((routine.settings, variant)), _surroundings()))
+        pickler.dump((routine.function, routine.slots, repr((routine.settings, variant)), _surroundings()))
     except (pickle.PicklingError, AttributeError, TypeError):  # A user's function has no name that lasts.
         return None
-    return folder / f"program-{hashlib.sha256(key).hexdigest()}-cache"
+    return folder / f"program-{hashlib.sha256(key.getvalue()).hexdigest()}-cache"
+
+
+class _KeyPickler(pickle.Pickler):
+    def reducer_override(self, obj: Any) -> Any:
+        """Leave out a dataclass's cached properties, since tracing fills them in and would so change the key."""
+        if not dataclasses.is_dataclass(obj) or isinstance(obj, type):
+            return NotImplemented
+        return tuple, ([type(obj), *(getattr(obj, field.name) for field in dataclasses.fields(obj))],)
 
 
 def _read(path: Path | None) -> memoryview | None:
