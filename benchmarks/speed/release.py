@@ -55,7 +55,7 @@ FIRST_CALLS = [
 ]
 LATER_CALLS = [
     Row("Tracker.update, µs", UPDATE, 50, 0.3, turns=6, patience=40),
-    Row("one range at a time, µs an epoch", "track, one range at a time", 2**12, 0.4, turns=3),
+    Row("one range at a time, µs an epoch", "track, one range at a time", 2**13, 0.4, turns=3),
     Row("Custom with no start, µs a fix", "Custom", 2**13, 0.5, turns=4),
     Row("rates alone with no start, µs a fix", "rates alone", 2**12, 0.5, turns=4),
     Row("a plain track, µs an epoch", "track", 2**14, 1.3, turns=5),

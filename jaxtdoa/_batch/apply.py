@@ -118,7 +118,7 @@ def jit_anywhere(function: Callable[..., Result]) -> Callable[..., Result]:
 def jit_when_repeated(function: Callable[..., Result]) -> Callable[..., Result]:
     """`jit_anywhere`, once arguments of the same structure have come often enough to be worth compiling for.
 
-    Until then the function runs as it is, so that `per_target` can evaluate it without compiling.
+    Until then the function runs as it is, so that `per_target` can evaluate it on a CPU without compiling.
     """
 
     @functools.lru_cache(maxsize=256)
@@ -128,6 +128,7 @@ def jit_when_repeated(function: Callable[..., Result]) -> Callable[..., Result]:
     def call(*arguments: PyTree) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
         calls, jitted = for_structure(structure)
-        return function(*arguments) if next(calls) < LOOP_CALLS else jitted(*leaves)
+        is_early = next(calls) < LOOP_CALLS and jax.default_backend() == "cpu"
+        return function(*arguments) if is_early else jitted(*leaves)
 
     return call
