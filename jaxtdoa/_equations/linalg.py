@@ -89,7 +89,7 @@ def quadratic_form(matrix: Triangle, vector: Sequence[Scalar] | Column) -> Scala
     )
 
 
-def times(matrix: Matrix, vector: Column) -> Column:
+def matrix_vector(matrix: Matrix, vector: Column) -> Column:
     """Multiply a column by a matrix."""
     return total(matrix[:, index] * vector[index] for index in range(len(vector)))
 
@@ -109,7 +109,7 @@ def symmetric(matrix: Matrix) -> Matrix:
 def product(matrix: Matrix, other: Array) -> Array:
     """Multiply a matrix by another matrix or by a column."""
     if other.ndim == 2:
-        return times(matrix, other)
+        return matrix_vector(matrix, other)
     return total(matrix[:, index, None] * other[index] for index in range(len(other)))
 
 
@@ -193,7 +193,7 @@ def _solve_pivoted_change(primals: tuple[Matrix, Column], tangents: tuple[Matrix
     with jax.numpy_rank_promotion("allow"):
         _, solution, _ = found = solve_pivoted(*primals)
         relative = product(found[0], tangents[0])
-        moved = times(found[0], tangents[1]) - times(relative, solution)
+        moved = matrix_vector(found[0], tangents[1]) - matrix_vector(relative, solution)
         return found, (-product(relative, found[0]), moved, trace(relative))
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._equations.linalg import Mask, diagonal, invert, rank_tolerance, times
+from .._equations.linalg import Mask, diagonal, invert, matrix_vector, rank_tolerance
 from .._equations.operands import Unknowns
 from .._equations.rows import Row
 from .._equations.system import System
@@ -45,7 +45,7 @@ def _solution_change(
     sizes = jnp.stack(structure.pooled(list(jnp.abs(diagonal(hessian)))))
     inverse = invert(hessian, sizes * rank_tolerance(x.dtype))
     _, push = jax.jvp(lambda system, loss: downhill(system, loss, x), (system, loss), tangents[:2])
-    return x, times(inverse, push)
+    return x, matrix_vector(inverse, push)
 
 
 @jax.custom_jvp

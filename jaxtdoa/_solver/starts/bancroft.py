@@ -19,9 +19,9 @@ from ..._equations.linalg import (
     diagonal,
     invert,
     largest_column,
+    matrix_vector,
     rank_tolerance,
     reciprocal,
-    times,
     trace,
 )
 from ..._equations.structure import Structure
@@ -66,7 +66,7 @@ def weakest_direction(scatter: Matrix) -> Column:
     identity = jnp.eye(len(scatter), dtype=scatter.dtype)[..., None]
     inverse = invert(scatter + rank_tolerance(scatter.dtype) * identity, jnp.zeros_like(scatter[0]))
     direction, largest = largest_column(inverse, len(scatter))
-    direction = times(inverse, direction / largest)
+    direction = matrix_vector(inverse, direction / largest)
     return direction * reciprocal_norm(Vector(direction))
 
 
@@ -127,8 +127,8 @@ def _roots(ranges: Ranges, chart: Chart | None) -> Roots:
     weakest = weakest_direction(matrix)
     tolerance = rank_tolerance(weight.dtype)
     inverse = invert(matrix + weakest[:, None] * weakest, jnp.zeros_like(right))
-    origin, along = times(inverse, right), times(inverse, weakest)
-    stiffness = dot(along, times(matrix, along)) - tolerance
+    origin, along = matrix_vector(inverse, right), matrix_vector(inverse, weakest)
+    stiffness = dot(along, matrix_vector(matrix, along)) - tolerance
 
     def lorentz(a: Column, b: Column) -> Scalar:
         return dot(a[:dimension], b[:dimension]) - (a[-1] * b[-1] if biased else 0)

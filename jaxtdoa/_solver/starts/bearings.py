@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..._equations.linalg import Column, Matrix, across, rank_tolerance, small_inverse, times, trace
+from ..._equations.linalg import Column, Matrix, across, matrix_vector, rank_tolerance, small_inverse, trace
 from ..._equations.structure import Structure
 from ..._equations.system import System
 from ..._problem import earth
@@ -68,5 +68,5 @@ def triangulate(system: System) -> Point:
     matrix, right = sums
     inverse = small_inverse([matrix[k, k:] for k in range(axes)])
     meets = trace(inverse) * trace(matrix) * rank_tolerance(structure.dtype) ** 0.5 < 1
-    point = centre + times(inverse, right)
+    point = centre + matrix_vector(inverse, right)
     return jnp.where(meets, jnp.stack(earth.foot(Vector(point)).components) if structure.surface else point, jnp.nan)

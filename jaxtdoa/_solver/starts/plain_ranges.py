@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._equations.linalg import Matrix, across, count_rows, diagonal, invert, rank_tolerance, reciprocal, times
+from ..._equations.linalg import Matrix, across, count_rows, diagonal, invert, matrix_vector, rank_tolerance, reciprocal
 from ..._equations.pairs import ends
 from ..._equations.system import System
 from ..._problem.channel import TRANSMITTER
@@ -93,8 +93,10 @@ def _from_pairs(system: System, index: int) -> tuple[ByStation, ByStation]:
     best = across(jnp.maximum, jnp.where(degree == across(jnp.maximum, degree), stations, 0))
     held = jnp.where(stations == best, degree, 0)  # One more row holds that station's value at zero.
     inverse = invert(laplacian + jnp.eye(count, dtype=dtype)[..., None] * held, degree * rank_tolerance(dtype) ** 0.5)
-    connected = times(inverse, held) > 0.5  # It is 1 for a station that moves with the held one, and otherwise 0.
-    return times(inverse, right), jnp.sqrt(reciprocal(diagonal(inverse), connected))
+    connected = (
+        matrix_vector(inverse, held) > 0.5
+    )  # It is 1 for a station that moves with the held one, and otherwise 0.
+    return matrix_vector(inverse, right), jnp.sqrt(reciprocal(diagonal(inverse), connected))
 
 
 def _largest_group(system: System, index: int, weight: ByStation) -> ByStation:

@@ -7,7 +7,7 @@ the first measurements. Its cost gathers −2 log of the marginal likelihood of 
 import jax
 import jax.numpy as jnp
 
-from ..._equations.linalg import Column, Matrix, diagonal, identity, solve_pivoted, symmetric, times, transposed
+from ..._equations.linalg import Column, Matrix, diagonal, identity, matrix_vector, solve_pivoted, symmetric, transposed
 from ..._problem.vector import Scalar, dot, total
 from ..fit.layout import Path
 from ..fit.step import ridge
@@ -69,7 +69,7 @@ def _predict(belief: Belief, step: Dynamics, anchor: Column) -> Belief:
     )
     inverse, solution, log_determinant = solve_pivoted(equations, jnp.concatenate([belief.score, -miss]))
     offset, multiplier = jnp.split(solution, 2)
-    cost: Scalar = dot(offset, times(information, offset) - 2 * belief.score) + dot(
-        multiplier, times(noise, multiplier)
+    cost: Scalar = dot(offset, matrix_vector(information, offset) - 2 * belief.score) + dot(
+        multiplier, matrix_vector(noise, multiplier)
     )
     return Belief(anchor, symmetric(inverse[size:, size:]), -multiplier, belief.cost + cost + log_determinant)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._equations.linalg import Column, Matrix, rank_tolerance, times
+from ..._equations.linalg import Column, Matrix, matrix_vector, rank_tolerance
 from ..._problem.vector import dot
 from ..flow import EpochMask, PerEpoch, PerTrack, TrackMask, each, namespace, repeat, when, while_running
 from ..series import at, earlier, last_marked, later, neighbours, peaks, places, typical
@@ -199,8 +199,8 @@ def _free_step(
     spread = multiplier_covariance(dynamics, passed, covariance)[clock, clock]
     sizes, variances = [], []
     for direction, size, added in zip(layout.clock_directions.T[..., None], *jumps):
-        information = dot(direction, times(spread, direction))
-        told = information > tolerance**0.5 * jnp.abs(dot(direction, times(passed[clock, clock], direction)))
+        information = dot(direction, matrix_vector(spread, direction))
+        told = information > tolerance**0.5 * jnp.abs(dot(direction, matrix_vector(passed[clock, clock], direction)))
         sizes.append(size + jnp.where(told, dot(direction, multiplier[clock]) / information, 0))
         variances.append(jnp.where(told, jnp.maximum(1 / information - added, added * tolerance**0.75), jnp.inf))
     return jnp.stack(sizes), jnp.stack(variances)

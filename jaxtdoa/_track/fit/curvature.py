@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._equations.linalg import Column, Mask, Matrix, across, times, trace, transposed
+from ..._equations.linalg import Column, Mask, Matrix, across, matrix_vector, trace, transposed
 from ..._equations.operands import Problem
 from ..._equations.rows import changes, map_rows, predicted
 from ..._problem.channel import TRANSMITTER
@@ -99,7 +99,7 @@ def _bend(epochs: EpochData, path: Column, covariance: Matrix, nuisances: Nuisan
     straight, bent = jax.vmap(score_with)(jnp.arange(2, dtype=path.dtype))
     score, rest = jnp.split(layout.from_solver(bent - straight), [layout.states])
     if nuisances is not None:
-        score = score - times(transposed(nuisances.gains), rest)
+        score = score - matrix_vector(transposed(nuisances.gains), rest)
     sound = jnp.isfinite(total(score))
     stations, used = system.places()
     squares = total((stations[:, axis] - path[axis]) ** 2 for axis in range(axes))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._equations.linalg import Column, Mask, Matrix, invert, largest_column, symmetric, times
+from ..._equations.linalg import Column, Mask, Matrix, invert, largest_column, matrix_vector, symmetric
 from ..._problem.region import Region, moved_inside
 from ..._problem.vector import Scalar, dot
 from ..._solver.statistics import RIVAL_MARGIN
@@ -43,14 +43,14 @@ def _clearly_outside(within: Region, position: Column, covariance: Matrix) -> Ma
     `moved_inside` reflects it in the boundary, so the boundary is halfway to its result.
     """
     way = (moved_inside(within, position) - position) / 2
-    return dot(way, way) ** 2 > RIVAL_MARGIN * dot(way, times(covariance, way))
+    return dot(way, way) ** 2 > RIVAL_MARGIN * dot(way, matrix_vector(covariance, way))
 
 
 def weakest_axis(covariance: Matrix, axes: int) -> Column:
     """How a tile's states change as the position moves by one sigma along its weakest axis, or close to that."""
     column, variance = largest_column(covariance, axes)
     direction = column[:axes] / variance
-    step = times(covariance[:, :axes], direction)
+    step = matrix_vector(covariance[:, :axes], direction)
     return step / jnp.sqrt(dot(direction, step[:axes]))
 
 
@@ -60,4 +60,4 @@ def information_of(covariance: Matrix) -> Matrix:
 
 
 def _mahalanobis(covariance: Matrix, apart: Column) -> Scalar:
-    return dot(apart, times(information_of(covariance), apart))
+    return dot(apart, matrix_vector(information_of(covariance), apart))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..._equations.linalg import Column, Matrix, times, trace
+from ..._equations.linalg import Column, Matrix, matrix_vector, trace
 from ..._equations.structure import Structure
 from ..._problem.vector import Scalar, dot
 from ..flow import PerEpoch, each, is_numpy, namespace, repeat
@@ -48,4 +48,4 @@ def _horizontal(structure: Structure, x: Column, covariance: Matrix, move: Colum
     if axes == 2:
         return trace(covariance), dot(move, move)
     up = jnp.broadcast_to(local_axes(structure, lax.stop_gradient(x[:axes]))[2], move.shape)
-    return trace(covariance) - dot(up, times(covariance, up)), dot(move, move) - dot(up, move) ** 2
+    return trace(covariance) - dot(up, matrix_vector(covariance, up)), dot(move, move) - dot(up, move) ** 2

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._equations.linalg import Column, Matrix, across, reciprocal, times, trace
+from ..._equations.linalg import Column, Matrix, across, matrix_vector, reciprocal, trace
 from ..._equations.structure import Structure
 from ..._problem import earth
 from ..._problem.region import Region, moved_inside
@@ -161,7 +161,7 @@ def best_plane(structure: Structure, centre: Column, scatter: Matrix) -> tuple[C
         scatter = (scatter + up[:, None] * up) / 2
     normal, spread = weakest_direction(scatter), jnp.sqrt(jnp.maximum(size, 0))
     lone = spread <= 100 * jnp.finfo(size.dtype).eps * norm(Vector(centre))
-    return normal, jnp.where(lone, 0, spread), dot(normal, times(own, normal))
+    return normal, jnp.where(lone, 0, spread), dot(normal, matrix_vector(own, normal))
 
 
 def _moments(epochs: EpochData) -> Moments:

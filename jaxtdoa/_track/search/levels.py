@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._equations.linalg import Column, Matrix, identity, product, solve_pivoted, times
+from ..._equations.linalg import Column, Matrix, identity, matrix_vector, product, solve_pivoted
 from ..._problem.vector import Scalar, dot, total
 from ..fit import starts
 from ..fit.gauss_newton import LOOSE_TOLERANCE, Limits, minimise
@@ -215,7 +215,7 @@ def _slopes(
         transition, noise, mean = jax.jvp(matrices, (process.levels,), (tangent,), has_aux=True)[1]
         slope = total(total(by_noise * noise + by_transition * transition)) - 2 * dot(multiplier, mean)
         # A change of the mean has twice the information that the same push has when it comes from the noise.
-        return slope, times(noise, multiplier) + math.sqrt(2) * mean
+        return slope, matrix_vector(noise, multiplier) + math.sqrt(2) * mean
 
     slopes, pushes = zip(*map(of_level, jnp.eye(len(process.levels), dtype=dt.dtype)))
     return jnp.stack(slopes), jnp.stack(pushes)

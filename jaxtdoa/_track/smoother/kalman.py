@@ -25,10 +25,10 @@ from ..._equations.linalg import (
     Matrix,
     diagonal,
     identity,
+    matrix_vector,
     product,
     solve_pivoted,
     symmetric,
-    times,
     transposed,
 )
 from ..._problem.vector import Scalar, total
@@ -190,7 +190,7 @@ def _padded(pieces: Piece, count: int) -> Piece:
 def _pass_back(link: Link, beyond: Information) -> tuple[Information, Passage]:
     """The information about a link's own state, from that about the next."""
     matrix, score = beyond
-    score = score - times(matrix, link.offset)
+    score = score - matrix_vector(matrix, link.offset)
     gain, score, log_determinant = solve_pivoted(identity(matrix) + product(matrix, link.noise()), score)
     matrix = product(gain, matrix)
     information = link.own() + symmetric(link.backward(transposed(link.backward(matrix))))
@@ -202,7 +202,7 @@ def _sum_up(links: Link) -> Piece:
         information, passage = _pass_back(link, (piece.information, piece.score))
         noise, onward = link.noise(), transposed(piece.transition)
         kept = product(passage.gain, onward)
-        offset = piece.offset + times(piece.transition, link.offset + times(noise, passage.score))
+        offset = piece.offset + matrix_vector(piece.transition, link.offset + matrix_vector(noise, passage.score))
         covariance = piece.covariance + symmetric(product(piece.transition, product(noise, kept)))
         return Piece(*information, offset, transposed(link.backward(kept)), covariance), None
 
@@ -223,10 +223,13 @@ def _sweep(links: Link, beyond: Information, first: tuple[Matrix, Column], ridge
     def forth(state: tuple[Matrix, Column], step: tuple[Link, Passage]) -> tuple[tuple[Matrix, Column], Any]:
         (covariance, mean), (link, passage) = state, step
         noise, ahead = link.noise(), link.forward(mean)
-        multiplier = passage.score - times(passage.information, ahead)
+        multiplier = passage.score - matrix_vector(passage.information, ahead)
         spread = product(link.forward(transposed(link.forward(covariance))), passage.gain) + noise
-        shift = link.offset + times(noise, passage.score)
-        following = symmetric(product(transposed(passage.gain), spread)), times(transposed(passage.gain), ahead) + shift
+        shift = link.offset + matrix_vector(noise, passage.score)
+        following = (
+            symmetric(product(transposed(passage.gain), spread)),
+            matrix_vector(transposed(passage.gain), ahead) + shift,
+        )
         return following, (mean, covariance, multiplier)
 
     information, (passages, later) = lax.scan(back, beyond, links, reverse=True)
