@@ -42,7 +42,8 @@ def test_two_processes_give_the_fixes_of_one(tmp_path):
         return [np.load(output) for output in outputs]
 
     (alone,), (first, second) = run(1, "alone"), run(2, "together")
-    np.testing.assert_array_equal(first["position"], alone["position"])
+    # NumPy evaluates the lone process's small batch, and rounds differently.
+    np.testing.assert_allclose(first["position"], alone["position"], rtol=0, atol=1e-12)
     stations = np.array([[0.0, 0], [100, 0], [0, 100], [100, 100], [50, 130]])
     for ranges, position in zip(second["ranges"][::50], second["position"][::50]):
         fit = least_squares(lambda x, r=ranges: np.linalg.norm(x - stations, axis=1) - r, [50, 50], ftol=1e-14)

@@ -140,10 +140,10 @@ def count_down(start, allowance):
     [
         ([(2, 3)] * (LOOP_CALLS + 2), [0] * LOOP_CALLS + [1, 1]),
         ([(200, 3), (1000, 3), (early.MOST_TARGETS + 1, 3), (2, 3)], [0, 0, 1, 1]),
-        ([(200, 10_000), (200, 10_000), (2, 3)], [0, 0, 1]),
-        ([(4000, 2000)], [1]),
+        ([(200, 10_000)], [1]),
+        ([(4000, 1000)], [1]),
     ],
-    ids=["a loop", "a large batch", "much work in all", "much work at once"],
+    ids=["a loop", "a large batch", "a hard tile", "many tiles"],
 )
 def test_a_function_is_compiled_when_that_pays(compilations, calls, compiled):
     def own(start, allowance):
@@ -155,6 +155,17 @@ def test_a_function_is_compiled_when_that_pays(compilations, calls, compiled):
         return len(compilations)
 
     assert [run(*call) for call in calls] == compiled
+
+
+def test_calls_that_are_each_cheap_add_up_to_compiling(compilations):
+    def own(start):
+        return count_down(start, 0).value
+
+    counts = []
+    for _ in range(10):
+        per_target(own, Operand("start", np.full(200, 3000.0), 0))
+        counts.append(len(compilations))
+    assert counts[:3] == [0, 0, 0] and counts[-1] == 1
 
 
 def test_a_small_batch_of_a_large_job_is_compiled_at_once(compilations):

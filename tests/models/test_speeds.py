@@ -22,7 +22,9 @@ def test_times_and_their_differences_are_ranges_over_the_speed():
     rates = reference.rates(STATIONS, 0, position, np.array([1.0, 2.0])) / 1.01 + 1e-3 * speed
     expected = [7.5 + flight, np.delete(flight - flight[2], 2), flight[[4]] - flight[[1]], (7 + flight) * speed, rates]
     for found, wanted in zip(jt.predict(model, state), expected):
-        np.testing.assert_allclose(found, wanted, rtol=1e-12, atol=1e-15)  # One rate is a difference of two terms near 1.
+        np.testing.assert_allclose(
+            found, wanted, rtol=1e-12, atol=1e-15
+        )  # One rate is a difference of two terms near 1.
 
 
 @pytest.mark.parametrize("speeds", [[343, 1480] * 3, [343] * 6, [330, 335, 340, 345, 350, 355]])

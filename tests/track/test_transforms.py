@@ -41,6 +41,18 @@ def test_gradients_match_finite_differences_and_a_bad_track_adds_nothing():
         assert_close((np.asarray(gradient) * step).sum(), (above - below) / 2, 2e-5, 1e-3)
 
 
+def test_the_gradient_in_the_observations_alone_matches_finite_differences():
+    time = np.arange(20) / 4
+    ranges = scenes.ranging(0, time, acceleration=0.3)[1]
+
+    def outcome(ranges):
+        return jt.track(scenes.anchors(), [ranges], time, acceleration=0.3, initial=jt.State([12.0, 9])).position.sum()
+
+    step = 1e-3 * np.random.default_rng(0).normal(size=ranges.shape)
+    change = (np.asarray(jax.grad(outcome)(ranges)) * step).sum()
+    assert_close(change, (outcome(ranges + step) - outcome(ranges - step)) / 2, rtol=1e-3)
+
+
 def test_second_derivatives_match_finite_differences_of_the_first():
     time = np.arange(20) / 4
     ranges = scenes.ranging(0, time, acceleration=0.3)[1]

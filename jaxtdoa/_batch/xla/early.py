@@ -16,13 +16,15 @@ from ..._arrays import Shape, aligned
 from ..tile_function import LOOP_CALLS, Slot
 from ..workload import workload
 from . import store
-from .interpreter import Interpreted, Tally, UnknownOperationError, translate
+from .interpreter import Interpreted, OverBudgetError, Tally, UnknownOperationError, translate
 from .one_kernel import length
 from .routine import Finished, Outputs, Routine
 
 # Compiling takes about a millisecond for each operation of a program, and for EMPTY_PROGRAM more. A unit of the
 # interpreter's work takes about a microsecond.
 UNITS_PER_OPERATION, EMPTY_PROGRAM = 1000, 100
+# One call may cost this share of compiling. That bounds what a hard batch wastes before it is compiled after all.
+SHARE_FOR_ONE_CALL = 1 / 4
 MOST_TARGETS = 4096  # A larger batch or job is compiled at once.
 # A call of NumPy costs as much as some hundreds of elements, so tiles are wide unless the first batch is very small.
 NARROW, WIDE = 16, 256
@@ -46,26 +48,27 @@ def evaluated(routine: Routine, outputs: Outputs | None, arguments: Sequence[Any
     in_a_loop = routine.function.iterative and routine.evaluated_calls >= LOOP_CALLS
     if in_a_loop or max(count, workload.get()) > MOST_TARGETS:
         return None
-    key, prepare = (
-        ("early", outputs),
-        functools.partial(_prepare, routine, outputs, NARROW if count <= NARROW else WIDE),
-    )
-    early = routine.once(key, lambda: _Early(*store.fetch_plain(routine, (key, count <= NARROW), prepare)))
-    budget = UNITS_PER_OPERATION * (early.operations + EMPTY_PROGRAM) - routine.evaluated_units
+    lanes = NARROW if count <= NARROW else WIDE
+    fetch = functools.partial(store.fetch_plain, routine, (outputs, lanes), lambda: _prepare(routine, outputs, lanes))
+    early = routine.once(("early", outputs), lambda: _Early(*fetch()))
+    compiling = UNITS_PER_OPERATION * (early.operations + EMPTY_PROGRAM)
+    budget = min(compiling - routine.evaluated_units, SHARE_FOR_ONE_CALL * compiling)
     if early.program is None or budget <= 0:
         return None
     rows = [_as_rows(argument, slot, batch) for argument, slot in zip(arguments, routine.slots)]
     results, tally = [aligned((count, *slot.core), slot.dtype) for slot in early.results], Tally()
-    with np.errstate(all="ignore"):
-        for start in range(0, count, early.lanes):
-            if tally.units * count > budget * start:  # At the pace so far, the whole batch would cost too much.
-                return None
-            stop = start + early.lanes
-            targets = np.minimum(np.arange(start, stop), count - 1)  # The last target fills the spare lanes.
-            tile = [array if slot.shared else array.take(targets, -1) for array, slot in zip(rows, routine.slots)]
-            values = early.program(tally, np.int32(0), *tile)  # With no allowance, it sets no target aside.
-            for result, value in zip(results, values):
-                result[start:stop] = value.transpose(-1, *range(value.ndim - 1))[: count - start]
+    for start in range(0, count, early.lanes):
+        stop = min(start + early.lanes, count)
+        targets = np.minimum(np.arange(start, start + early.lanes), count - 1)  # The last target fills spare lanes.
+        tile = [array if slot.shared else array.take(targets, -1) for array, slot in zip(rows, routine.slots)]
+        tally.limit = budget * stop / count  # A batch that would cost too much is given up in its first tiles.
+        try:
+            with np.errstate(all="ignore"):
+                values = early.program(tally, np.int32(0), *tile)  # With no allowance, it sets no target aside.
+        except OverBudgetError:
+            return None
+        for result, value in zip(results, values):
+            result[start:stop] = value.transpose(-1, *range(value.ndim - 1))[: stop - start]
     routine.evaluated_units += tally.units
     routine.evaluated_calls += 1
     return Finished([result.reshape(batch + result.shape[1:]) for result in results], early.results, early.structure)

@@ -15,7 +15,7 @@ from ..._equations.system import System
 from ..._problem.region import Point
 from ..._problem.vector import Scalar, Vector, dot, norm, reciprocal_norm, total
 from ..gauss_newton import Candidate
-from .scatter import Survey
+from .scatter import ArrayShape
 
 # A fit is beside a station if it is within this many RMS errors of it. Over small arrays, no rival of this sort was
 # seen beyond 9.
@@ -35,7 +35,9 @@ def nearest_station(system: System, position: Point, information: Triangle) -> t
     return station, square < REACH**2 * trace(small_inverse(information))
 
 
-def nearby(structure: Structure, number: Int[Array, " lanes"], best: Candidate, station: Point, array: Survey) -> Point:
+def nearby(
+    structure: Structure, number: Int[Array, " lanes"], best: Candidate, station: Point, array: ArrayShape
+) -> Point:
     """Return one of `COUNT` starts around the best fit and its nearest station."""
     position, (centre, spread, _) = best.x[: structure.dimension], array
     weakest, variance = largest_column(small_inverse(best.information), len(position))

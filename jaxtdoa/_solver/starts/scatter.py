@@ -24,7 +24,7 @@ RADII = (0.3, 30.0)  # The scattered starts lie between these multiples of the s
 FAR_SIDE_EVERY = 3  # On the surface, one in this many starts of a wide network lies on the far side of the Earth.
 
 
-class Survey(NamedTuple):
+class ArrayShape(NamedTuple):
     """The centroid, RMS radius and best plane of the stations and transmitters in use."""
 
     centre: Point
@@ -33,7 +33,7 @@ class Survey(NamedTuple):
     """The unit normal of the plane that fits them best."""
 
 
-def scattered(system: System, array: Survey, within: Region | None, index: Int[Array, ""], best: Point) -> Point:
+def scattered(system: System, array: ArrayShape, within: Region | None, index: Int[Array, ""], best: Point) -> Point:
     """Return the main start with this index, for a target that does not take a root of the closed form there."""
     structure, (centre, spread, normal) = system.structure, array
     offset = jnp.asarray(_scatter(system.structure.dimension), centre.dtype)[index][:, None]
@@ -71,7 +71,7 @@ def _at_geodetic_prior(system: System, point: Point) -> Point:
     return jnp.stack(earth_fixed(*moved).components)
 
 
-def survey(system: System) -> Survey:
+def array_shape(system: System) -> ArrayShape:
     structure, (stations, used) = system.structure, system.places()
     used = used.astype(structure.dtype)
     centre = weighted_mean(stations, used)
@@ -87,7 +87,7 @@ def survey(system: System) -> Survey:
         up = jnp.stack(unit(Vector(centre)).components)
         scatter, size = scatter + size * up[:, None] * up, 2 * size
     normal = weakest_direction(scatter * reciprocal(size, size > 0))
-    return Survey(centre, jnp.where(spread > 0, spread, 1), normal)
+    return ArrayShape(centre, jnp.where(spread > 0, spread, 1), normal)
 
 
 @functools.cache

@@ -23,7 +23,7 @@ from ..statistics import GROSS_CHI2, RIVAL_MARGIN, chi2_limit
 from . import nearby, sweep
 from .bancroft import Roots, ranging_channel, solve_squared
 from .bearings import has_only_angles, triangulate
-from .scatter import MIDDLE, MIRROR, MOST_STARTS, Survey, scattered, survey
+from .scatter import MIDDLE, MIRROR, MOST_STARTS, ArrayShape, array_shape, scattered
 
 # These are the numbers of main starts with and without a closed form. Each pair is for a good best fit and a poor one.
 WITH_ROOTS, WITHOUT_ROOTS = (4, 10), (32, MOST_STARTS)
@@ -76,7 +76,7 @@ class Starts(NamedTuple):
     position_only: Mask
     roots: Roots | None
     """The closed form's roots, or None if the caller gave every target a start."""
-    array: Survey | None
+    array: ArrayShape | None
     """The array's shape, or None if no target can get the sweep."""
     seeds: _Seeds | None = None
 
@@ -191,7 +191,7 @@ class Starts(NamedTuple):
         rooted = (turn.place < MIRROR) & roots.usable & (turn.nearby < 0)
 
         def mixed() -> Point:
-            array, position = self.array or survey(self.system), best.x[: len(root)]
+            array, position = self.array or array_shape(self.system), best.x[: len(root)]
             far = scattered(self.system, array, self.within, jnp.minimum(turn.place, MOST_STARTS), position)
             close = nearby.nearby(self.system.structure, turn.nearby, best, turn.station, array)
             if self.array is not None:
@@ -210,7 +210,7 @@ def prepare(
     known = jnp.isfinite(x)
     given = known[: structure.dimension].all(0) & (initial is not None)
     roots = _closed_form(system, active & ~given) if cold else None
-    array = survey(system) if cold and sweep.may_sweep(system) else None
+    array = array_shape(system) if cold and sweep.may_sweep(system) else None
     return Starts(system, within, jnp.where(known, x, 0), given, ~given | partial | ~known.all(0), roots, array)
 
 

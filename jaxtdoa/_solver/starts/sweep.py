@@ -15,7 +15,7 @@ from ..._equations.structure import Structure
 from ..._equations.system import System
 from ..._problem.region import Point
 from .bancroft import ranging_channel
-from .scatter import Survey, spiral
+from .scatter import ArrayShape, spiral
 
 FEW_SPARE = 3  # A fit with at most this many degrees of freedom can get the sweep.
 COUNT = 48
@@ -49,7 +49,7 @@ def has_few_spare(system: System) -> Mask:
     return system.spare_rows() - further_biases <= FEW_SPARE
 
 
-def swept(system: System, array: Survey, number: Int[Array, " lanes"]) -> Point:
+def swept(system: System, array: ArrayShape, number: Int[Array, " lanes"]) -> Point:
     """Return one of the sweep's `COUNT` starts."""
     structure = system.structure
     offsets = jnp.asarray(spiral(structure.dimension, COUNT, RADII).T, structure.dtype)

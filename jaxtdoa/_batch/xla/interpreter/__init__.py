@@ -4,7 +4,7 @@
 `operations`, and leaves slices and broadcasts to `views`.
 """
 
-from .program import Interpreted, Tally
+from .program import Interpreted, OverBudgetError, Tally
 from .translate import UnknownOperationError, translate
 
-__all__ = ["Interpreted", "Tally", "UnknownOperationError", "translate"]
+__all__ = ["Interpreted", "OverBudgetError", "Tally", "UnknownOperationError", "translate"]

@@ -1,16 +1,21 @@
 """A program as a list of NumPy calls, and the branches and loops that join such programs."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 
+class OverBudgetError(Exception):
+    """A program was stopped, as its work has passed the tally's limit."""
+
+
 class Tally:
     """The work that has been done. It is counted and not timed, so that a script takes the same path in every run."""
 
     def __init__(self) -> None:
-        self.units = 0.0
+        self.units, self.limit = 0.0, math.inf
 
 
 class Step(NamedTuple):
@@ -36,6 +41,8 @@ class Interpreted(NamedTuple):
 
     def __call__(self, tally: Tally, *arguments: Any) -> list[Any]:
         tally.units += self.units
+        if tally.units > tally.limit:
+            raise OverBudgetError
         registers = self.registers.copy()
         registers[: 1 + len(arguments)] = tally, *arguments
         for function, inputs, outputs in self.steps:
