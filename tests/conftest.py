@@ -9,9 +9,19 @@ import pytest
 
 from jaxtdoa._batch.xla import early, programs, routine
 
-# The suite's time is nearly all compiling, and unoptimised code takes a sixth off it in all. The tests of several
-# devices are optimised in full, as is everything under `XLA_FLAGS= pytest`.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The suite's time is nearly all compiling, so XLA is asked to compile quickly. The tests of several devices are
+# optimised in full, as is everything under `XLA_FLAGS= pytest`.
+QUICK_COMPILING = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator",
+    *(["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []),
+]
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = " ".join(QUICK_COMPILING)
+if os.environ["XLA_FLAGS"]:
+    # A plain call compiles only what has much work to do, and unoptimised code would cost that more than it saves.
+    programs.COMPILER_OPTIONS["xla_backend_optimization_level"] = 1
 # Tracing makes many small objects, and at Python's usual threshold the collector would walk them over and over.
 gc.set_threshold(100_000, 20, 100)
 
@@ -52,12 +62,6 @@ def no_history():
 def compiled(monkeypatch):
     """For tests of compiled programs: no call is evaluated by NumPy."""
     monkeypatch.setattr(early, "MOST_TARGETS", 0)
-
-
-@pytest.fixture
-def optimised(monkeypatch):
-    """For tests that run so many starts that unoptimised code would cost more than it saves."""
-    monkeypatch.setitem(programs.COMPILER_OPTIONS, "xla_backend_optimization_level", 1)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Each notebook runs from an empty folder, and is stored with clean outputs."""
 
+import os
 import re
 from pathlib import Path
 
@@ -33,7 +34,8 @@ def printed(notebook, stream):
 @each_notebook
 def test_notebook_runs_and_draws_its_pictures(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)  # It would take the place of the kernel's inline pictures.
-    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=1")  # They solve too much to go unoptimised.
+    # They solve too much to go unoptimised.
+    monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace("optimization_level=0", "optimization_level=1"))
     stored, notebook = nbformat.read(path, 4), nbformat.read(path, 4)
     # With no folders to search, the kernel is this interpreter's, whatever the user has registered.
     manager = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))

@@ -10,8 +10,6 @@ from jaxtdoa import Status
 from tests import reference
 from tests.reference import assert_close, assert_status
 
-pytestmark = pytest.mark.usefixtures("optimised")
-
 COUNT = 3000
 
 

@@ -8,8 +8,6 @@ from benchmarks import rivals
 from jaxtdoa import Status
 from tests import reference
 
-pytestmark = pytest.mark.usefixtures("optimised")
-
 
 @pytest.mark.parametrize(
     "family",

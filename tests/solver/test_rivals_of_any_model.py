@@ -7,8 +7,6 @@ import jaxtdoa as jt
 from benchmarks.rivals import judge, models
 from jaxtdoa import Status
 
-pytestmark = pytest.mark.usefixtures("optimised")
-
 
 def solved(name, count):
     scene = models.FAMILIES[name].draw(count, seed=0)

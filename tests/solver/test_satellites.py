@@ -8,8 +8,6 @@ from jaxtdoa import Status
 from tests import reference
 from tests.reference import assert_close, assert_status
 
-pytestmark = pytest.mark.usefixtures("optimised")
-
 GROUPS = np.array([0, 1, 0, 1, 0, 2, 1, 0, 1, 0])
 SIGMA = np.repeat([3.0, 0.05], 10)
 
