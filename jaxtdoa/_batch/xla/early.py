@@ -23,7 +23,8 @@ from .routine import Finished, Outputs, Routine
 # Compiling takes about a millisecond for each operation of a program, and for EMPTY_PROGRAM more. A unit of the
 # interpreter's work takes about a microsecond.
 UNITS_PER_OPERATION, EMPTY_PROGRAM = 1000, 100
-# One call may cost this share of compiling. That bounds what a hard batch wastes before it is compiled after all.
+# One call on wide tiles may cost this share of compiling, which bounds what a hard batch wastes before it is compiled
+# after all. A narrow tile may cost all of it, since that is enough, as a rule, to try every start.
 SHARE_FOR_ONE_CALL = 1 / 4
 MOST_TARGETS = 4096  # A larger batch or job is compiled at once.
 # A call of NumPy costs as much as some hundreds of elements, so tiles are wide unless the first batch is very small.
@@ -52,7 +53,7 @@ def evaluated(routine: Routine, outputs: Outputs | None, arguments: Sequence[Any
     fetch = functools.partial(store.fetch_plain, routine, (outputs, lanes), lambda: _prepare(routine, outputs, lanes))
     early = routine.once(("early", outputs), lambda: _Early(*fetch()))
     compiling = UNITS_PER_OPERATION * (early.operations + EMPTY_PROGRAM)
-    budget = min(compiling - routine.evaluated_units, SHARE_FOR_ONE_CALL * compiling)
+    budget = min(compiling - routine.evaluated_units, compiling * (1 if count <= NARROW else SHARE_FOR_ONE_CALL))
     if early.program is None or budget <= 0:
         return None
     rows = [_as_rows(argument, slot, batch) for argument, slot in zip(arguments, routine.slots)]
