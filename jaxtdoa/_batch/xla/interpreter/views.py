@@ -19,7 +19,7 @@ class View(NamedTuple):
     """An array, as a way to index another."""
 
     source: Hashable
-    index: tuple[int | range | Repeat, ...]
+    entries: tuple[int | range | Repeat, ...]
     """An integer picks one entry of an axis of the source, and a range keeps that axis."""
     source_shape: Shape
 
@@ -29,17 +29,17 @@ class View(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        return tuple(_size(entry) for entry in self.index if not isinstance(entry, int))
+        return tuple(_size(entry) for entry in self.entries if not isinstance(entry, int))
 
     @property
     def compact_shape(self) -> Shape:
         """The shape that indexing gives, in which each repeated axis has a single entry."""
         return tuple(
-            1 if isinstance(entry, Repeat) else len(entry) for entry in self.index if not isinstance(entry, int)
+            1 if isinstance(entry, Repeat) else len(entry) for entry in self.entries if not isinstance(entry, int)
         )
 
     def is_whole(self) -> bool:
-        return self.index == tuple(map(range, self.source_shape))
+        return self.entries == tuple(map(range, self.source_shape))
 
     def subscript(self) -> tuple[Any, ...]:
         """The index as NumPy takes it."""
@@ -49,40 +49,40 @@ class View(NamedTuple):
                 return slice(entry.start, entry.stop, entry.step)
             return None if isinstance(entry, Repeat) else entry
 
-        return (*map(part, self.index), ...)
+        return (*map(part, self.entries), ...)
 
     def sliced(self, slices: Sequence[slice]) -> "View":
-        index = list(self.index)
+        entries = list(self.entries)
         for (place, entry), part in zip(self._axes(), slices):
-            index[place] = Repeat(len(range(entry.size)[part])) if isinstance(entry, Repeat) else entry[part]
-        return self._replace(index=tuple(index))
+            entries[place] = Repeat(len(range(entry.size)[part])) if isinstance(entry, Repeat) else entry[part]
+        return self._replace(entries=tuple(entries))
 
     def squeezed(self, axes: Sequence[int]) -> "View":
-        index, visible = list(self.index), self._axes()
+        entries, visible = list(self.entries), self._axes()
         for place, entry in sorted((visible[axis] for axis in axes), reverse=True):
-            index[place : place + 1] = [] if isinstance(entry, Repeat) else [entry[0]]
-        return self._replace(index=tuple(index))
+            entries[place : place + 1] = [] if isinstance(entry, Repeat) else [entry[0]]
+        return self._replace(entries=tuple(entries))
 
     def broadcast(self, shape: Shape, axes: Sequence[int]) -> "View":
         """With its own axes at these places in `shape`. The places must rise."""
-        index: list[int | range | Repeat] = []
+        entries: list[int | range | Repeat] = []
         places, filled = iter(axes), 0
-        for entry in self.index:
+        for entry in self.entries:
             if isinstance(entry, int):
-                index.append(entry)
+                entries.append(entry)
                 continue
             place = next(places)
-            index += map(Repeat, shape[filled:place])
+            entries += map(Repeat, shape[filled:place])
             if _size(entry) == shape[place]:
-                index.append(entry)
+                entries.append(entry)
             else:
-                index += [Repeat(shape[place])] if isinstance(entry, Repeat) else [entry[0], Repeat(shape[place])]
+                entries += [Repeat(shape[place])] if isinstance(entry, Repeat) else [entry[0], Repeat(shape[place])]
             filled = place + 1
-        return self._replace(index=(*index, *map(Repeat, shape[filled:])))
+        return self._replace(entries=(*entries, *map(Repeat, shape[filled:])))
 
     def _axes(self) -> list[tuple[int, range | Repeat]]:
-        """Its own axes, each with its place in the index."""
-        return [(place, entry) for place, entry in enumerate(self.index) if not isinstance(entry, int)]
+        """Its own axes, each with its place among the entries."""
+        return [(place, entry) for place, entry in enumerate(self.entries) if not isinstance(entry, int)]
 
 
 def _size(entry: range | Repeat) -> int:
