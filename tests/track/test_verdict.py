@@ -151,3 +151,29 @@ def test_epochs_that_an_outlier_pulls_are_not_ok(sigmas, one_at_a_time):
     assert pull[np.asarray(track.ok)].max() < 2.5
     assert track.ok[60:].mean() > 0.8
     assert_no_wrong_ok(track, position)
+
+
+@dense_and_sparse
+def test_errors_that_last_do_not_settle_which_side_of_nearly_level_stations_a_track_is_on(one_at_a_time):
+    """The model knows nothing of the stations' delays, which favour the wrong side by a wide margin."""
+    rng, time = np.random.default_rng(0), np.arange(1920) / 10
+    heights = np.array([0.03, -0.03, 0.03, -0.03, 0.03, -0.03])
+    stations = np.stack([np.linspace(0, 30, 6), heights], 1)
+    position = np.stack([15 + 8 * np.sin(time / 20), 5 + np.cos(time / 15)], 1)
+    ranges = reference.ranges(stations, position) + rng.normal(0, 0.1, (len(time), 6))
+    ranges += 1.5 * heights + np.array([0.06, 0.06, -0.06, -0.06, 0.06, 0.06])
+    if one_at_a_time:
+        ranges[np.arange(len(time))[:, None] % 6 != np.arange(6)] = np.nan
+    track = run(ranges, stations, time)
+    assert (track.position[:, 1] < 0).all()
+    assert not track.ok.any()
+    assert np.mean(track.status == Status.AMBIGUOUS) > 0.9
+    assert_close(track.alternate.position, position, 0.5)
+
+
+def test_errors_that_last_leave_a_side_settled_that_each_epoch_shows():
+    stations = LINE + np.array([[0, 0], [0, 0.6], [0, -0.6], [0, 0]])
+    position, ranges = ranging(2, TIME, stations, start=(12.0, -9.0))
+    track = run(ranges + np.array([0.07, -0.07, 0.07, -0.07]), stations)
+    assert "AMBIGUOUS" not in statuses(track)
+    assert_close(track.position, position, 0.5)

@@ -26,6 +26,7 @@ from ..lasting.offsets import offsets_by_epoch
 from .candidates import WHOLE_TRACK, Scene, first_start, search
 from .contenders import FAR, Contenders, Contest, fit_with_contenders
 from .levels import Fitted, fit_levels, guess_levels
+from .persistence import allowing_for_persistence
 from .ranking import Ranking, challenged
 from .unheard import find_unheard
 from .windows import complete, in_doubt
@@ -167,15 +168,13 @@ def find_minimum(tracks: TrackProblem, fixes: Fixes, given: TrackMask, options: 
     nobody = None if begun.levels is None else Fitted(begun.levels, begun.ranking.rival, begun.ranking.margin[:, 0])
     no_one = None if begun.errors is None else Contenders(begun.ranking.rival, begun.ranking.margin)
     last = repeat(len(schedule), search_and_revise, _Turn(begun, everyone, everyone, nobody, no_one, everyone))
-    if last.challenger is None and last.contenders is None:
-        return last.found
     current, ranking, unheard = last.found.applied_to(tracks), last.found.ranking, None
     if last.challenger is not None and begun.levels is not None:
         ranking = challenged(current, ranking, last.challenger.x, last.challenger.deviance[:, None])
         unheard = find_unheard(current, ranking.best, begun.levels, fixes.ok)
     if last.contenders is not None:
         ranking = challenged(current, ranking, *last.contenders)
-    return last.found._replace(ranking=ranking, unheard=unheard)
+    return last.found._replace(ranking=allowing_for_persistence(current, ranking), unheard=unheard)
 
 
 def _begin(tracks: TrackProblem, fixes: Fixes, given: TrackMask, options: TrackOptions) -> tuple[Found, Fixes]:
