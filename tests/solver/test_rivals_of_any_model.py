@@ -14,7 +14,7 @@ def solved(name, count):
     return scene, fix, np.asarray(fix.position), np.asarray(fix.ok)
 
 
-@pytest.mark.parametrize("name", ["two disjoint pairs", "rate differences alone", "ranges and rates"])
+@pytest.mark.parametrize("name", ["two disjoint pairs", "rate differences alone", "ranges and rates", "clock groups"])
 def test_an_independent_search_finds_nothing_that_an_ok_fix_missed(name):
     scene, fix, position, ok = solved(name, 400)
     beaten, rivalled = judge.faults(scene, position, judge.many_starts(scene))

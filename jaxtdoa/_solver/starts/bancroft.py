@@ -45,6 +45,8 @@ class Roots(NamedTuple):
     """Whether every good fit lies near the line through the two roots."""
     separation: Scalar
     """How clearly the second root is ruled out, as a chi2 of the linear system."""
+    firmness: Scalar
+    """The chi2 of the errors that could move either root by as much as its distance from the stations."""
 
 
 def ranging_channel(structure: Structure) -> int | None:
@@ -83,8 +85,9 @@ def solve_squared(system: System, index: int, *, roughly: bool = False) -> Roots
     roots = _roots(ranges, chart)
     # The errors of pairs are not independent, and bistatic ranges usually have a root with negative distances.
     if structure.channels[index].pairs or ranges.signed:  # Neither root can then be ruled out.
-        return roots._replace(separation=jnp.zeros_like(roots.separation))
-    return roots._replace(separation=roots.separation / _inflation(system, index))
+        return roots._replace(separation=jnp.zeros_like(roots.separation), firmness=jnp.zeros_like(roots.firmness))
+    inflation = _inflation(system, index)
+    return roots._replace(separation=roots.separation / inflation, firmness=roots.firmness / inflation)
 
 
 def _inflation(system: System, index: int) -> Scalar | float:
@@ -163,4 +166,6 @@ def _roots(ranges: Ranges, chart: Chart | None) -> Roots:
         tilt = jnp.minimum(a, 0) / dot(along, along)
         tilt = tilt if chart is None else jnp.where(chart.is_wide, 0, tilt)
         separation = jnp.maximum(separation, (tilt / 2) ** 2 * size / looseness)
-    return Roots(first, second, usable, jnp.where(real & usable, separation, 0))
+    # A root moves by the quadratic's error over its slope there, and that slope is the root of the discriminant.
+    firmness = (b * b - a * c) / jnp.maximum(reach[0], reach[1]) ** 2 * size / looseness
+    return Roots(first, second, usable, *(jnp.where(real & usable, chi2, 0) for chi2 in (separation, firmness)))

@@ -39,6 +39,9 @@ UNIQUE = 16.0
 # If the closed form solves only part of the problem, the rest can have several minima in the region that the form
 # allows. With few measurements to spare, that region must be very small compared with the distance between the roots.
 UNIQUE_WITH_FEW = 1e4
+# Or both roots must be so firm that the region around each is too small to hold two minima. Among 560,000 targets over
+# small arrays, the sweep found nothing more once the firmness was 40 times the cost limit.
+FIRM = 100.0
 UNLUCKY = 1.5  # A chi2 within this many times its limit is put down to noise, and not to a false minimum.
 Counts = Int[Array, " lanes"]
 
@@ -180,7 +183,8 @@ class Starts(NamedTuple):
         if has_only_angles(system.structure):
             in_doubt = self._count(best, near, robust=False) > 1
         else:
-            in_doubt = near | ~(self.roots.separation > UNIQUE_WITH_FEW * limit)
+            firm = (self.roots.firmness > FIRM * limit) & (not system.structure.surface)
+            in_doubt = near | ~((self.roots.separation > UNIQUE_WITH_FEW * limit) | firm)
         if sweep.form_is_exact(system.structure):  # As in `_count`, a gross misfit is a fault in the data.
             in_doubt &= ~(self.roots.usable & (best.normal.cost > GROSS_CHI2))
         sweeps = in_doubt & sweep.has_few_spare(system) & (system.spare_rows() >= 0) & ~self.given
@@ -216,7 +220,7 @@ def prepare(
 
 def _closed_form(system: System, wanted: Mask) -> Roots:
     nowhere = jnp.zeros((system.structure.dimension, system.lanes), system.structure.dtype)
-    none = Roots(nowhere, nowhere, jnp.zeros(system.lanes, bool), nowhere[0])
+    none = Roots(nowhere, nowhere, jnp.zeros(system.lanes, bool), nowhere[0], nowhere[0])
     if has_only_angles(system.structure):
         point = triangulate(system)
         return none._replace(first=point, second=nowhere + jnp.nan, usable=jnp.isfinite(point[0]))
