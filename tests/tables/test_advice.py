@@ -251,6 +251,16 @@ def test_level_stations_are_named_as_what_leaves_the_height_open():
     assert "level" not in hinted(read(text, uneven, column="range={station}"), "degenerate")
 
 
+def test_ok_fixes_beside_level_stations_get_a_warning_of_their_mirror_image():
+    def hints(stations, **options):
+        table = read(wide("epoch,N,E,W,S,M"), stations, column="range={station}", range_sigma=0.1, **options)
+        fixes = pl.DataFrame({"z": [1.0, 1, 4, 4, 4, 4], "status": ["ok"] * 5 + ["poor_fit"], "dof": 2})
+        return " | ".join(advice.hints(table, fixes.with_columns(alternate_x=None), dict, lambda: None))
+
+    assert "3 lie above and 2 below" in hints(LEVEL) and "--within z=:2.5 for below" in hints(LEVEL)
+    assert hints(LEVEL, within={"z": (None, 2.5)}) == hints(LEVEL.replace("2.5", "0.5", 2)) == ""
+
+
 def test_a_fix_in_the_plane_of_level_stations_checks_a_reading_unless_it_ran_away():
     text, status = long("epoch,station,range", "{t},{s},{r}"), np.full(2, Status.DEGENERATE)
     position = np.array([[1, 1, 2.5], [900, 1, 2.5]])

@@ -70,6 +70,8 @@ def hints(
     rivalled = fixes.filter(pl.col("status").is_in(["ambiguous", "poor_fit"]), pl.col("alternate_x").is_not_null())
     if mostly("ambiguous") or (not signs and 2 * rivalled.height > fixes.height):
         found.append(rival_hint(fixes))
+    elif not signs:
+        found.extend(_sides_of_level_stations(measurements, fixes))
     if not signs and fixes["status"].is_in(["ok", "poor_fit"]).any() and (blank := unit_left_open(measurements)):
         found.append(f"read as metres, the stations span {span_of(measurements):,.0f} m; if they do not, give {blank}")
     remedies = [each for each in _without_bias(measurements) if not any(each in hint for hint in found)]
@@ -90,6 +92,19 @@ def _passed_by_default(measurements: Measurements, fixes: pl.DataFrame) -> Itera
             "pass only because a sigma of 1 m is assumed: unless they are that noisy the fixes are wrong, so "
             f"{_CHECK_READING}, and give --range-sigma"
         )
+
+
+def _sides_of_level_stations(measurements: Measurements, fixes: pl.DataFrame) -> Iterator[str]:
+    """Warn that `ok` fixes may be mirror images, if the stations are level and nothing says which side is right."""
+    good, level = fixes.filter(pl.col("status") == "ok"), common_height(measurements)
+    if level is None or good.is_empty() or measurements.options.within is not None:
+        return
+    above = (good["z"] > level).sum()
+    yield (
+        f"the stations are level, at about z = {level:.3g}, so small errors can mirror a fix in them, and of the ok "
+        f"fixes {above:,} lie above and {good.height - above:,} below: say where the target can be, with --within "
+        f"z={level:.3g}: for above or --within z=:{level:.3g} for below"
+    )
 
 
 def _has_no_sigmas(measurements: Measurements) -> bool:

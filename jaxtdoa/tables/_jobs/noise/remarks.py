@@ -29,7 +29,7 @@ def level_note(table: Measurements, level: Level, sigma: float, factor: float, e
         text += f" in the median, which is {factor:.3g} times the table's sigmas"
     if error > WELL_KNOWN:
         low, high = value * math.exp(-2 * error), value * math.exp(2 * error)
-        text += f"; with so few measurements to spare, it may be anywhere from {low:.2g} to {high:.2g}"
+        text += f"; the residuals pin it only loosely, and it may be anywhere from {low:.2g} to {high:.2g}"
     if "range" in level.kinds and is_gnss(table):
         text += "; much of a satellite's error moves the fix and leaves no residual, so fixes are worse than they say"
     if causal:
@@ -57,7 +57,7 @@ def doubt(sample: Measurements, level: Level, sigma: float) -> str | None:
 
 def cannot_know(table: Measurements, level: Level, exact: bool) -> TableError:
     """Return the error for a level that cannot be fitted, because the measurements are `exact` or else too few."""
-    cause = "too few fixes are solved with a measurement to spare"
+    cause = "too few fixes both converge and have a measurement to spare"
     if exact:
         cause = "the measurements fit exactly"
     elif len(table.kinds) > 1 or table.options.prior or {"position_sigma", "offset_sigma"} & {*table.rows.columns}:
