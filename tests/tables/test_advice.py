@@ -258,6 +258,7 @@ def test_ok_fixes_beside_level_stations_get_a_warning_of_their_mirror_image():
         return " | ".join(advice.hints(table, fixes.with_columns(alternate_x=None), dict, lambda: None))
 
     assert "3 lie above and 2 below" in hints(LEVEL) and "--within z=:2.5 for below" in hints(LEVEL)
+    assert "--within z=:1234.5 for" in hints(LEVEL.replace("2.5", "1234.5"), within={"x": (-9, 9)})
     assert hints(LEVEL, within={"z": (None, 2.5)}) == hints(LEVEL.replace("2.5", "0.5", 2)) == ""
 
 

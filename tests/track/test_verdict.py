@@ -177,3 +177,14 @@ def test_errors_that_last_leave_a_side_settled_that_each_epoch_shows():
     track = run(ranges + np.array([0.07, -0.07, 0.07, -0.07]), stations)
     assert "AMBIGUOUS" not in statuses(track)
     assert_close(track.position, position, 0.5)
+
+
+def test_late_arrivals_that_the_loss_expects_do_not_pass_for_errors_that_last():
+    rng, time = np.random.default_rng(1), np.arange(480) / 10
+    stations = LINE + np.array([[0, 0], [0, 0.1], [0, -0.1], [0, 0]])
+    position = np.stack([15 + 8 * np.sin(time / 20), 5 + np.cos(time / 15)], 1)
+    ranges = reference.ranges(stations, position) + rng.normal(0, 0.1, (len(time), 4))
+    ranges += (rng.random(ranges.shape) < 0.25) * rng.uniform(1, 3, ranges.shape)
+    track = run(ranges, stations, time, loss=jt.Nlos())
+    assert "AMBIGUOUS" not in statuses(track)
+    assert_close(track.position, position, 0.5)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from ..._equations.linalg import Column
 from ..._equations.rows import map_rows, residual
-from ..fit.distances import squared_sigmas
+from ..fit.distances import outside_cost, squared_sigmas
 from ..fit.layout import Path
 from ..fit.tracks import EpochData, TrackProblem, screened
 from ..fit.verdict import TRACK_MARGIN
@@ -38,8 +38,8 @@ def allowing_for_persistence(tracks: TrackProblem, ranking: Ranking) -> Ranking:
     ruled_out = (margin >= TRACK_MARGIN) & (margin < xp.inf)
 
     def reopened() -> Ranking:
-        products = _lagged_products(tracks, best)
-        sums, squares = products.sum(1), (products**2).sum(1)
+        sums = _lagged_products(tracks, best).sum(1)
+        trespass = outside_cost(tracks, ranking.best._replace(x=ranking.rival)) - outside_cost(tracks, ranking.best)
         # A start that was moved aside, and stopped short of the best path, is no other minimum. It costs at least its
         # squared distance.
         apart = squared_sigmas(ranking.best.covariance, (ranking.rival - best)[..., : tracks.layout.axes])
@@ -50,9 +50,9 @@ def allowing_for_persistence(tracks: TrackProblem, ranking: Ranking) -> Ranking:
             least = TRACK_MARGIN * CLASS_RATIO ** xp.asarray(index, margin.dtype)
             # Each epoch has the margin of its closest rival, so a rival's stretch lies where none is above its own.
             stretch = margin < CLASS_RATIO * least
-            total, variance = (run_totals(values, stretch != earlier(stretch)) for values in (sums, squares))
+            total, variance, outside = (run_totals(a, stretch != earlier(stretch)) for a in (sums, sums**2, trespass))
             lasting = total - SIGNIFICANT * xp.sqrt(xp.abs(variance))
-            stands = stretch & distinct & (margin >= least) & (margin - lasting < TRACK_MARGIN)
+            stands = stretch & distinct & (outside <= 0) & (margin >= least) & (margin - lasting < TRACK_MARGIN)
             along = runs_holding(stretch, stands)
             return choose(along, (along, stands), found)
 
@@ -78,4 +78,7 @@ def _normalised_residuals(epochs: EpochData, path: Column) -> Column:
     system, counts = screened(epochs)
     x = epochs.layout.to_solver(path)
     rows = map_rows(system, lambda site, index: residual(system.problem, site, index, x) * site.weight[index])
-    return jnp.where(counts, jnp.clip(finite(jnp.concatenate(rows)), -LARGEST, LARGEST), 0)
+    values = finite(jnp.concatenate(rows))
+    if epochs.loss is not None:  # The model states its outliers, and late arrivals would add up as if they lasted.
+        counts &= jnp.abs(values) < LARGEST
+    return jnp.where(counts, jnp.clip(values, -LARGEST, LARGEST), 0)

@@ -97,13 +97,15 @@ def _passed_by_default(measurements: Measurements, fixes: pl.DataFrame) -> Itera
 def _sides_of_level_stations(measurements: Measurements, fixes: pl.DataFrame) -> Iterator[str]:
     """Warn that `ok` fixes may be mirror images, if the stations are level and nothing says which side is right."""
     good, level = fixes.filter(pl.col("status") == "ok"), common_height(measurements)
-    if level is None or good.is_empty() or measurements.options.within is not None:
+    within = {} if measurements.options.within is None else measurements.options.within
+    has_side = not isinstance(within, Mapping) or "z" in within
+    if level is None or good.is_empty() or has_side or any("bistatic" in kind for kind in measurements.kinds):
         return
-    above = (good["z"] > level).sum()
+    above, z = (good["z"] > level).sum(), f"{round(level, 3):.12g}"
     yield (
-        f"the stations are level, at about z = {level:.3g}, so small errors can mirror a fix in them, and of the ok "
+        f"the stations are level, at about z = {z}, so small errors can mirror a fix in them, and of the ok "
         f"fixes {above:,} lie above and {good.height - above:,} below: say where the target can be, with --within "
-        f"z={level:.3g}: for above or --within z=:{level:.3g} for below"
+        f"z={z}: for above or --within z=:{z} for below"
     )
 
 
