@@ -7,7 +7,7 @@ by more than the chi2 of the lasting errors along its stretch.
 
 That chi2 is estimated by the products of each normalised residual with the one before it in the same row. Independent
 noise adds nothing to their sum on average, so it leaves the ranking as it is. The residuals cannot show the part of
-the errors that a wrong path has absorbed, so this catches most wrong sides but not all.
+the errors that a wrong path has absorbed, so this catches only some of the wrong sides.
 """
 
 from typing import Any
