@@ -187,4 +187,5 @@ def test_late_arrivals_that_the_loss_expects_do_not_pass_for_errors_that_last():
     ranges += (rng.random(ranges.shape) < 0.25) * rng.uniform(1, 3, ranges.shape)
     track = run(ranges, stations, time, loss=jt.Nlos())
     assert "AMBIGUOUS" not in statuses(track)
+    assert np.isnan(track.alternate.position).all()  # An epoch that is `POOR_FIT` shows its rival only here.
     assert_close(track.position, position, 0.5)
